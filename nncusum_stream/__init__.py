@@ -1,0 +1,39 @@
+"""Online change detection for streams of numeric vectors.
+
+>>> import numpy as np
+>>> from nncusum_stream import calibrate
+>>> rng = np.random.default_rng(0)
+>>> detector = calibrate(rng.normal(size=(2000, 5))).detector()
+>>> detector.update(rng.normal(size=(500, 5)))
+[]
+>>> [event] = detector.update(rng.normal(size=(100, 5)) + [0, 0, 2, 0, 0])
+>>> event.kind, event.features[0].name, event.features[0].moved
+('change', '2', 'up')
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nncusum_stream.detection.calibration import ReferenceWarning, calibrate
+    from nncusum_stream.detection.detector import Detector
+    from nncusum_stream.detection.events import Event, Feature
+    from nncusum_stream.detection.profile import Profile
+
+__all__ = ["Detector", "Event", "Feature", "Profile", "ReferenceWarning", "calibrate"]
+
+# Imported on first use, so that `nncusum-stream --help` does not wait for the numerics.
+_HOMES = {
+    "Detector": "detection.detector",
+    "Event": "detection.events",
+    "Feature": "detection.events",
+    "Profile": "detection.profile",
+    "ReferenceWarning": "detection.calibration",
+    "calibrate": "detection.calibration",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""Preprocessing, methods, CUSUM, calibration and explanation. Nothing here knows of Kafka."""

@@ -1,0 +1,39 @@
+"""What a detector reports."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Movement = Literal["up", "down", "wider", "narrower", "stuck", "missing", "relation"]
+
+
+@dataclass(frozen=True)
+class Feature:
+    """How one feature moved. Levels are means and spreads standard deviations, in its own units.
+
+    `share` is its part of the evidence, from 0 to 1. `moved` is `"relation"` when it looks normal
+    alone but not beside the others. The recent figures are None when it is missing.
+    """
+
+    name: str
+    share: float
+    moved: Movement
+    reference_level: float
+    reference_spread: float
+    recent_level: float | None
+    recent_spread: float | None
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change, or a return to normal.
+
+    `index` is the last row read and `change_index` the estimated onset, both counted from 0.
+    `features` lists the most responsible first, and is empty for a recovery.
+    """
+
+    kind: Literal["change", "recovery"]
+    index: int
+    change_index: int
+    statistic: float
+    threshold: float
+    features: tuple[Feature, ...]

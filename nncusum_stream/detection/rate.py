@@ -1,0 +1,49 @@
+"""The false-alarm rate as users state it."""
+
+import re
+
+MIN_ARL, MAX_ARL = 100, 1e15
+
+_SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1: "s sec second",
+        60: "m min minute",
+        3600: "h hr hour",
+        86_400: "d day",
+        604_800: "w week",
+        2_592_000: "month",
+        31_536_000: "y year",
+    }.items()
+    for name in names.split()
+}
+_NUMBER = r"\d[\d_]*\.?\d*(?:e\d+)?"
+_UNIT = "|".join(_SECONDS)
+_PERIOD_AT_RATE = re.compile(
+    rf"(?:(?:one|1) false alarm (?:per|every|an?) )?({_NUMBER})? ?({_UNIT})s? at ({_NUMBER}) ?"
+    rf"(?:hz|(?:rows? |observations? )?(?:/|per |an? |every )({_NUMBER})? ?({_UNIT})s?)"
+)
+
+
+def parse_arl(arl: float | str) -> float:
+    """Observations between false alarms, from a number or from a period and a rate.
+
+    >>> parse_arl("30 days at 50/s")
+    129600000.0
+    >>> parse_arl("1 year at 1 row every 5 minutes")
+    105120.0
+    """
+    try:
+        if isinstance(arl, str) and (match := _PERIOD_AT_RATE.fullmatch(arl.strip().lower())):
+            count, unit, rows, per_count, per_unit = match.groups()
+            period = float(count or 1) * _SECONDS[unit]
+            value = period * float(rows) / (float(per_count or 1) * _SECONDS[per_unit or "s"])
+        else:
+            value = float(arl)
+    except (TypeError, ValueError, ZeroDivisionError):
+        raise ValueError(
+            f"arl {arl!r} is neither a number of observations nor of the form '30 days at 50/s'"
+        ) from None
+    if not MIN_ARL <= value <= MAX_ARL:
+        raise ValueError(f"arl is {value:g} observations; it must be from {MIN_ARL} to {MAX_ARL:g}")
+    return value
