@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from nncusum_stream.detection.detector import Detector
     from nncusum_stream.detection.events import Event, Feature
     from nncusum_stream.detection.profile import Profile
+    from nncusum_stream.service.pipeline import attach
 
-__all__ = ["Detector", "Event", "Feature", "Profile", "ReferenceWarning", "calibrate"]
+__all__ = ["Detector", "Event", "Feature", "Profile", "ReferenceWarning", "attach", "calibrate"]
 
 # Imported on first use, so that `nncusum-stream --help` does not wait for the numerics.
 _HOMES = {
@@ -29,6 +30,7 @@ _HOMES = {
     "Feature": "detection.events",
     "Profile": "detection.profile",
     "ReferenceWarning": "detection.calibration",
+    "attach": "service.pipeline",
     "calibrate": "detection.calibration",
 }
 

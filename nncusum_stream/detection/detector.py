@@ -82,7 +82,7 @@ class Detector:
     def _restore(cls, parts: "Parts", data: bytes) -> "Detector":
         tree = unpack("detector", data)
         if tree["profile"] != parts.digest:
-            raise ValueError("this detector was saved from another profile")
+            raise DamagedError("this detector was saved from another profile")
         self = cls(parts, tree["seed"])
         if tree["adapted"]:
             self._adopt(parts.reloaded(tree["adapted"]))

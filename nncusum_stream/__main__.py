@@ -1,0 +1,4 @@
+from nncusum_stream.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

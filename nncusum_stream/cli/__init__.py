@@ -1,0 +1,1 @@
+"""Commands, embedded services and terminal output."""

@@ -1,0 +1,172 @@
+"""The commands' own settings, and a parser made from them. Nothing heavy is imported here."""
+
+import argparse
+from importlib.metadata import version
+from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
+
+from pydantic import BeforeValidator, Field, SecretStr
+from pydantic_settings import NoDecode
+
+from nncusum_stream.service.settings import Client, Detection, Group, Settings, Streams, flag
+
+_Paths = Annotated[list[str], NoDecode, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+class Output(Group):
+    """Output"""
+
+    as_json: bool = Field(
+        False,
+        validation_alias="NNCUSUM_JSON",
+        description="Print JSON, one object per line, and nothing else",
+    )
+
+
+class Files(Group):
+    """Files"""
+
+    decimal: Literal[".", ","] | None = Field(None, description="Where a file leaves it in doubt")
+    encoding: str | None = Field(None, description="If not Unicode or Windows-1252")
+
+
+class Demo(Detection, Streams, Files, Output):
+    """Start a broker, a store and a worker, send data, print the alarms, and stop"""
+
+    reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
+    stream: str | None = Field(None, description="File of observations")
+    watch: bool = Field(False, description="Keep running, and serve the live page")
+
+
+class Local(Group):
+    """Run only the embedded broker and store, until Ctrl-C"""
+
+    broker_port: int = Field(9092, ge=0, le=65535, description="0 takes any free port")
+    redis_port: int = Field(6379, ge=0, le=65535, description="0 takes any free port")
+
+
+class Worker(Settings):
+    """Run the service. Start more with the same name to share the partitions"""
+
+    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Detail")
+    log_format: Literal["text", "json"] = Field("text", description="json is an object per line")
+
+
+class Send(Client, Files):
+    """Send a file's rows as observations, or as reference"""
+
+    file: str = Field(description="CSV, TSV, JSON Lines, Parquet or .npy; - is standard input")
+    reference: bool = Field(False, description="These rows are normal data")
+    key: str | None = Field(None, description="Record key for every row")
+    key_field: str | None = Field(None, description="Take each record's key from this column")
+    partition: int = Field(0, ge=0, description="Where rows without a key go")
+
+
+class Alarms(Client, Output):
+    """Print the alarms so far, then follow new ones"""
+
+    once: bool = Field(False, description="Stop after those so far")
+    dead_letters: bool = Field(False, description="Print dead letters in place of alarms")
+
+
+class Status(Client, Output):
+    """Show the reference, the streams, recent alarms and dead letters"""
+
+    key: str | None = Field(None, description="Only this key's stream")
+
+
+class Reset(Client):
+    """Give streams new detectors, or empty the reference. Offsets stay where they are"""
+
+    reference: bool = Field(False, description="Empty the pool and withdraw its profile")
+    all: bool = Field(False, description="Every stream")
+    partition: int | None = Field(None, ge=0, description="The streams of this partition")
+    key: str | None = Field(None, description="The stream of this key")
+
+
+class Detect(Detection, Files, Output):
+    """Run the detector on files, with no services"""
+
+    file: str = Field(description="The observations; - is standard input")
+    reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
+    profile: str | None = Field(None, description="Use a saved profile in place of a reference")
+    save_profile: str | None = Field(None, description="Save the profile to this file")
+    plot: str | None = Field(None, description="Draw a chart to this .png, .svg or .pdf file")
+
+
+COMMANDS: dict[str, type[Group]] = {
+    kind.__name__.lower(): kind
+    for kind in (Demo, Detect, Local, Worker, Send, Alarms, Status, Reset)
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="nncusum-stream",
+        description="Online change detection for Kafka streams. Start with: nncusum-stream demo",
+    )
+    root.add_argument("--version", action="version", version=version("nncusum-stream"))
+    commands = root.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, kind in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=kind.__doc__,
+            description=f"{kind.__doc__}.",
+            epilog="Each flag also has a variable: --some-flag is NNCUSUM_SOME_FLAG.",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        for group, fields in declared(kind).items():
+            section = command if group is kind else command.add_argument_group(group.__doc__)
+            for field in fields:
+                _add(section, field, kind.model_fields[field])
+    return root
+
+
+def declared(kind: type[Group]) -> dict[type[Group], list[str]]:
+    """The settings of a command, by the group that declares them."""
+    groups = {
+        group: [
+            name for name in vars(group).get("__annotations__", {}) if name in kind.model_fields
+        ]
+        for group in kind.__mro__
+        if issubclass(group, Group)
+    }
+    return {group: names for group, names in groups.items() if names}
+
+
+def flag_of(name: str) -> str:
+    return flag(name.removeprefix("as_"))  # pydantic keeps the name `json` for itself
+
+
+def default_text(field: Any) -> str:
+    value = field.default
+    value = value.get_secret_value() if isinstance(value, SecretStr) else value
+    value = ",".join(value) if isinstance(value, list) else value
+    return "" if value is None or value is False or value in ("", {}) else str(value)
+
+
+def _add(section: Any, name: str, field: Any) -> None:
+    if field.is_required():
+        section.add_argument(name, help=field.description)
+        return
+    default = default_text(field)
+    options: dict[str, Any] = {
+        "dest": field.validation_alias or name,
+        "help": field.description + f" [{default}]" * bool(default),
+    }
+    if field.annotation is bool:
+        options["action"] = "store_true"
+    elif name == "reference":
+        options.update(action="append", metavar="FILE")
+    elif get_origin(field.annotation) is Literal:
+        options["metavar"] = "|".join(get_args(field.annotation))
+    else:
+        options["metavar"] = (
+            "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
+        )
+    section.add_argument(flag_of(name), **options)

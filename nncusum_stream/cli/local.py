@@ -1,0 +1,22 @@
+"""`local`: the embedded broker and store by themselves."""
+
+import time
+from contextlib import suppress
+
+from nncusum_stream.cli.arguments import Local
+from nncusum_stream.cli.embedded import embedded_services
+from nncusum_stream.cli.terminal import say
+
+
+def run(settings: Local) -> None:
+    with (
+        suppress(KeyboardInterrupt),
+        embedded_services(settings.broker_port, settings.redis_port) as services,
+    ):
+        print(f"export NNCUSUM_BROKER={services.broker} NNCUSUM_REDIS={services.redis}", flush=True)
+        say("The broker and the store are up, and keep nothing when they stop. Ctrl-C stops them.")
+        say("Next, in another terminal: nncusum-stream worker --session-timeout 6")
+        while True:
+            for server in services.children:
+                server.check()
+            time.sleep(0.5)

@@ -1,0 +1,40 @@
+"""The `nncusum-stream` command."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from nncusum_stream.cli.arguments import COMMANDS, parser
+from nncusum_stream.cli.logs import masked, set_up_logging
+from nncusum_stream.formats.sentences import printable
+from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.settings import build
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exits with 2 for a wrong setting or file, and 1 for a service that fails."""
+    # Before numpy loads: its threads only slow arrays this small.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    secrets: list[str] = []
+    try:
+        values = vars(parser().parse_args(arguments))
+        if (command := values.pop("command")) is None:
+            parser().print_help()
+            return 2
+        settings = build(COMMANDS[command], values)
+        secrets = settings.secrets()
+        level, form = getattr(settings, "log_level", None), getattr(settings, "log_format", None)
+        set_up_logging(level, form, secrets)
+        import_module(f"nncusum_stream.cli.{command}").run(settings)
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError, ServiceError) as error:
+        print(f"error: {printable(masked(str(error), secrets))}", file=sys.stderr)
+        return 1 if isinstance(error, ServiceError) else 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

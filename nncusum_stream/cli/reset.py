@@ -1,0 +1,35 @@
+"""`reset`: start streams or the reference again."""
+
+from contextlib import closing
+
+from nncusum_stream.cli.arguments import Reset
+from nncusum_stream.cli.terminal import say
+from nncusum_stream.service.cluster import Cluster
+from nncusum_stream.service.connections import connect_redis, redis_errors
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.pool import Pool
+
+
+def run(settings: Reset) -> None:
+    streams = settings.all or settings.partition is not None or settings.key is not None
+    if not (streams or settings.reference):
+        raise ValueError("say what to reset: --partition N, --key KEY, --all or --reference")
+    redis = connect_redis(settings)
+    if streams:
+        topic = settings.topics["observations"]
+        with closing(Cluster(settings)) as cluster:
+            found = cluster.topic(topic)
+        numbers = [
+            n for n in (found.partitions if found else []) if settings.partition in (None, n)
+        ]
+        if not numbers:
+            raise ValueError(f"there is no such partition of {topic}")
+        with redis_errors(settings):
+            count = sum(Checkpoints(redis, settings.name, n).reset(settings.key) for n in numbers)
+        if settings.key is not None and not count:
+            raise ValueError(f"there is no stream with the key {settings.key!r}")
+        say(f"Reset {count:,} stream{'s' * (count != 1)}.")
+    if settings.reference:
+        with redis_errors(settings):
+            Pool(redis, settings.name).clear()
+        say("The reference is empty. Observations wait in Kafka until a new one is sent.")

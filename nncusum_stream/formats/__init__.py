@@ -1,0 +1,1 @@
+"""Records and files in, alarm records and dead letters out."""

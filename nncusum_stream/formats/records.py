@@ -1,0 +1,88 @@
+"""Kafka records as rows."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import msgspec
+import numpy as np
+
+from nncusum_stream.formats.rows import MOST_BYTES, MOST_FIELDS, RecordError, Row, to_rows
+
+_PLAIN = msgspec.json.Decoder(list[float] | dict[str, float])
+
+
+class Record(Protocol):
+    """What is read of a consumer's record."""
+
+    topic: str
+    partition: int
+    offset: int
+    timestamp: int  # in milliseconds
+    key: bytes | None
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes | None]]
+
+
+class UnavailableError(Exception):
+    """Something needed for decoding is out of reach. The record is good and must be tried again."""
+
+
+class Decoder:
+    def __init__(
+        self,
+        encoding: str = "json",
+        framed: Callable[[bytes], Any] | None = None,
+        features: Callable[[Record], Any] | None = None,
+    ) -> None:
+        """`framed` reads a Schema Registry's framing. `features` replaces all decoding."""
+        self._encoding, self._framed, self._features = encoding, framed, features
+
+    def rows(self, record: Record) -> list[Row]:
+        """No rows for a tombstone. Raises `RecordError`, or `UnavailableError`."""
+        value = record.value
+        if value is None:
+            return []
+        if len(value) > MOST_BYTES:
+            raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
+        if self._features:
+            try:
+                made = self._features(record)
+            except Exception as error:  # the user's code may raise anything
+                raise RecordError(
+                    "features", f"the features function raised {error!r:.200}"
+                ) from error
+            return [] if made is None else to_rows(made)
+        if self._encoding == "float32":
+            if not value or len(value) % 4:
+                raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
+            return to_rows(np.frombuffer(value[: 4 * MOST_FIELDS + 4], "<f4"))
+        if value[:1] == b"\0" and len(value) > 5:
+            if not self._framed:
+                raise RecordError("syntax", "not JSON; if it is Avro, set --schema-registry")
+            return to_rows(self._framed(value))
+        return json_rows(value)
+
+
+def json_rows(text: bytes) -> list[Row]:
+    try:
+        row = _PLAIN.decode(text)
+        if 0 < len(row) <= MOST_FIELDS and (type(row) is list or _plain_object(row)):
+            return [row]
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        pass
+    return to_rows(parse_json(text))
+
+
+def _plain_object(row: dict[str, float]) -> bool:
+    return max(row.values()) < 1 << 53 and max(map(len, row)) <= 256
+
+
+def parse_json(text: bytes) -> Any:
+    """With the standard library, which also reads the NaN and Infinity that it writes."""
+    try:
+        return json.loads(text)
+    except RecursionError:
+        raise RecordError("limit", "nested too deep") from None
+    except ValueError as error:
+        raise RecordError("syntax", f"not JSON: {error!s:.200}") from None

@@ -1,0 +1,49 @@
+"""Calibrating on rows as people have them, with ids, text and nested fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nncusum_stream.detection.calibration import fit
+from nncusum_stream.detection.methods.interface import Progress
+from nncusum_stream.detection.profile import Parts, Profile, Recipe
+from nncusum_stream.formats.layout import Layout, infer_layout, matches
+from nncusum_stream.formats.rows import Row
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    """`recipe.ignore` holds patterns for fields, which may end in `:up` or `:down`."""
+
+    recipe: Recipe
+    chosen: Sequence[str] = ()
+    left_out: Sequence[str] = field(default=())  # the key field
+
+    def layout(self, rows: Sequence[Row]) -> tuple[Layout, list[str]]:
+        whole = [entry for entry in self.recipe.ignore if not entry.endswith((":up", ":down"))]
+        keys = [f for f in self.left_out if any(isinstance(row, dict) and f in row for row in rows)]
+        return infer_layout(rows, self.chosen, [*whole, *keys])
+
+    def profile(
+        self,
+        layout: Layout,
+        stretches: Sequence[Sequence[Row]],
+        notes: Sequence[str] = (),
+        progress: Progress | None = None,
+    ) -> Profile:
+        """`notes` come first among the profile's warnings."""
+        tables, unusable = zip(*map(layout.table, stretches), strict=True)
+        directions = []
+        for pattern, _, direction in (entry.rpartition(":") for entry in self.recipe.ignore):
+            if pattern and direction in ("up", "down"):
+                names = [name for name in layout.names if matches(name, pattern)] or [pattern]
+                directions += [f"{name}:{direction}" for name in names]
+        arguments: dict[str, Any] = {**vars(self.recipe), "ignore": directions}
+        tree = fit(list(tables), layout.names, Recipe(**arguments), progress)
+        if sum(unusable):
+            notes = [
+                *notes,
+                f"{sum(unusable)} reference rows did not fit the others and were left out",
+            ]
+        tree["warnings"] = [*notes, *tree["warnings"]]
+        return Profile(Parts(tree, self.recipe.network))

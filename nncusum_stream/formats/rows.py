@@ -1,0 +1,114 @@
+"""A decoded value as flat rows, and the limits on what one record may hold."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+MOST_BYTES = 8 << 20
+MOST_FIELDS = 10_000
+MOST_VALUES = 2_000_000
+DEEPEST = 32
+LONGEST_NAME = 256
+
+Cell = float | str | None
+Row = list[float] | dict[str, Cell]
+"""An array of numbers, with NaN for missing, or values by dotted path."""
+
+NOT_AVAILABLE = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "-nan", "null", "none", "nil", "-", "--", "?"]
+    + ["<na>", "\\n", "missing", "."]
+)
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+class RecordError(ValueError):
+    """A record that cannot be used. `cause` is one of a few fixed words, for counting."""
+
+    def __init__(self, cause: str, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+def to_number(cell: Any) -> float | None:
+    """NaN for a missing value, and None for anything that is not a number."""
+    if cell is None:
+        return np.nan
+    if isinstance(cell, str):
+        text = cell.strip().lower()
+        if text in NOT_AVAILABLE:
+            return np.nan
+        if text in _TRUTH or "_" in text:
+            return _TRUTH.get(text)
+    try:
+        return float(cell)
+    except OverflowError:
+        return np.inf if cell > 0 else -np.inf
+    except (TypeError, ValueError):
+        return None
+
+
+def key_in(row: Row, field: str) -> str | None:
+    cell = row.get(field) if isinstance(row, dict) else None
+    return (f"{cell:.17g}" if isinstance(cell, float) else cell) or None
+
+
+def to_rows(value: Any) -> list[Row]:
+    """One row, or the several that an array of arrays or of objects holds."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        value = [value]
+    if not isinstance(value, Mapping | list | tuple) or not value:
+        raise RecordError("shape", f"expected an array or an object of features, got {value!r:.40}")
+    several = not isinstance(value, Mapping) and isinstance(value[0], Mapping | list | tuple)
+    return [_to_row(row) for row in value] if several else [_to_row(value)]
+
+
+def _to_row(value: Any) -> Row:
+    if isinstance(value, Mapping):
+        fields: dict[str, Cell] = {}
+        _flatten(value, "", fields, 1)
+        if not fields:
+            raise RecordError("shape", "an object with no values")
+        return fields
+    if not isinstance(value, list | tuple) or not value:
+        raise RecordError("shape", f"expected a row among the other rows, got {value!r:.40}")
+    _check_width(len(value))
+    numbers = []
+    for place, cell in enumerate(value):
+        if (number := to_number(cell)) is None:
+            shown = type(cell).__name__ if isinstance(cell, Mapping | list) else f"{cell!r:.40}"
+            raise RecordError("value", f"value {place}: {shown} is not a number")
+        numbers.append(number)
+    return numbers
+
+
+def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> None:
+    if depth > DEEPEST:
+        raise RecordError("limit", f"nested more than {DEEPEST} deep")
+    for name, value in node.items() if isinstance(node, Mapping) else enumerate(node):
+        path = _text(f"{prefix}{name}")
+        if len(path) > LONGEST_NAME:
+            raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
+        if isinstance(value, Mapping | list | tuple | np.ndarray):
+            _flatten(value, f"{path}.", fields, depth + 1)
+        elif value is None:
+            fields[path] = None
+        elif isinstance(value, int) and abs(value) > 1 << 53:
+            fields[path] = str(value)[: LONGEST_NAME + 1]  # an id, which a float would round
+        elif isinstance(value, str) or (number := to_number(value)) is None:
+            fields[path] = _text(str(value)[: LONGEST_NAME + 1])
+        else:
+            fields[path] = number
+        _check_width(len(fields))
+
+
+def _text(text: str) -> str:
+    """JSON may hold half a surrogate pair, which cannot be stored or printed."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+
+
+def _check_width(width: int) -> None:
+    if width > MOST_FIELDS:
+        raise RecordError("limit", f"more than {MOST_FIELDS:,} fields in one row")

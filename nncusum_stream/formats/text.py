@@ -1,0 +1,175 @@
+"""Delimited text as people really save it: finding the delimiter, the header and the decimal mark."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
+
+from nncusum_stream.formats.rows import NOT_AVAILABLE, Cell, to_number
+
+Line = tuple[int, str]
+_Cells = tuple[int, list[str]]
+
+_SAMPLE = 60
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u00a0\u202f]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u00a0\u202f]\d{3})+(,\d*)?"),
+}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class TextTable:
+    """`header` is None if the file has none. Iterating gives each row's line number and cells."""
+
+    def __init__(self, lines: Iterator[Line], decimal: str | None) -> None:
+        sample: list[Line] = []
+        delimiters: tuple[str, ...] = _DELIMITERS
+        for number, line in lines:
+            if not sample and (stated := re.fullmatch(r'"?sep=(.)"?\s*', line)):
+                delimiters = (stated[1],)
+            elif line.strip():
+                sample.append((number, line))
+            if len(sample) >= _SAMPLE:
+                break
+        self._delimiter = max(delimiters, key=lambda d: _plausibility(sample, d))
+        rows = list(_split(iter(sample), self._delimiter, lenient=True))
+        if not rows:
+            raise ValueError("there are no rows in it")
+        self._width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][
+            0
+        ]
+        self._names, self._first = self._find_header(rows)
+        data = [(number, cells) for number, cells in rows if number >= self._first]
+        self._decimal = decimal or _find_decimal(data)
+        self._lines = chain(sample, lines)
+        self.header = _named(self._names) if self._names else None
+
+    def __iter__(self) -> Iterator[tuple[int, list[Cell]]]:
+        lines = (line for line in self._lines if line[0] >= self._first)
+        for number, cells in _split(lines, self._delimiter):
+            if cells == self._names:  # files joined end to end
+                continue
+            if len(cells) < self._width or any(cells[self._width :]):
+                raise ValueError(
+                    f"line {number}: {len(cells)} values, the others have {self._width}"
+                )
+            yield number, [_cell(text, self._decimal) for text in cells[: self._width]]
+
+    def _find_header(self, rows: list[_Cells]) -> tuple[list[str] | None, int]:
+        """The names, and the line of the first data row. A title may stand above them."""
+        late = [cells for _, cells in rows[len(rows) // 2 :] if len(cells) == self._width]
+        numeric = [
+            2 * sum(map(_is_number, column)) > len(late) for column in zip(*late, strict=True)
+        ]
+        counting = [str(i) for i in range(self._width)]
+        above: list[_Cells] = []
+        for number, cells in rows:
+            pairs = list(zip(cells, numeric, strict=False))
+            numbered = self._width > 2 and cells in (counting, ["", *counting[:-1]])  # by pandas
+            numbered &= not above and len(rows) > 1 and not all(c.isdigit() for c in rows[1][1])
+            has_number = any(_is_number(cell) for cell, wanted in pairs if wanted)
+            is_note = len(cells) < self._width and not all(map(_is_number, cells))
+            is_blank = all(cell.lower() in NOT_AVAILABLE for cell, wanted in pairs if wanted)
+            is_blank &= any(numeric) and len(cells) == self._width and len(above) > 0
+            is_blank &= not above or sum(map(bool, above[-1][1])) > self._width / 2
+            if (has_number and not is_note and not numbered) or is_blank:
+                break
+            above.append((number, cells))
+        else:
+            if any(numeric) or len(rows) < 2:
+                raise ValueError("there are no rows of numbers in it")
+            return rows[0][1], rows[1][0]  # all text: categories under a header
+        for at, cells in above:
+            filled = sum(map(bool, cells))
+            if len(cells) >= self._width - 1 and filled > max(self._width / 2, self._width > 1):
+                # R leaves out the name of its column of row names.
+                names = ([""] * (self._width - len(cells)) + cells)[: self._width]
+                if any(cells[self._width :]):
+                    raise ValueError(f"line {at}: {len(cells)} names for {self._width} values")
+                return (names if self._width > 1 else above[-1][1]), number
+        if above and self._width == 2 and self._delimiter == ",":
+            if all(cell.lstrip("-").isdigit() for cells in late for cell in cells):
+                raise ValueError(
+                    f"line {number}: is {','.join(late[0])!r} one number with a decimal comma, or"
+                    " two? Put it in quotes, or name both columns"
+                )
+            if sum(map(bool, above[-1][1])) == 1 and len(above[-1][1]) == 2:
+                return above[-1][1], number
+        return None, number
+
+
+def _split(lines: Iterator[Line], delimiter: str, lenient: bool = False) -> Iterator[_Cells]:
+    """Rows that are not empty. `lenient` stops at a fault, for a guess that may be wrong."""
+    number = 0
+
+    def texts() -> Iterator[str]:
+        nonlocal number
+        for number, line in lines:  # noqa: B007
+            yield line.strip().replace("\t", " ") if delimiter == " " else line
+
+    try:
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
+            if any(cells := [cell.strip() for cell in cells]):
+                if not cells[0].startswith("#") or cells[0].lower() in NOT_AVAILABLE:
+                    yield number, cells
+                elif lenient and len(cells) > 1:  # numpy writes its header as a comment
+                    first = cells[0].lstrip("# ")
+                    yield (
+                        number,
+                        cells[1:] if delimiter == " " and not first else [first, *cells[1:]],
+                    )
+    except csv.Error as error:
+        if not lenient:
+            raise ValueError(f"line {number}: {error}") from None
+
+
+def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
+    """The part of the cells that are numbers, in rows that agree on their width."""
+    rows = [cells for _, cells in _split(iter(sample[len(sample) // 2 :]), delimiter, True)]
+    if not rows:
+        return -1, False
+    width, agreeing = Counter(map(len, rows)).most_common(1)[0]
+    numbers = sum(_is_number(cell) for cells in rows if len(cells) == width for cell in cells)
+    if delimiter != "," and width > 1 and numbers:
+        numbers *= 1 + (delimiter != " ") * width  # these marks are never part of a number
+    return numbers / (width * len(rows)) * agreeing / len(rows), width > 1
+
+
+def _is_number(text: str) -> bool:
+    return any(isinstance(_cell(text, mark), float) for mark in ".,")
+
+
+def _find_decimal(rows: list[_Cells]) -> str:
+    unsure = None
+    for number, cells in rows:
+        for text in cells:
+            point, comma = (isinstance(_cell(text, mark), float) for mark in ".,")
+            if point != comma:
+                return "." if point else ","
+            if "," in text and _EITHER.fullmatch(text):
+                unsure = unsure or f"line {number}: is the comma in {text!r} a decimal mark?"
+    if unsure:
+        raise ValueError(f"{unsure} Say so with --decimal , or --decimal .")
+    return "."
+
+
+def _cell(text: str, decimal: str) -> Cell:
+    """A number, None if missing, or else the text."""
+    plain = text.replace("\u2212", "-")
+    if decimal == "," or "," in plain or not plain.isascii() or " " in plain or "'" in plain:
+        if _GROUPED[decimal].fullmatch(plain):
+            plain = re.sub(rf"[^-+\d{decimal}]", "", plain)
+        elif decimal == "," and "." in plain and plain != ".":
+            return text
+        plain = plain.replace(decimal, ".")
+    number = to_number(plain)
+    return text if number is None else None if number != number else number
+
+
+def _named(names: list[str]) -> list[str]:
+    names = [name or f"unnamed {place}" for place, name in enumerate(names)]
+    if len(set(names)) < len(names):
+        raise ValueError(f"two columns are named {max(names, key=names.count)!r}")
+    return names

@@ -1,0 +1,1 @@
+"""Faust agents, partition ownership, metrics and the web page."""

@@ -1,0 +1,5 @@
+"""The one error that commands report as a service's fault."""
+
+
+class ServiceError(Exception):
+    """A broker or a store is out of reach, or refused. The message is fit to show."""

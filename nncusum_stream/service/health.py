@@ -1,0 +1,84 @@
+"""What a worker says of itself: troubles in the log without a flood, and metrics."""
+
+import logging
+import time
+from collections import Counter as Tally
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
+from nncusum_stream.formats.outgoing import Outgoing
+
+log = logging.getLogger(__name__)
+
+_REPEAT_SECONDS = 30
+CAUSES = ("syntax", "shape", "value", "limit", "key", "schema", "features")
+
+
+class Health:
+    def __init__(self) -> None:
+        self.troubles: dict[str, str] = {}
+        """By what is at fault. While there are any, the worker is not ready."""
+        self.busy_since: dict[str, float] = {}
+        """By agent, when it began the step that it is on."""
+        self._said: dict[str, float] = {}
+        self._unsaid: Tally[str] = Tally()
+
+        self.registry = registry = CollectorRegistry()
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(name, text, labels, "nncusum", registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(name, text, labels, "nncusum", registry=registry)
+
+        def seconds(name: str, text: str, *buckets: float) -> Histogram:
+            return Histogram(name, text, (), "nncusum", registry=registry, buckets=buckets)
+
+        self.observations = counter("observations", "Observations read by detectors")
+        self.reference_rows = counter("reference_rows", "Rows added to the pool")
+        self.lost = counter("lost_offsets", "Offsets that Kafka deleted before they were read")
+        self._events = counter("events", "Events published", "kind")
+        self._dead_letters = counter("dead_letters", "Dead letters published", "cause")
+        self.lag = gauge("lag_records", "Records not yet read", "partition")
+        self.streams = gauge("streams", "This worker's streams", "state")
+        self.version = gauge("reference_version", "The latest reference version; 0 if none")
+        self.checkpoint = seconds(
+            "checkpoint_seconds", "Time to save", 0.002, 0.01, 0.05, 0.25, 1, 5
+        )
+        self.calibration = seconds("calibration_seconds", "Time to calibrate", 1, 5, 20, 60, 300)
+        gauge("troubles", "Faults that hold this worker back").set_function(
+            lambda: len(self.troubles)
+        )
+        for kind in ("change", "recovery"):
+            self._events.labels(kind)
+        for cause in CAUSES:
+            self._dead_letters.labels(cause)
+
+    def now_and_then(self, subject: str, level: int, message: str) -> bool:
+        """Log, unless this subject was logged a moment ago."""
+        if time.monotonic() < self._said.get(subject, -_REPEAT_SECONDS) + _REPEAT_SECONDS:
+            return False
+        self._said[subject] = time.monotonic()
+        log.log(level, "%s", message)
+        return True
+
+    def trouble(self, subject: str, message: str) -> None:
+        self.troubles[subject] = message
+        self.now_and_then(message, logging.ERROR, f"Holding back, and will try again: {message}")
+
+    def resolved(self, subject: str) -> None:
+        if (message := self.troubles.pop(subject, None)) and message not in self.troubles.values():
+            log.info("Resumed after: %s", message)
+            self._said.pop(message, None)
+
+    def event(self, kind: str) -> None:
+        self._events.labels(kind).inc()
+
+    def dead_letter(self, letter: Outgoing) -> None:
+        self._dead_letters.labels(letter.cause).inc()
+        about = {name.removeprefix("nncusum."): text.decode() for name, text in letter.headers}
+        more = self._unsaid[letter.cause]
+        message = "Dead letter from {topic} partition {partition} offset {offset}: {error}"
+        message = message.format(**about) + f" (and {more:,} more of its kind)" * bool(more)
+        said = self.now_and_then(letter.cause, logging.WARNING, message)
+        self._unsaid[letter.cause] = 0 if said else more + 1

@@ -1,0 +1,32 @@
+"""What we take from the Faust app that we run in, and what we need of it."""
+
+from typing import Any
+
+import faust
+from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
+
+
+def check_host(app: faust.App) -> None:
+    """Raise `ValueError`, naming each setting that would break a guarantee."""
+    conf = app.conf
+    faults = {
+        "producer_acks must be -1, or an alarm can be lost with a broker": conf.producer_acks != -1,
+        "consumer_auto_offset_reset must be 'earliest', or observations can be skipped": (
+            conf.consumer_auto_offset_reset != "earliest"
+        ),
+        "processing_guarantee must be 'at_least_once': checkpoints in Redis cannot join a"
+        " Kafka transaction": conf.processing_guarantee.value != "at_least_once",
+        "stream_buffer_maxsize must be at least 16": conf.stream_buffer_maxsize < 16,
+    }
+    if broken := [fault for fault, found in faults.items() if found]:
+        raise ValueError(f"nncusum-stream cannot run in the app {conf.id}: {'; '.join(broken)}")
+
+
+def host_connection(app: faust.App) -> dict[str, Any]:
+    """The app's brokers and credentials, as options for kafka-python."""
+    conf = app.conf
+    servers = [
+        f"{url.raw_authority}{'' if url.explicit_port else ':9092'}" for url in conf.broker_consumer
+    ]
+    auth = credentials_to_aiokafka_auth(conf.broker_credentials, conf.ssl_context)
+    return {"bootstrap_servers": servers, **auth}

@@ -1,0 +1,210 @@
+"""The protocol for one topic's partitions: claim, read, publish, save, commit.
+
+The order is written here and nowhere else. Saving comes after publishing, so a crash can repeat
+an event but never lose one.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import Generic, Protocol, TypeVar
+
+from nncusum_stream.detection.codec import NewerFormatError
+from nncusum_stream.formats.outgoing import Outgoing
+from nncusum_stream.formats.records import Record, UnavailableError
+from nncusum_stream.service.connections import redis_errors
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.feed import Batch, Cursor, Feed
+from nncusum_stream.service.position import after_retention, current_log
+from nncusum_stream.service.publisher import Publisher
+from nncusum_stream.store.checkpoints import FencedError
+
+log = logging.getLogger(__name__)
+
+_SLICE = 2000  # records between two chances to publish and to let go
+_RETRY_SECONDS, _LOOK_SECONDS, _LAST_SAVE_SECONDS = 2.0, 2.0, 5.0
+
+
+class Partition(Protocol):
+    """An owned partition's state. Methods block, so they run on a thread, one at a time."""
+
+    @property
+    def log(self) -> str: ...
+    @property
+    def offset(self) -> int: ...
+    @property
+    def ready(self) -> bool: ...
+    @property
+    def due(self) -> bool: ...
+    def read(self, records: Sequence[Record]) -> list[Outgoing]: ...
+    def save(self) -> None: ...
+    def idle(self) -> None: ...
+    def move(self, offset: int) -> None: ...
+    def notice(self, text: str) -> None: ...
+
+
+_Partition = TypeVar("_Partition", bound=Partition)
+
+
+class _ReplacedError(Exception):
+    """The topic was deleted and made again."""
+
+
+class Owner(Generic[_Partition]):
+    def __init__(
+        self,
+        context: Context,
+        role: str,
+        feed: Feed,
+        publisher: Publisher,
+        claim: Callable[[int], _Partition],
+    ) -> None:
+        self._context, self._role, self._feed = context, role, feed
+        self._topic, self._publisher, self._claim = context.settings.topics[role], publisher, claim
+        self.owned: dict[int, _Partition] = {}
+        self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
+        self._assigned: set[int] = set()
+        self._lock, self._looked = asyncio.Lock(), 0.0
+        self._commits: set[asyncio.Task[None]] = set()
+
+    async def handle(self, batch: Batch) -> None:
+        number = batch.partition
+        for first in range(0, len(batch.records), _SLICE):
+            async with self._lock, self._dropped_on_fault(number):
+                if self._feed.cursors.get(number) is not batch.cursor:
+                    break  # fetched for an earlier assignment
+                partition, records = self.owned[number], batch.records[first : first + _SLICE]
+                start = batch.records[first - 1].offset + 1 if first else batch.start
+                if records[0].offset != start and not first:
+                    await asyncio.to_thread(
+                        self._account_for_jump, number, start, records[0].offset
+                    )
+                if min(start, records[0].offset) > partition.offset:
+                    batch.cursor.fetching_from = None  # some were passed over: go back for them
+                    break
+                if records := [record for record in records if record.offset >= partition.offset]:
+                    outgoing = await asyncio.to_thread(partition.read, records)
+                    await self._publisher.publish(outgoing)
+                    if partition.offset <= records[-1].offset:
+                        batch.cursor.fetching_from = None  # it has lost its profile, and waits
+                    if partition.due:
+                        await self._checkpoint(number, partition)
+        self._feed.finished = max(self._feed.finished, batch.number)
+
+    async def tick(self) -> None:
+        """Claim what is assigned, save what is due, and look for changes made behind our back."""
+        for number in [n for n, at in self._unclaimed.items() if at <= time.monotonic()]:
+            async with self._lock, self._dropped_on_fault(number):
+                if number in self._unclaimed:
+                    await self._take(number)
+        log_now = None
+        if looking := bool(self.owned) and time.monotonic() > self._looked + _LOOK_SECONDS:
+            try:
+                log_now = await asyncio.to_thread(current_log, self._context, self._topic)
+                self._context.health.resolved(self._topic)
+            except ServiceError as error:
+                self._context.health.trouble(self._topic, str(error))
+            self._looked = time.monotonic()
+        for number in [n for n, partition in self.owned.items() if looking or partition.due]:
+            async with self._lock, self._dropped_on_fault(number):
+                if (partition := self.owned.get(number)) is None:
+                    continue
+                if log_now not in (None, partition.log):
+                    raise _ReplacedError
+                if partition.due:
+                    await self._checkpoint(number, partition)
+                if looking:
+                    await asyncio.to_thread(partition.idle)
+
+    def assign(self, numbers: set[int]) -> None:
+        self._assigned = numbers
+        self._unclaimed = dict.fromkeys(numbers - self.owned.keys(), 0.0)
+
+    async def release(self) -> None:
+        """Checkpoint and let go of everything. What cannot be saved in time is replayed."""
+        numbers, self._assigned, self._unclaimed = self._assigned, set(), {}
+        self._feed.cursors.clear()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_SAVE_SECONDS), self._lock:
+                for number, partition in list(self.owned.items()):
+                    async with self._dropped_on_fault(number):
+                        await self._checkpoint(number, partition)
+                await asyncio.gather(*self._commits)
+        self.owned.clear()
+        for number in numbers:
+            self._context.health.troubles.pop(f"{self._topic}:{number}", None)
+
+    async def _take(self, number: int) -> None:
+        assigned = self._assigned
+        partition = await asyncio.to_thread(self._claim, number)
+        if self._assigned is assigned:  # no rebalance came in between
+            self.owned[number] = partition
+            del self._unclaimed[number]
+            self._feed.cursors[number] = Cursor(
+                lambda: partition.offset if partition.ready else None
+            )
+            self._commit(number, partition.offset)
+            self._context.health.resolved(f"{self._topic}:{number}")
+
+    async def _checkpoint(self, number: int, partition: Partition) -> None:
+        await asyncio.to_thread(partition.save)
+        self._commit(number, partition.offset)
+
+    def _commit(self, number: int, offset: int) -> None:
+        self._commits.add(task := asyncio.create_task(self._feed.commit(number, offset)))
+        task.add_done_callback(self._commits.discard)
+
+    def _account_for_jump(self, number: int, expected: int, got: int) -> None:
+        """Compaction and transactions leave harmless gaps. Retention and truncation do not."""
+        context, partition = self._context, self.owned[number]
+        if expected > partition.offset and got > expected:
+            return  # an earlier batch was passed over, and this one will be fetched again
+        if got > partition.offset:
+            partition.move(
+                after_retention(context, self._topic, number, partition.offset, partition.notice)
+            )
+        elif got < expected:
+            if current_log(context, self._topic) != partition.log:
+                raise _ReplacedError
+            end = context.cluster.end_offsets(self._topic, [number])[number]
+            if end < partition.offset:
+                partition.notice(f"Kafka lost its records from offset {end}; going on from there")
+                partition.move(end)
+                partition.save()
+
+    @asynccontextmanager
+    async def _dropped_on_fault(self, number: int) -> AsyncIterator[None]:
+        """Whatever goes wrong, unsaved state is dropped and the checkpoint is claimed anew."""
+        health = self._context.health
+        health.busy_since[self._role], delay = time.monotonic(), _RETRY_SECONDS
+        try:
+            with redis_errors(self._context.settings):
+                yield
+            return
+        except FencedError:
+            log.warning(
+                "Fenced out of %s partition %d: another worker, a reset or a loss in Redis changed"
+                " its checkpoint",
+                *(self._topic, number),
+            )
+        except _ReplacedError:
+            delay = 0
+            with suppress(ServiceError, FencedError), redis_errors(self._context.settings):
+                await asyncio.to_thread(self.owned[number].save)
+        except (ServiceError, UnavailableError, NewerFormatError) as error:
+            health.trouble(f"{self._topic}:{number}", str(error))
+        except BaseException:
+            self._drop(number, delay)
+            raise
+        finally:
+            health.busy_since.pop(self._role, None)
+        self._drop(number, delay)
+
+    def _drop(self, number: int, delay: float) -> None:
+        self.owned.pop(number, None)
+        self._feed.cursors.pop(number, None)
+        if number in self._assigned:
+            self._unclaimed[number] = time.monotonic() + delay

@@ -1,0 +1,186 @@
+"""The two agents, added to a Faust app."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import AsyncIterable, Awaitable, Callable
+from functools import partial
+from typing import Any
+
+import faust
+from faust.types import TP
+
+from nncusum_stream.detection.codec import NewerFormatError
+from nncusum_stream.formats.records import Decoder, Record
+from nncusum_stream.formats.registry import Registry
+from nncusum_stream.service.calibrations import Calibrations
+from nncusum_stream.service.cluster import Cluster
+from nncusum_stream.service.connections import connect_redis, redis_errors
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.feed import Batch, Feed
+from nncusum_stream.service.health import Health
+from nncusum_stream.service.host import check_host, host_connection
+from nncusum_stream.service.observations import ObservationPartition
+from nncusum_stream.service.owner import Owner
+from nncusum_stream.service.publisher import Publisher
+from nncusum_stream.service.recipes import calibrator_for
+from nncusum_stream.service.references import ReferencePartition
+from nncusum_stream.service.settings import Settings, build
+from nncusum_stream.service.versions import Versions
+from nncusum_stream.store.pool import Pool
+from nncusum_stream.store.profiles import Profiles
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.2
+
+
+def attach(
+    app: faust.App,
+    *,
+    features: Callable[[Record], Any] | None = None,
+    on_event: Callable[[dict[str, Any]], Any] | None = None,
+    **settings: Any,
+) -> None:
+    """Add the detection and reference agents to a Faust app, before it starts.
+
+    Args:
+        app: Its brokers, credentials and consumer group are used.
+        features: Replaces decoding. It is given a record with `key` and `value` as bytes, and
+            returns a list or mapping of features, several of them, or None to pass it over.
+            It runs on a thread. If it raises, the record is a dead letter.
+        on_event: A function or coroutine, given each alarm record as a dictionary once it is
+            published. After a crash it may be given the same one again.
+        settings: Those of the worker, such as `name`, `redis` and `arl`. Others are read from
+            `NNCUSUM_*` variables.
+    """
+    Pipeline(app, build(Settings, settings), features, on_event)
+
+
+class Pipeline:
+    def __init__(
+        self,
+        app: faust.App,
+        settings: Settings,
+        features: Callable[[Record], Any] | None = None,
+        on_event: Callable[[dict[str, Any]], Any] | None = None,
+    ) -> None:
+        self._app, self._settings, self.health = app, settings, Health()
+        self._calibrator = calibrator_for(settings, settings.key_field)
+        self._decoder = Decoder(settings.record_format, _registry(settings), features)
+        self._publisher = Publisher(app, settings.topics, self.health, on_event)
+        self._owners: dict[str, Owner[Any]] = {}
+        self._loops: list[asyncio.Task[None]] = []
+        self._feeds = {
+            role: Feed(app, settings.topics[role], self._start)
+            for role in ("observations", "reference")
+        }
+        for role, feed in self._feeds.items():
+            app.agent(feed.channel, name=f"nncusum.{settings.name}.{role}")(self._agent(role))
+        app.on_partitions_assigned.connect(self._assigned)
+        app.on_partitions_revoked.connect(self._revoked)
+        app.on_before_shutdown.connect(self._stop)
+
+    def _agent(self, role: str) -> Any:
+        async def agent(batches: AsyncIterable[Batch]) -> None:
+            async for batch in batches:
+                await self._or_crash(self._owners[role].handle(batch))
+
+        return agent
+
+    def connect(self) -> None:
+        """Reach Kafka and Redis and make the topics. Raises `ServiceError` or `ValueError`."""
+        check_host(self._app)
+        settings = self._settings
+        redis, cluster = connect_redis(settings), Cluster(settings, host_connection(self._app))
+        cluster.ensure_topics(settings.topics)
+        pool = Pool(redis, settings.name)
+        self.context = context = Context(
+            settings,
+            self._app.conf.id,
+            self._decoder,
+            self._calibrator,
+            self.health,
+            cluster,
+            redis,
+            pool,
+            Profiles(redis, pool),
+        )
+        with redis_errors(settings):
+            self._versions, self._calibrations = Versions(context), Calibrations(context)
+            self._versions.refresh()
+        claims: dict[str, Callable[[int], Any]] = {
+            "observations": partial(ObservationPartition, context, self._versions),
+            "reference": partial(ReferencePartition, context),
+        }
+        for role, claim in claims.items():
+            self._owners[role] = Owner(context, role, self._feeds[role], self._publisher, claim)
+
+    async def _start(self) -> None:
+        if self._loops:
+            return
+        if not self._owners:
+            await asyncio.to_thread(self.connect)
+        steps = [owner.tick for owner in self._owners.values()]
+        steps += [self._measure, partial(self._blocking, "versions", self._versions.refresh)]
+        if not self._settings.learn_first:
+            steps.append(partial(self._blocking, "calibration", self._calibrations.step))
+        self._loops = [asyncio.create_task(self._or_crash(_repeat(step))) for step in steps]
+
+    async def _blocking(self, subject: str, step: Callable[[], None]) -> None:
+        try:
+            with redis_errors(self._settings):
+                await asyncio.to_thread(step)
+        except (ServiceError, NewerFormatError) as error:
+            self.health.trouble(subject, str(error))
+            await asyncio.sleep(1)
+        else:
+            self.health.resolved(subject)
+
+    async def _measure(self) -> None:
+        states = Counter(dict.fromkeys(("watching", "changed", "learning"), 0))
+        self.health.lag.clear()
+        for number, partition in self._owners["observations"].owned.items():
+            end = self._feeds["observations"].highwater(number) or 0
+            self.health.lag.labels(number).set(max(end - partition.offset, 0))
+            states.update(summary.state for summary in list(partition.streams.summaries.values()))
+        for state, count in states.items():
+            self.health.streams.labels(state).set(count)
+        await asyncio.sleep(1)
+
+    async def _or_crash(self, work: Awaitable[None]) -> None:
+        """Faust would restart a failed agent and skip its batch. Stopping loses nothing."""
+        try:
+            await work
+        except Exception as error:
+            log.exception("Stopping after an unexpected error; unsaved records will be read again")
+            await self._app.crash(error)
+
+    async def _assigned(self, app: faust.App, assigned: set[TP], **_: Any) -> None:
+        for role, owner in self._owners.items():
+            topic = self._settings.topics[role]
+            owner.assign({tp.partition for tp in assigned if tp.topic == topic})
+
+    async def _revoked(self, *_: Any, **__: Any) -> None:
+        await asyncio.gather(*(owner.release() for owner in self._owners.values()))
+
+    async def _stop(self, *_: Any, **__: Any) -> None:
+        if self._loops:
+            self._calibrations.stopping = True
+            await self._revoked()
+            for loop in self._loops:
+                loop.cancel()
+
+
+async def _repeat(step: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await step()
+        await asyncio.sleep(_TICK_SECONDS)
+
+
+def _registry(settings: Settings) -> Registry | None:
+    if not settings.schema_registry:
+        return None
+    credentials = settings.schema_registry_auth and settings.schema_registry_auth.get_secret_value()
+    return Registry(settings.schema_registry.get_secret_value(), credentials or None)

@@ -1,0 +1,1 @@
+"""The pool, profiles and checkpoints in Redis. Every call here blocks."""

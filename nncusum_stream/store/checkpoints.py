@@ -1,0 +1,146 @@
+"""A partition's checkpoint: its offset and its detectors, saved together behind a fence."""
+
+import uuid
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import msgspec
+from redis import Redis
+
+from nncusum_stream.detection.codec import DamagedError, NewerFormatError
+from nncusum_stream.store.values import dump, load
+
+# KEYS: checkpoint, detectors, summaries. ARGV: the expected epoch, the new one, then triples
+# of which key, a field, and its value; an empty value deletes.
+_WRITE = """
+if redis.call('HGET', KEYS[1], 'epoch') ~= ARGV[1] then return 0 end
+redis.call('HSET', KEYS[1], 'epoch', ARGV[2])
+for at = 3, #ARGV, 3 do
+  local key = KEYS[tonumber(ARGV[at])]
+  if ARGV[at + 2] == '' then redis.call('HDEL', key, ARGV[at + 1])
+  else redis.call('HSET', key, ARGV[at + 1], ARGV[at + 2]) end
+end
+return 1
+"""
+_CHECKPOINT, _DETECTORS, _SUMMARIES = 1, 2, 3
+
+
+class FencedError(Exception):
+    """The stored checkpoint is no longer the one this worker wrote last."""
+
+
+class Head(msgspec.Struct):
+    """The part of a checkpoint that belongs to the whole partition."""
+
+    log: str  # tells a topic from a later one of the same name
+    offset: int  # the next to read
+    streams_by: str
+    incarnation: int = 0
+    version: int = 0
+    digest: str = ""
+    clock: int = 0  # the latest record timestamp
+    alarms: list[dict[str, Any]] = []  # the last few
+    dead_letters: dict[str, int] = {}  # by cause
+    notices: list[str] = []
+
+
+class Summary(msgspec.Struct):
+    """What `status` shows of a stream, and enough to carry it over to a new profile."""
+
+    count: int = 0
+    changed: bool = False
+    learning: bool = False
+    seen: int = 0  # the partition's clock at its last row
+    heights: list[float] = []  # recent peaks of the statistic, as fractions of the threshold
+
+    @property
+    def state(self) -> str:
+        return "learning" if self.learning else "changed" if self.changed else "watching"
+
+
+class Checkpoints:
+    """The epoch is a token that changes with every claim and every write.
+
+    So a write fails after another worker's claim, and also after Redis has gone back in time.
+    """
+
+    def __init__(self, redis: Redis, name: str, partition: int) -> None:
+        self._redis, self._epoch = redis, ""
+        parts = "checkpoint", "detectors", "summaries"
+        self._keys = [f"{name}:{{partition-{partition}}}:{part}" for part in parts]
+        self._script = redis.register_script(_WRITE)
+
+    def claim(self) -> int:
+        """Fence out any earlier owner. Returns the offset up to which it may have published."""
+        self._epoch = uuid.uuid4().hex
+        with self._redis.pipeline() as change:
+            change.hset(self._keys[0], "epoch", self._epoch).hget(self._keys[0], "published")
+            published = change.execute()[1]
+        return int(published) if published and published.isdigit() else 0
+
+    def verify(self) -> None:
+        if self._redis.hget(self._keys[0], "epoch") != self._epoch.encode():
+            raise FencedError
+
+    def head(self) -> Head | None:
+        data: Any = self._redis.hget(self._keys[0], "head")
+        return None if data is None else load(Head, "checkpoint", data)
+
+    def summaries(self) -> dict[str, Summary]:
+        """A damaged one is given as new."""
+        summaries = {}
+        for key, data in self._redis.hscan_iter(self._keys[2], count=1000):
+            try:
+                summaries[key.decode()] = load(Summary, "checkpoint", data)
+            except DamagedError:
+                summaries[key.decode()] = Summary()
+        return summaries
+
+    def detectors(self, keys: Sequence[str]) -> list[tuple[bytes | None, bytes | None]]:
+        """For each stream, its state and the profile that it learned for itself."""
+        fields = [f"{part}:{key}" for key in keys for part in ("state", "profile")]
+        values: Any = self._redis.hmget(self._keys[1], fields)
+        return list(zip(values[::2], values[1::2], strict=True))
+
+    def will_publish(self, offset: int) -> None:
+        self._write([_CHECKPOINT, "published", offset])
+
+    def save(
+        self,
+        head: Head | None,
+        streams: Mapping[str, tuple[Summary, bytes, bytes | None]],
+        dropped: Collection[str] = (),
+    ) -> None:
+        """Write all of it or none. A stream is its summary, its state, and any new profile."""
+        changes: list[Any] = [] if head is None else [_CHECKPOINT, "head", dump(head)]
+        for key in dropped:
+            changes += [_DETECTORS, f"state:{key}", "", _DETECTORS, f"profile:{key}", ""]
+            changes += [_SUMMARIES, key, ""]
+        for key, (summary, state, profile) in streams.items():
+            changes += [_SUMMARIES, key, dump(summary), _DETECTORS, f"state:{key}", state]
+            changes += [_DETECTORS, f"profile:{key}", profile] if profile else []
+        self._write(changes)
+
+    def reset(self, key: str | None) -> int:
+        """Drop one stream's detector, or all. The offset stays. Returns how many there were."""
+        while True:
+            try:
+                if key is not None and not self._redis.hexists(self._keys[2], key):
+                    return 0
+                self.claim()
+                keys: Any = self._redis.hkeys(self._keys[2])
+                dropped = [name.decode() for name in keys] if key is None else [key]
+                self.save(None, {}, dropped)
+                try:
+                    self.head()
+                except (DamagedError, NewerFormatError):
+                    self._write([_CHECKPOINT, "head", ""])
+                return len(dropped)
+            except FencedError:  # its worker claimed it back in between
+                continue
+
+    def _write(self, changes: list[Any]) -> None:
+        epoch = uuid.uuid4().hex
+        if not self._script(self._keys, [self._epoch, epoch, *changes]):
+            raise FencedError
+        self._epoch = epoch

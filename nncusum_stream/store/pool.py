@@ -1,0 +1,133 @@
+"""The reference pool: the newest normal rows, in order, each counted once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import msgspec
+from redis import Redis
+
+from nncusum_stream.detection.codec import FORMAT, check_format
+from nncusum_stream.store.values import dump, load
+
+# KEYS: about, keys, the shared list, then one list per key.
+# ARGV: position's field, its expected and new values, size, most keys, format, shape; then for
+# each list its key and row count, followed by the rows.
+_APPEND = """
+if (redis.call('HGET', KEYS[1], ARGV[1]) or '') ~= ARGV[2] then return 0 end
+redis.call('HSET', KEYS[1], ARGV[1], ARGV[3], 'format', ARGV[6])
+local at = 8
+for list = 3, #KEYS do
+  local key, count = ARGV[at], tonumber(ARGV[at + 1])
+  if count > 0 and (list == 3 or redis.call('SISMEMBER', KEYS[2], key) == 1
+      or redis.call('SCARD', KEYS[2]) < tonumber(ARGV[5])) then
+    for row = at + 2, at + 1 + count do redis.call('RPUSH', KEYS[list], ARGV[row]) end
+    redis.call('LTRIM', KEYS[list], -tonumber(ARGV[4]), -1)
+    if list > 3 then redis.call('SADD', KEYS[2], key) else
+      redis.call('HINCRBY', KEYS[1], 'added', count)
+      redis.call('HSET', KEYS[1], 'added_at', redis.call('TIME')[1])
+      redis.call('HSETNX', KEYS[1], 'shape', ARGV[7])
+    end
+  end
+  at = at + 2 + count
+end
+return 1
+"""
+
+
+class Entry(msgspec.Struct, array_like=True):
+    stretch: str  # rows of one stretch are consecutive in time
+    row: Any
+
+
+class Position(NamedTuple):
+    """How far one partition of the reference topic has been read."""
+
+    log: str  # tells a topic from a later one of the same name
+    offset: int
+
+    def text(self) -> str:
+        return f"{self.offset} {self.log}"
+
+
+@dataclass(frozen=True)
+class Facts:
+    rows: int
+    added: int  # ever
+    quiet: float  # seconds since the last was added
+    now: float  # by the store's clock, which all workers share
+    shape: int | list[str] | None  # the width of its arrays, or the fields of its objects
+
+
+class Pool:
+    def __init__(self, redis: Redis, name: str) -> None:
+        self._redis = redis
+        self.prefix = f"{name}:{{reference}}"  # the braces keep these keys in one cluster slot
+        self.about = f"{self.prefix}:about"
+        self._keys, self._rows = f"{self.prefix}:keys", f"{self.prefix}:pool"
+        self._append = redis.register_script(_APPEND)
+
+    def facts(self) -> Facts:
+        with self._redis.pipeline() as ask:
+            ask.hmget(self.about, ["format", "added", "added_at", "shape"]).llen(self._rows).time()
+            (version, added, added_at, shape), rows, (seconds, micros) = ask.execute()
+        check_format(int(version or FORMAT), "reference pool")
+        now = seconds + micros / 1e6
+        # `added_at` is rounded down, so count from the end of that second.
+        quiet = now - int(added_at or 0) - 1
+        return Facts(rows, int(added or 0), quiet, now, shape and msgspec.json.decode(shape))
+
+    def position(self, partition: int) -> Position | None:
+        text: Any = self._redis.hget(self.about, f"position:{partition}")
+        if text is None:
+            return None
+        offset, _, log = text.decode().partition(" ")
+        return Position(log, int(offset))
+
+    def append(
+        self,
+        partition: int,
+        move: tuple[Position | None, Position],
+        entries: Iterable[tuple[str | None, Entry]],
+        shape: int | list[str] | None,
+        size: int,
+        most_keys: int,
+    ) -> bool:
+        """Add rows, each with its key if it has one, and move the position, all at once.
+
+        False, with nothing done, if the position is not the one expected.
+        """
+        lists: dict[str | None, list[bytes]] = {None: []}
+        for key, entry in entries:
+            lists[None].append(data := dump(entry))
+            if key is not None:
+                lists.setdefault(key, []).append(data)
+        expected, new = (position.text() if position else "" for position in move)
+        arguments: list[Any] = [f"position:{partition}", expected, new, size, most_keys, FORMAT]
+        arguments.append(msgspec.json.encode(shape))
+        for key, rows in lists.items():
+            arguments += [key or "", len(rows), *rows]
+        return bool(self._append([self.about, self._keys, *map(self._list, lists)], arguments))
+
+    def keys(self) -> list[str]:
+        members: Any = self._redis.smembers(self._keys)
+        return sorted(member.decode() for member in members)
+
+    def stretches(self, key: str | None = None) -> list[list[Any]]:
+        """The rows of the shared pool, or of one key."""
+        stretches: dict[str, list[Any]] = {}
+        stored: Any = self._redis.lrange(self._list(key), 0, -1)
+        for data in stored:
+            entry = load(Entry, "reference row", data)
+            stretches.setdefault(entry.stretch, []).append(entry.row)
+        return list(stretches.values())
+
+    def clear(self) -> None:
+        """Forget the rows and the current profile, but not how far the topic has been read."""
+        lists = [self._list(key) for key in self.keys()]
+        with self._redis.pipeline() as change:
+            change.delete(self._rows, self._keys, *lists).hincrby(self.about, "cleared", 1)
+            change.hdel(self.about, "shape", "latest", "problem").execute()
+
+    def _list(self, key: str | None) -> str:
+        return self._rows if key is None else f"{self._rows}:{key}"
