@@ -1,5 +1,8 @@
 """The made-up pumps that `demo` watches."""
 
+import json
+import sys
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,3 +31,19 @@ def readings(rng: np.random.Generator, count: int, fault: range = range(0)) -> I
         values = 0.9 * rng.normal(size=6) + 0.44 * rng.normal()  # all follow the load a little
         values += np.array([0, 0, 0.8, 1.5, 0, 0]) * (index in fault)
         yield dict(zip(_SENSORS, np.round(level + spread * values, 3).tolist(), strict=True))
+
+
+def main(part: str) -> None:
+    """Print the reference as JSON Lines, or an endless stream at 50 rows a second."""
+    rng = np.random.default_rng(0 if part == "reference" else None)
+    if part == "reference":
+        print(*map(json.dumps, readings(rng, REFERENCE_ROWS)), sep="\n")
+        return
+    while True:
+        for row in readings(rng, STREAM_ROWS, FAULT):
+            print(json.dumps(row), flush=True)
+            time.sleep(0.02)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

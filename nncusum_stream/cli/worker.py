@@ -30,8 +30,8 @@ async def _serve(settings: Settings, scratch: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     app = _app(settings, scratch)
-    pipeline = Pipeline(app, settings)
-    await asyncio.to_thread(pipeline.connect)
+    pipeline = Pipeline(app, settings, serves=True)
+    await pipeline.connect()
     threadpool_limits(1)  # a worker is one core's work, and several may share a machine
     log.info("Joining the group %s at %s", settings.name, ",".join(settings.broker))
 

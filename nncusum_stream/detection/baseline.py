@@ -18,22 +18,24 @@ class Baseline(NamedTuple):
     whitener: Whitener
     roughness: Array  # the mean root of a normal score's step from one row to the next
     correlation_time: Array
+    ties: Array  # the share of each feature's values that equal its median
 
     @classmethod
     def fit(cls, rows: Array, dependent: bool) -> "Baseline":
         scores = fit_scores(rows)
         normal = to_scores(scores, rows)
         whitener = fit_whitener(normal)
+        ties = (rows == np.nanmedian(rows, 0)).sum(0) / np.isfinite(rows).sum(0)
         normal = np.nan_to_num(normal)
         times = np.ones(rows.shape[1])
         if dependent:
             times = correlation_times(normal - normal.mean(0))[0].astype(np.float64)
-        return cls(scores, whitener, np.sqrt(np.abs(np.diff(normal, axis=0))).mean(0), times)
+        return cls(scores, whitener, np.sqrt(np.abs(np.diff(normal, axis=0))).mean(0), times, ties)
 
     @classmethod
     def load(cls, tree: Tree) -> "Baseline":
         parts = NormalScores(**tree["scores"]), Whitener(**tree["whitener"])
-        return cls(*parts, tree["roughness"], tree["correlation_time"])
+        return cls(*parts, tree["roughness"], tree["correlation_time"], tree["ties"])
 
     def tree(self) -> Tree:
         parts = {"scores": self.scores._asdict(), "whitener": self.whitener._asdict()}
@@ -46,7 +48,11 @@ class Baseline(NamedTuple):
             self.whitener, fill(self.whitener, self.whitener.mean[None], scores, 0, 0)
         )
         centred = (scores - self.whitener.mean) * self.whitener.scale_in
-        return locate(centred, np.where(np.isnan(scores), np.nan, whitened), climb)
+        whitened[np.isnan(scores)] = np.nan
+        # A rare value is many standard deviations out, but no rarer than its score says.
+        quiet = self.ties > 0.8
+        scale = np.where(quiet, 1 / self.whitener.scale_in, 1)
+        return locate(centred * scale, whitened * scale, climb, np.where(quiet, 1, self.ties**2))
 
     def further_change(self, since_alarm: Array, arl: float) -> tuple[int, Array] | None:
         scores = to_scores(self.scores, since_alarm)

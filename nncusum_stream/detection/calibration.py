@@ -108,7 +108,9 @@ def fit(
             notes.append(f"collinear, so breaking their relation is a change: {listed(collinear)}")
         tree.update(baseline=baseline.tree(), model=method_named(recipe.method).fit(task, options))
         if recipe.tolerance or directions:
-            gate = fit_gate(rows, watched, recipe.tolerance, directions, recipe.arl)
+            gate = fit_gate(
+                rows, baseline.correlation_time, watched, recipe.tolerance, directions, recipe.arl
+            )
             tree.update(gate=gate._asdict())
     if progress:
         progress(1.0)

@@ -238,7 +238,8 @@ class Detector:
         rows = self._recent(index)[-length:]
         if parts.gate and len(evidence) == parts.columns.varying:
             level = np.nansum(rows[:, : parts.columns.varying], 0)
-            evidence = evidence * (parts.gate.unwatched * level <= 0)
+            watched = evidence * (parts.gate.unwatched * level <= 0)
+            evidence = watched if watched.any() else evidence
         features = describe(parts.columns, parts.names, rows, evidence)
         statistic = float(height) * self.threshold
         return Event("change", index, index + 1 - length, statistic, self.threshold, features)

@@ -11,7 +11,7 @@ from nncusum_stream.detection.events import Feature, Movement
 _MOST_FEATURES = 10
 
 
-def evidence_by_age(values: Array) -> Array:
+def evidence_by_age(values: Array, least_variance: Array | float = 0.0) -> Array:
     """Log-likelihood ratios (rows, features) for a change in standard normal `values`.
 
     Row k supposes that the last k + 1 values have another mean, or another mean and variance.
@@ -21,6 +21,7 @@ def evidence_by_age(values: Array) -> Array:
     mean = np.nancumsum(newest_first, 0) / counts
     square = np.nancumsum(newest_first**2, 0) / counts
     variance = (counts * np.maximum(square - mean**2, 0) + 2) / (counts + 1) + 0.002
+    variance = np.maximum(variance, least_variance)
     in_both = counts * (square - np.minimum(1, (square - mean**2) / variance) - np.log(variance))
     return np.asarray(np.maximum(counts * mean**2, in_both - 3) / 2)
 
@@ -30,15 +31,18 @@ def length_of_shift(series: Array) -> int:
     return int((np.cumsum(series[::-1]) / np.sqrt(1 + np.arange(len(series)))).argmax()) + 1
 
 
-def locate(scores: Array, whitened: Array, climb: int) -> tuple[int, Array]:
+def locate(
+    scores: Array, whitened: Array, climb: int, least_variance: Array | float = 0.0
+) -> tuple[int, Array]:
     """The change's length in rows, and each feature's evidence, from the recent rows.
 
     `climb` is how long the CUSUM took to cross. It stands when no better onset shows, as when
-    only the relations between features have changed.
+    only the relations between features have changed. `least_variance` keeps a run of equal
+    values from surprising, in a feature that has many ties.
     """
     width = scores.shape[1]
     noise = 1 + np.log(width) / 2
-    alone, given_others = evidence_by_age(scores), evidence_by_age(whitened)
+    alone, given_others = (evidence_by_age(view, least_variance) for view in (scores, whitened))
     # Whitening spreads one feature's change over its relatives, so each view is needed.
     evidence = (alone + given_others) / 2
     total = np.maximum(evidence - noise, 0).sum(1)

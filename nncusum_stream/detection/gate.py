@@ -27,25 +27,34 @@ class Gate(NamedTuple):
 
 
 def fit_gate(
-    rows: Array, names: Sequence[str], tolerance: float, directions: Mapping[str, str], arl: float
+    rows: Array,
+    times: Array,
+    names: Sequence[str],
+    tolerance: float,
+    directions: Mapping[str, str],
+    arl: float,
 ) -> Gate:
+    """`times` are the features' correlation times."""
     width = rows.shape[1]
     steps = np.abs(np.diff(rows, axis=0, prepend=np.nan))
     roughness = np.maximum(np.nansum(steps, 0) / np.maximum(np.isfinite(steps).sum(0), 1), 1e-3)
-    margins = np.array([tolerance, tolerance, tolerance, tolerance / (1 + tolerance)]) + 0.25
-    margins[3] = min(margins[3], 0.9)
+    overlooked = np.array([tolerance, tolerance, tolerance, tolerance / (1 + tolerance)])
+    drifts = np.repeat(np.minimum(overlooked + 0.25, [np.inf] * 3 + [0.9])[:, None], width, 1)
+    drifts[:2] = np.maximum(drifts[:2], 1.5 * (1 - 1 / times))  # a slow feature lingers off-centre
     limits = np.empty((4, width))
     for j in range(width):
-        rough = np.minimum(steps[:, j] / roughness[j] - 1, _LARGEST_STEP)
+        rough = steps[:, j] / roughness[j] - 1
         for way, values in enumerate((rows[:, j], -rows[:, j], rough, -rough)):
             # Room is left for a shift of half the tolerance to pass without a sound.
-            room = margins[way] / 2 + 0.125
-            seen = cusum.path(np.minimum(np.nan_to_num(values), _LARGEST_STEP) - room).max()
-            limits[way, j] = max(np.log(arl * width) / (2 * room), 1.5 * seen, 2 * _LARGEST_STEP)
+            room = drifts[way, j] - overlooked[way] / 2
+            seen = cusum.path(np.minimum(np.nan_to_num(values) - room, _LARGEST_STEP)).max()
+            if_independent = np.log(10 * arl * width) / (2 * room)
+            in_theory = min(times[j] * if_independent, if_independent + 5 * seen)
+            limits[way, j] = max(in_theory, 1.5 * seen, 2 * _LARGEST_STEP)
     unwatched = np.array([{"up": 1, "down": -1}.get(directions.get(n, ""), 0) for n in names])
     limits[0, unwatched == 1] = limits[1, unwatched == -1] = np.inf
     limits[2:, unwatched != 0] = np.inf  # a level that moves often takes the spread with it
-    return Gate(np.repeat(margins[:, None], width, 1), limits, roughness, unwatched, tolerance > 0)
+    return Gate(drifts, limits, roughness, unwatched, tolerance > 0)
 
 
 def start(gate: Gate) -> State:

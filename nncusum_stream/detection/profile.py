@@ -33,9 +33,12 @@ class Recipe:
         options = method_named(self.method).Options
         known = options.__dataclass_fields__  # type: ignore[attr-defined]
         if unknown := sorted(set(given) - set(known)):
-            takes = f"it takes {', '.join(known)}"
+            takes = f"it takes {', '.join(known) or 'none'}"
             raise ValueError(f"method {self.method!r} has no option {unknown[0]!r}: {takes}")
-        return options(**given)
+        try:
+            return options(**given)
+        except TypeError:
+            raise ValueError(f"method {self.method!r} needs numbers, not {self.options}") from None
 
     def tree(self) -> Tree:
         return asdict(Recipe(**{**vars(self), "network": self.network is not None}))

@@ -7,7 +7,15 @@ from typing import Any, Protocol
 import msgspec
 import numpy as np
 
-from nncusum_stream.formats.rows import MOST_BYTES, MOST_FIELDS, RecordError, Row, to_rows
+from nncusum_stream.formats.rows import (
+    MOST_BYTES,
+    MOST_CONTAINERS,
+    MOST_FIELDS,
+    MOST_VALUES,
+    RecordError,
+    Row,
+    to_rows,
+)
 
 _PLAIN = msgspec.json.Decoder(list[float] | dict[str, float])
 
@@ -65,6 +73,7 @@ class Decoder:
 
 
 def json_rows(text: bytes) -> list[Row]:
+    _check_size(text)
     try:
         row = _PLAIN.decode(text)
         if 0 < len(row) <= MOST_FIELDS and (type(row) is list or _plain_object(row)):
@@ -74,12 +83,22 @@ def json_rows(text: bytes) -> list[Row]:
     return to_rows(parse_json(text))
 
 
+def _check_size(text: bytes) -> None:
+    """Counted before parsing, which takes fifty times the memory of the text."""
+    if len(text) > MOST_CONTAINERS:
+        if text.count(b"[") + text.count(b"{") > MOST_CONTAINERS:
+            raise RecordError("limit", f"more than {MOST_CONTAINERS:,} arrays and objects")
+        if text.count(b",") > MOST_VALUES:
+            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+
+
 def _plain_object(row: dict[str, float]) -> bool:
     return max(row.values()) < 1 << 53 and max(map(len, row)) <= 256
 
 
 def parse_json(text: bytes) -> Any:
     """With the standard library, which also reads the NaN and Infinity that it writes."""
+    _check_size(text)
     try:
         return json.loads(text)
     except RecursionError:

@@ -7,7 +7,8 @@ import numpy as np
 
 MOST_BYTES = 8 << 20
 MOST_FIELDS = 10_000
-MOST_VALUES = 2_000_000
+MOST_VALUES = 1_000_000
+MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
 DEEPEST = 32
 LONGEST_NAME = 256
 

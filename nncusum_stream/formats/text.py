@@ -134,7 +134,10 @@ def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
     numbers = sum(_is_number(cell) for cells in rows if len(cells) == width for cell in cells)
     if delimiter != "," and width > 1 and numbers:
         numbers *= 1 + (delimiter != " ") * width  # these marks are never part of a number
-    return numbers / (width * len(rows)) * agreeing / len(rows), width > 1
+    # Any line is one cell, so that reading is the last resort.
+    return (1 if width > 1 else 0.1) * numbers / (width * len(rows)) * agreeing / len(
+        rows
+    ), width > 1
 
 
 def _is_number(text: str) -> bool:

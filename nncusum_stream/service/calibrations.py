@@ -33,7 +33,7 @@ class Calibrations:
         )
         self._started = context.pool.facts().now
         self._failed: tuple[int, float] = (-1, 0.0)  # at which count of rows, and when
-        self.stopping = False
+        self._began, self.stopping = 0.0, False
 
     def step(self) -> None:
         """Calibrate if it is time to. This may block for a minute."""
@@ -84,7 +84,7 @@ class Calibrations:
     def _calibrate(self, reason: str) -> None:
         context = self._context
         number, token = context.profiles.next_version()
-        facts, started = context.pool.facts(), time.monotonic()
+        facts, self._began = context.pool.facts(), time.monotonic()
         log.info("Calibrating version %d on %d rows: %s", number, facts.rows, reason)
         try:
             edition, profiles = self._fit(number, facts)
@@ -99,7 +99,7 @@ class Calibrations:
                 "Version %d is dropped: the pool was reset, or another worker was first", number
             )
             return
-        context.health.calibration.observe(seconds := time.monotonic() - started)
+        context.health.calibration.observe(seconds := time.monotonic() - self._began)
         kind = "dependent" if edition.dependent else "independent"
         log.info(
             "Reference version %d is ready after %.1f s: %d %s rows of %d features",
@@ -146,7 +146,7 @@ class Calibrations:
     def _progress(self, done: float) -> None:
         if self.stopping:
             raise _StoppedError
-        if 0.1 < done < 0.9:
+        if time.monotonic() > self._began + 5:
             self._context.health.now_and_then("progress", logging.INFO, f"Calibrating: {done:.0%}")
 
     def _prune(self, latest: int) -> None:

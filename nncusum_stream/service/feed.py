@@ -99,6 +99,8 @@ def _feeds_of(app: Any) -> dict[str, Feed]:
 
 
 class _Thread(driver.AIOKafkaConsumerThread):
+    logger = driver.logger
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"
@@ -115,6 +117,8 @@ class _Thread(driver.AIOKafkaConsumerThread):
 
 
 class _Consumer(driver.Consumer):
+    logger = driver.logger
+
     @property
     def _feeds(self) -> dict[str, Feed]:
         return _feeds_of(self.app)

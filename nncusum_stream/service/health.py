@@ -20,6 +20,7 @@ class Health:
         """By what is at fault. While there are any, the worker is not ready."""
         self.busy_since: dict[str, float] = {}
         """By agent, when it began the step that it is on."""
+        self.joined = False
         self._said: dict[str, float] = {}
         self._unsaid: Tally[str] = Tally()
 
@@ -41,6 +42,7 @@ class Health:
         self._dead_letters = counter("dead_letters", "Dead letters published", "cause")
         self.lag = gauge("lag_records", "Records not yet read", "partition")
         self.streams = gauge("streams", "This worker's streams", "state")
+        self.loaded = gauge("loaded_detectors", "Detectors in memory")
         self.version = gauge("reference_version", "The latest reference version; 0 if none")
         self.checkpoint = seconds(
             "checkpoint_seconds", "Time to save", 0.002, 0.01, 0.05, 0.25, 1, 5

@@ -46,7 +46,9 @@ class ObservationPartition:
             if self._version is None:
                 self.notice(f"reference version {self._head.version} is gone; using the latest")
         self.save()
-        log.info("Partition %d is ours from offset %d", partition, self._head.offset)
+        log.info(
+            "Partition %d is ours from offset %d of %s", partition, self._head.offset, self._topic
+        )
 
     @property
     def log(self) -> str:
@@ -76,6 +78,11 @@ class ObservationPartition:
         """Decode, and update the detectors. What this returns must be published before `save`."""
         if not self._context.settings.learn_first and not self._take_version():
             return []
+        if not self._context.settings.learn_first and self._version is not self._versions.latest:
+            # Only as far as it must, so that the newer version takes over right there.
+            records = [record for record in records if record.offset < self._published] or records[
+                :1
+            ]
         outgoing: list[tuple[int, int, Outgoing]] = []
         pending: _Pending = {}
         waiting = 0

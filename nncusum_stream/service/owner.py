@@ -89,7 +89,7 @@ class Owner(Generic[_Partition]):
                     outgoing = await asyncio.to_thread(partition.read, records)
                     await self._publisher.publish(outgoing)
                     if partition.offset <= records[-1].offset:
-                        batch.cursor.fetching_from = None  # it has lost its profile, and waits
+                        batch.cursor.fetching_from = None  # it stopped for want of another profile
                     if partition.due:
                         await self._checkpoint(number, partition)
         self._feed.finished = max(self._feed.finished, batch.number)

@@ -28,6 +28,7 @@ from nncusum_stream.service.recipes import calibrator_for
 from nncusum_stream.service.references import ReferencePartition
 from nncusum_stream.service.settings import Settings, build
 from nncusum_stream.service.versions import Versions
+from nncusum_stream.service.web import Site
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 
@@ -65,8 +66,13 @@ class Pipeline:
         settings: Settings,
         features: Callable[[Record], Any] | None = None,
         on_event: Callable[[dict[str, Any]], Any] | None = None,
+        *,
+        serves: bool = False,
     ) -> None:
+        """Unless it `serves`, there is a web page only if a port is set."""
         self._app, self._settings, self.health = app, settings, Health()
+        self._serves = serves or settings.web_port is not None
+        self._site: Site | None = None
         self._calibrator = calibrator_for(settings, settings.key_field)
         self._decoder = Decoder(settings.record_format, _registry(settings), features)
         self._publisher = Publisher(app, settings.topics, self.health, on_event)
@@ -89,14 +95,20 @@ class Pipeline:
 
         return agent
 
-    def connect(self) -> None:
+    async def connect(self) -> None:
         """Reach Kafka and Redis and make the topics. Raises `ServiceError` or `ValueError`."""
+        context = await asyncio.to_thread(self._connect)
+        if self._serves:
+            self._site = Site(context)
+            await self._site.start(self._settings.web_port)
+
+    def _connect(self) -> Context:
         check_host(self._app)
         settings = self._settings
         redis, cluster = connect_redis(settings), Cluster(settings, host_connection(self._app))
         cluster.ensure_topics(settings.topics)
         pool = Pool(redis, settings.name)
-        self.context = context = Context(
+        context = Context(
             settings,
             self._app.conf.id,
             self._decoder,
@@ -116,12 +128,13 @@ class Pipeline:
         }
         for role, claim in claims.items():
             self._owners[role] = Owner(context, role, self._feeds[role], self._publisher, claim)
+        return context
 
     async def _start(self) -> None:
         if self._loops:
             return
         if not self._owners:
-            await asyncio.to_thread(self.connect)
+            await self.connect()
         steps = [owner.tick for owner in self._owners.values()]
         steps += [self._measure, partial(self._blocking, "versions", self._versions.refresh)]
         if not self._settings.learn_first:
@@ -141,10 +154,12 @@ class Pipeline:
     async def _measure(self) -> None:
         states = Counter(dict.fromkeys(("watching", "changed", "learning"), 0))
         self.health.lag.clear()
-        for number, partition in self._owners["observations"].owned.items():
+        owned = self._owners["observations"].owned
+        for number, partition in owned.items():
             end = self._feeds["observations"].highwater(number) or 0
             self.health.lag.labels(number).set(max(end - partition.offset, 0))
             states.update(summary.state for summary in list(partition.streams.summaries.values()))
+        self.health.loaded.set(sum(partition.streams.loaded for partition in owned.values()))
         for state, count in states.items():
             self.health.streams.labels(state).set(count)
         await asyncio.sleep(1)
@@ -158,6 +173,7 @@ class Pipeline:
             await self._app.crash(error)
 
     async def _assigned(self, app: faust.App, assigned: set[TP], **_: Any) -> None:
+        self.health.joined = True
         for role, owner in self._owners.items():
             topic = self._settings.topics[role]
             owner.assign({tp.partition for tp in assigned if tp.topic == topic})
@@ -171,6 +187,8 @@ class Pipeline:
             await self._revoked()
             for loop in self._loops:
                 loop.cancel()
+        if self._site:
+            await self._site.stop()
 
 
 async def _repeat(step: Callable[[], Awaitable[None]]) -> None:

@@ -79,6 +79,7 @@ class Stream:
         if len(rows) < self._context.settings.learn_first:
             return
         self._state.learning = []
+        self._context.health.busy_since["observations"] = time.monotonic()  # slow, but not stalled
         try:
             layout, notes = calibrator.layout(rows)
             profile = calibrator.profile(layout, [rows], notes)

@@ -27,6 +27,10 @@ class Streams:
     def unsaved(self) -> bool:
         return bool(self._changed or self._dropped)
 
+    @property
+    def loaded(self) -> int:
+        return len(self._loaded)
+
     def get(self, key: str, version: Version | None, clock: int) -> Stream:
         """The stream, to be changed. Raises `RecordError` for a key too many."""
         if key in self.summaries and self._expired(key, clock):

@@ -9,6 +9,12 @@ if TYPE_CHECKING:
 _MODULES = {
     "nn-cusum": "nncusum",
     "paper": "paper",
+    "onnc": "onnc",
+    "onnr": "onnr",
+    "wl-glr": "wl_glr",
+    "wl-cusum": "wl_cusum",
+    "mewma": "mewma",
+    "h-cusum": "h_cusum",
 }
 METHODS = tuple(_MODULES)
 

@@ -206,14 +206,14 @@ def fit_windowed(task: Task, options: WindowOptions, objective: Objective) -> Tr
         run(warm, 1, range(burn_in))
         copies = {name: _repeated(name, array) for name, array in warm.items()}
         etas = run(copies, _COPIES, range(burn_in, total))
-    rows = etas.size * options.stride
-    if objective.accumulates:
-        # With the paper's D, the mean of eta, S is a random walk and its ARL is far too short.
-        drift = max(etas.mean(), 0) + etas.std() / 3
-        threshold = threshold_for(task.arl, (cusum.path(eta - drift) for eta in etas), rows)
-    else:
-        drift = np.median(etas)
-        threshold = threshold_for(task.arl, etas - drift, rows)
+    # With the paper's D, the mean of eta, S is a random walk and its ARL is far too short.
+    drift = max(etas.mean(), 0) + etas.std() / 3 if objective.accumulates else np.median(etas)
+    runs = np.array([cusum.path(eta) if objective.accumulates else eta for eta in etas - drift])
+    # A network may grow noisier or quieter with age, and each recovery makes it young again.
+    threshold = max(
+        threshold_for(task.arl, part, part.size * options.stride)
+        for part in (runs, runs[:, : _SIMULATED_STRIDES // 4])
+    )
     return {**fitted, "warm": warm, "drift": float(drift), "threshold": threshold}
 
 

@@ -1,0 +1,48 @@
+# Each target makes what it needs. None needs Docker or root; test-kafka needs Java 17, Maven and
+# redis-server. To use an environment of your own: make test VENV=/path/to/it
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 3 --dist loadgroup
+
+.PHONY: demo test test-kafka lint
+
+demo: $(VENV)/.has-demo
+	@$(BIN)/nncusum-stream demo
+
+test: $(VENV)/.has-dev
+	$(PYTEST)
+
+test-kafka: $(VENV)/.has-dev .cache/kafka
+	$(PYTEST) --kafka tests/services
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+# The hot loops compile on first use. Doing that here keeps it out of the first run.
+define install
+	@echo "Installing into $(VENV). torch is large, so the first time takes a few minutes."
+	$(BIN)/python -m pip install --quiet --editable '.[$(1)]'
+	$(BIN)/python -m nncusum_stream.detection.compile
+endef
+
+$(VENV)/.has-demo: pyproject.toml | $(BIN)/python
+	$(call install,local)
+	@touch $@
+
+$(VENV)/.has-dev: pyproject.toml | $(BIN)/python
+	$(call install,local$(comma)avro$(comma)dev)
+	@touch $@ $(VENV)/.has-demo
+comma := ,
+
+.cache/kafka: tests/services/pom.xml
+	rm -rf $@ $@.part
+	mvn --quiet --batch-mode --file $< dependency:copy-dependencies -DoutputDirectory='$(CURDIR)/$@.part'
+	mv $@.part $@

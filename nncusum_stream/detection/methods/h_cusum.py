@@ -1,0 +1,32 @@
+"""Hotelling CUSUM: half the squared Mahalanobis distance, less its mean on the reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncusum_stream.detection.arrays import Array, kernel
+from nncusum_stream.detection.codec import Tree
+from nncusum_stream.detection.methods.gaussian import Chart, Gaussian, WindowOption, fit_gaussian
+from nncusum_stream.detection.methods.interface import Model, Task
+
+
+@dataclass(frozen=True)
+class Options:
+    """It has none."""
+
+
+@kernel
+def statistic(memory: Array, rows: Array, position: int) -> Array:
+    out = np.zeros(len(rows))
+    for i in range(len(rows)):
+        for value in rows[i]:
+            out[i] += value * value / 2
+    return out
+
+
+def fit(task: Task, options: Options) -> Tree:
+    return fit_gaussian(task, Chart(statistic, 0, accumulates=True))
+
+
+def load(fitted: Tree, options: Options) -> Model:
+    return Gaussian(fitted, Chart(statistic, 0, accumulates=True))

@@ -1,0 +1,171 @@
+"""The commands that need no services of ours, run as a user runs them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from matplotlib.image import imread
+
+from nncusum_stream.cli.embedded import free_port
+from tests.services.rig import COMMAND, eventful_rows, normal_rows, until
+
+
+def run(*arguments, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def events(result):
+    assert result.returncode == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, rows = (
+        tmp_path_factory.mktemp("files"),
+        np.vstack([normal_rows(600), eventful_rows(400)]),
+    )
+    times = pd.date_range("2026-03-01", periods=1000, freq="min", name="when")
+    frame = pd.DataFrame(rows, times, ["a", "$b_", "c", "d"]).assign(label=0)
+    for name, part in {"normal": frame[:600], "live": frame[600:], "whole": frame}.items():
+        part.to_csv(folder / f"{name}.csv")
+    return folder
+
+
+def test_help_imports_no_numerics():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "worker", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "--session-timeout" in result.stdout and "pydantic" in imported
+    assert not imported & {"torch", "numpy", "faust"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ("worker --arl soon", 2, "--arl: arl 'soon' is neither"),
+        ("worker --name a/b", 2, "--name: 'a/b' may hold only"),
+        ("worker --redis user:hunter2@host", 2, "--redis: expected a URL"),
+        ("worker --options window=5", 2, "has no option 'window'"),
+        ("worker --colour", 2, "unrecognized arguments: --colour"),
+        (
+            "worker --redis redis://:hunter2@127.0.0.1:{port}",
+            1,
+            "cannot reach Redis at redis://127",
+        ),
+        ("alarms --broker 127.0.0.1:{port}", 1, "cannot reach Kafka at 127.0.0.1"),
+        ("send absent.csv", 2, "absent.csv: No such file"),
+        ("reset", 2, "say what to reset"),
+        ("detect live.csv", 2, "give one of --reference"),
+        ("detect live.csv --learn-first 500", 2, "the file has 400 rows"),
+        ("demo --stream live.csv", 2, "with one of --reference"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, code, message, files):
+    result = run(*arguments.format(port=free_port()).split(), cwd=files)
+    assert (result.returncode, result.stderr.count("\n"), result.stdout) == (code, 1, "")
+    assert message in result.stderr and "hunter2" not in result.stderr
+
+
+def test_detect_gives_the_same_events_from_a_reference_a_profile_a_pipe_or_first_rows(files):
+    def detect(*arguments, **options):
+        return events(run("detect", "--json", *arguments, cwd=files, **options))
+
+    found = detect("live.csv", "--reference", "normal.csv", "--save-profile", "saved")
+    assert [(e["kind"], e["time"][:13]) for e in found] == [
+        ("change", "2026-03-01 13"),
+        ("recovery", "2026-03-01 15"),
+    ]
+    piped = {
+        "input": (files / "live.csv").read_text(),
+        "env": {**os.environ, "NNCUSUM_PROFILE": "saved"},
+    }
+    assert detect("-", **piped) == found
+    assert (
+        detect("whole.csv", "--learn-first", 600)[0]["change_index"]
+        == 600 + found[0]["change_index"]
+    )
+
+
+def test_detect_prints_a_table_and_draws_a_chart(files):
+    result = run(
+        "detect",
+        "live.csv",
+        "--reference",
+        "normal.csv",
+        "--ignore",
+        "label",
+        "--plot",
+        "chart.png",
+        cwd=files,
+    )
+    header, change, *_ = result.stdout.splitlines()
+    assert header.split() == ["EVENT", "ROW", "ONSET", "TIME", "FEATURES"]
+    assert "$b_ rose from" in change and "left out of the features: when" in result.stderr
+    assert imread(files / "chart.png").std() > 0.05
+
+
+def test_detect_names_the_line_of_a_bad_value_and_a_column_that_is_absent(files, tmp_path):
+    frame = pd.read_csv(files / "live.csv", dtype=str)
+    frame.drop(columns="c").to_csv(tmp_path / "short.csv", index=False)
+    frame.loc[250, "c"] = "ERR"
+    frame.to_csv(tmp_path / "bad.csv", index=False)
+    for name, message in (
+        ("short", "has no column c"),
+        ("bad", "bad.csv: line 252: c: 'ERR' is not a number"),
+    ):
+        result = run("detect", tmp_path / f"{name}.csv", "--reference", files / "normal.csv")
+        assert result.returncode == 2 and message in result.stderr
+
+
+def test_demo_reports_the_planted_fault_in_plain_words():
+    result = run("demo", env={**os.environ, "NNCUSUM_BROKER": f"127.0.0.1:{free_port()}"})
+    change, feature, *_, recovery = result.stdout.splitlines()
+    assert "observations into the fault" in change and "vibration rose from 2.00" in feature
+    assert recovery.startswith("RECOVERY") and result.returncode == 0
+
+
+def test_demo_with_keys_alarms_for_one_pump():
+    found = events(run("demo", "--stream-by", "key", "--json"))
+    assert [(event["key"], event["kind"]) for event in found] == [
+        ("pump-2", "change"),
+        ("pump-2", "recovery"),
+    ]
+
+
+def test_demo_on_files_agrees_with_detect(files):
+    alarms = events(
+        run("demo", "--reference", "normal.csv", "--stream", "live.csv", "--json", cwd=files)
+    )
+    found = events(run("detect", "--reference", "normal.csv", "live.csv", "--json", cwd=files))
+    assert [(a["index"], a["features"]) for a in alarms] == [
+        (e["index"], e["features"]) for e in found
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "children", "number"),
+    [
+        ("demo", 3, signal.SIGINT),
+        ("demo", 3, signal.SIGTERM),
+        ("local --broker-port 0 --redis-port 0", 2, signal.SIGINT),
+    ],
+)
+def test_an_interrupt_leaves_no_process_behind(arguments, children, number):
+    with psutil.Popen([*COMMAND, *arguments.split()], stderr=subprocess.PIPE, text=True) as process:
+        until(lambda: len(process.children()) == children)
+        started = process.children()
+        process.stderr.readline()
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate(timeout=30)[1]
+    assert psutil.wait_procs(started, 5)[1] == []

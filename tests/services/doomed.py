@@ -1,0 +1,45 @@
+"""`python -m tests.services.doomed STEP ...`: a worker that dies by SIGKILL at that step."""
+
+import os
+import signal
+import sys
+
+from nncusum_stream.cli.main import main
+from nncusum_stream.service.calibrations import Calibrations
+from nncusum_stream.service.observations import ObservationPartition
+from nncusum_stream.service.publisher import Publisher
+from nncusum_stream.service.references import ReferencePartition
+
+step, published = sys.argv[1], []
+deliver, save, add = Publisher._deliver, ObservationPartition.save, ReferencePartition.save
+
+
+def reach(name):
+    if name == step:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+async def watched_deliver(self, role, record):
+    reach("before-publish")
+    await deliver(self, role, record)
+    published.append(record)
+    reach("between-publishes")
+
+
+def watched_save(self):
+    switching = self._version and self._version.edition.version != self._head.version
+    reach("before-switch" if switching else "before-save" if published else "")
+    save(self)
+    reach("after-switch" if switching else "before-commit" if published else "")
+
+
+def watched_add(self):
+    rows = self._entries
+    add(self)
+    reach("after-pool" if rows else "")
+
+
+Publisher._deliver, ObservationPartition.save = watched_deliver, watched_save
+ReferencePartition.save = watched_add
+Calibrations._progress = lambda self, done: reach("calibrating")
+raise SystemExit(main(["worker", *sys.argv[2:]]))

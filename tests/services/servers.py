@@ -1,0 +1,107 @@
+"""A real Apache Kafka and a real redis-server, on loopback."""
+
+import subprocess
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+from nncusum_stream.cli.embedded import HOST, child, free_port, wait_for_port
+from tests.services.certificates import write_certificates
+
+JARS = Path(__file__).resolve().parents[2] / ".cache" / "kafka"
+PASSWORD = "correct-horse-battery"
+
+
+class Server:
+    def __init__(self, name, command, port):
+        self.name, self.command, self.port = name, [str(part) for part in command], port
+        self._running = ExitStack()
+
+    def start(self):
+        self.child = self._running.enter_context(child(self.name, self.command))
+        wait_for_port(self.child, self.port, 120)
+
+    def kill(self):
+        self._running.close()
+
+    def stop(self):
+        self.child.process.terminate()
+        self.child.process.wait(60)
+        self.kill()
+
+
+def kafka_server(folder, quick_start=True):
+    if not any(JARS.glob("kafka_*.jar")):
+        raise RuntimeError("Apache Kafka's jars are missing: run `make .cache/kafka`")
+    ports = {name: free_port() for name in ("PLAINTEXT", "SASL_SSL", "SSL", "CONTROLLER")}
+    login = "org.apache.kafka.common.security.{} required {};"
+    sasl = "listener.name.sasl_ssl.{}.sasl.jaas.config"
+    properties = {
+        "process.roles": "broker,controller",
+        "node.id": 1,
+        "log.dirs": folder / "kafka",
+        "listeners": ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items()),
+        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL,CONTROLLER:PLAINTEXT",
+        "controller.listener.names": "CONTROLLER",
+        "controller.quorum.bootstrap.servers": f"{HOST}:{ports['CONTROLLER']}",
+        "auto.create.topics.enable": "false",
+        "group.initial.rebalance.delay.ms": 0,
+        "offsets.topic.num.partitions": 1,
+        "offsets.topic.replication.factor": 1,
+        "transaction.state.log.num.partitions": 1,
+        "transaction.state.log.replication.factor": 1,
+        "transaction.state.log.min.isr": 1,
+        "log.cleaner.backoff.ms": 200,
+        "log.cleaner.dedupe.buffer.size": 2 << 20,
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": folder / "server.pem",
+        "ssl.truststore.type": "PEM",
+        "ssl.truststore.location": folder / "ca.pem",
+        "listener.name.ssl.ssl.client.auth": "required",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
+        sasl.format("plain"): login.format(
+            "plain.PlainLoginModule", f'user_app="{PASSWORD}" user_guest="{PASSWORD}"'
+        ),
+        sasl.format("scram-sha-512"): login.format("scram.ScramLoginModule", ""),
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS;User:app;User:CN=client",  # so guest may do nothing
+    }
+    file = folder / "server.properties"
+    file.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
+    java = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+    java += ["-XX:TieredStopAtLevel=1"] * quick_start + ["-cp", f"{JARS}/*"]
+    arguments = ["format", "--standalone", "-t", "bm5jdXN1bS1zdHJlYW0tMQ", "-c", str(file)]
+    arguments += ["--add-scram", f"SCRAM-SHA-512=[name=app,password={PASSWORD}]"]
+    subprocess.run([*java, "kafka.tools.StorageTool", *arguments], check=True, capture_output=True)
+    return Server("Kafka", [*java, "kafka.Kafka", file], ports["PLAINTEXT"]), ports
+
+
+def redis_server(folder):
+    port, tls_port = free_port(), free_port()
+    command = ["redis-server", "--bind", HOST, "--port", port, "--dir", folder, "--save", ""]
+    command += ["--appendonly", "yes", "--tls-port", tls_port, "--tls-auth-clients", "no"]
+    command += ["--tls-cert-file", folder / "server.pem", "--tls-key-file", folder / "server.pem"]
+    command += ["--user", "app", "on", f">{PASSWORD}", "~test-*", "+@all", "-@dangerous"]
+    return Server("redis-server", command, port), tls_port
+
+
+@contextmanager
+def real_services(folder, quick_start=True):
+    write_certificates(folder)
+    (kafka, ports), (store, tls_port) = kafka_server(folder, quick_start), redis_server(folder)
+    try:
+        kafka.start()
+        store.start()
+        yield SimpleNamespace(
+            broker=f"{HOST}:{kafka.port}",
+            redis=f"redis://{HOST}:{store.port}",
+            kafka=kafka,
+            store=store,
+            folder=folder,
+            sasl_broker=f"{HOST}:{ports['SASL_SSL']}",
+            mutual_broker=f"{HOST}:{ports['SSL']}",
+            tls_redis=f"{HOST}:{tls_port}",
+        )
+    finally:
+        kafka.kill()
+        store.kill()

@@ -1,0 +1,89 @@
+"""A detector per key."""
+
+import json
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from nncusum_stream import calibrate
+from tests.services.rig import as_json, eventful_rows, normal_rows, until
+
+
+def reading(pump, row, time=0):
+    values = dict(zip("abcd", row.tolist(), strict=True))
+    return {"device": {"name": pump}, "timestamp": 1.7e12 + time, "sensors": values}
+
+
+def test_a_key_uses_its_own_reference_if_it_has_one_and_survives_leaving_memory(rig):
+    rig.create_topics()
+    reference = [reading("hot", row + 50, i) for i, row in enumerate(normal_rows(500))]
+    reference += [reading("new", row, i) for i, row in enumerate(normal_rows(20, 1))]
+    rig.produce([reference], "reference")
+    worker = rig.worker("--key-field", "device.name", "--idle-seconds", 0.01, "--max-keys", 2)
+    rows = eventful_rows(500) + 50
+    for part in np.split(rows, [215]):
+        rig.produce([reading(pump, row) for row in part for pump in ("hot", "new")])
+        rig.settle()
+        until(lambda: worker.metric("loaded_detectors") == 0)
+    rig.produce([reading("third", rows[0]), {"sensors": {"a": 1}}])
+    rig.settle()
+
+    assert "ids or times, so left out of the features: timestamp" in worker.log
+    assert rig.profiles.latest().keys == 1
+    for key, profile in ("hot", rig.profile(key="hot")), ("new", rig.profile()):
+        events = (detector := profile.detector()).update(rows)
+        alarms = [alarm for alarm in rig.alarms() if alarm["key"] == key]
+        assert [a["index"] for a in alarms] == [event.index for event in events]
+        assert [a["change_offset"] // 2 for a in alarms] == [event.change_index for event in events]
+        assert rig.detector_bytes(key=key) == detector.to_bytes()
+    assert json.loads(rig.records()[0].value)["features"][0]["name"] == "sensors.b"
+    assert rig.records()[0].key == b"hot"
+    assert rig.checkpoints().head().dead_letters == {"key": 2}
+    assert "Reset 1 stream." in rig.run("reset", "--key", "hot").stderr
+    assert list(rig.checkpoints().summaries()) == ["new"]
+
+
+def test_each_stream_learns_from_its_first_rows_across_a_restart_and_idle_keys_expire(rig):
+    rig.create_topics()
+    arguments = "--stream-by", "key", "--learn-first", 400, "--key-expiry", 3600
+    rows = np.vstack([normal_rows(400), eventful_rows(400)])
+    rig.producer.send(rig.topics["observations"], b"[1]", key=b"old", timestamp_ms=1)
+    for part in np.split(rows, [150, 500]):
+        worker = rig.worker(*arguments)
+        values = [[*(row + level).tolist()] for row in part for level in (0, 9)]
+        rig.produce(values, keys=[b"low", b"high"] * len(part))
+        rig.settle()
+        worker.stop()
+    expected = calibrate(rows[:400]).detector()
+    expected._resume(400, False)
+    events = [as_json(event) for event in expected.update(rows[400:])]
+    assert [{n: a[n] for n in events[0]} for a in rig.alarms() if a["key"] == "low"] == events
+    assert Counter(a["key"] for a in rig.alarms()) == {"low": 2, "high": 2}
+    assert set(rig.checkpoints().summaries()) == {"low", "high"}
+
+
+@pytest.mark.kafka
+def test_of_2000_keys_only_the_one_that_changes_alarms_also_across_a_kill(rig):
+    rig.create_topics(partitions=2)
+    rig.send_reference(normal_rows(4000, width=10))
+    rows = np.random.default_rng(3).normal(size=(50, 2000, 10)).round(3)
+    rows[20:, 1234, 6] += 5
+    arguments = "--stream-by", "key", "--arl", 1e9, "--checkpoint-seconds", 3
+    first = rig.worker(*arguments)
+    for part in np.split(rows, [22]):
+        for partition in (0, 1):  # ten rows of a key to a record
+            for block in np.array_split(part[:, partition::2], 3):
+                keys = [f"pump-{k}".encode() for k in range(partition, 2000, 2)]
+                rig.produce(block.transpose(1, 0, 2).tolist(), partition=partition, keys=keys)
+        if first.process.poll() is None:
+            until(lambda: rig.offset() > 0)
+    first.kill()
+    rig.worker(*arguments)
+    rig.settle()
+    [alarm] = rig.alarms()
+    assert (alarm["key"], alarm["features"][0]["name"]) == ("pump-1234", "6")
+    for partition in (0, 1):
+        assert [s.count for s in rig.checkpoints(partition).summaries().values()] == [50] * 1000
+    (detector := rig.profile().detector()).update(rows[:, 1234])
+    assert rig.detector_bytes(key="pump-1234") == detector.to_bytes()

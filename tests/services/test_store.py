@@ -1,0 +1,38 @@
+"""The store's own promises, against a real one."""
+
+import pytest
+from redis.crc import key_slot
+
+from nncusum_stream.store.checkpoints import FencedError, Head, Summary
+from nncusum_stream.store.pool import Entry, Position
+
+
+def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
+    old, new = rig.checkpoints(), rig.checkpoints()
+    old.claim()
+    old.will_publish(5)
+    assert new.claim() == 5
+    new.save(Head("log", 9, "key"), {"a": (Summary(9), b"new", None)})
+    for write in (
+        lambda: old.save(Head("log", 5, "key"), {"a": (Summary(5), b"old", None)}),
+        lambda: old.will_publish(6),
+        old.verify,
+    ):
+        with pytest.raises(FencedError):
+            write()
+    assert (new.head().offset, new.detectors(["a"])) == (9, [(b"new", None)])
+
+
+def test_redelivered_reference_rows_count_once(rig):
+    entries = [("a}{b", Entry("", [float(i)])) for i in range(3)]
+    move = None, Position("log", 3)
+    assert [rig.pool.append(0, move, entries, 1, 100, 10) for _ in range(2)] == [True, False]
+    assert rig.pool.stretches() == rig.pool.stretches("a}{b") == [[[0.0], [1.0], [2.0]]]
+    assert len({key_slot(key) for key in rig.redis.scan_iter(f"{rig.name}:*")}) == 1
+
+
+def test_a_partitions_keys_share_a_cluster_slot(rig):
+    (store := rig.checkpoints(3)).claim()
+    store.save(Head("log", 1, "key"), {"{x}": (Summary(), b"state", b"profile")})
+    keys = list(rig.redis.scan_iter(f"{rig.name}:*"))
+    assert (len(keys), len(set(map(key_slot, keys)))) == (3, 1)

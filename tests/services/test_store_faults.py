@@ -1,0 +1,145 @@
+"""Redis goes away, goes back, fills up or holds something wrong."""
+
+import struct
+import time
+
+import psutil
+import pytest
+from redis import RedisError
+
+from tests.services.rig import eventful_rows, normal_rows, until
+
+pytestmark = pytest.mark.kafka
+ROWS = eventful_rows(1400)
+
+
+@pytest.fixture
+def worker(rig):
+    """One that has checkpointed in mid-change."""
+    rig.prepare()
+    worker = rig.worker()
+    rig.send(ROWS[:650])
+    rig.settle()
+    return worker
+
+
+def key(rig, part):
+    return f"{rig.name}:{{partition-0}}:{part}"
+
+
+def answers(rig):
+    try:
+        return rig.redis.ping()
+    except RedisError:
+        return False
+
+
+def test_in_an_outage_of_30_seconds_the_worker_holds_back_and_then_resumes(rig, worker):
+    memory = psutil.Process(worker.process.pid).memory_info
+    before, started = memory().rss, time.monotonic()
+    rig.services.store.kill()
+    try:
+        rig.send(ROWS[650:])
+        worker.wait_for("Holding back.*cannot reach Redis")
+        rig.produce([b"[0,0,0]" + b" " * 500_000] * 300)  # 150 MB that must stay in Kafka
+        time.sleep(max(started + 30 - time.monotonic(), 3))
+        assert memory().rss - before < 60e6
+        assert (worker.get("/healthz")[0], worker.get("/readyz")[0]) == (200, 503)
+    finally:
+        rig.services.store.start()
+        until(lambda: answers(rig))
+    rig.assert_undisturbed()
+    until(lambda: worker.get("/readyz")[0] == 200)
+    assert "Resumed after" in worker.log
+    assert worker.log.count("Holding back") < 10
+
+
+def test_after_a_rollback_the_lost_stretch_is_read_again(rig, worker):
+    snapshot = {name: rig.redis.dump(name) for name in rig.redis.scan_iter(f"{rig.name}:*")}
+    rig.send(ROWS[650:])
+    rig.settle()
+    with rig.admin() as admin:
+        until(
+            lambda: (
+                1400 in [o.offset for o in admin.list_group_offsets(rig.name)[rig.name].values()]
+            )
+        )
+    with rig.redis.pipeline() as change:
+        for name, value in snapshot.items():
+            change.restore(name, 0, value, replace=True)
+        change.execute()
+    worker.wait_for("Redis went back: offsets 650 to 1399 are read again")
+    rig.assert_undisturbed()
+
+
+def test_after_a_wipe_the_pool_is_rebuilt_and_all_is_read_again(rig, worker):
+    rig.redis.flushall()
+    rig.send(ROWS[650:])
+    worker.wait_for("Redis has no checkpoint, so all from offset 0 is read again")
+    worker.wait_for("Redis has no pool, so it is rebuilt")
+    rig.assert_undisturbed()
+
+
+def test_a_full_redis_holds_the_worker_back_until_there_is_room(rig, worker):
+    rig.redis.config_set("maxmemory", 1)
+    try:
+        rig.send(ROWS[650:])
+        worker.wait_for("Holding back.* is full")
+        assert rig.offset() == 650
+    finally:
+        rig.redis.config_set("maxmemory", 0)
+    rig.assert_undisturbed()
+
+
+def test_a_damaged_head_is_reported_and_all_is_read_again(rig, worker):
+    worker.stop()
+    rig.redis.hset(
+        key(rig, "checkpoint"), "head", rig.redis.hget(key(rig, "checkpoint"), "head")[:-3]
+    )
+    rig.send(ROWS[650:])
+    rig.worker().wait_for("checkpoint is damaged.*so all from offset 0 is read again")
+    rig.assert_undisturbed()
+
+
+def test_a_damaged_detector_and_profile_are_reported_and_replaced(rig, worker):
+    worker.stop()
+    rig.redis.hset(key(rig, "detectors"), "state:", b"NNCS\1\0junk")
+    rig.redis.hset(f"{rig.pool.prefix}:profile:1", "shared", b"junk")
+    rig.send(ROWS[650:])
+    restarted = rig.worker()
+    restarted.wait_for("Calibrating the pool again")
+    restarted.wait_for("the detector starts afresh at the checkpoint's offset.*damaged")
+    rig.settle()
+    assert [alarm["kind"] for alarm in rig.alarms()] == ["change", "recovery"] * 3
+    assert "starts afresh" in rig.run("status").stdout
+
+
+def test_a_checkpoint_of_a_newer_format_is_left_alone(rig, worker):
+    worker.stop()
+    head = rig.redis.hget(key(rig, "checkpoint"), "head")
+    rig.redis.hset(
+        key(rig, "checkpoint"), "head", newer := head[:4] + struct.pack("<H", 2) + head[6:]
+    )
+    rig.send(ROWS[650:])
+    rig.worker().wait_for("Holding back.*has format 2 and this release reads up to 1: upgrade")
+    assert rig.redis.hget(key(rig, "checkpoint"), "head") == newer
+    rig.redis.hset(key(rig, "checkpoint"), "head", head)
+    rig.assert_undisturbed()
+
+
+def test_changed_settings_make_a_new_version_or_new_detectors(rig, worker):
+    worker.stop()
+    second = rig.worker("--arl", 50_000)
+    second.wait_for("Calibrating version 2 .* the settings changed: arl")
+    until(lambda: second.metric("reference_version") == 2)
+    rig.send(ROWS[650:])
+    second.wait_for("uses reference version 2 from offset 650")
+    rig.settle()
+    assert [alarm["kind"] for alarm in rig.alarms()] == ["change", "recovery"] * 3
+    second.stop()
+    rig.worker("--stream-by", "key").wait_for(
+        "were by partition and are now by key: detectors start afresh"
+    )
+    rig.produce(normal_rows(3).tolist(), keys=[b"k"] * 3)
+    rig.settle()
+    assert {k: summary.count for k, summary in rig.checkpoints().summaries().items()} == {"k": 3}

@@ -1,0 +1,146 @@
+"""Workers that die, freeze, come and go. Each test ends as an undisturbed run would."""
+
+import signal
+
+import msgspec
+import numpy as np
+import pytest
+
+from nncusum_stream import calibrate
+from tests.services.rig import as_json, eventful_rows, normal_rows, until
+
+pytestmark = pytest.mark.kafka
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "after-pool",
+        "calibrating",
+        "before-publish",
+        "between-publishes",
+        "before-save",
+        "before-commit",
+    ],
+)
+def test_a_kill_at_this_step_loses_nothing(rig, step):
+    rig.prepare()
+    rig.send(eventful_rows(1500))
+    # Always due for a checkpoint, so saving too early would show.
+    assert (
+        rig.doomed_worker(step, "--checkpoint-seconds", 1e-9).process.wait(120) == -signal.SIGKILL
+    )
+    rig.worker()
+    rig.assert_undisturbed()
+    assert rig.pool.facts().added == 600
+
+
+def test_kills_at_random_moments_lose_nothing(rig, rng):
+    rig.prepare(partitions=2)
+    parts = [iter(np.split(eventful_rows(12_000, seed), 240)) for seed in (1, 2)]
+    for _ in range(3):
+        worker = rig.worker("--checkpoint-seconds", 0.1)
+        worker.wait_for("is ours", times=2)
+        until(rig.profiles.latest)
+        for _ in range(rng.integers(20, 80)):
+            for partition in (0, 1):
+                rig.send(next(parts[partition]), partition)
+        worker.kill()
+    rig.worker()
+    rig.assert_undisturbed()
+
+
+def test_sigterm_exits_zero_after_a_checkpoint(rig):
+    rig.prepare()
+    worker = rig.worker("--checkpoint-seconds", 3600)
+    rig.send(normal_rows(123, 1))
+    until(lambda: worker.metric("observations_total") == 123)
+    assert rig.offset() == 0
+    worker.stop()
+    assert rig.offset() == 123
+    with rig.admin() as admin:
+        assert 123 in [o.offset for o in admin.list_group_offsets(rig.name)[rig.name].values()]
+
+
+def test_scaling_one_three_one_under_load_with_a_partition_added(rig):
+    rig.prepare(partitions=3)
+    parts = [iter(np.split(eventful_rows(60_000, seed), 3000)) for seed in range(1, 5)]
+
+    def load_until(condition, partitions):
+        def step():
+            for partition in range(partitions):
+                rig.send(next(parts[partition]), partition)
+            return condition()
+
+        until(step)
+
+    first = rig.worker()
+    load_until(lambda: rig.offset() > 400, 3)
+    others = rig.worker(), rig.worker()
+    load_until(lambda: all(worker.metric("observations_total") > 400 for worker in others), 3)
+    with rig.admin() as admin:
+        admin.create_partitions({rig.topics["observations"]: 4})
+    rig.producer = rig.new_producer()
+    for worker in first, others[0]:
+        worker.signal(signal.SIGTERM)
+    load_until(lambda: rig.offset(3) > 400 and first.process.poll() is not None, 4)
+    rig.assert_undisturbed()
+    assert [first.process.wait(60), others[0].process.wait(60)] == [0, 0]
+
+
+def test_a_frozen_worker_that_wakes_is_fenced_out(rig):
+    rig.prepare()
+    rows = eventful_rows(1500)
+    frozen = rig.worker("--checkpoint-seconds", 3600)
+    rig.send(rows[:150])
+    until(lambda: frozen.metric("observations_total") == 150)
+    frozen.signal(signal.SIGSTOP)  # holding state that it has not saved
+    rig.send(rows[150:1000])
+    second = rig.worker()
+    rig.settle()
+    second.stop()
+    frozen.signal(signal.SIGCONT)
+    frozen.wait_for("is ours", times=2)
+    assert "Fenced out" in frozen.log
+    assert "is ours from offset 1000" in frozen.log
+    rig.send(rows[1000:])
+    until(lambda: frozen.metric("observations_total") >= 650)
+    frozen.stop()
+    rig.assert_undisturbed()
+
+
+def publish_version_2(rig, reference):
+    edition = msgspec.structs.replace(rig.profiles.latest(), version=2, digest="second")
+    assert rig.profiles.publish(edition, {None: calibrate(reference).to_bytes()}, 0)
+
+
+@pytest.mark.parametrize("step", ["before-switch", "after-switch", "before-save"])
+def test_a_kill_around_a_switch_of_version_changes_no_event(rig, step):
+    rig.prepare()
+    rows, more = eventful_rows(1600), normal_rows(400, 5)
+    doomed = rig.doomed_worker(step, "--recalibrate-seconds", 0, "--checkpoint-seconds", 3600)
+    rig.send(rows[:150])
+    until(lambda: doomed.metric("observations_total") == 150)
+    if step == "before-save":  # an event of version 1 is out, unsaved, when version 2 comes
+        rig.send(rows[150:250])
+        doomed.process.wait(120)
+        publish_version_2(rig, more)
+        assert rig.records() and rig.offset() == 0
+    else:
+        rig.send_reference(more)
+        until(lambda: doomed.metric("reference_version") == 2)
+        rig.send(rows[150:250])
+        doomed.process.wait(120)
+    worker = rig.worker("--recalibrate-seconds", 0)
+    until(lambda: worker.metric("reference_version") == 2)
+    rig.send(rows[250:])
+    rig.settle()
+
+    switch = 150 if step == "after-switch" else int(worker.wait_for(r"version 2 from offset (\d+)"))
+    old, new = rig.profile(1).detector(), rig.profile(2).detector()
+    events = old.update(rows[:switch])
+    new._resume(old.count, old.changed)
+    events = [as_json(event) for event in events + new.update(rows[switch:])]
+    assert [{name: alarm[name] for name in events[0]} for alarm in rig.alarms()] == events
+    assert [event["kind"] for event in events] == ["change", "recovery"] * 4
+    assert rig.detector_bytes() == new.to_bytes()
