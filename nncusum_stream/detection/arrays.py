@@ -21,7 +21,11 @@ def kernel(function: _Function) -> _Function:
     arithmetic on a row wherever that row falls in a call, which makes replay exact.
     """
     compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
+        cache=True,
+        nogil=True,
+        no_cfunc_wrapper=True,
+        error_model="numpy",
+        fastmath={"reassoc", "contract", "nsz"},
     )
     return cast(_Function, compiler(function))
 
@@ -29,6 +33,17 @@ def kernel(function: _Function) -> _Function:
 def singles(values: Any) -> Array:
     """The contiguous float32 form that kernels are compiled for."""
     return np.ascontiguousarray(values, dtype=np.float32)
+
+
+@kernel
+def least(a: Any, b: Any) -> Any:
+    """`min` as one vector instruction, which the built-in is not."""
+    return a if a < b else b
+
+
+@kernel
+def most(a: Any, b: Any) -> Any:
+    return a if a > b else b
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array, kernel
+from nncusum_stream.detection.arrays import Array, kernel, least, most
 
 LARGEST = 1e15
 """Standardised values stop here, so that infinity is only a very large value."""
@@ -26,16 +26,18 @@ class Columns(NamedTuple):
 @kernel
 def standardise(columns: Columns, previous: Array, rows: Array) -> Array:
     """Input rows as (rows, watched) float32 in reference standard deviations. NaN stays NaN."""
-    out = np.empty((len(rows), len(columns.source)), np.float32)
+    source, counter, level, scale, _ = columns
+    out, values = np.empty((len(rows), len(source)), np.float32), np.empty(len(source))
+    counters = np.nonzero(counter)[0]
     for i in range(len(rows)):
-        for j in range(len(columns.source)):
-            value = rows[i, columns.source[j]]
-            if columns.counter[j]:
-                value, previous[j] = value - previous[j], value
-                if value < 0:  # a restarted counter says nothing of its rate
-                    value = np.nan
-            value = (value - columns.level[j]) / columns.scale[j]
-            out[i, j] = LARGEST if value > LARGEST else -LARGEST if value < -LARGEST else value
+        for j in range(len(source)):
+            values[j] = rows[i, np.uint64(source[j])]
+        for j in counters:
+            rise, previous[j] = values[j] - previous[j], values[j]
+            values[j] = np.nan if rise < 0 else rise  # a restart says nothing of the rate
+        for j in range(len(source)):
+            value = (values[j] - level[j]) / scale[j]
+            out[i, j] = least(LARGEST, most(-LARGEST, value))
     return out
 
 

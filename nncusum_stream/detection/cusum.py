@@ -11,13 +11,20 @@ def start(heads: int) -> State:
 
 @kernel
 def accumulate(
-    sums: Array, lengths: Array, increments: Array, thresholds: Array, carry: Array, allowed: Array
+    sums: Array,
+    lengths: Array,
+    increments: Array,
+    thresholds: Array,
+    carry: Array,
+    allowed: Array,
+    only_one: bool,
 ) -> tuple[Array, Array]:
     """The paper's S = max(S + eta - D, 0) over `increments` (rows, heads), which include -D.
 
     A head whose `carry` is 0 is a control chart: its increment is its statistic. When any head
     passes its threshold on an `allowed` row, all start again. Returns, per row, the highest
     statistic as a fraction of its threshold, and 0 or the length of the climb that crossed.
+    With `only_one` it stops after the first crossing.
     """
     heights, climbs = np.zeros(len(increments)), np.zeros(len(increments), np.int64)
     for i in range(len(increments)):
@@ -27,12 +34,14 @@ def accumulate(
             if not allowed[i]:
                 sums[k] = min(sums[k], thresholds[k])
             lengths[k] = lengths[k] * carry[k] + 1 if sums[k] > 0 else 0
-            if sums[k] / thresholds[k] > heights[i]:
+            if sums[k] > heights[i] * thresholds[k]:
                 heights[i], highest = sums[k] / thresholds[k], k
         if heights[i] > 1:
             climbs[i] = lengths[highest]
             for k in range(len(sums)):
                 sums[k], lengths[k] = 0, 0
+            if only_one:
+                return heights[: i + 1], climbs[: i + 1]
     return heights, climbs
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection import cusum, gate, sentinels
 from nncusum_stream.detection.arrays import Array, State, derive_seed
+from nncusum_stream.detection.causes import first_cause, further_cause
 from nncusum_stream.detection.codec import DamagedError, pack, unpack
 from nncusum_stream.detection.columns import standardise
 from nncusum_stream.detection.episode import SETTLING, SHORTEST_PATIENCE, Episode
@@ -17,8 +18,11 @@ from nncusum_stream.detection.rows import as_table
 if TYPE_CHECKING:
     from nncusum_stream.detection.profile import Parts
 
-# Rows are taken in pieces no longer than this, so a recovery always falls on a piece's last row.
+_BLOCK = 250
+"""Rows scored in one go."""
+
 _PIECE = SHORTEST_PATIENCE
+"""Rows judged in one go during a change, so that a recovery always falls on a piece's last row."""
 
 
 class Detector:
@@ -109,9 +113,7 @@ class Detector:
         events: list[Event] = []
         heights, done = np.empty(len(table)), 0
         while done < len(table):
-            size = min(len(table) - done, self._room())
-            heights[done : done + size] = self._read(table[done : done + size], events)
-            done += size
+            done += self._read(table[done : done + _BLOCK], heights[done:], events)
         return events, heights
 
     def _adopt(self, parts: "Parts") -> None:
@@ -138,72 +140,59 @@ class Detector:
         self._state["model"] = model.start() if model else {}
         self._state["cusum"] = cusum.start(len(self._thresholds))
 
+    def _read(self, rows: Array, heights: Array, events: list[Event]) -> int:
+        """Read all the rows, or those up to an adaptation. Returns how many."""
+        parts, state = self._parts, self._state
+        standard = standardise(parts.columns, state["rows"]["previous"], rows)
+        increments = np.empty((len(rows), len(self._thresholds)))
+        increments[:, -1] = sentinels.watch(parts.sentinels, state["sentinels"]["counts"], standard)
+        allowed, admitted = np.ones(len(rows), bool), np.ones((len(rows), 1), bool)
+        if parts.gate:
+            admitted = gate.admit(
+                parts.gate, state["gate"]["sums"], state["gate"]["means"], standard
+            )
+            allowed = admitted.any(1) | (increments[:, -1] > 0)
+        done, scored_since = 0, -1
+        while done < len(rows) and parts is self._parts:
+            if parts.model and scored_since != self._restarted:
+                varying = np.ascontiguousarray(standard[done:, : parts.columns.varying])
+                position, scored_since = self._count - self._restarted, self._restarted
+                increments[done:, :-1] = parts.model.score(
+                    state["model"], varying, position, self._draws
+                )
+            piece = slice(done, done + self._room())
+            reached, climbs = cusum.accumulate(
+                state["cusum"]["sums"],
+                state["cusum"]["lengths"],
+                increments[piece],
+                self._thresholds,
+                self._carry,
+                allowed[piece],
+                self._episode is None,
+            )
+            piece = slice(done, done := done + len(reached))
+            heights[piece] = reached
+            self._remember(standard[piece])
+            self._judge(reached, climbs, admitted[piece], events)
+            if self._episode:
+                self._follow(self._episode, rows[piece], admitted[done - 1], events)
+        return done
+
     def _room(self) -> int:
-        """How many rows may be read before something other than a crossing can fall due."""
+        """How many rows may be judged before something other than a crossing can fall due."""
         if (episode := self._episode) is None:
-            return _PIECE
+            return _BLOCK
         since = self._count - 1 - episode.alarmed
         room = min(episode.deadline + 1 - self._count, _PIECE - since % _PIECE)
         return min(room, adapt - since) if (adapt := self._parts.recipe.adapt) else room
 
-    def _read(self, rows: Array, events: list[Event]) -> Array:
-        parts, state, first = self._parts, self._state, self._count
-        standard = standardise(parts.columns, state["rows"]["previous"], rows)
-        recent = state["rows"]["recent"]
-        recent[np.arange(first, first + len(rows)) % len(recent)] = standard
-        self._count += len(rows)
-
-        increments = np.empty((len(rows), len(self._thresholds)))
-        increments[:, -1] = sentinels.watch(parts.sentinels, state["sentinels"]["counts"], standard)
-        if parts.model:
-            varying = np.ascontiguousarray(standard[:, : parts.columns.varying])
-            position = first - self._restarted
-            increments[:, :-1] = parts.model.score(state["model"], varying, position, self._draws)
-        allowed = np.ones(len(rows), bool)
-        if parts.gate:
-            allowed = gate.admit(
-                parts.gate, state["gate"]["sums"], state["gate"]["means"], standard
-            )
-            allowed |= increments[:, -1] > 0
-        sums, lengths = state["cusum"]["sums"], state["cusum"]["lengths"]
-        heights, climbs = cusum.accumulate(
-            sums, lengths, increments, self._thresholds, self._carry, allowed
-        )
-        self._height = float(heights[-1])
-
-        for i in climbs.nonzero()[0]:
-            index, climb = first + int(i), int(climbs[i])
-            if self._episode is None or self._episode.confirm(index):
-                # In a cyclic series a change may show for only part of each cycle.
-                cyclic = parts.tree["dependent"] and self._restarted > self._adopted
-                self._episode = Episode.begin(index, climb, cyclic * (index - self._restarted))
-                events.append(self._change(index, heights[i], *self._locate(index, climb)))
-        if self._episode:
-            self._follow(self._episode, rows, events)
-        return heights
-
-    def _follow(self, episode: Episode, rows: Array, events: list[Event]) -> None:
-        """At the end of a piece read during a change: recover, alarm again, or adapt."""
-        parts, index = self._parts, self._count - 1
-        since = index - episode.alarmed
-        if index >= episode.deadline:
-            onset = episode.confirmed + 1
-            events.append(Event("recovery", index, onset, self.statistic, self.threshold, ()))
-            self._episode = None
-            self._restart()
-            return
-        if parts.recipe.adapt:
-            new_normal, new = self._state["rows"]["new_normal"], min(since, len(rows))
-            new_normal[since - new : since] = rows[len(rows) - new :]
-            if since == len(new_normal):
-                try:
-                    self._adopt(parts.refitted(new_normal))
-                except ValueError:  # no usable feature in these rows: collect the next ones
-                    episode.alarmed = index
-                return
-        if since >= SETTLING and since % _PIECE == 0 and (found := self._further(index, since)):
-            episode.alarmed = index
-            events.append(self._change(index, max(self._height, 1.0), *found))
+    def _remember(self, standard: Array) -> None:
+        recent = self._state["rows"]["recent"]
+        at = self._count % len(recent)
+        fitting = min(len(standard), len(recent) - at)
+        recent[at : at + fitting] = standard[:fitting]
+        recent[: len(standard) - fitting] = standard[fitting:]
+        self._count += len(standard)
 
     def _recent(self, index: int) -> Array:
         """The standardised rows that are kept, oldest first, ending with row `index`."""
@@ -211,36 +200,46 @@ class Detector:
         oldest = max(index + 1 - (len(recent) - _PIECE), self._adopted)
         return recent[np.arange(oldest, index + 1) % len(recent)]
 
-    def _locate(self, index: int, climb: int) -> tuple[int, Array]:
-        parts, recent = self._parts, self._recent(index)
-        length, evidence = sentinels.culprits(parts.sentinels, recent)
-        if length or not parts.baseline:
-            return max(length, 1), evidence
-        varying = np.ascontiguousarray(recent[:, : parts.columns.varying])
-        return getattr(parts.model, "locate", parts.baseline.locate)(varying, climb)
+    def _judge(self, heights: Array, climbs: Array, admitted: Array, events: list[Event]) -> None:
+        """Each crossing among the rows just read is an alarm, or confirms the last one."""
+        parts, self._height = self._parts, float(heights[-1])
+        for i in climbs.nonzero()[0]:
+            index, climb = self._count - len(climbs) + int(i), int(climbs[i])
+            if self._episode is None or self._episode.confirm(index):
+                # In a cyclic series a change may show for only part of each cycle.
+                cyclic = parts.tree["dependent"] and self._restarted > self._adopted
+                self._episode = Episode.begin(index, climb, cyclic * (index - self._restarted))
+                recent = self._recent(index)
+                cause = first_cause(parts, recent, climb, admitted[i])
+                events.append(self._change(index, heights[i], recent, *cause))
 
-    def _further(self, index: int, since: int) -> tuple[int, Array] | None:
-        parts, recent = self._parts, self._recent(index)[-since:]
-        _, now = sentinels.culprits(parts.sentinels, recent)
-        if now.any():
-            new = now > sentinels.culprits(parts.sentinels, recent[:-_PIECE])[1]
-            if new.any():
-                return sentinels.culprits(parts.sentinels, np.where(new, recent, np.float32(0)))
-        found = parts.baseline and parts.baseline.further_change(recent, parts.recipe.arl)
-        if found and parts.gate:
-            sums = self._state["gate"]["sums"]
-            evidence = found[1] * (sums > parts.gate.limits).any(0)
-            return (found[0], evidence) if evidence.any() else None
-        return found or None
+    def _follow(self, episode: Episode, rows: Array, admitted: Array, events: list[Event]) -> None:
+        """At the end of a piece read during a change: recover, adapt, or alarm again."""
+        parts, index = self._parts, self._count - 1
+        since = index - episode.alarmed
+        if index >= episode.deadline:
+            onset = episode.confirmed + 1
+            events.append(Event("recovery", index, onset, self.statistic, self.threshold, ()))
+            self._episode = None
+            self._restart()
+        elif parts.recipe.adapt:
+            new_normal, new = self._state["rows"]["new_normal"], min(since, len(rows))
+            new_normal[since - new : since] = rows[len(rows) - new :]
+            if since == len(new_normal):
+                try:
+                    self._adopt(parts.refitted(new_normal))
+                except ValueError:  # no usable feature in these rows: collect the next ones
+                    episode.alarmed = index
+        elif since >= SETTLING and since % _PIECE == 0:
+            recent = self._recent(index)[-since:]
+            if cause := further_cause(parts, recent, _PIECE, admitted):
+                episode.alarmed = index
+                events.append(self._change(index, max(self._height, 1.0), recent, *cause))
 
-    def _change(self, index: int, height: float, length: int, evidence: Array) -> Event:
-        parts = self._parts
-        rows = self._recent(index)[-length:]
-        if parts.gate and len(evidence) == parts.columns.varying:
-            level = np.nansum(rows[:, : parts.columns.varying], 0)
-            watched = evidence * (parts.gate.unwatched * level <= 0)
-            evidence = watched if watched.any() else evidence
-        features = describe(parts.columns, parts.names, rows, evidence)
+    def _change(
+        self, index: int, height: float, recent: Array, length: int, evidence: Array
+    ) -> Event:
+        features = describe(self._parts.columns, self._parts.names, recent[-length:], evidence)
         statistic = float(height) * self.threshold
         return Event("change", index, index + 1 - length, statistic, self.threshold, features)
 

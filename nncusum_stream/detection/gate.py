@@ -64,10 +64,10 @@ def start(gate: Gate) -> State:
 
 @kernel
 def admit(gate: Gate, sums: Array, means: Array, rows: Array) -> Array:
-    """Per row, whether an alarm may sound. The last row of `means` is the previous value."""
-    allowed = np.empty(len(rows), np.bool_)
+    """Per row and feature, whether it may sound an alarm. The last of `means` is the last row."""
+    allowed = np.zeros((len(rows), len(gate.roughness)), np.bool_)
     for i in range(len(rows)):
-        shut, large = gate.always, False
+        shut = gate.always
         for j in range(len(gate.roughness)):
             value = np.float64(rows[i, j])
             if not np.isnan(value):
@@ -81,6 +81,7 @@ def admit(gate: Gate, sums: Array, means: Array, rows: Array) -> Array:
             for k, memory in enumerate(_MEMORIES):
                 shut |= gate.unwatched[j] * means[k, j] > 1.5 / np.sqrt(2 * memory)
             for way in range(4):
-                large |= sums[way, j] > gate.limits[way, j]
-        allowed[i] = large or not shut
+                allowed[i, j] |= sums[way, j] > gate.limits[way, j]
+        for j in range(0 if shut else len(gate.roughness)):
+            allowed[i, j] = True
     return allowed

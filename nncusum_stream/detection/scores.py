@@ -5,24 +5,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nncusum_stream.detection.arrays import Array, kernel, singles
+from nncusum_stream.detection.arrays import Array, kernel, least, most
 
 _KNOTS = 32
 _LARGEST_SCORE = 1e4
 
 
 class NormalScores(NamedTuple):
-    """A rising broken line per feature, as (features, knots) arrays padded with infinity."""
+    """A rising broken line per feature: its lowest score, and (knots, features) of segments."""
 
+    lowest: Array
     knots: Array
-    scores: Array
-    slopes: Array  # to the right of each knot
+    lengths: Array
+    slopes: Array
 
 
 def fit_scores(rows: Array) -> NormalScores:
     """Tied values share their middle rank. Beyond its range the line goes on at slope 1."""
-    knots = np.full((rows.shape[1], _KNOTS), np.inf, np.float32)
-    scores, slopes = np.zeros_like(knots), np.ones_like(knots)
+    lowest = np.zeros(rows.shape[1], np.float32)
+    knots, lengths, slopes = np.zeros((3, _KNOTS, rows.shape[1]), np.float32)
     for j, column in enumerate(rows.T):
         ordered = np.sort(column[np.isfinite(column)])
         if not len(ordered):
@@ -31,22 +32,28 @@ def fit_scores(rows: Array) -> NormalScores:
         grid = np.linspace(-1, 1, _KNOTS) * ndtri(1 - 0.5 / count)
         at = np.unique(ordered[(ndtr(grid) * count).astype(int)])
         ranks = np.searchsorted(ordered, at) + np.searchsorted(ordered, at, "right")
-        knots[j, : len(at)] = at
-        scores[j, : len(at)] = heights = ndtri(ranks / 2 / count)
-        slopes[j, : len(at) - 1] = np.minimum(np.diff(heights) / np.diff(at), 1e20)
-    return NormalScores(knots, scores, singles(slopes))
+        heights = ndtri(ranks / 2 / count)
+        lowest[j], knots[: len(at), j] = heights[0], at
+        lengths[: len(at), j] = np.r_[np.diff(at), _LARGEST_SCORE]
+        slopes[: len(at), j] = np.r_[np.minimum(np.diff(heights) / np.diff(at), 1e20), 1]
+    return NormalScores(lowest, knots, lengths, slopes)
 
 
 @kernel
 def to_scores(table: NormalScores, rows: Array) -> Array:
-    """Scores of the first `len(table.knots)` columns of `rows`. NaN stays NaN."""
-    out = np.empty((len(rows), len(table.knots)), np.float32)
-    for j in range(len(table.knots)):
-        for i in range(len(rows)):
-            value, k = rows[i, j], 0
-            for step in (16, 8, 4, 2, 1):
-                k += step * (table.knots[j, k + step] <= value)
-            past = value - table.knots[j, k]
-            score = table.scores[j, k] + past * (table.slopes[j, k] if past > 0 else np.float32(1))
-            out[i, j] = np.sign(score) * _LARGEST_SCORE if abs(score) > _LARGEST_SCORE else score
+    """Scores of the first columns of `rows`, as many as the table has. NaN stays NaN.
+
+    Adding up every segment is quicker than searching for the right one.
+    """
+    lowest, knots, lengths, slopes = table
+    out, zero = np.empty((len(rows), len(lowest)), np.float32), np.float32(0)
+    for i in range(len(rows)):
+        for j in range(len(lowest)):
+            below = max(min(rows[i, j] - knots[0, j], zero), np.float32(-_LARGEST_SCORE))
+            out[i, j] = lowest[j] + below + zero * rows[i, j]
+        for k in range(_KNOTS):
+            for j in range(len(lowest)):
+                out[i, j] += slopes[k, j] * least(
+                    most(rows[i, j] - knots[k, j], zero), lengths[k, j]
+                )
     return out

@@ -7,6 +7,7 @@ import torch
 from nncusum_stream import calibrate
 from nncusum_stream.detection.methods.nncusum import hidden
 from nncusum_stream.detection.methods.nncusum.custom import Custom, Waves
+from nncusum_stream.detection.methods.nncusum.evidence import COMPARED
 from tests.detection.helpers import changes, normal, only_change, profile_of
 
 MOVES = {
@@ -152,7 +153,8 @@ def test_the_fused_network_has_torchs_gradients_and_events(rng):
     profile, rows = profile_of(width=3), normal(1000, 3, seed=1)
     rows[50:, 2] = np.sign(rows[50:, 0] * rows[50:, 1]) * np.abs(rows[50:, 2])
     twin = type(profile).from_bytes(profile.to_bytes())
-    head = twin._parts.model._hidden = Custom(*twin._parts.model._hidden._pools, Waves)
+    training, testing = twin._parts.model._hidden._pools
+    head = twin._parts.model._hidden = Custom(training, testing[: -COMPARED + 1], Waves)
     states = [profile._parts.model.start() for _ in range(2)]
     inputs = rows[:103].astype(np.float32)
     fused, defined = (

@@ -10,7 +10,12 @@ from torch.nn.utils import parameters_to_vector
 
 from nncusum_stream.detection.arrays import Array, State, singles
 from nncusum_stream.detection.methods.nncusum import hidden
-from nncusum_stream.detection.methods.nncusum.evidence import COMPARED, STRIDE
+from nncusum_stream.detection.methods.nncusum.evidence import (
+    COMPARED,
+    STRIDE,
+    circular,
+    compared_rows,
+)
 from nncusum_stream.detection.methods.threads import one_thread
 
 _LEARNING_RATE, _DECAY = 0.02, 0.005
@@ -68,7 +73,7 @@ class Custom:
     """Runs a module on the flat weights in a detector's state."""
 
     def __init__(self, training: Array, testing: Array, network: Any) -> None:
-        self._training, self._testing = training, testing
+        self._training, self._testing = training, circular(testing)
         self._module = _build(network, training.shape[1], 0)
         self._shapes = {n: p.shape for n, p in self._module.named_parameters() if p.requires_grad}
 
@@ -80,7 +85,7 @@ class Custom:
                 phase = (position + done) % STRIDE
                 count, first = min(STRIDE - phase, len(rows) - done), position + done - phase
                 if phase == 0:
-                    compared = hidden.compared_rows(self._testing, first, seed)
+                    compared = compared_rows(self._testing, first, seed)
                     references.append(self._score(weights, compared).numpy())
                 stride = remembered[first % len(remembered) :][:STRIDE]
                 stride[phase : phase + count] = rows[done : done + count]

@@ -1,8 +1,10 @@
 """From a learned score to a CUSUM increment that cannot drift upward on normal rows."""
 
+from typing import Any
+
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array, kernel
+from nncusum_stream.detection.arrays import Array, draw, kernel, least, most
 
 STRIDE = 10
 """Rows scored with the same weights, before the heads learn from them."""
@@ -14,6 +16,18 @@ COMPARED = 64
 @kernel
 def strides_begun(position: int, count: int) -> int:
     return (position + count + STRIDE - 1) // STRIDE - (position + STRIDE - 1) // STRIDE
+
+
+def circular(testing: Array) -> Array:
+    """A shuffled pool with its first rows repeated, for `compared_rows`."""
+    return testing[np.arange(len(testing) + COMPARED - 1) % len(testing)]
+
+
+@kernel
+def compared_rows(pool: Array, position: int, seed: int) -> Array:
+    """Consecutive rows of a shuffled pool are a random sample that need not be copied."""
+    first = draw(seed, position, 1, len(pool) - COMPARED + 1)[0]
+    return pool[first : first + COMPARED]
 
 
 @kernel
@@ -29,19 +43,29 @@ def running_noise(memory: float, seen: int, trained_on: int) -> float:
 
 def start(heads: int) -> Array:
     """Per head: the reference scores' mean, their spread, and a running sum of exponentials."""
-    return np.zeros((3, heads))
+    return np.zeros((3, heads), np.float32)
 
 
 @kernel
-def _summarise(summary: Array, reference: Array) -> None:
-    for k in range(len(reference)):
-        mean = square = total = 0.0
-        for score in reference[k]:
-            mean += score / COMPARED
-        for score in reference[k]:
-            square += (score - mean) ** 2 / COMPARED
-            total += np.exp(np.float32(min(score - mean, 50.0)))
-        summary[0, k], summary[1, k], summary[2, k] = mean, np.sqrt(square), total
+def _exp(x: Any) -> Any:
+    """Nearly e^x, and far quicker. The ratios below have mean 1 for any positive function."""
+    y = np.float32(1) + least(most(x, np.float32(-30)), np.float32(30)) * np.float32(1 / 64)
+    for _ in range(6):
+        y *= y
+    return y
+
+
+@kernel
+def _summarise(summary: Array, references: Array, stride: int) -> None:
+    for k in range(references.shape[1]):
+        mean = square = total = np.float32(0)
+        for n in range(COMPARED):
+            mean += references[stride, k, n] * np.float32(1 / COMPARED)
+        for n in range(COMPARED):
+            score = references[stride, k, n] - mean
+            square += score * score
+            total += _exp(score)
+        summary[0, k], summary[1, k], summary[2, k] = mean, np.sqrt(square / COMPARED), total
 
 
 @kernel
@@ -58,12 +82,12 @@ def likelihood_ratios(
     for i in range(len(scores)):
         phase = (position + i) % STRIDE
         if phase == 0:
-            _summarise(summary, references[stride])
+            _summarise(summary, references, stride)
             stride += 1
         for k in range(scores.shape[1]):
-            score = min(scores[i, k] - summary[0, k], 50.0)
-            summary[2, k] += np.exp(score)
-            ratio = score - np.log(summary[2, k] / (COMPARED + phase + 1))
+            odds = _exp(scores[i, k] - summary[0, k])
+            summary[2, k] += odds
+            ratio = np.log(odds * np.float32(COMPARED + phase + 1) / summary[2, k])
             increments[i, k] = ratio - doubt * summary[1, k]
     return increments
 
@@ -74,7 +98,7 @@ def standard_scores(summary: Array, scores: Array, references: Array, position: 
     increments, stride = np.empty(scores.shape), 0
     for i in range(len(scores)):
         if (position + i) % STRIDE == 0:
-            _summarise(summary, references[stride])
+            _summarise(summary, references, stride)
             stride += 1
         for k in range(scores.shape[1]):
             increments[i, k] = (scores[i, k] - summary[0, k]) / (summary[1, k] + 1e-9)

@@ -7,7 +7,7 @@ no single row, however wild, can raise an alarm.
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from nncusum_stream.detection.arrays import Array, kernel
+from nncusum_stream.detection.arrays import Array, kernel, most
 
 SUMMARIES = 7
 HEADS = 2 * SUMMARIES
@@ -26,11 +26,11 @@ def summarise(scores: Array, whitened: Array) -> Array:
             z, e = scores[i, j], whitened[i, j]
             level += z
             energy += z * z
-            lower += max(-z - one / np.float32(2), zero)
-            upper += max(z - one / np.float32(2), zero)
+            lower += most(-z - one / np.float32(2), zero)
+            upper += most(z - one / np.float32(2), zero)
             distance += e * e
         for j in range(scores.shape[1]):
-            peak = max(peak, abs(whitened[i, j]))
+            peak = most(peak, abs(whitened[i, j]))
         for k, value in enumerate((level, abs(level), energy, lower, upper, distance, peak)):
             out[i, k] = value
     return out
@@ -51,15 +51,20 @@ def evidence_by_rank(count: int) -> Array:
 def increments(ordered: Array, by_rank: Array, summaries: Array) -> Array:
     """`ordered` is the reference's summaries, (SUMMARIES, rows), each sorted."""
     out = np.empty((len(summaries), HEADS))
-    count = ordered.shape[1]
+    count, below = ordered.shape[1], np.empty(len(summaries), np.uint64)
     for k in range(SUMMARIES):
-        for i in range(len(summaries)):
-            value, below, span = summaries[i, k], 0, count
-            while span > 1:
-                below += (ordered[k, below + span // 2] < value) * (span // 2)
-                span -= span // 2
-            up_to = below = below + (ordered[k, below] < value)
-            if below < count and ordered[k, below] == value:
+        for i in range(len(below)):
+            below[i] = 0
+        span = count
+        while span > 1:  # a binary search for all rows at once, so that their waits overlap
+            half = np.uint64(span // 2)
+            for i in range(len(below)):
+                below[i] += np.uint64(ordered[k, below[i] + half] < summaries[i, k]) * half
+            span -= span // 2
+        for i in range(len(below)):
+            value = summaries[i, k]
+            up_to = under = np.int64(below[i]) + (ordered[k, below[i]] < value)
+            if under < count and ordered[k, under] == value:
                 up_to = np.searchsorted(ordered[k], value, side="right")
-            out[i, 2 * k], out[i, 2 * k + 1] = by_rank[count - below], by_rank[up_to]
+            out[i, 2 * k], out[i, 2 * k + 1] = by_rank[count - under], by_rank[up_to]
     return out

@@ -11,7 +11,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from nncusum_stream.detection.arrays import Array, State, draw, kernel, singles
-from nncusum_stream.detection.methods.nncusum.evidence import COMPARED, STRIDE, strides_begun
+from nncusum_stream.detection.methods.nncusum.evidence import (
+    COMPARED,
+    STRIDE,
+    circular,
+    compared_rows,
+    strides_begun,
+)
 
 UNITS = 16
 LENGTHS = singles(np.geomspace(0.14, 0.36, UNITS))  # in waves per standard deviation
@@ -30,7 +36,7 @@ class Head(Protocol):
 
 class Hidden:
     def __init__(self, training: Array, testing: Array) -> None:
-        self._pools = training, testing
+        self._pools = training, circular(testing)
 
     def advance(self, state: State, rows: Array, position: int, seed: int) -> tuple[Array, Array]:
         arrays = state["weights"], state["moments"], state["remembered"]
@@ -67,45 +73,36 @@ def warmed_up(training: Array, network: Any, rng: np.random.Generator) -> State:
 @kernel
 def training_batch(remembered: Array, training: Array, position: int, seed: int) -> Array:
     """The stride that ends at `position`, other recent stream rows, then as many reference rows."""
-    picks = draw(seed, position, 2 * BATCH, 1 << 31)
+    picks = draw(seed, position, BATCH, 1 << 31)
     batch = np.empty((2 * BATCH, training.shape[1]), np.float32)
     for i in range(BATCH):
         age = i if i < STRIDE else STRIDE + picks[i] % (REMEMBERED - STRIDE)
-        stream = remembered[(position - age) % REMEMBERED]
-        reference = training[picks[BATCH + i] % len(training)]
-        for j in range(len(stream)):
-            batch[i, j] = stream[j]
-        for j in range(len(stream)):
-            batch[BATCH + i, j] = reference[j]
+        recent = np.uint64((position - age) % REMEMBERED)
+        normal = np.uint64((picks[0] + i) % len(training))
+        for j in range(training.shape[1]):
+            batch[i, j] = remembered[recent, j]
+        for j in range(training.shape[1]):
+            batch[BATCH + i, j] = training[normal, j]
     return batch
 
 
 @kernel
-def compared_rows(testing: Array, position: int, seed: int) -> Array:
-    rows = np.empty((COMPARED, testing.shape[1]), np.float32)
-    for i, pick in enumerate(draw(seed, position, COMPARED, len(testing))):
-        for j in range(testing.shape[1]):
-            rows[i, j] = testing[pick, j]
-    return rows
-
-
-@kernel
-def _wave(phase: float) -> float:
+def _wave(phase: Any) -> Any:
     """Two parabolas that follow a sine of period 1 on [-1/2, 1/2], and cost far less."""
-    return float(np.float32(16) * phase * (np.float32(0.5) - abs(phase)))
+    return np.float32(16) * phase * (np.float32(0.5) - abs(phase))
 
 
 @kernel
 def _forward(weights: Array, rows: Array) -> tuple[Array, Array]:
     """Each unit's phase (rows, UNITS), and the scores."""
-    phases = np.dot(rows, weights[:-2])
+    phases, shifts, outputs = np.dot(rows, weights[:-2]), weights[-2], weights[-1]
     scores = np.empty(len(rows), np.float32)
     for i in range(len(rows)):
         score = np.float32(0)
-        for u in range(UNITS):
-            phase = phases[i, u] + weights[-2, u]
+        for u in range(len(shifts)):
+            phase = phases[i, u] + shifts[u]
             phases[i, u] = phase = phase - np.floor(phase + np.float32(0.5))
-            score += weights[-1, u] * np.float32(_wave(phase))
+            score += outputs[u] * _wave(phase)
         scores[i] = score
     return phases, scores
 
@@ -113,15 +110,19 @@ def _forward(weights: Array, rows: Array) -> tuple[Array, Array]:
 @kernel
 def gradient(weights: Array, batch: Array) -> Array:
     """Of the mean logistic loss, with the first half of the batch labelled 1."""
+    single = np.float32
     phases, scores = _forward(weights, batch)
-    slopes = np.zeros_like(weights)
+    slopes, outputs = np.zeros_like(weights), weights[-1]
+    of_shifts, of_outputs = slopes[-2], slopes[-1]
     for i in range(len(batch)):
-        error = np.float32((1 / (1 + np.exp(-scores[i])) - (2 * i < len(batch))) / len(batch))
-        for u in range(UNITS):
-            phase = phases[i, u]
-            slopes[-1, u] += error * np.float32(_wave(phase))
-            phases[i, u] = error * weights[-1, u] * (np.float32(8) - np.float32(32) * abs(phase))
-            slopes[-2, u] += phases[i, u]
+        chance = single(1) / (single(1) + np.exp(-scores[i]))
+        error = (chance - single(2 * i < len(batch))) / single(len(batch))
+        for u in range(len(outputs)):
+            of_outputs[u] += error * _wave(phases[i, u])
+        for u in range(len(outputs)):
+            phases[i, u] = error * outputs[u] * (single(8) - single(32) * abs(phases[i, u]))
+        for u in range(len(outputs)):
+            of_shifts[u] += phases[i, u]
     np.dot(batch.T, phases, slopes[:-2])
     return slopes
 
@@ -129,23 +130,25 @@ def gradient(weights: Array, batch: Array) -> Array:
 @kernel
 def train(weights: Array, moments: Array, slopes: Array) -> None:
     """One step of Adam. Output weights decay, and directions are put back to their lengths."""
-    single, width = np.float32, len(weights) - 2
+    single, width, units = np.float32, len(weights) - 2, weights.shape[1]
     steps, means, squares = slopes.reshape(-1), moments[0].reshape(-1), moments[1].reshape(-1)
     for i in range(len(steps)):
-        means[i] += single(1 - BETA1) * (steps[i] - means[i])
-        squares[i] += single(1 - BETA2) * (steps[i] * steps[i] - squares[i])
-        steps[i] = means[i] / (np.sqrt(squares[i]) + single(EPSILON))
-    lengths, turn = np.zeros(UNITS, single), single(TURN / np.sqrt(width))
+        means[i] = mean = means[i] + single(1 - BETA1) * (steps[i] - means[i])
+        squares[i] = square = squares[i] + single(1 - BETA2) * (steps[i] * steps[i] - squares[i])
+        steps[i] = mean / (np.sqrt(square) + single(EPSILON))
+    lengths, turns = np.zeros(units, single), np.empty(units, single)
+    for u in range(units):
+        turns[u] = single(TURN / np.sqrt(width)) * LENGTHS[u]
     for j in range(width):
-        for u in range(UNITS):
-            weights[j, u] -= turn * LENGTHS[u] * slopes[j, u]
-            lengths[u] += weights[j, u] * weights[j, u]
-    for u in range(UNITS):
+        for u in range(units):
+            weights[j, u] = weight = weights[j, u] - turns[u] * slopes[j, u]
+            lengths[u] += weight * weight
+    for u in range(units):
         lengths[u] = LENGTHS[u] / np.sqrt(lengths[u] + single(1e-12))
         weights[-2, u] -= single(SHIFT) * slopes[-2, u]
         weights[-1, u] = single(1 - DECAY) * weights[-1, u] - single(GROW) * slopes[-1, u]
     for j in range(width):
-        for u in range(UNITS):
+        for u in range(units):
             weights[j, u] *= lengths[u]
 
 

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array, State, draw, kernel, singles
+from nncusum_stream.detection.arrays import Array, State, kernel, least, most, singles
 from nncusum_stream.detection.methods.nncusum.evidence import (
     COMPARED,
     STRIDE,
+    circular,
+    compared_rows,
     running_noise,
     strides_begun,
 )
@@ -20,6 +22,7 @@ from nncusum_stream.detection.methods.nncusum.evidence import (
 MEMORIES = (15.0, 100.0, 700.0)  # in rows
 HEADS = 2 * len(MEMORIES)
 _FUNCTIONS = 4
+_STRIDE, _WEIGHTS = len(MEMORIES), len(MEMORIES) + 1  # rows of the state
 
 
 class Basis(NamedTuple):
@@ -47,33 +50,33 @@ def fit_basis(training: Array) -> Basis:
 @kernel
 def expand(basis: Basis, rows: Array) -> Array:
     """(rows, inputs) as (rows, functions x inputs): the value, its size, its middle, its core."""
-    width, one = rows.shape[1], np.float32(1)
-    out = np.empty((len(rows), _FUNCTIONS * width), np.float32)
-    mean, mixing = basis
+    one, (mean, mixing) = np.float32(1), basis
+    out = np.empty((len(rows), _FUNCTIONS, rows.shape[1]), np.float32)
+    plain = np.empty_like(mean)
     for i in range(len(rows)):
-        for j in range(width):
+        for j in range(rows.shape[1]):
             x = rows[i, j]
-            a = x - mean[0, j]
-            b = min(x * x, np.float32(9)) / np.float32(2) - mean[1, j]
-            c = min(max(x, -one), one) - mean[2, j]
-            d = min(abs(x), one) - mean[3, j]
-            out[i, j] = mixing[0, 0, j] * a
-            out[i, width + j] = mixing[1, 0, j] * a + mixing[1, 1, j] * b
-            out[i, 2 * width + j] = mixing[2, 0, j] * a + mixing[2, 1, j] * b + mixing[2, 2, j] * c
-            out[i, 3 * width + j] = (
-                mixing[3, 0, j] * a + mixing[3, 1, j] * b + mixing[3, 2, j] * c
-            ) + mixing[3, 3, j] * d
-    return out
+            plain[0, j], plain[1, j] = x, least(x * x, np.float32(9)) * np.float32(0.5)
+        for j in range(rows.shape[1]):
+            x = rows[i, j]
+            plain[2, j], plain[3, j] = least(most(x, -one), one), least(abs(x), one)
+        for f in range(_FUNCTIONS):
+            for j in range(rows.shape[1]):
+                out[i, f, j] = mixing[f, 0, j] * (plain[0, j] - mean[0, j])
+            for g in range(1, f + 1):
+                for j in range(rows.shape[1]):
+                    out[i, f, j] += mixing[f, g, j] * (plain[g, j] - mean[g, j])
+    return out.reshape(len(rows), _FUNCTIONS * rows.shape[1])
 
 
 class Linear:
     def __init__(self, name: str, basis: Basis, trained_on: int, testing: Array) -> None:
         self._name, self._basis, self._trained_on = name, basis, trained_on
-        self._testing = expand(basis, testing)
+        self._testing = expand(basis, circular(testing))
 
     def start(self) -> State:
         """The running means and the sum of the stride so far, then the weights."""
-        shape = len(MEMORIES) + 1 + HEADS, self._testing.shape[1]
+        shape = _WEIGHTS + HEADS, self._testing.shape[1]
         return {self._name: np.zeros(shape, np.float32)}
 
     def advance(self, state: State, rows: Array, position: int, seed: int) -> tuple[Array, Array]:
@@ -82,53 +85,51 @@ class Linear:
 
 
 @kernel
-def _learn(state: Array, trained_on: int, seen: int) -> None:
-    stride, weights = state[len(MEMORIES)], state[len(MEMORIES) + 1 :]
-    width = len(stride) // _FUNCTIONS
-    for k, memory in enumerate(MEMORIES):
-        mean, whole, sparse = state[k], weights[2 * k], weights[2 * k + 1]
-        rate, noise = 1 - np.exp(-STRIDE / memory), running_noise(memory, seen, trained_on)
-        outstanding = np.float32(noise * (1.7 * np.log(len(stride)) + 1))
+def _learn(flat: Array, trained_on: int, seen: int) -> None:
+    single, size = np.float32, flat.shape[1]
+    width = size // _FUNCTIONS
+    state = flat.reshape(len(flat), _FUNCTIONS, width)
+    for k in range(len(MEMORIES)):
+        rate = single(1 - np.exp(-STRIDE / MEMORIES[k]))
+        noise = running_noise(MEMORIES[k], seen, trained_on)
+        per_outstanding = single(1 / (noise * (1.7 * np.log(size) + 1)))
+        whole, sparse = _WEIGHTS + 2 * k, _WEIGHTS + 2 * k + 1
+        for j in range(size):
+            flat[k, j] += rate * (flat[_STRIDE, j] * single(1 / STRIDE) - flat[k, j])
+        for j in range(size):
+            odds = most(flat[k, j] * flat[k, j] * per_outstanding, single(1e-3))
+            odds = (odds * odds) * (odds * odds)
+            flat[sparse, j] = flat[k, j] * odds / (single(1) + odds)
         for f in range(_FUNCTIONS):
-            energy = np.float32(0)
-            for j in range(f * width, (f + 1) * width):
-                mean[j] += np.float32(rate) * (stride[j] / np.float32(STRIDE) - mean[j])
-                energy += mean[j] * mean[j]
-                odds = (mean[j] * mean[j] / outstanding) ** 4
-                sparse[j] = mean[j] * odds / (np.float32(1) + odds) if odds > 1e-6 else 0
-            excess = 1 - noise * (width + np.sqrt(width)) / (energy + 1e-20)  # James and Stein
-            for j in range(f * width, (f + 1) * width):
-                whole[j] = mean[j] * np.float32(max(excess, 0.02))
-    for j in range(len(stride)):
-        stride[j] = 0
+            energy = single(1e-20)
+            for j in range(width):
+                energy += state[k, f, j] * state[k, f, j]
+            kept = single(max(1 - noise * (width + np.sqrt(width)) / energy, 0.02))  # James-Stein
+            for j in range(width):
+                state[whole, f, j] = state[k, f, j] * kept
+    for j in range(size):
+        flat[_STRIDE, j] = 0
 
 
 @kernel
 def _advance(
     state: Array, testing: Array, trained_on: int, values: Array, position: int, seed: int
 ) -> tuple[Array, Array]:
-    stride, weights = state[len(MEMORIES)], state[len(MEMORIES) + 1 :]
+    weights = state[_WEIGHTS:]
     scores = np.empty((len(values), HEADS), np.float32)
     references = np.empty((strides_begun(position, len(values)), HEADS, COMPARED), np.float32)
     begun = 0
     for i in range(len(values)):
         if (position + i) % STRIDE == 0:
-            for n, pick in enumerate(draw(seed, position + i, COMPARED, len(testing))):
-                _score(weights, testing[pick], references[begun, :, n])
+            np.dot(weights, compared_rows(testing, position + i, seed).T, references[begun])
             begun += 1
-        _score(weights, values[i], scores[i])
-        for j in range(len(stride)):
-            stride[j] += values[i, j]
+        for k in range(HEADS):
+            score = np.float32(0)
+            for j in range(values.shape[1]):
+                score += weights[k, j] * values[i, j]
+            scores[i, k] = score
+        for j in range(values.shape[1]):
+            state[_STRIDE, j] += values[i, j]
         if (position + i + 1) % STRIDE == 0:
             _learn(state, trained_on, position + i + 1)
     return scores, references
-
-
-@kernel
-def _score(weights: Array, row: Array, out: Array) -> None:
-    for k in range(0, HEADS, 2):
-        whole = sparse = np.float32(0)
-        for j in range(len(row)):
-            whole += weights[k, j] * row[j]
-            sparse += weights[k + 1, j] * row[j]
-        out[k], out[k + 1] = whole, sparse

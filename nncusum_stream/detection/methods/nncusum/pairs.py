@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array, State, draw, kernel, singles
+from nncusum_stream.detection.arrays import Array, State, kernel, most, singles
 from nncusum_stream.detection.methods.nncusum.evidence import (
     COMPARED,
     STRIDE,
+    circular,
+    compared_rows,
     running_noise,
     strides_begun,
 )
@@ -54,7 +56,7 @@ def fit_products(training: Array) -> Products:
 class Pairs:
     def __init__(self, products: Products, trained_on: int, testing: Array) -> None:
         self._products, self._trained_on = products, trained_on
-        self._testing = pair_inputs(testing)
+        self._testing = pair_inputs(circular(testing))
 
     def start(self) -> State:
         blocks, size, _ = self._products.mean.shape
@@ -73,17 +75,20 @@ class Pairs:
 
 
 @kernel
-def _score(leading: Array, kept: Array, weights: Array, row: Array, out: Array) -> None:
-    sparse = together = np.float32(0)
+def _score(leading: Array, kept: Array, weights: Array, rows: Array, out: Array) -> None:
+    """Into `out`, which is (HEADS, rows)."""
+    for i in range(len(rows)):
+        out[0, i] = together = np.float32(0)
+        for b in range(len(leading)):
+            along = np.float32(0)
+            for j in range(leading.shape[1]):
+                along += leading[b, j] * rows[i, b, j]
+            together += weights[_KEPT + b] * along * along
+        out[1, i] = together
     for k in range(_KEPT):
-        if weights[k]:
-            sparse += weights[k] * row[kept[k, 0], kept[k, 1]] * row[kept[k, 0], kept[k, 2]]
-    for b in range(len(leading)):
-        along = np.float32(0)
-        for j in range(leading.shape[1]):
-            along += leading[b, j] * row[b, j]
-        together += weights[_KEPT + b] * along * along
-    out[0], out[1] = sparse, together
+        for i in range(len(rows) if weights[k] else 0):
+            product = rows[i, kept[k, 0], kept[k, 1]] * rows[i, kept[k, 0], kept[k, 2]]
+            out[0, i] += weights[k] * product
 
 
 @kernel
@@ -104,19 +109,20 @@ def _learn(
         weights[k] = 0
     for b in range(blocks):
         products, vector = np.dot(stride[b].T, stride[b]), leading[b]
+        mean, usual, scale = means[b], reference.mean[b], reference.scale[b]
         for i in range(size):
-            mean, usual, scale = means[b, i], reference.mean[b, i], reference.scale[b, i]
-            along, found = np.float32(0), np.int32(0)
+            along = outliers = np.float32(0)
             for j in range(size):
-                new = (products[i, j] * np.float32(1 / STRIDE) - usual[j]) * scale[j]
-                mean[j] = value = mean[j] + rate * (new - mean[j])
+                new = (products[i, j] * np.float32(1 / STRIDE) - usual[i, j]) * scale[i, j]
+                mean[i, j] = value = mean[i, j] + rate * (new - mean[i, j])
                 along += value * vector[j]
-                found += np.int32(value * value > faintest)
+                outliers += most(value * value - faintest, np.float32(0))
             turned[i] = along
-            for j in range(i if found else 0):
-                if mean[j] * mean[j] > faintest:
-                    odds = (mean[j] * mean[j] / outstanding) ** 4
-                    weight = mean[j] / (1 + mean[j] * mean[j]) * scale[j] * odds / (1 + odds)
+            for j in range(i if outliers else 0):
+                square = mean[i, j] * mean[i, j]
+                if square > faintest:
+                    odds = (square / outstanding) ** 4
+                    weight = mean[i, j] / (1 + square) * scale[i, j] * odds / (1 + odds)
                     weakest = 0
                     for k in range(_KEPT):
                         weakest = k if abs(weights[k]) < abs(weights[weakest]) else weakest
@@ -155,20 +161,28 @@ def _advance(
     position: int,
     seed: int,
 ) -> tuple[Array, Array]:
-    scores = np.empty((len(inputs), HEADS), np.float32)
+    scores, outputs = (
+        np.empty((len(inputs), HEADS), np.float32),
+        np.empty((HEADS, STRIDE), np.float32),
+    )
     references = np.empty((strides_begun(position, len(inputs)), HEADS, COMPARED), np.float32)
-    begun = 0
-    for i in range(len(inputs)):
-        phase = (position + i) % STRIDE
+    done = begun = 0
+    while done < len(inputs):
+        phase = (position + done) % STRIDE
+        count = min(STRIDE - phase, len(inputs) - done)
         if phase == 0:
-            for n, pick in enumerate(draw(seed, position + i, COMPARED, len(testing))):
-                _score(leading, kept, weights, testing[pick], references[begun, :, n])
+            compared = compared_rows(testing, position + done, seed)
+            _score(leading, kept, weights, compared, references[begun])
             begun += 1
-        _score(leading, kept, weights, inputs[i], scores[i])
-        for b in range(inputs.shape[1]):
-            for j in range(inputs.shape[2]):
-                stride[b, phase, j] = inputs[i, b, j]
-        if phase == STRIDE - 1:
-            noise = running_noise(MEMORY, position + i + 1, trained_on)
+        rows = inputs[done : done + count]
+        _score(leading, kept, weights, rows, outputs)
+        for i in range(count):
+            scores[done + i, 0], scores[done + i, 1] = outputs[0, i], outputs[1, i]
+            for b in range(rows.shape[1]):
+                for j in range(rows.shape[2]):
+                    stride[b, np.uint64(phase + i), j] = rows[i, b, j]
+        done += count
+        if phase + count == STRIDE:
+            noise = running_noise(MEMORY, position + done, trained_on)
             _learn(means, stride, leading, kept, weights, reference, noise)
     return scores, references

@@ -135,7 +135,7 @@ def fit(task: Task, network: Any) -> Tree:
     # A slow feature is sure to differ from its reference somehow, and the network would find how.
     fitted["steady"] = singles(swings >= bands.WANDER)
     whitened = _bounded(whitened) * fitted["steady"]
-    fitted["warm"], scores = warmed_up(whitened, network, rng), []
+    fitted["warm"], scores = warmed_up(rng.permutation(whitened), network, rng), []
     for fold in folds:
         learned = Learned(fitted | _pools(np.delete(whitened, fold, 0), rng), network)
         stream = np.resize(whitened[fold], (max(len(fold), _SHORTEST_TRIAL), width))
