@@ -18,7 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Before numpy loads: its threads only slow arrays this small.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in signal.SIGINT, signal.SIGTERM:  # also when started in the background
+        signal.signal(number, signal.default_int_handler)
     secrets: list[str] = []
     try:
         values = vars(parser().parse_args(arguments))

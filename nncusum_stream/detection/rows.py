@@ -35,6 +35,8 @@ def as_stretches(reference: Any, names: Sequence[str] | None) -> tuple[list[Arra
 def as_table(rows: Any, names: Sequence[str], first: int = 0) -> Array:
     """Rows as (rows, features). Errors count rows from `first`."""
     width = len(names)
+    if getattr(rows, "ndim", 0) == 1 and hasattr(rows, "to_dict") and set(names) & set(rows.keys()):
+        rows = rows.to_dict()  # one row of a data frame
     if isinstance(rows, Mapping):
         rows = [rows]
     if not isinstance(rows, np.ndarray) and (given := names_in(rows)) is not None:
@@ -74,6 +76,8 @@ def _in_order(rows: Any, given: list[str], names: Sequence[str], first: int) -> 
 
 def _as_floats(rows: Any, width: int | None, first: int) -> Array:
     try:
+        if isinstance(rows, np.ma.MaskedArray):
+            return np.asarray(rows.astype(np.float64).filled(np.nan))
         return np.asarray(rows, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         cause = error

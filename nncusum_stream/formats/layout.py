@@ -179,4 +179,4 @@ def _label(cell: Cell) -> str | None:
     """A category's name, or None if the value is missing."""
     if isinstance(cell, str):
         return None if fold(cell) in ("", "na", "n/a", "#n/a", "nan", "null") else cell.strip()
-    return None if cell is None or np.isnan(cell) else f"{cell:g}"
+    return None if cell is None or np.isnan(cell) else f"{cell:.15g}"

@@ -8,6 +8,8 @@ import msgspec
 import numpy as np
 
 from nncusum_stream.formats.rows import (
+    EXACT,
+    LONGEST_NAME,
     MOST_BYTES,
     MOST_CONTAINERS,
     MOST_FIELDS,
@@ -56,11 +58,13 @@ class Decoder:
         if self._features:
             try:
                 made = self._features(record)
+                return [] if made is None else to_rows(made)
+            except RecordError:
+                raise
             except Exception as error:  # the user's code may raise anything
                 raise RecordError(
                     "features", f"the features function raised {error!r:.200}"
                 ) from error
-            return [] if made is None else to_rows(made)
         if self._encoding == "float32":
             if not value or len(value) % 4:
                 raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
@@ -93,7 +97,7 @@ def _check_size(text: bytes) -> None:
 
 
 def _plain_object(row: dict[str, float]) -> bool:
-    return max(row.values()) < 1 << 53 and max(map(len, row)) <= 256
+    return max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
 
 
 def parse_json(text: bytes) -> Any:

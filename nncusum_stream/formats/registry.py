@@ -7,7 +7,7 @@ from typing import Any
 from nncusum_stream.formats.records import UnavailableError, parse_json
 from nncusum_stream.formats.rows import RecordError
 
-_NO_SUCH_SCHEMA = 40403
+_NOT_FOUND = 40401, 40402, 40403  # a subject, a version, a schema
 
 
 class Registry:
@@ -51,8 +51,10 @@ class Registry:
         except RecordError:
             raise
         except Exception as error:  # any fault of the network, of credentials or of the server
-            if isinstance(error, SchemaRegistryError) and error.error_code == _NO_SUCH_SCHEMA:
-                raise RecordError("schema", f"the registry has no schema {identity}") from None
+            if isinstance(error, SchemaRegistryError) and error.error_code in _NOT_FOUND:
+                raise RecordError(
+                    "schema", f"the registry lacks schema {identity}, or one that it uses"
+                ) from None
             raise UnavailableError(f"the schema registry failed: {error!s:.200}") from None
 
     def _parsed(self, schema: Any, named: dict[str, Any]) -> Any:
@@ -63,4 +65,7 @@ class Registry:
                 self._parsed(
                     self._client.get_version(reference.subject, reference.version).schema, named
                 )
-        return fastavro.parse_schema(json.loads(schema.schema_str), named)
+        try:
+            return fastavro.parse_schema(json.loads(schema.schema_str), named)
+        except Exception as error:  # fastavro's errors have no common base
+            raise RecordError("schema", f"its schema cannot be read: {error!r:.200}") from None

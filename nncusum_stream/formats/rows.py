@@ -11,14 +11,33 @@ MOST_VALUES = 1_000_000
 MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
 DEEPEST = 32
 LONGEST_NAME = 256
+EXACT = 1 << 53  # a float holds every whole number below this
 
 Cell = float | str | None
 Row = list[float] | dict[str, Cell]
 """An array of numbers, with NaN for missing, or values by dotted path."""
 
 NOT_AVAILABLE = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "-nan", "null", "none", "nil", "-", "--", "?"]
-    + ["<na>", "\\n", "missing", "."]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "nil",
+        "-",
+        "--",
+        "?",
+        "<na>",
+        "\\n",
+        "missing",
+        ".",
+    ]
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -62,11 +81,15 @@ def to_rows(value: Any) -> list[Row]:
         value = [value]
     if not isinstance(value, Mapping | list | tuple) or not value:
         raise RecordError("shape", f"expected an array or an object of features, got {value!r:.40}")
-    several = not isinstance(value, Mapping) and isinstance(value[0], Mapping | list | tuple)
+    several = not isinstance(value, Mapping) and isinstance(
+        value[0], Mapping | list | tuple | np.ndarray
+    )
     return [_to_row(row) for row in value] if several else [_to_row(value)]
 
 
 def _to_row(value: Any) -> Row:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, Mapping):
         fields: dict[str, Cell] = {}
         _flatten(value, "", fields, 1)
@@ -92,11 +115,13 @@ def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> Non
         path = _text(f"{prefix}{name}")
         if len(path) > LONGEST_NAME:
             raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
+        if path in fields:
+            raise RecordError("shape", f"two values have the path {path}")
         if isinstance(value, Mapping | list | tuple | np.ndarray):
             _flatten(value, f"{path}.", fields, depth + 1)
         elif value is None:
             fields[path] = None
-        elif isinstance(value, int) and abs(value) > 1 << 53:
+        elif isinstance(value, int) and abs(value) >= EXACT:
             fields[path] = str(value)[: LONGEST_NAME + 1]  # an id, which a float would round
         elif isinstance(value, str) or (number := to_number(value)) is None:
             fields[path] = _text(str(value)[: LONGEST_NAME + 1])

@@ -112,7 +112,7 @@ def _split(lines: Iterator[Line], delimiter: str, lenient: bool = False) -> Iter
     try:
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
             if any(cells := [cell.strip() for cell in cells]):
-                if not cells[0].startswith("#") or cells[0].lower() in NOT_AVAILABLE:
+                if not re.match(r"#(?![\w/]+[!?]|N/?A|\d)", cells[0], re.I):  # not #DIV/0! or #12
                     yield number, cells
                 elif lenient and len(cells) > 1:  # numpy writes its header as a comment
                     first = cells[0].lstrip("# ")

@@ -1,10 +1,10 @@
 """Reaching Kafka and Redis, with one clear line for whatever goes wrong."""
 
-import re
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import redis
 from redis.backoff import NoBackoff
@@ -49,7 +49,8 @@ def kafka_options(settings: Client) -> dict[str, Any]:
 
 
 def redis_address(settings: Client) -> str:
-    return re.sub(r"(?<=://).*@|\?.*", "", settings.redis.get_secret_value())
+    parts = urlsplit(settings.redis.get_secret_value())
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
 
 def connect_redis(settings: Client) -> redis.Redis:

@@ -19,6 +19,7 @@ from nncusum_stream.store.checkpoints import Checkpoints, Head
 log = logging.getLogger(__name__)
 
 _MOST_UNSAVED = 200_000  # records
+_MOST_UNSAVED_BYTES = 200_000_000  # a checkpoint is one command, and Redis takes 1 GB at most
 _Pending = dict[Stream, tuple[str, list[Any], list[Record], list[int]]]
 """Per stream: its key, then each row's vector, its record, and its place in that record."""
 
@@ -69,7 +70,7 @@ class ObservationPartition:
         waited, unsaved = time.monotonic() - self._saved_at, self._head.offset - self._saved_offset
         if not (unsaved or self._notices or self.streams.unsaved):
             return False
-        soon = self._alarmed and waited > 0.2
+        soon = (self._alarmed and waited > 0.2) or self.streams.unsaved_bytes > _MOST_UNSAVED_BYTES
         return (
             soon or unsaved >= _MOST_UNSAVED or waited >= self._context.settings.checkpoint_seconds
         )
@@ -85,9 +86,10 @@ class ObservationPartition:
             ]
         outgoing: list[tuple[int, int, Outgoing]] = []
         pending: _Pending = {}
-        waiting = 0
+        waiting, tomorrow = 0, 1000 * (time.time() + 86_400)
         for record in records:
-            self._head.clock = max(self._head.clock, record.timestamp or 0)
+            if self._head.clock < (record.timestamp or 0) < tomorrow:  # or it would stop for good
+                self._head.clock = record.timestamp
             try:
                 waiting += self._decode(record, pending)
             except RecordError as error:
@@ -189,28 +191,40 @@ class ObservationPartition:
 
     def _decode(self, record: Record, pending: _Pending) -> int:
         """Queue all of a record's rows, or none. Returns how many values they hold."""
-        context, version = self._context, self._version
+        context, version, known = self._context, self._version, self.streams.summaries
         rows: list[tuple[str, Row, Any, Stream]] = []
-        values = 0
-        for row in context.decoder.rows(record):
-            key = ""
-            if context.settings.keyed and not (key := context.key_of(record, row) or ""):
-                raise RecordError("key", "there is no key, and streams are by key")
-            vector = version.layout.vector(row) if version else None
-            stream = self.streams.get(key, version, self._head.clock)
-            if vector is None and stream.layout:
-                vector = stream.layout.vector(row)
-            if (values := values + len(vector or row)) > MOST_VALUES:
-                raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-            rows.append((key, row, vector, stream))
+        values, new_keys = 0, []
+        try:
+            for row in context.decoder.rows(record):
+                key = ""
+                if context.settings.keyed and not (key := context.key_of(record, row) or ""):
+                    raise RecordError("key", "there is no key, and streams are by key")
+                vector = version.layout.vector(row) if version else None
+                if key not in known:
+                    new_keys.append(key)
+                stream = self.streams.get(key, version, self._head.clock)
+                if vector is None and stream.layout:
+                    vector = stream.layout.vector(row)
+                if (values := values + len(vector or row)) > MOST_VALUES:
+                    raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+                rows.append((key, row, vector, stream))
+        except RecordError:
+            self.streams.drop(key for key in new_keys if key in known)
+            raise
         for place, (key, row, vector, stream) in enumerate(rows):
             if stream.layout is None:
                 stream.learn(row)
                 continue
-            _, vectors, sources, places = pending.get(stream) or pending.setdefault(
-                stream, (key, [], [], [])
-            )
-            vectors.append(vector or stream.layout.vector(row))
+            try:
+                vector = vector or stream.layout.vector(row)
+            except RecordError as error:  # the layout was learned from this very record
+                raise RecordError(
+                    error.cause, f"{error}; its first {place} rows were read"
+                ) from None
+            if stream not in pending:
+                pending[stream] = key, [], [], []
+            _, vectors, sources, places = pending[stream]
+            vectors.append(vector)
             sources.append(record)
             places.append(place)
         return values

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Generic, Protocol, TypeVar
 
-from nncusum_stream.detection.codec import NewerFormatError
+from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.formats.outgoing import Outgoing
 from nncusum_stream.formats.records import Record, UnavailableError
 from nncusum_stream.service.connections import redis_errors
@@ -24,7 +24,7 @@ from nncusum_stream.store.checkpoints import FencedError
 
 log = logging.getLogger(__name__)
 
-_SLICE = 2000  # records between two chances to publish and to let go
+_SLICE = 1000  # records between two chances to publish and to let go
 _RETRY_SECONDS, _LOOK_SECONDS, _LAST_SAVE_SECONDS = 2.0, 2.0, 5.0
 
 
@@ -80,7 +80,7 @@ class Owner(Generic[_Partition]):
                 start = batch.records[first - 1].offset + 1 if first else batch.start
                 if records[0].offset != start and not first:
                     await asyncio.to_thread(
-                        self._account_for_jump, number, start, records[0].offset
+                        self._account_for_jump, number, partition, start, records[0].offset
                     )
                 if min(start, records[0].offset) > partition.offset:
                     batch.cursor.fetching_from = None  # some were passed over: go back for them
@@ -157,9 +157,9 @@ class Owner(Generic[_Partition]):
         self._commits.add(task := asyncio.create_task(self._feed.commit(number, offset)))
         task.add_done_callback(self._commits.discard)
 
-    def _account_for_jump(self, number: int, expected: int, got: int) -> None:
+    def _account_for_jump(self, number: int, partition: Partition, expected: int, got: int) -> None:
         """Compaction and transactions leave harmless gaps. Retention and truncation do not."""
-        context, partition = self._context, self.owned[number]
+        context = self._context
         if expected > partition.offset and got > expected:
             return  # an earlier batch was passed over, and this one will be fetched again
         if got > partition.offset:
@@ -193,8 +193,9 @@ class Owner(Generic[_Partition]):
         except _ReplacedError:
             delay = 0
             with suppress(ServiceError, FencedError), redis_errors(self._context.settings):
-                await asyncio.to_thread(self.owned[number].save)
-        except (ServiceError, UnavailableError, NewerFormatError) as error:
+                if partition := self.owned.get(number):
+                    await asyncio.to_thread(partition.save)
+        except (ServiceError, UnavailableError, DamagedError, NewerFormatError) as error:
             health.trouble(f"{self._topic}:{number}", str(error))
         except BaseException:
             self._drop(number, delay)

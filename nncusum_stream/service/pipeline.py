@@ -10,7 +10,7 @@ from typing import Any
 import faust
 from faust.types import TP
 
-from nncusum_stream.detection.codec import NewerFormatError
+from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry import Registry
 from nncusum_stream.service.calibrations import Calibrations
@@ -145,7 +145,7 @@ class Pipeline:
         try:
             with redis_errors(self._settings):
                 await asyncio.to_thread(step)
-        except (ServiceError, NewerFormatError) as error:
+        except (ServiceError, DamagedError, NewerFormatError) as error:
             self.health.trouble(subject, str(error))
             await asyncio.sleep(1)
         else:

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 
 from nncusum_stream.formats.layout import fold
 from nncusum_stream.formats.outgoing import Outgoing, dead_letter
@@ -17,8 +18,9 @@ from nncusum_stream.store.pool import Entry, Position
 log = logging.getLogger(__name__)
 
 STRETCH_HEADER = "nncusum.stretch"
+_VOTERS = 20
 _MOST_OWN_REFERENCES = 5000
-_MOST_VALUES = 100_000_000  # in one list of the pool
+_MOST_POOLED_VALUES = 100_000_000  # in one list of the pool
 
 
 class ReferencePartition:
@@ -55,7 +57,9 @@ class ReferencePartition:
             except RecordError as error:
                 letters[record.offset] = dead_letter(record, error)
         rows = [row for _, rows in decoded for row in rows]
-        self._shape = context.pool.facts().shape or _usual_shape(rows)
+        self._shape = context.pool.facts().shape or _usual_shape(
+            [*chain(*context.pool.stretches()), *rows]
+        )
         for record, rows in decoded:
             try:
                 self._entries += [self._entry(record, row) for row in rows]
@@ -67,7 +71,7 @@ class ReferencePartition:
     def save(self) -> None:
         context, new = self._context, Position(self.log, self.offset)
         width = len(self._shape) if isinstance(self._shape, list) else self._shape or 1
-        size = min(context.settings.pool_size, _MOST_VALUES // width)
+        size = min(context.settings.pool_size, _MOST_POOLED_VALUES // width)
         move = self._stored, new
         if not context.pool.append(
             self._partition, move, self._entries, self._shape, size, _MOST_OWN_REFERENCES
@@ -89,7 +93,9 @@ class ReferencePartition:
     def _entry(self, record: Record, row: Row) -> tuple[str | None, Entry]:
         shape, settings = self._shape, self._context.settings
         fields = shape if isinstance(shape, list) else None
-        if isinstance(row, list):
+        if shape is None:
+            pass
+        elif isinstance(row, list):
             if len(row) != (width := len(fields) if fields else shape):
                 raise RecordError("shape", f"{len(row)} values, the reference has {width}")
         elif not any(name in row for name in fields or ["0"]) and not (
@@ -106,7 +112,7 @@ class ReferencePartition:
 def _usual_shape(rows: list[Row]) -> int | list[str] | None:
     """By a vote, so that one odd first row does not turn all the others away."""
     shapes = Counter(len(row) if isinstance(row, list) else frozenset(row) for row in rows)
-    if not shapes:
+    if len(rows) < _VOTERS:
         return None
     shape = shapes.most_common(1)[0][0]
     return shape if isinstance(shape, int) else sorted(shape)

@@ -69,8 +69,10 @@ class Group(BaseSettings):
         for value in vars(self).values():
             if isinstance(value, SecretStr):
                 text = value.get_secret_value()
-                found = re.findall(r"://[^:/@]*:(.*)@|password=([^&]*)", text)
-                parts = ["".join(groups) for groups in found] if "://" in text else [text]
+                found = re.findall(r"://[^:/@]*:(.*)@", text) + re.findall(
+                    r"password=([^&]*)", text
+                )
+                parts = found if "://" in text else [text]
                 texts += [*parts, *map(unquote, parts)]
         return [text for text in texts if text]
 
@@ -102,7 +104,11 @@ class Connection(Group):
     def _redis_url(cls, url: SecretStr) -> SecretStr:
         try:
             parts = urlsplit(url.get_secret_value())
-            valid = parts.scheme in ("redis", "rediss", "unix") and parts.port != 0
+            valid = (
+                parts.scheme in ("redis", "rediss", "unix")
+                and parts.port != 0
+                and "@" not in parts.path
+            )
         except ValueError:
             valid = False
         if not valid:

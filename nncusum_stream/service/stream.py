@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from nncusum_stream.detection.codec import DamagedError
+from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.profile import Profile
@@ -66,8 +66,10 @@ class Stream:
                 self._detector = profile.restore(self._state.detector)
             elif profile:
                 self._begin(profile)
-        except (KeyError, TypeError) as error:
-            raise DamagedError(f"the stored detector is incomplete: {error!r}") from error
+        except (DamagedError, NewerFormatError):
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise DamagedError(f"the stored detector cannot be used: {error!r}") from error
         self._state.digest, self._state.detector = digest, b""
         summary.learning = self._detector is None
 

@@ -28,6 +28,12 @@ class Streams:
         return bool(self._changed or self._dropped)
 
     @property
+    def unsaved_bytes(self) -> int:
+        """Roughly, judged by one of the changed streams."""
+        layout = next((self._loaded[key].layout for key in self._changed), None)
+        return len(self._changed) * (10_000 + 3000 * len(layout.names if layout else ()))
+
+    @property
     def loaded(self) -> int:
         return len(self._loaded)
 
@@ -82,7 +88,7 @@ class Streams:
             self.drop(key for key in self.summaries if self._expired(key, clock))
 
     def _load(self, key: str, version: Version | None) -> Stream:
-        [stored] = self._store.detectors([key])
+        stored = self._store.detector(key)
         self._store.verify()  # or this could be another worker's later state
         try:
             if stored[0] is None:

@@ -1,7 +1,7 @@
 """A partition's checkpoint: its offset and its detectors, saved together behind a fence."""
 
 import uuid
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import msgspec
@@ -91,16 +91,15 @@ class Checkpoints:
         summaries = {}
         for key, data in self._redis.hscan_iter(self._keys[2], count=1000):
             try:
-                summaries[key.decode()] = load(Summary, "checkpoint", data)
+                summaries[key.decode(errors="replace")] = load(Summary, "checkpoint", data)
             except DamagedError:
-                summaries[key.decode()] = Summary()
+                summaries[key.decode(errors="replace")] = Summary()
         return summaries
 
-    def detectors(self, keys: Sequence[str]) -> list[tuple[bytes | None, bytes | None]]:
-        """For each stream, its state and the profile that it learned for itself."""
-        fields = [f"{part}:{key}" for key in keys for part in ("state", "profile")]
-        values: Any = self._redis.hmget(self._keys[1], fields)
-        return list(zip(values[::2], values[1::2], strict=True))
+    def detector(self, key: str) -> tuple[bytes | None, bytes | None]:
+        """A stream's state, and the profile that it learned for itself."""
+        values: Any = self._redis.hmget(self._keys[1], [f"state:{key}", f"profile:{key}"])
+        return values[0], values[1]
 
     def will_publish(self, offset: int) -> None:
         self._write([_CHECKPOINT, "published", offset])

@@ -1,13 +1,14 @@
 """The reference pool: the newest normal rows, in order, each counted once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.codec import FORMAT, check_format
+from nncusum_stream.detection.codec import FORMAT, DamagedError, check_format
 from nncusum_stream.store.values import dump, load
 
 # KEYS: about, keys, the shared list, then one list per key.
@@ -26,7 +27,7 @@ for list = 3, #KEYS do
     if list > 3 then redis.call('SADD', KEYS[2], key) else
       redis.call('HINCRBY', KEYS[1], 'added', count)
       redis.call('HSET', KEYS[1], 'added_at', redis.call('TIME')[1])
-      redis.call('HSETNX', KEYS[1], 'shape', ARGV[7])
+      if ARGV[7] ~= 'null' then redis.call('HSETNX', KEYS[1], 'shape', ARGV[7]) end
     end
   end
   at = at + 2 + count
@@ -71,18 +72,21 @@ class Pool:
         with self._redis.pipeline() as ask:
             ask.hmget(self.about, ["format", "added", "added_at", "shape"]).llen(self._rows).time()
             (version, added, added_at, shape), rows, (seconds, micros) = ask.execute()
-        check_format(int(version or FORMAT), "reference pool")
+        with self._readable():
+            version, added, added_at = int(version or FORMAT), int(added or 0), int(added_at or 0)
+            shape = shape and msgspec.json.decode(shape, type=int | list[str])
+        check_format(version, "reference pool")
         now = seconds + micros / 1e6
         # `added_at` is rounded down, so count from the end of that second.
-        quiet = now - int(added_at or 0) - 1
-        return Facts(rows, int(added or 0), quiet, now, shape and msgspec.json.decode(shape))
+        return Facts(rows, added, now - added_at - 1, now, shape)
 
     def position(self, partition: int) -> Position | None:
         text: Any = self._redis.hget(self.about, f"position:{partition}")
         if text is None:
             return None
-        offset, _, log = text.decode().partition(" ")
-        return Position(log, int(offset))
+        with self._readable():
+            offset, _, log = text.decode().partition(" ")
+            return Position(log, int(offset))
 
     def append(
         self,
@@ -128,6 +132,15 @@ class Pool:
         with self._redis.pipeline() as change:
             change.delete(self._rows, self._keys, *lists).hincrby(self.about, "cleared", 1)
             change.hdel(self.about, "shape", "latest", "problem").execute()
+
+    @contextmanager
+    def _readable(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, msgspec.DecodeError):
+            raise DamagedError(
+                f"the reference pool is damaged: delete the keys {self.prefix}:* to have it rebuilt"
+            ) from None
 
     def _list(self, key: str | None) -> str:
         return self._rows if key is None else f"{self._rows}:{key}"

@@ -63,6 +63,7 @@ def test_help_imports_no_numerics():
             1,
             "cannot reach Redis at redis://127",
         ),
+        ("status --redis redis://127.0.0.1:{port}?password=a@hunter2", 1, "cannot reach Redis"),
         ("alarms --broker 127.0.0.1:{port}", 1, "cannot reach Kafka at 127.0.0.1"),
         ("send absent.csv", 2, "absent.csv: No such file"),
         ("reset", 2, "say what to reset"),

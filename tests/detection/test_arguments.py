@@ -62,7 +62,14 @@ def test_frames_and_mappings_are_matched_by_name():
     frame = pd.DataFrame(rows, columns=list("abcde")).iloc[:, ::-1].assign(extra="text")
     detector = profile.detector()
     one_by_one = [event for row in frame.to_dict("records") for event in detector.update(row)]
+    detector = profile.detector()
+    assert [e for _, row in frame.iterrows() for e in detector.update(row)] == one_by_one
     assert one_by_one == profile.detector().update(frame) == profile.detector().update(rows) != []
+
+
+def test_a_masked_value_is_missing():
+    masked = np.ma.masked_equal(np.where(np.arange(5) == 2, -999, normal(100)), -999)
+    assert profile_of().detector().update(masked)[0].features[0].moved == "missing"
 
 
 def test_a_bad_row_is_named_and_none_is_read():

@@ -108,3 +108,7 @@ def test_any_numbers_come_back_exactly(read, rows, delimiter):
 def test_any_bytes_give_rows_or_a_value_error(read, content):
     with suppress(ValueError):
         assert read(content)
+
+
+def test_a_spreadsheet_error_is_not_a_comment(read):
+    assert read("a,b\n1,2\n# note\n#DIV/0!,3\n4,5\n6,7\n")[1] == {"a": "#DIV/0!", "b": 3}

@@ -132,3 +132,15 @@ def test_junk_is_not_a_checkpoint(junk):
     for data in junk, seal(junk):
         with pytest.raises(DamagedError):
             load(Head, "checkpoint", data)
+
+
+def test_large_ids_stay_distinct_and_paths_may_not_collide():
+    assert rows({"k": -(2**62) - 1}) != rows({"k": -(2**62) - 2})
+    with pytest.raises(RecordError, match=r"two values have the path a\.b"):
+        rows({"a.b": 1, "a": {"b": 2}})
+
+
+def test_whatever_a_features_function_returns_is_rows_or_a_record_error():
+    assert rows(b"", features=lambda _: [np.ones(2), np.zeros(2)]) == [[1, 1], [0, 0]]
+    with pytest.raises(RecordError, match="features function"):
+        rows(b"", features=lambda _: {"a": np.array(1.0)})

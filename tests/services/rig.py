@@ -224,7 +224,7 @@ class Rig:
         )
 
     def detector_bytes(self, partition=0, key=""):
-        [(state, _)] = self.checkpoints(partition).detectors([key])
+        state, _ = self.checkpoints(partition).detector(key)
         return msgspec.msgpack.decode(unseal("checkpoint", state))["detector"]
 
     def assert_undisturbed(self):

@@ -22,6 +22,8 @@ def test_a_key_uses_its_own_reference_if_it_has_one_and_survives_leaving_memory(
     rig.produce([reference], "reference")
     worker = rig.worker("--key-field", "device.name", "--idle-seconds", 0.01, "--max-keys", 2)
     rows = eventful_rows(500) + 50
+    rig.produce([[reading(pump, rows[0]) for pump in "xyz"]])  # refused, so it takes no place
+    rig.produce([None])
     for part in np.split(rows, [215]):
         rig.produce([reading(pump, row) for row in part for pump in ("hot", "new")])
         rig.settle()
@@ -35,11 +37,13 @@ def test_a_key_uses_its_own_reference_if_it_has_one_and_survives_leaving_memory(
         events = (detector := profile.detector()).update(rows)
         alarms = [alarm for alarm in rig.alarms() if alarm["key"] == key]
         assert [a["index"] for a in alarms] == [event.index for event in events]
-        assert [a["change_offset"] // 2 for a in alarms] == [event.change_index for event in events]
+        assert [a["change_offset"] // 2 - 1 for a in alarms] == [
+            event.change_index for event in events
+        ]
         assert rig.detector_bytes(key=key) == detector.to_bytes()
     assert json.loads(rig.records()[0].value)["features"][0]["name"] == "sensors.b"
     assert rig.records()[0].key == b"hot"
-    assert rig.checkpoints().head().dead_letters == {"key": 2}
+    assert rig.checkpoints().head().dead_letters == {"key": 3}
     assert "Reset 1 stream." in rig.run("reset", "--key", "hot").stderr
     assert list(rig.checkpoints().summaries()) == ["new"]
 

@@ -131,6 +131,10 @@ def test_the_commands_feed_watch_inspect_and_reset_and_agree_with_detect(rig, tm
 
 
 def test_a_reference_that_cannot_be_calibrated_is_reported(rig):
-    rig.prepare()
-    rig.worker("--fields", "pressure").wait_for("Calibration failed: the reference has no field")
+    rig.create_topics()
+    rig.produce([{"hello": "test"}], "reference")  # by itself, it must not set the pool's shape
+    worker = rig.worker("--fields", "pressure")
+    until(lambda: rig.pool.facts().rows == 1)
+    rig.send_reference(normal_rows(600))
+    worker.wait_for("Calibration failed: the reference has no field")
     until(lambda: "calibration failed: the reference has no field" in rig.run("status").stdout)

@@ -20,7 +20,7 @@ def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
     ):
         with pytest.raises(FencedError):
             write()
-    assert (new.head().offset, new.detectors(["a"])) == (9, [(b"new", None)])
+    assert (new.head().offset, new.detector("a")) == (9, (b"new", None))
 
 
 def test_redelivered_reference_rows_count_once(rig):

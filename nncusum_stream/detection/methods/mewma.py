@@ -7,7 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection.arrays import Array, kernel
 from nncusum_stream.detection.codec import Tree
-from nncusum_stream.detection.methods.gaussian import Chart, Gaussian, WindowOption, fit_gaussian
+from nncusum_stream.detection.methods.gaussian import Chart, Gaussian, fit_gaussian
 from nncusum_stream.detection.methods.interface import Model, Task
 
 

@@ -204,8 +204,7 @@ def fit_windowed(task: Task, options: WindowOptions, objective: Objective) -> Tr
     warm = _untrained(options, objective, training.shape[1], rng)
     with one_thread():
         run(warm, 1, range(burn_in))
-        copies = {name: _repeated(name, array) for name, array in warm.items()}
-        etas = run(copies, _COPIES, range(burn_in, total))
+        etas = run(copies_of(warm, _COPIES), _COPIES, range(burn_in, total))
     # With the paper's D, the mean of eta, S is a random walk and its ARL is far too short.
     drift = max(etas.mean(), 0) + etas.std() / 3 if objective.accumulates else np.median(etas)
     runs = np.array([cusum.path(eta) if objective.accumulates else eta for eta in etas - drift])
@@ -217,9 +216,9 @@ def fit_windowed(task: Task, options: WindowOptions, objective: Objective) -> Tr
     return {**fitted, "warm": warm, "drift": float(drift), "threshold": threshold}
 
 
-def _repeated(name: str, array: Array) -> Array:
-    axis = {"weights": 1, "origin": 1, "moments": 2, "train": 0, "test": 0}.get(name)
-    return array.copy() if axis is None else array.repeat(_COPIES, axis)
+def copies_of(state: State, count: int) -> State:
+    axes = {"weights": 1, "origin": 1, "moments": 2, "train": 0, "test": 0}
+    return {n: a.repeat(count, axes[n]) if n in axes else a.copy() for n, a in state.items()}
 
 
 def _untrained(

@@ -1,0 +1,81 @@
+"""CPU per observation of one detector, beside plain PyTorch and whichever peers are installed.
+
+The peers are optional: pip install river roerich 'alibi-detect[torch]'
+"""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from benchmarks.plain import PlainDetector
+from nncusum_stream import calibrate
+
+Work = Callable[[np.ndarray], object]
+
+
+def ours(reference: np.ndarray) -> Work:
+    detector = calibrate(reference).detector()
+    return lambda rows: [detector.update(part) for part in np.split(rows, len(rows) // 200)]
+
+
+def plain_pytorch(reference: np.ndarray) -> Work:
+    detector = PlainDetector(reference)
+    return lambda rows: [detector.update(row) for row in rows]
+
+
+def river_adwin(reference: np.ndarray) -> Work:
+    from river.drift import ADWIN
+
+    each = [ADWIN() for _ in reference.T]
+    return lambda rows: [list(map(ADWIN.update, each, row)) for row in rows.tolist()]
+
+
+def roerich_onnc(reference: np.ndarray) -> Work:
+    from roerich.change_point import OnlineNNClassifier
+
+    return OnlineNNClassifier(window_size=10, lag_size=100, step=10).predict
+
+
+def alibi_mmd(reference: np.ndarray) -> Work:
+    from alibi_detect.cd import MMDDriftOnline
+
+    detector = MMDDriftOnline(reference[:600], 200, 50, backend="pytorch", verbose=False)
+    return lambda rows: [detector.predict(row) for row in rows]
+
+
+def cost(work: Work, rows: np.ndarray) -> float:
+    """Microseconds per row."""
+    started = time.process_time()
+    work(rows)
+    return (time.process_time() - started) / len(rows) * 1e6
+
+
+def main() -> None:
+    rng, works = np.random.default_rng(0), {}
+    for make in ours, plain_pytorch, river_adwin, roerich_onnc, alibi_mmd:
+        try:
+            works[make.__name__] = make(rng.normal(size=(15_000, 100)))
+        except ImportError:
+            print(f"{make.__name__:14} is not installed")
+    rounds = [
+        [cost(work, rng.normal(size=(4000, 100))) for work in works.values()] for _ in range(6)
+    ]
+    costs = np.median(rounds[1:], 0)
+    for name, each in zip(works, costs, strict=True):
+        print(f"{name:14} {each:6.1f} µs a row, {each / costs[0]:5.1f} times ours")
+
+    for count, width in (15_000, 10), (15_000, 100), (60_000, 100), (15_000, 1000):
+        reference, started = rng.normal(size=(count, width)), time.process_time()
+        profile = calibrate(reference)
+        seconds, detector = time.process_time() - started, profile.detector()
+        each = cost(detector.update, rng.normal(size=(10_000, width)))
+        print(
+            f"{count:6} x {width:4}: calibration {seconds:4.1f} s, {each:5.1f} µs a row,"
+            f" profile {len(profile.to_bytes()) / 1e6:4.1f} MB,"
+            f" detector {len(detector.to_bytes()) / 1e3:,.0f} kB"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,139 @@
+"""The worker on Apache Kafka: CPU per observation, scaling, keys, and how soon an alarm is read."""
+
+import argparse
+import json
+import signal
+import sys
+import threading
+import time
+
+import confluent_kafka
+import numpy as np
+import psutil
+
+from benchmarks.load import encoded, fill, pipeline, producer, services
+from tests.services.rig import Rig, Worker, normal_rows, until
+
+
+def cpu(worker: Worker) -> float:
+    return sum(psutil.Process(worker.process.pid).cpu_times()[:2])
+
+
+def drain(running, count: int, partitions=4, width=100, workers=1, keys=0) -> tuple[float, float]:
+    """Microseconds of CPU per observation, and observations a second, through a backlog."""
+    with pipeline(running, partitions, width) as rig:
+        arguments = ["--session-timeout", 60, *["--stream-by", "key"] * bool(keys)]
+        started = [rig.worker(*arguments) for _ in range(workers)]
+
+        def read() -> float:
+            time.sleep(0.1)
+            return sum(worker.metric("observations_total") for worker in started)
+
+        until(lambda: all(worker.metric("reference_version") for worker in started))
+        fill(rig, warm := max(100 * partitions, keys), width, partitions, keys)
+        rig.settle()
+        for worker in started:
+            worker.signal(signal.SIGSTOP)
+        fill(rig, count, width, partitions, keys, seed=2)
+        before, began = sum(map(cpu, started)), time.monotonic()
+        for worker in started:
+            worker.signal(signal.SIGCONT)
+        until(lambda: read() >= warm + count, 600)
+        seconds, each = time.monotonic() - began, (sum(map(cpu, started)) - before) / count * 1e6
+        memory = psutil.Process(started[0].process.pid).memory_info().rss / 1e6
+    print(
+        f"{workers} worker, {partitions:2} partitions, {width:4} features, {keys:4} keys:"
+        f" {each:5.1f} µs each, {count / seconds:7,.0f} a second, {memory:.0f} MB",
+        flush=True,
+    )
+    return each, count / seconds
+
+
+def obvious(running) -> float:
+    with pipeline(running, 4, 100, reference=0) as rig:
+        fill(rig, 30_000, 100, 4)
+        command = sys.executable, "-m", "benchmarks.plain"
+        agent = rig.worker(running.broker, rig.topics["observations"], command=command)
+        agent.wait_for("read 5000")
+        before = cpu(agent)
+        agent.wait_for("read 25000")
+        return (cpu(agent) - before) / 20_000 * 1e6
+
+
+def latency(running, rate: float, seconds: float = 25) -> None:
+    """Partitions 0 to 2 carry `rate` normal rows a second. Partition 3 changes now and then."""
+    with pipeline(running, 4, 100) as rig:
+        rig.worker()
+        fill(rig, 400, 100, 4)
+        rig.settle()
+        delays: list[float] = []
+        reader = threading.Thread(target=_read_alarms, args=(rig, delays, seconds + 3))
+        reader.start()
+        time.sleep(2)
+        sender, topic = producer(rig, linger_ms=2), rig.topics["observations"]
+        normal, changed = encoded(normal_rows(50_000, 3, 100)), encoded(normal_rows(10, 4, 100) + 3)
+        began, sent, probes = time.monotonic(), 0, 0
+        while (elapsed := time.monotonic() - began) < seconds:
+            while sent < rate * elapsed:
+                sender.produce(topic, normal[sent % len(normal)], partition=sent % 3)
+                sent += 1
+            while probes < 400 * elapsed:
+                rows = changed if probes % 100 < 10 else normal
+                sender.produce(topic, rows[probes % len(rows)], partition=3)
+                probes += 1
+            sender.poll(0)
+            time.sleep(0.002)
+        sender.flush()
+        reader.join()
+    median, worst = np.percentile(delays, [50, 99])
+    print(
+        f"at {rate + 400:,.0f} a second, {len(delays)} events: median {median:.0f} ms, 99% {worst:.0f} ms"
+    )
+
+
+def _read_alarms(rig: Rig, delays: list[float], seconds: float) -> None:
+    consumer = confluent_kafka.Consumer(
+        {"bootstrap.servers": rig.services.broker, "group.id": "reader"}
+    )
+    consumer.assign([confluent_kafka.TopicPartition(rig.topics["alarms"], 0, 0)])
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        if record := consumer.poll(0.1):
+            delays.append(time.time() * 1000 - json.loads(record.value())["timestamp"])
+    consumer.close()
+
+
+def own_references(running) -> None:
+    with pipeline(running, 1, 10, reference=0) as rig:
+        for key in range(100):
+            rig.produce(
+                [(normal_rows(400, key, 10) + key).tolist()], "reference", keys=[b"%d" % key]
+            )
+        worker = rig.worker("--stream-by", "key", "--quiet-seconds", 5, "--pool-size", 40_001)
+        print("100 keys of 400 x 10 calibrate in", worker.wait_for(r"ready after (\S+ s)"))
+
+
+def main() -> None:
+    parts = "cost", "scaling", "latency", "keys"
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    only = parser.parse_args().only
+    with services() as running:
+        each, rate = drain(running, 300_000)
+        if "cost" in only:
+            plain = obvious(running)
+            print(f"the obvious implementation: {plain:.0f} µs each, {plain / each:.1f} times ours")
+        if "scaling" in only:
+            drain(running, 300_000, partitions=64)
+            drain(running, 30_000, width=1000)
+            drain(running, 300_000, workers=2)
+        if "latency" in only:
+            latency(running, rate / 2)
+            latency(running, 0, 15)
+        if "keys" in only:
+            drain(running, 100_000, width=10, keys=2000)
+            own_references(running)
+
+
+if __name__ == "__main__":
+    main()
