@@ -29,7 +29,7 @@ def main() -> None:
                 (psutil.Process(worker.process.pid).memory_info().rss / 1e6, stored / 1e6)
             )
             print(
-                f"{size * (done + 1):>10,}: worker {memory[-1][0]:.0f} MB, Redis {memory[-1][1]:.2f} MB",
+                "{:>10,}: worker {:.0f} MB, Redis {:.2f} MB".format(size * (done + 1), *memory[-1]),
                 flush=True,
             )
         counted = sum(rig.checkpoints(p).summaries()[""].count for p in range(4))

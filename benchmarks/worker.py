@@ -87,7 +87,8 @@ def latency(running, rate: float, seconds: float = 25) -> None:
         reader.join()
     median, worst = np.percentile(delays, [50, 99])
     print(
-        f"at {rate + 400:,.0f} a second, {len(delays)} events: median {median:.0f} ms, 99% {worst:.0f} ms"
+        f"at {rate + 400:,.0f} a second, {len(delays)} events:"
+        f" median {median:.0f} ms, 99% {worst:.0f} ms"
     )
 
 

@@ -165,7 +165,7 @@ def _files(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
         plain = [row for _, row in chain(*stretches)]
         if len(plain) < FEWEST_ROWS:
             raise ValueError(
-                f"the reference has {len(plain)} rows; it needs {FEWEST_ROWS}, and 400 or more are better"
+                f"the reference has {len(plain)} rows; it needs at least {FEWEST_ROWS}"
             )
         layout, _ = calibrator_for(settings, field).layout(plain)
         vectors(layout, chain(*stretches))

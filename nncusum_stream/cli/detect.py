@@ -81,9 +81,7 @@ def _profile(settings: Detect, rows: Iterator[Placed]) -> tuple[Layout, Profile]
     if settings.learn_first:
         stretches = [list(islice(rows, settings.learn_first))]
         if len(stretches[0]) < settings.learn_first:
-            raise ValueError(
-                f"--learn-first is {settings.learn_first}, and the file has {len(stretches[0])} rows"
-            )
+            raise ValueError(f"--learn-first is too large: the file has {len(stretches[0])} rows")
     plain = [[row for _, row in stretch] for stretch in stretches]
     layout, notes = calibrator.layout(list(chain(*plain)))
     vectors(layout, chain(*stretches))

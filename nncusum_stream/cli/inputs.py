@@ -22,9 +22,7 @@ def read_reference(path: str, settings: Files) -> list[Placed]:
         and len(set(map(len, arrays))) == 1
         and len(arrays[0]) >= 4 * FEWEST_ROWS
     ):
-        say(
-            f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so each column is read as an observation"
-        )
+        say(f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so it is read transposed")
         return [
             (f"{file.name}: column {i + 1}", list(row))
             for i, row in enumerate(zip(*arrays, strict=True))

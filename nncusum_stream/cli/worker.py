@@ -1,6 +1,7 @@
 """`worker`: the pipeline in a Faust app of our own."""
 
 import asyncio
+import gc
 import logging
 import signal
 import tempfile
@@ -33,6 +34,8 @@ async def _serve(settings: Settings, scratch: str) -> None:
     pipeline = Pipeline(app, settings, serves=True)
     await pipeline.connect()
     threadpool_limits(1)  # a worker is one core's work, and several may share a machine
+    gc.freeze()  # or every collection would go through all that was imported
+    gc.set_threshold(20_000)
     log.info("Joining the group %s at %s", settings.name, ",".join(settings.broker))
 
     async def work() -> None:

@@ -20,14 +20,9 @@ def kernel(function: _Function) -> _Function:
     Sums may be reordered for speed, but NaN keeps its meaning. Each kernel does the same
     arithmetic on a row wherever that row falls in a call, which makes replay exact.
     """
-    compiler = numba.njit(
-        cache=True,
-        nogil=True,
-        no_cfunc_wrapper=True,
-        error_model="numpy",
-        fastmath={"reassoc", "contract", "nsz"},
-    )
-    return cast(_Function, compiler(function))
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options["no_cfunc_wrapper"] = True  # it compiles sooner without
+    return cast(_Function, numba.njit(cache=True, **options)(function))
 
 
 def singles(values: Any) -> Array:

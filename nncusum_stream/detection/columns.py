@@ -32,9 +32,9 @@ def standardise(columns: Columns, previous: Array, rows: Array) -> Array:
     for i in range(len(rows)):
         for j in range(len(source)):
             values[j] = rows[i, np.uint64(source[j])]
-        for j in counters:
-            rise, previous[j] = values[j] - previous[j], values[j]
-            values[j] = np.nan if rise < 0 else rise  # a restart says nothing of the rate
+        for c in counters:
+            rise, previous[c] = values[c] - previous[c], values[c]
+            values[c] = np.nan if rise < 0 else rise  # a restart says nothing of the rate
         for j in range(len(source)):
             value = (values[j] - level[j]) / scale[j]
             out[i, j] = least(LARGEST, most(-LARGEST, value))

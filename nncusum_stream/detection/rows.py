@@ -77,7 +77,7 @@ def _in_order(rows: Any, given: list[str], names: Sequence[str], first: int) -> 
 def _as_floats(rows: Any, width: int | None, first: int) -> Array:
     try:
         if isinstance(rows, np.ma.MaskedArray):
-            return np.asarray(rows.astype(np.float64).filled(np.nan))
+            return np.asarray(np.ma.filled(rows.astype(np.float64), np.nan))
         return np.asarray(rows, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         cause = error

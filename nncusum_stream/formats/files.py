@@ -87,7 +87,7 @@ class RowFile:
         except (ValueError, EOFError, LookupError, zlib.error) as error:
             raise ValueError(f"{self.name}: {error}") from None
 
-    def _text(self, data: IO[bytes], start: bytes) -> Iterator[tuple[str, Row]]:
+    def _text(self, data: Any, start: bytes) -> Iterator[tuple[str, Row]]:
         lines = _lines(data, self._encoding or _encoding_of(start))
         first = next(((number, line) for number, line in lines if line.strip()), None)
         if first is None:

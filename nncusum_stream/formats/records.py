@@ -79,7 +79,7 @@ class Decoder:
 def json_rows(text: bytes) -> list[Row]:
     _check_size(text)
     try:
-        row = _PLAIN.decode(text)
+        row: Any = _PLAIN.decode(text)
         if 0 < len(row) <= MOST_FIELDS and (type(row) is list or _plain_object(row)):
             return [row]
     except (msgspec.DecodeError, UnicodeDecodeError):

@@ -1,4 +1,4 @@
-"""Delimited text as people really save it: finding the delimiter, the header and the decimal mark."""
+"""Delimited text as people save it: finding the delimiter, the header and the decimal mark."""
 
 import csv
 import re

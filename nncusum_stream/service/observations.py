@@ -162,7 +162,8 @@ class ObservationPartition:
         head.offset = after_retention(context, topic, self._partition, head.offset, self.notice)
         if head.streams_by != streams_by:
             self.notice(
-                f"streams were by {head.streams_by} and are now by {streams_by}: detectors start afresh"
+                f"streams were by {head.streams_by} and are now by {streams_by}:"
+                " detectors start afresh"
             )
             self.streams.drop(self.streams.summaries)
             head.streams_by, head.version = streams_by, 0

@@ -74,7 +74,8 @@ class Checkpoints:
         """Fence out any earlier owner. Returns the offset up to which it may have published."""
         self._epoch = uuid.uuid4().hex
         with self._redis.pipeline() as change:
-            change.hset(self._keys[0], "epoch", self._epoch).hget(self._keys[0], "published")
+            change.hset(self._keys[0], "epoch", self._epoch)
+            change.hget(self._keys[0], "published")
             published = change.execute()[1]
         return int(published) if published and published.isdigit() else 0
 

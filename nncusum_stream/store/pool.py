@@ -70,7 +70,9 @@ class Pool:
 
     def facts(self) -> Facts:
         with self._redis.pipeline() as ask:
-            ask.hmget(self.about, ["format", "added", "added_at", "shape"]).llen(self._rows).time()
+            ask.hmget(self.about, ["format", "added", "added_at", "shape"])
+            ask.llen(self._rows)
+            ask.time()
             (version, added, added_at, shape), rows, (seconds, micros) = ask.execute()
         with self._readable():
             version, added, added_at = int(version or FORMAT), int(added or 0), int(added_at or 0)
@@ -130,8 +132,10 @@ class Pool:
         """Forget the rows and the current profile, but not how far the topic has been read."""
         lists = [self._list(key) for key in self.keys()]
         with self._redis.pipeline() as change:
-            change.delete(self._rows, self._keys, *lists).hincrby(self.about, "cleared", 1)
-            change.hdel(self.about, "shape", "latest", "problem").execute()
+            change.delete(self._rows, self._keys, *lists)
+            change.hincrby(self.about, "cleared", 1)
+            change.hdel(self.about, "shape", "latest", "problem")
+            change.execute()
 
     @contextmanager
     def _readable(self) -> Iterator[None]:

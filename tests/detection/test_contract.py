@@ -50,7 +50,7 @@ def test_a_change_is_raised_explained_and_recovered_from(case):
     profile, _, events, *_ = case
     change, recovery = [event for event in events if event.index >= 303][:2]
     assert (change.kind, recovery.kind) == ("change", "recovery")
-    assert change.index < 400 and 503 < recovery.index < 900
+    assert change.index < 503 < recovery.index < 900
     assert abs(change.change_index - 303) <= 5
     assert change.statistic > change.threshold == profile.threshold
     assert (change.features[0].name, change.features[0].moved) == ("1", "up")

@@ -41,7 +41,9 @@ def kafka_server(folder, quick_start=True):
         "node.id": 1,
         "log.dirs": folder / "kafka",
         "listeners": ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items()),
-        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL,CONTROLLER:PLAINTEXT",
+        "listener.security.protocol.map": ",".join(
+            f"{name}:{name.replace('CONTROLLER', 'PLAINTEXT')}" for name in ports
+        ),
         "controller.listener.names": "CONTROLLER",
         "controller.quorum.bootstrap.servers": f"{HOST}:{ports['CONTROLLER']}",
         "auto.create.topics.enable": "false",

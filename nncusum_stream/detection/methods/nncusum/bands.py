@@ -120,7 +120,7 @@ def fit_bands(rows: Array, held_out: Array, forecast: Forecast, swings: Array, a
 
 
 def _edges(values: Array, memory: int, kind: int, chance: float, arl: float) -> Array:
-    """The distances (2, channels) to the upper and the lower edge. Two estimates; the wider wins."""
+    """Distances (2, channels) to the upper and the lower edge: the wider of two estimates."""
     count, means = len(values), running_mean(values, float(memory))
     chance *= np.sqrt(memory)  # a smooth mean crosses less often than it is outside
 

@@ -135,7 +135,7 @@ def fit(task: Task, network: Any) -> Tree:
         runs.append(model.increments(state, rows, position, seed, 0.0))
         task.progress(position / _SIMULATED)
     thresholds = _thresholds(np.concatenate(runs), task.arl)
-    # A head that remembers nearly as many rows as it is compared with would learn their sampling error.
+    # A head whose memory nears the size of the reference would learn its sampling error.
     thresholds[np.flatnonzero(max(len(testing) / 2, pairs.MEMORY) < _MEMORIES)] = np.inf
     return {**fitted, "thresholds": thresholds}
 

@@ -69,7 +69,13 @@ class Pairs:
         }
 
     def advance(self, state: State, rows: Array, position: int, seed: int) -> tuple[Array, Array]:
-        arrays = tuple(state[n] for n in ("products", "paired", "leading", "kept", "pair_weights"))
+        arrays = (
+            state["products"],
+            state["paired"],
+            state["leading"],
+            state["kept"],
+            state["pair_weights"],
+        )
         fitted = self._products, self._testing, self._trained_on
         return _advance(*arrays, *fitted, pair_inputs(rows), position, seed)
 

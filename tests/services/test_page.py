@@ -1,0 +1,76 @@
+"""The live page of a real worker. Set SCREENSHOTS to a folder to keep pictures of it."""
+
+import base64
+import json
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.services.rig import normal_rows, until
+
+HOSTILE = '<img src=x onerror="document.title=1">'
+_QUIET = "--disable-background-networking", "--disable-component-update", "--disable-sync"
+
+
+def test_the_token_guards_all_but_the_probes_and_logs_can_be_json(rig):
+    worker = rig.worker("--log-format", "json", NNCUSUM_WEB_TOKEN="open-sesame")
+    basic = f"Basic {base64.b64encode(b'anyone:open-sesame').decode()}"
+    for path in "/", "/status", "/metrics":
+        headers = "", "Bearer wrong", "Basic ?", "Bearer open-sesame", basic
+        assert [worker.get(path, Authorization=h)[0] for h in headers] == [401, 401, 401, 200, 200]
+    until(lambda: worker.get("/readyz") == worker.get("/healthz") == (200, "ok\n"))
+    assert {json.loads(line)["level"] for line in worker.log.splitlines()} == {"info"}
+
+
+@pytest.mark.kafka
+def test_the_page_in_a_browser_empty_healthy_and_alarmed(rig):
+    worker = rig.worker("--stream-by", "key", "--arl", 1e8)
+    assert worker.get("/status", Host="elsewhere.example")[0] == 403
+
+    def named(rows):
+        return [
+            dict(zip(["flow", "<b>heat</b>", "load", "amps"], row, strict=True))
+            for row in rows.tolist()
+        ]
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_QUIET)
+        page, faults, requests = browser.new_page(), [], []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        expect.set_options(timeout=60_000)
+
+        def look(name):
+            for width in 380, 1200:
+                page.set_viewport_size({"width": width, "height": 760})
+                assert page.evaluate("document.documentElement.scrollWidth") <= width
+                if folder := os.environ.get("SCREENSHOTS"):
+                    page.screenshot(path=f"{folder}/{name}-{width}.png")
+
+        page.goto(worker.url)
+        expect(page.locator("#states")).to_have_text("1 waiting for reference")
+        look("empty")
+
+        rig.produce([named(normal_rows(1000))], "reference")
+        keys = [b"pump-1", b"pump-2", HOSTILE.encode()]
+        rig.produce([named(normal_rows(1500, seed)) for seed in (1, 2, 3)], keys=keys)
+        expect(page.locator("#states")).to_have_text("3 watching")
+        look("healthy")
+
+        rig.produce([named(normal_rows(400, 4) + [0, 2, 0, 0]), b"junk"], keys=keys[2:] * 2)
+        rig.produce(named(normal_rows(1997, 5)), keys=[b"valve-%d" % k for k in range(1997)])
+        expect(page.locator("#states")).to_have_text("1 changed1,999 watching")
+        expect(page.locator("#streams li").first).to_contain_text(HOSTILE)
+        expect(page.locator("#alarms")).to_contain_text("<b>heat</b> rose from")
+        expect(page.locator("#letters")).to_have_text("1 syntax")
+        assert (page.locator("#streams li").count(), page.locator("img, b").count()) == (50, 0)
+        look("alarmed")
+
+        page.fill("#find", "valve-1234")
+        expect(page.locator("#streams li")).to_have_count(1)
+        worker.kill()
+        expect(page.locator("#troubles")).to_contain_text("does not answer")
+        browser.close()
+    assert not faults and all(url.startswith(worker.url) for url in requests)

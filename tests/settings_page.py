@@ -1,0 +1,38 @@
+"""`python -m tests.settings_page > docs/settings.md` writes the page from the declarations."""
+
+from typing import Literal, get_args, get_origin
+
+from nncusum_stream.cli.arguments import COMMANDS, declared, default_text, flag_of
+
+
+def page():
+    lines = [
+        "# Settings",
+        "",
+        "<!-- Made by: python -m tests.settings_page > docs/settings.md -->",
+        "",
+    ]
+    lines += ["Each flag has a variable, as `NNCUSUM_SOME_FLAG` for `--some-flag`. The flag wins."]
+    groups = {}
+    for command, kind in COMMANDS.items():
+        for group, names in declared(kind).items():
+            groups.setdefault(group, (names, []))[1].append(f"`{command}`")
+    for group in sorted(groups, key=lambda group: group in COMMANDS.values()):
+        names, commands = groups[group]
+        own = group in COMMANDS.values()
+        lines += ["", f"## {commands[0] if own else group.__doc__}", ""]
+        lines += [f"{group.__doc__}." if own else f"For {', '.join(commands)}.", ""]
+        lines += ["| Flag | Default | Meaning |", "| --- | --- | --- |"]
+        for name in names:
+            field = group.model_fields[name]
+            flag, default = (
+                ("FILE", "") if field.is_required() else (flag_of(name), default_text(field))
+            )
+            choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+            meaning = field.description + f". One of {', '.join(choices)}" * bool(choices)
+            lines.append(f"| `{flag}` | {default and f'`{default}`'} | {meaning} |")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(page(), end="")
