@@ -63,16 +63,16 @@ def obvious(running) -> float:
 def latency(running, rate: float, seconds: float = 25) -> None:
     """Partitions 0 to 2 carry `rate` normal rows a second. Partition 3 changes now and then."""
     with pipeline(running, 4, 100) as rig:
-        rig.worker()
+        worker = rig.worker()
         fill(rig, 400, 100, 4)
         rig.settle()
         delays: list[float] = []
         reader = threading.Thread(target=_read_alarms, args=(rig, delays, seconds + 3))
         reader.start()
         time.sleep(2)
-        sender, topic = producer(rig, linger_ms=2), rig.topics["observations"]
+        sender, topic = producer(rig, linger_ms=10), rig.topics["observations"]
         normal, changed = encoded(normal_rows(50_000, 3, 100)), encoded(normal_rows(10, 4, 100) + 3)
-        began, sent, probes = time.monotonic(), 0, 0
+        began, before, sent, probes = time.monotonic(), cpu(worker), 0, 0
         while (elapsed := time.monotonic() - began) < seconds:
             while sent < rate * elapsed:
                 sender.produce(topic, normal[sent % len(normal)], partition=sent % 3)
@@ -82,13 +82,14 @@ def latency(running, rate: float, seconds: float = 25) -> None:
                 sender.produce(topic, rows[probes % len(rows)], partition=3)
                 probes += 1
             sender.poll(0)
-            time.sleep(0.002)
+            time.sleep(0.005)
+        busy = (cpu(worker) - before) / seconds
         sender.flush()
         reader.join()
     median, worst = np.percentile(delays, [50, 99])
     print(
         f"at {rate + 400:,.0f} a second, {len(delays)} events:"
-        f" median {median:.0f} ms, 99% {worst:.0f} ms"
+        f" median {median:.0f} ms, 99% {worst:.0f} ms, on {busy:.0%} of a core"
     )
 
 

@@ -141,7 +141,8 @@ def _check(table: Array, recipe: Recipe) -> None:
 
 def _split_ignore(ignore: list[str], names: list[str]) -> tuple[set[str], dict[str, str]]:
     """The features ignored altogether, and the direction ignored in others."""
-    ignored, directions = set(), {}
+    ignored: set[str] = set()
+    directions: dict[str, str] = {}
     for entry in ignore:
         name, _, direction = entry.rpartition(":")
         if entry in names:

@@ -74,7 +74,7 @@ class Feed:
             log.debug("Offset %d of partition %d was not committed: %r", offset, partition, error)
 
 
-class _Unchanged(faust.Schema):
+class _Unchanged(faust.Schema):  # type: ignore[type-arg]
     """Keeps the host's serializers away from a batch."""
 
     def loads_key(self, app: Any, message: Any, **_: Any) -> Any:

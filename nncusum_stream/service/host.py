@@ -4,6 +4,7 @@ from typing import Any
 
 import faust
 from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
+from faust.types.enums import ProcessingGuarantee
 
 
 def check_host(app: faust.App) -> None:
@@ -15,7 +16,7 @@ def check_host(app: faust.App) -> None:
             conf.consumer_auto_offset_reset != "earliest"
         ),
         "processing_guarantee must be 'at_least_once': checkpoints in Redis cannot join a"
-        " Kafka transaction": conf.processing_guarantee.value != "at_least_once",
+        " Kafka transaction": conf.processing_guarantee is not ProcessingGuarantee.AT_LEAST_ONCE,
         "stream_buffer_maxsize must be at least 16": conf.stream_buffer_maxsize < 16,
     }
     if broken := [fault for fault, found in faults.items() if found]:

@@ -84,7 +84,7 @@ class Pipeline:
         }
         for role, feed in self._feeds.items():
             app.agent(feed.channel, name=f"nncusum.{settings.name}.{role}")(self._agent(role))
-        app.on_partitions_assigned.connect(self._assigned)
+        app.on_partitions_assigned.connect(self._assigned)  # type: ignore[arg-type]
         app.on_partitions_revoked.connect(self._revoked)
         app.on_before_shutdown.connect(self._stop)
 

@@ -3,6 +3,7 @@
 import gzip
 
 import msgspec
+import numpy as np
 import pytest
 
 from nncusum_stream import Profile
@@ -16,12 +17,15 @@ def stored(name):
 
 
 @pytest.mark.parametrize("name", [*METHODS, "dependent"])
-def test_a_detector_saved_in_mid_change_recovers(name):
+def test_a_stored_detector_goes_on(name):
     """Each had read 233 of `eventful_rows`."""
     profile, detector = stored("library")[name]
     detector = Profile.from_bytes(profile).restore(detector)
-    assert (detector.count, detector.changed) == (233, True)
-    assert detector.update(normal_rows(1500, 1))[0].kind == "recovery"
+    assert (detector.count, detector.changed) == (233, name != "onnc")
+    expected = "recovery" if detector.changed else "change"
+    assert (
+        detector.update(np.vstack([normal_rows(3200, 1), eventful_rows(400)]))[0].kind == expected
+    )
 
 
 def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):

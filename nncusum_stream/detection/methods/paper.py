@@ -5,6 +5,7 @@ each stride trains a network to tell the stream from the reference. The rest tes
 increment eta is the mean output on the stream's testing stack less that on the reference's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -16,7 +17,7 @@ from nncusum_stream.detection.methods.interface import Model, Task
 from nncusum_stream.detection.methods.windowed import Windowed, WindowOptions, fit_windowed
 
 _LABELS = torch.tensor([[1.0], [-1.0]])  # the stream, the reference
-_LOSSES = {
+_LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
     "logistic": lambda margins: softplus(-margins),
     "squared": lambda margins: (margins - 1) ** 2 / 2,
     "mmd": lambda margins: -margins,

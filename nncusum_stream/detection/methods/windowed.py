@@ -128,7 +128,7 @@ class Windowed:
         options, objective = self._options, self._objective
         if objective.from_scratch:
             state["weights"][:] = state["origin"]
-        for batch in torch.from_numpy(state["train"]).split(options.minibatch // 2, dim=2):
+        for batch in torch.split(torch.from_numpy(state["train"]), options.minibatch // 2, 2):
             layers = [layer.requires_grad_() for layer in self._layers(weights)]
             with torch.enable_grad():
                 parts = torch.autograd.grad(objective.loss(self._outputs(layers, batch)), layers)
@@ -139,7 +139,7 @@ class Windowed:
             mean, square = map(torch.from_numpy, state["moments"])
             steps = torch.tensor(float(state["counts"][1]))
             adam(
-                *([weights], [gradient], [mean], [square], [], [steps]),  # type: ignore[arg-type]
+                *([weights], [gradient], [mean], [square], [], [steps]),
                 fused=True,
                 amsgrad=False,
                 beta1=0.9,
@@ -154,8 +154,8 @@ class Windowed:
     def _layers(self, weights: Tensor) -> list[Tensor]:
         """Views of flat weights (networks, copies, parameters), one per layer and bias."""
         hidden = self._options.hidden
-        first, bias, last, offset = weights.split(
-            [weights.shape[2] - 2 * hidden - 1, hidden, hidden, 1], 2
+        first, bias, last, offset = torch.split(
+            weights, [weights.shape[2] - 2 * hidden - 1, hidden, hidden, 1], 2
         )
         return [
             first.view(*first.shape[:2], -1, hidden),
@@ -174,7 +174,7 @@ class Windowed:
 def fit_windowed(task: Task, options: WindowOptions, objective: Objective) -> Tree:
     """Burn in, then set the drift and the threshold from long simulated normal runs."""
     rng = np.random.default_rng(derive_seed(task.seed, 1))
-    fitted = fit_plain(task, rng) | {"threshold": 1.0}
+    fitted: Tree = fit_plain(task, rng) | {"threshold": 1.0}
     training, testing = fitted["training"], fitted["testing"]
     model = Windowed(fitted, options, objective)
     learning, _ = options.divide(options.stride)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from nncusum_stream.detection.arrays import Array, kernel, singles
+from nncusum_stream.detection.arrays import Array, kernel, most, singles
 from nncusum_stream.detection.dependence import correlation_times
 from nncusum_stream.detection.methods.nncusum.channels import ERROR, JUMP, LEVEL, SIZE, Forecast
 
@@ -34,10 +34,10 @@ def start(bands: Bands) -> Array:
 
 
 @kernel
-def watch(bands: Bands, state: Array, channels: Array, most: float) -> Array:
+def watch(bands: Bands, state: Array, channels: Array, farthest: float) -> Array:
     """Per row, how far the farthest mean is toward its edge. Beyond 1 is outside.
 
-    Means stop at `most` times the edge, so that they come back soon after a gross change.
+    Means stop at `farthest` times the edge, so that they come back soon after a gross change.
     """
     heights, one = np.zeros(len(channels)), np.float32(1)
     for i in range(len(channels)):
@@ -47,11 +47,11 @@ def watch(bands: Bands, state: Array, channels: Array, most: float) -> Array:
             for c in range(len(means)):
                 mean = means[c] + rate * (channels[i, c] - bands.centre[c] - means[c])
                 reach = max(mean * bands.above[k, c], -mean * bands.below[k, c])
-                means[c] = mean * min(np.float32(most) / (reach + np.float32(1e-30)), one)
+                means[c] = mean * min(np.float32(farthest) / (reach + np.float32(1e-30)), one)
                 out = (reach > one) | ((outside[c] > 0) & (reach > np.float32(_STILL_OUT)))
                 outside[c] = one if out else np.float32(0)
                 height = max(height, reach, outside[c] * np.float32(1.001))
-        heights[i] = max(height, 1.001 * _displaced(bands, state, channels[i]))
+        heights[i] = most(float(height), 1.001 * _displaced(bands, state, channels[i]))
     return heights
 
 

@@ -106,7 +106,7 @@ class Custom:
             return torch.autograd.grad(loss, weights)[0].nan_to_num(0, 0, 0)
 
     def _score(self, weights: Tensor, rows: Array) -> Tensor:
-        parts = weights.split([shape.numel() for shape in self._shapes.values()])
+        parts = torch.split(weights, [shape.numel() for shape in self._shapes.values()])
         named = {n: p.view(s) for (n, s), p in zip(self._shapes.items(), parts, strict=True)}
         scores: Tensor = torch.func.functional_call(self._module, named, torch.from_numpy(rows))
         return scores.reshape(-1).nan_to_num(0, 0, 0)

@@ -150,4 +150,5 @@ def _thresholds(increments: Array, arl: float) -> Array:
     for series in increments.T:
         unlifted = np.r_[0, cusum.path(np.ascontiguousarray(series))[:-1]] + series
         lifts.append(-np.expm1(np.minimum(unlifted, 0)).mean())
-    return np.maximum(np.log(np.array(lifts) * arl / _SLACK * _SHARES.sum() / _SHARES + 1), 2.0)
+    odds = np.array(lifts) * arl / _SLACK * _SHARES.sum() / _SHARES
+    return np.asarray(np.maximum(np.log1p(odds), 2.0))

@@ -140,7 +140,9 @@ def fit(task: Task, network: Any) -> Tree:
         learned = Learned(fitted | _pools(np.delete(whitened, fold, 0), rng), network)
         stream = np.resize(whitened[fold], (max(len(fold), _SHORTEST_TRIAL), width))
         scores.append(learned.score(learned.start(), stream, 0, derive_seed(task.seed, 5)))
-    return fitted | _pools(whitened, rng) | _drifts_and_thresholds(np.vstack(scores), task.arl)
+    return (
+        fitted | _pools(whitened, rng) | _drifts_and_thresholds(np.vstack(scores), swings, task.arl)
+    )
 
 
 def _pools(whitened: Array, rng: np.random.Generator) -> Tree:
@@ -149,10 +151,11 @@ def _pools(whitened: Array, rng: np.random.Generator) -> Tree:
     return {"training": training, "testing": testing, "products": products}
 
 
-def _drifts_and_thresholds(scores: Array, arl: float) -> Tree:
+def _drifts_and_thresholds(scores: Array, swings: Array, arl: float) -> Tree:
     """The drift is the most that the network made of a normal stretch, so only more counts."""
     lasting = bands.usual_peak(bands.running_mean(singles(scores), 100.0), arl)
-    drifts = np.maximum(lasting, _LEAST_DRIFT)
+    # A system with a slow feature has not shown all its moods in the others either.
+    drifts = np.maximum(lasting, _LEAST_DRIFT) * bands.widening(swings.min())
     variance = scores.var(0) * correlation_times(scores - scores.mean(0))[0]
     seen = np.column_stack([cusum.path(series.copy()) for series in (scores - drifts).T])
     in_theory = np.log(10 * arl) * np.maximum(variance, 1) / (2 * drifts - _LEAST_DRIFT)
