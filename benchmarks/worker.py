@@ -77,8 +77,8 @@ def latency(running, rate: float, seconds: float = 25) -> None:
             while sent < rate * elapsed:
                 sender.produce(topic, normal[sent % len(normal)], partition=sent % 3)
                 sent += 1
-            while probes < 400 * elapsed:
-                rows = changed if probes % 100 < 10 else normal
+            while probes < 1000 * elapsed:
+                rows = changed if probes % 500 < 10 else normal
                 sender.produce(topic, rows[probes % len(rows)], partition=3)
                 probes += 1
             sender.poll(0)
@@ -86,9 +86,9 @@ def latency(running, rate: float, seconds: float = 25) -> None:
         busy = (cpu(worker) - before) / seconds
         sender.flush()
         reader.join()
-    median, worst = np.percentile(delays, [50, 99])
+    median, worst = np.percentile(delays := delays[6:], [50, 99])  # the first ones warm up
     print(
-        f"at {rate + 400:,.0f} a second, {len(delays)} events:"
+        f"at {rate + 1000:,.0f} a second, {len(delays)} events:"
         f" median {median:.0f} ms, 99% {worst:.0f} ms, on {busy:.0%} of a core"
     )
 
@@ -130,7 +130,7 @@ def main() -> None:
             drain(running, 30_000, width=1000)
             drain(running, 300_000, workers=2)
         if "latency" in only:
-            latency(running, rate / 2)
+            latency(running, rate / 2 - 1000)
             latency(running, 0, 15)
         if "keys" in only:
             drain(running, 100_000, width=10, keys=2000)

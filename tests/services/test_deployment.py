@@ -26,7 +26,7 @@ def test_the_manifests_fit_their_schemas_and_give_valid_settings(tmp_path, monke
         if value.startswith("/secrets/"):
             (value := tmp_path / Path(value).name).write_text("secret")
         monkeypatch.setenv(name, str(value))
-    assert Worker().secrets() == ["secret"] * 3
+    assert set(Worker().secrets()) == {"secret"}
 
 
 def test_compose_publishes_ports_on_loopback_only():

@@ -62,6 +62,7 @@ def test_the_example_app_keeps_its_table_and_two_pipelines_through_a_rebalance(s
         until(lambda: (first.log + second.log).count("has had 2 repairs") == 2)
         until(lambda: acknowledged(2))
         first.stop()
+        second.wait_for("is ours from offset 800", times=4)  # Faust replays what a rebalance cuts
         feed(slice(800, None))
         second.wait_for(r"p\d has had 3 repairs", times=2)
         pumps.assert_undisturbed()

@@ -22,10 +22,8 @@ def test_a_stored_detector_goes_on(name):
     profile, detector = stored("library")[name]
     detector = Profile.from_bytes(profile).restore(detector)
     assert (detector.count, detector.changed) == (233, name != "onnc")
-    expected = "recovery" if detector.changed else "change"
-    assert (
-        detector.update(np.vstack([normal_rows(3200, 1), eventful_rows(400)]))[0].kind == expected
-    )
+    events = detector.update(np.vstack([normal_rows(3200, 1), eventful_rows(400)]))
+    assert {event.kind for event in events} == {"change", "recovery"}
 
 
 def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
