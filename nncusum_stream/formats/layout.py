@@ -75,7 +75,8 @@ class Layout(msgspec.Struct, frozen=True, dict=True):
         return vector
 
     def time_of(self, row: Row) -> str | None:
-        return key_in(row, self.time) if self.time else None
+        names = (n for n in row if self.time and isinstance(n, str) and fold(n) == fold(self.time))
+        return key_in(row, next(names, ""))
 
     def table(self, rows: Sequence[Row]) -> tuple[Array, int]:
         """The usable rows as an array, and how many were not."""

@@ -72,6 +72,7 @@ class TextTable:
             has_number = any(_is_number(cell) for cell, wanted in pairs if wanted)
             is_note = len(cells) < self._width and not all(map(_is_number, cells))
             is_blank = all(cell.lower() in NOT_AVAILABLE for cell, wanted in pairs if wanted)
+            is_blank &= not ("-" in cells and set(cells) <= {"", "-"})  # a row of units
             is_blank &= any(numeric) and len(cells) == self._width and len(above) > 0
             is_blank &= not above or sum(map(bool, above[-1][1])) > self._width / 2
             if (has_number and not is_note and not numbered) or is_blank:

@@ -102,10 +102,13 @@ def test_it_is_as_quick_after_a_long_normal_stretch():
     assert delays[1] < 1.25 * delays[0]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_rate_holds_from_400_rows(seed):
-    profile = calibrate(np.exp(normal(400, 8, seed + 20)), 5000, seed)
-    assert len(changes(profile, np.exp(normal(50_000, 8, seed)))) <= 10 / 0.7
+    def source(count):
+        return np.exp(rng.normal(size=(count, 8)) + rng.normal(size=(count, 1)))
+
+    rng = np.random.default_rng([400, 1, seed])
+    assert len(changes(calibrate(source(400), 5000, seed), source(50_000))) <= 10 / 0.7
 
 
 def test_a_return_is_a_prompt_recovery_and_the_next_change_is_seen():

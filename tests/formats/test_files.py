@@ -42,6 +42,8 @@ def read(tmp_path_factory):
         CLEAN.replace(",\n", ",#N/A\n\n,\n"),
         "Pump 4, March\n".replace(",", "") + "\n" + CLEAN,
         "Pump 4,\n,\n" + CLEAN,
+        CLEAN.replace("b\n", "b\n°C,-\n"),
+        CLEAN.replace("b\n", "b\n-,-\n"),
         "# exported\n" + CLEAN,
         CLEAN.replace("1234.5", '"1,234.5"'),
         EUROPEAN,

@@ -35,7 +35,7 @@ function chart(heights) {
 }
 
 function streamRow(stream) {
-  const facts = `${count(stream.observations)} observations · lag ${count(stream.lag)}`;
+  const facts = `${count(stream.observations)} read · lag ${count(stream.lag)}`;
   const title = make("p", "", badge(stream.state), make("strong", "", streamName(stream)));
   return make("li", "", make("div", "", title, make("p", "faint", facts)), chart(stream.statistic));
 }

@@ -61,6 +61,8 @@ class Independent:
         self._by_rank = gross.evidence_by_rank(len(testing))
         # One standard error of the reference, and more where it is too small to be near normal.
         self._doubt = len(testing) ** -0.5 + 25 / len(testing)
+        # A small pool lacks the rare rows of its own distribution, so no one row may count much.
+        self._largest_step = np.log(1 + len(testing) / 50)
         self.thresholds: Array = fitted["thresholds"]
         self.carry = np.ones(len(_SHARES), np.int64)
 
@@ -90,7 +92,7 @@ class Independent:
         )
         learned = evidence.likelihood_ratios(state["compared"], own, references, position, doubt)
         fixed = gross.increments(self._ordered, self._by_rank, summaries)
-        return np.concatenate((learned - _LEAKS, fixed), 1)
+        return np.concatenate((np.minimum(learned, self._largest_step) - _LEAKS, fixed), 1)
 
     def _views(self, scores: Array) -> tuple[Array, Array, Array]:
         whitened, summaries = _whitened_and_summaries(self._features, scores)
@@ -150,5 +152,12 @@ def _thresholds(increments: Array, arl: float) -> Array:
     for series in increments.T:
         unlifted = np.r_[0, cusum.path(np.ascontiguousarray(series))[:-1]] + series
         lifts.append(-np.expm1(np.minimum(unlifted, 0)).mean())
-    odds = np.array(lifts) * arl / _SLACK * _SHARES.sum() / _SHARES
+    # A head that stayed silent here may speak on a real stream, every memory or two.
+    odds = (
+        np.maximum(lifts, np.r_[0.5 / _MEMORIES, np.zeros(gross.HEADS)])
+        * arl
+        / _SLACK
+        * _SHARES.sum()
+        / _SHARES
+    )
     return np.asarray(np.maximum(np.log1p(odds), 2.0))
