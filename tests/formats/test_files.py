@@ -86,7 +86,7 @@ def test_what_pandas_and_numpy_write(read, tmp_path):
         ("a\n1,5\n2,25\n", "line 2: is '1,5' one number"),
         ('{"a": 1}\n{"a":\n', "line 2: not JSON"),
         (b"PK\3\4", "Excel"),
-        (gzip.compress(CLEAN.encode())[:-9], "ended before"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "ended before"),
     ],
 )
 def test_a_doubtful_file_is_refused_by_line(read, content, message):
