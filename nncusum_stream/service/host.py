@@ -10,13 +10,14 @@ from faust.types.enums import ProcessingGuarantee
 def check_host(app: faust.App) -> None:
     """Raise `ValueError`, naming each setting that would break a guarantee."""
     conf = app.conf
+    guarantee: Any = conf.processing_guarantee
     faults = {
         "producer_acks must be -1, or an alarm can be lost with a broker": conf.producer_acks != -1,
         "consumer_auto_offset_reset must be 'earliest', or observations can be skipped": (
             conf.consumer_auto_offset_reset != "earliest"
         ),
         "processing_guarantee must be 'at_least_once': checkpoints in Redis cannot join a"
-        " Kafka transaction": conf.processing_guarantee is not ProcessingGuarantee.AT_LEAST_ONCE,
+        " Kafka transaction": guarantee is not ProcessingGuarantee.AT_LEAST_ONCE,
         "stream_buffer_maxsize must be at least 16": conf.stream_buffer_maxsize < 16,
     }
     if broken := [fault for fault, found in faults.items() if found]:

@@ -128,6 +128,7 @@ def _edges(values: Array, memory: int, kind: int, chance: float, arl: float) -> 
     for_mean, for_variance = correlation_times(means)
     quantile = -stdtrit(np.maximum(count / for_variance - 1, 3), chance)
     quantile = quantile * np.sqrt(1 + for_mean / count)
+    quantile *= 1.2 if kind == JUMP else 1  # a difference of medians has longer tails than normal
     skew = (ndtri(chance) ** 2 - 1) / 6 / np.sqrt(memory) if kind == SIZE else 0
     spread = np.sqrt(np.mean(means**2, 0, dtype=np.float64))
     if kind == SIZE:  # sizes cluster, so a smaller spread than independence gives is only luck

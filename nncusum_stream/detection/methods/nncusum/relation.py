@@ -35,14 +35,15 @@ def fit_relation(levels: Array, folds: list[Array], watched: Array, arl: float) 
     held_out = [_whitened(fit_whitener(np.delete(levels, f, 0)), levels[f]) for f in folds]
     means = running_mean(np.vstack(held_out) * watched, _MEMORY)
     squares = np.sum(means**2, 1, dtype=np.float64) + 1e-12
-    # In theory an F quantile, for as many dimensions and independent values as show.
+    # In theory an F quantile, for as many dimensions and independent values as show. Unequal
+    # dimensions make the tail somewhat longer.
     dimensions = np.clip(
         2 * squares.mean() ** 2 / (squares.var() + 1e-30), 1, max(watched.sum(), 1)
     )
     times = np.maximum(correlation_times(means)[1][watched > 0], _MEMORY)
     values = max(len(levels) / times.mean(), 3) if len(times) else 3
     chance = max(np.sqrt(_MEMORY) / (8 * arl), 1e-15)
-    in_theory = np.sqrt(squares.mean() * fdtri(dimensions, dimensions * values, 1 - chance))
+    in_theory = 1.15 * np.sqrt(squares.mean() * fdtri(dimensions, dimensions * values, 1 - chance))
     edge = max(in_theory, usual_peak(np.sqrt(squares), arl), 0.1)
     return Relation(fit_whitener(levels), singles(watched), float(edge))
 
