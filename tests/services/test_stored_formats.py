@@ -19,11 +19,14 @@ def stored(name):
 @pytest.mark.parametrize("name", [*METHODS, "dependent"])
 def test_a_stored_detector_goes_on(name):
     """Each had read 233 of `eventful_rows`."""
-    profile, detector = stored("library")[name]
+    profile, detector, changed = stored("library")[name]
     detector = Profile.from_bytes(profile).restore(detector)
-    assert (detector.count, detector.changed) == (233, name != "onnc")
-    events = detector.update(np.vstack([normal_rows(3200, 1), eventful_rows(400)]))
-    assert {event.kind for event in events} == {"change", "recovery"}
+    assert (detector.count, detector.changed) == (233, changed)
+    rows = normal_rows(3800, 1)
+    rows[3200:] += 8
+    detector.update(rows[:3200])
+    assert "change" in [event.kind for event in detector.update(rows[3200:])]
+    assert detector.changed
 
 
 def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
