@@ -3,7 +3,6 @@
 import gzip
 
 import msgspec
-import numpy as np
 import pytest
 
 from nncusum_stream import Profile
