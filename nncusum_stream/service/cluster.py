@@ -45,7 +45,11 @@ def kafka_errors(settings: Client) -> Iterator[None]:
             f"Kafka at {','.join(settings.broker)}",
             " ".join([*complaints.texts, repr(error)]),
         )
-        if "SaslAuthenticationFailed" in said:
+        # A broker hangs up right after refusing a login, and its reason may go unread.
+        hung_up = "Bootstrap connection" in said and "broker_version=(" in said
+        if "SaslAuthenticationFailed" in said or (
+            hung_up and settings.sasl_password and "UnsupportedSasl" not in said
+        ):
             message = f"wrong user or password for {where}"
         elif "UnsupportedSaslMechanism" in said:
             message = f"{where} does not offer {settings.sasl_mechanism}"

@@ -33,7 +33,7 @@ def kafka_options(settings: Client) -> dict[str, Any]:
     options: dict[str, Any] = {
         "bootstrap_servers": settings.broker,
         "client_id": "nncusum-stream",
-        "bootstrap_timeout_ms": 5000,
+        "bootstrap_timeout_ms": 10_000 if settings.sasl_password else 5000,
         "reconnect_backoff_max_ms": 2000,
         "security_protocol": "SSL" if context else "PLAINTEXT",
         "ssl_context": context,
