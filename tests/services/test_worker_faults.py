@@ -106,6 +106,7 @@ def test_a_frozen_worker_that_wakes_is_fenced_out(rig):
     rig.send(rows[1000:])
     until(lambda: frozen.metric("observations_total") >= 650)
     frozen.stop()
+    rig.worker()  # for a batch that the stop cut short, unpublished and unsaved
     rig.assert_undisturbed()
 
 
