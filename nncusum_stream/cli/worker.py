@@ -49,7 +49,10 @@ async def _serve(settings: Settings, scratch: str) -> None:
     await asyncio.wait([asyncio.create_task(app.stop())], timeout=_STOP_SECONDS)
     if fault or not stop.is_set():
         raise ServiceError(f"the worker stopped: {fault!r}")
-    log.info("Stopped after a checkpoint")
+    if pipeline.saved_at_stop:
+        log.info("Stopped after a checkpoint")
+    else:
+        log.warning("Stopped without a last checkpoint; unsaved records will be read again")
 
 
 def _app(settings: Settings, scratch: str) -> faust.App:

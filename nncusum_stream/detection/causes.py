@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nncusum_stream.detection.arrays import Array
+from nncusum_stream.detection.methods.interface import Locating
 from nncusum_stream.detection.sentinels import culprits
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ def first_cause(parts: "Parts", recent: Array, climb: int, admitted: Array) -> t
     if length or not parts.baseline:
         return max(length, 1), evidence
     varying = np.ascontiguousarray(recent[:, : parts.columns.varying])
-    length, evidence = getattr(parts.model, "locate", parts.baseline.locate)(varying, climb)
+    witness = parts.model if isinstance(parts.model, Locating) else parts.baseline
+    length, evidence = witness.locate(varying, climb)
     if not (evidence * admitted).any():  # the method saw most in what the user ignores
         evidence = np.ones_like(evidence)
     return length, evidence * admitted

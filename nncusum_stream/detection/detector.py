@@ -82,6 +82,12 @@ class Detector:
             },
         )
 
+    # From here to `_trace` is for the worker and `detect`, and is not public.
+
+    @property
+    def _size(self) -> int:
+        return sum(array.nbytes for arrays in self._state.values() for array in arrays.values())
+
     @classmethod
     def _restore(cls, parts: "Parts", data: bytes) -> "Detector":
         tree = unpack("detector", data)

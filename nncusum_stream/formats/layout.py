@@ -11,7 +11,15 @@ import msgspec
 import numpy as np
 
 from nncusum_stream.detection.arrays import Array
-from nncusum_stream.formats.rows import MOST_FIELDS, Cell, RecordError, Row, key_in, to_number
+from nncusum_stream.formats.rows import (
+    MOST_FIELDS,
+    NO_LABEL,
+    Cell,
+    RecordError,
+    Row,
+    key_in,
+    to_number,
+)
 
 MOST_CATEGORIES = 20
 OTHER = "(other)"
@@ -179,5 +187,5 @@ def _number(field: str, cell: Cell) -> float:
 def _label(cell: Cell) -> str | None:
     """A category's name, or None if the value is missing."""
     if isinstance(cell, str):
-        return None if fold(cell) in ("", "na", "n/a", "#n/a", "nan", "null") else cell.strip()
+        return None if fold(cell) in NO_LABEL else cell.strip()
     return None if cell is None or np.isnan(cell) else f"{cell:.15g}"

@@ -47,6 +47,7 @@ class Decoder:
     ) -> None:
         """`framed` reads a Schema Registry's framing. `features` replaces all decoding."""
         self._encoding, self._framed, self._features = encoding, framed, features
+        self.custom = features is not None
 
     def rows(self, record: Record) -> list[Row]:
         """No rows for a tombstone. Raises `RecordError`, or `UnavailableError`."""
@@ -84,7 +85,7 @@ def json_rows(text: bytes) -> list[Row]:
             return [row]
     except (msgspec.DecodeError, UnicodeDecodeError):
         pass
-    return to_rows(parse_json(text))
+    return to_rows(_parsed(text))
 
 
 def _check_size(text: bytes) -> None:
@@ -101,8 +102,12 @@ def _plain_object(row: dict[str, float]) -> bool:
 
 
 def parse_json(text: bytes) -> Any:
-    """With the standard library, which also reads the NaN and Infinity that it writes."""
     _check_size(text)
+    return _parsed(text)
+
+
+def _parsed(text: bytes) -> Any:
+    """With the standard library, which also reads the NaN and Infinity that it writes."""
     try:
         return json.loads(text)
     except RecursionError:

@@ -1,8 +1,7 @@
 """Calibrating on rows as people have them, with ids, text and nested fields."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from nncusum_stream.detection.calibration import fit
 from nncusum_stream.detection.methods.interface import Progress
@@ -17,10 +16,10 @@ class Calibrator:
 
     recipe: Recipe
     chosen: Sequence[str] = ()
-    left_out: Sequence[str] = field(default=())  # the key field
+    left_out: Sequence[str] = ()  # the key field
 
     def layout(self, rows: Sequence[Row]) -> tuple[Layout, list[str]]:
-        whole = [entry for entry in self.recipe.ignore if not entry.endswith((":up", ":down"))]
+        whole = [pattern for pattern, direction in self._ignored() if not direction]
         keys = [f for f in self.left_out if any(isinstance(row, dict) and f in row for row in rows)]
         return infer_layout(rows, self.chosen, [*whole, *keys])
 
@@ -34,12 +33,11 @@ class Calibrator:
         """`notes` come first among the profile's warnings."""
         tables, unusable = zip(*map(layout.table, stretches), strict=True)
         directions = []
-        for pattern, _, direction in (entry.rpartition(":") for entry in self.recipe.ignore):
-            if pattern and direction in ("up", "down"):
+        for pattern, direction in self._ignored():
+            if direction:
                 names = [name for name in layout.names if matches(name, pattern)] or [pattern]
                 directions += [f"{name}:{direction}" for name in names]
-        arguments: dict[str, Any] = {**vars(self.recipe), "ignore": directions}
-        tree = fit(list(tables), layout.names, Recipe(**arguments), progress)
+        tree = fit(list(tables), layout.names, replace(self.recipe, ignore=directions), progress)
         if sum(unusable):
             notes = [
                 *notes,
@@ -47,3 +45,9 @@ class Calibrator:
             ]
         tree["warnings"] = [*notes, *tree["warnings"]]
         return Profile(Parts(tree, self.recipe.network))
+
+    def _ignored(self) -> Iterator[tuple[str, str]]:
+        """Each pattern, with its direction or none."""
+        for entry in self.recipe.ignore:
+            pattern, _, direction = entry.rpartition(":")
+            yield (pattern, direction) if pattern and direction in ("up", "down") else (entry, "")

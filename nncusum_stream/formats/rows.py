@@ -17,28 +17,10 @@ Cell = float | str | None
 Row = list[float] | dict[str, Cell]
 """An array of numbers, with NaN for missing, or values by dotted path."""
 
-NOT_AVAILABLE = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#na",
-        "nan",
-        "-nan",
-        "null",
-        "none",
-        "nil",
-        "-",
-        "--",
-        "?",
-        "<na>",
-        "\\n",
-        "missing",
-        ".",
-    ]
-)
+NO_LABEL = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
+NO_NUMBER = NO_LABEL | {"n.a.", "#na", "<na>", "-nan", "none", "nil", "missing", "\\n"}
+NO_NUMBER |= {"-", "--", "?", "."}
+"""Spellings of a missing value. A category may well be called "none" or "missing"."""
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -56,7 +38,7 @@ def to_number(cell: Any) -> float | None:
         return np.nan
     if isinstance(cell, str):
         text = cell.strip().lower()
-        if text in NOT_AVAILABLE:
+        if text in NO_NUMBER:
             return np.nan
         if text in _TRUTH or "_" in text:
             return _TRUTH.get(text)
@@ -84,6 +66,8 @@ def to_rows(value: Any) -> list[Row]:
     several = not isinstance(value, Mapping) and isinstance(
         value[0], Mapping | list | tuple | np.ndarray
     )
+    if several and len(value) > MOST_CONTAINERS:
+        raise RecordError("limit", f"more than {MOST_CONTAINERS:,} rows in one record")
     return [_to_row(row) for row in value] if several else [_to_row(value)]
 
 
@@ -99,6 +83,8 @@ def _to_row(value: Any) -> Row:
     if not isinstance(value, list | tuple) or not value:
         raise RecordError("shape", f"expected a row among the other rows, got {value!r:.40}")
     _check_width(len(value))
+    if set(map(type, value)) == {float}:
+        return list(value)
     numbers = []
     for place, cell in enumerate(value):
         if (number := to_number(cell)) is None:
@@ -117,7 +103,9 @@ def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> Non
             raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
         if path in fields:
             raise RecordError("shape", f"two values have the path {path}")
-        if isinstance(value, Mapping | list | tuple | np.ndarray):
+        if type(value) is float:  # first, since the other tests are slow
+            fields[path] = value
+        elif isinstance(value, Mapping | list | tuple | np.ndarray):
             _flatten(value, f"{path}.", fields, depth + 1)
         elif value is None:
             fields[path] = None

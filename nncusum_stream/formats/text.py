@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 
-from nncusum_stream.formats.rows import NOT_AVAILABLE, Cell, to_number
+from nncusum_stream.formats.rows import NO_NUMBER, Cell, to_number
 
 Line = tuple[int, str]
 _Cells = tuple[int, list[str]]
@@ -71,7 +71,7 @@ class TextTable:
             numbered &= not above and len(rows) > 1 and not all(c.isdigit() for c in rows[1][1])
             has_number = any(_is_number(cell) for cell, wanted in pairs if wanted)
             is_note = len(cells) < self._width and not all(map(_is_number, cells))
-            is_blank = all(cell.lower() in NOT_AVAILABLE for cell, wanted in pairs if wanted)
+            is_blank = all(cell.lower() in NO_NUMBER for cell, wanted in pairs if wanted)
             is_blank &= not ("-" in cells and set(cells) <= {"", "-"})  # a row of units
             is_blank &= any(numeric) and len(cells) == self._width and len(above) > 0
             is_blank &= not above or sum(map(bool, above[-1][1])) > self._width / 2

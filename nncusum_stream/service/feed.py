@@ -99,8 +99,6 @@ def _feeds_of(app: Any) -> dict[str, Feed]:
 
 
 class _Thread(driver.AIOKafkaConsumerThread):
-    logger = driver.logger
-
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"
@@ -117,8 +115,6 @@ class _Thread(driver.AIOKafkaConsumerThread):
 
 
 class _Consumer(driver.Consumer):
-    logger = driver.logger
-
     @property
     def _feeds(self) -> dict[str, Feed]:
         return _feeds_of(self.app)
@@ -174,3 +170,7 @@ class _Consumer(driver.Consumer):
                 fetched[partition] = [replace(records[-1], key=None, value=batch, headers=())]
                 self._read_offset[tp] = None  # or Faust would drop what we go back for
         return fetched
+
+
+# Faust would log their starts and stops under this module's name, as if they were ours.
+_Thread.logger = _Consumer.logger = driver.logger

@@ -10,7 +10,6 @@ from nncusum_stream.formats.outgoing import Outgoing
 
 log = logging.getLogger(__name__)
 
-_REPEAT_SECONDS = 30
 CAUSES = ("syntax", "shape", "value", "limit", "key", "schema", "features")
 
 
@@ -56,9 +55,9 @@ class Health:
         for cause in CAUSES:
             self._dead_letters.labels(cause)
 
-    def now_and_then(self, subject: str, level: int, message: str) -> bool:
-        """Log, unless this subject was logged a moment ago."""
-        if time.monotonic() < self._said.get(subject, -_REPEAT_SECONDS) + _REPEAT_SECONDS:
+    def now_and_then(self, subject: str, level: int, message: str, seconds: float = 30) -> bool:
+        """Log, unless this subject was logged in the last `seconds`."""
+        if time.monotonic() < self._said.get(subject, -seconds) + seconds:
             return False
         self._said[subject] = time.monotonic()
         log.log(level, "%s", message)

@@ -2,16 +2,15 @@
 
 import logging
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from nncusum_stream.detection.codec import DamagedError
 from nncusum_stream.formats.outgoing import Outgoing, alarm, dead_letter
 from nncusum_stream.formats.records import Record
-from nncusum_stream.formats.rows import MOST_VALUES, RecordError, Row
+from nncusum_stream.formats.rows import RecordError
 from nncusum_stream.service.context import Context, record_key
+from nncusum_stream.service.intake import Intake
 from nncusum_stream.service.position import after_retention, current_log
-from nncusum_stream.service.stream import Stream
 from nncusum_stream.service.streams import Streams
 from nncusum_stream.service.versions import Version, Versions
 from nncusum_stream.store.checkpoints import Checkpoints, Head
@@ -19,28 +18,23 @@ from nncusum_stream.store.checkpoints import Checkpoints, Head
 log = logging.getLogger(__name__)
 
 _MOST_UNSAVED = 200_000  # records
-_MOST_UNSAVED_BYTES = 200_000_000  # a checkpoint is one command, and Redis takes 1 GB at most
-_Pending = dict[Stream, tuple[str, list[Any], list[Record], list[int]]]
-"""Per stream: its key, then each row's vector, its record, and its place in that record."""
 
 
 class ObservationPartition:
     """Every method blocks. After any exception the object is dropped and made again."""
 
-    def __init__(self, context: Context, versions: Versions, partition: int) -> None:
+    def __init__(
+        self, context: Context, versions: Versions, room: Callable[[], float], partition: int
+    ) -> None:
+        """`room` gives this partition's share of the memory for detectors, in bytes."""
         self._context, self._versions, self._partition = context, versions, partition
         settings = context.settings
         self._topic = settings.topics["observations"]
         self._store = Checkpoints(context.redis, settings.name, partition)
         self._notices: list[str] = []
         self._published = self._store.claim()
-        self.streams = Streams(context, self._store, self.notice)
+        self.streams = Streams(context, self._store, self.notice, room)
         self._head = self._restored()
-        self._saved_offset, self._saved_at, self._alarmed = (
-            self._head.offset,
-            time.monotonic(),
-            False,
-        )
         self._version: Version | None = None
         if self._head.version and not settings.learn_first:
             self._version = versions.find(self._head.version, self._head.digest)
@@ -70,35 +64,34 @@ class ObservationPartition:
         waited, unsaved = time.monotonic() - self._saved_at, self._head.offset - self._saved_offset
         if not (unsaved or self._notices or self.streams.unsaved):
             return False
-        soon = (self._alarmed and waited > 0.2) or self.streams.unsaved_bytes > _MOST_UNSAVED_BYTES
+        soon = (self._alarmed and waited > 0.2) or self.streams.crowded
         return (
             soon or unsaved >= _MOST_UNSAVED or waited >= self._context.settings.checkpoint_seconds
         )
 
     def read(self, records: Sequence[Record]) -> list[Outgoing]:
         """Decode, and update the detectors. What this returns must be published before `save`."""
-        if not self._context.settings.learn_first and not self._take_version():
-            return []
-        if not self._context.settings.learn_first and self._version is not self._versions.latest:
-            # Only as far as it must, so that the newer version takes over right there.
-            records = [record for record in records if record.offset < self._published] or records[
-                :1
-            ]
+        if not self._context.settings.learn_first:
+            if not self._take_version():
+                return []
+            if self._version is not self._versions.latest:
+                # Only as far as it must, so that the newer version takes over right there.
+                announced = [record for record in records if record.offset < self._published]
+                records = announced or records[:1]
         outgoing: list[tuple[int, int, Outgoing]] = []
-        pending: _Pending = {}
-        waiting, tomorrow = 0, 1000 * (time.time() + 86_400)
+        head, intake = self._head, Intake(self._context, self.streams, self._version)
+        tomorrow = 1000 * (time.time() + 86_400)
         for record in records:
-            if self._head.clock < (record.timestamp or 0) < tomorrow:  # or it would stop for good
-                self._head.clock = record.timestamp
+            if head.clock < (record.timestamp or 0) < tomorrow:  # or it would stop for good
+                head.clock = record.timestamp
             try:
-                waiting += self._decode(record, pending)
+                intake.add(record, head.clock)
             except RecordError as error:
                 outgoing.append((record.offset, 0, dead_letter(record, error)))
-                counts = self._head.dead_letters
-                counts[error.cause] = counts.get(error.cause, 0) + 1
-            if waiting > MOST_VALUES:
-                outgoing, waiting = outgoing + self._update(pending), 0
-        outgoing = sorted(outgoing + self._update(pending), key=lambda item: item[:2])
+                head.dead_letters[error.cause] = head.dead_letters.get(error.cause, 0) + 1
+            if intake.full:
+                outgoing += self._update(intake)
+        outgoing = sorted(outgoing + self._update(intake), key=lambda item: item[:2])
         self._head.offset = records[-1].offset + 1
         if outgoing:
             self._published = max(self._published, self._head.offset)
@@ -112,11 +105,8 @@ class ObservationPartition:
         with self._context.health.checkpoint.time():
             self.streams.save(self._head)
         self._notices.clear()
-        self._saved_offset, self._saved_at, self._alarmed = (
-            self._head.offset,
-            time.monotonic(),
-            False,
-        )
+        self._saved_offset, self._saved_at = self._head.offset, time.monotonic()
+        self._alarmed = False
 
     def idle(self) -> None:
         """Raises `FencedError` if the checkpoint has changed under us."""
@@ -190,63 +180,24 @@ class ObservationPartition:
         self._version = wanted
         return True
 
-    def _decode(self, record: Record, pending: _Pending) -> int:
-        """Queue all of a record's rows, or none. Returns how many values they hold."""
-        context, version, known = self._context, self._version, self.streams.summaries
-        rows: list[tuple[str, Row, Any, Stream]] = []
-        values, new_keys = 0, []
-        try:
-            for row in context.decoder.rows(record):
-                key = ""
-                if context.settings.keyed and not (key := context.key_of(record, row) or ""):
-                    raise RecordError("key", "there is no key, and streams are by key")
-                vector = version.layout.vector(row) if version else None
-                if key not in known:
-                    new_keys.append(key)
-                stream = self.streams.get(key, version, self._head.clock)
-                if vector is None and stream.layout:
-                    vector = stream.layout.vector(row)
-                if (values := values + len(vector or row)) > MOST_VALUES:
-                    raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-                rows.append((key, row, vector, stream))
-        except RecordError:
-            self.streams.drop(key for key in new_keys if key in known)
-            raise
-        for place, (key, row, vector, stream) in enumerate(rows):
-            if stream.layout is None:
-                stream.learn(row)
-                continue
-            try:
-                vector = vector or stream.layout.vector(row)
-            except RecordError as error:  # the layout was learned from this very record
-                raise RecordError(
-                    error.cause, f"{error}; its first {place} rows were read"
-                ) from None
-            if stream not in pending:
-                pending[stream] = key, [], [], []
-            _, vectors, sources, places = pending[stream]
-            vectors.append(vector)
-            sources.append(record)
-            places.append(place)
-        return values
-
-    def _update(self, pending: _Pending) -> list[tuple[int, int, Outgoing]]:
-        outgoing, count = [], 0
-        for stream, (key, vectors, sources, places) in pending.items():
-            count += len(vectors)
-            for at, event, onset in stream.update(vectors, [record.offset for record in sources]):
-                record = alarm(
+    def _update(self, intake: Intake) -> list[tuple[int, int, Outgoing]]:
+        """Each alarm with its offset and its row's place in that record."""
+        alarms, count = [], 0
+        for stream, queued in intake.drain().items():
+            count += len(queued.records)
+            offsets = [record.offset for record in queued.records]
+            for at, event, onset in stream.update(queued.table, offsets):
+                outgoing = alarm(
                     event,
-                    sources[at],
+                    queued.records[at],
                     pipeline=self._context.settings.name,
-                    stream=key or f"{self._topic}:{self._partition}",
-                    key=key or record_key(sources[at]),
+                    stream=queued.key or f"{self._topic}:{self._partition}",
+                    key=queued.key or record_key(queued.records[at]),
                     change_offset=onset,
                     reference_version=self._head.version,
-                    row=places[at],
+                    row=queued.places[at],
                     incarnation=self._head.incarnation,
                 )
-                outgoing.append((sources[at].offset, places[at], record))
+                alarms.append((offsets[at], queued.places[at], outgoing))
         self._context.health.observations.inc(count)
-        pending.clear()
-        return outgoing
+        return alarms

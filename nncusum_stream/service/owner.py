@@ -123,19 +123,22 @@ class Owner(Generic[_Partition]):
         self._assigned = numbers
         self._unclaimed = dict.fromkeys(numbers - self.owned.keys(), 0.0)
 
-    async def release(self) -> None:
-        """Checkpoint and let go of everything. What cannot be saved in time is replayed."""
+    async def release(self) -> bool:
+        """Checkpoint and let go of everything. False if some is unsaved, and will be replayed."""
         numbers, self._assigned, self._unclaimed = self._assigned, set(), {}
+        unsaved = set(self.owned)
         self._feed.cursors.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_SAVE_SECONDS), self._lock:
                 for number, partition in list(self.owned.items()):
                     async with self._dropped_on_fault(number):
                         await self._checkpoint(number, partition)
+                        unsaved.discard(number)
                 await asyncio.gather(*self._commits)
         self.owned.clear()
         for number in numbers:
             self._context.health.troubles.pop(f"{self._topic}:{number}", None)
+        return not unsaved
 
     async def _take(self, number: int) -> None:
         assigned = self._assigned

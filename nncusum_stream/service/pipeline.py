@@ -73,6 +73,7 @@ class Pipeline:
         self._app, self._settings, self.health = app, settings, Health()
         self._serves = serves or settings.web_port is not None
         self._site: Site | None = None
+        self.saved_at_stop = False
         self._calibrator = calibrator_for(settings, settings.key_field)
         self._decoder = Decoder(settings.record_format, _registry(settings), features)
         self._publisher = Publisher(app, settings.topics, self.health, on_event)
@@ -123,12 +124,16 @@ class Pipeline:
             self._versions, self._calibrations = Versions(context), Calibrations(context)
             self._versions.refresh()
         claims: dict[str, Callable[[int], Any]] = {
-            "observations": partial(ObservationPartition, context, self._versions),
+            "observations": partial(ObservationPartition, context, self._versions, self._room),
             "reference": partial(ReferencePartition, context),
         }
         for role, claim in claims.items():
             self._owners[role] = Owner(context, role, self._feeds[role], self._publisher, claim)
         return context
+
+    def _room(self) -> float:
+        partitions = len(self._owners["observations"].owned)
+        return 1e6 * self._settings.detector_memory / max(partitions, 1)
 
     async def _start(self) -> None:
         if self._loops:
@@ -179,12 +184,15 @@ class Pipeline:
             owner.assign({tp.partition for tp in assigned if tp.topic == topic})
 
     async def _revoked(self, *_: Any, **__: Any) -> None:
-        await asyncio.gather(*(owner.release() for owner in self._owners.values()))
+        await self._release()
+
+    async def _release(self) -> bool:
+        return all(await asyncio.gather(*(owner.release() for owner in self._owners.values())))
 
     async def _stop(self, *_: Any, **__: Any) -> None:
         if self._loops:
             self._calibrations.stopping = True
-            await self._revoked()
+            self.saved_at_stop = await self._release()
             for loop in self._loops:
                 loop.cancel()
         if self._site:

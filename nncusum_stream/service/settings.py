@@ -224,6 +224,9 @@ class Service(Group):
     max_keys: int = _setting(10_000, "Most keys in one partition; others are dead letters", ge=1)
     key_expiry: float = _setting(0, "Forget a key after this many seconds without a record", ge=0)
     idle_seconds: float = _setting(300, "A detector idle for this long leaves memory", gt=0)
+    detector_memory: float = _setting(
+        1000, "Megabytes of detectors kept in memory; the rest wait in Redis", gt=0
+    )
     session_timeout: float = _setting(30, "Seconds until a silent worker's partitions move", ge=6)
     web_port: int | None = _setting(
         None,

@@ -1,16 +1,14 @@
 """One stream's detector, with what the service must remember beside it."""
 
 import logging
-import struct
 import time
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import starmap
 from typing import Any
 
 import msgspec
-import numpy as np
 
+from nncusum_stream.detection.arrays import Array
 from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
@@ -25,7 +23,7 @@ from nncusum_stream.store.values import SavedProfile, dump, load
 log = logging.getLogger(__name__)
 
 _BREAKS = 600
-ROWS_PER_HEIGHT, _HEIGHTS = 25, 120
+_ROWS_PER_HEIGHT, _HEIGHTS = 25, 120
 
 
 class _State(msgspec.Struct):
@@ -53,6 +51,7 @@ class Stream:
         self.used = time.monotonic()
         self._state = load(_State, "checkpoint", stored[0]) if stored[0] else _State()
         self._detector: Detector | None = None
+        self._detector_size = 0
         self._unsaved_profile: bytes | None = None
         self.layout = version.layout if version else None
         profile, digest = (version.profile(key), version.edition.digest) if version else (None, "")
@@ -60,12 +59,11 @@ class Stream:
             if not version and stored[1]:
                 learned = load(SavedProfile, "profile", stored[1])
                 network = context.calibrator.recipe.network
-                self.layout, profile = (
-                    Layout.load(learned.layout),
-                    Profile.from_bytes(learned.profile, network=network),
-                )
+                self.layout = Layout.load(learned.layout)
+                profile = Profile.from_bytes(learned.profile, network=network)
             if profile and self._state.detector and self._state.digest == digest:
                 self._detector = profile.restore(self._state.detector)
+                self._detector_size = len(self._state.detector)
             elif profile:
                 self._begin(profile)
         except (DamagedError, NewerFormatError):
@@ -74,6 +72,13 @@ class Stream:
             raise DamagedError(f"the stored detector cannot be used: {error!r}") from error
         self._state.digest, self._state.detector = digest, b""
         summary.learning = self._detector is None
+
+    @property
+    def size(self) -> int:
+        """Roughly the bytes that it takes in memory, without its profile."""
+        rows = self._state.learning
+        learning = 100 * len(rows) * len(rows[0]) if rows else 0
+        return 10_000 + 80 * len(self._state.indices) + learning + self._detector_size
 
     def learn(self, row: Row) -> None:
         """Take a row as reference. The last one blocks for a calibration."""
@@ -98,9 +103,7 @@ class Stream:
         self._unsaved_profile = dump(SavedProfile(layout.stored(), profile.to_bytes()))
         self._begin(profile)
 
-    def update(
-        self, vectors: Sequence[Any], offsets: Sequence[int]
-    ) -> list[tuple[int, Event, int]]:
+    def update(self, table: Array, offsets: Sequence[int]) -> list[tuple[int, Event, int]]:
         """For each event: the place of its row among these, the event, and its onset's offset."""
         assert self._detector is not None
         first, state = self._detector.count, self._state
@@ -108,8 +111,6 @@ class Stream:
             if not state.indices or offset - index != state.offsets[-1] - state.indices[-1]:
                 state.indices.append(index)
                 state.offsets.append(offset)
-        pack = struct.Struct(f"{len(vectors[0])}d").pack  # three times as quick as np.array
-        table = np.frombuffer(bytearray().join(starmap(pack, vectors))).reshape(len(vectors), -1)
         events, heights = self._detector._trace(table)
         found = [(event.index - first, event, self._onset_offset(event)) for event in events]
         del state.indices[:-_BREAKS], state.offsets[:-_BREAKS]
@@ -125,6 +126,7 @@ class Stream:
     def _begin(self, profile: Profile) -> None:
         self._detector = profile.detector(self._context.settings.seed)
         self._detector._resume(self.summary.count, self.summary.changed)
+        self._detector_size = self._detector._size
 
     def _onset_offset(self, event: Event) -> int:
         """Exact within the last breaks before the event; for an older onset, the oldest of them."""
@@ -136,8 +138,8 @@ class Stream:
     def _chart(self, first: int, heights: list[float]) -> None:
         peaks, done = self.summary.heights, 0
         while done < len(heights):
-            phase = (first + done) % ROWS_PER_HEIGHT
-            peak = round(max(heights[done : done + ROWS_PER_HEIGHT - phase]), 3)
+            phase = (first + done) % _ROWS_PER_HEIGHT
+            peak = round(max(heights[done : done + _ROWS_PER_HEIGHT - phase]), 3)
             peaks.append(max(peak, peaks.pop()) if phase and peaks else peak)
-            done += ROWS_PER_HEIGHT - phase
+            done += _ROWS_PER_HEIGHT - phase
         del peaks[:-_HEIGHTS]

@@ -1,5 +1,6 @@
-"""A partition's streams: loaded when needed, saved when changed, dropped when idle."""
+"""A partition's streams: loaded when needed, saved when changed, freed when idle or too many."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable
 
@@ -10,12 +11,20 @@ from nncusum_stream.service.stream import Stream
 from nncusum_stream.service.versions import Version
 from nncusum_stream.store.checkpoints import Checkpoints, Head, Summary
 
+_MOST_UNSAVED = 200e6  # bytes; a checkpoint is one command, and Redis takes 1 GB at most
+
 
 class Streams:
     """Keyed by record key, or by "" where the partition is one stream."""
 
-    def __init__(self, context: Context, store: Checkpoints, notice: Callable[[str], None]) -> None:
-        self._context, self._store, self._notice = context, store, notice
+    def __init__(
+        self,
+        context: Context,
+        store: Checkpoints,
+        notice: Callable[[str], None],
+        room: Callable[[], float],
+    ) -> None:
+        self._context, self._store, self._notice, self._room = context, store, notice, room
         self.summaries = store.summaries()
         self._loaded: dict[str, Stream] = {}
         self._changed: set[str] = set()
@@ -28,10 +37,11 @@ class Streams:
         return bool(self._changed or self._dropped)
 
     @property
-    def unsaved_bytes(self) -> int:
-        """Roughly, judged by one of the changed streams."""
-        layout = next((self._loaded[key].layout for key in self._changed), None)
-        return len(self._changed) * (10_000 + 3000 * len(layout.names if layout else ()))
+    def crowded(self) -> bool:
+        """Whether to save now, so that some can be freed. One stream's size stands for all."""
+        size = next((self._loaded[key].size for key in self._changed), 0)
+        unsaved, loaded = size * (len(self._changed) - 1), size * (len(self._loaded) - 1)
+        return unsaved > _MOST_UNSAVED or loaded > 1.1 * self._room()
 
     @property
     def loaded(self) -> int:
@@ -70,6 +80,7 @@ class Streams:
         )
         self._changed.clear()
         self._dropped.clear()
+        self._make_room()
 
     def unload(self, idle_seconds: float) -> None:
         """Free the saved detectors that have been idle that long."""
@@ -77,6 +88,21 @@ class Streams:
         for key in [key for key, stream in self._loaded.items() if stream.used <= oldest]:
             if key not in self._changed:
                 del self._loaded[key]
+
+    def _make_room(self) -> None:
+        """Free the detectors that were used longest ago. The latest always stays."""
+        over = sum(stream.size for stream in self._loaded.values()) - self._room()
+        if over <= 0 or len(self._loaded) < 2:
+            return
+        self._context.health.now_and_then(
+            "memory",
+            logging.WARNING,
+            "The detectors in use do not fit --detector-memory, so they take turns, which is slow",
+            seconds=3600,
+        )
+        for key in sorted(self._loaded, key=lambda key: self._loaded[key].used)[:-1]:
+            if over > 0:
+                over -= self._loaded.pop(key).size
 
     def _expired(self, key: str, clock: int) -> bool:
         """By the records' own timestamps, so that a replay decides the same."""

@@ -13,11 +13,17 @@ from nncusum_stream.store.profiles import Edition
 log = logging.getLogger(__name__)
 
 
+class _OtherNetworkError(ServiceError):
+    pass
+
+
 class Version:
     def __init__(self, context: Context, edition: Edition) -> None:
         """Raises `DamagedError` if its shared profile is damaged or gone."""
         self._context, self.edition = context, edition
         self.layout = Layout.load(edition.layout)
+        if edition.settings["network"] != context.settings.network:
+            raise _OtherNetworkError(f"version {edition.version} was made with another --network")
         if (shared := self._load(None)) is None:
             raise DamagedError(f"reference version {edition.version} is missing from Redis")
         self._shared = shared
@@ -34,8 +40,6 @@ class Version:
     def _load(self, key: str | None) -> Profile | None:
         data = self._context.profiles.profile(self.edition.version, key)
         network = self._context.calibrator.recipe.network
-        if self.edition.settings["network"] != self._context.settings.network:
-            raise DamagedError(f"version {self.edition.version} was made with another --network")
         return None if data is None else Profile.from_bytes(data, network=network)
 
 
@@ -46,31 +50,28 @@ class Versions:
 
     def refresh(self) -> None:
         context = self._context
-        edition = None
         try:
             edition = context.profiles.latest()
             if edition is None:
                 self.latest = None
             elif self.latest is None or self.latest.edition != edition:
                 self.latest = Version(context, edition)
+        except _OtherNetworkError:
+            self.latest = None
+            raise
         except DamagedError as error:
             self.latest = None
-            if edition and edition.settings["network"] != context.settings.network:
-                raise ServiceError(str(error)) from None
             log.error("Calibrating the pool again: %s", error)
             context.profiles.withdraw()
         context.health.version.set(self.latest.edition.version if self.latest else 0)
 
     def find(self, number: int, digest: str) -> Version | None:
         """The version that a checkpoint names, if it can still be had."""
-        if (
-            (latest := self.latest)
-            and latest.edition.digest == digest
-            and latest.edition.version == number
-        ):
+        latest = self.latest
+        if latest and (latest.edition.version, latest.edition.digest) == (number, digest):
             return latest
         try:
             edition = self._context.profiles.edition(number)
             return Version(self._context, edition) if edition and edition.digest == digest else None
-        except DamagedError:
+        except (DamagedError, _OtherNetworkError):
             return None

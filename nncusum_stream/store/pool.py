@@ -74,7 +74,7 @@ class Pool:
             ask.llen(self._rows)
             ask.time()
             (version, added, added_at, shape), rows, (seconds, micros) = ask.execute()
-        with self._readable():
+        with self.readable():
             version, added, added_at = int(version or FORMAT), int(added or 0), int(added_at or 0)
             shape = shape and msgspec.json.decode(shape, type=int | list[str])
         check_format(version, "reference pool")
@@ -86,7 +86,7 @@ class Pool:
         text: Any = self._redis.hget(self.about, f"position:{partition}")
         if text is None:
             return None
-        with self._readable():
+        with self.readable():
             offset, _, log = text.decode().partition(" ")
             return Position(log, int(offset))
 
@@ -138,7 +138,8 @@ class Pool:
             change.execute()
 
     @contextmanager
-    def _readable(self) -> Iterator[None]:
+    def readable(self) -> Iterator[None]:
+        """For parsing the plain fields of `about`, which have no checksum."""
         try:
             yield
         except (ValueError, msgspec.DecodeError):

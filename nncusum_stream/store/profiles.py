@@ -13,7 +13,7 @@ from nncusum_stream.store.values import dump, load
 _LOCK_SECONDS = 6
 
 # KEYS: about, the new version. ARGV: the expected `cleared`, the version, its edition, then
-# the version's fields and values.
+# its profiles' fields and values.
 _PUBLISH = """
 local about = redis.call('HMGET', KEYS[1], 'cleared', 'versions', 'added')
 if (about[1] or '0') ~= ARGV[1] or (about[2] or 0) + 1 ~= tonumber(ARGV[2]) or not about[3] then
@@ -22,6 +22,7 @@ end
 redis.call('HSET', KEYS[1], 'versions', ARGV[2], 'latest', ARGV[3])
 redis.call('HDEL', KEYS[1], 'problem')
 redis.call('DEL', KEYS[2])
+redis.call('HSET', KEYS[2], 'edition', ARGV[3])
 for at = 4, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
 return 1
 """
@@ -46,6 +47,7 @@ class Edition(msgspec.Struct, frozen=True):
 class Profiles:
     def __init__(self, redis: Redis, pool: Pool) -> None:
         self._redis, self._about, self._prefix = redis, pool.about, pool.prefix
+        self._readable = pool.readable
         self._publish = redis.register_script(_PUBLISH)
 
     def latest(self) -> Edition | None:
@@ -66,11 +68,12 @@ class Profiles:
     def next_version(self) -> tuple[int, int]:
         """The number to publish under, and the token that `publish` needs."""
         counts: Any = self._redis.hmget(self._about, ["versions", "cleared"])
-        return int(counts[0] or 0) + 1, int(counts[1] or 0)
+        with self._readable():
+            return int(counts[0] or 0) + 1, int(counts[1] or 0)
 
     def publish(self, edition: Edition, profiles: Mapping[str | None, bytes], token: int) -> bool:
         """False if the pool was cleared, or the number was taken, since `next_version`."""
-        arguments: list[Any] = [token, edition.version, dump(edition), "edition", dump(edition)]
+        arguments: list[Any] = [token, edition.version, dump(edition)]
         for key, data in profiles.items():
             arguments += [_field(key), data]
         return bool(self._publish([self._about, self._key(edition.version)], arguments))
@@ -82,7 +85,8 @@ class Profiles:
     def prune(self, latest: int, in_use: Collection[int]) -> None:
         """Delete old versions. The last but one stays for a worker that is switching to it."""
         oldest: Any = self._redis.hget(self._about, "oldest")
-        old = range(int(oldest or 1), latest - 1)
+        with self._readable():
+            old = range(int(oldest or 1), latest - 1)
         for version in set(old) - set(in_use):
             self._redis.delete(self._key(version))
         self._redis.hset(self._about, "oldest", min([max(latest - 1, 1), *filter(None, in_use)]))

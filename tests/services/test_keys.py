@@ -67,6 +67,33 @@ def test_each_stream_learns_from_its_first_rows_across_a_restart_and_idle_keys_e
     assert set(rig.checkpoints().summaries()) == {"low", "high"}
 
 
+def test_detectors_that_do_not_fit_in_memory_take_turns_and_lose_nothing(rig):
+    rig.prepare()
+    worker = rig.worker("--stream-by", "key", "--detector-memory", 0.1)
+    keys, rows = [b"%d" % key for key in range(8)], eventful_rows(400)
+    for part in np.split(rows, 4):
+        rig.produce([part.tolist()] * len(keys), keys=keys)
+        rig.settle()
+    worker.wait_for("do not fit --detector-memory")
+    until(lambda: 0 < worker.metric("loaded_detectors") <= 3)
+    events = (detector := rig.profile().detector()).update(rows)
+    assert len(rig.alarms()) == len(keys) * len(events) > 0
+    assert {rig.detector_bytes(key=key.decode()) for key in keys} == {detector.to_bytes()}
+
+
+def test_a_timestamp_far_ahead_expires_no_key_and_a_half_read_record_says_so(rig):
+    rig.create_topics()
+    rig.worker("--stream-by", "key", "--learn-first", 100, "--key-expiry", 3600)
+    rig.produce([[1, 2, 3, 4]], keys=[b"first"])
+    rig.producer.send(rig.topics["observations"], b"[1]", key=b"ahead", timestamp_ms=10**14)
+    rig.produce([[*normal_rows(120).tolist(), [1]]], keys=[b"last"])
+    rig.settle()
+    counts = {key: summary.count for key, summary in rig.checkpoints().summaries().items()}
+    assert counts == {"first": 1, "ahead": 1, "last": 120}
+    [letter] = rig.records("dead-letters")
+    assert dict(letter.headers)["nncusum.error"].endswith(b"its first 120 rows were read")
+
+
 @pytest.mark.kafka
 def test_of_2000_keys_only_the_one_that_changes_alarms_also_across_a_kill(rig):
     rig.create_topics(partitions=2)

@@ -3,6 +3,7 @@
 import pytest
 from redis.crc import key_slot
 
+from nncusum_stream.detection.codec import DamagedError
 from nncusum_stream.store.checkpoints import FencedError, Head, Summary
 from nncusum_stream.store.pool import Entry, Position
 
@@ -29,6 +30,15 @@ def test_redelivered_reference_rows_count_once(rig):
     assert [rig.pool.append(0, move, entries, 1, 100, 10) for _ in range(2)] == [True, False]
     assert rig.pool.stretches() == rig.pool.stretches("a}{b") == [[[0.0], [1.0], [2.0]]]
     assert len({key_slot(key) for key in rig.redis.scan_iter(f"{rig.name}:*")}) == 1
+
+
+@pytest.mark.parametrize(
+    "field", ["format", "added", "added_at", "shape", "position:0", "versions"]
+)
+def test_a_damaged_pool_says_how_to_have_it_rebuilt(rig, field):
+    rig.redis.hset(rig.pool.about, field, b"\xffjunk")
+    with pytest.raises(DamagedError, match="delete the keys"):
+        rig.pool.facts(), rig.pool.position(0), rig.profiles.next_version()
 
 
 def test_a_partitions_keys_share_a_cluster_slot(rig):

@@ -62,6 +62,38 @@ def test_sigterm_exits_zero_after_a_checkpoint(rig):
         assert 123 in [o.offset for o in admin.list_group_offsets(rig.name)[rig.name].values()]
 
 
+def test_sigterm_in_a_backlog_saves_all_that_was_read_and_repeats_no_event(rig):
+    rig.prepare()
+    rig.send(eventful_rows(40_000))
+    for _ in range(2):
+        worker = rig.worker("--checkpoint-seconds", 3600)
+        worker.wait_for("change at row")
+        worker.stop()
+        assert worker.log.endswith("Stopped after a checkpoint\n")
+        assert all(" INFO " in line and "[^" not in line for line in worker.log.splitlines())
+        assert rig.checkpoints().head().alarms[-1] == rig.alarms()[-1]
+    rig.worker()
+    rig.assert_undisturbed()
+    assert len(rig.records()) == len(rig.alarms())
+
+
+def test_sigterm_that_cannot_checkpoint_says_so(rig):
+    rig.prepare()
+    worker = rig.worker("--checkpoint-seconds", 3600)
+    rows = eventful_rows(700)
+    rig.send(rows[:150])
+    until(lambda: worker.metric("observations_total") == 150)
+    rig.redis.config_set("maxmemory", 1)
+    try:
+        worker.stop()
+    finally:
+        rig.redis.config_set("maxmemory", 0)
+    assert "Stopped without a last checkpoint" in worker.log
+    rig.send(rows[150:])
+    rig.worker().wait_for("is ours from offset 0")
+    rig.assert_undisturbed()
+
+
 def test_scaling_one_three_one_under_load_with_a_partition_added(rig):
     rig.prepare(partitions=3)
     parts = [iter(np.split(eventful_rows(60_000, seed), 3000)) for seed in range(1, 5)]
@@ -103,10 +135,10 @@ def test_a_frozen_worker_that_wakes_is_fenced_out(rig):
     frozen.wait_for("is ours", times=2)
     assert "Fenced out" in frozen.log
     assert "is ours from offset 1000" in frozen.log
+    read = frozen.metric("observations_total")
     rig.send(rows[1000:])
-    until(lambda: frozen.metric("observations_total") >= 650)
+    until(lambda: frozen.metric("observations_total") == read + 500)
     frozen.stop()
-    rig.worker()  # for a batch that the stop cut short, unpublished and unsaved
     rig.assert_undisturbed()
 
 

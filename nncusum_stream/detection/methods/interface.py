@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from nncusum_stream.detection.arrays import Array, State
 from nncusum_stream.detection.codec import Tree
@@ -39,6 +39,13 @@ class Model(Protocol):
 
     def score(self, state: State, rows: Array, position: int, seed: int) -> Array:
         """Increments (rows, heads) for standardised rows, `position` rows after `start`."""
+
+
+@runtime_checkable
+class Locating(Protocol):
+    """A model that explains its own alarms. Any other leaves that to `Baseline`."""
+
+    def locate(self, recent: Array, climb: int) -> tuple[int, Array]: ...
 
 
 class Method(Protocol):

@@ -13,6 +13,14 @@ COMPARED = 64
 """Reference rows scored at the start of each stride, from the half that is never trained on."""
 
 
+LARGEST = np.float32(4)
+
+
+def bounded(values: Array) -> Array:
+    """In standard deviations, cut so that no one value can throw a head far. Quicker than clip."""
+    return np.minimum(np.maximum(values, -LARGEST), LARGEST)
+
+
 @kernel
 def strides_begun(position: int, count: int) -> int:
     return (position + count + STRIDE - 1) // STRIDE - (position + STRIDE - 1) // STRIDE

@@ -13,12 +13,11 @@ from nncusum_stream.detection.arrays import Array, State, derive_seed
 from nncusum_stream.detection.codec import Tree
 from nncusum_stream.detection.methods.interface import Task
 from nncusum_stream.detection.methods.nncusum import evidence, gross, linear, pairs
+from nncusum_stream.detection.methods.nncusum.evidence import bounded
 from nncusum_stream.detection.methods.nncusum.hidden import hidden_head, warmed_up
 from nncusum_stream.detection.methods.plain import halves
 from nncusum_stream.detection.scores import NormalScores, fit_scores, to_scores
 from nncusum_stream.detection.whitening import Whitener, donors_from, fill, fit_whitener, whiten
-
-_LARGEST = np.float32(4)
 
 # The learned heads: the hidden layer at two temperatures, the pairs, then the linear ones on the
 # features and on their summaries. Each leaks a little, so that old evidence does not linger.
@@ -99,17 +98,13 @@ class Independent:
         return whitened, summaries, _summary_inputs(self._summaries, summaries)
 
 
-def _bounded(values: Array) -> Array:
-    return np.minimum(np.maximum(values, -_LARGEST), _LARGEST)
-
-
 def _whitened_and_summaries(features: Inputs, scores: Array) -> tuple[Array, Array]:
     whitened = whiten(features.whitener, scores)
-    return _bounded(whitened), gross.summarise(scores, whitened)
+    return bounded(whitened), gross.summarise(scores, whitened)
 
 
 def _summary_inputs(inputs: Inputs, summaries: Array) -> Array:
-    return _bounded(whiten(inputs.whitener, _bounded(to_scores(inputs.scores, summaries))))
+    return bounded(whiten(inputs.whitener, bounded(to_scores(inputs.scores, summaries))))
 
 
 def fit(task: Task, network: Any) -> Tree:

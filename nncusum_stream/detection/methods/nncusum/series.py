@@ -16,13 +16,13 @@ from nncusum_stream.detection.dependence import correlation_times
 from nncusum_stream.detection.explanation import length_of_shift, locate
 from nncusum_stream.detection.methods.interface import Task
 from nncusum_stream.detection.methods.nncusum import bands, channels, evidence, pairs, relation
+from nncusum_stream.detection.methods.nncusum.evidence import bounded
 from nncusum_stream.detection.methods.nncusum.hidden import hidden_head, warmed_up
 from nncusum_stream.detection.methods.plain import halves
 from nncusum_stream.detection.whitening import Whitener
 
 _FOLDS = 4
 _LEARNED = 1 + pairs.HEADS
-_LARGEST = np.float32(4)
 _LEAST_DRIFT = 0.3
 _SHORTEST_TRIAL = 400  # rows that the network is given to learn a held-out stretch
 
@@ -41,10 +41,10 @@ class Learned:
         return {**state, **self._pairs.start(), "compared": evidence.start(_LEARNED)}
 
     def score(self, state: State, whitened: Array, position: int, seed: int) -> Array:
-        inputs = _bounded(whitened) * self.steady
+        inputs = bounded(whitened) * self.steady
         outputs = (h.advance(state, inputs, position, seed) for h in (self._hidden, self._pairs))
         own, references = (np.concatenate(parts, 1) for parts in zip(*outputs, strict=True))
-        return _bounded(evidence.standard_scores(state["compared"], own, references, position))
+        return bounded(evidence.standard_scores(state["compared"], own, references, position))
 
 
 class Series:
@@ -101,10 +101,6 @@ def _levels(values: Array, rows: Array) -> Array:
     return np.asarray(values[:, : rows.shape[1]] + 0 * rows)
 
 
-def _bounded(values: Array) -> Array:
-    return np.minimum(np.maximum(values, -_LARGEST), _LARGEST)
-
-
 def fit(task: Task, network: Any) -> Tree:
     rng = np.random.default_rng(derive_seed(task.seed, 4))
     rows, (count, width) = task.rows, task.rows.shape
@@ -134,7 +130,7 @@ def fit(task: Task, network: Any) -> Tree:
 
     # A slow feature is sure to differ from its reference somehow, and the network would find how.
     fitted["steady"] = singles(swings >= bands.WANDER)
-    whitened = _bounded(whitened) * fitted["steady"]
+    whitened = bounded(whitened) * fitted["steady"]
     fitted["warm"], scores = warmed_up(rng.permutation(whitened), network, rng), []
     for fold in folds:
         learned = Learned(fitted | _pools(np.delete(whitened, fold, 0), rng), network)
@@ -159,5 +155,5 @@ def _drifts_and_thresholds(scores: Array, swings: Array, arl: float) -> Tree:
     variance = scores.var(0) * correlation_times(scores - scores.mean(0))[0]
     seen = np.column_stack([cusum.path(series.copy()) for series in (scores - drifts).T])
     in_theory = np.log(10 * arl) * np.maximum(variance, 1) / (2 * drifts - _LEAST_DRIFT)
-    thresholds = np.maximum(np.maximum(in_theory, 2 * seen.max(0)), 3 * _LARGEST)
+    thresholds = np.maximum(np.maximum(in_theory, 2 * seen.max(0)), 3 * evidence.LARGEST)
     return {"drifts": drifts.astype(float), "thresholds": thresholds.astype(float)}

@@ -1,0 +1,46 @@
+"""The quick way to a row gives what the general way gives, or leaves the record to it."""
+
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nncusum_stream.formats.layout import Layout
+from nncusum_stream.formats.packing import Packer
+from nncusum_stream.formats.records import Decoder
+
+LAYOUTS = [
+    Layout(["id", "a", "b"], ["a", "b"], {}, None),
+    Layout(["a"], ["a"], {}, None),
+    Layout(["a", "b"], ["a"], {"b": ["on"]}, None),
+]
+_CELLS = st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["1", "x", [1]])
+_NAMES = st.sampled_from(["a", "b", "A", "id", "n" * 257])
+_ROWS = st.lists(_CELLS, max_size=3) | st.dictionaries(_NAMES, _CELLS)
+
+
+@given(
+    _ROWS.map(lambda row: json.dumps(row).encode()) | st.binary(max_size=12),
+    st.sampled_from(["json", "float32"]),
+)
+def test_whatever_is_packed_is_the_decoders_one_row(value, encoding):
+    for layout in LAYOUTS:
+        if packed := Packer(layout, encoding)(value):
+            [row] = Decoder(encoding).rows(SimpleNamespace(value=value))
+            np.testing.assert_array_equal(np.frombuffer(packed), layout.vector(row), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "value", "expected"),
+    [
+        ("json", b"[1, 2.5]", [1, 2.5]),
+        ("json", b"[null, 2]", [np.nan, 2]),
+        ("json", b'{"b": true, "id": "x", "a": null}', [np.nan, 1]),
+        ("float32", np.array([1, 0.5], "<f4").tobytes(), [1, 0.5]),
+    ],
+)
+def test_the_common_records_take_the_quick_way(encoding, value, expected):
+    np.testing.assert_array_equal(np.frombuffer(Packer(LAYOUTS[0], encoding)(value)), expected)
