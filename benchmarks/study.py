@@ -78,7 +78,8 @@ def draw(results: dict[str, Curves], path: Path) -> None:
 
 
 def _delay(point: Point) -> str:
-    return f"{point.delay:,.0f} ± {point.error:.0f}"
+    places = int(point.delay < 20)
+    return f"{point.delay:,.{places}f} ± {point.error:.{places}f}"
 
 
 def _row(*cells: object) -> None:

@@ -47,4 +47,5 @@ def check_columns(layout: Layout, file: RowFile, row: Row) -> None:
         present = set(map(fold, row))
         if absent := [field for field in layout.fields if fold(field) not in present]:
             advice = "the reference has no header" if absent[0].isdigit() else "name it in --ignore"
+            advice += "" if absent[0].isascii() else ", or check --encoding"
             raise ValueError(f"{file.name} has no column {', '.join(absent):.200}: {advice}")

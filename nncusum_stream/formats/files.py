@@ -89,17 +89,14 @@ class RowFile:
 
     def _text(self, data: Any, start: bytes) -> Iterator[tuple[str, Row]]:
         lines = _lines(data, self._encoding or _encoding_of(start))
-        first = next(((number, line) for number, line in lines if line.strip()), None)
-        if first is None:
-            return
-        lines = chain([first], lines)
-        if _is_json(first[1]):
-            for number, line in lines:
-                try:
-                    rows = json_rows(line.encode()) if line.strip() else []
-                except ValueError as error:
-                    raise ValueError(f"line {number}: {error}") from None
-                yield from ((f"line {number}", row) for row in rows)
+        opening: list[Line] = []
+        for number, line in lines:
+            opening.append((number, line))
+            if _has_content(line) or len(opening) > 1000:
+                break
+        lines = chain(opening, lines)
+        if opening and _is_json(opening[-1][1]):
+            yield from _json(line for line in lines if _has_content(line[1]))
             return
         table = TextTable(lines, self._decimal)
         self.has_header = table.header is not None
@@ -162,6 +159,27 @@ def _lines(data: IO[bytes], encoding: str) -> Iterator[Line]:
         yield number, line.strip("\ufeff\x1a")
 
 
+def _has_content(line: str) -> bool:
+    return bool(line.strip()) and not line.lstrip().startswith(("#", "//", "```"))
+
+
 def _is_json(line: str) -> bool:
     line = line.strip()
-    return line[0] == "{" or (line[0] == "[" and not line[1:2].isalpha())
+    return line[:1] == "{" or (line[:1] == "[" and not line[1:2].isalpha())
+
+
+def _json(lines: Iterator[Line]) -> Iterator[tuple[str, Row]]:
+    """JSON Lines, or one array of rows over many lines."""
+    for count, (number, line) in enumerate(lines):
+        whole = not count and line.strip().startswith("[") and not line.strip().endswith("]")
+        text = bytearray(line.encode())
+        for _, more in lines if whole else ():
+            text += more.encode()
+            if len(text) > MOST_BYTES:
+                raise ValueError(f"line {number}: this array is too long; save it as JSON Lines")
+        try:
+            rows = json_rows(bytes(text))
+        except ValueError as error:
+            raise ValueError(f"line {number}: {error}") from None
+        for index, row in enumerate(rows):
+            yield f"row {index}" if whole else f"line {number}", row

@@ -77,7 +77,8 @@ class Layout(msgspec.Struct, frozen=True, dict=True):
             for field, cell in zip(self.numbers, cells, strict=False)
         ]
         for values, cell in zip(self.categories.values(), cells[len(vector) :], strict=True):
-            label = _label(cell)
+            if (label := _label(cell)) is not None and label not in values:
+                label = next((value for value in values if fold(value) == fold(label)), label)
             flags = [*(label == value for value in values), label not in values]
             vector += [np.nan if label is None else float(flag) for flag in flags]
         return vector

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
+from statistics import mode
 
 from nncusum_stream.formats.rows import NO_NUMBER, Cell, to_number
 
@@ -18,6 +19,8 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u00a0\u202f]\d{3})+(,\d*)?"),
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"```|#(?![\w/]+[!?]|N/?A|\d)", re.I)  # not #DIV/0! or #12
+_SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|(sum|average|mean):?", re.I)
 
 
 class TextTable:
@@ -37,13 +40,13 @@ class TextTable:
         rows = list(_split(iter(sample), self._delimiter, lenient=True))
         if not rows:
             raise ValueError("there are no rows in it")
-        self._width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][
-            0
-        ]
+        self._width = mode(len(cells) for _, cells in rows[len(rows) // 2 :])
         self._names, self._first = self._find_header(rows)
         data = [(number, cells) for number, cells in rows if number >= self._first]
         self._decimal = decimal or _find_decimal(data)
         self._lines = chain(sample, lines)
+        # Under times, ids or numbers. In a column of words, "total" may be a category.
+        self._may_total = bool(data) and any(letter.isdigit() for letter in data[0][1][0])
         self.header = _named(self._names) if self._names else None
 
     def __iter__(self) -> Iterator[tuple[int, list[Cell]]]:
@@ -55,6 +58,8 @@ class TextTable:
                 raise ValueError(
                     f"line {number}: {len(cells)} values, the others have {self._width}"
                 )
+            if self._may_total and _SUMMARY.fullmatch(cells[0]):
+                raise ValueError(f"line {number}: {cells[0]!r} sums up other rows; delete it")
             yield number, [_cell(text, self._decimal) for text in cells[: self._width]]
 
     def _find_header(self, rows: list[_Cells]) -> tuple[list[str] | None, int]:
@@ -102,28 +107,29 @@ class TextTable:
 
 
 def _split(lines: Iterator[Line], delimiter: str, lenient: bool = False) -> Iterator[_Cells]:
-    """Rows that are not empty. `lenient` stops at a fault, for a guess that may be wrong."""
-    number = 0
+    """Rows that are not empty, each with its first line's number.
+
+    `lenient` stops at a fault, for a guess that may be wrong.
+    """
+    numbers: list[int] = []  # of the row being read: a quoted cell may span lines
 
     def texts() -> Iterator[str]:
-        nonlocal number
-        for number, line in lines:  # noqa: B007
+        for number, line in lines:
+            numbers.append(number)
             yield line.strip().replace("\t", " ") if delimiter == " " else line
 
     try:
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
-            if any(cells := [cell.strip() for cell in cells]):
-                if not re.match(r"#(?![\w/]+[!?]|N/?A|\d)", cells[0], re.I):  # not #DIV/0! or #12
-                    yield number, cells
-                elif lenient and len(cells) > 1:  # numpy writes its header as a comment
-                    first = cells[0].lstrip("# ")
-                    yield (
-                        number,
-                        cells[1:] if delimiter == " " and not first else [first, *cells[1:]],
-                    )
+            number, cells = numbers[0], [cell.strip() for cell in cells]
+            numbers.clear()
+            if any(cells) and not _COMMENT.match(cells[0]):
+                yield number, cells
+            elif any(cells) and lenient and len(cells) > 1:  # numpy writes its header as a comment
+                first = cells[0].lstrip("# ")
+                yield number, cells[1:] if delimiter == " " and not first else [first, *cells[1:]]
     except csv.Error as error:
         if not lenient:
-            raise ValueError(f"line {number}: {error}") from None
+            raise ValueError(f"line {numbers[0]}: {error}") from None
 
 
 def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
@@ -136,9 +142,8 @@ def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
     if delimiter != "," and width > 1 and numbers:
         numbers *= 1 + (delimiter != " ") * width  # these marks are never part of a number
     # Any line is one cell, so that reading is the last resort.
-    return (1 if width > 1 else 0.1) * numbers / (width * len(rows)) * agreeing / len(
-        rows
-    ), width > 1
+    weight = 1 if width > 1 else 0.1
+    return weight * numbers / (width * len(rows)) * agreeing / len(rows), width > 1
 
 
 def _is_number(text: str) -> bool:

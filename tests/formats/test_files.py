@@ -49,6 +49,9 @@ def read(tmp_path_factory):
         EUROPEAN,
         "sep=;\n" + EUROPEAN.replace("1234", "1.234"),
         "".join(json.dumps(row) + "\n" for row in ROWS),
+        "# exported\n// by hand\n" + "".join(json.dumps(row) + "\n" for row in ROWS),
+        json.dumps(ROWS, indent=2),
+        f"```csv\n{CLEAN}```\n",
     ],
 )
 def test_a_variant_reads_as_the_clean_file(read, content):
@@ -85,6 +88,8 @@ def test_what_pandas_and_numpy_write(read, tmp_path):
         ("a;b\n1,234;5\n2,345;6\n", "line 2: is the comma in '1,234' a decimal mark"),
         ("a\n1,5\n2,25\n", "line 2: is '1,5' one number"),
         ('{"a": 1}\n{"a":\n', "line 2: not JSON"),
+        (CLEAN + "Total,5\n", "line 6: 'Total' sums up other rows"),
+        ("[\n[1],\n[2\n", "line 1: not JSON"),
         (b"PK\3\4", "Excel"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "ended before"),
     ],
@@ -92,6 +97,11 @@ def test_what_pandas_and_numpy_write(read, tmp_path):
 def test_a_doubtful_file_is_refused_by_line(read, content, message):
     with pytest.raises(ValueError, match=f"data: .*{message}"):
         read(content)
+
+
+def test_a_cell_may_span_lines_and_a_category_may_be_called_total(read):
+    rows = read('kind,a\n"two\nlines",1\ntotal,2\npart,3\n')
+    assert [row["kind"] for row in rows] == ["two\nlines", "total", "part"]
 
 
 def test_the_decimal_mark_can_be_given(read):

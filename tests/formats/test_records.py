@@ -65,6 +65,7 @@ def test_ids_times_and_free_text_are_left_out_with_a_line_that_says_so():
 def test_fields_may_be_in_any_order_extra_absent_null_or_unseen():
     [row] = rows({"mode": "new", "extra": 1, "UP": False, "cpu": {"load": [None, "2e1"]}})
     np.testing.assert_equal(LAYOUT.vector(row), [np.nan, np.nan, 20, 0, 0, 0, 1])
+    assert LAYOUT.vector({"mode": " BUSY"})[-3:] == [1, 0, 0]
 
 
 def test_fields_are_chosen_and_ignored_by_name_parent_or_glob():
