@@ -1,12 +1,13 @@
 """CPU per observation of one detector, beside plain PyTorch and whichever peers are installed.
 
-The peers are optional: pip install river roerich 'alibi-detect[torch]'
+docs/performance.md says how to install them.
 """
 
 import time
 from collections.abc import Callable
 
 import numpy as np
+import torch
 
 from benchmarks.plain import PlainDetector
 from nncusum_stream import calibrate
@@ -38,6 +39,8 @@ def roerich_onnc(reference: np.ndarray) -> Work:
 
 
 def alibi_mmd(reference: np.ndarray) -> Work:
+    if not hasattr(torch.jit, "script"):  # which alibi-detect uses, and recent torch lacks
+        torch.jit.script = lambda function: function
     from alibi_detect.cd import MMDDriftOnline
 
     detector = MMDDriftOnline(reference[:600], 200, 50, backend="pytorch", verbose=False)

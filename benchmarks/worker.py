@@ -60,7 +60,7 @@ def obvious(running) -> float:
         return (cpu(agent) - before) / 20_000 * 1e6
 
 
-def latency(running, rate: float, seconds: float = 25) -> None:
+def latency(running, rate: float, seconds: float = 60) -> None:
     """Partitions 0 to 2 carry `rate` normal rows a second. Partition 3 changes now and then."""
     with pipeline(running, 4, 100) as rig:
         worker = rig.worker()
@@ -73,6 +73,7 @@ def latency(running, rate: float, seconds: float = 25) -> None:
         sender, topic = producer(rig, linger_ms=10), rig.topics["observations"]
         normal, changed = encoded(normal_rows(50_000, 3, 100)), encoded(normal_rows(10, 4, 100) + 3)
         began, before, sent, probes = time.monotonic(), cpu(worker), 0, 0
+        psutil.cpu_times_percent()
         while (elapsed := time.monotonic() - began) < seconds:
             while sent < rate * elapsed:
                 sender.produce(topic, normal[sent % len(normal)], partition=sent % 3)
@@ -84,12 +85,15 @@ def latency(running, rate: float, seconds: float = 25) -> None:
             sender.poll(0)
             time.sleep(0.005)
         busy = (cpu(worker) - before) / seconds
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
         sender.flush()
         reader.join()
     median, worst = np.percentile(delays := delays[6:], [50, 99])  # the first ones warm up
     print(
         f"at {rate + 1000:,.0f} a second, {len(delays)} events:"
-        f" median {median:.0f} ms, 99% {worst:.0f} ms, on {busy:.0%} of a core"
+        f" median {median:.0f} ms, 99% {worst:.0f} ms, worst {max(delays):.0f} ms,"
+        f" on {busy:.0%} of a core; other virtual machines took {stolen:.0f}%",
+        flush=True,
     )
 
 
@@ -115,6 +119,21 @@ def own_references(running) -> None:
         print("100 keys of 400 x 10 calibrate in", worker.wait_for(r"ready after (\S+ s)"))
 
 
+def scaling(running) -> None:
+    """The cases take turns with the plain one, three times, since a machine's speed varies."""
+    cases = {
+        "64 partitions": {"count": 300_000, "partitions": 64},
+        "1,000 features": {"count": 30_000, "width": 1000},
+        "2 workers": {"count": 300_000, "workers": 2},
+    }
+    ratios = []
+    for _ in range(3):
+        plain = drain(running, 300_000)
+        ratios.append([np.divide(drain(running, **case), plain) for case in cases.values()])
+    for name, (each, rate) in zip(cases, np.median(ratios, 0), strict=True):
+        print(f"{name}: {each:.2f} times the CPU per observation, {rate:.2f} times the rate")
+
+
 def main() -> None:
     parts = "cost", "scaling", "latency", "keys"
     parser = argparse.ArgumentParser(description=__doc__)
@@ -126,12 +145,10 @@ def main() -> None:
             plain = obvious(running)
             print(f"the obvious implementation: {plain:.0f} µs each, {plain / each:.1f} times ours")
         if "scaling" in only:
-            drain(running, 300_000, partitions=64)
-            drain(running, 30_000, width=1000)
-            drain(running, 300_000, workers=2)
+            scaling(running)
         if "latency" in only:
             latency(running, rate / 2 - 1000)
-            latency(running, 0, 15)
+            latency(running, 0)
         if "keys" in only:
             drain(running, 100_000, width=10, keys=2000)
             own_references(running)

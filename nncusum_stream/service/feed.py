@@ -7,7 +7,10 @@ touches the private parts of Faust and aiokafka.
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+import math
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +24,8 @@ from nncusum_stream.formats.records import Record
 
 log = logging.getLogger(__name__)
 
-_MOST_WAITING = 4  # batches handed to an agent and not yet finished; this bounds memory
+_PATIENCE = 0.02  # seconds that other topics wait for a busy agent of ours
+_LOST_SECONDS = 5
 
 
 @dataclass(eq=False)
@@ -40,21 +44,55 @@ class Batch:
     cursor: Cursor
     start: int
     records: list[Record]
-    number: int
+
+
+Fetch = list[Batch]
+"""What an agent is given, as one message."""
 
 
 class Feed:
-    """One topic. Only partitions that have a cursor are read."""
+    """One topic. Only partitions that have a cursor are read.
+
+    Its agent has one fetch at a time. That bounds memory, and a queue would only delay alarms.
+    """
 
     def __init__(self, app: faust.App, topic: str, on_start: Callable[[], Awaitable[None]]) -> None:
         self.cursors: dict[int, Cursor] = {}
-        self.issued = self.finished = 0
+        self.hungry = asyncio.Event()
+        self.hungry.set()
+        self._expected_by = math.inf  # when the agent should have received the latest fetch
         self.on_start, self._app, self._topic = on_start, app, topic
         feeds = _feeds_of(app)
         if topic in feeds:
             raise ValueError(f"another pipeline of this app already reads {topic}")
         feeds[topic] = self
         self.channel = app.topic(topic, acks=False, schema=_Unchanged())
+
+    def hand_out(self) -> Fetch:
+        self.hungry.clear()
+        self._expected_by = time.monotonic() + _LOST_SECONDS
+        return []
+
+    @contextmanager
+    def handling(self) -> Iterator[None]:
+        """Around the agent's work on a fetch."""
+        self._expected_by = math.inf
+        try:
+            yield
+        finally:
+            self.hungry.set()
+
+    @property
+    def lost(self) -> bool:
+        """Whether Faust has dropped the latest fetch on its way to the agent."""
+        return time.monotonic() > self._expected_by
+
+    def rewind(self) -> None:
+        """Fetch again from where each partition's owner stands."""
+        self._expected_by = math.inf
+        self.hungry.set()
+        for cursor in self.cursors.values():
+            cursor.fetching_from = None
 
     def highwater(self, partition: int) -> int | None:
         try:
@@ -75,7 +113,7 @@ class Feed:
 
 
 class _Unchanged(faust.Schema):  # type: ignore[type-arg]
-    """Keeps the host's serializers away from a batch."""
+    """Keeps the host's serializers away from a fetch."""
 
     def loads_key(self, app: Any, message: Any, **_: Any) -> Any:
         return None
@@ -104,6 +142,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
         consumer._isolation_level = "read_committed"
         # A partition that was left out of a fetch waits this long for it to return.
         consumer._fetch_max_wait_ms = 100
+        consumer._fetch_max_bytes = 4 << 20  # so that memory does not grow with the partitions
         return consumer
 
     async def move(self, offsets: Mapping[TP, int]) -> None:
@@ -133,9 +172,7 @@ class _Consumer(driver.Consumer):
             return await super().seek_to_committed()
         finally:
             for feed in self._feeds.values():
-                feed.finished = feed.issued
-                for cursor in feed.cursors.values():
-                    cursor.fetching_from = None
+                feed.rewind()
 
     def verify_event_path(self, now: float, tp: TP) -> None:
         if tp.topic not in self._feeds:  # ours may be idle or held for as long as they like
@@ -143,12 +180,19 @@ class _Consumer(driver.Consumer):
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
         feeds, active = self._feeds, active_partitions or set()
+        for feed in feeds.values():
+            if feed.lost:
+                feed.rewind()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_PATIENCE):
+                for feed in feeds.values():
+                    await feed.hungry.wait()
         reading, moves = {}, {}
         for tp in (tp for tp in active if tp.topic in feeds):
             feed = feeds[tp.topic]
             cursor = feed.cursors.get(tp.partition)
-            if feed.issued - feed.finished >= _MOST_WAITING:
-                timeout = 0.002
+            if not feed.hungry.is_set():
+                timeout = 0
             elif cursor and (wanted := cursor.wanted()) is not None:
                 if cursor.fetching_from is None:
                     cursor.fetching_from = moves[tp] = wanted
@@ -160,16 +204,25 @@ class _Consumer(driver.Consumer):
         if not (active := {tp for tp in active if tp in reading or tp.topic not in feeds}):
             await asyncio.sleep(timeout)  # to aiokafka, no partitions would mean all
             return {}
-        fetched = dict(await super()._getmany(active, min(timeout, 0.25)))
-        for partition in [partition for partition in fetched if partition.topic in feeds]:
-            tp, records = TP(*partition), fetched.pop(partition)
-            feed, (cursor, start) = feeds[tp.topic], reading[tp]
+        return self._folded(await super()._getmany(active, min(timeout, 0.25)), reading)
+
+    def _folded(self, fetched: Any, reading: Mapping[TP, tuple[Cursor, int]]) -> Any:
+        """The host's records as they are, and each of our topics' as one message."""
+        messages: dict[Any, Any] = {}
+        fetches: dict[str, Fetch] = {}
+        for partition, records in fetched.items():
+            if (feed := self._feeds.get(partition.topic)) is None:
+                messages[partition] = records
+                continue
+            cursor, start = reading[tp := TP(*partition)]
             if feed.cursors.get(tp.partition) is cursor and cursor.fetching_from == start:
-                cursor.fetching_from, feed.issued = records[-1].offset + 1, feed.issued + 1
-                batch = Batch(tp.partition, cursor, start, records, feed.issued)
-                fetched[partition] = [replace(records[-1], key=None, value=batch, headers=())]
-                self._read_offset[tp] = None  # or Faust would drop what we go back for
-        return fetched
+                if tp.topic not in fetches:
+                    fetch = fetches[tp.topic] = feed.hand_out()
+                    messages[partition] = [replace(records[-1], key=None, value=fetch, headers=())]
+                    self._read_offset[tp] = None  # or Faust would drop what we go back for
+                cursor.fetching_from = records[-1].offset + 1
+                fetches[tp.topic].append(Batch(tp.partition, cursor, start, records))
+        return messages
 
 
 # Faust would log their starts and stops under this module's name, as if they were ours.

@@ -8,8 +8,9 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.formats.outgoing import Outgoing
@@ -47,6 +48,7 @@ class Partition(Protocol):
 
 
 _Partition = TypeVar("_Partition", bound=Partition)
+_Result = TypeVar("_Result")
 
 
 class _ReplacedError(Exception):
@@ -68,6 +70,7 @@ class Owner(Generic[_Partition]):
         self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
         self._assigned: set[int] = set()
         self._lock, self._looked = asyncio.Lock(), 0.0
+        self._thread = ThreadPoolExecutor(1, f"nncusum-{role}")
         self._commits: set[asyncio.Task[None]] = set()
 
     async def handle(self, batch: Batch) -> None:
@@ -79,20 +82,19 @@ class Owner(Generic[_Partition]):
                 partition, records = self.owned[number], batch.records[first : first + _SLICE]
                 start = batch.records[first - 1].offset + 1 if first else batch.start
                 if records[0].offset != start and not first:
-                    await asyncio.to_thread(
+                    await self._on_thread(
                         self._account_for_jump, number, partition, start, records[0].offset
                     )
                 if min(start, records[0].offset) > partition.offset:
                     batch.cursor.fetching_from = None  # some were passed over: go back for them
                     break
                 if records := [record for record in records if record.offset >= partition.offset]:
-                    outgoing = await asyncio.to_thread(partition.read, records)
+                    outgoing = await self._on_thread(partition.read, records)
                     await self._publisher.publish(outgoing)
                     if partition.offset <= records[-1].offset:
                         batch.cursor.fetching_from = None  # it stopped for want of another profile
                     if partition.due:
                         await self._checkpoint(number, partition)
-        self._feed.finished = max(self._feed.finished, batch.number)
 
     async def tick(self) -> None:
         """Claim what is assigned, save what is due, and look for changes made behind our back."""
@@ -117,7 +119,7 @@ class Owner(Generic[_Partition]):
                 if partition.due:
                     await self._checkpoint(number, partition)
                 if looking:
-                    await asyncio.to_thread(partition.idle)
+                    await self._on_thread(partition.idle)
 
     def assign(self, numbers: set[int]) -> None:
         self._assigned = numbers
@@ -140,9 +142,13 @@ class Owner(Generic[_Partition]):
             self._context.health.troubles.pop(f"{self._topic}:{number}", None)
         return not unsaved
 
+    async def _on_thread(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Always the same one, whose processor's caches hold the detectors."""
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
+
     async def _take(self, number: int) -> None:
         assigned = self._assigned
-        partition = await asyncio.to_thread(self._claim, number)
+        partition = await self._on_thread(self._claim, number)
         if self._assigned is assigned:  # no rebalance came in between
             self.owned[number] = partition
             del self._unclaimed[number]
@@ -153,7 +159,7 @@ class Owner(Generic[_Partition]):
             self._context.health.resolved(f"{self._topic}:{number}")
 
     async def _checkpoint(self, number: int, partition: Partition) -> None:
-        await asyncio.to_thread(partition.save)
+        await self._on_thread(partition.save)
         self._commit(number, partition.offset)
 
     def _commit(self, number: int, offset: int) -> None:
@@ -197,7 +203,7 @@ class Owner(Generic[_Partition]):
             delay = 0
             with suppress(ServiceError, FencedError), redis_errors(self._context.settings):
                 if partition := self.owned.get(number):
-                    await asyncio.to_thread(partition.save)
+                    await self._on_thread(partition.save)
         except (ServiceError, UnavailableError, DamagedError, NewerFormatError) as error:
             health.trouble(f"{self._topic}:{number}", str(error))
         except BaseException:

@@ -18,7 +18,7 @@ from nncusum_stream.service.cluster import Cluster
 from nncusum_stream.service.connections import connect_redis, redis_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.feed import Batch, Feed
+from nncusum_stream.service.feed import Feed, Fetch
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.host import check_host, host_connection
 from nncusum_stream.service.observations import ObservationPartition
@@ -90,9 +90,11 @@ class Pipeline:
         app.on_before_shutdown.connect(self._stop)
 
     def _agent(self, role: str) -> Any:
-        async def agent(batches: AsyncIterable[Batch]) -> None:
-            async for batch in batches:
-                await self._or_crash(self._owners[role].handle(batch))
+        async def agent(fetches: AsyncIterable[Fetch]) -> None:
+            async for fetch in fetches:
+                with self._feeds[role].handling():
+                    for batch in fetch:
+                        await self._or_crash(self._owners[role].handle(batch))
 
         return agent
 

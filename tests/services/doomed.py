@@ -1,4 +1,7 @@
-"""`python -m tests.services.doomed STEP ...`: a worker that dies by SIGKILL at that step."""
+"""`python -m tests.services.doomed STEP ...`: a worker that dies by SIGKILL at that step.
+
+At `dropping` it lives, but loses a fetch of observations as Faust may.
+"""
 
 import os
 import signal
@@ -6,6 +9,7 @@ import sys
 
 from nncusum_stream.cli.main import main
 from nncusum_stream.service.calibrations import Calibrations
+from nncusum_stream.service.feed import _Consumer
 from nncusum_stream.service.observations import ObservationPartition
 from nncusum_stream.service.publisher import Publisher
 from nncusum_stream.service.references import ReferencePartition
@@ -39,6 +43,17 @@ def watched_add(self):
     reach("after-pool" if rows else "")
 
 
+def dropping_fold(self, fetched, reading):
+    messages = fold(self, fetched, reading)
+    if any(partition.topic.endswith("observations") for partition in messages):
+        _Consumer._folded = fold
+        print("dropped a fetch", flush=True)
+        return {}
+    return messages
+
+
+if step == "dropping":
+    fold, _Consumer._folded = _Consumer._folded, dropping_fold
 Publisher._deliver, ObservationPartition.save = watched_deliver, watched_save
 ReferencePartition.save = watched_add
 Calibrations._progress = lambda self, done: reach("calibrating")

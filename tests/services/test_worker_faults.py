@@ -35,6 +35,13 @@ def test_a_kill_at_this_step_loses_nothing(rig, step):
     assert rig.pool.facts().added == 600
 
 
+def test_a_fetch_that_never_reaches_the_agent_is_fetched_again(rig):
+    rig.prepare()
+    rig.send(eventful_rows(500))
+    rig.doomed_worker("dropping").wait_for("dropped a fetch")
+    rig.assert_undisturbed()
+
+
 def test_kills_at_random_moments_lose_nothing(rig, rng):
     rig.prepare(partitions=2)
     parts = [iter(np.split(eventful_rows(12_000, seed), 240)) for seed in (1, 2)]
