@@ -9,6 +9,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 from nncusum_stream.cli.arguments import Alarms
 from nncusum_stream.cli.terminal import print_alarm, print_json, say
+from nncusum_stream.formats.outgoing import letter_facts
 from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.cluster import Cluster, kafka_errors
 from nncusum_stream.service.connections import kafka_options
@@ -78,9 +79,7 @@ def run(settings: Alarms) -> None:
 
 
 def _print_letter(record: Any, as_json: bool) -> None:
-    about = {
-        n.removeprefix("nncusum."): (v or b"").decode(errors="replace") for n, v in record.headers
-    }
+    about = letter_facts(record.headers)
     value = (record.value or b"").decode(errors="backslashreplace")
     if as_json:
         print_json({**about, "value": value})

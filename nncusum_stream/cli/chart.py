@@ -14,7 +14,7 @@ from nncusum_stream.detection.arrays import Array
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.profile import Profile
 
-_MOST_BUCKETS, _MOST_FEATURES, _MOST_MARKED = 3000, 4, 500
+_MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
 _INK, _RED, _GREEN, _BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
 
 
@@ -69,7 +69,7 @@ class Chart:
             ((rank, feature) for event in changes for rank, feature in enumerate(event.features)),
             key=lambda pair: pair[0],
         )
-        features = list({feature.name: feature for _, feature in ranked}.values())[:_MOST_FEATURES]
+        features = list({feature.name: feature for _, feature in ranked}.values())[:_SHOWN_FEATURES]
         figure = Figure(figsize=(10, 3 + 1.4 * len(features)), layout="constrained")
         ratios = [1.6] + [1] * len(features)
         top, *panels = axes = figure.subplots(

@@ -16,7 +16,7 @@ from nncusum_stream.cli.embedded import HOST, Child, child, embedded_services, f
 from nncusum_stream.cli.inputs import check_columns, read_reference, vectors
 from nncusum_stream.cli.send import Sender, keyed_rows
 from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, say
-from nncusum_stream.detection.calibration import FEWEST_ROWS
+from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.rows import Row, key_in
 from nncusum_stream.service.cluster import Cluster

@@ -16,8 +16,8 @@ from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.layout import Layout
 from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.recipes import calibrator_for
+from nncusum_stream.service.saved import dump_profile, load_profile
 from nncusum_stream.service.settings import Detection, flag
-from nncusum_stream.store.values import SavedProfile, dump, load
 
 if TYPE_CHECKING:
     from nncusum_stream.cli.chart import Chart
@@ -40,9 +40,7 @@ def run(settings: Detect) -> None:
     layout, profile = _profile(settings, rows)
     check_columns(layout, file, first[1])
     if settings.save_profile:
-        Path(settings.save_profile).write_bytes(
-            dump(SavedProfile(layout.stored(), profile.to_bytes()))
-        )
+        Path(settings.save_profile).write_bytes(dump_profile(layout, profile))
 
     detector, chart, changes = profile.detector(settings.seed), _chart(settings, profile), 0
     detector._resume(settings.learn_first, False)
@@ -73,10 +71,7 @@ def _profile(settings: Detect, rows: Iterator[Placed]) -> tuple[Layout, Profile]
             raise ValueError(
                 f"{flag(given[0])} is fixed in a saved profile; calibrate again to change it"
             )
-        saved = load(SavedProfile, "profile", Path(settings.profile).read_bytes())
-        return Layout.load(saved.layout), Profile.from_bytes(
-            saved.profile, network=calibrator.recipe.network
-        )
+        return load_profile(Path(settings.profile).read_bytes(), calibrator.recipe.network)
     stretches = [read_reference(path, settings) for path in settings.reference]
     if settings.learn_first:
         stretches = [list(islice(rows, settings.learn_first))]

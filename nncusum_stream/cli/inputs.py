@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from nncusum_stream.cli.arguments import Files
 from nncusum_stream.cli.terminal import say
-from nncusum_stream.detection.calibration import FEWEST_ROWS
+from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.layout import Layout, fold
 from nncusum_stream.formats.rows import RecordError, Row
@@ -20,7 +20,7 @@ def read_reference(path: str, settings: Files) -> list[Placed]:
     if (
         len(arrays) == len(rows) < FEWEST_ROWS
         and len(set(map(len, arrays))) == 1
-        and len(arrays[0]) >= 4 * FEWEST_ROWS
+        and len(arrays[0]) >= ENOUGH_ROWS
     ):
         say(f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so it is read transposed")
         return [

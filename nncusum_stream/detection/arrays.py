@@ -1,4 +1,4 @@
-"""Array types, and the decorator that compiles a per-row loop."""
+"""What the numerics are written with: array types, compiled kernels, and seeded draws."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -54,6 +54,12 @@ def draw(seed: int, position: int, count: int, size: int) -> Array:
         x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         indices[i] = (((x ^ (x >> np.uint64(31))) >> np.uint64(32)) * np.uint64(size)) >> 32
     return indices
+
+
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed is {seed!r}; it must be a whole number from 0 up")
+    return int(seed)
 
 
 def derive_seed(*parts: int) -> int:

@@ -6,22 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array
+from nncusum_stream.detection.arrays import Array, checked_seed
 from nncusum_stream.detection.baseline import Baseline
 from nncusum_stream.detection.codec import Tree
 from nncusum_stream.detection.columns import find_collinear, fit_columns, listed
 from nncusum_stream.detection.dependence import find_incidents, is_dependent
 from nncusum_stream.detection.gate import fit_gate
+from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS, MOST_FEATURES
 from nncusum_stream.detection.methods import method_named
 from nncusum_stream.detection.methods.interface import Progress, Task
 from nncusum_stream.detection.profile import Parts, Profile, Recipe
 from nncusum_stream.detection.rate import parse_arl
 from nncusum_stream.detection.rows import as_stretches
 from nncusum_stream.detection.sentinels import fit_sentinels
-
-FEWEST_ROWS = 100
-ENOUGH_ROWS = 400
-MOST_FEATURES = 10_000
 
 
 class ReferenceWarning(UserWarning):
@@ -131,8 +128,7 @@ def _check(table: Array, recipe: Recipe) -> None:
         )
     if width > MOST_FEATURES:
         raise ValueError(f"the reference has {width} features; the limit is {MOST_FEATURES}")
-    if not isinstance(recipe.seed, int | np.integer) or recipe.seed < 0:
-        raise ValueError(f"seed is {recipe.seed!r}; it must be a whole number from 0 up")
+    checked_seed(recipe.seed)
     if not 0 <= recipe.tolerance < np.inf:
         raise ValueError(f"tolerance is {recipe.tolerance}; it must be 0 or more")
     if recipe.adapt and recipe.adapt < FEWEST_ROWS:

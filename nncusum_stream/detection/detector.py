@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nncusum_stream.detection import cusum, gate, sentinels
-from nncusum_stream.detection.arrays import Array, State, derive_seed
+from nncusum_stream.detection.arrays import Array, State, checked_seed, derive_seed
 from nncusum_stream.detection.causes import first_cause, further_cause
 from nncusum_stream.detection.codec import DamagedError, pack, unpack
 from nncusum_stream.detection.columns import standardise
@@ -32,9 +32,7 @@ class Detector:
     """
 
     def __init__(self, parts: "Parts", seed: int) -> None:
-        if not isinstance(seed, int | np.integer) or seed < 0:
-            raise ValueError(f"seed is {seed!r}; it must be a whole number from 0 up")
-        self._origin, self._seed = parts, int(seed)
+        self._origin, self._seed = parts, checked_seed(seed)
         self._count, self._height = 0, 0.0
         self._episode: Episode | None = None
         self._adopt(parts)

@@ -8,7 +8,7 @@ from nncusum_stream.detection.arrays import Array
 from nncusum_stream.detection.columns import Columns
 from nncusum_stream.detection.events import Feature, Movement
 
-_MOST_FEATURES = 10
+_SHOWN_FEATURES = 10
 
 
 def evidence_by_age(values: Array, least_variance: Array | float = 0.0) -> Array:
@@ -76,7 +76,7 @@ def describe(
     """The features with the most evidence. `rows` are standardised and follow the onset."""
     features = []
     shares = evidence / max(evidence.sum(), 1e-300)
-    for rank, j in enumerate(np.argsort(-shares, kind="stable")[:_MOST_FEATURES]):
+    for rank, j in enumerate(np.argsort(-shares, kind="stable")[:_SHOWN_FEATURES]):
         if rank and shares[j] <= shares.max() / 20:
             break
         values = rows[:, j].astype(np.float64)

@@ -1,18 +1,71 @@
-"""The most memory that an Avro value can take once read, from its schema and its length.
+"""Reading Avro in bounded memory and depth.
 
-Avro writes a null in no bytes, so a short record can stand for a billion of them, and fastavro
-has no limit of its own.
+Avro writes a null in no bytes, so a short record can stand for a billion of them. fastavro's
+compiled reader has no limit on that, nor on its depth, where it would overrun the stack. So it
+is used only where the schema and the record's length rule both out.
 """
 
+import io
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import fastavro
+from fastavro import _read_py
+from fastavro.io.binary_decoder import BinaryDecoder
+
+from nncusum_stream.formats.rows import MOST_VALUES, RecordError
+
+_MOST_MEMORY = 400e6
 _VALUE, _CONTAINER = 40, 250  # bytes of memory, roughly
 _LEAST_BYTES = {"null": 0, "float": 4, "double": 8}  # any other takes one or more
 
 
-class Expansion:
+class AvroReader:
     """`named` holds the parsed schema's named types."""
+
+    def __init__(self, schema: Any, named: dict[str, Any]) -> None:
+        self._schema, self._named, self._expansion = schema, named, Expansion(schema, named)
+
+    def __call__(self, data: bytes) -> Any:
+        expansion, file = self._expansion, io.BytesIO(data)
+        try:
+            if not expansion.recursive and expansion.most_memory(len(data)) < _MOST_MEMORY:
+                return fastavro.schemaless_reader(file, self._schema)
+            decoder = _Counting(file)  # type: ignore[no-untyped-call]
+            read: Any = _read_py.read_data
+            return read(decoder, self._schema, {"writer": self._named, "reader": {}})
+        except RecordError:
+            raise
+        except RecursionError:
+            raise RecordError("limit", "nested too deep") from None
+        except Exception as error:  # fastavro raises whatever a wrong byte leads it into
+            raise RecordError("syntax", f"not Avro of its schema: {error!r:.200}") from None
+
+
+class _Counting(BinaryDecoder):
+    """Counts what can repeat in few bytes. The other values are bounded by the record's length."""
+
+    _count = 0
+
+    def _step(self) -> None:
+        self._count += 1
+        if self._count > MOST_VALUES:
+            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+
+    def read_null(self) -> None:
+        self._step()
+
+    def iter_array(self) -> Iterator[None]:
+        for _ in super().iter_array():  # type: ignore[no-untyped-call]
+            self._step()
+            yield
+
+    iter_map = iter_array
+
+
+class Expansion:
+    """The most memory that a value of a schema can take once read."""
 
     def __init__(self, schema: Any, named: dict[str, Any]) -> None:
         self._named, self._per_byte = named, 0.0

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -164,8 +165,8 @@ def _has_content(line: str) -> bool:
 
 
 def _is_json(line: str) -> bool:
-    line = line.strip()
-    return line[:1] == "{" or (line[:1] == "[" and not line[1:2].isalpha())
+    """Unlike a row of units, such as [°C], or of ids, such as {3F2504E0}."""
+    return bool(re.match(r'\s*(\{\s*("|\}|$)|\[\s*([-\d"\[\]{]|null|true|false|NaN|Inf|$))', line))
 
 
 def _json(lines: Iterator[Line]) -> Iterator[tuple[str, Row]]:

@@ -1,5 +1,6 @@
 """The records that a worker publishes: alarms and dead letters."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -91,6 +92,14 @@ def dead_letter(record: Record, error: RecordError) -> Outgoing:
     ]
     letter = Outgoing(record.key, record.value, encoded, cause=error.cause)
     return letter.shortened(_LONGEST_LETTER)
+
+
+def letter_facts(headers: Iterable[tuple[str, bytes | None]]) -> dict[str, str]:
+    """A dead letter's headers, as text under their short names."""
+    return {
+        name.removeprefix("nncusum."): (value or b"").decode(errors="replace")
+        for name, value in headers
+    }
 
 
 def _iso_time(milliseconds: int | None) -> str:

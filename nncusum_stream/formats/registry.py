@@ -1,15 +1,13 @@
 """Avro and JSON framed for a Confluent Schema Registry: a zero, the schema's id, the value."""
 
-import io
 import json
+from collections.abc import Callable
 from typing import Any
 
-from nncusum_stream.formats.avro import Expansion
 from nncusum_stream.formats.records import UnavailableError, parse_json
 from nncusum_stream.formats.rows import RecordError
 
 _NOT_FOUND = 40401, 40402, 40403  # a subject, a version, a schema
-_MOST_MEMORY = 400e6
 
 
 class Registry:
@@ -24,45 +22,28 @@ class Registry:
         if credentials:
             options["basic.auth.user.info"] = credentials
         self._client = SchemaRegistryClient(options)
-        self._schemas: dict[int, tuple[Any, Expansion] | None] = {}
+        self._readers: dict[int, Callable[[bytes], Any]] = {}
 
     def __call__(self, framed: bytes) -> Any:
-        from fastavro import _read_py, read
+        if (identity := int.from_bytes(framed[1:5], signed=True)) < 0:
+            raise RecordError("schema", f"{identity} is not a schema's id")
+        if identity not in self._readers:
+            self._readers[identity] = self._fetch(identity)
+        return self._readers[identity](framed[5:])
 
-        identity = int.from_bytes(framed[1:5])
-        if identity not in self._schemas:
-            self._schemas[identity] = self._fetch(identity)
-        if (avro := self._schemas[identity]) is None:
-            return parse_json(framed[5:])
-        schema, expansion = avro
-        if expansion.most_memory(len(framed)) > _MOST_MEMORY:
-            raise RecordError(
-                "limit",
-                f"{len(framed):,} bytes of schema {identity} may take over"
-                f" {_MOST_MEMORY / 1e6:.0f} MB to read",
-            )
-        # The compiled reader has no limit on its depth, and would overrun the stack.
-        reader: Any = _read_py if expansion.recursive else read
-        try:
-            return reader.schemaless_reader(io.BytesIO(framed[5:]), schema)
-        except RecursionError:
-            raise RecordError("limit", "nested too deep") from None
-        except Exception as error:  # fastavro raises whatever a wrong byte leads it into
-            raise RecordError("syntax", f"not Avro of schema {identity}: {error!r:.200}") from None
-
-    def _fetch(self, identity: int) -> tuple[Any, Expansion] | None:
-        """A parsed Avro schema, or None for JSON."""
+    def _fetch(self, identity: int) -> Callable[[bytes], Any]:
         from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+        from nncusum_stream.formats.avro import AvroReader  # which needs the extra too
 
         try:
             schema = self._client.get_schema(identity)
             if schema.schema_type == "JSON":
-                return None
+                return parse_json
             if schema.schema_type not in (None, "AVRO"):
                 raise RecordError("schema", f"schema {identity} is {schema.schema_type}")
             named: dict[str, Any] = {}
-            parsed = self._parsed(schema, named)
-            return parsed, Expansion(parsed, named)
+            return AvroReader(self._parsed(schema, named), named)
         except RecordError:
             raise
         except Exception as error:  # any fault of the network, of credentials or of the server

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from nncusum_stream.detection.limits import MOST_FEATURES
+
 MOST_BYTES = 8 << 20
-MOST_FIELDS = 10_000
+MOST_FIELDS = MOST_FEATURES
 MOST_VALUES = 1_000_000
 MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
 DEEPEST = 32

@@ -20,7 +20,8 @@ _GROUPED = {
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _COMMENT = re.compile(r"```|#(?![\w/]+[!?]|N/?A|\d)", re.I)  # not #DIV/0! or #12
-_SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|(sum|average|mean):?", re.I)
+_SUMMARY = re.compile(r"((grand|sub) ?)?totals?( ?\(.*\))?:?|(sum|average|mean):?", re.I)
+_FIGURES = re.compile(r"[-+.]?\d[-+\d\s:.,/TZeE]*( ?[AP]M| UTC)?")
 
 
 class TextTable:
@@ -45,22 +46,32 @@ class TextTable:
         data = [(number, cells) for number, cells in rows if number >= self._first]
         self._decimal = decimal or _find_decimal(data)
         self._lines = chain(sample, lines)
-        # Under times, ids or numbers. In a column of words, "total" may be a category.
-        self._may_total = bool(data) and any(letter.isdigit() for letter in data[0][1][0])
+        # What is not a number or a time is a label, which may be any word.
+        self._labelled = bool(data) and not _FIGURES.fullmatch(data[0][1][0])
         self.header = _named(self._names) if self._names else None
 
     def __iter__(self) -> Iterator[tuple[int, list[Cell]]]:
-        lines = (line for line in self._lines if line[0] >= self._first)
-        for number, cells in _split(lines, self._delimiter):
+        for number, cells in self._without_totals():
             if cells == self._names:  # files joined end to end
                 continue
             if len(cells) < self._width or any(cells[self._width :]):
                 raise ValueError(
                     f"line {number}: {len(cells)} values, the others have {self._width}"
                 )
-            if self._may_total and _SUMMARY.fullmatch(cells[0]):
-                raise ValueError(f"line {number}: {cells[0]!r} sums up other rows; delete it")
             yield number, [_cell(text, self._decimal) for text in cells[: self._width]]
+
+    def _without_totals(self) -> Iterator[_Cells]:
+        """Among labels, "total" is a sum only in the last row, and only if it is new there."""
+        lines = (line for line in self._lines if line[0] >= self._first)
+        rows, seen = _split(lines, self._delimiter, hashed=self._width * self._labelled), set()
+        for row in rows:
+            while _SUMMARY.fullmatch(word := row[1][0]) and word not in seen:
+                if not self._labelled or (following := next(rows, None)) is None:
+                    raise ValueError(f"line {row[0]}: {word!r} sums up other rows; delete it")
+                seen.add(word)
+                yield row
+                row = following
+            yield row
 
     def _find_header(self, rows: list[_Cells]) -> tuple[list[str] | None, int]:
         """The names, and the line of the first data row. A title may stand above them."""
@@ -106,10 +117,13 @@ class TextTable:
         return None, number
 
 
-def _split(lines: Iterator[Line], delimiter: str, lenient: bool = False) -> Iterator[_Cells]:
+def _split(
+    lines: Iterator[Line], delimiter: str, lenient: bool = False, hashed: int = 0
+) -> Iterator[_Cells]:
     """Rows that are not empty, each with its first line's number.
 
-    `lenient` stops at a fault, for a guess that may be wrong.
+    `lenient` stops at a fault, for a guess that may be wrong. A row of `hashed` cells with
+    a number among them may begin with a label such as #ff0000.
     """
     numbers: list[int] = []  # of the row being read: a quoted cell may span lines
 
@@ -122,9 +136,12 @@ def _split(lines: Iterator[Line], delimiter: str, lenient: bool = False) -> Iter
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
             number, cells = numbers[0], [cell.strip() for cell in cells]
             numbers.clear()
-            if any(cells) and not _COMMENT.match(cells[0]):
+            if not any(cells):
+                continue
+            labelled = len(cells) == hashed and cells[0][1:2].strip()
+            if not _COMMENT.match(cells[0]) or (labelled and any(map(_is_number, cells[1:]))):
                 yield number, cells
-            elif any(cells) and lenient and len(cells) > 1:  # numpy writes its header as a comment
+            elif lenient and len(cells) > 1:  # numpy writes its header as a comment
                 first = cells[0].lstrip("# ")
                 yield number, cells[1:] if delimiter == " " and not first else [first, *cells[1:]]
     except csv.Error as error:

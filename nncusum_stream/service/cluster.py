@@ -21,7 +21,7 @@ class Topic(NamedTuple):
     partitions: list[int]
 
 
-class _LastComplaint(logging.Handler):
+class _Complaints(logging.Handler):
     """kafka-python logs why a connection failed, and raises only that it timed out."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class _LastComplaint(logging.Handler):
 
 @contextmanager
 def kafka_errors(settings: Client) -> Iterator[None]:
-    complaints, logger = _LastComplaint(), logging.getLogger("kafka")
+    complaints, logger = _Complaints(), logging.getLogger("kafka")
     logger.addHandler(complaints)
     try:
         yield

@@ -1,8 +1,8 @@
 """Whole fetches from Faust's consumer, at offsets that we choose.
 
 Faust spends about 200 microseconds on each message, seeks to the group's committed offsets, and
-reads aborted transactions. This module changes those three things for our topics, and it alone
-touches the private parts of Faust and aiokafka.
+reads aborted transactions. This module changes the first two for our topics, and the last for the
+whole consumer. It alone touches the private parts of Faust and aiokafka.
 """
 
 import asyncio
@@ -77,6 +77,7 @@ class Feed:
     def handling(self) -> Iterator[None]:
         """Around the agent's work on a fetch."""
         self._expected_by = math.inf
+        self.hungry.clear()
         try:
             yield
         finally:
@@ -156,7 +157,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
 class _Consumer(driver.Consumer):
     @property
     def _feeds(self) -> dict[str, Feed]:
-        return _feeds_of(self.app)
+        return {} if self.app.client_only else _feeds_of(self.app)
 
     def _new_consumer_thread(self) -> _Thread:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
@@ -179,7 +180,9 @@ class _Consumer(driver.Consumer):
             super().verify_event_path(now, tp)
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
-        feeds, active = self._feeds, active_partitions or set()
+        if not (feeds := self._feeds):
+            return await super()._getmany(active_partitions, timeout)
+        active = active_partitions or set()
         for feed in feeds.values():
             if feed.lost:
                 feed.rewind()

@@ -6,7 +6,7 @@ from collections import Counter as Tally
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
-from nncusum_stream.formats.outgoing import Outgoing
+from nncusum_stream.formats.outgoing import Outgoing, letter_facts
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ class Health:
 
     def dead_letter(self, letter: Outgoing) -> None:
         self._dead_letters.labels(letter.cause).inc()
-        about = {name.removeprefix("nncusum."): text.decode() for name, text in letter.headers}
+        about = letter_facts(letter.headers)
         more = self._unsaid[letter.cause]
         message = "Dead letter from {topic} partition {partition} offset {offset}: {error}"
         message = message.format(**about) + f" (and {more:,} more of its kind)" * bool(more)

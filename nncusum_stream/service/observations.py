@@ -13,11 +13,11 @@ from nncusum_stream.service.intake import Intake
 from nncusum_stream.service.position import after_retention, current_log
 from nncusum_stream.service.streams import Streams
 from nncusum_stream.service.versions import Version, Versions
-from nncusum_stream.store.checkpoints import Checkpoints, Head
+from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Head
 
 log = logging.getLogger(__name__)
 
-_MOST_UNSAVED = 200_000  # records
+_MOST_UNSAVED_RECORDS = 200_000
 
 
 class ObservationPartition:
@@ -66,7 +66,9 @@ class ObservationPartition:
             return False
         soon = (self._alarmed and waited > 0.2) or self.streams.crowded
         return (
-            soon or unsaved >= _MOST_UNSAVED or waited >= self._context.settings.checkpoint_seconds
+            soon
+            or unsaved >= _MOST_UNSAVED_RECORDS
+            or waited >= self._context.settings.checkpoint_seconds
         )
 
     def read(self, records: Sequence[Record]) -> list[Outgoing]:
@@ -91,8 +93,10 @@ class ObservationPartition:
                 head.dead_letters[error.cause] = head.dead_letters.get(error.cause, 0) + 1
             if intake.full:
                 outgoing += self._update(intake)
+            if self.streams.overdue:
+                break
         outgoing = sorted(outgoing + self._update(intake), key=lambda item: item[:2])
-        self._head.offset = records[-1].offset + 1
+        head.offset = record.offset + 1
         if outgoing:
             self._published = max(self._published, self._head.offset)
             self._store.will_publish(self._published)
@@ -128,7 +132,7 @@ class ObservationPartition:
         """The stored head, brought in line with Kafka and the settings."""
         context, settings, topic = self._context, self._context.settings, self._topic
         streams_by = settings.key_field or settings.stream_by
-        streams_by += ", learning first" * bool(settings.learn_first)
+        streams_by += LEARNING_FIRST * bool(settings.learn_first)
         current, absence = current_log(context, topic), "Redis has no checkpoint"
         committed = context.cluster.committed(context.group, topic, self._partition)
         try:

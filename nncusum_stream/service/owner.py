@@ -30,7 +30,10 @@ _RETRY_SECONDS, _LOOK_SECONDS, _LAST_SAVE_SECONDS = 2.0, 2.0, 5.0
 
 
 class Partition(Protocol):
-    """An owned partition's state. Methods block, so they run on a thread, one at a time."""
+    """An owned partition's state. Methods block, so they run on a thread, one at a time.
+
+    `read` may stop before the last record, and `offset` then says where.
+    """
 
     @property
     def log(self) -> str: ...
@@ -92,7 +95,7 @@ class Owner(Generic[_Partition]):
                     outgoing = await self._on_thread(partition.read, records)
                     await self._publisher.publish(outgoing)
                     if partition.offset <= records[-1].offset:
-                        batch.cursor.fetching_from = None  # it stopped for want of another profile
+                        batch.cursor.fetching_from = None  # it stopped early
                     if partition.due:
                         await self._checkpoint(number, partition)
 
@@ -110,7 +113,9 @@ class Owner(Generic[_Partition]):
             except ServiceError as error:
                 self._context.health.trouble(self._topic, str(error))
             self._looked = time.monotonic()
-        for number in [n for n, partition in self.owned.items() if looking or partition.due]:
+        async with self._lock:
+            numbers = [n for n, partition in self.owned.items() if looking or partition.due]
+        for number in numbers:
             async with self._lock, self._dropped_on_fault(number):
                 if (partition := self.owned.get(number)) is None:
                     continue

@@ -17,6 +17,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.detection.rate import parse_arl
 
@@ -191,8 +192,10 @@ class Detection(Group):
     @field_validator("adapt", "learn_first")
     @classmethod
     def _enough_rows(cls, rows: int) -> int:
-        if 0 < rows < 100:
-            raise ValueError("at least 100 rows are needed, and 400 or more are better")
+        if 0 < rows < FEWEST_ROWS:
+            raise ValueError(
+                f"at least {FEWEST_ROWS} rows are needed, and {ENOUGH_ROWS} are better"
+            )
         return rows
 
 
@@ -214,9 +217,9 @@ class Service(Group):
     schema_registry: SecretStr | None = _setting(None, "URL of a Confluent Schema Registry")
     schema_registry_auth: SecretStr | None = _setting(None, "user:password for it")
     schema_registry_auth_file: FilePath | None = _setting(None, "File that holds them")
-    min_reference: int = _setting(200, "Rows needed before calibrating", ge=100)
+    min_reference: int = _setting(200, "Rows needed before calibrating", ge=FEWEST_ROWS)
     pool_size: int = _setting(
-        20_000, "Newest reference rows kept, in all and per key", ge=100, le=1_000_000
+        20_000, "Newest reference rows kept, in all and per key", ge=FEWEST_ROWS, le=1_000_000
     )
     quiet_seconds: float = _setting(3, "Pause in the reference that starts a calibration", ge=0)
     recalibrate_seconds: float = _setting(60, "Least time between two versions", ge=0)

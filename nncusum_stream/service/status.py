@@ -9,7 +9,7 @@ from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.service.cluster import Cluster
 from nncusum_stream.service.connections import redis_errors
 from nncusum_stream.service.settings import Client
-from nncusum_stream.store.checkpoints import Checkpoints, Summary
+from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Summary
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 
@@ -66,7 +66,7 @@ def _add_partition(status: dict[str, Any], store: Checkpoints, number: int, end:
             "notices": head.notices if head else notices,
         }
     )
-    learning = head is not None and "learning" in head.streams_by
+    learning = head is not None and head.streams_by.endswith(LEARNING_FIRST)
     waiting = None if learning or status["reference"]["version"] else status["reference"]["state"]
     for key, summary in (summaries or {"": Summary(learning=learning)}).items():
         status["streams"].append(

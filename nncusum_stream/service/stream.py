@@ -13,12 +13,12 @@ from nncusum_stream.detection.codec import DamagedError, NewerFormatError
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.profile import Profile
-from nncusum_stream.formats.layout import Layout
 from nncusum_stream.formats.rows import Row
 from nncusum_stream.service.context import Context
+from nncusum_stream.service.saved import dump_profile, load_profile
 from nncusum_stream.service.versions import Version
 from nncusum_stream.store.checkpoints import Summary
-from nncusum_stream.store.values import SavedProfile, dump, load
+from nncusum_stream.store.values import dump, load
 
 log = logging.getLogger(__name__)
 
@@ -51,16 +51,14 @@ class Stream:
         self.used = time.monotonic()
         self._state = load(_State, "checkpoint", stored[0]) if stored[0] else _State()
         self._detector: Detector | None = None
-        self._detector_size = 0
+        self._detector_size = self._profile_size = 0
         self._unsaved_profile: bytes | None = None
         self.layout = version.layout if version else None
         profile, digest = (version.profile(key), version.edition.digest) if version else (None, "")
         try:
             if not version and stored[1]:
-                learned = load(SavedProfile, "profile", stored[1])
-                network = context.calibrator.recipe.network
-                self.layout = Layout.load(learned.layout)
-                profile = Profile.from_bytes(learned.profile, network=network)
+                self.layout, profile = load_profile(stored[1], context.calibrator.recipe.network)
+                self._profile_size = len(stored[1])
             if profile and self._state.detector and self._state.digest == digest:
                 self._detector = profile.restore(self._state.detector)
                 self._detector_size = len(self._state.detector)
@@ -75,10 +73,11 @@ class Stream:
 
     @property
     def size(self) -> int:
-        """Roughly the bytes that it takes in memory, without its profile."""
+        """Roughly the bytes that it takes in memory, with the profile that it learned, if any."""
         rows = self._state.learning
         learning = 100 * len(rows) * len(rows[0]) if rows else 0
-        return 10_000 + 80 * len(self._state.indices) + learning + self._detector_size
+        detector = self._detector_size + 4 * self._profile_size  # a profile expands its pool
+        return 10_000 + 80 * len(self._state.indices) + learning + detector
 
     def learn(self, row: Row) -> None:
         """Take a row as reference. The last one blocks for a calibration."""
@@ -100,7 +99,8 @@ class Stream:
         for warning in profile.warnings:
             self._context.health.now_and_then(warning, logging.WARNING, f"Reference: {warning}")
         self.layout, self.summary.learning = layout, False
-        self._unsaved_profile = dump(SavedProfile(layout.stored(), profile.to_bytes()))
+        self._unsaved_profile = dump_profile(layout, profile)
+        self._profile_size = len(self._unsaved_profile)
         self._begin(profile)
 
     def update(self, table: Array, offsets: Sequence[int]) -> list[tuple[int, Event, int]]:
@@ -120,6 +120,7 @@ class Stream:
 
     def stored(self) -> tuple[Summary, bytes, bytes | None]:
         detector = self._detector.to_bytes() if self._detector else b""
+        self._detector_size = len(detector)
         profile, self._unsaved_profile = self._unsaved_profile, None
         return self.summary, dump(msgspec.structs.replace(self._state, detector=detector)), profile
 

@@ -11,7 +11,7 @@ from nncusum_stream.service.stream import Stream
 from nncusum_stream.service.versions import Version
 from nncusum_stream.store.checkpoints import Checkpoints, Head, Summary
 
-_MOST_UNSAVED = 200e6  # bytes; a checkpoint is one command, and Redis takes 1 GB at most
+_MOST_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
 
 
 class Streams:
@@ -29,6 +29,7 @@ class Streams:
         self._loaded: dict[str, Stream] = {}
         self._changed: set[str] = set()
         self._dropped: set[str] = set()
+        self._latest: Stream | None = None
         self._swept = -1
         self._expiry = 1000 * context.settings.key_expiry * context.settings.keyed
 
@@ -37,11 +38,14 @@ class Streams:
         return bool(self._changed or self._dropped)
 
     @property
+    def overdue(self) -> bool:
+        """Whether one more unsaved stream may make a checkpoint too large."""
+        return len(self._changed) > 1 and self._size() * len(self._changed) > _MOST_UNSAVED_BYTES
+
+    @property
     def crowded(self) -> bool:
-        """Whether to save now, so that some can be freed. One stream's size stands for all."""
-        size = next((self._loaded[key].size for key in self._changed), 0)
-        unsaved, loaded = size * (len(self._changed) - 1), size * (len(self._loaded) - 1)
-        return unsaved > _MOST_UNSAVED or loaded > 1.1 * self._room()
+        """Whether to save now, so that some can be freed."""
+        return self.overdue or self._size() * (len(self._loaded) - 1) > 1.1 * self._room()
 
     @property
     def loaded(self) -> int:
@@ -61,7 +65,7 @@ class Streams:
             self._loaded[key] = Stream(self._context, key, version, self.summaries[key])
         elif key not in self._loaded:
             self._loaded[key] = self._load(key, version)
-        stream = self._loaded[key]
+        stream = self._latest = self._loaded[key]
         stream.summary.seen, stream.used = clock, time.monotonic()
         self._changed.add(key)
         return stream
@@ -88,6 +92,10 @@ class Streams:
         for key in [key for key, stream in self._loaded.items() if stream.used <= oldest]:
             if key not in self._changed:
                 del self._loaded[key]
+
+    def _size(self) -> int:
+        """The latest stream's stands for all."""
+        return self._latest.size if self._latest else 0
 
     def _make_room(self) -> None:
         """Free the detectors that were used longest ago. The latest always stays."""

@@ -23,6 +23,7 @@ end
 return 1
 """
 _CHECKPOINT, _DETECTORS, _SUMMARIES = 1, 2, 3
+LEARNING_FIRST = ", learning first"  # ends `Head.streams_by` under --learn-first
 
 
 class FencedError(Exception):

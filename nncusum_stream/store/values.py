@@ -9,13 +9,6 @@ from nncusum_stream.detection.codec import DamagedError, seal, unseal
 _Value = TypeVar("_Value")
 
 
-class SavedProfile(msgspec.Struct):
-    """A profile outside any reference version, with the layout of the rows that it reads."""
-
-    layout: dict[str, Any]
-    profile: bytes
-
-
 def dump(value: Any) -> bytes:
     return seal(msgspec.msgpack.encode(value))
 

@@ -89,6 +89,7 @@ def test_what_pandas_and_numpy_write(read, tmp_path):
         ("a\n1,5\n2,25\n", "line 2: is '1,5' one number"),
         ('{"a": 1}\n{"a":\n', "line 2: not JSON"),
         (CLEAN + "Total,5\n", "line 6: 'Total' sums up other rows"),
+        ("day,a\nMon,1\nTue,2\nTotal (all),3\n", "line 4: 'Total .all.' sums up"),
         ("[\n[1],\n[2\n", "line 1: not JSON"),
         (b"PK\3\4", "Excel"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "ended before"),
@@ -102,6 +103,15 @@ def test_a_doubtful_file_is_refused_by_line(read, content, message):
 def test_a_cell_may_span_lines_and_a_category_may_be_called_total(read):
     rows = read('kind,a\n"two\nlines",1\ntotal,2\npart,3\n')
     assert [row["kind"] for row in rows] == ["two\nlines", "total", "part"]
+
+
+@pytest.mark.parametrize(
+    "labels", [["cpu0", "cpu1", "total"], ["p50", "mean"], ["#ff0000", "#00ff00"], ["{3F2504E0}"]]
+)
+@pytest.mark.parametrize("header", ["kind,a,b\n", "# kind,a,b\n"])
+def test_no_row_is_lost_for_its_label(read, header, labels):
+    rows = read(header + "".join(f"{label},1.5,2\n" for label in labels * 30) + "# so far,1,2\n")
+    assert [row["kind"] for row in rows] == labels * 30
 
 
 def test_the_decimal_mark_can_be_given(read):

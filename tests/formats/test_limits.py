@@ -65,7 +65,7 @@ CASES = {
     "Avro nulls": (
         array("null"),
         b"\0\0\0\0\1" + avro(2**60, "long"),
-        "limit 14 bytes of schema 1",
+        "limit more than 1,000,000",
     ),
     "Avro empty records": (array(record("R")), repeated(10**9), "limit"),
     "Avro tiny records": (array(record("R", "boolean")), repeated(LONG, b"\1"), "limit"),
@@ -81,6 +81,12 @@ CASES = {
         b"\0\0\0\0\1\2\2\2\0",
         "1 rows",
     ),
+    "Avro with no nulls in their array": (
+        record("R", "int", array("null")),
+        b"\0\0\0\0\1\2\0",
+        "1 rows",
+    ),
+    "a schema's id that is none": (None, b"\0\xff\xff\xff\xff\0", "schema -1 is not"),
     "a schema that is none": (
         {"type": "nonsense"},
         repeated(1),

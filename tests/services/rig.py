@@ -142,6 +142,11 @@ class Rig:
         ) as cluster:
             cluster.ensure_topics(self.topics)
 
+    def create_topic(self, role, **configs):
+        with self.admin() as admin:
+            configs = {name.replace("_", "."): str(value) for name, value in configs.items()}
+            admin.create_topics({self.topics[role]: {"configs": configs}}, wait_for_metadata=True)
+
     def prepare(self, partitions=1, rows=600):
         """Topics, and a reference waiting in its own."""
         self.create_topics(partitions)

@@ -16,12 +16,6 @@ pytestmark = pytest.mark.kafka
 ROWS = eventful_rows(1400)
 
 
-def create(rig, role, **configs):
-    with rig.admin() as admin:
-        configs = {name.replace("_", "."): str(value) for name, value in configs.items()}
-        admin.create_topics({rig.topics[role]: {"configs": configs}}, wait_for_metadata=True)
-
-
 def test_a_broker_restart_with_an_alarm_unpublished_loses_nothing(rig):
     rig.prepare()
     worker = rig.worker()
@@ -106,8 +100,8 @@ def test_aborted_records_do_not_count_and_every_compression_is_read(rig):
 
 
 def test_compaction_gaps_and_tombstones_are_passed_over(rig):
-    create(
-        rig, "observations", cleanup_policy="compact", segment_ms=100, min_cleanable_dirty_ratio=0
+    rig.create_topic(
+        "observations", cleanup_policy="compact", segment_ms=100, min_cleanable_dirty_ratio=0
     )
     rig.prepare()
     for number, part in enumerate(np.split(ROWS, 14)):
@@ -125,7 +119,7 @@ def test_compaction_gaps_and_tombstones_are_passed_over(rig):
 
 
 def test_a_flood_of_bad_records_and_a_letter_too_large_stop_nothing(rig):
-    create(rig, "dead-letters", max_message_bytes=50_000)
+    rig.create_topic("dead-letters", max_message_bytes=50_000)
     rig.prepare()
     worker = rig.worker()
     rig.send(ROWS[:210])

@@ -81,7 +81,9 @@ def test_detectors_that_do_not_fit_in_memory_take_turns_and_lose_nothing(rig):
     assert {rig.detector_bytes(key=key.decode()) for key in keys} == {detector.to_bytes()}
 
 
+@pytest.mark.kafka
 def test_a_timestamp_far_ahead_expires_no_key_and_a_half_read_record_says_so(rig):
+    rig.create_topic("observations", message_timestamp_after_max_ms=2**62)
     rig.create_topics()
     rig.worker("--stream-by", "key", "--learn-first", 100, "--key-expiry", 3600)
     rig.produce([[1, 2, 3, 4]], keys=[b"first"])
@@ -92,6 +94,23 @@ def test_a_timestamp_far_ahead_expires_no_key_and_a_half_read_record_says_so(rig
     assert counts == {"first": 1, "ahead": 1, "last": 120}
     [letter] = rig.records("dead-letters")
     assert dict(letter.headers)["nncusum.error"].endswith(b"its first 120 rows were read")
+
+
+@pytest.mark.kafka
+def test_a_fetch_with_many_wide_keys_is_saved_in_parts_that_redis_takes(rig):
+    rig.create_topics()
+    rig.send_reference(normal_rows(120, width=1000).round(1))
+    keys = [b"%d" % key for key in range(120)]  # 325 MB of detectors
+    rig.produce([[0] * 1000] * len(keys), keys=keys)
+    rig.redis.config_set("client-query-buffer-limit", "260mb")
+    try:
+        worker = rig.worker("--stream-by", "key", "--min-reference", 120)
+        rig.settle()
+        assert [s.count for s in rig.checkpoints().summaries().values()] == [1] * len(keys)
+        assert "Holding back" not in worker.log
+    finally:
+        rig.redis.config_set("client-query-buffer-limit", "1gb")
+        rig.redis.delete(*rig.redis.scan_iter(f"{rig.name}:*"))
 
 
 @pytest.mark.kafka

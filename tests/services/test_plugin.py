@@ -71,6 +71,30 @@ def test_the_example_app_keeps_its_table_and_two_pipelines_through_a_rebalance(s
         assert "has had 4" not in second.log
 
 
+CLIENT = """
+import asyncio, os, sys, faust, nncusum_stream
+
+async def main():
+    app = faust.App("client", broker=f"kafka://{sys.argv[1]}", datadir=sys.argv[3])
+    nncusum_stream.attach(app)
+    events = aiter(app.topic(sys.argv[2]))
+    await app.start_client()
+    print("read", (await anext(events)).value, flush=True)
+    os._exit(0)
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.kafka
+def test_as_a_client_the_app_reads_its_own_topics_and_starts_no_pipeline(rig, tmp_path):
+    rig.create_topics()
+    rig.produce([[1, 2]], "alarms")
+    arguments = rig.services.broker, rig.topics["alarms"], tmp_path
+    rig.worker(*arguments, command=[sys.executable, "-c", CLIENT]).wait_for(r"read \[1, 2\]")
+    assert not list(rig.redis.scan_iter(f"{rig.name}:*"))
+
+
 def test_host_settings_that_would_break_a_guarantee_are_named():
     app = faust.App("host", producer_acks=1, consumer_auto_offset_reset="latest")
     with pytest.raises(ValueError, match=r"producer_acks must.*consumer_auto_offset_reset must"):

@@ -17,7 +17,7 @@ _SIMULATED, _BLOCK = 400_000, 10_000
 
 
 @dataclass(frozen=True)
-class Chart:
+class ControlChart:
     """`statistic` takes its memory (rows, features), whitened rows and their position."""
 
     statistic: Callable[[Array, Array, int], Array]
@@ -26,7 +26,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class WindowOption:
+class LookBack:
     window: int = 200
 
     def __post_init__(self) -> None:
@@ -35,7 +35,7 @@ class WindowOption:
 
 
 class Gaussian:
-    def __init__(self, fitted: Tree, chart: Chart) -> None:
+    def __init__(self, fitted: Tree, chart: ControlChart) -> None:
         self._fitted, self._chart = fitted, chart
         self.thresholds = np.array([fitted["threshold"]])
         self.carry = np.array([int(chart.accumulates)])
@@ -62,7 +62,7 @@ def _whiten(mean: Array, root: Array, rows: Array) -> Array:
     return out
 
 
-def fit_gaussian(task: Task, chart: Chart) -> Tree:
+def fit_gaussian(task: Task, chart: ControlChart) -> Tree:
     """One half of the reference gives the mean and covariance; the other plays the stream."""
     rng = np.random.default_rng(derive_seed(task.seed, 6))
     fitted = fit_plain(task, rng)

@@ -6,7 +6,7 @@ import numpy as np
 
 from nncusum_stream.detection.arrays import Array, kernel
 from nncusum_stream.detection.codec import Tree
-from nncusum_stream.detection.methods.gaussian import Chart, Gaussian, fit_gaussian
+from nncusum_stream.detection.methods.gaussian import ControlChart, Gaussian, fit_gaussian
 from nncusum_stream.detection.methods.interface import Model, Task
 
 
@@ -25,8 +25,8 @@ def statistic(memory: Array, rows: Array, position: int) -> Array:
 
 
 def fit(task: Task, options: Options) -> Tree:
-    return fit_gaussian(task, Chart(statistic, 0, accumulates=True))
+    return fit_gaussian(task, ControlChart(statistic, 0, accumulates=True))
 
 
 def load(fitted: Tree, options: Options) -> Model:
-    return Gaussian(fitted, Chart(statistic, 0, accumulates=True))
+    return Gaussian(fitted, ControlChart(statistic, 0, accumulates=True))

@@ -7,7 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection.arrays import Array, kernel
 from nncusum_stream.detection.codec import Tree
-from nncusum_stream.detection.methods.gaussian import Chart, Gaussian, fit_gaussian
+from nncusum_stream.detection.methods.gaussian import ControlChart, Gaussian, fit_gaussian
 from nncusum_stream.detection.methods.interface import Model, Task
 
 
@@ -32,8 +32,12 @@ def statistic(rate: float, memory: Array, rows: Array, position: int) -> Array:
 
 
 def fit(task: Task, options: Options) -> Tree:
-    return fit_gaussian(task, Chart(partial(statistic, float(options.rate)), 1, accumulates=False))
+    return fit_gaussian(
+        task, ControlChart(partial(statistic, float(options.rate)), 1, accumulates=False)
+    )
 
 
 def load(fitted: Tree, options: Options) -> Model:
-    return Gaussian(fitted, Chart(partial(statistic, float(options.rate)), 1, accumulates=False))
+    return Gaussian(
+        fitted, ControlChart(partial(statistic, float(options.rate)), 1, accumulates=False)
+    )

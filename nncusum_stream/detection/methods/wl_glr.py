@@ -4,10 +4,10 @@ import numpy as np
 
 from nncusum_stream.detection.arrays import Array, kernel
 from nncusum_stream.detection.codec import Tree
-from nncusum_stream.detection.methods.gaussian import Chart, Gaussian, WindowOption, fit_gaussian
+from nncusum_stream.detection.methods.gaussian import ControlChart, Gaussian, LookBack, fit_gaussian
 from nncusum_stream.detection.methods.interface import Model, Task
 
-Options = WindowOption
+Options = LookBack
 
 
 @kernel
@@ -28,8 +28,8 @@ def statistic(sums: Array, rows: Array, position: int) -> Array:
 
 
 def fit(task: Task, options: Options) -> Tree:
-    return fit_gaussian(task, Chart(statistic, options.window, accumulates=False))
+    return fit_gaussian(task, ControlChart(statistic, options.window, accumulates=False))
 
 
 def load(fitted: Tree, options: Options) -> Model:
-    return Gaussian(fitted, Chart(statistic, options.window, accumulates=False))
+    return Gaussian(fitted, ControlChart(statistic, options.window, accumulates=False))

@@ -12,7 +12,7 @@ import numpy as np
 from nncusum_stream.detection.arrays import Array, kernel, singles
 from nncusum_stream.detection.whitening import Whitener, donors_from, fill, fit_whitener, whiten
 
-KINDS = LEVEL, JUMP, ERROR, SIZE = range(4)
+LEVEL, JUMP, ERROR, SIZE = range(4)
 _SMOOTHING = 5.0
 
 
