@@ -2,10 +2,13 @@
 
 import argparse
 import json
+import os
 import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import confluent_kafka
 import numpy as np
@@ -60,12 +63,33 @@ def obvious(running) -> float:
         return (cpu(agent) - before) / 20_000 * 1e6
 
 
-def latency(running, rate: float, seconds: float = 60) -> None:
+@contextmanager
+def own_core(worker: Worker) -> Iterator[None]:
+    """The worker on one core, and the services and the load on the others."""
+    cores, ours = os.sched_getaffinity(0), psutil.Process()
+
+    def pin(workers: set[int], others: set[int]) -> None:
+        for process in ours, *ours.children():
+            for thread in process.threads():
+                with suppress(ProcessLookupError):  # it has just ended
+                    its = workers if process.pid == worker.process.pid else others
+                    os.sched_setaffinity(thread.id, its)
+
+    pin({max(cores)}, cores - {max(cores)})
+    try:
+        yield
+    finally:
+        pin(cores, cores)
+
+
+def latency(running, rate: float, pinned: bool, seconds: float = 60) -> None:
     """Partitions 0 to 2 carry `rate` normal rows a second. Partition 3 changes now and then."""
-    with pipeline(running, 4, 100) as rig:
+    with pipeline(running, 4, 100) as rig, ExitStack() as stack:
         worker = rig.worker()
         fill(rig, 400, 100, 4)
         rig.settle()
+        if pinned:
+            stack.enter_context(own_core(worker))
         delays: list[float] = []
         reader = threading.Thread(target=_read_alarms, args=(rig, delays, seconds + 3))
         reader.start()
@@ -90,7 +114,8 @@ def latency(running, rate: float, seconds: float = 60) -> None:
         reader.join()
     median, worst = np.percentile(delays := delays[6:], [50, 99])  # the first ones warm up
     print(
-        f"at {rate + 1000:,.0f} a second, {len(delays)} events:"
+        f"at {rate + 1000:,.0f} a second, {'own' if pinned else 'shared'} core,"
+        f" {len(delays)} events:"
         f" median {median:.0f} ms, 99% {worst:.0f} ms, worst {max(delays):.0f} ms,"
         f" on {busy:.0%} of a core; other virtual machines took {stolen:.0f}%",
         flush=True,
@@ -147,8 +172,9 @@ def main() -> None:
         if "scaling" in only:
             scaling(running)
         if "latency" in only:
-            latency(running, rate / 2 - 1000)
-            latency(running, 0)
+            latency(running, rate / 2 - 1000, pinned=True)
+            latency(running, rate / 2 - 1000, pinned=False)
+            latency(running, 0, pinned=False)
         if "keys" in only:
             drain(running, 100_000, width=10, keys=2000)
             own_references(running)
