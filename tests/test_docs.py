@@ -72,5 +72,5 @@ def test_asyncapi_has_the_four_topics_and_every_cause():
 def test_the_metrics_listed_are_those_that_exist():
     listed = re.findall(r"^\| `(nncusum_\w+)`", (ROOT / "docs/operations.md").read_text(), re.M)
     assert {n.removesuffix("_total") for n in listed} == {
-        m.name for m in Health().registry.collect()
+        m.name for m in Health().registry.collect() if not m.name.startswith("process_")
     }

@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter as Tally
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from nncusum_stream.formats.outgoing import Outgoing, letter_facts
 
@@ -24,6 +24,7 @@ class Health:
         self._unsaid: Tally[str] = Tally()
 
         self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(name, text, labels, "nncusum", registry=registry)

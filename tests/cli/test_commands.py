@@ -144,11 +144,12 @@ def test_demo_with_keys_alarms_for_one_pump():
     ]
 
 
-def test_demo_on_files_agrees_with_detect(files):
-    alarms = events(
-        run("demo", "--reference", "normal.csv", "--stream", "live.csv", "--json", cwd=files)
-    )
-    found = events(run("detect", "--reference", "normal.csv", "live.csv", "--json", cwd=files))
+@pytest.mark.parametrize("method", ["nn-cusum", "onnr", "wl-cusum"])
+def test_demo_on_files_agrees_with_detect(files, method):
+    shared = "--reference", "normal.csv", "--method", method, "--arl", 5000, "--json"
+    alarms = events(run("demo", *shared, "--stream", "live.csv", cwd=files))
+    found = events(run("detect", *shared, "live.csv", cwd=files))
+    assert found
     assert [(a["index"], a["features"]) for a in alarms] == [
         (e["index"], e["features"]) for e in found
     ]

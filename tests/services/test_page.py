@@ -4,6 +4,7 @@ import base64
 import json
 import os
 import shutil
+import sys
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -22,6 +23,24 @@ def test_the_token_guards_all_but_the_probes_and_logs_can_be_json(rig):
         assert [worker.get(path, Authorization=h)[0] for h in headers] == [401, 401, 401, 200, 200]
     until(lambda: worker.get("/readyz") == worker.get("/healthz") == (200, "ok\n"))
     assert {json.loads(line)["level"] for line in worker.log.splitlines()} == {"info"}
+
+
+IMPATIENT = """
+from nncusum_stream.cli.main import main
+from nncusum_stream.service import web
+web.STALLED_SECONDS = 1
+main(["worker"])
+"""
+
+
+@pytest.mark.kafka
+def test_liveness_notices_a_stalled_agent_and_its_recovery(rig):
+    worker = rig.worker(command=[sys.executable, "-c", IMPATIENT])
+    worker.wait_for("is ours")
+    rig.redis.client_pause(10_000)
+    until(lambda: "agent is stalled" in worker.get("/healthz")[1])
+    assert worker.get("/healthz")[0] == 503
+    until(lambda: worker.get("/healthz") == worker.get("/readyz") == (200, "ok\n"))
 
 
 @pytest.mark.kafka
