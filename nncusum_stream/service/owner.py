@@ -106,7 +106,8 @@ class Owner(Generic[_Partition]):
                 if number in self._unclaimed:
                     await self._take(number)
         log_now = None
-        if looking := bool(self.owned) and time.monotonic() > self._looked + _LOOK_SECONDS:
+        # Also with no partition, since a deleted topic takes its partitions away.
+        if looking := time.monotonic() > self._looked + _LOOK_SECONDS:
             try:
                 log_now = await asyncio.to_thread(current_log, self._context, self._topic)
                 self._context.health.resolved(self._topic)

@@ -77,6 +77,16 @@ def test_a_topic_that_is_made_again_is_read_from_its_start_with_new_ids(rig):
     assert [alarm["id"].endswith("@1") for alarm in rig.alarms()] == [False] * 4 + [True] * 2
 
 
+def test_a_worker_with_no_partition_reports_a_deleted_topic_too(rig):
+    rig.create_topics()
+    workers = rig.worker(), rig.worker()
+    until(lambda: all(worker.get("/readyz")[0] == 200 for worker in workers))
+    with rig.admin() as admin:
+        admin.delete_topics([rig.topics["observations"]])
+    for worker in workers:
+        worker.wait_for("Holding back.*the topic .* does not exist")
+
+
 def test_aborted_records_do_not_count_and_every_compression_is_read(rig):
     rig.prepare()
     worker = rig.worker()
