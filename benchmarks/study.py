@@ -68,8 +68,9 @@ def draw(results: dict[str, Curves], path: Path) -> None:
     figure = Figure((3 * max(columns, 3), 1 + 2.6 * -(-len(results) // 5)), layout="constrained")
     for place, (name, curves) in enumerate(results.items(), 1):
         panel = figure.add_subplot(-(-len(results) // 5), columns, place, title=name)
-        for label, points in curves.items():
-            shown = [point for point in points if np.isfinite(point.arl)]
+        for number, (label, points) in enumerate(curves.items()):
+            if not (shown := [point for point in points if np.isfinite(point.arl)]):
+                panel.axhline(points[0].delay, color=f"C{number}")  # it raised no false alarm
             panel.loglog([p.arl for p in shown], [p.delay for p in shown], label=label)
     figure.supxlabel("measured ARL")
     figure.supylabel("delay")

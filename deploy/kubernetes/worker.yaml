@@ -59,7 +59,7 @@ spec:
             httpGet: {path: /readyz, port: web}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 500m, memory: 512Mi}
+            requests: {cpu: "1", memory: 512Mi}
             limits: {cpu: "2", memory: 2Gi}
           securityContext:
             allowPrivilegeEscalation: false
