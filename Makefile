@@ -25,6 +25,8 @@ lint: $(VENV)/.has-dev
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
 	$(PYTHON) -m venv $(VENV)
+	@# An older pip gives up when a long download breaks off.
+	$(BIN)/python -m pip install --quiet 'pip>=25.2'
 
 # The hot loops compile on first use. Doing that here keeps it out of the first run.
 define install
