@@ -117,7 +117,7 @@ def find_collinear(rows: Array) -> Array:
     sample = sample[:, varied] - sample[:, varied].mean(0)
     sample /= sample.std(0)
     precision = np.linalg.inv(sample.T @ sample / len(sample) + 1e-9 * np.eye(varied.sum()))
-    return np.sort(distinct[varied][np.diag(precision) > 1e5])
+    return np.asarray(np.sort(distinct[varied][np.diag(precision) > 1e5]))
 
 
 def _is_counter(rises: Array) -> bool:
