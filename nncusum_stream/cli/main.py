@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from nncusum_stream.cli.arguments import COMMANDS, parser
 from nncusum_stream.cli.logs import masked, set_up_logging
@@ -19,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     for number in signal.SIGINT, signal.SIGTERM:  # also when started in the background
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, _interrupt)
     secrets: list[str] = []
     try:
         values = vars(parser().parse_args(arguments))
@@ -38,4 +39,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, ServiceError) else 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        _interrupt_every(0)
     return 0
+
+
+def _interrupt(*_: object) -> NoReturn:
+    """Again and again, since kafka-python swallows an interrupt that lands in one of its tasks."""
+    _interrupt_every(3)
+    raise KeyboardInterrupt
+
+
+def _interrupt_every(seconds: float) -> None:
+    if sys.platform != "win32":
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, seconds, seconds)

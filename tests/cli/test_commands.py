@@ -171,3 +171,21 @@ def test_an_interrupt_leaves_no_process_behind(arguments, children, number):
         process.send_signal(number)
         assert "Traceback" not in process.communicate(timeout=30)[1]
     assert psutil.wait_procs(started, 5)[1] == []
+
+
+SWALLOWING = """
+import contextlib, signal, time
+from nncusum_stream.cli import local, main
+
+def run(settings):
+    with contextlib.suppress(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+    time.sleep(60)
+
+local.run = run
+raise SystemExit(main.main(["local"]))
+"""
+
+
+def test_an_interrupt_that_a_library_swallows_still_ends_the_command():
+    assert subprocess.run([COMMAND[0], "-c", SWALLOWING], timeout=120).returncode == 130
