@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 
 from nncusum_stream.detection.arrays import Array
+from nncusum_stream.detection.limits import MOST_FEATURES
 from nncusum_stream.formats.rows import (
-    MOST_FIELDS,
     NO_LABEL,
     Cell,
     RecordError,
@@ -150,10 +150,10 @@ def infer_layout(
             texts.append(field)
     times = (field for field in labels if _is_time(field, objects[0].get(field)))
     layout = Layout(columns, numbers, categories, next(times, None))
-    if not 0 < len(layout.names) <= MOST_FIELDS:
+    if not 0 < len(layout.names) <= MOST_FEATURES:
         raise ValueError(
             f"the reference gives {len(layout.names)} features, from the fields"
-            f" {', '.join(columns):.300}; it must give 1 to {MOST_FIELDS:,}"
+            f" {', '.join(columns):.300}; it must give 1 to {MOST_FEATURES:,}"
         )
     return layout, [f"{why}: {', '.join(which)}" for why, which in left.items() if which]
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import msgspec
 
+from nncusum_stream.detection.limits import MOST_FEATURES
 from nncusum_stream.formats.layout import Layout
-from nncusum_stream.formats.rows import LONGEST_NAME, MOST_CONTAINERS, MOST_FIELDS
+from nncusum_stream.formats.rows import LONGEST_NAME, MOST_CONTAINERS
 
 _FLAT = msgspec.json.Decoder(list[float | None] | dict[str, float | bool | str | None])
 
@@ -37,7 +38,7 @@ class Packer:
                 return self._pack(*self._singles.unpack(value))
             row: Any = _FLAT.decode(value)
             if type(row) is dict:
-                if len(row) > MOST_FIELDS or max(map(len, row), default=0) > LONGEST_NAME:
+                if len(row) > MOST_FEATURES or max(map(len, row), default=0) > LONGEST_NAME:
                     return None
                 row = self._pick(row)
             try:

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 import msgspec
 import numpy as np
 
+from nncusum_stream.detection.limits import MOST_FEATURES
 from nncusum_stream.formats.rows import (
     EXACT,
     LONGEST_NAME,
     MOST_BYTES,
     MOST_CONTAINERS,
-    MOST_FIELDS,
     MOST_VALUES,
     RecordError,
     Row,
@@ -69,7 +69,7 @@ class Decoder:
         if self._encoding == "float32":
             if not value or len(value) % 4:
                 raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
-            return to_rows(np.frombuffer(value[: 4 * MOST_FIELDS + 4], "<f4"))
+            return to_rows(np.frombuffer(value[: 4 * MOST_FEATURES + 4], "<f4"))
         if value[:1] == b"\0" and len(value) > 5:
             if not self._framed:
                 raise RecordError("syntax", "not JSON; if it is Avro, set --schema-registry")
@@ -81,7 +81,7 @@ def json_rows(text: bytes) -> list[Row]:
     _check_size(text)
     try:
         row: Any = _PLAIN.decode(text)
-        if 0 < len(row) <= MOST_FIELDS and (type(row) is list or _plain_object(row)):
+        if 0 < len(row) <= MOST_FEATURES and (type(row) is list or _plain_object(row)):
             return [row]
     except (msgspec.DecodeError, UnicodeDecodeError):
         pass

@@ -8,7 +8,6 @@ import numpy as np
 from nncusum_stream.detection.limits import MOST_FEATURES
 
 MOST_BYTES = 8 << 20
-MOST_FIELDS = MOST_FEATURES
 MOST_VALUES = 1_000_000
 MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
 DEEPEST = 32
@@ -126,5 +125,5 @@ def _text(text: str) -> str:
 
 
 def _check_width(width: int) -> None:
-    if width > MOST_FIELDS:
-        raise RecordError("limit", f"more than {MOST_FIELDS:,} fields in one row")
+    if width > MOST_FEATURES:
+        raise RecordError("limit", f"more than {MOST_FEATURES:,} fields in one row")

@@ -24,9 +24,13 @@ def statistic(memory: Array, rows: Array, position: int) -> Array:
     return out
 
 
+def _chart(options: Options) -> ControlChart:
+    return ControlChart(statistic, 0, accumulates=True)
+
+
 def fit(task: Task, options: Options) -> Tree:
-    return fit_gaussian(task, ControlChart(statistic, 0, accumulates=True))
+    return fit_gaussian(task, _chart(options))
 
 
 def load(fitted: Tree, options: Options) -> Model:
-    return Gaussian(fitted, ControlChart(statistic, 0, accumulates=True))
+    return Gaussian(fitted, _chart(options))

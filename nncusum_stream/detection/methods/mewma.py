@@ -31,13 +31,13 @@ def statistic(rate: float, memory: Array, rows: Array, position: int) -> Array:
     return out
 
 
+def _chart(options: Options) -> ControlChart:
+    return ControlChart(partial(statistic, float(options.rate)), 1, accumulates=False)
+
+
 def fit(task: Task, options: Options) -> Tree:
-    return fit_gaussian(
-        task, ControlChart(partial(statistic, float(options.rate)), 1, accumulates=False)
-    )
+    return fit_gaussian(task, _chart(options))
 
 
 def load(fitted: Tree, options: Options) -> Model:
-    return Gaussian(
-        fitted, ControlChart(partial(statistic, float(options.rate)), 1, accumulates=False)
-    )
+    return Gaussian(fitted, _chart(options))

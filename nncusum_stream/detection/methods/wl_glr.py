@@ -27,9 +27,13 @@ def statistic(sums: Array, rows: Array, position: int) -> Array:
     return out
 
 
+def _chart(options: Options) -> ControlChart:
+    return ControlChart(statistic, options.window, accumulates=False)
+
+
 def fit(task: Task, options: Options) -> Tree:
-    return fit_gaussian(task, ControlChart(statistic, options.window, accumulates=False))
+    return fit_gaussian(task, _chart(options))
 
 
 def load(fitted: Tree, options: Options) -> Model:
-    return Gaussian(fitted, ControlChart(statistic, options.window, accumulates=False))
+    return Gaussian(fitted, _chart(options))
