@@ -1,24 +1,22 @@
 """A method's delay against its measured ARL, by sweeping the threshold over recorded increments."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection import cusum
-from nncusum_stream.detection.columns import standardise
-from nncusum_stream.detection.methods.plain import prepare
-from nncusum_stream.detection.methods.windowed import Windowed, copies_of
+from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.methods.baselines.windowed import WindowedMethod, WindowedNetwork
 
 CHANGE_AT, HORIZON, ARL = 500, 5000, 5000
 
 
 @dataclass
 class Scorer:
-    increments: Callable[[np.ndarray], np.ndarray]  # (runs, rows, features) to (runs, rows, heads)
+    increments: Callable[[np.ndarray], np.ndarray]  # (runs, rows, features) to (runs, rows, sums)
     thresholds: np.ndarray
-    carry: np.ndarray
+    cumulative: np.ndarray
 
 
 def exact_cusum(before: Callable, after: Callable) -> Scorer:
@@ -27,34 +25,37 @@ def exact_cusum(before: Callable, after: Callable) -> Scorer:
     def increments(runs: np.ndarray) -> np.ndarray:
         return np.clip([after(rows) - before(rows) for rows in runs], -1e6, 1e6)[..., None]
 
-    return Scorer(increments, np.array([np.log(ARL)]), np.ones(1, np.int64))
+    return Scorer(increments, np.array([np.log(ARL)]), np.ones(1, bool))
 
 
 def calibrated(reference: np.ndarray, method: str, **options) -> Scorer:
-    parts = calibrate(reference, ARL, method=method, **options)._parts
-    model = parts.model
+    model = calibrate(reference, ARL, method=method, **options)._model
+    ensemble = model.method
 
     def increments(runs: np.ndarray) -> np.ndarray:
-        previous = np.zeros(runs.shape[2])
-        runs = [
-            standardise(parts.columns, previous, rows)[:, : parts.columns.varying] for rows in runs
-        ]
-        if isinstance(model, Windowed):
-            return _all_at_once(model, np.array([prepare(model._fitted, r, 0, 0) for r in runs]))
-        return np.array([model.score(model.start(), r.copy(), 0, s) for s, r in enumerate(runs)])
+        runs = [model.columns.standardise(model.columns.start(), rows) for rows in runs]
+        if isinstance(ensemble, WindowedMethod):
+            scaled = [ensemble.inputs.prepare(None, rows, 0, 0).values for rows in runs]
+            return _all_at_once(ensemble.scorers[0], np.array(scaled))
+        states = [replace(ensemble.start(0, 0), seed=seed) for seed in range(len(runs))]
+        return np.array(
+            [np.hstack(ensemble.score(*run, 0)) for run in zip(states, runs, strict=True)]
+        )
 
-    return Scorer(increments, model.thresholds, model.carry)
+    cumulative = np.array([statistic.cumulative for _, statistic in ensemble.statistics])
+    return Scorer(increments, ensemble.thresholds, cumulative)
 
 
-def _all_at_once(model: Windowed, runs: np.ndarray) -> np.ndarray:
-    """As `Windowed.score` on each run, ten times sooner."""
-    fitted, stride, rng = model._fitted, model._options.stride, np.random.default_rng(1)
-    state, increments = copies_of(fitted["warm"], len(runs)), np.zeros((*runs.shape[:2], 1))
-    sizes = list(zip(("training", "testing"), model._options.divide(stride), strict=True))
+def _all_at_once(scorer: WindowedNetwork, runs: np.ndarray) -> np.ndarray:
+    """As `WindowedNetwork.score` on each run, ten times sooner."""
+    stride, rng = scorer.options.stride, np.random.default_rng(1)
+    stacks, increments = scorer.warm.copies(len(runs)), np.zeros((*runs.shape[:2], 1))
+    halves = scorer.inputs.training, scorer.testing
+    sizes = list(zip(halves, scorer.options.divide(stride), strict=True))
     for end in range(stride, runs.shape[1] + 1, stride):
-        reference = np.hstack([rng.choice(fitted[half], (len(runs), size)) for half, size in sizes])
-        eta = model.step(state, np.stack([runs[:, end - stride : end], reference], 1))
-        increments[:, end - 1, 0] = eta - fitted["drift"]
+        reference = np.hstack([rng.choice(half, (len(runs), size)) for half, size in sizes])
+        eta = scorer.trainer.step(stacks, np.stack([runs[:, end - stride : end], reference], 1))
+        increments[:, end - 1, 0] = eta - scorer.drift
     return increments
 
 
@@ -111,6 +112,6 @@ def at_arl(points: list[Point], arl: float = ARL) -> Point:
 
 
 def _highest_so_far(scorer: Scorer, increments: np.ndarray) -> np.ndarray:
-    heads = zip(increments.T, scorer.carry, scorer.thresholds, strict=True)
-    heights = [(cusum.path(head.copy()) if carry else head) / limit for head, carry, limit in heads]
-    return np.maximum.accumulate(np.max(heights, 0))
+    columns = zip(increments.T, scorer.cumulative, strict=True)
+    statistics = [cusum.path(column.copy()) if summed else column for column, summed in columns]
+    return np.maximum.accumulate(np.max(np.transpose(statistics) / scorer.thresholds, 1))

@@ -51,7 +51,7 @@ def test_the_alarm_shown_fits_the_schema():
 
 
 def test_links_lead_somewhere():
-    for path in PAGES:
+    for path in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", path.read_text()):
             assert (path.parent / target).exists(), f"{path.name}: {target}"
 

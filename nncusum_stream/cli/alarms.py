@@ -11,8 +11,8 @@ from nncusum_stream.cli.arguments import Alarms
 from nncusum_stream.cli.terminal import print_alarm, print_json, say
 from nncusum_stream.formats.outgoing import letter_facts
 from nncusum_stream.formats.sentences import printable
-from nncusum_stream.service.cluster import Cluster, kafka_errors
-from nncusum_stream.service.connections import kafka_options
+from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
+from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.settings import Client
 

@@ -10,8 +10,8 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nncusum_stream.detection.arrays import Array
 from nncusum_stream.detection.events import Event
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.profile import Profile
 
 _MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
@@ -28,18 +28,17 @@ class Chart:
         self._ranges: list[Array] = []  # the lowest and highest of each feature, then the statistic
         self._events: list[Event] = []
         self._previous = np.full((1, len(profile.names)), np.nan)
-        columns = profile._parts.columns
-        self._counters = columns.source[columns.counter]
+        self._counters = [profile.names.index(name) for name in profile.counters]
 
     def add(
         self,
         start: int,
         table: Array,
-        heights: Array,
+        ratios: Array,
         events: list[Event],
         times: Sequence[str | None],
     ) -> None:
-        values = np.column_stack([table, heights])
+        values = np.column_stack([table, ratios])
         with np.errstate(invalid="ignore"):
             values[:, self._counters] = np.diff(table, axis=0, prepend=self._previous)[
                 :, self._counters

@@ -19,9 +19,9 @@ from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, s
 from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.rows import Row, key_in
-from nncusum_stream.service.cluster import Cluster
-from nncusum_stream.service.connections import connect_redis
-from nncusum_stream.service.recipes import calibrator_for
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.clients.connections import connect_redis
+from nncusum_stream.service.profiles.recipes import calibrator_for
 from nncusum_stream.service.settings import Client, Detection, Streams
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool

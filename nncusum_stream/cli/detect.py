@@ -15,8 +15,8 @@ from nncusum_stream.detection.profile import Profile
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.layout import Layout
 from nncusum_stream.formats.sentences import printable
-from nncusum_stream.service.recipes import calibrator_for
-from nncusum_stream.service.saved import dump_profile, load_profile
+from nncusum_stream.service.profiles.recipes import calibrator_for
+from nncusum_stream.service.profiles.saved import dump_profile, load_profile
 from nncusum_stream.service.settings import Detection, flag
 
 if TYPE_CHECKING:
@@ -42,20 +42,20 @@ def run(settings: Detect) -> None:
     if settings.save_profile:
         Path(settings.save_profile).write_bytes(dump_profile(layout, profile))
 
-    detector, chart, changes = profile.detector(settings.seed), _chart(settings, profile), 0
-    detector._resume(settings.learn_first, False)
+    detector = profile.take_over(settings.learn_first, seed=settings.seed)
+    chart, changes = _chart(settings, profile), 0
     # A pipe may be live, and then no alarm should wait for more rows.
     size = _CHUNK if file.is_regular else 1
     with progress_bar(f"Reading {file.name}") as show:
         while chunk := list(islice(rows, size)):
             start, table = detector.count, np.array(vectors(layout, chunk), float)
-            events, heights = detector._trace(table)
+            events, ratios = detector.trace(table)
             for event in events:
                 time = layout.time_of(chunk[event.index - start][1])
                 _print({**asdict(event), "time": time}, settings.as_json, not changes)
                 changes += event.kind == "change"
             if chart:
-                chart.add(start, table, heights, events, [layout.time_of(row) for _, row in chunk])
+                chart.add(start, table, ratios, events, [layout.time_of(row) for _, row in chunk])
             show(file.fraction)
     read = detector.count - settings.learn_first
     say(f"{changes or 'No'} change{'s' * (changes > 1)} in {read:,} observations.")
@@ -106,7 +106,9 @@ def _print(event: dict[str, Any], as_json: bool, first: bool) -> None:
         return
     time = printable(event["time"] or "")
     columns = "{:8}  {:>9}  {:>9}  " + (f"{{:{max(len(time), 4)}}}  " if time else "{:.0}")
+    columns += "{:14}  "
     if first:
-        print(columns.format("EVENT", "ROW", "ONSET", "TIME") + "FEATURES")
-    start = columns.format(event["kind"], f"{event['index']:,}", f"{event['change_index']:,}", time)
+        print(columns.format("EVENT", "ROW", "ONSET", "TIME", "TRIGGERED BY") + "FEATURES")
+    rows = f"{event['index']:,}", f"{event['change_index']:,}"
+    start = columns.format(event["kind"], *rows, time, event["triggered_by"] or "")
     print((start + f"\n{' ' * len(start)}".join(feature_lines(event))).rstrip(), flush=True)

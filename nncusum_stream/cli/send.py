@@ -14,9 +14,9 @@ from nncusum_stream.cli.arguments import Send
 from nncusum_stream.cli.terminal import progress_bar, say
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.rows import Row, key_in
-from nncusum_stream.service.cluster import Cluster, kafka_errors
-from nncusum_stream.service.connections import kafka_options
-from nncusum_stream.service.references import STRETCH_HEADER
+from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
+from nncusum_stream.service.clients.connections import kafka_options
+from nncusum_stream.service.partitions.references import STRETCH_HEADER
 from nncusum_stream.service.settings import Client
 
 _MOST_UNACKNOWLEDGED = 5000

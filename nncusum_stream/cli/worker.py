@@ -10,7 +10,7 @@ from typing import Any
 import faust
 from threadpoolctl import threadpool_limits
 
-from nncusum_stream.service.connections import tls_context
+from nncusum_stream.service.clients.connections import tls_context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.pipeline import Pipeline
 from nncusum_stream.service.settings import Settings

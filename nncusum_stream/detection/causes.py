@@ -1,42 +1,38 @@
-"""Which source of evidence explains an alarm: the sentinels, the method or the baseline.
+"""Which part of a model explains an alarm: the column checks, the method or the attribution.
 
-A cause is a length in rows and each watched column's evidence. `admitted` is the gate's word on
-each varying feature, or a single True.
+`recent` are standardised rows up to the alarm. `admitted` says which varying features may be
+blamed, given what the user tolerates or ignores.
 """
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array
-from nncusum_stream.detection.methods.interface import Locating
-from nncusum_stream.detection.sentinels import culprits
-
-if TYPE_CHECKING:
-    from nncusum_stream.detection.profile import Parts
+from nncusum_stream.detection.alarms import further_change
+from nncusum_stream.detection.alarms.onset import Cause
+from nncusum_stream.detection.model import Model
+from nncusum_stream.detection.numerics.arrays import Array
 
 
-def first_cause(parts: "Parts", recent: Array, climb: int, admitted: Array) -> tuple[int, Array]:
-    length, evidence = culprits(parts.sentinels, recent)
-    if length or not parts.baseline:
-        return max(length, 1), evidence
-    varying = np.ascontiguousarray(recent[:, : parts.columns.varying])
-    witness = parts.model if isinstance(parts.model, Locating) else parts.baseline
-    length, evidence = witness.locate(varying, climb)
-    if not (evidence * admitted).any():  # the method saw most in what the user ignores
+def cause_of_crossing(model: Model, recent: Array, run_length: int, admitted: Array) -> Cause:
+    if failed_check := model.checks.explain(recent, run_length):
+        return failed_check
+    if not (model.method and model.attribution):
+        return Cause(1, np.zeros(recent.shape[1]))
+    cause = model.method.explain(recent, run_length)
+    length, evidence = cause or model.attribution.explain(recent, run_length)
+    if not evidence[admitted].any():  # the method saw most in what the user ignores
         evidence = np.ones_like(evidence)
-    return length, evidence * admitted
+    return Cause(length, np.where(admitted, evidence, 0))
 
 
 def further_cause(
-    parts: "Parts", since_alarm: Array, unseen: int, admitted: Array
-) -> tuple[int, Array] | None:
-    """A new cause during a change, if there is one. The last `unseen` rows are new to this."""
-    new = (
-        culprits(parts.sentinels, since_alarm)[1]
-        > culprits(parts.sentinels, since_alarm[:-unseen])[1]
-    )
-    if new.any():
-        return culprits(parts.sentinels, np.where(new, since_alarm, np.float32(0)))
-    found = parts.baseline and parts.baseline.further_change(since_alarm, parts.recipe.arl)
-    return (found[0], found[1] * admitted) if found and (found[1] * admitted).any() else None
+    model: Model, since_alarm: Array, unseen: int, admitted: Array
+) -> tuple[str, Cause] | None:
+    """A new cause during a change, and what found it. The last `unseen` rows are new to this."""
+    if failed_check := model.checks.newly_failed(since_alarm, unseen):
+        return failed_check
+    if not model.attribution:
+        return None
+    cause = further_change.further_change(model.attribution, since_alarm, model.recipe.arl)
+    if not cause or not cause.evidence[admitted].any():
+        return None
+    return further_change.NAME, Cause(cause.length, np.where(admitted, cause.evidence, 0))

@@ -29,6 +29,7 @@ class Event:
 
     `index` is the last row read and `change_index` the estimated onset, both counted from 0.
     `features` lists the most responsible first, and is empty for a recovery.
+    `triggered_by` names the scorer that raised a change, and is None for a recovery.
     """
 
     kind: Literal["change", "recovery"]
@@ -37,3 +38,4 @@ class Event:
     statistic: float
     threshold: float
     features: tuple[Feature, ...]
+    triggered_by: str | None = None

@@ -1,138 +1,79 @@
 """What calibration learns from a reference."""
 
-import hashlib
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from typing import Any
 
-from nncusum_stream.detection.baseline import Baseline
-from nncusum_stream.detection.codec import Tree, pack, unpack
-from nncusum_stream.detection.columns import Columns
 from nncusum_stream.detection.detector import Detector
-from nncusum_stream.detection.gate import Gate
-from nncusum_stream.detection.methods import method_named
-from nncusum_stream.detection.methods.interface import Model
-from nncusum_stream.detection.sentinels import Sentinels
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """The arguments of `calibrate`, kept so that a detector can calibrate again."""
-
-    arl: float
-    seed: int
-    method: str
-    ignore: list[str]
-    tolerance: float
-    adapt: int
-    options: dict[str, Any]
-    network: Any = field(default=None, compare=False)  # code, so never stored
-
-    def method_options(self) -> Any:
-        given = {**self.options, **({} if self.network is None else {"network": self.network})}
-        options = method_named(self.method).Options
-        known = options.__dataclass_fields__  # type: ignore[attr-defined]
-        if unknown := sorted(set(given) - set(known)):
-            takes = f"it takes {', '.join(known) or 'none'}"
-            raise ValueError(f"method {self.method!r} has no option {unknown[0]!r}: {takes}")
-        try:
-            return options(**given)
-        except TypeError:
-            raise ValueError(f"method {self.method!r} needs numbers, not {self.options}") from None
-
-    def tree(self) -> Tree:
-        return asdict(Recipe(**{**vars(self), "network": self.network is not None}))
-
-
-class Parts:
-    """A profile's contents in working form. Detectors share them and only read them."""
-
-    def __init__(self, tree: Tree, network: Any) -> None:
-        if tree["recipe"]["network"] != (network is not None):
-            raise ValueError("pass the `network` that the profile was calibrated with, if any")
-        self.tree = tree
-        self.recipe = Recipe(**{**tree["recipe"], "network": network})
-        self.names: tuple[str, ...] = tuple(tree["names"])
-        self.columns = Columns(**tree["columns"])
-        self.sentinels = Sentinels(**tree["sentinels"])
-        self.gate = Gate(**tree["gate"]) if tree["gate"] else None
-        self.baseline: Baseline | None = None
-        self.model: Model | None = None
-        if self.columns.varying:
-            self.baseline = Baseline.load(tree["baseline"])
-            method = method_named(self.recipe.method)
-            self.model = method.load(tree["model"], self.recipe.method_options())
-        self.threshold = float(self.model.thresholds[0]) if self.model else 1.0
-
-    @cached_property
-    def digest(self) -> str:
-        return hashlib.sha256(pack("profile", self.tree)).hexdigest()[:16]
-
-    def refitted(self, rows: Any) -> "Parts":
-        """The same recipe on another reference."""
-        from nncusum_stream.detection.calibration import fit  # which builds on this module
-
-        return Parts(fit([rows], list(self.names), self.recipe), self.recipe.network)
-
-    def reloaded(self, tree: Tree) -> "Parts":
-        return Parts(tree, self.recipe.network)
+from nncusum_stream.detection.model import Model
 
 
 class Profile:
     """An immutable description of normal data, made by `calibrate`."""
 
-    __slots__ = ("_parts",)
+    __slots__ = ("_model",)
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, model: Model) -> None:
+        self._model = model
 
     def detector(self, seed: int = 0) -> Detector:
         """A new detector for one stream."""
-        return Detector(self._parts, seed)
+        return Detector(self._model, seed)
+
+    def take_over(self, count: int, changed: bool = False, seed: int = 0) -> Detector:
+        """A new detector for a stream of which `count` rows were read by other means.
+
+        If the stream is `changed`, that change goes on without a new alarm.
+        """
+        return Detector(self._model, seed, count, changed)
 
     def restore(self, data: bytes) -> Detector:
         """The detector of this profile that `Detector.to_bytes` saved."""
-        return Detector._restore(self._parts, data)
+        return Detector.from_bytes(self._model, data)
 
     def to_bytes(self) -> bytes:
-        return pack("profile", self._parts.tree)
+        return self._model.to_bytes()
 
     @classmethod
     def from_bytes(cls, data: bytes, *, network: Any = None) -> "Profile":
         """Code is never stored, so a `network` given to `calibrate` must be given here too."""
-        return cls(Parts(unpack("profile", data), network))
+        return cls(Model.from_bytes(data, network))
 
     @property
     def names(self) -> tuple[str, ...]:
         """The features of an input row, in order."""
-        return self._parts.names
+        return self._model.names
+
+    @property
+    def counters(self) -> tuple[str, ...]:
+        """The features whose rise per row is watched and explained, in place of their value."""
+        columns = self._model.columns
+        return tuple(self.names[source] for source in columns.source[columns.counter])
 
     @property
     def method(self) -> str:
-        return self._parts.recipe.method
+        return self._model.recipe.method
 
     @property
     def arl(self) -> float:
-        return self._parts.recipe.arl
+        return self._model.recipe.arl
 
     @property
     def threshold(self) -> float:
-        return self._parts.threshold
+        return self._model.threshold
 
     @property
     def rows(self) -> int:
         """The size of the reference."""
-        return int(self._parts.tree["rows"])
+        return self._model.rows
 
     @property
     def dependent(self) -> bool:
         """Whether the reference's rows depend on their past."""
-        return bool(self._parts.tree["dependent"])
+        return self._model.dependent
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Whatever in the reference was dropped, was treated specially or falls short."""
-        return tuple(self._parts.tree["warnings"])
+        return self._model.warnings
 
     def __repr__(self) -> str:
         kind = "dependent" if self.dependent else "independent"

@@ -10,8 +10,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from nncusum_stream.detection.arrays import Array
 from nncusum_stream.detection.limits import MOST_FEATURES
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.formats.rows import (
     NO_LABEL,
     Cell,

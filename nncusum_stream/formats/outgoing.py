@@ -13,6 +13,7 @@ from nncusum_stream.formats.rows import RecordError
 
 _LONGEST_LETTER = 512 << 10
 _TRUNCATED = "nncusum.truncated"
+_ADDED_FIELDS = ("triggered_by",)  # they come last, so that the others keep their places
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,11 @@ def alarm(
     identity = f"{record.topic}:{record.partition}:{record.offset}"
     identity += f".{row}" * bool(row) + f"@{incarnation}" * bool(incarnation)
     timestamp = _iso_time(record.timestamp)
+    of_event = asdict(event)
+    added = {name: of_event.pop(name) for name in _ADDED_FIELDS}
     fields = {
         "id": identity,
-        **asdict(event),
+        **of_event,
         "topic": record.topic,
         "partition": record.partition,
         "offset": record.offset,
@@ -62,6 +65,7 @@ def alarm(
         "key": key,
         "timestamp": record.timestamp if timestamp else None,
         "reference_version": reference_version,
+        **added,
     }
     headers = {
         "ce_specversion": "1.0",

@@ -1,11 +1,11 @@
 """Kafka records as rows."""
 
 import json
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import msgspec
-import numpy as np
 
 from nncusum_stream.detection.limits import MOST_FEATURES
 from nncusum_stream.formats.rows import (
@@ -19,7 +19,8 @@ from nncusum_stream.formats.rows import (
     to_rows,
 )
 
-_PLAIN = msgspec.json.Decoder(list[float] | dict[str, float])
+_JSON = msgspec.json.Decoder()
+_PLAIN = list[float] | dict[str, float]
 
 
 class Record(Protocol):
@@ -51,41 +52,51 @@ class Decoder:
 
     def rows(self, record: Record) -> list[Row]:
         """No rows for a tombstone. Raises `RecordError`, or `UnavailableError`."""
-        value = record.value
-        if value is None:
+        if record.value is None:
             return []
-        if len(value) > MOST_BYTES:
-            raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
-        if self._features:
-            try:
-                made = self._features(record)
-                return [] if made is None else to_rows(made)
-            except RecordError:
-                raise
-            except Exception as error:  # the user's code may raise anything
-                raise RecordError(
-                    "features", f"the features function raised {error!r:.200}"
-                ) from error
+        if self._features is None:
+            return rows_in(self.parse(record.value))
+        _check_length(record.value)
+        try:
+            made = self._features(record)
+            return [] if made is None else to_rows(made)
+        except RecordError:
+            raise
+        except Exception as error:  # the user's code may raise anything
+            raise RecordError("features", f"the features function raised {error!r:.200}") from error
+
+    def parse(self, value: bytes) -> Any:
+        """A record's value as Python's lists and dictionaries, for `rows_in` or a `Packer`."""
+        _check_length(value)
         if self._encoding == "float32":
             if not value or len(value) % 4:
                 raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
-            return to_rows(np.frombuffer(value[: 4 * MOST_FEATURES + 4], "<f4"))
+            return struct.unpack_from(f"<{min(len(value) // 4, MOST_FEATURES + 1)}f", value)
         if value[:1] == b"\0" and len(value) > 5:
             if not self._framed:
                 raise RecordError("syntax", "not JSON; if it is Avro, set --schema-registry")
-            return to_rows(self._framed(value))
-        return json_rows(value)
+            return self._framed(value)
+        return parse_json(value)
 
 
 def json_rows(text: bytes) -> list[Row]:
-    _check_size(text)
+    return rows_in(parse_json(text))
+
+
+def rows_in(parsed: Any) -> list[Row]:
+    """As `to_rows`, but quick for one row of plain numbers."""
     try:
-        row: Any = _PLAIN.decode(text)
-        if 0 < len(row) <= MOST_FEATURES and (type(row) is list or _plain_object(row)):
-            return [row]
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        pass
-    return to_rows(_parsed(text))
+        row: Any = msgspec.convert(parsed, _PLAIN)
+    except (msgspec.ValidationError, OverflowError):
+        return to_rows(parsed)
+    if 0 < len(row) <= MOST_FEATURES and (type(row) is list or _plain_object(row)):
+        return [row]
+    return to_rows(parsed)
+
+
+def _check_length(value: bytes) -> None:
+    if len(value) > MOST_BYTES:
+        raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
 
 
 def _check_size(text: bytes) -> None:
@@ -103,13 +114,11 @@ def _plain_object(row: dict[str, float]) -> bool:
 
 def parse_json(text: bytes) -> Any:
     _check_size(text)
-    return _parsed(text)
-
-
-def _parsed(text: bytes) -> Any:
-    """With the standard library, which also reads the NaN and Infinity that it writes."""
     try:
-        return json.loads(text)
+        try:
+            return _JSON.decode(text)
+        except ValueError:  # the standard library also reads the NaN and Infinity that it writes
+            return json.loads(text)
     except RecursionError:
         raise RecordError("limit", "nested too deep") from None
     except ValueError as error:

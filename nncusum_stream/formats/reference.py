@@ -1,11 +1,12 @@
 """Calibrating on rows as people have them, with ids, text and nested fields."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from nncusum_stream.detection.calibration import fit
-from nncusum_stream.detection.methods.interface import Progress
-from nncusum_stream.detection.profile import Parts, Profile, Recipe
+from nncusum_stream.detection.fitting import fit_model
+from nncusum_stream.detection.profile import Profile
+from nncusum_stream.detection.recipe import Ignored, Recipe
+from nncusum_stream.detection.scorers.interface import Progress
 from nncusum_stream.formats.layout import Layout, infer_layout, matches
 from nncusum_stream.formats.rows import Row
 
@@ -37,17 +38,10 @@ class Calibrator:
             if direction:
                 names = [name for name in layout.names if matches(name, pattern)] or [pattern]
                 directions += [f"{name}:{direction}" for name in names]
-        tree = fit(list(tables), layout.names, replace(self.recipe, ignore=directions), progress)
-        if sum(unusable):
-            notes = [
-                *notes,
-                f"{sum(unusable)} reference rows did not fit the others and were left out",
-            ]
-        tree["warnings"] = [*notes, *tree["warnings"]]
-        return Profile(Parts(tree, self.recipe.network))
+        if left_out := sum(unusable):
+            notes = [*notes, f"{left_out} reference rows did not fit the others and were left out"]
+        recipe = replace(self.recipe, ignore=directions)
+        return Profile(fit_model(tables, layout.names, recipe, progress, notes))
 
-    def _ignored(self) -> Iterator[tuple[str, str]]:
-        """Each pattern, with its direction or none."""
-        for entry in self.recipe.ignore:
-            pattern, _, direction = entry.rpartition(":")
-            yield (pattern, direction) if pattern and direction in ("up", "down") else (entry, "")
+    def _ignored(self) -> list[Ignored]:
+        return [Ignored.parse(entry) for entry in self.recipe.ignore]

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from statistics import mode
 
@@ -38,7 +39,7 @@ class TextTable:
             if len(sample) >= _SAMPLE:
                 break
         self._delimiter = max(delimiters, key=lambda d: _plausibility(sample, d))
-        rows = list(_split(iter(sample), self._delimiter, lenient=True))
+        rows = _split_on_trial(sample, self._delimiter)
         if not rows:
             raise ValueError("there are no rows in it")
         self._width = mode(len(cells) for _, cells in rows[len(rows) // 2 :])
@@ -63,7 +64,8 @@ class TextTable:
     def _without_totals(self) -> Iterator[_Cells]:
         """Among labels, "total" is a sum only in the last row, and only if it is new there."""
         lines = (line for line in self._lines if line[0] >= self._first)
-        rows, seen = _split(lines, self._delimiter, hashed=self._width * self._labelled), set()
+        rows = (row for row in _split(lines, self._delimiter) if not self._is_comment(row[1]))
+        seen = set()
         for row in rows:
             while _SUMMARY.fullmatch(word := row[1][0]) and word not in seen:
                 if not self._labelled or (following := next(rows, None)) is None:
@@ -72,6 +74,13 @@ class TextTable:
                 yield row
                 row = following
             yield row
+
+    def _is_comment(self, cells: list[str]) -> bool:
+        """A whole row with a number in it is none, though it begins with a label like #ff0000."""
+        if not _COMMENT.match(cells[0]):
+            return False
+        labelled = self._labelled and len(cells) == self._width and cells[0][1:2].strip()
+        return not (labelled and any(map(_is_number, cells[1:])))
 
     def _find_header(self, rows: list[_Cells]) -> tuple[list[str] | None, int]:
         """The names, and the line of the first data row. A title may stand above them."""
@@ -117,14 +126,8 @@ class TextTable:
         return None, number
 
 
-def _split(
-    lines: Iterator[Line], delimiter: str, lenient: bool = False, hashed: int = 0
-) -> Iterator[_Cells]:
-    """Rows that are not empty, each with its first line's number.
-
-    `lenient` stops at a fault, for a guess that may be wrong. A row of `hashed` cells with
-    a number among them may begin with a label such as #ff0000.
-    """
+def _split(lines: Iterator[Line], delimiter: str) -> Iterator[_Cells]:
+    """Rows that are not empty, comments too, each with its first line's number."""
     numbers: list[int] = []  # of the row being read: a quoted cell may span lines
 
     def texts() -> Iterator[str]:
@@ -136,22 +139,28 @@ def _split(
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
             number, cells = numbers[0], [cell.strip() for cell in cells]
             numbers.clear()
-            if not any(cells):
-                continue
-            labelled = len(cells) == hashed and cells[0][1:2].strip()
-            if not _COMMENT.match(cells[0]) or (labelled and any(map(_is_number, cells[1:]))):
+            if any(cells):
                 yield number, cells
-            elif lenient and len(cells) > 1:  # numpy writes its header as a comment
-                first = cells[0].lstrip("# ")
-                yield number, cells[1:] if delimiter == " " and not first else [first, *cells[1:]]
     except csv.Error as error:
-        if not lenient:
-            raise ValueError(f"line {numbers[0]}: {error}") from None
+        raise ValueError(f"line {numbers[0]}: {error}") from None
+
+
+def _split_on_trial(sample: list[Line], delimiter: str) -> list[_Cells]:
+    """The rows up to the first fault, for a delimiter that may be the wrong one."""
+    rows = []
+    with suppress(ValueError):
+        for number, cells in _split(iter(sample), delimiter):
+            if not _COMMENT.match(cells[0]):
+                rows.append((number, cells))
+            elif len(cells) > 1:  # numpy writes its header as a comment
+                first, rest = cells[0].lstrip("# "), cells[1:]
+                rows.append((number, rest if delimiter == " " and not first else [first, *rest]))
+    return rows
 
 
 def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
     """The part of the cells that are numbers, in rows that agree on their width."""
-    rows = [cells for _, cells in _split(iter(sample[len(sample) // 2 :]), delimiter, True)]
+    rows = [cells for _, cells in _split_on_trial(sample[len(sample) // 2 :], delimiter)]
     if not rows:
         return -1, False
     width, agreeing = Counter(map(len, rows)).most_common(1)[0]

@@ -7,7 +7,7 @@ from redis import Redis
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.reference import Calibrator
 from nncusum_stream.formats.rows import LONGEST_NAME, RecordError, Row, key_in
-from nncusum_stream.service.cluster import Cluster
+from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.settings import Settings
 from nncusum_stream.store.pool import Pool

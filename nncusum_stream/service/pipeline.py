@@ -10,25 +10,25 @@ from typing import Any
 import faust
 from faust.types import TP
 
-from nncusum_stream.detection.codec import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry import Registry
-from nncusum_stream.service.calibrations import Calibrations
-from nncusum_stream.service.cluster import Cluster
-from nncusum_stream.service.connections import connect_redis, redis_errors
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.clients.connections import connect_redis, redis_errors
+from nncusum_stream.service.clients.feed import Feed, Fetch
+from nncusum_stream.service.clients.host import check_host, host_connection
+from nncusum_stream.service.clients.publisher import Publisher
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.feed import Feed, Fetch
 from nncusum_stream.service.health import Health
-from nncusum_stream.service.host import check_host, host_connection
-from nncusum_stream.service.observations import ObservationPartition
-from nncusum_stream.service.owner import Owner
-from nncusum_stream.service.publisher import Publisher
-from nncusum_stream.service.recipes import calibrator_for
-from nncusum_stream.service.references import ReferencePartition
+from nncusum_stream.service.monitoring.web import Site
+from nncusum_stream.service.partitions.observations import ObservationPartition
+from nncusum_stream.service.partitions.owner import Owner
+from nncusum_stream.service.partitions.references import ReferencePartition
+from nncusum_stream.service.profiles.calibrations import Calibrations
+from nncusum_stream.service.profiles.recipes import calibrator_for
+from nncusum_stream.service.profiles.versions import Versions
 from nncusum_stream.service.settings import Settings, build
-from nncusum_stream.service.versions import Versions
-from nncusum_stream.service.web import Site
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.codec import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
 from nncusum_stream.store.values import dump, load
 
 # KEYS: checkpoint, detectors, summaries. ARGV: the expected epoch, the new one, then triples

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.codec import FORMAT, DamagedError, check_format
+from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, check_format
 from nncusum_stream.store.values import dump, load
 
 # KEYS: about, keys, the shared list, then one list per key.

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from nncusum_stream.detection.codec import DamagedError, seal, unseal
+from nncusum_stream.detection.storage.envelope import DamagedError, seal, unseal
 
 _Value = TypeVar("_Value")
 

@@ -111,7 +111,8 @@ def test_detect_prints_a_table_and_draws_a_chart(files):
         cwd=files,
     )
     header, change, *_ = result.stdout.splitlines()
-    assert header.split() == ["EVENT", "ROW", "ONSET", "TIME", "FEATURES"]
+    assert header.split() == ["EVENT", "ROW", "ONSET", "TIME", "TRIGGERED", "BY", "FEATURES"]
+    assert change.split()[5] == "extremes"
     assert "$b_ rose from" in change and "left out of the features: when" in result.stderr
     assert imread(files / "chart.png").std() > 0.05
 

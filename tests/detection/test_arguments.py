@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nncusum_stream import Profile, calibrate
-from nncusum_stream.detection.codec import DamagedError, NewerFormatError, pack, seal, unpack
 from nncusum_stream.detection.rate import parse_arl
+from nncusum_stream.detection.storage.codec import pack, unpack
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError, seal
 from tests.detection.helpers import normal, profile_of
 
 
@@ -86,10 +87,10 @@ def test_stored_bytes_of_another_profile_kind_or_format_are_refused():
         profile_of(seed=1).restore(data)
     with pytest.raises(DamagedError, match="not a stored profile"):
         Profile.from_bytes(data)
-    with pytest.raises(NewerFormatError, match="format 2"):
-        profile_of().restore(data[:4] + b"\2" + data[5:])
+    with pytest.raises(NewerFormatError, match="format 3"):
+        profile_of().restore(data[:4] + b"\3" + data[5:])
     tree = unpack("detector", data)
-    tree["state"]["model"]["weights"] = np.zeros(3, np.float32)
+    tree["state"]["scorers"][0]["scorers"][0]["learner"]["weights"] = np.zeros(3, np.float32)
     with pytest.raises(DamagedError, match="does not fit"):
         profile_of().restore(pack("detector", tree))
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from nncusum_stream import Profile, calibrate
 from nncusum_stream.detection.methods import METHODS
 from tests.detection.helpers import autoregressive, changes, normal
+from tests.services.rig import ROOT
 
 ARL = 2000
 SMALL = {"window": 40, "hidden": 8, "minibatch": 40, "burn_in": 1000, "learning_rate": 0.01}
@@ -53,6 +54,8 @@ def test_a_change_is_raised_explained_and_recovered_from(case):
     assert change.index < 503 < recovery.index < 900
     assert abs(change.change_index - 303) <= 5
     assert change.statistic > change.threshold == profile.threshold
+    assert f"| `{change.triggered_by}` |" in (ROOT / "docs/method.md").read_text()
+    assert recovery.triggered_by is None
     assert (change.features[0].name, change.features[0].moved) == ("1", "up")
 
 

@@ -5,9 +5,6 @@ import pytest
 import torch
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.methods.nncusum import hidden
-from nncusum_stream.detection.methods.nncusum.custom import Custom, Waves
-from nncusum_stream.detection.methods.nncusum.evidence import COMPARED
 from tests.detection.helpers import changes, normal, only_change, profile_of
 
 MOVES = {
@@ -145,28 +142,6 @@ def test_an_adapting_detector_takes_the_new_state_as_normal_across_a_restore():
         again += detector.update(part)
         detector = profile.restore(detector.to_bytes())
     assert (again, detector.to_bytes()) == (events, whole.to_bytes())
-
-
-def test_the_fused_network_has_torchs_gradients_and_events(rng):
-    pool = normal(500).astype(np.float32)
-    weights = (hidden.warmed_up(pool, None, rng)["weights"] + 0.1).astype(np.float32)
-    expected = Custom(pool, pool, Waves).gradient(torch.from_numpy(weights).view(-1), pool[:80])
-    np.testing.assert_allclose(hidden.gradient(weights, pool[:80]).ravel(), expected, atol=1e-5)
-
-    profile, rows = profile_of(width=3), normal(1000, 3, seed=1)
-    rows[50:, 2] = np.sign(rows[50:, 0] * rows[50:, 1]) * np.abs(rows[50:, 2])
-    twin = type(profile).from_bytes(profile.to_bytes())
-    training, testing = twin._parts.model._hidden._pools
-    head = twin._parts.model._hidden = Custom(training, testing[: -COMPARED + 1], Waves)
-    states = [profile._parts.model.start() for _ in range(2)]
-    inputs = rows[:103].astype(np.float32)
-    fused, defined = (
-        h.advance(s, inputs, 0, 1)
-        for h, s in zip((profile._parts.model._hidden, head), states, strict=True)
-    )
-    np.testing.assert_allclose(fused[0], defined[0], atol=1e-3)
-    np.testing.assert_allclose(states[0]["weights"], states[1]["weights"], atol=1e-3)
-    assert [e.index for e in changes(profile, rows)] == [e.index for e in changes(twin, rows)] != []
 
 
 def test_a_users_network_is_what_learns():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.dependence import is_dependent
+from nncusum_stream.detection.preprocessing.dependence import is_dependent
 from tests.detection.helpers import autoregressive, changes, cyclic, normal, only_change, profile_of
 
 

@@ -5,12 +5,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 from nncusum_stream.formats.layout import Layout
 from nncusum_stream.formats.packing import Packer
 from nncusum_stream.formats.records import Decoder
+from nncusum_stream.formats.rows import RecordError
 
 LAYOUTS = [
     Layout(["id", "a", "b"], ["a", "b"], {}, None),
@@ -27,8 +28,12 @@ _ROWS = st.lists(_CELLS, max_size=3) | st.dictionaries(_NAMES, _CELLS)
     st.sampled_from(["json", "float32"]),
 )
 def test_whatever_is_packed_is_the_decoders_one_row(value, encoding):
+    try:
+        parsed = Decoder(encoding).parse(value)
+    except RecordError:
+        reject()
     for layout in LAYOUTS:
-        if packed := Packer(layout, encoding)(value):
+        if packed := Packer(layout)(parsed):
             [row] = Decoder(encoding).rows(SimpleNamespace(value=value))
             np.testing.assert_array_equal(np.frombuffer(packed), layout.vector(row), strict=True)
 
@@ -43,4 +48,5 @@ def test_whatever_is_packed_is_the_decoders_one_row(value, encoding):
     ],
 )
 def test_the_common_records_take_the_quick_way(encoding, value, expected):
-    np.testing.assert_array_equal(np.frombuffer(Packer(LAYOUTS[0], encoding)(value)), expected)
+    packed = Packer(LAYOUTS[0])(Decoder(encoding).parse(value))
+    np.testing.assert_array_equal(np.frombuffer(packed), expected)

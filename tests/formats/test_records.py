@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.codec import DamagedError, seal
+from nncusum_stream.detection.storage.envelope import DamagedError, seal
 from nncusum_stream.formats.layout import infer_layout
 from nncusum_stream.formats.outgoing import dead_letter
 from nncusum_stream.formats.records import Decoder

@@ -8,11 +8,11 @@ import signal
 import sys
 
 from nncusum_stream.cli.main import main
-from nncusum_stream.service.calibrations import Calibrations
-from nncusum_stream.service.feed import _Consumer
-from nncusum_stream.service.observations import ObservationPartition
-from nncusum_stream.service.publisher import Publisher
-from nncusum_stream.service.references import ReferencePartition
+from nncusum_stream.service.clients.feed import _Consumer
+from nncusum_stream.service.clients.publisher import Publisher
+from nncusum_stream.service.partitions.observations import ObservationPartition
+from nncusum_stream.service.partitions.references import ReferencePartition
+from nncusum_stream.service.profiles.calibrations import Calibrations
 
 step, published = sys.argv[1], []
 deliver, save, add = Publisher._deliver, ObservationPartition.save, ReferencePartition.save

@@ -59,8 +59,7 @@ def test_each_stream_learns_from_its_first_rows_across_a_restart_and_idle_keys_e
         rig.produce(values, keys=[b"low", b"high"] * len(part))
         rig.settle()
         worker.stop()
-    expected = calibrate(rows[:400]).detector()
-    expected._resume(400, False)
+    expected = calibrate(rows[:400]).take_over(400)
     events = [as_json(event) for event in expected.update(rows[400:])]
     assert [{n: a[n] for n in events[0]} for a in rig.alarms() if a["key"] == "low"] == events
     assert Counter(a["key"] for a in rig.alarms()) == {"low": 2, "high": 2}

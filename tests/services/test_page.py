@@ -27,7 +27,7 @@ def test_the_token_guards_all_but_the_probes_and_logs_can_be_json(rig):
 
 IMPATIENT = """
 from nncusum_stream.cli.main import main
-from nncusum_stream.service import web
+from nncusum_stream.service.monitoring import web
 web.STALLED_SECONDS = 1
 main(["worker"])
 """

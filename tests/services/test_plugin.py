@@ -15,7 +15,7 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from nncusum_stream import attach
-from nncusum_stream.service.host import check_host
+from nncusum_stream.service.clients.host import check_host
 from tests.services.rig import Rig, eventful_rows, normal_rows, until
 
 

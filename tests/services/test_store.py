@@ -3,7 +3,7 @@
 import pytest
 from redis.crc import key_slot
 
-from nncusum_stream.detection.codec import DamagedError
+from nncusum_stream.detection.storage.envelope import DamagedError
 from nncusum_stream.store.checkpoints import FencedError, Head, Summary
 from nncusum_stream.store.pool import Entry, Position
 

@@ -118,10 +118,10 @@ def test_a_checkpoint_of_a_newer_format_is_left_alone(rig, worker):
     worker.stop()
     head = rig.redis.hget(key(rig, "checkpoint"), "head")
     rig.redis.hset(
-        key(rig, "checkpoint"), "head", newer := head[:4] + struct.pack("<H", 2) + head[6:]
+        key(rig, "checkpoint"), "head", newer := head[:4] + struct.pack("<H", 3) + head[6:]
     )
     rig.send(ROWS[650:])
-    rig.worker().wait_for("Holding back.*has format 2 and this release reads up to 1: upgrade")
+    rig.worker().wait_for("Holding back.*has format 3 and this release reads up to 2: upgrade")
     assert rig.redis.hget(key(rig, "checkpoint"), "head") == newer
     rig.redis.hset(key(rig, "checkpoint"), "head", head)
     rig.assert_undisturbed()

@@ -1,18 +1,58 @@
 """Values that a release stored must open in every later one. Never make these files again."""
 
 import gzip
+import json
+import zlib
+from contextlib import closing
 
 import msgspec
+import numpy as np
 import pytest
 
 from nncusum_stream import Profile
 from nncusum_stream.detection.methods import METHODS
-from tests.services.rig import ROOT, eventful_rows, normal_rows, until
+from nncusum_stream.service.clients.cluster import Cluster
+from tests.services.rig import ROOT, as_json, eventful_rows, normal_rows, until
 
 
 def stored(name):
     data = (ROOT / f"tests/fixtures/format-1/{name}.msgpack.gz").read_bytes()
     return msgspec.msgpack.decode(gzip.decompress(data))
+
+
+def floats(data):
+    return np.frombuffer(data, "<f4").reshape(-1, 5).astype(float)
+
+
+def alike(found, released):
+    """In every field that the release had, give or take another processor's rounding."""
+    if isinstance(released, dict):
+        return all(alike(found[name], value) for name, value in released.items())
+    if isinstance(released, list):
+        return len(found) == len(released) and all(map(alike, found, released))
+    return found == (pytest.approx(released, 1e-2, 1e-3) if type(released) is float else released)
+
+
+def fill_redis(rig, values):
+    for key, value in values.items():
+        if isinstance(value, dict):
+            rig.redis.hset(rig.name + key, mapping=value)
+        else:
+            (rig.redis.sadd if key.endswith(":keys") else rig.redis.rpush)(rig.name + key, *value)
+
+
+@pytest.mark.parametrize("name", stored("detectors"))
+@pytest.mark.parametrize("moment", ["new", "calm", "in a change", "later"])
+def test_a_stored_detector_goes_on_to_the_events_of_its_release(name, moment):
+    case = stored("detectors")[name]
+    profile, rows = Profile.from_bytes(case["profile"]), floats(case["rows"])
+    stored_anew = Profile.from_bytes(profile.to_bytes())
+    saved = case["detectors"].get(moment)
+    detector = stored_anew.restore(saved) if saved else stored_anew.detector(3)
+    released = [event for event in case["events"] if event["index"] >= detector.count]
+    events = detector.update(rows[detector.count : 700])
+    events += profile.restore(detector.to_bytes()).update(rows[700:])
+    assert released and alike([as_json(event) for event in events], released)
 
 
 @pytest.mark.parametrize("name", [*METHODS, "dependent"])
@@ -30,11 +70,7 @@ def test_a_stored_detector_goes_on(name):
 
 def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
     """The key `pump` had its own reference, and had read 233 of `eventful_rows`."""
-    for key, value in stored("redis").items():
-        if isinstance(value, dict):
-            rig.redis.hset(rig.name + key, mapping=value)
-        else:
-            (rig.redis.sadd if key.endswith(":keys") else rig.redis.rpush)(rig.name + key, *value)
+    fill_redis(rig, stored("redis"))
     rig.create_topics()
     rig.produce(eventful_rows(400)[233:].tolist(), keys=[b"pump"] * 167)
     worker = rig.worker("--stream-by", "key")
@@ -43,3 +79,40 @@ def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
     assert (alarm["kind"], alarm["reference_version"]) == ("recovery", 1)
     assert rig.pool.stretches("pump") == [normal_rows(400).tolist()]
     assert "afresh" not in worker.log and "Calibrating" not in worker.log
+
+
+def released_pipeline(rig, pipeline):
+    """Put back its topics and its Redis, which must know the topics by this broker's ids."""
+    rig.create_topics(partitions=2)
+    for role, records in pipeline["topics"].items():
+        for partition, key, value, _ in records:
+            rig.producer.send(rig.topics[role], value, key, partition=partition)
+    rig.producer.flush()
+    with closing(Cluster(rig.settings)) as cluster:
+        logs = {role: cluster.topic(topic).log for role, topic in rig.topics.items()}
+    values = {key.removeprefix("released"): value for key, value in pipeline["redis"].items()}
+    values[":{reference}:about"][b"position:0"] = f"2 {logs['reference']}"
+    for partition in (0, 1):
+        checkpoint = values[f":{{partition-{partition}}}:checkpoint"]
+        head = msgspec.msgpack.decode(checkpoint[b"head"][10:]) | {"log": logs["observations"]}
+        body = msgspec.msgpack.encode(head)
+        checkpoint[b"head"] = b"NNCS\1\0" + zlib.crc32(body).to_bytes(4, "little") + body
+    fill_redis(rig, values)
+
+
+def test_a_worker_takes_over_the_redis_and_topics_of_the_release_in_mid_change(rig):
+    pipeline = stored("pipeline")
+    released_pipeline(rig, pipeline)
+    for partition, (key, rows) in enumerate(pipeline["rest"].items()):
+        values = floats(rows).tolist()
+        rig.produce(values, partition=partition, keys=[key.encode()] * len(values))
+    worker = rig.worker("--stream-by", "key", "--min-reference", 400)
+    rig.settle()
+    alarms = [json.loads(record.value) for record in rig.records()]
+    for key in pipeline["rest"]:
+        released = [alarm for alarm in pipeline["alarms"] if alarm["key"] == key]
+        for alarm in released:
+            del alarm["id"], alarm["topic"], alarm["timestamp"]
+        assert alike([alarm for alarm in alarms if alarm["key"] == key], released)
+    assert worker.log.count("is ours from offset 347") == 2
+    assert rig.pool.facts().added == 800 and "afresh" not in worker.log

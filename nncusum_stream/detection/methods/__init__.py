@@ -1,25 +1,37 @@
-"""The methods by name. A method's module is imported only when it is used."""
+"""The methods by name. Each is an ensemble of scorers, whose module is imported when it is used."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, cast
+from pkgutil import resolve_name
+from typing import Any
 
-if TYPE_CHECKING:
-    from nncusum_stream.detection.methods.interface import Method
+DEFAULT_METHOD = "nn-cusum"
 
-_MODULES = {
-    "nn-cusum": "nncusum",
-    "paper": "paper",
-    "onnc": "onnc",
-    "onnr": "onnr",
-    "wl-glr": "wl_glr",
-    "wl-cusum": "wl_cusum",
-    "mewma": "mewma",
-    "h-cusum": "h_cusum",
+_BASELINES = {
+    "paper": "baselines.paper:PaperMethod",
+    "onnc": "baselines.onnc:OnncMethod",
+    "onnr": "baselines.onnr:OnnrMethod",
+    "wl-glr": "baselines.wl_glr:WlGlrMethod",
+    "wl-cusum": "baselines.wl_cusum:WlCusumMethod",
+    "mewma": "baselines.mewma:MewmaMethod",
+    "h-cusum": "baselines.h_cusum:HCusumMethod",
 }
-METHODS = tuple(_MODULES)
+_ENSEMBLES = {
+    "checks": "checks:ColumnChecks",
+    "independent": "independent:Independent",
+    "series": "series:Series",
+    **_BASELINES,
+}
+METHODS = (DEFAULT_METHOD, *_BASELINES)
 
 
-def method_named(name: str) -> "Method":
-    if name not in _MODULES:
-        raise ValueError(f"unknown method {name!r}: choose from {', '.join(METHODS)}")
-    return cast("Method", import_module(f"{__name__}.{_MODULES[name]}"))
+def ensemble_named(name: str) -> Any:
+    """A subclass of `Ensemble`, by its `name`."""
+    return resolve_name(f"{__name__}.{_ENSEMBLES[name]}")
+
+
+def ensemble_for(method: str, dependent: bool = False) -> Any:
+    """The subclass of `Ensemble` that a method uses on such rows."""
+    if method not in METHODS:
+        raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
+    if method == DEFAULT_METHOD:
+        return ensemble_named("series" if dependent else "independent")
+    return ensemble_named(method)

@@ -1,0 +1,1 @@
+"""From increments to events: sums, thresholds, one alarm per change, and explanations."""

@@ -1,0 +1,166 @@
+"""A linear function of a few basis functions of each input, trained on the paper's MMD loss.
+
+That loss, the difference between the function's means on the stream and on the reference, is
+solved by the running mean of the basis. So training is one addition per weight. Each memory gives
+two heads. The dense one shrinks the mean as a whole (James and Stein, 1961), for many inputs
+moving a little. The sparse one keeps only its outstanding entries, for a few moving.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nncusum_stream.detection.learners.shrinkage import outstanding_square, running_noise
+from nncusum_stream.detection.learners.strides import (
+    COMPARED,
+    STRIDE,
+    Outputs,
+    circular,
+    compared_rows,
+    strides_begun,
+)
+from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+
+# All chosen on the ten changes.
+MEMORIES = (15.0, 100.0, 700.0)  # in rows
+_LARGEST_SQUARE = 9
+_RIDGE = 0.005  # silences the functions that an input with few distinct values cannot tell apart
+_LEAST_KEPT = 0.02  # of a dense head's mean
+_LEAST_ODDS = 1e-3  # keeps their fourth power out of the slow subnormal range
+
+HEAD_MEMORIES = tuple(memory for memory in MEMORIES for _ in ("dense", "sparse"))
+_HEADS = len(HEAD_MEMORIES)
+_FUNCTIONS = 4
+
+
+class Basis(NamedTuple):
+    """Makes each input's functions orthonormal on the training half of the reference."""
+
+    mean: Array  # (functions, inputs)
+    mixing: Array  # (functions, functions, inputs), lower triangular
+
+
+def fit_basis(training: Array) -> Basis:
+    width = training.shape[1]
+    unmixed = Basis(
+        np.zeros((_FUNCTIONS, width), np.float32),
+        singles(np.repeat(np.eye(_FUNCTIONS)[:, :, None], width, 2)),
+    )
+    values = expand(unmixed, training).reshape(-1, _FUNCTIONS, width)
+    mean = values.mean(0, dtype=np.float64)
+    values -= singles(mean)
+    covariance = np.einsum("iaj,ibj->jab", values, values, dtype=np.float64) / len(values)
+    mixing = np.linalg.inv(np.linalg.cholesky(covariance + _RIDGE * np.eye(_FUNCTIONS)))
+    return Basis(singles(mean), singles(mixing.transpose(1, 2, 0)))
+
+
+@kernel
+def expand(basis: Basis, rows: Array) -> Array:
+    """(rows, inputs) as (rows, functions x inputs): x, x^2 / 2, and x and |x| cut off at 1."""
+    mean, mixing = basis
+    one = np.float32(1)
+    out = np.empty((len(rows), _FUNCTIONS, rows.shape[1]), np.float32)
+    plain = np.empty_like(mean)
+    for i in range(len(rows)):
+        for j in range(rows.shape[1]):
+            x = rows[i, j]
+            plain[0, j] = x
+            plain[1, j] = least(x * x, np.float32(_LARGEST_SQUARE)) * np.float32(0.5)
+        for j in range(rows.shape[1]):
+            x = rows[i, j]
+            plain[2, j] = least(most(x, -one), one)
+            plain[3, j] = least(abs(x), one)
+        for f in range(_FUNCTIONS):
+            for j in range(rows.shape[1]):
+                out[i, f, j] = mixing[f, 0, j] * (plain[0, j] - mean[0, j])
+            for g in range(1, f + 1):
+                for j in range(rows.shape[1]):
+                    out[i, f, j] += mixing[f, g, j] * (plain[g, j] - mean[g, j])
+    return out.reshape(len(rows), _FUNCTIONS * rows.shape[1])
+
+
+@dataclass
+class LinearState:
+    means: Array  # (memories, functions x inputs)
+    stride_sum: Array
+    weights: Array  # (heads, functions x inputs)
+
+
+class LinearLearner:
+    def __init__(self, basis: Basis, trained_on: int, testing: Array) -> None:
+        self._basis, self._trained_on = basis, trained_on
+        self._testing = expand(basis, circular(testing))
+
+    def start(self) -> LinearState:
+        size = self._testing.shape[1]
+        return LinearState(
+            means=np.zeros((len(MEMORIES), size), np.float32),
+            stride_sum=np.zeros(size, np.float32),
+            weights=np.zeros((_HEADS, size), np.float32),
+        )
+
+    def advance(self, state: LinearState, rows: Array, position: int, seed: int) -> Outputs:
+        values = expand(self._basis, rows)
+        arrays = state.means, state.stride_sum, state.weights
+        return Outputs(*_advance(*arrays, self._testing, self._trained_on, values, position, seed))
+
+
+@kernel
+def _train(means: Array, stride_sum: Array, weights: Array, trained_on: int, seen: int) -> None:
+    single, size = np.float32, len(stride_sum)
+    width = size // _FUNCTIONS
+    means_by_function = means.reshape(len(means), _FUNCTIONS, width)
+    weights_by_function = weights.reshape(len(weights), _FUNCTIONS, width)
+    for k in range(len(MEMORIES)):
+        dense, sparse = 2 * k, 2 * k + 1
+        rate = single(1 - np.exp(-STRIDE / MEMORIES[k]))
+        for j in range(size):
+            means[k, j] += rate * (stride_sum[j] * single(1 / STRIDE) - means[k, j])
+
+        noise = running_noise(MEMORIES[k], seen, trained_on)
+        per_outstanding = single(1 / outstanding_square(noise, float(size)))
+        for j in range(size):  # a smooth threshold: half is kept of a mean that just stands out
+            odds = most(means[k, j] * means[k, j] * per_outstanding, single(_LEAST_ODDS))
+            odds = (odds * odds) * (odds * odds)
+            weights[sparse, j] = means[k, j] * odds / (single(1) + odds)
+
+        for f in range(_FUNCTIONS):
+            energy = single(1e-20)
+            for j in range(width):
+                energy += means_by_function[k, f, j] * means_by_function[k, f, j]
+            kept = single(max(1 - noise * (width + np.sqrt(width)) / energy, _LEAST_KEPT))
+            for j in range(width):
+                weights_by_function[dense, f, j] = means_by_function[k, f, j] * kept
+    for j in range(size):
+        stride_sum[j] = 0
+
+
+@kernel
+def _advance(
+    means: Array,
+    stride_sum: Array,
+    weights: Array,
+    testing: Array,
+    trained_on: int,
+    values: Array,
+    position: int,
+    seed: int,
+) -> tuple[Array, Array]:
+    stream = np.empty((len(values), _HEADS), np.float32)
+    reference = np.empty((strides_begun(position, len(values)), _HEADS, COMPARED), np.float32)
+    begun = 0
+    for i in range(len(values)):
+        if (position + i) % STRIDE == 0:
+            np.dot(weights, compared_rows(testing, position + i, seed).T, reference[begun])
+            begun += 1
+        for k in range(_HEADS):
+            output = np.float32(0)
+            for j in range(values.shape[1]):
+                output += weights[k, j] * values[i, j]
+            stream[i, k] = output
+        for j in range(values.shape[1]):
+            stride_sum[j] += values[i, j]
+        if (position + i + 1) % STRIDE == 0:
+            _train(means, stride_sum, weights, trained_on, position + i + 1)
+    return stream, reference

@@ -1,0 +1,230 @@
+"""A quadratic function of the inputs, trained on the paper's MMD loss.
+
+That loss is solved by the running mean of the products of two inputs, which is a matrix. The
+sparse head keeps its few outstanding entries. The low-rank head keeps its leading eigenvector, for
+many features that begin to move together. Inputs are paired within blocks, which keeps the work
+linear in their number.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nncusum_stream.detection.learners.shrinkage import outstanding_square, running_noise
+from nncusum_stream.detection.learners.strides import (
+    COMPARED,
+    STRIDE,
+    Outputs,
+    circular,
+    compared_rows,
+    strides_begun,
+)
+from nncusum_stream.detection.numerics.arrays import Array, kernel, most, singles
+
+HEADS = 2
+_SPARSE, _LOW_RANK = range(HEADS)
+
+_MEAN_SIZE, _SIZE_SPREAD = 0.8, 0.6  # derived: of |x| for a standard normal x
+
+# All chosen on the ten changes.
+MEMORY = 200.0  # in rows
+_BLOCK = 128  # inputs
+_KEPT = 12  # pairs
+_LEAST_VARIANCE = 0.5  # of a product
+_FAINTEST = 0.6  # of an outstanding square; under it a pair is not even considered
+_LONGEST_WEIGHTS = 0.6  # the norm of the kept pairs' weights
+_INERTIA = 0.5  # of the eigenvector, in the noise's sigma
+_NOISE_EDGE = 1.8  # in sigma. Noise alone gives eigenvalues up to 2 (Wigner's semicircle)
+
+
+class Products(NamedTuple):
+    """Of the training half of the reference, each (blocks, inputs, inputs)."""
+
+    mean: Array
+    scale: Array  # one over the spread; 0 for a feature paired with itself
+
+
+def pair_inputs(rows: Array) -> Array:
+    """(rows, features) as (rows, blocks, inputs). Few features bring their sizes along too."""
+    count, width = rows.shape
+    if 2 * width <= _BLOCK:
+        sizes = (np.abs(rows) - np.float32(_MEAN_SIZE)) / np.float32(_SIZE_SPREAD)
+        return np.concatenate((rows, sizes), 1)[:, None]
+    blocks = -(-width // _BLOCK)
+    if width % blocks:
+        rows = np.concatenate((rows, np.zeros((count, -width % blocks), np.float32)), 1)
+    return rows.reshape(count, blocks, -1)
+
+
+def fit_products(training: Array) -> Products:
+    inputs = pair_inputs(training).transpose(1, 0, 2)
+    mean = inputs.transpose(0, 2, 1) @ inputs / len(training)
+    square = (inputs**2).transpose(0, 2, 1) @ inputs**2 / len(training)
+    spread = np.sqrt(np.maximum(square - mean**2, _LEAST_VARIANCE))
+    feature = np.arange(inputs.shape[2]) % training.shape[1]
+    return Products(singles(mean), singles(np.where(feature[:, None] != feature, 1 / spread, 0)))
+
+
+@dataclass
+class PairState:
+    means: Array  # (blocks, inputs, inputs), of the standardised products
+    stride: Array  # (blocks, STRIDE, inputs), the rows so far
+    leading: Array  # (blocks, inputs), the eigenvectors
+    kept: Array  # (pairs, 3): the block and the two inputs
+    weights: Array  # one per kept pair, then one per eigenvector
+
+
+class PairLearner:
+    def __init__(self, products: Products, trained_on: int, testing: Array) -> None:
+        self._products, self._trained_on = products, trained_on
+        self._testing = pair_inputs(circular(testing))
+
+    def start(self) -> PairState:
+        blocks, size, _ = self._products.mean.shape
+        return PairState(
+            means=np.zeros((blocks, size, size), np.float32),
+            stride=np.zeros((blocks, STRIDE, size), np.float32),
+            leading=np.full((blocks, size), size**-0.5, np.float32),
+            kept=np.zeros((_KEPT, 3), np.int64),
+            weights=np.zeros(_KEPT + blocks, np.float32),
+        )
+
+    def advance(self, state: PairState, rows: Array, position: int, seed: int) -> Outputs:
+        arrays = state.means, state.stride, state.leading, state.kept, state.weights
+        fitted = *self._products, self._testing, self._trained_on
+        return Outputs(*_advance(*arrays, *fitted, pair_inputs(rows), position, seed))
+
+
+@kernel
+def _evaluate(leading: Array, kept: Array, weights: Array, rows: Array, out: Array) -> None:
+    """Into `out`, which is (HEADS, rows)."""
+    for i in range(len(rows)):
+        out[_SPARSE, i] = together = np.float32(0)
+        for b in range(len(leading)):
+            along = np.float32(0)
+            for j in range(leading.shape[1]):
+                along += leading[b, j] * rows[i, b, j]
+            together += weights[_KEPT + b] * along * along
+        out[_LOW_RANK, i] = together
+    for k in range(_KEPT):
+        if weights[k]:
+            block, one, other = kept[k, 0], kept[k, 1], kept[k, 2]
+            for i in range(len(rows)):
+                out[_SPARSE, i] += weights[k] * (rows[i, block, one] * rows[i, block, other])
+
+
+@kernel
+def _keep(kept: Array, weights: Array, weight: float, block: int, one: int, other: int) -> None:
+    """Put this pair in the place of the weakest kept one, if it is stronger."""
+    weakest = 0
+    for k in range(_KEPT):
+        if abs(weights[k]) < abs(weights[weakest]):
+            weakest = k
+    if abs(weight) > abs(weights[weakest]):
+        weights[weakest] = weight
+        kept[weakest, 0], kept[weakest, 1], kept[weakest, 2] = block, one, other
+
+
+@kernel
+def _power_step(vector: Array, image: Array, noise: float) -> float:
+    """Turn `vector` toward its `image` under the matrix, and return its weight.
+
+    The part of the vector that is real follows from how far its eigenvalue stands above noise.
+    """
+    size = len(vector)
+    sigma, eigenvalue, square = np.sqrt(noise * size), 0.0, 1e-20
+    for i in range(size):
+        eigenvalue += image[i] * vector[i]
+        image[i] += np.float32(_INERTIA * sigma) * vector[i]
+        square += image[i] * image[i]
+    for i in range(size):
+        vector[i] = image[i] / np.sqrt(square) if square > 1e-12 else size**-0.5
+    excess = np.sqrt(max(eigenvalue * abs(eigenvalue) - (_NOISE_EDGE * sigma) ** 2, 0.0))
+    return float(0.5 * excess / (1 + excess))  # as in a normal's log-likelihood ratio
+
+
+@kernel
+def _train(
+    means: Array,
+    stride: Array,
+    leading: Array,
+    kept: Array,
+    weights: Array,
+    usual: Array,
+    scale: Array,
+    noise: float,
+) -> None:
+    blocks, size, _ = means.shape
+    rate = np.float32(1 - np.exp(-STRIDE / MEMORY))
+    outstanding = np.float32(outstanding_square(noise, blocks * size * size / 2))
+    faintest = outstanding * np.float32(_FAINTEST)
+    image = np.empty(size, np.float32)
+    for k in range(_KEPT):
+        weights[k] = 0
+    for b in range(blocks):
+        products, vector = np.dot(stride[b].T, stride[b]), leading[b]
+        mean, centre, unit = means[b], usual[b], scale[b]
+        for i in range(size):
+            along = above_faintest = np.float32(0)
+            for j in range(size):
+                new = (products[i, j] * np.float32(1 / STRIDE) - centre[i, j]) * unit[i, j]
+                mean[i, j] = value = mean[i, j] + rate * (new - mean[i, j])
+                along += value * vector[j]
+                above_faintest += most(value * value - faintest, np.float32(0))
+            image[i] = along
+            if not above_faintest:
+                continue
+            for j in range(i):
+                square = mean[i, j] * mean[i, j]
+                if square > faintest:
+                    odds = (square / outstanding) ** 4  # a smooth threshold, as in `linear`
+                    weight = mean[i, j] / (1 + square) * unit[i, j] * odds / (1 + odds)
+                    _keep(kept, weights, weight, b, i, j)
+        weights[_KEPT + b] = _power_step(vector, image, noise)
+    norm = 0.0
+    for k in range(_KEPT):
+        norm += weights[k] * weights[k]
+    for k in range(_KEPT):
+        weights[k] /= max(np.sqrt(norm) / _LONGEST_WEIGHTS, 1.0)
+
+
+@kernel
+def _advance(
+    means: Array,
+    stride: Array,
+    leading: Array,
+    kept: Array,
+    weights: Array,
+    usual: Array,
+    scale: Array,
+    testing: Array,
+    trained_on: int,
+    inputs: Array,
+    position: int,
+    seed: int,
+) -> tuple[Array, Array]:
+    stream = np.empty((len(inputs), HEADS), np.float32)
+    reference = np.empty((strides_begun(position, len(inputs)), HEADS, COMPARED), np.float32)
+    outputs = np.empty((HEADS, STRIDE), np.float32)
+    done = begun = 0
+    while done < len(inputs):
+        phase = (position + done) % STRIDE
+        count = min(STRIDE - phase, len(inputs) - done)
+        if phase == 0:
+            compared = compared_rows(testing, position + done, seed)
+            _evaluate(leading, kept, weights, compared, reference[begun])
+            begun += 1
+        rows = inputs[done : done + count]
+        _evaluate(leading, kept, weights, rows, outputs)
+        for i in range(count):
+            for k in range(HEADS):
+                stream[done + i, k] = outputs[k, i]
+            for b in range(rows.shape[1]):
+                for j in range(rows.shape[2]):
+                    stride[b, np.uint64(phase + i), j] = rows[i, b, j]
+        done += count
+        if phase + count == STRIDE:
+            noise = running_noise(MEMORY, position + done, trained_on)
+            _train(means, stride, leading, kept, weights, usual, scale, noise)
+    return stream, reference

@@ -1,0 +1,31 @@
+"""Telling what a running mean has learned from its noise."""
+
+import numpy as np
+
+from nncusum_stream.detection.learners.strides import STRIDE
+from nncusum_stream.detection.numerics.arrays import kernel
+
+_REFERENCE_ERRORS = 2  # by judgement: standard errors at which the reference's own mean is off
+
+_UNIVERSAL = 1.7
+"""The largest of n normal squares is near 2 log n (Donoho and Johnstone, 1994). Chosen on the ten
+changes to lie a little under that."""
+
+
+@kernel
+def running_noise(memory: float, seen: int, trained_on: int) -> float:
+    """The variance, on normal rows, of a running mean that began at 0 `seen` rows ago.
+
+    The reference's own mean, from `trained_on` rows, is off too. That error never averages out.
+    """
+    rate = 1 - np.exp(-STRIDE / memory)
+    filled = 1 - np.exp(-seen / memory)
+    of_stream = rate / (2 - rate) / STRIDE * filled * (2 - filled)
+    of_reference = _REFERENCE_ERRORS**2 * filled**2 / trained_on
+    return float(of_stream + of_reference)
+
+
+@kernel
+def outstanding_square(noise: float, count: float) -> float:
+    """The square above which one of `count` running means stands out from their noise."""
+    return float(noise * (_UNIVERSAL * np.log(count) + 1))

@@ -1,0 +1,73 @@
+"""The default method on independent rows: NN-CUSUM that tests each row and then learns from it."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from nncusum_stream.detection.alarms.thresholds import martingale_threshold
+from nncusum_stream.detection.methods.ensemble import Ensemble
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.detection.scorers.independent.correlations import Correlations
+from nncusum_stream.detection.scorers.independent.extremes import Extremes
+from nncusum_stream.detection.scorers.independent.marginals import Marginals
+from nncusum_stream.detection.scorers.independent.network import Network
+from nncusum_stream.detection.scorers.independent.pool import Pool, Reference
+from nncusum_stream.detection.scorers.independent.summaries import Summaries
+from nncusum_stream.detection.scorers.interface import Evidence, Task
+
+_FITTING, _SIMULATING = 2, 3  # any numbers that keep the seeds of these apart
+_SIMULATED_ROWS, _BLOCK = 30_000, 1000  # by judgement: forty times the longest memory
+
+# Chosen on the rates: a memory near the size of the pool would learn its sampling error.
+_MEMORIES_PER_POOL = 2
+_ALWAYS_SAFE_MEMORY = 200
+
+
+class Independent(Ensemble):
+    name = "independent"
+    INPUTS = Pool
+    SCORERS = (
+        Network,
+        Correlations,
+        Marginals,
+        Summaries,
+        Extremes,
+    )
+
+    @classmethod
+    def fit(cls, task: Task) -> Self:
+        rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
+        pool = Pool.fit(task.rows, task.seed, rng)
+        scorers = cls.fit_scorers(Reference(pool, task.options, rng))
+        unlimited = cls(pool, scorers, thresholds=np.zeros(0))
+        increments = unlimited._simulate(task, rng)
+        return replace(unlimited, thresholds=unlimited._share_out(increments, task.arl))
+
+    def _simulate(self, task: Task, rng: np.random.Generator) -> Array:
+        """Increments (rows, statistics) on a normal stream, drawn from the pool."""
+        pool: Pool = self.inputs
+        state, seed, blocks = self.start(0, 0), derive_seed(task.seed, _SIMULATING), []
+        for position in range(0, _SIMULATED_ROWS, _BLOCK):
+            scores = pool.testing_scores[rng.integers(pool.size, size=_BLOCK)]
+            rows = pool.from_scores(scores, position, seed, from_pool=True)
+            blocks.append(np.hstack(self.score_prepared(state, rows)))
+            task.progress(position / _SIMULATED_ROWS)
+        return np.vstack(blocks)
+
+    def _share_out(self, increments: Array, arl: float) -> Array:
+        """Each statistic's threshold, for its share of one false alarm in `arl` rows."""
+        statistics = [statistic for _, statistic in self.statistics]
+        shares = sum(s.share for s in statistics if isinstance(s, Evidence))
+        longest_memory = max(self.inputs.size / _MEMORIES_PER_POOL, _ALWAYS_SAFE_MEMORY)
+        thresholds = []
+        for statistic, series in zip(statistics, increments.T, strict=True):
+            if not isinstance(statistic, Evidence):
+                thresholds.append(statistic.threshold)
+            elif statistic.memory and statistic.memory > longest_memory:
+                thresholds.append(np.inf)
+            else:
+                own_arl = arl * shares / statistic.share
+                thresholds.append(martingale_threshold(series, own_arl, statistic.memory))
+        return np.array(thresholds)

@@ -1,0 +1,81 @@
+"""All that calibration learns. A profile's detectors share it, and only read it."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from nncusum_stream.detection.alarms.attribution import Attribution
+from nncusum_stream.detection.alarms.tolerance import Tolerance
+from nncusum_stream.detection.methods import ensemble_named
+from nncusum_stream.detection.methods.checks import ColumnChecks
+from nncusum_stream.detection.methods.ensemble import Ensemble
+from nncusum_stream.detection.methods.panel import Panel
+from nncusum_stream.detection.preprocessing.columns import Columns
+from nncusum_stream.detection.recipe import Recipe
+from nncusum_stream.detection.storage import format_1
+from nncusum_stream.detection.storage.codec import pack, reading, unpack
+from nncusum_stream.detection.storage.envelope import format_of
+from nncusum_stream.detection.storage.trees import Tree, from_tree, supplied, to_tree
+
+
+@dataclass(frozen=True)
+class Model:
+    recipe: Recipe
+    names: tuple[str, ...]
+    rows: int
+    dependent: bool
+    warnings: tuple[str, ...]
+    columns: Columns
+    attribution: Attribution | None  # None if no column varies, and then there is no method
+    tolerance: Tolerance | None
+    method: Ensemble | None = supplied()
+    checks: ColumnChecks = supplied()
+    earlier_digest: str | None = None  # what its detectors knew it by in an earlier format
+
+    @cached_property
+    def panel(self) -> Panel:
+        return Panel([self.method, self.checks] if self.method else [self.checks])
+
+    @cached_property
+    def threshold(self) -> float:
+        """The first statistic's. The others are reported on its scale."""
+        return float(self.panel.thresholds[0])
+
+    @cached_property
+    def digest(self) -> str:
+        """Ties a saved detector to its profile."""
+        return self.earlier_digest or _digest(self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        return pack("profile", self.to_tree())
+
+    @classmethod
+    def from_bytes(cls, data: bytes, network: Any) -> Self:
+        tree = unpack("profile", data)
+        with reading("profile"):
+            if format_of("profile", data) == 1:
+                tree = format_1.profile(tree, _digest(data))
+            return cls.from_tree(tree, network)
+
+    def to_tree(self) -> Tree:
+        return {
+            **to_tree(self),
+            "method": self.method and self.method.to_tree(),
+            "checks": self.checks.to_tree(),
+            "has_network": self.recipe.network is not None,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Tree, network: Any) -> Self:
+        if tree["has_network"] != (network is not None):
+            raise ValueError("pass the `network` that the profile was calibrated with, if any")
+        options = from_tree(Recipe, tree["recipe"], network=network).method_options()
+        method = tree["method"]
+        method = method and ensemble_named(method["name"]).from_tree(method, options)
+        checks = ColumnChecks.from_tree(tree["checks"], options)
+        return from_tree(cls, tree, network=network, method=method, checks=checks)
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]

@@ -1,0 +1,49 @@
+"""What the numerics are written with: the array type, and compiled kernels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with numba, cached on disk. Each kernel has a plain twin in `tests/twins/`.
+
+    Sums may be reordered for speed, but NaN keeps its meaning. Each kernel does the same
+    arithmetic on a row wherever that row falls in a call, which makes replay exact.
+    """
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options["no_cfunc_wrapper"] = True  # it compiles sooner without
+    return cast(_Function, numba.njit(cache=True, **options)(function))
+
+
+def singles(values: Any) -> Array:
+    """The contiguous float32 form that kernels are compiled for."""
+    return np.ascontiguousarray(values, dtype=np.float32)
+
+
+def first_columns(rows: Array, count: int) -> Array:
+    """Contiguous, as kernels need them. Nothing is copied if these are all the columns."""
+    return np.ascontiguousarray(rows[:, :count])
+
+
+def runs(flags: Array) -> Array:
+    """(runs, 2): where each run of true flags begins, and the place after its end."""
+    return np.flatnonzero(np.diff(np.r_[False, flags, False])).reshape(-1, 2)
+
+
+@kernel
+def least(a: Any, b: Any) -> Any:
+    """`min` as one vector instruction, which the built-in is not."""
+    return a if a < b else b
+
+
+@kernel
+def most(a: Any, b: Any) -> Any:
+    return a if a > b else b

@@ -1,0 +1,50 @@
+"""Random draws that come out the same on every replay."""
+
+from typing import Any
+
+import numpy as np
+
+from nncusum_stream.detection.numerics.arrays import Array, kernel
+
+DRAWS_PER_POSITION = 1024
+"""Draws at two positions never overlap, up to this many. By judgement: above any batch's size."""
+
+_MOST_POOLED_VALUES = 4_000_000  # by judgement: 16 MB of a profile
+_ROWS_ALWAYS_POOLED = 4000  # by judgement: however wide the rows are
+
+
+@kernel
+def draw(seed: int, position: int, count: int, size: int) -> Array:
+    """`count` random indices below `size`, fixed by the seed and the position in the stream.
+
+    The generator and its constants are SplitMix64 (Steele, Lea and Flood, 2014). It keeps no
+    state, so a checkpoint needs only the two numbers.
+    """
+    indices = np.empty(count, np.int64)
+    for i in range(count):
+        step = np.uint64(position * DRAWS_PER_POSITION + i + 1)
+        x = np.uint64(seed) + step * np.uint64(0x9E3779B97F4A7C15)
+        x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        upper_half = (x ^ (x >> np.uint64(31))) >> np.uint64(32)
+        indices[i] = (upper_half * np.uint64(size)) >> 32
+    return indices
+
+
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed is {seed!r}; it must be a whole number from 0 up")
+    return int(seed)
+
+
+def derive_seed(*parts: int) -> int:
+    """A well-mixed seed for `draw`, from small whole numbers."""
+    return int(np.random.SeedSequence(parts).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def halves(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Two equal random halves, of a sample if the rows are more than a profile should hold."""
+    most_rows = max(_MOST_POOLED_VALUES // rows.shape[1], _ROWS_ALWAYS_POOLED)
+    half = min(len(rows), most_rows) // 2
+    order = rng.permutation(len(rows))
+    return rows[order[:half]], rows[order[half : 2 * half]]

@@ -1,0 +1,91 @@
+"""Removing the correlation between features."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+
+_MOST_DIRECTIONS = 48  # by judgement: each costs two passes over every row
+_LEAST_SPREAD = 0.25  # by judgement: a feature that is mostly ties is scaled up no further
+_LEAST_VARIANCE_LEFT = 0.1  # by judgement: nor is one that the others all but determine
+_BULK_ROUNDS = 4  # by judgement: of finding the outliers and the mean of the rest in turn
+
+
+class Whitener(NamedTuple):
+    """`(I + directions' diag(gains) directions)`, between a centring and two scalings.
+
+    Only directions whose variance stands out from sampling noise are touched, so independent
+    features pass unchanged, and the work per row is linear in the number of features.
+    """
+
+    mean: Array
+    scale_in: Array
+    directions: Array  # (directions, features)
+    gains: Array
+    scale_out: Array
+
+
+def fit_whitener(rows: Array, ridge: float = 0.01) -> Whitener:
+    """`ridge` is the least variance granted to any direction, so collinear features are safe."""
+    present = np.isfinite(rows)
+    known = np.maximum(present.sum(0), 1)
+    mean = np.nansum(rows, 0, dtype=np.float64) / known
+    centred = np.where(present, rows - singles(mean), np.float32(0))
+    spread = np.sqrt((centred**2).sum(0, dtype=np.float64) / known)
+    scale_in = 1 / np.maximum(spread, _LEAST_SPREAD)
+    centred *= singles(scale_in)
+
+    pairs = len(rows) if present.all() else np.maximum(singles(present).T @ singles(present), 1)
+    correlation = (centred.T @ centred).astype(np.float64) / pairs
+    np.fill_diagonal(correlation, 1)
+    variances, vectors = np.linalg.eigh(correlation)
+    variances = np.maximum(variances, 0)
+
+    chosen, bulk = _outstanding(variances, len(rows), ridge)
+    gains = np.sqrt((bulk + ridge) / (variances[chosen] + ridge)) - 1
+    directions = vectors[:, chosen].T
+    variance_left = 1 + ((gains + 1) ** 2 - 1) * variances[chosen] @ directions**2
+    scale_out = 1 / np.sqrt(np.maximum(variance_left, _LEAST_VARIANCE_LEFT * (bulk + ridge)))
+    return Whitener(*map(singles, (mean, scale_in, directions, gains, scale_out)))
+
+
+def _outstanding(eigenvalues: Array, count: int, ridge: float) -> tuple[Array, float]:
+    """Flags for the eigenvalues that `count` rows cannot give by chance, and the others' mean.
+
+    Without real structure they fill the Marchenko-Pastur band around their mean. It is widened
+    here by two standard errors.
+    """
+    width = len(eigenvalues)
+    reach = np.sqrt(width / count) + 2 / np.sqrt(count)
+    chosen, bulk = np.zeros(width, bool), 1.0
+    for _ in range(_BULK_ROUNDS):
+        above = eigenvalues > bulk * (1 + reach) ** 2
+        below = eigenvalues < bulk * max(1 - reach, 0) ** 2
+        outside = above | below
+        distance = np.where(outside, np.abs(np.log((eigenvalues + ridge) / (bulk + ridge))), 0)
+        chosen = outside & (distance >= np.sort(distance)[-min(_MOST_DIRECTIONS, width)])
+        if not chosen.all():
+            bulk = eigenvalues[~chosen].mean()
+    return chosen, bulk
+
+
+@kernel
+def whiten(whitener: Whitener, rows: Array) -> Array:
+    """Complete rows (rows, features) with their correlation removed."""
+    mean, scale_in, directions, gains, scale_out = whitener
+    out = np.empty_like(rows)
+    centred = np.empty_like(mean)
+    for i in range(len(rows)):
+        for j in range(len(mean)):
+            out[i, j] = centred[j] = (rows[i, j] - mean[j]) * scale_in[j]
+        for k in range(len(gains)):
+            along = np.float32(0)
+            for j in range(len(mean)):
+                along += directions[k, j] * centred[j]
+            along *= gains[k]
+            for j in range(len(mean)):
+                out[i, j] += along * directions[k, j]
+        for j in range(len(mean)):
+            out[i, j] *= scale_out[j]
+    return out

@@ -1,0 +1,43 @@
+"""Incidents that a reference holds by accident, and that must not be learned as normal."""
+
+import numpy as np
+from scipy import ndimage
+
+from nncusum_stream.detection.numerics.arrays import Array
+
+# All by judgement, with the Tennessee Eastman, SKAB and ASD sets in view.
+_SPIKE_ROWS = 5  # a running median over this many drops single strays
+_SMOOTHING_ROWS = 15
+_USUAL_RANGE = (0.1, 0.9)  # quantiles
+_LEVEL_MARGIN = 2  # in usual ranges, beyond the usual range
+_ROUGHNESS_MARGIN = 4
+_LEAST_MARGIN = 1e-3  # in standard deviations; under it a feature is mostly still
+_PADDING_ROWS = 10
+_MOST_INCIDENTS = 4  # in one feature
+_LARGEST_SHARE = 0.25  # of the reference
+
+
+def find_incidents(rows: Array) -> Array:
+    """Flags for the rows of a few episodes far outside a feature's usual level or roughness.
+
+    What recurs often, or fills much of the reference, is taken to be normal.
+    """
+    flags = np.zeros(len(rows), bool)
+    for column in rows.T:
+        column = np.nan_to_num(column, nan=np.nanmedian(column))
+        steps = np.abs(np.diff(column, prepend=column[0]))
+        flags |= _rare_excursions(column, _LEVEL_MARGIN)
+        flags |= _rare_excursions(steps, _ROUGHNESS_MARGIN)
+    return flags if flags.mean() <= _LARGEST_SHARE else np.zeros_like(flags)
+
+
+def _rare_excursions(values: Array, ranges: float) -> Array:
+    values = ndimage.uniform_filter1d(ndimage.median_filter(values, _SPIKE_ROWS), _SMOOTHING_ROWS)
+    low, high = np.quantile(values, _USUAL_RANGE)
+    margin = ranges * (high - low)
+    outside = (values > high + margin) | (values < low - margin)
+    if margin > _LEAST_MARGIN and outside.any():
+        outside = ndimage.binary_dilation(outside, iterations=_PADDING_ROWS)
+        if ndimage.label(outside)[1] <= _MOST_INCIDENTS:
+            return np.asarray(outside)
+    return np.zeros(len(values), bool)

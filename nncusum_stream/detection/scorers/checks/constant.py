@@ -1,0 +1,81 @@
+"""`constant` sees a column that never varied in the reference leave its value.
+
+It has no spread to be measured in, so other scorers leave it out. This is a Bernoulli CUSUM
+(Reynolds and Stoumbos, 1999): S = max(S + 1, 0) in a row off the value, and max(S - 0.1, 0) in a
+row at it. One stray value is no change, and several close together are.
+
+>>> import numpy as np
+>>> from nncusum_stream import calibrate
+>>> rng = np.random.default_rng(0)
+>>> detector = calibrate(rng.normal(size=(1000, 2)) * [1, 0]).detector()
+>>> [event] = detector.update(rng.normal(size=(20, 2)) * [1, 0] + [0, 1])
+>>> event.triggered_by, event.index
+('constant', 5)
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.scorers.checks.standardised import Reference
+from nncusum_stream.detection.scorers.interface import Limit
+
+# All by judgement.
+_FORGOTTEN = 0.1  # of a stray, in each row at the value
+_FEWEST_STRAYS = 4
+_CEILING = 2  # of a sum, in limits
+
+_UNSEEN_RATE = 3
+"""The rule of three: what never happened in n rows may yet happen 3 times in n."""
+
+
+@dataclass
+class ConstantState:
+    sums: Array
+
+
+@dataclass(frozen=True)
+class Constant:
+    name: ClassVar[str] = "constant"
+    statistics: ClassVar = (Limit(),)
+
+    first: int  # the columns from here on are the constants
+    count: int
+    limit: float  # how many strays, close together, are still normal
+
+    @classmethod
+    def fit(cls, reference: Reference) -> Self | None:
+        rows, width = reference.rows.shape
+        if width == reference.varying:
+            return None
+        # The odds against another stray before the last one is forgotten.
+        odds = max(rows / (_UNSEEN_RATE / _FORGOTTEN), 2)
+        limit = max(_FEWEST_STRAYS, 1 + reference.log_odds / np.log(odds))
+        return cls(reference.varying, width - reference.varying, float(limit))
+
+    def start(self) -> ConstantState:
+        return ConstantState(np.zeros(self.count))
+
+    def score(self, state: ConstantState, rows: Array) -> Array:
+        return _score(self.first, self.limit, state.sums, rows)
+
+    def lengths(self, recent: Array) -> Array:
+        """Per column, for how many of the last rows it has been off its value, or 0."""
+        sums = np.cumsum(np.where(np.abs(recent[::-1]) > 1, 1, -_FORGOTTEN), 0)
+        sums[:, : self.first] = 0
+        return np.where(sums.max(0) > self.limit - 1e-6, sums.argmax(0) + 1, 0)
+
+
+@kernel
+def _score(first: int, limit: float, sums: Array, rows: Array) -> Array:
+    """Per row, the worst column's sum as a ratio to the limit; 0 while none is over."""
+    ratios = np.zeros((len(rows), 1))
+    for i in range(len(rows)):
+        for j in range(len(sums)):
+            strayed = abs(rows[i, first + j]) > 1  # a constant is scaled by its rounding noise
+            sums[j] = min(max(sums[j] + (1 if strayed else -_FORGOTTEN), 0.0), _CEILING * limit)
+            if sums[j] > limit:
+                ratios[i, 0] = max(ratios[i, 0], sums[j] / limit)
+    return ratios

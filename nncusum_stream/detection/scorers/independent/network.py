@@ -1,0 +1,77 @@
+"""`network` sees any dependence between features, also one that no correlation shows.
+
+This is the classifier of NN-CUSUM (Gong, Lee, Cheng and Xie). A small network g is trained on the
+logistic loss to tell recent stream rows from reference rows, so that it tends to the change's
+log-likelihood ratio. Each row is scored before it is trained on, and its increment is
+
+    log(e^g(x) / the mean of e^g over reference rows).
+
+A second sum takes g at a higher temperature, since a young network is too sure of itself.
+
+Here the third feature takes the sign of the other two's product, and no pair shows it:
+
+>>> import numpy as np
+>>> from nncusum_stream import calibrate
+>>> rng = np.random.default_rng(0)
+>>> detector = calibrate(rng.normal(size=(3000, 3))).detector()
+>>> rows = rng.normal(size=(1000, 3))
+>>> rows[:, 2] = np.abs(rows[:, 2]) * np.sign(rows[:, 0] * rows[:, 1])
+>>> detector.update(rows)[0].triggered_by
+'network'
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
+from nncusum_stream.detection.learners.strides import Outputs
+from nncusum_stream.detection.learners.waves import NetworkState
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.scorers.independent.pool import Pool, Reference, Rows, leaks_of
+from nncusum_stream.detection.scorers.interface import Evidence
+from nncusum_stream.detection.storage.trees import supplied
+
+# Chosen on the ten changes and HIGGS.
+_SCALES = np.array([1, 0.4], np.float32)  # of g: one over each temperature
+_STATISTICS = (Evidence(share=2, memory=100),) * len(_SCALES)
+
+_LEAKS = leaks_of(_STATISTICS)
+
+
+@dataclass
+class State:
+    learner: NetworkState
+    comparison: Comparison
+
+
+@dataclass(frozen=True)
+class Network:
+    name: ClassVar[str] = "network"
+    statistics: ClassVar = _STATISTICS
+
+    warm: NetworkState  # after training on normal rows
+    inputs: Pool = supplied()
+    options: Any = supplied()  # `network` is the user's own, or None
+
+    @classmethod
+    def fit(cls, reference: Reference) -> Self:
+        pool, options, rng = reference
+        return cls(warmed_up(pool.training.whitened, options.network, rng), pool, options)
+
+    def start(self) -> State:
+        return State(deepcopy(self.warm), Comparison.start(len(_SCALES)))
+
+    def score(self, state: State, rows: Rows) -> Array:
+        outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
+        scaled = Outputs(outputs.stream * _SCALES, outputs.reference * _SCALES[:, None])
+        return self.inputs.log_ratios(state.comparison, scaled, rows, _LEAKS)
+
+    @cached_property
+    def _learner(self) -> NetworkLearner:
+        pool = self.inputs
+        return network_learner(pool.training.whitened, pool.testing.whitened, self.options.network)

@@ -1,0 +1,87 @@
+"""What a scorer is. CONTRIBUTING.md shows how to add one.
+
+A scorer is a frozen dataclass of what calibration fitted, which all of a profile's detectors
+share. What one detector learns is in a second dataclass, its state. Both are stored by their
+fields. A state's arrays change in place and never change shape.
+
+A scorer's increments must not depend on how the rows were cut into calls.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+from nncusum_stream.detection.numerics.arrays import Array
+
+Progress = Callable[[float], None]
+"""Called now and then with the fraction of the work that is done."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """What an ensemble is fitted to."""
+
+    rows: Array  # (rows, columns), standardised float32; NaN is missing
+    starts: Array  # flags for the rows that begin a stretch
+    names: list[str]
+    dependent: bool
+    arl: float
+    seed: int
+    options: Any  # the method's own
+    progress: Progress
+    warn: Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A CUSUM of log-likelihood ratios: on normal rows, e^increment has a mean of at most 1.
+
+    The ensemble sets its threshold.
+    """
+
+    share: float  # of the false alarms, beside the other statistics' shares
+    memory: float | None = None  # the rows that it learns from, if it learns
+    cumulative: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A statistic whose threshold its scorer has fitted."""
+
+    threshold: float = 1.0
+    cumulative: bool = False  # True for a CUSUM; False if each increment is the statistic itself
+
+
+Statistic = Evidence | Limit
+
+_Reference = TypeVar("_Reference", contravariant=True)
+_Rows = TypeVar("_Rows", contravariant=True)
+_Prepared = TypeVar("_Prepared", covariant=True)
+
+
+class Scorer(Protocol[_Reference, _Rows]):
+    name: ClassVar[str]
+    """An event's `triggered_by`, and its name in docs/method.md."""
+
+    @classmethod
+    def fit(cls, reference: _Reference, /) -> Self | None:
+        """None if this reference leaves it nothing to watch."""
+
+    @property
+    def statistics(self) -> Sequence[Statistic]:
+        """One for each column of its increments."""
+
+    def start(self) -> Any:
+        """The state of a new detector, or None if it needs none."""
+
+    def score(self, state: Any, rows: _Rows, /) -> Array:
+        """Increments (rows, statistics), as float64."""
+
+
+class Inputs(Protocol[_Prepared]):
+    """The work on each row that an ensemble's scorers share. It is stored as they are."""
+
+    def start(self) -> Any: ...
+
+    def prepare(self, state: Any, rows: Array, position: int, seed: int, /) -> _Prepared:
+        """From standardised rows of every watched column, `position` rows after `start`."""

@@ -1,0 +1,125 @@
+"""`error-network` sees a new dependence between the features' forecast errors.
+
+Those errors are nearly independent from row to row, so the network and the products of pairs can
+learn on them. The increment is the paper's: g(x) less its mean on the reference, here in spreads
+of g, less a drift as large as the most that g made of a held-out stretch.
+
+The constants here were chosen on the Tennessee Eastman, SKAB and ASD sets, and on the rates.
+
+>>> import numpy as np
+>>> from nncusum_stream import calibrate
+>>> noise = np.random.default_rng(0).normal(size=(4000, 4))
+>>> noise[3000:, 1] = noise[3000:, 0]
+>>> rows = noise + 0.5 * np.roll(noise, 1, 0)
+>>> calibrate(rows[:3000]).detector().update(rows[3000:])[0].triggered_by
+'error-network'
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.learners import pairs
+from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
+from nncusum_stream.detection.learners.strides import LARGEST, Outputs, bounded
+from nncusum_stream.detection.learners.waves import NetworkState
+from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.autocorrelation import correlation_times
+from nncusum_stream.detection.numerics.sampling import derive_seed, halves
+from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.series.forecast import Channels
+from nncusum_stream.detection.scorers.series.peaks import running_mean, usual_peak
+from nncusum_stream.detection.scorers.series.reference import WANDER, Reference
+from nncusum_stream.detection.storage.trees import supplied
+
+_HEADS = 1 + pairs.HEADS
+_LEAST_DRIFT = 0.3
+_SHORTEST_TRIAL = 400  # rows that the network is given to learn a held-out stretch
+_TRIALS = 5  # any number that keeps their seed apart
+
+
+@dataclass
+class State:
+    network: NetworkState
+    pairs: pairs.PairState
+    comparison: Comparison
+
+
+@dataclass(frozen=True)
+class ErrorNetwork:
+    name: ClassVar[str] = "error-network"
+
+    steady: Array  # 1 for each feature that it reads, else 0
+    warm: NetworkState
+    training: Array
+    testing: Array
+    products: pairs.Products
+    drifts: Array
+    thresholds: Array
+    options: Any = supplied()
+
+    @classmethod
+    def fit(cls, reference: Reference) -> "ErrorNetwork":
+        task, rng = reference.task, reference.rng
+        # A slow feature is sure to differ from its reference somehow, and g would find how.
+        steady = singles(reference.effective_size >= WANDER)
+        errors = bounded(reference.held_out.whitened) * steady
+        warm = warmed_up(rng.permutation(errors), task.options.network, rng)
+
+        def comparing_with(rows: Array) -> "ErrorNetwork":
+            training, testing = halves(rows, rng)
+            products, unset = pairs.fit_products(training), np.zeros(_HEADS)
+            return cls(steady, warm, training, testing, products, unset, unset, task.options)
+
+        trials, seed = [], derive_seed(task.seed, _TRIALS)
+        for fold in reference.folds:
+            trial = comparing_with(np.delete(errors, fold, 0))
+            stream = np.resize(errors[fold], (max(len(fold), _SHORTEST_TRIAL), len(steady)))
+            trials.append(trial._standard_scores(trial.start(), stream, 0, seed))
+        drifts, thresholds = _limits(np.vstack(trials), reference.widening.max(), task.arl)
+        return replace(comparing_with(errors), drifts=drifts, thresholds=thresholds)
+
+    @property
+    def statistics(self) -> list[Limit]:
+        return [Limit(threshold, cumulative=True) for threshold in self.thresholds]
+
+    def start(self) -> State:
+        return State(deepcopy(self.warm), self._pairs.start(), Comparison.start(_HEADS))
+
+    def score(self, state: State, rows: Channels) -> Array:
+        scores = self._standard_scores(state, rows.whitened, rows.position, rows.seed)
+        return np.asarray(scores - self.drifts)
+
+    def _standard_scores(self, state: State, errors: Array, position: int, seed: int) -> Array:
+        errors = bounded(errors) * self.steady
+        each = (
+            self._network.advance(state.network, errors, position, seed),
+            self._pairs.advance(state.pairs, errors, position, seed),
+        )
+        outputs = Outputs(*(np.concatenate(parts, 1) for parts in zip(*each, strict=True)))
+        return bounded(state.comparison.standard_scores(outputs, position))
+
+    @cached_property
+    def _network(self) -> NetworkLearner:
+        return network_learner(self.training, self.testing, self.options.network)
+
+    @cached_property
+    def _pairs(self) -> pairs.PairLearner:
+        return pairs.PairLearner(self.products, len(self.training), self.testing)
+
+
+def _limits(scores: Array, widening: float, arl: float) -> tuple[Array, Array]:
+    """The drift is the most that g made of a normal stretch, so only more counts."""
+    lasting = usual_peak(running_mean(singles(scores), 100.0), arl)
+    # A system with a slow feature has not shown all its states in the others either.
+    drifts = np.maximum(lasting, _LEAST_DRIFT) * widening
+    variance = scores.var(0) * correlation_times(scores - scores.mean(0)).for_mean
+    seen = np.column_stack([cusum.path(series.copy()) for series in (scores - drifts).T])
+    in_theory = np.log(10 * arl) * np.maximum(variance, 1) / (2 * drifts - _LEAST_DRIFT)
+    thresholds = np.maximum(np.maximum(in_theory, 2 * seen.max(0)), 3 * LARGEST)
+    return drifts.astype(float), thresholds.astype(float)

@@ -1,0 +1,1 @@
+"""Profiles and detectors as bytes, in this format and the earlier one."""

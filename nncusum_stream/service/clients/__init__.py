@@ -1,0 +1,1 @@
+"""Talking to Kafka, Redis and the Faust app that we run in."""

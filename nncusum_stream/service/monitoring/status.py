@@ -1,0 +1,85 @@
+"""The state of a whole pipeline, read from Redis and Kafka. It needs no worker."""
+
+from typing import Any
+
+import msgspec
+from redis import Redis
+
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.clients.connections import redis_errors
+from nncusum_stream.service.settings import Client
+from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Summary
+from nncusum_stream.store.pool import Pool
+from nncusum_stream.store.profiles import Profiles
+
+_ORDER = "changed", "waiting for reference", "calibrating", "learning", "watching"
+
+
+def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, Any]:
+    """As of each partition's last checkpoint. Changed streams come first."""
+    topic = settings.topics["observations"]
+    found = cluster.topic(topic)
+    ends = cluster.end_offsets(topic, found.partitions) if found else {}
+    status: dict[str, Any] = {"name": settings.name, "topics": settings.topics}
+    status.update(partitions=[], streams=[], alarms=[], dead_letters={})
+    with redis_errors(settings):
+        status["reference"] = _reference(settings, redis)
+        for number, end in sorted(ends.items()):
+            _add_partition(status, Checkpoints(redis, settings.name, number), number, end)
+    status["streams"].sort(key=lambda s: (_ORDER.index(s["state"]), s["key"] or "", s["partition"]))
+    status["alarms"].sort(
+        key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
+    )
+    del status["alarms"][50:]
+    return status
+
+
+def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
+    pool = Pool(redis, settings.name)
+    profiles = Profiles(redis, pool)
+    latest, calibrating = profiles.latest(), profiles.lock().locked()
+    about = msgspec.structs.asdict(latest) if latest else {}
+    return {
+        "state": "calibrating" if calibrating else "ready" if latest else "waiting for reference",
+        "pool_rows": pool.facts().rows,
+        "problem": profiles.problem(),
+        **{name: about.get(name) for name in ("version", "rows", "features", "dependent", "keys")},
+        **{name: about.get("settings", {}).get(name) for name in ("method", "arl")},
+        "warnings": about.get("warnings", []),
+    }
+
+
+def _add_partition(status: dict[str, Any], store: Checkpoints, number: int, end: int) -> None:
+    try:
+        head, summaries, notices = store.head(), store.summaries(), []
+    except (DamagedError, NewerFormatError) as error:
+        head, summaries, notices = None, {}, [str(error)]
+    offset = head.offset if head else 0
+    lag = max(end - offset, 0)
+    status["partitions"].append(
+        {
+            "partition": number,
+            "offset": offset,
+            "lag": lag,
+            "reference_version": (head and head.version) or None,
+            "notices": head.notices if head else notices,
+        }
+    )
+    learning = head is not None and head.streams_by.endswith(LEARNING_FIRST)
+    waiting = None if learning or status["reference"]["version"] else status["reference"]["state"]
+    for key, summary in (summaries or {"": Summary(learning=learning)}).items():
+        status["streams"].append(
+            {
+                "partition": number,
+                "key": key or None,
+                "state": waiting or summary.state,
+                "observations": summary.count,
+                "lag": lag,
+                "statistic": summary.heights,
+            }
+        )
+    if head:
+        status["alarms"] += head.alarms
+        for cause, count in head.dead_letters.items():
+            status["dead_letters"][cause] = status["dead_letters"].get(cause, 0) + count

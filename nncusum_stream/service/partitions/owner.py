@@ -1,0 +1,237 @@
+"""Owning one topic's partitions. `Owner._advance` has the order of the steps."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from typing import Any, Generic, Protocol, TypeVar
+
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.formats.outgoing import Outgoing
+from nncusum_stream.formats.records import Record, UnavailableError
+from nncusum_stream.service.clients.connections import redis_errors
+from nncusum_stream.service.clients.feed import Batch, Cursor, Feed
+from nncusum_stream.service.clients.publisher import Publisher
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.partitions.position import after_retention, current_log
+from nncusum_stream.store.checkpoints import FencedError
+
+log = logging.getLogger(__name__)
+
+_SLICE = 1000  # records between two chances to publish and to let go
+_RETRY_SECONDS, _LOOK_SECONDS, _LAST_SAVE_SECONDS = 2.0, 2.0, 5.0
+
+
+class Partition(Protocol):
+    """An owned partition's state. Methods block, so they run on a thread, one at a time.
+
+    `read` may stop before the last record, and `offset` then says where.
+    """
+
+    @property
+    def log(self) -> str: ...
+    @property
+    def offset(self) -> int: ...
+    @property
+    def ready(self) -> bool: ...
+    @property
+    def due(self) -> bool: ...
+    def read(self, records: Sequence[Record]) -> list[Outgoing]: ...
+    def announce(self) -> None: ...
+    def save(self) -> None: ...
+    def idle(self) -> None: ...
+    def move(self, offset: int) -> None: ...
+    def notice(self, text: str) -> None: ...
+
+
+_Partition = TypeVar("_Partition", bound=Partition)
+_Result = TypeVar("_Result")
+
+
+class _ReplacedError(Exception):
+    """The topic was deleted and made again."""
+
+
+class Owner(Generic[_Partition]):
+    def __init__(
+        self,
+        context: Context,
+        role: str,
+        feed: Feed,
+        publisher: Publisher,
+        claim: Callable[[int], _Partition],
+    ) -> None:
+        self._context, self._role, self._feed = context, role, feed
+        self._topic, self._publisher, self._claim = context.settings.topics[role], publisher, claim
+        self.owned: dict[int, _Partition] = {}
+        self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
+        self._assigned: set[int] = set()
+        self._lock, self._looked = asyncio.Lock(), 0.0
+        self._thread = ThreadPoolExecutor(1, f"nncusum-{role}")
+        self._commits: set[asyncio.Task[None]] = set()
+
+    async def _advance(
+        self, number: int, records: Sequence[Record] = (), *, letting_go: bool = False
+    ) -> None:
+        """Claim, read, announce, publish, save, commit: each as far as it is needed.
+
+        Saving comes after publishing, so a crash can repeat an event but never lose one.
+        Announcing comes before it, so the next owner replays those records as this one read them.
+        """
+        newly_claimed = number not in self.owned
+        if newly_claimed and not await self._take(number):
+            return
+        partition = self.owned[number]
+        outgoing = await self._on_thread(partition.read, records) if records else []
+        if outgoing:
+            await self._on_thread(partition.announce)
+            await self._publisher.publish(outgoing)
+        saving = letting_go or partition.due
+        if saving:
+            await self._on_thread(partition.save)
+        if saving or newly_claimed:
+            self._commit(number, partition.offset)
+
+    async def handle(self, batch: Batch) -> None:
+        number = batch.partition
+        for first in range(0, len(batch.records), _SLICE):
+            async with self._lock, self._dropped_on_fault(number):
+                if self._feed.cursors.get(number) is not batch.cursor:
+                    break  # fetched for an earlier assignment
+                partition, records = self.owned[number], batch.records[first : first + _SLICE]
+                start = batch.records[first - 1].offset + 1 if first else batch.start
+                if records[0].offset != start and not first:
+                    await self._on_thread(
+                        self._account_for_jump, number, partition, start, records[0].offset
+                    )
+                if min(start, records[0].offset) > partition.offset:
+                    batch.cursor.fetching_from = None  # some were passed over: go back for them
+                    break
+                if records := [record for record in records if record.offset >= partition.offset]:
+                    await self._advance(number, records)
+                    if partition.offset <= records[-1].offset:
+                        batch.cursor.fetching_from = None  # it stopped early
+
+    async def tick(self) -> None:
+        """Claim what is assigned, save what is due, and look for changes made behind our back."""
+        for number in [n for n, at in self._unclaimed.items() if at <= time.monotonic()]:
+            async with self._lock, self._dropped_on_fault(number):
+                if number in self._unclaimed:
+                    await self._advance(number)
+        log_now = None
+        # Also with no partition, since a deleted topic takes its partitions away.
+        if looking := time.monotonic() > self._looked + _LOOK_SECONDS:
+            try:
+                log_now = await asyncio.to_thread(current_log, self._context, self._topic)
+                self._context.health.resolved(self._topic)
+            except ServiceError as error:
+                self._context.health.trouble(self._topic, str(error))
+            self._looked = time.monotonic()
+        async with self._lock:
+            numbers = [n for n, partition in self.owned.items() if looking or partition.due]
+        for number in numbers:
+            async with self._lock, self._dropped_on_fault(number):
+                if (partition := self.owned.get(number)) is None:
+                    continue
+                if log_now not in (None, partition.log):
+                    raise _ReplacedError
+                await self._advance(number)
+                if looking:
+                    await self._on_thread(partition.idle)
+
+    def assign(self, numbers: set[int]) -> None:
+        self._assigned = numbers
+        self._unclaimed = dict.fromkeys(numbers - self.owned.keys(), 0.0)
+
+    async def release(self) -> bool:
+        """Checkpoint and let go of everything. False if some is unsaved, and will be replayed."""
+        numbers, self._assigned, self._unclaimed = self._assigned, set(), {}
+        unsaved = set(self.owned)
+        self._feed.cursors.clear()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_SAVE_SECONDS), self._lock:
+                for number in list(self.owned):
+                    async with self._dropped_on_fault(number):
+                        await self._advance(number, letting_go=True)
+                        unsaved.discard(number)
+                await asyncio.gather(*self._commits)
+        self.owned.clear()
+        for number in numbers:
+            self._context.health.troubles.pop(f"{self._topic}:{number}", None)
+        return not unsaved
+
+    async def _on_thread(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Always the same one, whose processor's caches hold the detectors."""
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
+
+    async def _take(self, number: int) -> bool:
+        """False if a rebalance came in between."""
+        assigned = self._assigned
+        partition = await self._on_thread(self._claim, number)
+        if self._assigned is not assigned:
+            return False
+        self.owned[number] = partition
+        del self._unclaimed[number]
+        self._feed.cursors[number] = Cursor(lambda: partition.offset if partition.ready else None)
+        self._context.health.resolved(f"{self._topic}:{number}")
+        return True
+
+    def _commit(self, number: int, offset: int) -> None:
+        self._commits.add(task := asyncio.create_task(self._feed.commit(number, offset)))
+        task.add_done_callback(self._commits.discard)
+
+    def _account_for_jump(self, number: int, partition: Partition, expected: int, got: int) -> None:
+        """Compaction and transactions leave harmless gaps. Retention and truncation do not."""
+        context = self._context
+        if expected > partition.offset and got > expected:
+            return  # an earlier batch was passed over, and this one will be fetched again
+        if got > partition.offset:
+            partition.move(
+                after_retention(context, self._topic, number, partition.offset, partition.notice)
+            )
+        elif got < expected:
+            if current_log(context, self._topic) != partition.log:
+                raise _ReplacedError
+            end = context.cluster.end_offsets(self._topic, [number])[number]
+            if end < partition.offset:
+                partition.notice(f"Kafka lost its records from offset {end}; going on from there")
+                partition.move(end)
+                partition.save()
+
+    @asynccontextmanager
+    async def _dropped_on_fault(self, number: int) -> AsyncIterator[None]:
+        """Whatever goes wrong, unsaved state is dropped and the checkpoint is claimed anew."""
+        health = self._context.health
+        health.busy_since[self._role], delay = time.monotonic(), _RETRY_SECONDS
+        try:
+            with redis_errors(self._context.settings):
+                yield
+            return
+        except FencedError:
+            log.warning(
+                "Fenced out of %s partition %d: another worker, a reset or a loss in Redis changed"
+                " its checkpoint",
+                *(self._topic, number),
+            )
+        except _ReplacedError:
+            delay = 0
+            with suppress(ServiceError, FencedError), redis_errors(self._context.settings):
+                if partition := self.owned.get(number):
+                    await self._on_thread(partition.save)
+        except (ServiceError, UnavailableError, DamagedError, NewerFormatError) as error:
+            health.trouble(f"{self._topic}:{number}", str(error))
+        except BaseException:
+            self._drop(number, delay)
+            raise
+        finally:
+            health.busy_since.pop(self._role, None)
+        self._drop(number, delay)
+
+    def _drop(self, number: int, delay: float) -> None:
+        self.owned.pop(number, None)
+        self._feed.cursors.pop(number, None)
+        if number in self._assigned:
+            self._unclaimed[number] = time.monotonic() + delay

@@ -1,0 +1,1 @@
+"""Making profiles from the pool, and loading them."""

@@ -1,0 +1,182 @@
+"""Deciding when the pool is calibrated, and doing it on one worker at a time."""
+
+import hashlib
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
+
+from redis import RedisError
+from redis.lock import Lock
+
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.settings import Detection
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.pool import Facts
+from nncusum_stream.store.profiles import Edition
+
+log = logging.getLogger(__name__)
+
+
+class _StoppedError(Exception):
+    pass
+
+
+class Calibrations:
+    def __init__(self, context: Context) -> None:
+        self._context, settings = context, context.settings
+        self._settings = settings.model_dump(
+            include={*Detection.model_fields, "key_field", "stream_by"}
+        )
+        self._started = context.pool.facts().now
+        self._failed: tuple[int, float] = (-1, 0.0)  # at which count of rows, and when
+        self._began, self.stopping = 0.0, False
+
+    def step(self) -> None:
+        """Calibrate if it is time to. This may block for a minute."""
+        if not self._reason():
+            return
+        lock = self._context.profiles.lock()
+        if not lock.acquire(blocking=False):
+            return
+        with _kept(lock), suppress(_StoppedError):
+            if reason := self._reason():  # another worker may just have finished
+                self._calibrate(reason)
+
+    def _reason(self) -> str | None:
+        context, settings = self._context, self._context.settings
+        facts = context.pool.facts()
+        try:
+            latest = context.profiles.latest()
+        except DamagedError:
+            latest = None
+        if facts.rows < settings.min_reference:
+            if latest is None:
+                context.health.now_and_then(
+                    "waiting",
+                    logging.INFO,
+                    f"Waiting for reference data: {facts.rows} of {settings.min_reference} rows on"
+                    f" {settings.topics['reference']}. Observations wait in Kafka meanwhile",
+                )
+            return None
+        failed_on, failed_at = self._failed
+        if facts.added == failed_on or facts.now < failed_at + min(
+            settings.recalibrate_seconds, 10
+        ):
+            return None
+        # Only a worker newer than the profile imposes its settings, or two would take turns.
+        if latest and latest.settings != self._settings and latest.created < self._started:
+            changed = [k for k, value in self._settings.items() if latest.settings.get(k) != value]
+            return f"the settings changed: {', '.join(changed)}"
+        if facts.quiet < settings.quiet_seconds and facts.rows < settings.pool_size:
+            if latest is None:
+                message = "Waiting for the reference to go quiet or fill the pool"
+                context.health.now_and_then("settling", logging.INFO, message)
+            return None
+        if latest is None:
+            return "there is no profile yet"
+        due = facts.now >= latest.created + settings.recalibrate_seconds
+        return "more reference data has come" if due and facts.added != latest.added else None
+
+    def _calibrate(self, reason: str) -> None:
+        context = self._context
+        number, token = context.profiles.next_version()
+        facts, self._began = context.pool.facts(), time.monotonic()
+        log.info("Calibrating version %d on %d rows: %s", number, facts.rows, reason)
+        try:
+            edition, profiles = self._fit(number, facts)
+        except ValueError as error:
+            advice = "; run `nncusum-stream reset --reference`" * isinstance(error, DamagedError)
+            log.error("Calibration failed: %s%s", error, advice)
+            context.profiles.set_problem(f"{error}{advice}")
+            self._failed = facts.added, facts.now
+            return
+        if not context.profiles.publish(edition, profiles, token):
+            log.info(
+                "Version %d is dropped: the pool was reset, or another worker was first", number
+            )
+            return
+        context.health.calibration.observe(seconds := time.monotonic() - self._began)
+        kind = "dependent" if edition.dependent else "independent"
+        log.info(
+            "Reference version %d is ready after %.1f s: %d %s rows of %d features",
+            *(number, seconds, edition.rows, kind, edition.features),
+        )
+        for warning in edition.warnings:
+            log.warning("Reference: %s", warning)
+        self._prune(number)
+
+    def _fit(self, number: int, facts: Facts) -> tuple[Edition, dict[str | None, bytes]]:
+        context, calibrator = self._context, self._context.calibrator
+        stretches = context.pool.stretches()
+        layout, notes = calibrator.layout(list(chain.from_iterable(stretches)))
+        shared = calibrator.profile(layout, stretches, notes, self._progress)
+        profiles: dict[str | None, bytes] = {None: shared.to_bytes()}
+        warnings = list(shared.warnings)
+        for key in context.pool.keys() if context.settings.keyed else ():
+            own = context.pool.stretches(key)
+            if sum(map(len, own)) >= context.settings.min_reference:
+                try:
+                    profile = calibrator.profile(layout, own, progress=self._progress)
+                except ValueError as error:
+                    warnings.append(f"key {key} uses the shared profile: {error}")
+                else:
+                    profiles[key] = profile.to_bytes()
+                    warnings += [f"key {key}: {w}" for w in profile.warnings if w not in warnings]
+        if len(warnings) > 30:
+            warnings[30:] = [f"and {len(warnings) - 30} more about single keys"]
+        edition = Edition(
+            version=number,
+            digest=hashlib.sha256(b"".join(profiles.values())).hexdigest()[:16],
+            created=context.pool.facts().now,
+            added=facts.added,
+            settings=self._settings,
+            layout=layout.stored(),
+            rows=shared.rows,
+            features=len(shared.names),
+            dependent=shared.dependent,
+            keys=len(profiles) - 1,
+            warnings=warnings,
+        )
+        return edition, profiles
+
+    def _progress(self, done: float) -> None:
+        if self.stopping:
+            raise _StoppedError
+        if time.monotonic() > self._began + 5:
+            self._context.health.now_and_then("progress", logging.INFO, f"Calibrating: {done:.0%}")
+
+    def _prune(self, latest: int) -> None:
+        context, settings = self._context, self._context.settings
+        topic, in_use = context.cluster.topic(settings.topics["observations"]), set()
+        for partition in topic.partitions if topic else ():
+            try:
+                if head := Checkpoints(context.redis, settings.name, partition).head():
+                    in_use.add(head.version)
+            except DamagedError:
+                continue
+            except NewerFormatError:  # there is no telling which version it needs
+                return
+        context.profiles.prune(latest, in_use)
+
+
+@contextmanager
+def _kept(lock: Lock) -> Iterator[None]:
+    """Renew the lock while the work goes on. Losing it only wastes work: publishing is checked."""
+    done = threading.Event()
+
+    def renew() -> None:
+        with suppress(RedisError):
+            while not done.wait(1):
+                lock.reacquire()
+
+    threading.Thread(target=renew, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        with suppress(RedisError):
+            lock.release()
