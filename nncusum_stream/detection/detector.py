@@ -22,7 +22,8 @@ _BLOCK = 250
 """Rows scored in one go. By judgement: enough to hide Python's cost, and within a `History`."""
 
 _PIECE = SHORTEST_PATIENCE
-"""Rows judged in one go during a change. Derived: a recovery then falls on a piece's last row."""
+"""Rows judged in one go during a change. Derived: a crossing within them puts the recovery at
+least this far off, so a recovery can only fall on the last."""
 
 
 class Trace(NamedTuple):
@@ -54,6 +55,7 @@ class Detector:
 
     @property
     def statistic(self) -> float:
+        """Of the scorer that is nearest to its own threshold, on the scale of `threshold`."""
         return self._state.ratio * self.threshold
 
     @property
@@ -99,17 +101,17 @@ class Detector:
         # Preprocess and score the whole block.
         rows = model.columns.standardise(state.columns, raw)
         increments = panel.score(state.scorers, rows, self.count)
-        admitted, allowed = self._tolerate(rows, increments)
+        blamable, may_cross = self._tolerate(rows, increments)
 
         done = 0
-        while done < len(rows) and state is self._state:
+        while done < len(rows) and state is self._state:  # an adaptation replaces the state
             # Accumulate, as far as the first alarm or whatever else falls due.
             ahead = slice(done, done + self._rows_until_due())
             reached, crossings = state.cusums.accumulate(
                 increments[ahead],
                 panel.thresholds,
                 panel.cumulative,
-                allowed[ahead],
+                may_cross[ahead],
                 stop_at_crossing=not self.changed,
             )
             piece, first_index = slice(done, done + len(reached)), self.count
@@ -121,9 +123,9 @@ class Detector:
             for crossing in crossings:
                 index = first_index + crossing.row
                 if state.episodes.is_alarm(index, crossing.run_length):
-                    events.append(self._explain(index, crossing, admitted[piece][crossing.row]))
+                    events.append(self._explain(index, crossing, blamable[piece][crossing.row]))
 
-            # During a change: recover, adapt, or alarm again.
+            # During a change: recover, or else adapt if asked to, or else look for a further one.
             episode = state.episodes.current
             if episode is None:
                 continue
@@ -131,7 +133,7 @@ class Detector:
                 events.append(self._recover(episode, rows[done:], increments[done:]))
             elif state.adaptation:
                 self._adapt(state.adaptation, episode, raw[piece])
-            elif further := self._further_change(episode, admitted[done - 1]):
+            elif further := self._further_change(episode, blamable[done - 1]):
                 events.append(further)
         return done
 
@@ -153,13 +155,14 @@ class Detector:
         rows = min(episode.deadline + 1 - self.count, _PIECE - since_alarm % _PIECE)
         return min(rows, adaptation.rows_wanted(since_alarm)) if adaptation else rows
 
-    def _explain(self, index: int, crossing: Crossing, admitted: Array) -> Event:
+    def _explain(self, index: int, crossing: Crossing, blamable: Array) -> Event:
         model, recent = self._state.model, self._state.history.up_to(index)
-        cause = cause_of_crossing(model, recent, crossing.run_length, admitted)
+        cause = cause_of_crossing(model, recent, crossing.run_length, blamable)
         scorer = model.panel.scorer_names[crossing.statistic]
         return self._change(index, crossing.ratio, scorer, recent, cause)
 
     def _recover(self, episode: Episode, rows_ahead: Array, increments_ahead: Array) -> Event:
+        """End the episode and restart the scorers, which overwrite `increments_ahead`."""
         state, index = self._state, self.count - 1
         state.episodes.end(index)
         state.cusums = Cusums.start(len(state.cusums.sums))
@@ -168,6 +171,7 @@ class Detector:
         return Event("recovery", index, episode.confirmed + 1, self.statistic, self.threshold, ())
 
     def _adapt(self, adaptation: Adaptation, episode: Episode, raw: Array) -> None:
+        """Once there are enough rows, the change ends without an event: it is the new normal."""
         state, index = self._state, self.count - 1
         adaptation.collect(raw, index - episode.alarmed)
         if adaptation.rows_wanted(index - episode.alarmed):
@@ -178,13 +182,13 @@ class Detector:
         else:
             episode.alarmed = index  # so the next rows are collected
 
-    def _further_change(self, episode: Episode, admitted: Array) -> Event | None:
+    def _further_change(self, episode: Episode, blamable: Array) -> Event | None:
         state, index = self._state, self.count - 1
         since_alarm = index - episode.alarmed
         if not episode.settled(index) or since_alarm % _PIECE:
             return None
         recent = state.history.up_to(index)[-since_alarm:]
-        if not (found := further_cause(state.model, recent, _PIECE, admitted)):
+        if not (found := further_cause(state.model, recent, _PIECE, blamable)):
             return None
         episode.alarmed = index
         scorer, cause = found

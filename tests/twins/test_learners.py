@@ -40,6 +40,12 @@ def test_strides(rng):
         assert np.array_equal(found, compared(testing, position))
 
 
+@twin_of(strides.bounded)
+def test_bounded():
+    values = np.float32([[-9, 0.5, np.nan, np.inf]])
+    close(strides.bounded(values), np.clip(values, -4, 4))
+
+
 @twin_of(increments._exp, increments._summarise)
 @twin_of(increments._log_ratios, increments._standard_scores)
 def test_increments(rng):

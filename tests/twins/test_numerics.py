@@ -27,14 +27,18 @@ def test_draw_is_splitmix64():
     assert sampling.draw(99, 7, 20, 1000).tolist() == expected
 
 
-@twin_of(normal_scores.to_scores)
+@twin_of(normal_scores._by_rows, normal_scores._by_columns)
+@twin_of(normal_scores._below, normal_scores._along)
 def test_normal_scores_interpolate_and_go_on_at_slope_one(rng):
     table = normal_scores.fit_scores(np.exp(singles(rng, 5000, 1)))
     knots = table.knots[:, 0]
     scores = table.lowest[0] + np.r_[0, np.cumsum(table.slopes * table.lengths)[:-1]]
     values = np.float32([*np.exp(rng.normal(size=50)), -3, 500, np.nan])
     expected = np.interp(values, knots, scores) + values - np.clip(values, knots[0], knots[-1])
-    close(normal_scores.to_scores(table, values[:, None])[:, 0], expected)
+    together = normal_scores.to_scores(table, values[:, None])[:, 0]
+    close(together, expected)
+    singly = [normal_scores.to_scores(table, row)[0, 0] for row in values[:, None, None]]
+    np.testing.assert_array_equal(singly, together)
 
 
 def mixing_of(whitener):

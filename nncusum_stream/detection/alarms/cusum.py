@@ -31,14 +31,14 @@ class Cusums:
         increments: Array,
         thresholds: Array,
         cumulative: Array,
-        allowed: Array,
+        may_cross: Array,
         stop_at_crossing: bool,
     ) -> tuple[Array, list[Crossing]]:
         """Each row's highest statistic as a ratio to its threshold, and the crossings.
 
         `increments` is (rows, statistics). A statistic that is not `cumulative` is a Shewhart
-        chart, whose increment is its value. None can cross in a row that is not `allowed`. After
-        a crossing all start again from 0.
+        chart, whose increment is its value. `may_cross` has a flag for each row. After a crossing
+        all start again from 0.
         """
         ratios, found = _accumulate(
             self.sums,
@@ -46,7 +46,7 @@ class Cusums:
             increments,
             thresholds,
             cumulative,
-            allowed,
+            may_cross,
             stop_at_crossing,
         )
         crossings = [
@@ -63,7 +63,7 @@ def _accumulate(
     increments: Array,
     thresholds: Array,
     cumulative: Array,
-    allowed: Array,
+    may_cross: Array,
     stop_at_crossing: bool,
 ) -> tuple[Array, Array]:
     ratios = np.zeros(len(increments))
@@ -75,7 +75,7 @@ def _accumulate(
             if not cumulative[k]:
                 sums[k], run_lengths[k] = 0, 0
             sums[k] = max(sums[k] + increments[i, k], 0.0)
-            if not allowed[i]:
+            if not may_cross[i]:
                 sums[k] = min(sums[k], thresholds[k])
             run_lengths[k] = run_lengths[k] + 1 if sums[k] > 0 else 0
             if sums[k] > ratios[i] * thresholds[k]:

@@ -29,7 +29,7 @@ _SOONER = 8
 
 @dataclass
 class Episode:
-    alarmed: int  # the row of the latest change event
+    alarmed: int  # the row of the latest change event, or of a failed attempt to adapt
     confirmed: int  # the row of the latest crossing
     crossings: int
     total_gap: int

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
 from nncusum_stream.detection.numerics.sampling import draw
 
 STRIDE = 10
@@ -25,9 +25,14 @@ class Outputs(NamedTuple):
     reference: Array  # (strides begun, heads, COMPARED)
 
 
+@kernel
 def bounded(values: Array) -> Array:
-    """Cut so that no one value can throw a learner far. Quicker than `np.clip`."""
-    return np.minimum(np.maximum(values, -LARGEST), LARGEST)
+    """Cut so that no one value can throw a learner far. NaN stays NaN."""
+    out = np.empty_like(values)
+    for i in range(len(values)):
+        for j in range(values.shape[1]):
+            out[i, j] = least(LARGEST, most(-LARGEST, values[i, j]))
+    return out
 
 
 @kernel

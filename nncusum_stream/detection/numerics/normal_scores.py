@@ -1,6 +1,6 @@
 """Normal scores: each feature mapped through its reference quantiles to a standard normal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -10,6 +10,7 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
 _KNOTS = 32  # by judgement: each costs time on every value
 _LARGEST_SCORE = 1e4  # derived: its square, summed over the most features, still fits float32
 _STEEPEST = 1e20  # derived: finite in float32, where two knots all but coincide
+_MANY_ROWS = 16  # measured: from here on it pays to run down the columns
 
 
 class NormalScores(NamedTuple):
@@ -41,21 +42,51 @@ def fit_scores(rows: Array) -> NormalScores:
     return NormalScores(lowest, knots, lengths, slopes)
 
 
-@kernel
 def to_scores(table: NormalScores, rows: Array) -> Array:
     """Scores of the first columns of `rows`, as many as the table has. NaN stays NaN.
 
-    Adding up every segment is quicker than searching for the right one.
+    Adding up every segment is quicker than searching for the right one. Both kernels do the same
+    arithmetic, each with the longer side innermost.
     """
-    lowest, knots, lengths, slopes = table
-    out = np.empty((len(rows), len(lowest)), np.float32)
+    return (_by_columns if len(rows) >= _MANY_ROWS else _by_rows)(*table, rows)
+
+
+@kernel
+def _below(value: Any, first_knot: Any) -> Any:
+    """The line's part before its first knot. It carries a NaN through."""
     zero = np.float32(0)
+    return least(most(value - first_knot, np.float32(-_LARGEST_SCORE)), zero) + zero * value
+
+
+@kernel
+def _along(value: Any, knot: Any, length: Any) -> Any:
+    return least(most(value - knot, np.float32(0)), length)
+
+
+@kernel
+def _by_rows(lowest: Array, knots: Array, lengths: Array, slopes: Array, rows: Array) -> Array:
+    out = np.empty((len(rows), len(lowest)), np.float32)
     for i in range(len(rows)):
         for j in range(len(lowest)):
-            below = max(min(rows[i, j] - knots[0, j], zero), np.float32(-_LARGEST_SCORE))
-            out[i, j] = lowest[j] + below + zero * rows[i, j]  # the last term carries a NaN
+            out[i, j] = lowest[j] + _below(rows[i, j], knots[0, j])
         for k in range(_KNOTS):
             for j in range(len(lowest)):
-                along = least(most(rows[i, j] - knots[k, j], zero), lengths[k, j])
-                out[i, j] += slopes[k, j] * along
+                out[i, j] += slopes[k, j] * _along(rows[i, j], knots[k, j], lengths[k, j])
+    return out
+
+
+@kernel
+def _by_columns(lowest: Array, knots: Array, lengths: Array, slopes: Array, rows: Array) -> Array:
+    out = np.empty((len(rows), len(lowest)), np.float32)
+    values, scores = np.empty(len(rows), np.float32), np.empty(len(rows), np.float32)
+    for j in range(len(lowest)):
+        for i in range(len(rows)):
+            values[i] = rows[i, j]
+            scores[i] = lowest[j] + _below(rows[i, j], knots[0, j])
+        for k in range(_KNOTS):
+            slope, knot, length = slopes[k, j], knots[k, j], lengths[k, j]
+            for i in range(len(rows)):
+                scores[i] += slope * _along(values[i], knot, length)
+        for i in range(len(rows)):
+            out[i, j] = scores[i]
     return out

@@ -39,7 +39,7 @@ class Evidence:
     The ensemble sets its threshold.
     """
 
-    share: float  # of the false alarms, beside the other statistics' shares
+    share: float  # of the false alarms, as a weight among all the ensemble's statistics
     memory: float | None = None  # the rows that it learns from, if it learns
     cumulative: ClassVar[bool] = True
 
@@ -49,7 +49,7 @@ class Limit:
     """A statistic whose threshold its scorer has fitted."""
 
     threshold: float = 1.0
-    cumulative: bool = False  # True for a CUSUM; False if each increment is the statistic itself
+    cumulative: bool = False  # whether the detector sums it. If not, it is a statistic as it comes
 
 
 Statistic = Evidence | Limit

@@ -74,17 +74,21 @@ class Owner(Generic[_Partition]):
         self._commits: set[asyncio.Task[None]] = set()
 
     async def _advance(
-        self, number: int, records: Sequence[Record] = (), *, letting_go: bool = False
+        self,
+        number: int,
+        claimed: _Partition | None,
+        records: Sequence[Record] = (),
+        *,
+        letting_go: bool = False,
     ) -> None:
         """Claim, read, announce, publish, save, commit: each as far as it is needed.
 
         Saving comes after publishing, so a crash can repeat an event but never lose one.
         Announcing comes before it, so the next owner replays those records as this one read them.
         """
-        newly_claimed = number not in self.owned
-        if newly_claimed and not await self._take(number):
+        partition = claimed or await self._take(number)
+        if partition is None:
             return
-        partition = self.owned[number]
         outgoing = await self._on_thread(partition.read, records) if records else []
         if outgoing:
             await self._on_thread(partition.announce)
@@ -92,7 +96,7 @@ class Owner(Generic[_Partition]):
         saving = letting_go or partition.due
         if saving:
             await self._on_thread(partition.save)
-        if saving or newly_claimed:
+        if saving or not claimed:
             self._commit(number, partition.offset)
 
     async def handle(self, batch: Batch) -> None:
@@ -111,7 +115,7 @@ class Owner(Generic[_Partition]):
                     batch.cursor.fetching_from = None  # some were passed over: go back for them
                     break
                 if records := [record for record in records if record.offset >= partition.offset]:
-                    await self._advance(number, records)
+                    await self._advance(number, partition, records)
                     if partition.offset <= records[-1].offset:
                         batch.cursor.fetching_from = None  # it stopped early
 
@@ -120,7 +124,7 @@ class Owner(Generic[_Partition]):
         for number in [n for n, at in self._unclaimed.items() if at <= time.monotonic()]:
             async with self._lock, self._dropped_on_fault(number):
                 if number in self._unclaimed:
-                    await self._advance(number)
+                    await self._advance(number, claimed=None)
         log_now = None
         # Also with no partition, since a deleted topic takes its partitions away.
         if looking := time.monotonic() > self._looked + _LOOK_SECONDS:
@@ -138,7 +142,7 @@ class Owner(Generic[_Partition]):
                     continue
                 if log_now not in (None, partition.log):
                     raise _ReplacedError
-                await self._advance(number)
+                await self._advance(number, partition)
                 if looking:
                     await self._on_thread(partition.idle)
 
@@ -153,9 +157,9 @@ class Owner(Generic[_Partition]):
         self._feed.cursors.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_SAVE_SECONDS), self._lock:
-                for number in list(self.owned):
+                for number, partition in list(self.owned.items()):
                     async with self._dropped_on_fault(number):
-                        await self._advance(number, letting_go=True)
+                        await self._advance(number, partition, letting_go=True)
                         unsaved.discard(number)
                 await asyncio.gather(*self._commits)
         self.owned.clear()
@@ -167,17 +171,17 @@ class Owner(Generic[_Partition]):
         """Always the same one, whose processor's caches hold the detectors."""
         return await asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
 
-    async def _take(self, number: int) -> bool:
-        """False if a rebalance came in between."""
+    async def _take(self, number: int) -> _Partition | None:
+        """None if a rebalance came in between."""
         assigned = self._assigned
         partition = await self._on_thread(self._claim, number)
         if self._assigned is not assigned:
-            return False
+            return None
         self.owned[number] = partition
         del self._unclaimed[number]
         self._feed.cursors[number] = Cursor(lambda: partition.offset if partition.ready else None)
         self._context.health.resolved(f"{self._topic}:{number}")
-        return True
+        return partition
 
     def _commit(self, number: int, offset: int) -> None:
         self._commits.add(task := asyncio.create_task(self._feed.commit(number, offset)))

@@ -2,7 +2,7 @@
 
 It has no spread to be measured in, so other scorers leave it out. This is a Bernoulli CUSUM
 (Reynolds and Stoumbos, 1999): S = max(S + 1, 0) in a row off the value, and max(S - 0.1, 0) in a
-row at it. One stray value is no change, and several close together are.
+row at it. One stray value is no change, and several close together are. Missing counts as at it.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -27,7 +27,7 @@ _FORGOTTEN = 0.1  # of a stray, in each row at the value
 _FEWEST_STRAYS = 4
 _CEILING = 2  # of a sum, in limits
 
-_UNSEEN_RATE = 3
+_UNSEEN_STRAYS = 3
 """The rule of three: what never happened in n rows may yet happen 3 times in n."""
 
 
@@ -50,8 +50,8 @@ class Constant:
         rows, width = reference.rows.shape
         if width == reference.varying:
             return None
-        # The odds against another stray before the last one is forgotten.
-        odds = max(rows / (_UNSEEN_RATE / _FORGOTTEN), 2)
+        # The odds against another stray before the last one is forgotten; even odds would never do.
+        odds = max(rows / (_UNSEEN_STRAYS / _FORGOTTEN), 2)
         limit = max(_FEWEST_STRAYS, 1 + reference.log_odds / np.log(odds))
         return cls(reference.varying, width - reference.varying, float(limit))
 

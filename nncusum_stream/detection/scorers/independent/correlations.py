@@ -5,7 +5,10 @@ running mean M of those products, a moving covariance matrix as in Hawkins and M
 (2008), and scores a row by g(x) = x' W x. W is M without its noise: a few outstanding entries for
 one sum, and the leading eigenvector for the other. The increment is
 
-    log(e^g(x) / the mean of e^g over reference rows).
+    log(e^g(x) / the mean of e^g over reference rows),
+
+less the allowances of `Pool.log_ratios`. Up to 64 features, x also holds their sizes, so sizes that
+move together show too. Above 128, features are paired only within blocks of that many.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate

@@ -5,8 +5,8 @@ keeps a rank CUSUM for each (McDonald, 1990). A row with the tail probability p 
 
     d z - d^2 / 2,  where z is the normal quantile of 1 - p,
 
-which is the log-likelihood ratio of a normal shift of d. A rank is bounded, so no single row,
-however wild, can raise an alarm.
+which is the log-likelihood ratio of a normal shift of d. A rank is bounded, so a wild row
+counts for no more than the reference's most extreme one.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -61,7 +61,8 @@ class Extremes:
         """For a row that k reference rows equal or outdo, k from 0 up.
 
         p is taken at its upper confidence bound (Clopper and Pearson): the rate must hold for
-        this reference, not just for an average one.
+        this reference, not just for an average one. A row that all outdo counts as if one did not,
+        since p = 1 has no quantile.
         """
         count = self.inputs.size
         outdone = np.arange(count + 1)

@@ -5,7 +5,9 @@ rows. Their running mean w on the stream estimates the change, as in an adaptive
 2000), and a row is scored by g(x) = w' phi(x). This is the linear function with the largest MMD
 (maximum mean discrepancy) between the stream and the reference. The increment is
 
-    log(e^g(x) / the mean of e^g over reference rows).
+    log(e^g(x) / the mean of e^g over reference rows),
+
+less the allowances of `Pool.log_ratios`.
 
 There are six sums: three memories of w, each shrunk for many features moving and for a few.
 

@@ -4,7 +4,9 @@ This is the classifier of NN-CUSUM (Gong, Lee, Cheng and Xie). A small network g
 logistic loss to tell recent stream rows from reference rows, so that it tends to the change's
 log-likelihood ratio. Each row is scored before it is trained on, and its increment is
 
-    log(e^g(x) / the mean of e^g over reference rows).
+    log(e^g(x) / the mean of e^g over reference rows),
+
+less the allowances of `Pool.log_ratios`.
 
 A second sum takes g at a higher temperature, since a young network is too sure of itself.
 
@@ -37,8 +39,8 @@ from nncusum_stream.detection.scorers.interface import Evidence
 from nncusum_stream.detection.storage.trees import supplied
 
 # Chosen on the ten changes and HIGGS.
-_SCALES = np.array([1, 0.4], np.float32)  # of g: one over each temperature
-_STATISTICS = (Evidence(share=2, memory=100),) * len(_SCALES)
+_SCALES = np.array([[1, 0.4]], np.float32)  # of g: one over each temperature
+_STATISTICS = (Evidence(share=2, memory=100),) * _SCALES.size
 
 _LEAKS = leaks_of(_STATISTICS)
 
@@ -64,11 +66,11 @@ class Network:
         return cls(warmed_up(pool.training.whitened, options.network, rng), pool, options)
 
     def start(self) -> State:
-        return State(deepcopy(self.warm), Comparison.start(len(_SCALES)))
+        return State(deepcopy(self.warm), Comparison.start(_SCALES.size))
 
     def score(self, state: State, rows: Rows) -> Array:
         outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
-        scaled = Outputs(outputs.stream * _SCALES, outputs.reference * _SCALES[:, None])
+        scaled = Outputs(outputs.stream @ _SCALES, outputs.reference * _SCALES.T)
         return self.inputs.log_ratios(state.comparison, scaled, rows, _LEAKS)
 
     @cached_property

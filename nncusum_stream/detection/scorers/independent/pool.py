@@ -107,13 +107,13 @@ class Pool:
     def log_ratios(
         self, comparison: Comparison, outputs: Outputs, rows: Rows, leaks: Array
     ) -> Array:
-        """A learner's increments, made safe for a pool of this size."""
+        """A learner's increments, less a margin for the pool's error, capped, and less a leak."""
         margin = 0.0 if rows.from_pool else self._margin
         return comparison.log_ratios(outputs, rows.position, margin, self._largest_step, leaks)
 
     @cached_property
     def _margin(self) -> float:
-        """One standard error of the pool's mean, and a little more."""
+        """One standard error of the pool's mean, and more where the pool is small."""
         return float(self.size**-0.5 + _SMALL_POOL_MARGIN / self.size)
 
     @cached_property

@@ -4,7 +4,9 @@ It is the adaptive CUSUM of `marginals`, on seven summaries s(x) of a whole row,
 and its sum of squares. A summary adds up what the features have in common, and their noise
 cancels. With w the running mean of phi(s(x)) and g(x) = w' phi(s(x)), the increment is
 
-    log(e^g(x) / the mean of e^g over reference rows).
+    log(e^g(x) / the mean of e^g over reference rows),
+
+less the allowances of `Pool.log_ratios`.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
