@@ -177,9 +177,9 @@ def test_a_kill_around_a_switch_of_version_changes_no_event(rig, step):
     rig.settle()
 
     switch = 150 if step == "after-switch" else int(worker.wait_for(r"version 2 from offset (\d+)"))
-    old, new = rig.profile(1).detector(), rig.profile(2).detector()
+    old = rig.profile(1).detector()
     events = old.update(rows[:switch])
-    new._resume(old.count, old.changed)
+    new = rig.profile(2).take_over(old.count, old.changed)
     events = [as_json(event) for event in events + new.update(rows[switch:])]
     assert [{name: alarm[name] for name in events[0]} for alarm in rig.alarms()] == events
     assert [event["kind"] for event in events] == ["change", "recovery"] * 4
