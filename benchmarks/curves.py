@@ -7,6 +7,7 @@ import numpy as np
 
 from nncusum_stream import calibrate
 from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.baselines.windowed import WindowedMethod, WindowedNetwork
 
 CHANGE_AT, HORIZON, ARL = 500, 5000, 5000
@@ -30,20 +31,23 @@ def exact_cusum(before: Callable, after: Callable) -> Scorer:
 
 def calibrated(reference: np.ndarray, method: str, **options) -> Scorer:
     model = calibrate(reference, ARL, method=method, **options)._model
-    ensemble = model.method
+    [ensemble] = model.ensembles
 
     def increments(runs: np.ndarray) -> np.ndarray:
         runs = [model.columns.standardise(model.columns.start(), rows) for rows in runs]
+        runs = [Block.plain(rows) for rows in runs]
         if isinstance(ensemble, WindowedMethod):
             scaled = [ensemble.inputs.prepare(None, rows, 0, 0).values for rows in runs]
             return _all_at_once(ensemble.scorers[0], np.array(scaled))
         states = [replace(ensemble.start(0, 0), seed=seed) for seed in range(len(runs))]
         return np.array(
-            [np.hstack(ensemble.score(*run, 0)) for run in zip(states, runs, strict=True)]
+            [
+                np.hstack(ensemble.score(*run, 0).increments)
+                for run in zip(states, runs, strict=True)
+            ]
         )
 
-    cumulative = np.array([statistic.cumulative for _, statistic in ensemble.statistics])
-    return Scorer(increments, ensemble.thresholds, cumulative)
+    return Scorer(increments, ensemble.thresholds, ensemble.cumulative)
 
 
 def _all_at_once(scorer: WindowedNetwork, runs: np.ndarray) -> np.ndarray:

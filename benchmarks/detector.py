@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 
 from benchmarks.plain import PlainDetector
 from nncusum_stream import calibrate
@@ -68,13 +69,17 @@ def main() -> None:
     for name, each in zip(works, costs, strict=True):
         print(f"{name:14} {each:6.1f} µs a row, {each / costs[0]:5.1f} times ours")
 
-    for count, width in (15_000, 10), (15_000, 100), (60_000, 100), (15_000, 1000):
-        reference, started = rng.normal(size=(count, width)), time.process_time()
+    sizes = (15_000, 10), (15_000, 100), (60_000, 100), (15_000, 1000)
+    for count, width, carried in [*((*size, 0) for size in sizes), (15_000, 100, 0.9)]:
+        noise = rng.normal(size=(count + 10_000, width))
+        reference, rows = np.split(lfilter([1], [1, -carried], noise, axis=0), [count])
+        started = time.process_time()
         profile = calibrate(reference)
         seconds, detector = time.process_time() - started, profile.detector()
-        each = cost(detector.update, rng.normal(size=(10_000, width)))
+        each = cost(detector.update, rows)
         print(
-            f"{count:6} x {width:4}: calibration {seconds:4.1f} s, {each:5.1f} µs a row,"
+            f"{count:6} x {width:4}, {'dependent' if profile.dependent else 'independent'}:"
+            f" calibration {seconds:4.1f} s, {each:5.1f} µs a row,"
             f" profile {len(profile.to_bytes()) / 1e6:4.1f} MB,"
             f" detector {len(detector.to_bytes()) / 1e3:,.0f} kB"
         )

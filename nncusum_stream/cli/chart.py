@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,14 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nncusum_stream.detection.detector import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.preprocessing.times import EARLIEST, to_seconds
 from nncusum_stream.detection.profile import Profile
 
 _MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
+_BAND = 3  # standard deviations
 _INK, _RED, _GREEN, _BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
 
 
@@ -25,29 +27,20 @@ class Chart:
         self._profile, self._size = profile, 1
         self._rows: list[int] = []
         self._times: list[str | None] = []
-        self._ranges: list[Array] = []  # the lowest and highest of each feature, then the statistic
+        # The lowest and highest of each feature, then of each one's due range, then the statistic.
+        self._ranges: list[Array] = []
         self._events: list[Event] = []
-        self._previous = np.full((1, len(profile.names)), np.nan)
-        self._counters = [profile.names.index(name) for name in profile.counters]
 
-    def add(
-        self,
-        start: int,
-        table: Array,
-        ratios: Array,
-        events: list[Event],
-        times: Sequence[str | None],
-    ) -> None:
-        values = np.column_stack([table, ratios])
-        with np.errstate(invalid="ignore"):
-            values[:, self._counters] = np.diff(table, axis=0, prepend=self._previous)[
-                :, self._counters
-            ]
-        values[np.isinf(values)], self._previous = np.nan, table[-1:]
-        self._events += events[: _MOST_MARKED - len(self._events)]
-        for index, (row, time) in enumerate(zip(values, times, strict=True), start):
+    def add(self, start: int, trace: Trace, times: Sequence[str | None]) -> None:
+        assert trace.views is not None
+        watched, due, spread = trace.views.transpose(1, 0, 2)
+        lows = np.column_stack([watched, due - _BAND * spread, trace.ratios])
+        highs = np.column_stack([watched, due + _BAND * spread, trace.ratios])
+        self._events += trace.events[: _MOST_MARKED - len(self._events)]
+        rows = np.stack([lows, highs], 1)
+        for index, (row, time) in enumerate(zip(rows, times, strict=True), start):
             if self._rows and index < self._rows[-1] + self._size:
-                self._ranges[-1] = _merged(self._ranges[-1], np.array([row, row]))
+                self._ranges[-1] = _merged(self._ranges[-1], row)
                 continue
             if len(self._rows) == _MOST_BUCKETS:
                 self._rows, self._times, self._size = (
@@ -58,7 +51,7 @@ class Chart:
                 self._ranges = list(map(_merged, self._ranges[::2], self._ranges[1::2]))
             self._rows.append(index)
             self._times.append(time)
-            self._ranges.append(np.array([row, row]))
+            self._ranges.append(row)
 
     def draw(self, path: str, title: str) -> None:
         if not self._rows:
@@ -83,11 +76,11 @@ class Chart:
         top.set_ylim(0, threshold * np.clip(1.1 * ranges[:, 1, -1].max(), 1.2, 3))
         top.set_ylabel("statistic")
         for panel, feature in zip(panels, features, strict=True):
-            low, high = ranges[:, :, self._profile.names.index(feature.name)].T
-            band = feature.reference_level + np.array([-3, 3]) * feature.reference_spread
-            panel.axhspan(
-                *band, color=_GREEN, alpha=0.12, linewidth=0, label="normal range (± 3 sd)"
-            )
+            place = self._profile.names.index(feature.name)
+            low, high = ranges[:, :, place].T
+            band = ranges[:, :, len(self._profile.names) + place].T
+            label = f"normal range (± {_BAND} sd)"
+            panel.fill_between(x, *band, color=_GREEN, alpha=0.2, linewidth=0, label=label)
             panel.plot(
                 x.repeat(2), np.column_stack([low, high]).ravel(), color=_BLUE, linewidth=0.7
             )
@@ -142,17 +135,8 @@ def _merged(one: Array, other: Array) -> Array:
 
 def _parsed(times: list[str | None]) -> Array | None:
     """As matplotlib's day numbers. None unless all are ISO or Unix times, in order."""
-    moments = []
-    try:
-        for text in map(str, times):
-            if text.replace(".", "", 1).isdigit():
-                seconds = next(
-                    s for k in (1, 1e3, 1e6, 1e9) if 1e9 < (s := float(text) / k) < 2.5e9
-                )
-                moments.append(datetime.fromtimestamp(seconds, UTC))
-            else:
-                moments.append(datetime.fromisoformat(text.replace("/", "-")))
-    except (ValueError, StopIteration):
+    seconds = np.array([to_seconds(text) for text in times], float)
+    if not np.all(seconds > EARLIEST):
         return None
-    days: Array = dates.date2num(moments)  # type: ignore[no-untyped-call]
+    days = seconds / 86_400
     return days if np.all(np.diff(days) >= 0) and days[-1] > days[0] else None

@@ -181,7 +181,8 @@ def _files(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
 
 def _environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
     chosen = settings.model_dump(include={*Detection.model_fields, *Streams.model_fields})
-    chosen["options"] = [f"{name}={value}" for name, value in settings.options.items()]
+    for pairs in "options", "kinds":
+        chosen[pairs] = [f"{name}={value}" for name, value in chosen[pairs].items()]
     chosen.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
     chosen.update(
         min_reference=min(max(rows, FEWEST_ROWS), 200), pool_size=min(max(rows + 1, 200), 10**6)

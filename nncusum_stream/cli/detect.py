@@ -14,7 +14,7 @@ from nncusum_stream.cli.terminal import feature_lines, print_json, progress_bar,
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.layout import Layout
-from nncusum_stream.formats.sentences import printable
+from nncusum_stream.formats.sentences import printable, severity
 from nncusum_stream.service.profiles.recipes import calibrator_for
 from nncusum_stream.service.profiles.saved import dump_profile, load_profile
 from nncusum_stream.service.settings import Detection, flag
@@ -49,13 +49,14 @@ def run(settings: Detect) -> None:
     with progress_bar(f"Reading {file.name}") as show:
         while chunk := list(islice(rows, size)):
             start, table = detector.count, np.array(vectors(layout, chunk), float)
-            events, ratios = detector.trace(table)
-            for event in events:
+            times = [layout.seconds_of(row) for _, row in chunk] if profile.uses_times else None
+            trace = detector.trace(table, times, with_views=bool(chart))
+            for event in trace.events:
                 time = layout.time_of(chunk[event.index - start][1])
                 _print({**asdict(event), "time": time}, settings.as_json, not changes)
                 changes += event.kind == "change"
             if chart:
-                chart.add(start, table, ratios, events, [layout.time_of(row) for _, row in chunk])
+                chart.add(start, trace, [layout.time_of(row) for _, row in chunk])
             show(file.fraction)
     read = detector.count - settings.learn_first
     say(f"{changes or 'No'} change{'s' * (changes > 1)} in {read:,} observations.")
@@ -106,9 +107,11 @@ def _print(event: dict[str, Any], as_json: bool, first: bool) -> None:
         return
     time = printable(event["time"] or "")
     columns = "{:8}  {:>9}  {:>9}  " + (f"{{:{max(len(time), 4)}}}  " if time else "{:.0}")
-    columns += "{:14}  "
+    columns += "{:>8}  {:14}  "
     if first:
-        print(columns.format("EVENT", "ROW", "ONSET", "TIME", "TRIGGERED BY") + "FEATURES")
+        print(
+            columns.format("EVENT", "ROW", "ONSET", "TIME", "SEVERITY", "TRIGGERED BY") + "FEATURES"
+        )
     rows = f"{event['index']:,}", f"{event['change_index']:,}"
-    start = columns.format(event["kind"], *rows, time, event["triggered_by"] or "")
+    start = columns.format(event["kind"], *rows, time, severity(event), event["triggered_by"] or "")
     print((start + f"\n{' ' * len(start)}".join(feature_lines(event))).rstrip(), flush=True)

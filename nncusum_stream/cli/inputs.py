@@ -6,8 +6,8 @@ from nncusum_stream.cli.arguments import Files
 from nncusum_stream.cli.terminal import say
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.layout import Layout, fold
-from nncusum_stream.formats.rows import RecordError, Row
+from nncusum_stream.formats.layout import Layout
+from nncusum_stream.formats.rows import RecordError, Row, fold
 
 Placed = tuple[str, Row]
 

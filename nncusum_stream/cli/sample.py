@@ -14,23 +14,26 @@ FAULT = range(600, 900)
 FAULTY = "pump-2"
 PUMPS = ("pump-1", FAULTY, "pump-3")
 
-_SENSORS = {  # level and spread
-    "flow": (32.0, 0.5),
-    "pressure": (4.2, 0.08),
-    "temperature": (68.0, 1.2),
-    "vibration": (2.0, 0.2),
-    "current": (11.5, 0.3),
-    "voltage": (230.0, 2.0),
+_DAY = 120  # rows. A stream is whole days, so one can follow another
+_SENSORS = {  # the level, the swing between night and noon, the noise, and what the fault adds
+    "flow": (32.0, 12.0, 0.5, 0.0),
+    "pressure": (4.2, -0.8, 0.08, 0.0),
+    "temperature": (68.0, 9.0, 1.2, 1.0),
+    "vibration": (2.0, 1.2, 0.1, 0.45),
+    "current": (11.5, 5.0, 0.3, 0.0),
+    "voltage": (230.0, 0.0, 2.0, 0.0),
 }
 
 
 def readings(rng: np.random.Generator, count: int, fault: range = range(0)) -> Iterator[Row]:
-    """During the fault a worn bearing raises the vibration and, less, the temperature."""
-    level, spread = np.array(list(_SENSORS.values())).T
+    """Demand peaks at noon. A worn bearing adds vibration, far less than a day's own swing."""
+    level, swing, noise, worn = np.array(list(_SENSORS.values())).T
     for index in range(count):
-        values = 0.9 * rng.normal(size=6) + 0.44 * rng.normal()  # all follow the load a little
-        values += np.array([0, 0, 0.8, 1.5, 0, 0]) * (index in fault)
-        yield dict(zip(_SENSORS, np.round(level + spread * values, 3).tolist(), strict=True))
+        demand = -np.cos(2 * np.pi * index / _DAY) / 2
+        values = level + swing * demand + noise * rng.normal(size=len(level))
+        if index in fault:
+            values += worn
+        yield dict(zip(_SENSORS, np.round(values, 3).tolist(), strict=True))
 
 
 def main(part: str) -> None:

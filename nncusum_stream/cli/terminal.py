@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from nncusum_stream.formats.sentences import movement, printable
+from nncusum_stream.formats.sentences import movement, printable, severity
 
 _SHOWN_FEATURES = 3
 
@@ -28,6 +28,8 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "") -> None:
     print(
         f"{alarm['kind'].upper()} in {printable(stream)} at row {alarm['index']:,}{remark};"
         f" {since} row {alarm['change_index']:,}"
+        + f"; severity {severity(alarm)}"
+        * bool(severity(alarm))
     )
     for line in feature_lines(alarm):
         print(f"  {line}")

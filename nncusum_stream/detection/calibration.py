@@ -1,7 +1,7 @@
 """From a reference to a profile."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from nncusum_stream.detection.fitting import fit_model
@@ -11,6 +11,7 @@ from nncusum_stream.detection.preprocessing.tables import as_stretches
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.rate import parse_arl
 from nncusum_stream.detection.recipe import Recipe
+from nncusum_stream.detection.reference import Raw
 from nncusum_stream.detection.scorers.interface import Progress
 
 
@@ -30,6 +31,8 @@ def calibrate(
     adapt: int = 0,
     network: Any = None,
     progress: Progress | None = None,
+    times: Any = None,
+    kinds: Mapping[str, str] | None = None,
     **options: Any,
 ) -> Profile:
     """Learn what normal looks like, and set the threshold for a false-alarm rate.
@@ -49,12 +52,17 @@ def calibrate(
         network: A `torch.nn.Module` from (rows, features) to one score per row, or a function
             from the number of features to one. It replaces the default method's hidden layer.
         progress: Called with the fraction of the work that is done.
+        times: When each row was taken, as datetimes or Unix times; a list of such for stretches.
+            By default a frame's time column or index. They give a cycle its phase.
+        kinds: What some features are, where calibration should not decide: `"plain"`,
+            `"counter"`, `"angle"`, `"held"`, `"code"` or `"no-data:VALUE"`. See `Profile.kinds`.
         options: Those of the method, such as `window` and `loss` for `"paper"`.
     """
     ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
     adapt = 2 * ENOUGH_ROWS if adapt is True else int(adapt)
-    recipe = Recipe(parse_arl(arl), seed, method, ignore, tolerance, adapt, options, network)
-    profile = Profile(fit_model(*as_stretches(reference, names), recipe, progress))
+    told = {str(name): kind for name, kind in (kinds or {}).items()}
+    recipe = Recipe(parse_arl(arl), seed, method, ignore, tolerance, adapt, options, told, network)
+    profile = Profile(fit_model(Raw.of(*as_stretches(reference, names, times)), recipe, progress))
     for warning in profile.warnings:
         warnings.warn(warning, ReferenceWarning, stacklevel=2)
     return profile

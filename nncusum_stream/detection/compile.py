@@ -1,15 +1,35 @@
 """`python -m nncusum_stream.detection.compile` fills numba's cache ahead of the first use."""
 
+import warnings
+
 import numpy as np
 
-from nncusum_stream.detection.calibration import calibrate
+from nncusum_stream.detection.calibration import ReferenceWarning, calibrate
+from nncusum_stream.detection.numerics.arrays import Array
+
+_ROWS, _STEP = 2000, 3600  # hourly
+
+
+def _columns_of_every_kind() -> Array:
+    rng, hours = np.random.default_rng(0), np.arange(_ROWS)
+    noise = rng.normal(size=(_ROWS, 8))
+    noise[:, 2] += 20 * (hours % 24 == 0)  # a nightly job
+    noise[:, 3] += 30 * rng.integers(2, size=_ROWS // 20).repeat(20)  # on and off
+    noise[:, 4] = np.convolve(noise[:, 4], 0.95 ** np.arange(100), "same")  # smooth
+    noise[:, 5] += noise[:, 4]
+    noise[:, 6] = rng.choice([200, 304, 404], _ROWS)
+    noise[:, 7] = 1
+    return noise
 
 
 def main() -> None:
-    noise = np.random.default_rng(0).normal(size=(1000, 2))
-    for reference in noise, noise + np.roll(noise, 1, 0):  # independent, then dependent
-        detector = calibrate(reference, tolerance=0.1).detector()
-        detector.update(np.where(noise > 2, np.nan, noise)[:200] + 10)
+    warnings.simplefilter("ignore", ReferenceWarning)
+    reference, times = _columns_of_every_kind(), _STEP * np.arange(_ROWS)
+    profile = calibrate(reference, tolerance=0.1, times=times)
+    changed = np.where(np.random.default_rng(1).random(reference.shape) < 0.1, np.nan, reference)
+    changed[100:] += 10
+    for stream_times in times[:300], None:
+        profile.detector().update(changed[:300], stream_times)
 
 
 if __name__ == "__main__":

@@ -4,18 +4,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.adaptation import Adaptation
 from nncusum_stream.detection.alarms.cusum import Crossing, Cusums
-from nncusum_stream.detection.alarms.description import describe
-from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE, Episode
-from nncusum_stream.detection.alarms.onset import Cause
-from nncusum_stream.detection.causes import cause_of_crossing, further_cause
+from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE
 from nncusum_stream.detection.events import Event
+from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.methods.panel import Scored
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import checked_seed
-from nncusum_stream.detection.preprocessing.tables import as_table
-from nncusum_stream.detection.state import State
+from nncusum_stream.detection.preprocessing.tables import Table, as_table
+from nncusum_stream.detection.running import deciding
+from nncusum_stream.detection.running.adaptation import Adaptation
+from nncusum_stream.detection.running.state import State
 from nncusum_stream.detection.storage.trees import array_bytes, to_tree
 
 _BLOCK = 250
@@ -29,19 +29,20 @@ least this far off, so a recovery can only fall on the last."""
 class Trace(NamedTuple):
     events: list[Event]
     ratios: Array  # each row's statistic as a fraction of the threshold
+    views: Array | None = None  # (rows, 3, features), as `Describer.views` gives them
 
 
 class Detector:
     """Made by a `Profile`. Use it from one thread at a time.
 
-    Its events depend only on the profile, the seed and the rows.
+    Its events depend only on the profile, the seed, the rows and their times.
     """
 
     def __init__(self, model: Model, seed: int, count: int = 0, changed: bool = False) -> None:
         self._origin = model
         self._state = State.start(model, checked_seed(seed), count)
         if changed:
-            self._state.episodes.current = Episode.taken_over(count - 1)
+            self._state.episodes.inherit(count - 1)
 
     @property
     def count(self) -> int:
@@ -51,7 +52,7 @@ class Detector:
     @property
     def changed(self) -> bool:
         """Whether a change has been raised and has not ended."""
-        return self._state.episodes.current is not None
+        return self._state.episodes.alarmed is not None
 
     @property
     def statistic(self) -> float:
@@ -65,7 +66,7 @@ class Detector:
     @property
     def nbytes(self) -> int:
         """The memory that its own arrays take."""
-        return array_bytes(to_tree(self._state))
+        return array_bytes(to_tree([self._state, self._state.remainder]))
 
     def to_bytes(self) -> bytes:
         """The whole state, for `Profile.restore`."""
@@ -77,125 +78,129 @@ class Detector:
         detector._origin, detector._state = model, State.from_bytes(model, data)
         return detector
 
-    def update(self, rows: Any) -> list[Event]:
+    def update(self, rows: Any, times: Any = None) -> list[Event]:
         """Read one row or many, and return the events they raise.
 
         Rows are arrays, data frames or mappings of names to values; NaN or None is missing.
+        `times` are datetimes or Unix times; by default a frame's time column or index.
         If any is malformed, `ValueError` is raised and none has been read.
         """
-        return self.trace(rows).events
+        return self.trace(rows, times).events
 
-    def trace(self, rows: Any) -> Trace:
-        """As `update`, with each row's statistic too."""
-        table = as_table(rows, self._origin.names, self.count)
-        trace, done = Trace([], np.empty(len(table))), 0
-        while done < len(table):
-            done += self._read(table[done : done + _BLOCK], trace.ratios[done:], trace.events)
+    def trace(self, rows: Any, times: Any = None, with_views: bool = False) -> Trace:
+        """As `update`, with each row's statistic too, and on request what a chart needs."""
+        table = as_table(rows, self._origin.names, self.count, times)
+        count, width = table.values.shape
+        trace = Trace([], np.empty(count), np.empty((count, 3, width)) if with_views else None)
+        done = 0
+        while done < count:
+            raw = table.part(slice(done, done + _BLOCK))
+            block = self._preprocess(raw)
+            if trace.views is not None:
+                trace.views[done : done + _BLOCK] = self._state.model.describer.views(block)
+            done += self._read(raw, block, trace.ratios[done:], trace.events)
         return trace
 
-    def _read(self, raw: Array, ratios: Array, events: list[Event]) -> int:
-        """Read all the rows, or those up to an adaptation. Returns how many."""
-        state = self._state
-        model, panel = state.model, state.model.panel
+    def _preprocess(self, raw: Table) -> Block:
+        state, model = self._state, self._state.model
+        standardised = model.columns.standardise(state.columns, raw.values)
+        return model.expectation.judge(state.expectation, standardised, raw.times)
 
-        # Preprocess and score the whole block.
-        rows = model.columns.standardise(state.columns, raw)
-        increments = panel.score(state.scorers, rows, self.count)
-        blamable, may_cross = self._tolerate(rows, increments)
+    def _read(self, raw: Table, block: Block, ratios: Array, events: list[Event]) -> int:
+        """Read all the rows, or those up to an adaptation. Returns how many."""
+        state, model = self._state, self._state.model
+
+        # Score the whole block.
+        scored = model.panel.score(state.scorers, block, self.count)
+        blamable, may_cross = self._tolerate(block, scored)
+        first_index = self.count
+
+        def row(place: int) -> deciding.Row:
+            evidence = [None if each is None else each[place] for each in scored.evidence]
+            return deciding.Row(first_index + place, blamable[place], evidence)
 
         done = 0
-        while done < len(rows) and state is self._state:  # an adaptation replaces the state
+        while done < len(block.rows) and state is self._state:  # adapting replaces the state
             # Accumulate, as far as the first alarm or whatever else falls due.
             ahead = slice(done, done + self._rows_until_due())
+            in_remainder = self._watch_remainder(block, ahead)
+            if in_remainder:
+                ahead = slice(done, done + in_remainder.row + 1)
             reached, crossings = state.cusums.accumulate(
-                increments[ahead],
-                panel.thresholds,
-                panel.cumulative,
-                may_cross[ahead],
-                stop_at_crossing=not self.changed,
+                scored.increments[ahead], model.panel.rules, may_cross[ahead], not self.changed
             )
-            piece, first_index = slice(done, done + len(reached)), self.count
+            piece = slice(done, done + len(reached))
             done = piece.stop
-            state.history.append(rows[piece])
+            state.history.append(block, piece)
             ratios[piece], state.ratio = reached, float(reached[-1])
 
             # Decide which crossings are alarms, and explain those.
-            for crossing in crossings:
-                index = first_index + crossing.row
-                if state.episodes.is_alarm(index, crossing.run_length):
-                    events.append(self._explain(index, crossing, blamable[piece][crossing.row]))
+            remainder = state.remainder
+            found = [deciding.on_crossing(state, c, row(piece.start + c.row)) for c in crossings]
+            if in_remainder and state.remainder is remainder:
+                found.append(deciding.on_remainder_crossing(state, in_remainder, row(done - 1)))
+            events += filter(None, found)
 
             # During a change: recover, or else adapt if asked to, or else look for a further one.
-            episode = state.episodes.current
-            if episode is None:
+            if not self.changed:
                 continue
-            if self.count > episode.deadline:
-                events.append(self._recover(episode, rows[done:], increments[done:]))
+            if self.count > state.episodes.deadline:
+                rest = slice(done, None)
+                events.append(self._recover(block.part(rest), scored.increments[rest]))
             elif state.adaptation:
-                self._adapt(state.adaptation, episode, raw[piece])
-            elif further := self._further_change(episode, blamable[done - 1]):
-                events.append(further)
+                self._adapt(state.adaptation, raw.part(piece))
+            elif self._is_time_to_look():
+                events += filter(None, [deciding.on_look(state, row(done - 1), _PIECE)])
         return done
 
-    def _tolerate(self, rows: Array, increments: Array) -> tuple[Array, Array]:
+    @property
+    def _since_alarm(self) -> int:
+        """The rows read after that of the latest alarm."""
+        return self.count - 1 - (self._state.episodes.alarmed or 0)
+
+    def _tolerate(self, block: Block, scored: Scored) -> tuple[Array, Array]:
         """Which features of each row may be blamed, and which rows may hold a crossing."""
-        state, model = self._state, self._state.model
+        state, model, count = self._state, self._state.model, len(block.rows)
         if not (model.tolerance and state.tolerance):
-            return np.ones((len(rows), model.columns.varying), bool), np.ones(len(rows), bool)
-        admitted = model.tolerance.admit(state.tolerance, rows)
-        failed_check = (increments[:, ~model.panel.obeys_tolerance] > 0).any(1)
-        return admitted, np.logical_or(admitted.any(1), failed_check)
+            return np.ones((count, model.columns.varying), bool), np.ones(count, bool)
+        blamable = model.tolerance.admit(state.tolerance, block.rows)
+        failed_check = (scored.increments[:, ~model.panel.obeys_tolerance] > 0).any(1)
+        return blamable, np.logical_or(blamable.any(1), failed_check)
 
     def _rows_until_due(self) -> int:
         """How many rows may be accumulated before anything but a crossing can happen."""
-        episode, adaptation = self._state.episodes.current, self._state.adaptation
-        if episode is None:
+        if not self.changed:
             return _BLOCK
-        since_alarm = self.count - 1 - episode.alarmed
-        rows = min(episode.deadline + 1 - self.count, _PIECE - since_alarm % _PIECE)
-        return min(rows, adaptation.rows_wanted(since_alarm)) if adaptation else rows
+        episodes, adaptation = self._state.episodes, self._state.adaptation
+        rows = min(episodes.deadline + 1 - self.count, _PIECE - self._since_alarm % _PIECE)
+        return min(rows, adaptation.rows_wanted(self._since_alarm)) if adaptation else rows
 
-    def _explain(self, index: int, crossing: Crossing, blamable: Array) -> Event:
-        model, recent = self._state.model, self._state.history.up_to(index)
-        cause = cause_of_crossing(model, recent, crossing.run_length, blamable)
-        scorer = model.panel.scorer_names[crossing.statistic]
-        return self._change(index, crossing.ratio, scorer, recent, cause)
+    def _watch_remainder(self, block: Block, ahead: slice) -> Crossing | None:
+        remainder, model = self._state.remainder, self._state.model
+        if remainder is None:
+            return None
+        return remainder.first_crossing(model.ensembles[0], block.part(ahead), self.count)
 
-    def _recover(self, episode: Episode, rows_ahead: Array, increments_ahead: Array) -> Event:
-        """End the episode and restart the scorers, which overwrite `increments_ahead`."""
+    def _is_time_to_look(self) -> bool:
+        return self._state.episodes.settled(self.count - 1) and self._since_alarm % _PIECE == 0
+
+    def _recover(self, ahead: Block, increments_ahead: Array) -> Event:
+        """End the change and restart the scorers, which overwrite `increments_ahead`."""
         state, index = self._state, self.count - 1
+        onset = state.episodes.last_shown + 1
         state.episodes.end(index)
-        state.cusums = Cusums.start(len(state.cusums.sums))
-        panel = state.model.panel
-        panel.restart(state.scorers, self.count, state.seed, rows_ahead, increments_ahead)
-        return Event("recovery", index, episode.confirmed + 1, self.statistic, self.threshold, ())
+        state.cusums, state.remainder = Cusums.start(len(state.cusums.sums)), None
+        state.model.panel.restart(state.scorers, self.count, state.seed, ahead, increments_ahead)
+        return Event("recovery", index, onset, self.statistic, self.threshold, ())
 
-    def _adapt(self, adaptation: Adaptation, episode: Episode, raw: Array) -> None:
+    def _adapt(self, adaptation: Adaptation, raw: Table) -> None:
         """Once there are enough rows, the change ends without an event: it is the new normal."""
-        state, index = self._state, self.count - 1
-        adaptation.collect(raw, index - episode.alarmed)
-        if adaptation.rows_wanted(index - episode.alarmed):
+        state = self._state
+        adaptation.collect(raw, self._since_alarm)
+        if adaptation.rows_wanted(self._since_alarm):
             return
         if model := adaptation.refit(state.model):
             self._state = State.start(model, state.seed, self.count)
             self._state.ratio = state.ratio
         else:
-            episode.alarmed = index  # so the next rows are collected
-
-    def _further_change(self, episode: Episode, blamable: Array) -> Event | None:
-        state, index = self._state, self.count - 1
-        since_alarm = index - episode.alarmed
-        if not episode.settled(index) or since_alarm % _PIECE:
-            return None
-        recent = state.history.up_to(index)[-since_alarm:]
-        if not (found := further_cause(state.model, recent, _PIECE, blamable)):
-            return None
-        episode.alarmed = index
-        scorer, cause = found
-        return self._change(index, max(state.ratio, 1.0), scorer, recent, cause)
-
-    def _change(self, index: int, ratio: float, scorer: str, recent: Array, cause: Cause) -> Event:
-        model, onset = self._state.model, index + 1 - cause.length
-        features = describe(model.columns, model.names, recent, cause)
-        statistic = ratio * self.threshold
-        return Event("change", index, onset, statistic, self.threshold, features, scorer)
+            state.episodes.alarmed = self.count - 1  # so the next rows are collected

@@ -11,7 +11,8 @@ class Feature:
     """How one feature moved. Levels are means and spreads standard deviations, in its own units.
 
     `share` is its part of the evidence, from 0 to 1. `moved` is `"relation"` when it looks normal
-    alone but not beside the others. The recent figures are None when it is missing.
+    alone but not beside the others. The recent figures are None when it is missing. For a feature
+    with a cycle or operating states, the reference figures are those that were due.
     """
 
     name: str
@@ -29,7 +30,8 @@ class Event:
 
     `index` is the last row read and `change_index` the estimated onset, both counted from 0.
     `features` lists the most responsible first, and is empty for a recovery.
-    `triggered_by` names the scorer that raised a change, and is None for a recovery.
+    `triggered_by` names the scorer that raised a change, and `severity` says how far the farthest
+    feature is from normal, in standard deviations. Both are None for a recovery.
     """
 
     kind: Literal["change", "recovery"]
@@ -39,3 +41,4 @@ class Event:
     threshold: float
     features: tuple[Feature, ...]
     triggered_by: str | None = None
+    severity: float | None = None

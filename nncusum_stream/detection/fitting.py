@@ -1,98 +1,120 @@
-"""From a reference to a model: clean the columns, choose the ensemble, and fit it."""
+"""From a reference to a model: study it, share its columns among the ensembles, and fit them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from nncusum_stream.detection.alarms.attribution import Attribution
-from nncusum_stream.detection.alarms.tolerance import fit_tolerance
+from nncusum_stream.detection.alarms.tolerance import Tolerance, fit_tolerance
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS, MOST_FEATURES
-from nncusum_stream.detection.methods import ensemble_for
+from nncusum_stream.detection.methods import DEFAULT_METHOD, ensemble_for
 from nncusum_stream.detection.methods.checks import ColumnChecks
+from nncusum_stream.detection.methods.series import Series
 from nncusum_stream.detection.model import Model
-from nncusum_stream.detection.numerics.arrays import Array, first_columns, runs
-from nncusum_stream.detection.preprocessing.collinearity import find_collinear
-from nncusum_stream.detection.preprocessing.columns import CleanReference, fit_columns
-from nncusum_stream.detection.preprocessing.dependence import is_dependent
-from nncusum_stream.detection.preprocessing.incidents import find_incidents
-from nncusum_stream.detection.preprocessing.notes import listed
+from nncusum_stream.detection.numerics.arrays import Array, first_columns
+from nncusum_stream.detection.numerics.autocorrelation import correlation_times
+from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.detection.preprocessing.sorting import SPARSE
 from nncusum_stream.detection.recipe import Recipe
+from nncusum_stream.detection.reference import Raw, Study, study
 from nncusum_stream.detection.scorers.checks.standardised import Reference
 from nncusum_stream.detection.scorers.interface import Progress, Task
 
+_SCARCE = 0.8
+"""By judgement: with more of its values missing, nearly all of a feature would be filled in, and
+the filling's own errors would pass for a change."""
+
 
 def fit_model(
-    stretches: Sequence[Array],
-    names: Sequence[str],
-    recipe: Recipe,
-    progress: Progress | None = None,
-    notes: Sequence[str] = (),
+    raw: Raw, recipe: Recipe, progress: Progress | None = None, notes: Sequence[str] = ()
 ) -> Model:
-    """Each stretch is (rows, features) in time order. `notes` come first among the warnings."""
-    options, progress = recipe.method_options(), progress or (lambda _: None)
-    table = np.concatenate(stretches) if len(stretches) > 1 else stretches[0]
-    _check_size(table)
+    """`notes` come first among the warnings."""
+    options, report = recipe.method_options(), progress or (lambda _: None)
+    _check_size(raw.table)
     recipe.check()
-    ignored, ignored_signs = recipe.ignored(names)
-    starts = np.isin(np.arange(len(table)), np.cumsum([0, *map(len, stretches)]))
-
-    clean, starts, dependent = _cleaned(table, starts, names, ignored)
-    columns, notes = clean.columns, [*notes, *clean.notes]
-    if len(table) < ENOUGH_ROWS:
+    ignored, ignored_signs = recipe.ignored(raw.names)
+    layered = recipe.method == DEFAULT_METHOD
+    found = study(raw, ignored, recipe.told(raw.names), expects=layered)
+    each, notes = found.sorted.each, [*notes, *found.notes]
+    if len(raw.table) < ENOUGH_ROWS:
         notes.append(
-            f"the reference has {len(table)} rows; at least {ENOUGH_ROWS} are needed to be sure"
-            " of the false-alarm rate"
+            f"the reference has {len(raw.table)} rows; at least {ENOUGH_ROWS} are needed to be"
+            " sure of the false-alarm rate"
         )
 
-    attribution = method = tolerance = None
-    if columns.varying:
-        rows = first_columns(clean.rows, columns.varying)
-        varying = [names[source] for source in columns.source[: columns.varying]]
-        if collinear := [varying[j] for j in find_collinear(rows)]:
-            notes.append(f"collinear, so breaking their relation is a change: {listed(collinear)}")
-        attribution = Attribution.fit(rows, dependent)
-        arl, seed = recipe.arl, recipe.seed
-        task = Task(rows, starts, varying, dependent, arl, seed, options, progress, notes.append)
-        method = ensemble_for(recipe.method, dependent).fit(task)
-        if recipe.tolerance or ignored_signs:
-            signs = [ignored_signs.get(name, 0) for name in varying]
-            times = attribution.correlation_time
-            tolerance = fit_tolerance(rows, times, recipe.tolerance, signs, arl)
-    progress(1.0)
+    shares, dependent = _share_columns(found, recipe), bool(found.dependent.any())
+    ensembles, attribution = [], None
+    for done, (kind, columns) in enumerate(shares):
+        task = Task(
+            block=found.block,
+            expectation=found.expectation,
+            columns=columns,
+            names=[each[j].name for j in columns],
+            held=np.array([each[j].held for j in columns]),
+            zeros=_zeros(found)[columns],
+            dependent=dependent,
+            arl=recipe.arl * len(shares),
+            seed=recipe.seed,
+            options=options,
+            progress=lambda part, done=done: report((done + part) / len(shares)),  # type: ignore[misc]
+            warn=notes.append,
+        )
+        ensembles.append(kind.fit(task))
+        if kind is not Series:
+            attribution = Attribution.fit(found.block.rows, columns, dependent and not layered)
+    codes = np.flatnonzero([column.code for column in each])
+    checked = Reference(found.block.standardised, len(found.dependent), codes, recipe.arl)
+    report(1.0)
     return Model(
         recipe=recipe,
-        names=tuple(names),
-        rows=len(table),
+        names=tuple(raw.names),
+        rows=len(raw.table),
         dependent=dependent,
         warnings=tuple(notes),
-        columns=columns,
+        kinds=found.sorted.findings.by_column(),
+        columns=found.sorted.columns,
+        expectation=found.expectation,
         attribution=attribution,
-        tolerance=tolerance,
-        method=method,
-        checks=ColumnChecks.fit(Reference(clean.rows, columns.varying, recipe.arl)),
+        tolerance=_tolerance(found, recipe, ignored_signs),
+        layered=layered,
+        ensembles=tuple(ensembles),
+        checks=ColumnChecks.fit(checked),
     )
 
 
-def _cleaned(
-    table: Array, starts: Array, names: Sequence[str], ignored: Collection[str]
-) -> tuple[CleanReference, Array, bool]:
-    """The reference without its incidents, where its stretches start, and if it is dependent."""
-    clean = fit_columns(table, starts, names, ignored)
-    if not _is_dependent(clean):
-        return clean, starts, False
-    incidents = find_incidents(clean.rows[:, : clean.columns.varying])
-    if not incidents.any():
-        return clean, starts, True
-    starts = (starts | np.roll(incidents, 1))[~incidents]
-    clean = fit_columns(table[~incidents], starts, names, ignored)
-    spans = listed(f"{first} to {end - 1}" for first, end in runs(incidents))
-    clean.notes.append(f"left out of the reference as incidents: rows {spans}")
-    return clean, starts, _is_dependent(clean)
+def _share_columns(found: Study, recipe: Recipe) -> list[tuple[Any, Array]]:
+    """Each ensemble with the varying columns that it watches.
+
+    Independent features keep their exact thresholds, whatever wanders beside them. A sparse one is
+    a series too, since its few readings would drown among the values filled in for it. A
+    scarce one is only a series.
+    """
+    dependent = found.dependent
+    shares = [(ensemble_for(recipe.method), np.ones_like(dependent))]
+    if recipe.method == DEFAULT_METHOD:
+        varying = found.sorted.each[: len(dependent)]
+        sparse = np.array([column.missing > SPARSE for column in varying], bool)
+        scarce = np.array([column.missing > _SCARCE for column in varying], bool)
+        shares = [(ensemble_for(recipe.method), ~dependent & ~scarce), (Series, dependent | sparse)]
+    return [(kind, np.flatnonzero(flags)) for kind, flags in shares if flags.any()]
 
 
-def _is_dependent(clean: CleanReference) -> bool:
-    varying = clean.columns.varying
-    return varying > 0 and is_dependent(first_columns(clean.rows, varying))
+def _zeros(found: Study) -> Array:
+    zeros = -found.sorted.columns.level / found.sorted.columns.scale
+    for group in found.expectation.groups:
+        zeros[group.members] = np.nan
+    return np.asarray(zeros)
+
+
+def _tolerance(found: Study, recipe: Recipe, ignored_signs: dict[str, int]) -> Tolerance | None:
+    if not (len(found.dependent) and (recipe.tolerance or ignored_signs)):
+        return None
+    rows = first_columns(found.block.rows, len(found.dependent))
+    times = correlation_times(np.nan_to_num(rows - means(rows))).for_mean
+    signs = [ignored_signs.get(c.name, 0) for c in found.sorted.each[: len(found.dependent)]]
+    times = np.where(found.dependent, times, 1)
+    return fit_tolerance(rows, times, recipe.tolerance, signs, recipe.arl)
 
 
 def _check_size(table: Array) -> None:

@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any, Self
 
 from nncusum_stream.detection.alarms.attribution import Attribution
+from nncusum_stream.detection.alarms.description import Describer
 from nncusum_stream.detection.alarms.tolerance import Tolerance
+from nncusum_stream.detection.expectation.due import Expectation
 from nncusum_stream.detection.methods import ensemble_named
 from nncusum_stream.detection.methods.checks import ColumnChecks
 from nncusum_stream.detection.methods.ensemble import Ensemble
@@ -26,21 +28,28 @@ class Model:
     rows: int
     dependent: bool
     warnings: tuple[str, ...]
+    kinds: dict[str, list[str]]
     columns: Columns
-    attribution: Attribution | None  # None if no column varies, and then there is no method
+    expectation: Expectation
+    attribution: Attribution | None  # for the first ensemble, if it does not explain itself
     tolerance: Tolerance | None
-    method: Ensemble | None = supplied()
+    layered: bool  # False for the paper's methods and for format 1, which see less in a change
+    ensembles: tuple[Ensemble, ...] = supplied()  # the method's
     checks: ColumnChecks = supplied()
     earlier_digest: str | None = None  # what its detectors knew it by in an earlier format
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel([self.method, self.checks] if self.method else [self.checks])
+        return Panel([*self.ensembles, self.checks], self.layered)
+
+    @cached_property
+    def describer(self) -> Describer:
+        return Describer(self.columns, self.names, self.expectation)
 
     @cached_property
     def threshold(self) -> float:
         """The first statistic's. The others are reported on its scale."""
-        return float(self.panel.thresholds[0])
+        return float(self.panel.rules.thresholds[0])
 
     @cached_property
     def digest(self) -> str:
@@ -61,7 +70,7 @@ class Model:
     def to_tree(self) -> Tree:
         return {
             **to_tree(self),
-            "method": self.method and self.method.to_tree(),
+            "ensembles": [ensemble.to_tree() for ensemble in self.ensembles],
             "checks": self.checks.to_tree(),
             "has_network": self.recipe.network is not None,
         }
@@ -71,10 +80,11 @@ class Model:
         if tree["has_network"] != (network is not None):
             raise ValueError("pass the `network` that the profile was calibrated with, if any")
         options = from_tree(Recipe, tree["recipe"], network=network).method_options()
-        method = tree["method"]
-        method = method and ensemble_named(method["name"]).from_tree(method, options)
+        ensembles = tuple(
+            ensemble_named(e["name"]).from_tree(e, options) for e in tree["ensembles"]
+        )
         checks = ColumnChecks.from_tree(tree["checks"], options)
-        return from_tree(cls, tree, network=network, method=method, checks=checks)
+        return from_tree(cls, tree, network=network, ensembles=ensembles, checks=checks)
 
 
 def _digest(data: bytes) -> str:

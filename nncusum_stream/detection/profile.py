@@ -43,10 +43,14 @@ class Profile:
         return self._model.names
 
     @property
-    def counters(self) -> tuple[str, ...]:
-        """The features whose rise per row is watched and explained, in place of their value."""
-        columns = self._model.columns
-        return tuple(self.names[source] for source in columns.source[columns.counter])
+    def kinds(self) -> dict[str, str]:
+        """What calibration concluded about each feature, such as `"angle (a turn is 360)"`."""
+        return {name: ", ".join(self._model.kinds.get(name, ["plain"])) for name in self.names}
+
+    @property
+    def uses_times(self) -> bool:
+        """Whether its detectors make use of the rows' times."""
+        return self._model.expectation.uses_times
 
     @property
     def method(self) -> str:
@@ -67,7 +71,7 @@ class Profile:
 
     @property
     def dependent(self) -> bool:
-        """Whether the reference's rows depend on their past."""
+        """Whether any of the reference's features depends on its past."""
         return self._model.dependent
 
     @property

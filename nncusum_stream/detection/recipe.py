@@ -9,6 +9,7 @@ import numpy as np
 from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.detection.methods import ensemble_for
 from nncusum_stream.detection.numerics.sampling import checked_seed
+from nncusum_stream.detection.preprocessing.kinds.overrule import Told
 from nncusum_stream.detection.preprocessing.notes import listed
 from nncusum_stream.detection.storage.trees import supplied
 
@@ -40,6 +41,7 @@ class Recipe:
     tolerance: float
     adapt: int
     options: dict[str, Any]
+    kinds: dict[str, str]
     network: Any = supplied()  # code, so never stored
 
     def check(self) -> None:
@@ -60,6 +62,11 @@ class Recipe:
             return options(**given)
         except TypeError:
             raise ValueError(f"method {self.method!r} needs numbers, not {self.options}") from None
+
+    def told(self, names: Sequence[str]) -> dict[str, Told]:
+        if unknown := [name for name in self.kinds if name not in names]:
+            raise ValueError(f"kinds names {unknown[0]!r}: the features are {listed(names):.300}")
+        return {name: Told.parse(name, text) for name, text in self.kinds.items()}
 
     def ignored(self, names: Sequence[str]) -> tuple[set[str], dict[str, int]]:
         """The features ignored altogether, and the sign of the direction ignored in others."""

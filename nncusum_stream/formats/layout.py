@@ -3,8 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import msgspec
@@ -12,17 +14,10 @@ import numpy as np
 
 from nncusum_stream.detection.limits import MOST_FEATURES
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.formats.rows import (
-    NO_LABEL,
-    Cell,
-    RecordError,
-    Row,
-    key_in,
-    to_number,
-)
-
-MOST_CATEGORIES = 20
-OTHER = "(other)"
+from nncusum_stream.detection.preprocessing.tables import Table
+from nncusum_stream.detection.preprocessing.times import EARLIEST, to_seconds
+from nncusum_stream.formats import categories as texts
+from nncusum_stream.formats.rows import Cell, RecordError, Row, fold, key_in, to_number
 
 _LABELS = {"id", "uuid", "guid", "timestamp", "ts", "datetime", "date"}
 _LABELS_IF_RISING = {"time", "t", "at", "epoch", "index", "idx", "seq", "sequence", "offset"}
@@ -35,6 +30,8 @@ class Layout(msgspec.Struct, frozen=True, dict=True):
     numbers: list[str]
     categories: dict[str, list[str]]
     time: str | None  # the field that says when, if there is one
+    dated: bool = False  # whether its values could be read as moments
+    grouped: list[str] = []  # the categories with too many values for each to be a feature
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> "Layout":
@@ -46,7 +43,11 @@ class Layout(msgspec.Struct, frozen=True, dict=True):
     @cached_property
     def names(self) -> list[str]:
         """The features: the numbers, then a 0 or 1 for each category and for any other value."""
-        flags = (f"{f}={v}" for f, values in self.categories.items() for v in [*values, OTHER])
+        flags = (
+            f"{field}={value}"
+            for field, values in self.categories.items()
+            for value in texts.flag_names(values, field in self.grouped)
+        )
         return [*self.numbers, *flags]
 
     @cached_property
@@ -76,30 +77,35 @@ class Layout(msgspec.Struct, frozen=True, dict=True):
             cell if type(cell) is float else _number(field, cell)
             for field, cell in zip(self.numbers, cells, strict=False)
         ]
-        for values, cell in zip(self.categories.values(), cells[len(vector) :], strict=True):
-            if (label := _label(cell)) is not None and label not in values:
-                label = next((value for value in values if fold(value) == fold(label)), label)
-            flags = [*(label == value for value in values), label not in values]
-            vector += [np.nan if label is None else float(flag) for flag in flags]
+        for (field, values), cell in zip(
+            self.categories.items(), cells[len(vector) :], strict=True
+        ):
+            vector += texts.flags(cell, values, field in self.grouped)
         return vector
 
     def time_of(self, row: Row) -> str | None:
-        names = (n for n in row if self.time and isinstance(n, str) and fold(n) == fold(self.time))
-        return key_in(row, next(names, ""))
+        """As it is written."""
+        return key_in(row, self._time_field(row))
 
-    def table(self, rows: Sequence[Row]) -> tuple[Array, int]:
-        """The usable rows as an array, and how many were not."""
-        vectors = []
-        for row in rows:
-            try:
+    def seconds_of(self, row: Row, timestamp: int | None = None) -> float:
+        """By the time field, or else its record's `timestamp` in milliseconds. NaN if unknown."""
+        if not self.dated:
+            return timestamp / 1000 if timestamp and timestamp > 0 else np.nan
+        return _moment(row.get(self._time_field(row))) if isinstance(row, dict) else np.nan
+
+    def _time_field(self, row: Row) -> str:
+        if not self.time or not isinstance(row, dict) or self.time in row:
+            return self.time or ""
+        return next((name for name in row if fold(name) == fold(self.time)), "")
+
+    def table(self, rows: Sequence[Row], timestamps: Sequence[int | None] = ()) -> Table:
+        """The rows that fit, with their times."""
+        vectors, times = [], []
+        for row, timestamp in zip_longest(rows, timestamps):
+            with suppress(RecordError):
                 vectors.append(self.vector(row))
-            except RecordError:
-                continue
-        return np.array(vectors, float).reshape(-1, len(self.names)), len(rows) - len(vectors)
-
-
-def fold(name: str) -> str:
-    return name.strip().casefold()
+                times.append(self.seconds_of(row, timestamp))
+        return Table(np.array(vectors, float).reshape(-1, len(self.names)), np.array(times, float))
 
 
 def matches(field: str, pattern: str) -> bool:
@@ -128,7 +134,8 @@ def infer_layout(
             p for p in ignored if not any(matches(field, p) for field in counts)
         ],
         "ids or times, so left out of the features": (labels := []),
-        "text with too many values to be categories, so left out": (texts := []),
+        "text that names a source or seldom repeats, so left out": (free_texts := []),
+        "text with many values, so the rarer ones are watched in groups": (grouped := []),
     }
     numbers, categories = [], {}
     for field in columns:
@@ -144,12 +151,18 @@ def infer_layout(
             labels.append(field)
         elif len(words) <= len(present):
             numbers.append(field)
-        elif len(kinds := {k for k in map(_label, cells) if k is not None}) <= MOST_CATEGORIES:
-            categories[field] = sorted(kinds - {OTHER})
+        elif len(set(kinds := _labels_in(cells))) <= texts.MOST_CATEGORIES:
+            categories[field] = sorted(set(kinds) - {texts.OTHER})
+        elif wanted or texts.can_be_grouped(field, kinds):
+            categories[field] = texts.commonest(kinds)
+            grouped.append(field)
         else:
-            texts.append(field)
-    times = (field for field in labels if _is_time(field, objects[0].get(field)))
-    layout = Layout(columns, numbers, categories, next(times, None))
+            free_texts.append(field)
+    times = [field for field in labels if _is_time(field, objects[0].get(field))]
+    times += [field for field in labels if _is_unix_time(field, objects[0].get(field))]
+    time = times[0] if times else None
+    dated = time is not None and any(np.isfinite(_moment(row.get(time))) for row in objects[:20])
+    layout = Layout(columns, numbers, categories, time, dated, grouped)
     if not 0 < len(layout.names) <= MOST_FEATURES:
         raise ValueError(
             f"the reference gives {len(layout.names)} features, from the fields"
@@ -169,7 +182,7 @@ def _is_label(field: str, numbers: Array, words: list[Cell]) -> bool:
     steps = np.diff(numbers[np.isfinite(numbers)])
     if len(steps) < 2 or np.mean(steps < 0) > 0.02 or not np.any(steps > 0):
         return False
-    since_1970 = any(1e9 * k < np.median(numbers) < 2.5e9 * k for k in (1, 1e3, 1e6, 1e9))
+    since_1970 = _is_since_1970(float(np.median(numbers)))
     regular = np.median(np.abs(steps - np.median(steps))) <= 0.01 * np.median(steps)
     return bool(last in _LABELS_IF_RISING or np.all(steps == 1) or (since_1970 and regular))
 
@@ -179,14 +192,26 @@ def _is_time(field: str, cell: Cell) -> bool:
     return bool(is_date or re.search(r"time|date|epoch|^ts$", fold(field)))
 
 
+def _is_unix_time(field: str, cell: Cell) -> bool:
+    """By its size, under a name that does not say so."""
+    return not fold(field).endswith("id") and _is_since_1970(to_number(cell) or 0)
+
+
+def _is_since_1970(number: float) -> bool:
+    """From the year 2001 to 2049, in seconds or any thousandth of those."""
+    return any(1e9 * unit < number < 2.5e9 * unit for unit in (1, 1e3, 1e6, 1e9))
+
+
+def _moment(cell: Any) -> float:
+    seconds = to_seconds(cell)
+    return seconds if seconds is not None and seconds > EARLIEST else np.nan
+
+
+def _labels_in(cells: Sequence[Cell]) -> list[str]:
+    return [label for label in map(texts.label_of, cells) if label is not None]
+
+
 def _number(field: str, cell: Cell) -> float:
     if (number := to_number(cell)) is None:
         raise RecordError("value", f"{field}: {cell!r:.40} is not a number")
     return number
-
-
-def _label(cell: Cell) -> str | None:
-    """A category's name, or None if the value is missing."""
-    if isinstance(cell, str):
-        return None if fold(cell) in NO_LABEL else cell.strip()
-    return None if cell is None or np.isnan(cell) else f"{cell:.15g}"

@@ -3,17 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from nncusum_stream.detection.fitting import fit_model
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.recipe import Ignored, Recipe
+from nncusum_stream.detection.reference import Raw
 from nncusum_stream.detection.scorers.interface import Progress
 from nncusum_stream.formats.layout import Layout, infer_layout, matches
 from nncusum_stream.formats.rows import Row
 
+_SHORTEST_STEP = 100  # ms. By judgement: records closer than this are a file that was being sent
+
 
 @dataclass(frozen=True)
 class Calibrator:
-    """`recipe.ignore` holds patterns for fields, which may end in `:up` or `:down`."""
+    """`recipe.ignore` and `recipe.kinds` hold patterns for fields."""
 
     recipe: Recipe
     chosen: Sequence[str] = ()
@@ -30,18 +35,35 @@ class Calibrator:
         stretches: Sequence[Sequence[Row]],
         notes: Sequence[str] = (),
         progress: Progress | None = None,
+        timestamps: Sequence[Sequence[int | None]] = (),
     ) -> Profile:
-        """`notes` come first among the profile's warnings."""
-        tables, unusable = zip(*map(layout.table, stretches), strict=True)
-        directions = []
-        for pattern, direction in self._ignored():
-            if direction:
-                names = [name for name in layout.names if matches(name, pattern)] or [pattern]
-                directions += [f"{name}:{direction}" for name in names]
-        if left_out := sum(unusable):
+        """`notes` come first among its warnings. `timestamps` are those of the rows' records."""
+        if not _are_paced(timestamps):
+            timestamps = [()] * len(stretches)
+        tables = list(map(layout.table, stretches, timestamps))
+        if left_out := sum(map(len, stretches)) - sum(len(table.values) for table in tables):
             notes = [*notes, f"{left_out} reference rows did not fit the others and were left out"]
-        recipe = replace(self.recipe, ignore=directions)
-        return Profile(fit_model(tables, layout.names, recipe, progress, notes))
+        directions = [
+            f"{name}:{direction}"
+            for pattern, direction in self._ignored()
+            if direction
+            for name in _features(layout, pattern)
+        ]
+        kinds = self.recipe.kinds.items()
+        told = {name: kind for pattern, kind in kinds for name in _features(layout, pattern)}
+        recipe = replace(self.recipe, ignore=directions, kinds=told)
+        return Profile(fit_model(Raw.of(tables, layout.names), recipe, progress, notes))
 
     def _ignored(self) -> list[Ignored]:
         return [Ignored.parse(entry) for entry in self.recipe.ignore]
+
+
+def _features(layout: Layout, pattern: str) -> list[str]:
+    """The pattern itself if none matches, so that calibration names it in its error."""
+    return [name for name in layout.names if matches(name, pattern)] or [pattern]
+
+
+def _are_paced(timestamps: Sequence[Sequence[int | None]]) -> bool:
+    """Whether the records were sent as their rows were taken."""
+    steps = [step for each in timestamps for step in np.diff([t for t in each if t])]
+    return bool(steps and np.median(steps) >= _SHORTEST_STEP)

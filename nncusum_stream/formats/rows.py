@@ -33,6 +33,10 @@ class RecordError(ValueError):
         self.cause = cause
 
 
+def fold(name: str) -> str:
+    return name.strip().casefold()
+
+
 def to_number(cell: Any) -> float | None:
     """NaN for a missing value, and None for anything that is not a number."""
     if cell is None:

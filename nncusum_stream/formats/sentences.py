@@ -24,7 +24,14 @@ def headline(event: Mapping[str, Any]) -> str:
     if event["kind"] == "recovery":
         return f"recovery at row {event['index']:,}, normal since row {event['change_index']:,}"
     lead = f": {movement(event['features'][0])}" if event["features"] else ""
-    return f"change at row {event['index']:,}, began near row {event['change_index']:,}{lead}"
+    size = f", severity {severity(event)}" * bool(severity(event))
+    return f"change at row {event['index']:,}, began near row {event['change_index']:,}{size}{lead}"
+
+
+def severity(event: Mapping[str, Any]) -> str:
+    """Empty for a recovery, and for a change that an earlier release raised."""
+    size = event.get("severity")
+    return "" if size is None else f"{size:,.{int(size < 100)}f}"
 
 
 def movement(feature: Mapping[str, Any]) -> str:

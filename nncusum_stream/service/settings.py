@@ -19,6 +19,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.detection.methods import METHODS
+from nncusum_stream.detection.preprocessing.kinds.overrule import Told
 from nncusum_stream.detection.rate import parse_arl
 
 
@@ -32,13 +33,23 @@ def _list(value: Any) -> Any:
     return [p.strip() for p in value.split(",") if p.strip()] if isinstance(value, str) else value
 
 
+def _pairs(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    pairs = {}
+    for part in _list(value):
+        name, equals, text = part.rpartition("=")
+        if not equals:
+            raise ValueError(f"{part!r} is not of the form name=value")
+        pairs[name] = text
+    return pairs
+
+
 def _options(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     options: dict[str, Any] = {}
-    for name, equals, text in (part.partition("=") for part in _list(value)):
-        if not equals:
-            raise ValueError(f"{name!r} is not of the form name=value")
+    for name, text in _pairs(value).items():
         number = re.fullmatch(r"-?(\d+)|-?\d*\.?\d+(?:e-?\d+)?", text)
         options[name.replace("-", "_")] = (int if number[1] else float)(text) if number else text
     return options
@@ -174,6 +185,9 @@ class Detection(Group):
     seed: int = _setting(0, "The same seed and rows give the same events", ge=0)
     fields: Names = _setting([], "Use only these fields: names, dotted paths or globs")
     ignore: Names = _setting([], "Leave these fields out. name:up or name:down ignores a direction")
+    kinds: Annotated[dict[str, str], NoDecode, BeforeValidator(_pairs)] = _setting(
+        {}, "Overrule what fields are taken for, as in wind=angle,hits=plain,depth=no-data:-1"
+    )
     tolerance: float = _setting(0, "Overlook shifts under this many standard deviations", ge=0)
     adapt: int = _setting(
         0, "Take this many rows after an alarm as the new normal", ge=0, le=100_000
@@ -188,6 +202,13 @@ class Detection(Group):
         if method not in METHODS:
             raise ValueError(f"choose from {', '.join(METHODS)}")
         return method
+
+    @field_validator("kinds")
+    @classmethod
+    def _known_kinds(cls, kinds: dict[str, str]) -> dict[str, str]:
+        for name, kind in kinds.items():
+            Told.parse(name, kind)
+        return kinds
 
     @field_validator("adapt", "learn_first")
     @classmethod

@@ -39,6 +39,7 @@ return 1
 class Entry(msgspec.Struct, array_like=True):
     stretch: str  # rows of one stretch are consecutive in time
     row: Any
+    timestamp: int | None = None  # its record's. Format 1 kept none
 
 
 class Position(NamedTuple):
@@ -119,14 +120,18 @@ class Pool:
         members: Any = self._redis.smembers(self._keys)
         return sorted(member.decode() for member in members)
 
-    def stretches(self, key: str | None = None) -> list[list[Any]]:
-        """The rows of the shared pool, or of one key."""
-        stretches: dict[str, list[Any]] = {}
+    def entries(self, key: str | None = None) -> list[list[Entry]]:
+        """Those of the shared pool, or of one key, stretch by stretch."""
+        stretches: dict[str, list[Entry]] = {}
         stored: Any = self._redis.lrange(self._list(key), 0, -1)
         for data in stored:
             entry = load(Entry, "reference row", data)
-            stretches.setdefault(entry.stretch, []).append(entry.row)
+            stretches.setdefault(entry.stretch, []).append(entry)
         return list(stretches.values())
+
+    def stretches(self, key: str | None = None) -> list[list[Any]]:
+        """As `entries`, but the rows alone."""
+        return [[entry.row for entry in stretch] for stretch in self.entries(key)]
 
     def clear(self) -> None:
         """Forget the rows and the current profile, but not how far the topic has been read."""

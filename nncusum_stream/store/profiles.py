@@ -42,6 +42,7 @@ class Edition(msgspec.Struct, frozen=True):
     dependent: bool
     keys: int  # how many have a profile of their own
     warnings: list[str]
+    format: int = 1  # that its profiles were made in
 
 
 class Profiles:

@@ -111,8 +111,17 @@ def test_detect_prints_a_table_and_draws_a_chart(files):
         cwd=files,
     )
     header, change, *_ = result.stdout.splitlines()
-    assert header.split() == ["EVENT", "ROW", "ONSET", "TIME", "TRIGGERED", "BY", "FEATURES"]
-    assert change.split()[5] == "extremes"
+    assert header.split() == [
+        "EVENT",
+        "ROW",
+        "ONSET",
+        "TIME",
+        "SEVERITY",
+        "TRIGGERED",
+        "BY",
+        "FEATURES",
+    ]
+    assert float(change.split()[5]) > 2 and change.split()[6] == "extremes"
     assert "$b_ rose from" in change and "left out of the features: when" in result.stderr
     assert imread(files / "chart.png").std() > 0.05
 
@@ -133,7 +142,7 @@ def test_detect_names_the_line_of_a_bad_value_and_a_column_that_is_absent(files,
 def test_demo_reports_the_planted_fault_in_plain_words():
     result = run("demo", env={**os.environ, "NNCUSUM_BROKER": f"127.0.0.1:{free_port()}"})
     change, feature, *_, recovery = result.stdout.splitlines()
-    assert "observations into the fault" in change and "vibration rose from 2.00" in feature
+    assert "observations into the fault" in change and "vibration rose from 1.4" in feature
     assert recovery.startswith("RECOVERY") and result.returncode == 0
 
 

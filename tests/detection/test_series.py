@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.preprocessing.dependence import is_dependent
+from nncusum_stream.detection.preprocessing.dependence import dependent_columns
 from tests.detection.helpers import autoregressive, changes, cyclic, normal, only_change, profile_of
 
 
 def test_independent_rows_of_any_kind_are_not_taken_for_dependent(rng):
     sources = rng.normal, rng.standard_cauchy, partial(rng.poisson, 0.02), partial(rng.poisson, 3)
     shapes = (400, 1), (400, 50), (5000, 10)
-    found = [is_dependent(np.float32(s(size=shape))) for s in sources for shape in shapes * 5]
+    found = [
+        dependent_columns(np.float32(s(size=shape))).any() for s in sources for shape in shapes * 5
+    ]
     assert not any(found)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
+from tests.detection.test_cycles import DAY, clock, load
 from tests.services.rig import as_json, eventful_rows, normal_rows, until
 
 
@@ -136,3 +137,26 @@ def test_of_2000_keys_only_the_one_that_changes_alarms_also_across_a_kill(rig):
         assert [s.count for s in rig.checkpoints(partition).summaries().values()] == [50] * 1000
     (detector := rig.profile().detector()).update(rows[:, 1234])
     assert rig.detector_bytes(key="pump-1234") == detector.to_bytes()
+
+
+@pytest.mark.parametrize("field", ["when", None], ids=["time field", "record timestamp"])
+def test_a_cycle_takes_its_phase_from_the_records_times(rig, field):
+    def send(role, rows, values):
+        for seconds, value in zip(clock(rows).tolist(), values[:, 0].tolist(), strict=True):
+            record = json.dumps({"load": value} | ({field: seconds} if field else {})).encode()
+            stamp = None if field else 1000 * seconds
+            sent = rig.producer.send(rig.topics[role], record, partition=0, timestamp_ms=stamp)
+        return sent.get(60).offset + 1
+
+    rig.create_topics()
+    send("reference", rows := np.arange(8 * DAY), load(rows))
+    rig.worker("--min-reference", len(rows), "--kinds", "load=no-data:7")
+    rows = np.flatnonzero(np.arange(4 * DAY) % 190 < 150)  # with gaps
+    values = load(rows, 1)
+    values[20:25], values[(noon := np.searchsorted(rows, 3.5 * DAY)) :] = 7, 20
+    end = send("observations", rows, values)
+    until(lambda: rig.offset() == end)
+    [alarm] = rig.alarms()
+    assert noon <= alarm["index"] < noon + 6 and alarm["severity"] > 5
+    assert alarm["features"][0]["reference_level"] == pytest.approx(220, rel=0.05)
+    assert "every day by the clock" in rig.profile().kinds["load"]

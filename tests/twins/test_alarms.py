@@ -25,10 +25,10 @@ def test_accumulate(rng):
         if ratios[-1] > 1:
             crossings.append((row, highest, lengths[highest]))
             sums, lengths = np.zeros(3), np.zeros(3)
-    arguments = increments, thresholds, cumulative, allowed
+    arguments = increments, cusum.Rules(thresholds, cumulative, np.array([0, 3])), allowed
     found = cusum.Cusums.start(3).accumulate(*arguments, stop_at_crossing=False)
     close(found[0], ratios)
-    assert [crossing[:3] for crossing in found[1]] == crossings
+    assert [(c.row, c.statistic, c.run_length) for c in found[1]] == crossings
     assert {statistic for _, statistic, _ in crossings} == {0, 1, 2}
     first, [_] = cusum.Cusums.start(3).accumulate(*arguments, stop_at_crossing=True)
     close(first, ratios[: crossings[0][0] + 1])

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 from nncusum_stream import calibrate
 from nncusum_stream.detection.alarms import cusum
 from nncusum_stream.detection.alarms.thresholds import extrapolated_threshold
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.baselines import (
     gaussian,
     h_cusum,
@@ -60,12 +61,12 @@ def hotelling(x, t, precision):
 )
 def test_a_classical_baseline_computes_its_formula(method, formula):
     options = {"window": 7} if method.startswith("wl") else {}
-    ensemble = calibrate(normal(1000, 3) @ MIXING, method=method, **options)._model.method
+    ensemble = calibrate(normal(1000, 3) @ MIXING, method=method, **options)._model.ensembles[0]
     scaling, rows = ensemble.inputs, np.float32(normal(30, 3, 1) @ MIXING + 0.3)
     training = scaling.training.astype(float)
     x = (rows - scaling.median) / scaling.spread - training.mean(0)
     precision = np.linalg.inv(np.cov(training.T) + 1e-3 * np.eye(3))
-    [increments] = ensemble.score(ensemble.start(0, 0), rows, 0)
+    [increments] = ensemble.score(ensemble.start(0, 0), Block.plain(rows), 0).increments
     found = increments[:, 0] + ensemble.scorers[0].drift
     np.testing.assert_allclose(found, [formula(x, t, precision) for t in range(30)], atol=1e-5)
 

@@ -4,12 +4,31 @@ from nncusum_stream.detection.preprocessing import columns
 from tests.twins.registry import close, twin_of
 
 
-@twin_of(columns._standardise)
+@twin_of(columns._standardise, columns._rise)
 def test_standardise(rng):
-    rows = np.column_stack([rng.normal(size=(50, 2)), np.cumsum(rng.random(50)) % 10])
-    rows[[3, 4], 0] = np.inf, np.nan
-    level, scale = np.array([0.5, 1]), np.array([0.3, 2])
-    fitted = columns.Columns(np.array([2, 0]), np.array([True, False]), level, scale, 2)
-    steps = np.diff(rows[:, 2], prepend=np.nan)
-    values = np.column_stack([np.where(steps < 0, np.nan, steps), rows[:, 0]])
-    close(fitted.standardise(fitted.start(), rows), np.clip((values - level) / scale, -1e15, 1e15))
+    plain, counter = rng.normal(size=50), np.cumsum(rng.random(50)) % 10
+    angle, coded = rng.uniform(0, 360, 50), rng.random(50)
+    plain[[3, 4, 5]], counter[7], coded[9] = (np.inf, np.nan, -9999), np.nan, -1
+    fitted = columns.Columns(
+        source=np.array([1, 0, 2, 3]),
+        level=np.array([0.5, 1, 0, 0]),
+        scale=np.array([0.3, 2, 90, 1]),
+        varying=4,
+        counter=np.array([True, False, False, False]),
+        longest_gap=10,
+        rounded=np.array([False, False, False, True]),
+        angles=np.array([[0, 0, 0], [0, 0, 0], [360, 0, -180.0], [0, 0, 0]]),
+        codes=np.float32([[np.nan] * 2] * 3 + [[-1, np.nan]]),
+        takes_usual_codes=np.ones(4, bool),
+    )
+    rises = np.diff(counter, prepend=np.nan)
+    rises[8] = (counter[8] - counter[6]) / 2
+    values = [
+        np.where(rises < 0, np.nan, rises),
+        np.where(plain == -9999, np.nan, plain),
+        np.where(angle >= 180, angle - 360, angle),
+        np.where(coded == -1, np.nan, coded),
+    ]
+    expected = np.clip((np.transpose(values) - fitted.level) / fitted.scale, -1e15, 1e15)
+    rows = np.column_stack([plain, counter, angle, coded])
+    close(fitted.standardise(fitted.start(), rows), expected)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from nncusum_stream.detection.scorers.checks import constant, missing
+from nncusum_stream.detection.scorers.checks import bernoulli, constant, missing, unseen
 from nncusum_stream.detection.scorers.independent import extremes, pool
 from tests.twins.registry import close, singles, twin_of
 
@@ -15,7 +15,7 @@ def test_missing(rng):
     close(scorer.score(scorer.start(), rows)[:, 0], expected)
 
 
-@twin_of(constant._score)
+@twin_of(bernoulli._run)
 def test_constant(rng):
     scorer, rows = constant.Constant(1, 2, 4.05), singles(rng, 300, 3) * np.float32(0.65)
     sums, expected = np.zeros(2), []
@@ -24,6 +24,15 @@ def test_constant(rng):
         expected.append(sums.max() / 4.05 if sums.max() > 4.05 else 0)
     assert max(expected) > 1
     close(scorer.score(scorer.start(), rows)[:, 0], expected)
+
+
+@twin_of(unseen._unknown)
+def test_unknown_codes(rng):
+    rows = np.float32(rng.choice([1, 2, 3, np.nan], (50, 3)))
+    columns, known = np.array([0, 2]), np.float32([[1, 2], [3, 3]])
+    expected = [~np.isin(rows[:, j], codes) for j, codes in zip(columns, known, strict=True)]
+    expected = np.transpose(expected) & np.isfinite(rows[:, columns])
+    assert np.array_equal(unseen._unknown(columns, known, rows), expected)
 
 
 @twin_of(pool.summarise)

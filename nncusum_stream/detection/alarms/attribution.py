@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from nncusum_stream.detection.alarms.onset import Cause, locate
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.arrays import Array, take_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
@@ -19,8 +19,9 @@ _MOSTLY_TIES = 0.8
 
 @dataclass(frozen=True)
 class Attribution:
-    """The reference's varying columns, as explanations need them."""
+    """Some of the reference's columns, as explanations need them."""
 
+    columns: Array  # among the watched ones
     scores: NormalScores
     whitener: Whitener
     roughness: Array  # the mean root of a normal score's step from one row to the next
@@ -28,7 +29,8 @@ class Attribution:
     ties: Array  # the share of each feature's values that equal its median
 
     @classmethod
-    def fit(cls, rows: Array, dependent: bool) -> Self:
+    def fit(cls, watched: Array, columns: Array, dependent: bool) -> Self:
+        rows = take_columns(watched, columns)
         table = fit_scores(rows)
         scores = to_scores(table, rows)
         whitener = fit_whitener(scores)
@@ -38,11 +40,14 @@ class Attribution:
         times = np.ones(rows.shape[1])
         if dependent:
             times = correlation_times(scores - scores.mean(0)).for_mean.astype(np.float64)
-        return cls(table, whitener, roughness, times, ties)
+        return cls(columns, table, whitener, roughness, times, ties)
+
+    def normal_scores(self, watched: Array) -> Array:
+        return to_scores(self.scores, take_columns(watched, self.columns))
 
     def explain(self, recent: Array, run_length: int) -> Cause:
         """The change that ends the `recent` rows, which a CUSUM took `run_length` rows to see."""
-        scores = np.clip(to_scores(self.scores, recent), -_LARGEST_SCORE, _LARGEST_SCORE)
+        scores = np.clip(self.normal_scores(recent), -_LARGEST_SCORE, _LARGEST_SCORE)
         centred = (scores - self.whitener.mean) * self.whitener.scale_in
         whitened = whiten_with_gaps(self.whitener, scores)
         whitened[np.isnan(scores)] = np.nan

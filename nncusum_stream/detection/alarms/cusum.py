@@ -8,10 +8,19 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 
+class Rules(NamedTuple):
+    """An entry for each statistic, but for `edges`."""
+
+    thresholds: Array
+    cumulative: Array  # False for a Shewhart chart, whose increment is its value
+    edges: Array  # where each source's statistics begin, and where the last one's end
+
+
 class Crossing(NamedTuple):
-    """A statistic above its threshold."""
+    """A source's highest statistic, above its threshold."""
 
     row: int  # among those that were accumulated together
+    source: int
     statistic: int
     run_length: int  # rows since it was last 0
     ratio: float  # to its threshold
@@ -27,33 +36,20 @@ class Cusums:
         return cls(np.zeros(count), np.zeros(count, np.int64))
 
     def accumulate(
-        self,
-        increments: Array,
-        thresholds: Array,
-        cumulative: Array,
-        may_cross: Array,
-        stop_at_crossing: bool,
+        self, increments: Array, rules: Rules, may_cross: Array, stop_at_crossing: bool
     ) -> tuple[Array, list[Crossing]]:
         """Each row's highest statistic as a ratio to its threshold, and the crossings.
 
-        `increments` is (rows, statistics). A statistic that is not `cumulative` is a Shewhart
-        chart, whose increment is its value. `may_cross` has a flag for each row. After a crossing
-        all start again from 0.
+        `increments` is (rows, statistics), and `may_cross` has a flag for each row.
+        After a crossing, all the statistics of that source start again from 0.
         """
         ratios, found = _accumulate(
-            self.sums,
-            self.run_lengths,
-            increments,
-            thresholds,
-            cumulative,
-            may_cross,
-            stop_at_crossing,
+            self.sums, self.run_lengths, increments, *rules, may_cross, stop_at_crossing
         )
-        crossings = [
-            Crossing(row, statistic, run_length, float(ratios[row]))
-            for row, statistic, run_length in found.tolist()
+        return ratios, [
+            Crossing(int(row), int(source), int(statistic), int(run_length), ratio)
+            for row, source, statistic, run_length, ratio in found.tolist()
         ]
-        return ratios, crossings
 
 
 @kernel
@@ -63,33 +59,35 @@ def _accumulate(
     increments: Array,
     thresholds: Array,
     cumulative: Array,
+    edges: Array,
     may_cross: Array,
     stop_at_crossing: bool,
 ) -> tuple[Array, Array]:
     ratios = np.zeros(len(increments))
-    crossings = np.empty((len(increments), 3), np.int64)
+    crossings = np.empty((len(increments) * (len(edges) - 1), 5))
     found = 0
     for i in range(len(increments)):
-        highest = 0
-        for k in range(len(sums)):
-            if not cumulative[k]:
-                sums[k], run_lengths[k] = 0, 0
-            sums[k] = max(sums[k] + increments[i, k], 0.0)
-            if not may_cross[i]:
-                sums[k] = min(sums[k], thresholds[k])
-            run_lengths[k] = run_lengths[k] + 1 if sums[k] > 0 else 0
-            if sums[k] > ratios[i] * thresholds[k]:
-                ratios[i] = sums[k] / thresholds[k]
-                highest = k
-        if ratios[i] > 1:
-            crossings[found, 0] = i
-            crossings[found, 1] = highest
-            crossings[found, 2] = run_lengths[highest]
-            found += 1
-            for k in range(len(sums)):
-                sums[k], run_lengths[k] = 0, 0
-            if stop_at_crossing:
-                return ratios[: i + 1], crossings[:found]
+        for source in range(len(edges) - 1):
+            ratio, highest = 0.0, 0
+            for k in range(edges[source], edges[source + 1]):
+                if not cumulative[k]:
+                    sums[k], run_lengths[k] = 0, 0
+                sums[k] = max(sums[k] + increments[i, k], 0.0)
+                if not may_cross[i]:
+                    sums[k] = min(sums[k], thresholds[k])
+                run_lengths[k] = run_lengths[k] + 1 if sums[k] > 0 else 0
+                if sums[k] > ratio * thresholds[k]:
+                    ratio, highest = sums[k] / thresholds[k], k
+            ratios[i] = max(ratios[i], ratio)
+            if ratio > 1:
+                for place, value in enumerate((i, source, highest, run_lengths[highest])):
+                    crossings[found, place] = value
+                crossings[found, 4] = ratio
+                found += 1
+                for k in range(edges[source], edges[source + 1]):
+                    sums[k], run_lengths[k] = 0, 0
+        if found and stop_at_crossing:
+            return ratios[: i + 1], crossings[:found]
     return ratios, crossings[:found]
 
 

@@ -10,7 +10,6 @@ from scipy.special import stdtrit
 from nncusum_stream.detection.alarms.attribution import Attribution
 from nncusum_stream.detection.alarms.onset import Cause
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.normal_scores import to_scores
 
 NAME = "further-change"
 
@@ -29,7 +28,7 @@ _NEARLY_SIGNIFICANT = 0.8  # of the limit; such a feature is named too
 
 def further_change(reference: Attribution, since_alarm: Array, arl: float) -> Cause | None:
     """The new change that ends the standardised rows `since_alarm`, if there is one."""
-    scores = np.clip(to_scores(reference.scores, since_alarm), -_LARGEST_SCORE, _LARGEST_SCORE)
+    scores = np.clip(reference.normal_scores(since_alarm), -_LARGEST_SCORE, _LARGEST_SCORE)
     scores = np.nan_to_num(scores).astype(np.float64)
     width = scores.shape[1]
     rougher = np.sqrt(np.abs(np.diff(scores, axis=0))) - reference.roughness

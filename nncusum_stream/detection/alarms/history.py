@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE
+from nncusum_stream.detection.expectation.due import Block, Expectation
 from nncusum_stream.detection.numerics.arrays import Array
 
 # By judgement: how far back an onset can be found, against the size of a checkpoint.
@@ -17,23 +18,36 @@ _SPARE_ROWS = SHORTEST_PATIENCE
 
 @dataclass
 class History:
-    ring: Array  # row `index` is at `index % len(ring)`
+    """Row `index` is at `index % len(ring)`."""
+
+    ring: Array
+    contexts: Array
     first: int  # the index of the first row that it was given
     count: int  # the index of the next
 
     @classmethod
-    def start(cls, width: int, count: int) -> Self:
+    def start(cls, width: int, groups: int, count: int) -> Self:
         length = (_ROWS if width <= _WIDE else _ROWS_IF_WIDE) + _SPARE_ROWS
-        return cls(np.zeros((length, width), np.float32), first=count, count=count)
+        ring, contexts = np.zeros((length, width), np.float32), np.zeros((length, groups), np.int16)
+        return cls(ring, contexts, first=count, count=count)
 
-    def append(self, rows: Array) -> None:
-        at = self.count % len(self.ring)
-        fitting = min(len(rows), len(self.ring) - at)
-        self.ring[at : at + fitting] = rows[:fitting]
-        self.ring[: len(rows) - fitting] = rows[fitting:]
-        self.count += len(rows)
+    def append(self, block: Block, rows: slice) -> None:
+        self._write(self.ring, block.standardised[rows])
+        if self.contexts.size:
+            self._write(self.contexts, block.contexts[rows])
+        self.count += rows.stop - rows.start
 
-    def up_to(self, index: int) -> Array:
+    def up_to(self, index: int, expectation: Expectation) -> Block:
         """The rows that are kept, oldest first, ending with row `index`."""
         oldest = max(index + 1 - (len(self.ring) - _SPARE_ROWS), self.first)
-        return self.ring[np.arange(oldest, index + 1) % len(self.ring)]
+        places = np.arange(oldest, index + 1) % len(self.ring)
+        rows, contexts = self.ring[places], self.contexts[places]
+        return Block(
+            expectation.residuals(rows, contexts), rows, contexts, np.zeros(len(rows), bool)
+        )
+
+    def _write(self, ring: Array, rows: Array) -> None:
+        at = self.count % len(ring)
+        fitting = min(len(rows), len(ring) - at)
+        ring[at : at + fitting] = rows[:fitting]
+        ring[: len(rows) - fitting] = rows[fitting:]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.numerics.arrays import Array
 
 # All by judgement, and held to naming the right feature in 95% of changes by
@@ -18,13 +19,28 @@ _PLAIN = 5  # above twice the noise, in one feature; twice as much in all
 _RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # the onset is looked for this far back
 _NEARLY_ALL = 0.9  # of the rows kept
 _FEWEST_FOR_A_CORRELATION = 30  # rows
+_LEAST_SHARE = 1 / 20  # of the first column's evidence
 
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # derived: of a standard normal
 
 
 class Cause(NamedTuple):
     length: int  # rows from the onset to the alarm, both included
-    evidence: Array  # for each watched column, or each of the varying ones
+    evidence: Array  # for each column
+
+    @property
+    def responsible(self) -> Array:
+        """Flags for the columns whose evidence is worth a mention."""
+        return np.asarray(self.evidence > _LEAST_SHARE * self.evidence.max())
+
+
+class Alarm(NamedTuple):
+    """A crossing that is to be explained."""
+
+    recent: Block  # the rows up to it
+    scorer: str
+    run_length: int
+    evidence: Array | None = None  # against each column in its row, if the scorer gave any
 
 
 def length_of_shift(series: Array) -> int:

@@ -18,6 +18,7 @@ _ENSEMBLES = {
     "checks": "checks:ColumnChecks",
     "independent": "independent:Independent",
     "series": "series:Series",
+    "format-1-series": "format_1_series:Format1Series",
     **_BASELINES,
 }
 METHODS = (DEFAULT_METHOD, *_BASELINES)
@@ -28,10 +29,8 @@ def ensemble_named(name: str) -> Any:
     return resolve_name(f"{__name__}.{_ENSEMBLES[name]}")
 
 
-def ensemble_for(method: str, dependent: bool = False) -> Any:
-    """The subclass of `Ensemble` that a method uses on such rows."""
+def ensemble_for(method: str) -> Any:
+    """The subclass of `Ensemble` that a method uses on independent rows."""
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
-    if method == DEFAULT_METHOD:
-        return ensemble_named("series" if dependent else "independent")
-    return ensemble_named(method)
+    return ensemble_named("independent" if method == DEFAULT_METHOD else method)

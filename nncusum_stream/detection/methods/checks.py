@@ -4,28 +4,42 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.onset import Cause
-from nncusum_stream.detection.methods.ensemble import Ensemble
+from nncusum_stream.detection.alarms.episode import Role
+from nncusum_stream.detection.alarms.onset import Alarm, Cause
+from nncusum_stream.detection.methods.ensemble import Ensemble, Statistics
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.checks.constant import Constant
+from nncusum_stream.detection.scorers.checks.emptier import Emptier
 from nncusum_stream.detection.scorers.checks.missing import Missing
 from nncusum_stream.detection.scorers.checks.standardised import Reference, Standardised
+from nncusum_stream.detection.scorers.checks.unseen import Unseen
 
 
 class ColumnChecks(Ensemble):
     name = "checks"
     INPUTS = Standardised
-    SCORERS = (Missing, Constant)
+    SCORERS = (
+        Missing,
+        Emptier,
+        Constant,
+        Unseen,
+    )
     RESTARTS = False
     OBEYS_TOLERANCE = False
 
     @classmethod
     def fit(cls, reference: Reference) -> Self:
-        return cls.with_own_limits(Standardised(), reference)
+        return cls.with_own_limits(np.arange(reference.rows.shape[1]), Standardised(), reference)
 
-    def explain(self, recent: Array, run_length: int) -> Cause | None:
-        lengths = self._lengths(recent).max(0)
-        return Cause(int(lengths.max()), (lengths > 0).astype(float)) if lengths.any() else None
+    @property
+    def sources(self) -> list[Statistics]:
+        named = ([(scorer.name, limit) for limit in scorer.statistics] for scorer in self.scorers)
+        return [Statistics(Role.RECURRING, statistics) for statistics in named]
+
+    def explain(self, alarm: Alarm) -> Cause:
+        [scorer] = (scorer for scorer in self.scorers if scorer.name == alarm.scorer)
+        lengths = scorer.lengths(alarm.recent.standardised)
+        return Cause(max(int(lengths.max()), 1), (lengths > 0).astype(float))
 
     def newly_failed(self, recent: Array, unseen: int) -> tuple[str, Cause] | None:
         """The scorer and cause, if columns have failed that had not before the last `unseen`."""

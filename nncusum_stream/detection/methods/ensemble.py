@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.onset import Cause
+from nncusum_stream.detection.alarms.episode import Role
+from nncusum_stream.detection.alarms.onset import Alarm, Cause
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
-from nncusum_stream.detection.scorers.interface import Inputs, Scorer, Statistic
-from nncusum_stream.detection.storage.trees import Tree, from_tree, to_tree
+from nncusum_stream.detection.scorers.interface import FeatureScorer, Inputs, Scorer, Statistic
+from nncusum_stream.detection.storage.trees import Tree, from_tree, supplied, to_tree
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,19 @@ class EnsembleState:
     seed: int  # for its draws since then
     inputs: Any
     scorers: list[Any]
+    shared: Any = None  # what the ensemble itself remembers
+
+
+class Statistics(NamedTuple):
+    """Those that start again together when one of them crosses, with their scorers' names."""
+
+    role: Role
+    named: Sequence[tuple[str, Statistic]]
+
+
+class Scores(NamedTuple):
+    increments: list[Array]  # each (rows, some statistics), in the order of `Ensemble.sources`
+    evidence: Array | None = None  # (rows, columns), if the scorers tell the features apart
 
 
 @dataclass(frozen=True)
@@ -34,16 +50,17 @@ class Ensemble:
 
     name: ClassVar[str]
     INPUTS: ClassVar[type[Inputs[Any]]]
-    SCORERS: ClassVar[Sequence[type[Scorer[Any, Any]]]]
+    SCORERS: ClassVar[Sequence[type[Scorer[Any, Any] | FeatureScorer[Any, Any]]]]
     OPTIONS: ClassVar[type] = NetworkOptions
     """A dataclass of the keyword arguments that `calibrate` passes on."""
     RESTARTS: ClassVar[bool] = True
     """Whether a recovery wipes its state. What was learned during a change would only mislead."""
     OBEYS_TOLERANCE: ClassVar[bool] = True
 
-    inputs: Any
-    scorers: tuple[Any, ...]
+    columns: Array  # the watched columns that it reads
     thresholds: Array
+    inputs: Any = supplied()
+    scorers: tuple[Any, ...] = supplied()
 
     @classmethod
     def fit_scorers(cls, reference: Any) -> tuple[Any, ...]:
@@ -51,40 +68,44 @@ class Ensemble:
         return tuple(scorer for scorer in fitted if scorer is not None)
 
     @classmethod
-    def with_own_limits(cls, inputs: Any, reference: Any) -> Self:
+    def with_own_limits(cls, columns: Array, inputs: Any, reference: Any) -> Self:
         """For scorers whose statistics are each a `Limit`."""
         scorers = cls.fit_scorers(reference)
         limits = [limit.threshold for scorer in scorers for limit in scorer.statistics]
-        return cls(inputs, scorers, np.array(limits, float))
+        return cls(columns, np.array(limits, float), inputs, scorers)
 
     @property
-    def statistics(self) -> list[tuple[str, Statistic]]:
-        """Each with its scorer's name, in the order of the increments' columns."""
-        return [(s.name, statistic) for s in self.scorers for statistic in s.statistics]
+    def sources(self) -> list[Statistics]:
+        named = [(s.name, statistic) for s in self.scorers for statistic in s.statistics]
+        return [Statistics(Role.RECURRING, named)]
+
+    @cached_property
+    def cumulative(self) -> Array:
+        return np.array([s.cumulative for source in self.sources for _, s in source.named])
 
     def start(self, index: int, seed: int) -> EnsembleState:
         scorers = [scorer.start() for scorer in self.scorers]
         return EnsembleState(index, derive_seed(seed, index), self.inputs.start(), scorers)
 
-    def score(self, state: EnsembleState, rows: Array, index: int) -> list[Array]:
-        """Each scorer's increments for standardised rows, of which the first is row `index`."""
-        prepared = self.inputs.prepare(state.inputs, rows, index - state.started, state.seed)
-        return self.score_prepared(state, prepared)
+    def score(self, state: EnsembleState, block: Block, index: int) -> Scores:
+        """For a block whose first row has this `index`."""
+        prepared = self.inputs.prepare(state.inputs, block, index - state.started, state.seed)
+        return Scores(self.score_prepared(state, prepared))
 
     def score_prepared(self, state: EnsembleState, prepared: Any) -> list[Array]:
         running = zip(self.scorers, state.scorers, strict=True)
         return [scorer.score(own, prepared) for scorer, own in running]
 
-    def explain(self, recent: Array, run_length: int) -> Cause | None:
-        """The change that ends the `recent` rows. None leaves that to `Attribution`."""
+    def explain(self, alarm: Alarm) -> Cause | None:
+        """With evidence for each of its `columns`. None leaves that to `Attribution`."""
         return None
 
     def to_tree(self) -> Tree:
         return {
+            **to_tree(self),
             "name": self.name,
             "inputs": to_tree(self.inputs),
             "scorers": [[scorer.name, to_tree(scorer)] for scorer in self.scorers],
-            "thresholds": self.thresholds,
         }
 
     @classmethod
@@ -96,4 +117,4 @@ class Ensemble:
             from_tree(kinds[name], fitted, inputs=inputs, options=options)
             for name, fitted in tree["scorers"]
         )
-        return cls(inputs, scorers, tree["thresholds"])
+        return from_tree(cls, tree, inputs=inputs, scorers=scorers)

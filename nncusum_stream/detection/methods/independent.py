@@ -1,4 +1,4 @@
-"""The default method on independent rows: NN-CUSUM that tests each row and then learns from it."""
+"""The default method on independent features: NN-CUSUM that tests each row, then learns from it."""
 
 from dataclasses import replace
 from typing import Self
@@ -12,6 +12,7 @@ from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.independent.correlations import Correlations
 from nncusum_stream.detection.scorers.independent.extremes import Extremes
 from nncusum_stream.detection.scorers.independent.marginals import Marginals
+from nncusum_stream.detection.scorers.independent.minority import Minority
 from nncusum_stream.detection.scorers.independent.network import Network
 from nncusum_stream.detection.scorers.independent.pool import Pool, Reference
 from nncusum_stream.detection.scorers.independent.summaries import Summaries
@@ -34,14 +35,15 @@ class Independent(Ensemble):
         Marginals,
         Summaries,
         Extremes,
+        Minority,
     )
 
     @classmethod
     def fit(cls, task: Task) -> Self:
         rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
-        pool = Pool.fit(task.rows, task.seed, rng)
+        pool = Pool.fit(task, rng)
         scorers = cls.fit_scorers(Reference(pool, task.options, rng))
-        unlimited = cls(pool, scorers, thresholds=np.zeros(0))
+        unlimited = cls(task.columns, np.zeros(0), pool, scorers)
         increments = unlimited._simulate(task, rng)
         return replace(unlimited, thresholds=unlimited._share_out(increments, task.arl))
 
@@ -58,7 +60,7 @@ class Independent(Ensemble):
 
     def _share_out(self, increments: Array, arl: float) -> Array:
         """Each statistic's threshold, for its share of one false alarm in `arl` rows."""
-        statistics = [statistic for _, statistic in self.statistics]
+        statistics = [statistic for scorer in self.scorers for statistic in scorer.statistics]
         shares = sum(s.share for s in statistics if isinstance(s, Evidence))
         longest_memory = max(self.inputs.size / _MEMORIES_PER_POOL, _ALWAYS_SAFE_MEMORY)
         thresholds = []

@@ -2,46 +2,65 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from nncusum_stream.detection.alarms.cusum import Rules
+from nncusum_stream.detection.alarms.episode import Role
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.ensemble import Ensemble, EnsembleState
 from nncusum_stream.detection.numerics.arrays import Array
 
 
-class Panel:
-    """Its arrays have an entry for each statistic."""
+class Scored(NamedTuple):
+    increments: Array  # (rows, statistics)
+    evidence: list[Array | None]  # each ensemble's
 
-    def __init__(self, ensembles: Sequence[Ensemble]) -> None:
+
+class Panel:
+    def __init__(self, ensembles: Sequence[Ensemble], layered: bool) -> None:
+        """Unless it is `layered`, all the statistics are one source of crossings."""
         self.ensembles = tuple(ensembles)
-        statistics = [named for ensemble in ensembles for named in ensemble.statistics]
-        self.scorer_names = [name for name, _ in statistics]
-        self.cumulative = np.array([statistic.cumulative for _, statistic in statistics])
-        self.thresholds = np.concatenate([ensemble.thresholds for ensemble in ensembles])
+        sources = [source for ensemble in ensembles for source in ensemble.sources]
+        statistics = [named for source in sources for named in source.named]
+        edges = np.cumsum([0, *(len(source.named) for source in sources)])
+        self.roles = [source.role for source in sources] if layered else [Role.RECURRING]
+        self.rules = Rules(
+            thresholds=np.concatenate([ensemble.thresholds for ensemble in ensembles]),
+            cumulative=np.concatenate([ensemble.cumulative for ensemble in ensembles]),
+            edges=edges if layered else edges[[0, -1]],
+        )
         counts = [len(ensemble.thresholds) for ensemble in ensembles]
-        self.obeys_tolerance = np.repeat([e.OBEYS_TOLERANCE for e in ensembles], counts)
         self._columns = [slice(*edges) for edges in pairwise(np.cumsum([0, *counts]))]
+        self.source_of = {name: k for k, each in enumerate(sources) for name, _ in each.named}
+        # For each statistic:
+        self.scorer_names = [name for name, _ in statistics]
+        self.ensemble_places = np.repeat(range(len(ensembles)), counts).tolist()
+        self.obeys_tolerance = np.repeat([e.OBEYS_TOLERANCE for e in ensembles], counts)
 
     def start(self, index: int, seed: int) -> list[EnsembleState]:
         return [ensemble.start(index, seed) for ensemble in self.ensembles]
 
-    def score(self, states: list[EnsembleState], rows: Array, index: int) -> Array:
-        """Increments (rows, statistics) for standardised rows, of which the first is `index`."""
-        increments = []
+    def score(self, states: list[EnsembleState], block: Block, index: int) -> Scored:
+        """For a block whose first row has this `index`."""
+        increments, evidence = [], []
         for ensemble, state in zip(self.ensembles, states, strict=True):
-            increments += ensemble.score(state, rows, index)
-        return np.concatenate(increments, 1)
+            scores = ensemble.score(state, block, index)
+            increments += scores.increments
+            evidence.append(scores.evidence)
+        return Scored(np.concatenate(increments, 1), evidence)
 
     def restart(
-        self, states: list[EnsembleState], index: int, seed: int, rows: Array, increments: Array
+        self, states: list[EnsembleState], index: int, seed: int, ahead: Block, increments: Array
     ) -> None:
         """Start the ensembles that do so afresh at row `index`.
 
-        The `rows` from there on were scored ahead, so their `increments` are written anew.
+        The rows from there on were scored `ahead`, so their `increments` are written anew.
         """
         for place, ensemble in enumerate(self.ensembles):
             if ensemble.RESTARTS:
                 states[place] = ensemble.start(index, seed)
-                if len(rows):
-                    anew = ensemble.score(states[place], rows, index)
+                if len(increments):
+                    anew = ensemble.score(states[place], ahead, index).increments
                     increments[:, self._columns[place]] = np.concatenate(anew, 1)

@@ -33,6 +33,11 @@ def first_columns(rows: Array, count: int) -> Array:
     return np.ascontiguousarray(rows[:, :count])
 
 
+def take_columns(rows: Array, columns: Array) -> Array:
+    """As `first_columns`, for any columns in rising order."""
+    return rows if len(columns) == rows.shape[1] else rows.take(columns, 1)
+
+
 def runs(flags: Array) -> Array:
     """(runs, 2): where each run of true flags begins, and the place after its end."""
     return np.flatnonzero(np.diff(np.r_[False, flags, False])).reshape(-1, 2)

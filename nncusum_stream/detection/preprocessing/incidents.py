@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.arrays import Array, runs
 
 # All by judgement, with the Tennessee Eastman, SKAB and ASD sets in view.
 _SPIKE_ROWS = 5  # a running median over this many drops single strays
@@ -24,10 +24,14 @@ def find_incidents(rows: Array) -> Array:
     """
     flags = np.zeros(len(rows), bool)
     for column in rows.T:
-        column = np.nan_to_num(column, nan=np.nanmedian(column))
-        steps = np.abs(np.diff(column, prepend=column[0]))
-        flags |= _rare_excursions(column, _LEVEL_MARGIN)
-        flags |= _rare_excursions(steps, _ROUGHNESS_MARGIN)
+        present = np.flatnonzero(np.isfinite(column))
+        values = column[present]
+        steps = np.abs(np.diff(values, prepend=values[0]))
+        outside = _rare_excursions(values, _LEVEL_MARGIN) | _rare_excursions(
+            steps, _ROUGHNESS_MARGIN
+        )
+        for first, end in runs(outside):
+            flags[present[first] : present[end - 1] + 1] = True
     return flags if flags.mean() <= _LARGEST_SHARE else np.zeros_like(flags)
 
 

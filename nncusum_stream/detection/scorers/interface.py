@@ -9,9 +9,11 @@ A scorer's increments must not depend on how the rows were cut into calls.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.expectation.due import Block, Expectation
+from nncusum_stream.detection.numerics.arrays import Array, take_columns
 
 Progress = Callable[[float], None]
 """Called now and then with the fraction of the work that is done."""
@@ -21,15 +23,23 @@ Progress = Callable[[float], None]
 class Task:
     """What an ensemble is fitted to."""
 
-    rows: Array  # (rows, columns), standardised float32; NaN is missing
-    starts: Array  # flags for the rows that begin a stretch
-    names: list[str]
+    block: Block  # the reference, with every watched column
+    expectation: Expectation
+    columns: Array  # those that the ensemble watches
+    names: list[str]  # and for each of those, these three
+    held: Array
+    zeros: Array  # its own 0 among the `rows`; NaN if that depends on what is due
     dependent: bool
     arl: float
     seed: int
     options: Any  # the method's own
     progress: Progress
     warn: Callable[[str], None]
+
+    @cached_property
+    def rows(self) -> Array:
+        """(rows, columns) as float32, in standard deviations. NaN is missing."""
+        return take_columns(self.block.rows, self.columns)
 
 
 @dataclass(frozen=True)
@@ -78,10 +88,27 @@ class Scorer(Protocol[_Reference, _Rows]):
         """Increments (rows, statistics), as float64."""
 
 
+class FeatureScorer(Protocol[_Reference, _Rows]):
+    """A scorer for a series that judges each feature by itself, against limits of its own."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def fit(cls, reference: _Reference, /) -> Self | None: ...
+
+    def start(self) -> Any: ...
+
+    def score(self, state: Any, rows: _Rows, /) -> Array:
+        """(rows, features) as float32: each feature's statistic as a ratio to its limit."""
+
+    def length(self, recent: _Rows, feature: int, /) -> int:
+        """For how many of the last rows the feature has been changed."""
+
+
 class Inputs(Protocol[_Prepared]):
     """The work on each row that an ensemble's scorers share. It is stored as they are."""
 
     def start(self) -> Any: ...
 
-    def prepare(self, state: Any, rows: Array, position: int, seed: int, /) -> _Prepared:
-        """From standardised rows of every watched column, `position` rows after `start`."""
+    def prepare(self, state: Any, block: Block, position: int, seed: int, /) -> _Prepared:
+        """From a block of every watched column, `position` rows after `start`."""

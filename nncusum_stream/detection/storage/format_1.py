@@ -14,16 +14,24 @@ _NEURAL_BASELINES = "paper", "onnc", "onnr"
 
 
 def profile(old: Tree, digest: str | None) -> Tree:
-    recipe = dict(old["recipe"])
-    gate = old["gate"]
+    recipe = {**old["recipe"], "kinds": {}}
+    gate, varying = old["gate"], np.arange(old["columns"]["varying"])
+    method = old["model"] and _method(recipe["method"], {**old["model"], "columns": varying})
     return {
-        **{name: old[name] for name in ("names", "rows", "dependent", "warnings", "columns")},
+        **{name: old[name] for name in ("names", "rows", "dependent", "warnings")},
+        "kinds": _kinds(old),
+        "columns": _columns(old["columns"]),
+        "expectation": {"cycles": [], "states": [], "sees_outages": False},
+        "layered": False,
         "has_network": recipe.pop("network"),
         "recipe": recipe,
-        "attribution": old["baseline"],
+        "attribution": old["baseline"] and {**old["baseline"], "columns": varying},
         "tolerance": gate and {**gate, "ignored": gate["unwatched"]},
-        "method": old["model"] and _method(recipe["method"], old["model"]),
-        "checks": _checks(old["sentinels"]),
+        "ensembles": [{**method, "columns": varying}] if method else [],
+        "checks": {
+            **_checks(old["sentinels"]),
+            "columns": np.arange(len(old["columns"]["source"])),
+        },
         "earlier_digest": digest,
     }
 
@@ -33,8 +41,8 @@ def detector(old: Tree, origin: Tree) -> Tree:
     adapted = old["adapted"] and profile(old["adapted"], None)
     model, arrays = adapted or origin, old["state"]
     scorers = [_checks_state(model["checks"], arrays["sentinels"]["counts"])]
-    if model["method"]:
-        scorers.insert(0, _method_state(model["method"]["name"], arrays["model"]))
+    for method in model["ensembles"]:
+        scorers.insert(0, _method_state(method["name"], arrays["model"]))
     since_restart = {
         "started": old["restarted"],
         "seed": derive_seed(old["seed"], old["restarted"]),
@@ -44,23 +52,69 @@ def detector(old: Tree, origin: Tree) -> Tree:
     gate, rows, episode = arrays["gate"], arrays["rows"], old["episode"]
     state = {
         "seed": old["seed"],
-        "columns": {"previous": rows["previous"]},
-        "scorers": [since_restart | ensemble for ensemble in scorers],
+        "columns": {
+            "previous": rows["previous"],
+            "missed": np.zeros(len(rows["previous"]), np.int64),
+        },
+        "expectation": {"groups": [], "outages": {"last": np.nan, "step": 0.0}},
+        "scorers": [{**since_restart, **ensemble, "shared": None} for ensemble in scorers],
         "cusums": {
             "sums": np.pad(arrays["cusum"]["sums"], added),
             "run_lengths": np.pad(arrays["cusum"]["lengths"], added),
         },
         "tolerance": _tolerance_state(gate) if gate else None,
-        "history": {"ring": rows["recent"], "first": old["adopted"], "count": old["count"]},
-        "adaptation": {"rows": rows["new_normal"]} if len(rows["new_normal"]) else None,
+        "history": {
+            "ring": rows["recent"],
+            "contexts": np.zeros((len(rows["recent"]), 0), np.int16),
+            "first": old["adopted"],
+            "count": old["count"],
+        },
+        "adaptation": _adaptation(rows["new_normal"]),
         "ratio": float(old["height"]),
     }
     episodes = {
+        "layered": False,
         "relapses": model["dependent"],
-        "current": episode and {**episode, "early_crossings": episode["hurried"]},
+        "by_source": [episode and _episode(episode)],
+        "inherited": None,
+        "alarmed": episode and episode["alarmed"],
+        "last_shown": episode["confirmed"] if episode else -1,
         "recovered": old["restarted"] if old["restarted"] > old["adopted"] else None,
     }
-    return {"adapted": adapted, "episodes": episodes, "state": state}
+    return {"adapted": adapted, "episodes": episodes, "remainder": None, "state": state}
+
+
+def _kinds(old: Tree) -> Tree:
+    kinds: Tree = {name: ["not watched"] for name in old["names"]}
+    columns = old["columns"]
+    for place, (source, counter) in enumerate(
+        zip(columns["source"], columns["counter"], strict=True)
+    ):
+        varies = "dependent" if old["dependent"] else "plain"
+        kind = varies if place < columns["varying"] else "constant"
+        kinds[old["names"][source]] = ["counter", kind] if counter else [kind]
+    return kinds
+
+
+def _columns(old: Tree) -> Tree:
+    width = len(old["source"])
+    return {
+        **old,
+        "longest_gap": 0,
+        "rounded": np.zeros(width, bool),
+        "angles": np.zeros((width, 3)),
+        "codes": np.full((width, 2), np.nan, np.float32),
+        "takes_usual_codes": np.zeros(width, bool),
+    }
+
+
+def _adaptation(rows: np.ndarray) -> Tree | None:
+    return {"rows": rows, "times": np.full(len(rows), np.nan)} if len(rows) else None
+
+
+def _episode(old: Tree) -> Tree:
+    added: Tree = {"total_square_gap": None, "lone_echo": False, "blamed": []}
+    return {**old, "early_crossings": old["hurried"], **added}
 
 
 def _ensemble(name: str, inputs: Tree, scorers: Tree, thresholds: object) -> Tree:
@@ -100,7 +154,7 @@ def _independent(old: Tree) -> Tree:
 
 def _series(old: Tree) -> Tree:
     scorers = {"bands": {"edges": old["bands"]}, "hotelling": old["relation"], "error-network": old}
-    return _ensemble("series", old["forecast"], scorers, [1, 1, *old["thresholds"]])
+    return _ensemble("format-1-series", old["forecast"], scorers, [1, 1, *old["thresholds"]])
 
 
 def _stacks(old: Tree) -> Tree:
@@ -122,7 +176,7 @@ def _checks_state(checks: Tree, counts: np.ndarray) -> Tree:
 def _method_state(name: str, old: Tree) -> Tree:
     if name == "independent":
         return {"inputs": None, "scorers": _independent_states(old)}
-    if name == "series":
+    if name == "format-1-series":
         learned = {"network": old, "pairs": _pairs(old), "comparison": {"summary": old["compared"]}}
         scorers = [{"charts": old["means"]}, {"chart": old["relation"]}, learned]
         return {"inputs": {"past": old["past"]}, "scorers": scorers}

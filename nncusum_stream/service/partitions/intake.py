@@ -25,6 +25,7 @@ class Queued:
     values: bytearray = field(default_factory=bytearray)
     records: list[Record] = field(default_factory=list)
     places: list[int] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)  # only if its detector uses them
 
     @property
     def table(self) -> Array:
@@ -54,14 +55,15 @@ class Intake:
             parsed = self._context.decoder.parse(record.value)
             if packed := self._packer(parsed):
                 key = self._key(record, []) if self._keyed else ""
-                self._queue(self._streams.get(key, self._version, clock), key, packed, record, 0)
+                stream = self._streams.get(key, self._version, clock)
+                self._queue(stream, key, packed, record, 0, parsed)
                 return
             rows = rows_in(parsed)
         else:
             rows = self._context.decoder.rows(record)
         for place, (key, row, vector, stream) in enumerate(self._checked(record, rows, clock)):
             if stream.layout is None:
-                stream.learn(row)
+                stream.learn(row, record.timestamp)
                 continue
             try:
                 vector = vector or stream.layout.vector(row)
@@ -69,7 +71,7 @@ class Intake:
                 raise RecordError(
                     error.cause, f"{error}; its first {place} rows were read"
                 ) from None
-            self._queue(stream, key, struct.pack(f"{len(vector)}d", *vector), record, place)
+            self._queue(stream, key, struct.pack(f"{len(vector)}d", *vector), record, place, row)
 
     def _checked(
         self, record: Record, rows: list[Row], clock: int
@@ -99,10 +101,14 @@ class Intake:
             raise RecordError("key", "there is no key, and streams are by key")
         return key
 
-    def _queue(self, stream: Stream, key: str, packed: bytes, record: Record, place: int) -> None:
+    def _queue(
+        self, stream: Stream, key: str, packed: bytes, record: Record, place: int, row: Row
+    ) -> None:
         if (queued := self._queued.get(stream)) is None:
             queued = self._queued[stream] = Queued(key)
         queued.values += packed
         queued.records.append(record)
         queued.places.append(place)
+        if stream.uses_times and stream.layout:
+            queued.times.append(stream.layout.seconds_of(row, record.timestamp))
         self._bytes += len(packed)

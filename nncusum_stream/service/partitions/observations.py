@@ -192,7 +192,7 @@ class ObservationPartition:
         for stream, queued in intake.drain().items():
             count += len(queued.records)
             offsets = [record.offset for record in queued.records]
-            for at, event, onset in stream.update(queued.table, offsets):
+            for at, event, onset in stream.update(queued.table, offsets, queued.times):
                 outgoing = alarm(
                     event,
                     queued.records[at],

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain
 
-from nncusum_stream.formats.layout import fold
 from nncusum_stream.formats.outgoing import Outgoing, dead_letter
 from nncusum_stream.formats.records import Record
-from nncusum_stream.formats.rows import RecordError, Row
+from nncusum_stream.formats.rows import RecordError, Row, fold
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import after_retention, current_log
 from nncusum_stream.store.checkpoints import FencedError
@@ -109,7 +108,8 @@ class ReferencePartition:
         stretch = b""
         with suppress(KeyError):
             stretch = (dict(record.headers)[STRETCH_HEADER] or b"")[:64]
-        return key, Entry(f"{record.partition} {stretch.decode(errors='replace')} {key or ''}", row)
+        name = f"{record.partition} {stretch.decode(errors='replace')} {key or ''}"
+        return key, Entry(name, row, record.timestamp)
 
 
 def _usual_shape(rows: list[Row]) -> int | list[str] | None:

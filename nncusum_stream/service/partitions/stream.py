@@ -33,6 +33,7 @@ class _State(msgspec.Struct):
     indices: list[int] = []
     offsets: list[int] = []
     learning: list[Any] = []
+    timestamps: list[int | None] = []  # of the last of those rows. Format 1 kept none
 
 
 class Stream:
@@ -51,6 +52,7 @@ class Stream:
         self.used = time.monotonic()
         self._state = load(_State, "checkpoint", stored[0]) if stored[0] else _State()
         self._detector: Detector | None = None
+        self.uses_times = False
         self._detector_size = self._profile_size = 0
         self._unsaved_profile: bytes | None = None
         self.layout = version.layout if version else None
@@ -62,6 +64,7 @@ class Stream:
             if profile and self._state.detector and self._state.digest == digest:
                 self._detector = profile.restore(self._state.detector)
                 self._detector_size = len(self._state.detector)
+                self.uses_times = profile.uses_times
             elif profile:
                 self._begin(profile)
         except (DamagedError, NewerFormatError):
@@ -79,18 +82,20 @@ class Stream:
         detector = self._detector_size + 4 * self._profile_size  # a profile expands its pool
         return 10_000 + 80 * len(self._state.indices) + learning + detector
 
-    def learn(self, row: Row) -> None:
+    def learn(self, row: Row, timestamp: int | None) -> None:
         """Take a row as reference. The last one blocks for a calibration."""
         calibrator, rows = self._context.calibrator, self._state.learning
         rows.append(row)
+        self._state.timestamps.append(timestamp)
         self.summary.count += 1
         if len(rows) < self._context.settings.learn_first:
             return
-        self._state.learning = []
+        timestamps = [None] * (len(rows) - len(self._state.timestamps)) + self._state.timestamps
+        self._state.learning, self._state.timestamps = [], []
         self._context.health.busy_since["observations"] = time.monotonic()  # slow, but not stalled
         try:
             layout, notes = calibrator.layout(rows)
-            profile = calibrator.profile(layout, [rows], notes)
+            profile = calibrator.profile(layout, [rows], notes, timestamps=[timestamps])
         except ValueError as error:
             log.error(
                 "Stream %r cannot use its first rows, and tries the next: %s", self._key, error
@@ -103,7 +108,9 @@ class Stream:
         self._profile_size = len(self._unsaved_profile)
         self._begin(profile)
 
-    def update(self, table: Array, offsets: Sequence[int]) -> list[tuple[int, Event, int]]:
+    def update(
+        self, table: Array, offsets: Sequence[int], times: Sequence[float]
+    ) -> list[tuple[int, Event, int]]:
         """For each event: the place of its row among these, the event, and its onset's offset."""
         assert self._detector is not None
         first, state = self._detector.count, self._state
@@ -111,7 +118,7 @@ class Stream:
             if not state.indices or offset - index != state.offsets[-1] - state.indices[-1]:
                 state.indices.append(index)
                 state.offsets.append(offset)
-        events, ratios = self._detector.trace(table)
+        events, ratios, _ = self._detector.trace(table, times or None)
         found = [(event.index - first, event, self._onset_offset(event)) for event in events]
         del state.indices[:-_BREAKS], state.offsets[:-_BREAKS]
         self._chart(first, ratios.tolist())
@@ -127,7 +134,7 @@ class Stream:
     def _begin(self, profile: Profile) -> None:
         summary, seed = self.summary, self._context.settings.seed
         self._detector = profile.take_over(summary.count, summary.changed, seed)
-        self._detector_size = self._detector.nbytes
+        self._detector_size, self.uses_times = self._detector.nbytes, profile.uses_times
 
     def _onset_offset(self, event: Event) -> int:
         """Exact within the last breaks before the event; for an older onset, the oldest of them."""

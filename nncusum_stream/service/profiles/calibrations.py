@@ -4,18 +4,19 @@ import hashlib
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import chain
 
 from redis import RedisError
 from redis.lock import Lock
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.profile import Profile
+from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, NewerFormatError
+from nncusum_stream.formats.layout import Layout
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.settings import Detection
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.pool import Facts
+from nncusum_stream.store.pool import Entry, Facts
 from nncusum_stream.store.profiles import Edition
 
 log = logging.getLogger(__name__)
@@ -68,9 +69,11 @@ class Calibrations:
         ):
             return None
         # Only a worker newer than the profile imposes its settings, or two would take turns.
-        if latest and latest.settings != self._settings and latest.created < self._started:
-            changed = [k for k, value in self._settings.items() if latest.settings.get(k) != value]
+        if latest and latest.created < self._started and (changed := self._changed_since(latest)):
             return f"the settings changed: {', '.join(changed)}"
+        # A new version would undo what detectors have adapted to, so that waits for another reason.
+        if latest and latest.format < FORMAT and not settings.adapt:
+            return "an earlier release made the profile"
         if facts.quiet < settings.quiet_seconds and facts.rows < settings.pool_size:
             if latest is None:
                 message = "Waiting for the reference to go quiet or fill the pool"
@@ -80,6 +83,12 @@ class Calibrations:
             return "there is no profile yet"
         due = facts.now >= latest.created + settings.recalibrate_seconds
         return "more reference data has come" if due and facts.added != latest.added else None
+
+    def _changed_since(self, edition: Edition) -> list[str]:
+        """A setting that the edition's release lacked was at its default."""
+        defaults = {name: field.default for name, field in Detection.model_fields.items()}
+        then = {**defaults, **edition.settings}
+        return [name for name, value in self._settings.items() if then.get(name) != value]
 
     def _calibrate(self, reason: str) -> None:
         context = self._context
@@ -111,16 +120,16 @@ class Calibrations:
 
     def _fit(self, number: int, facts: Facts) -> tuple[Edition, dict[str | None, bytes]]:
         context, calibrator = self._context, self._context.calibrator
-        stretches = context.pool.stretches()
-        layout, notes = calibrator.layout(list(chain.from_iterable(stretches)))
-        shared = calibrator.profile(layout, stretches, notes, self._progress)
+        stretches = context.pool.entries()
+        layout, notes = calibrator.layout([entry.row for each in stretches for entry in each])
+        shared = self._profile(layout, stretches, notes)
         profiles: dict[str | None, bytes] = {None: shared.to_bytes()}
         warnings = list(shared.warnings)
         for key in context.pool.keys() if context.settings.keyed else ():
-            own = context.pool.stretches(key)
+            own = context.pool.entries(key)
             if sum(map(len, own)) >= context.settings.min_reference:
                 try:
-                    profile = calibrator.profile(layout, own, progress=self._progress)
+                    profile = self._profile(layout, own)
                 except ValueError as error:
                     warnings.append(f"key {key} uses the shared profile: {error}")
                 else:
@@ -140,8 +149,16 @@ class Calibrations:
             dependent=shared.dependent,
             keys=len(profiles) - 1,
             warnings=warnings,
+            format=FORMAT,
         )
         return edition, profiles
+
+    def _profile(
+        self, layout: Layout, stretches: list[list[Entry]], notes: Sequence[str] = ()
+    ) -> Profile:
+        rows = [[entry.row for entry in stretch] for stretch in stretches]
+        timestamps = [[entry.timestamp for entry in stretch] for stretch in stretches]
+        return self._context.calibrator.profile(layout, rows, notes, self._progress, timestamps)
 
     def _progress(self, done: float) -> None:
         if self.stopping:

@@ -24,6 +24,7 @@ def calibrator_for(settings: Detection, key_field: str | None = None) -> Calibra
         settings.tolerance,
         settings.adapt,
         settings.options,
+        settings.kinds,
         network,
     )
     recipe.method_options()

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.imputation import donors_from
@@ -35,9 +36,9 @@ class Scaling:
     def start(self) -> None:
         return None
 
-    def prepare(self, state: None, rows: Array, position: int, seed: int) -> Scaled:
+    def prepare(self, state: None, block: Block, position: int, seed: int) -> Scaled:
         """A missing value comes from a random reference row."""
-        values = self.scaled(rows)
+        values = self.scaled(block.rows)
         for i in np.flatnonzero(np.isnan(values).any(1)):
             donor = self.training[draw(seed + 1, position + int(i), 1, len(self.training))[0]]
             np.copyto(values[i], donor, where=np.isnan(values[i]))
@@ -76,7 +77,7 @@ class Baseline(Ensemble):
         spread = _MAD_TO_SPREAD * np.nanmedian(np.abs(task.rows - median), 0)
         scaling = Scaling(singles(median), singles(np.maximum(spread, _LEAST_SPREAD)), task.rows)
         scaling = replace(scaling, training=scaling.scaled(donors_from(task.rows, rng)))
-        complete = scaling.prepare(None, task.rows, 0, derive_seed(task.seed)).values
+        complete = scaling.prepare(None, task.block, 0, derive_seed(task.seed)).values
         training, testing = halves(complete, rng)
         scaling = replace(scaling, training=training)
-        return cls.with_own_limits(scaling, Reference(task, rng, scaling, testing))
+        return cls.with_own_limits(task.columns, scaling, Reference(task, rng, scaling, testing))

@@ -14,18 +14,20 @@ row at it. One stray value is no change, and several close together are. Missing
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
 from nncusum_stream.detection.scorers.checks.standardised import Reference
 from nncusum_stream.detection.scorers.interface import Limit
 
 # All by judgement.
 _FORGOTTEN = 0.1  # of a stray, in each row at the value
 _FEWEST_STRAYS = 4
-_CEILING = 2  # of a sum, in limits
+_CEILING = 2.0  # of a sum, in limits
 
 _UNSEEN_STRAYS = 3
 """The rule of three: what never happened in n rows may yet happen 3 times in n."""
@@ -59,23 +61,15 @@ class Constant:
         return ConstantState(np.zeros(self.count))
 
     def score(self, state: ConstantState, rows: Array) -> Array:
-        return _score(self.first, self.limit, state.sums, rows)
+        return self._cusum.score(state.sums, self._strays(rows))
 
     def lengths(self, recent: Array) -> Array:
-        """Per column, for how many of the last rows it has been off its value, or 0."""
-        sums = np.cumsum(np.where(np.abs(recent[::-1]) > 1, 1, -_FORGOTTEN), 0)
-        sums[:, : self.first] = 0
-        return np.where(sums.max(0) > self.limit - 1e-6, sums.argmax(0) + 1, 0)
+        """Per column, for how many of the last rows it has been straying, or 0."""
+        return np.pad(self._cusum.lengths(self._strays(recent)), (self.first, 0))
 
+    def _strays(self, rows: Array) -> Array:
+        return np.abs(rows[:, self.first :]) > 1  # a constant is scaled by its rounding noise
 
-@kernel
-def _score(first: int, limit: float, sums: Array, rows: Array) -> Array:
-    """Per row, the worst column's sum as a ratio to the limit; 0 while none is over."""
-    ratios = np.zeros((len(rows), 1))
-    for i in range(len(rows)):
-        for j in range(len(sums)):
-            strayed = abs(rows[i, first + j]) > 1  # a constant is scaled by its rounding noise
-            sums[j] = min(max(sums[j] + (1 if strayed else -_FORGOTTEN), 0.0), _CEILING * limit)
-            if sums[j] > limit:
-                ratios[i, 0] = max(ratios[i, 0], sums[j] / limit)
-    return ratios
+    @cached_property
+    def _cusum(self) -> Bernoulli:
+        return Bernoulli(np.full(self.count, _FORGOTTEN), np.full(self.count, self.limit), _CEILING)

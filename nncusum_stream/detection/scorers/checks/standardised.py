@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.numerics.arrays import Array
 
 _RARER = 20  # by judgement: than the false alarms asked for, each check fires by chance
@@ -13,6 +14,7 @@ _RARER = 20  # by judgement: than the false alarms asked for, each check fires b
 class Reference(NamedTuple):
     rows: Array  # (rows, watched columns)
     varying: int  # the columns after these are constant
+    codes: Array  # the columns that hold a closed set of values
     arl: float
 
     @property
@@ -26,5 +28,5 @@ class Standardised:
     def start(self) -> None:
         return None
 
-    def prepare(self, state: None, rows: Array, position: int, seed: int) -> Array:
-        return rows
+    def prepare(self, state: None, block: Block, position: int, seed: int) -> Array:
+        return block.standardised

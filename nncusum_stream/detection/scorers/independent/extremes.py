@@ -58,16 +58,19 @@ class Extremes:
 
     @cached_property
     def _increment_by_rank(self) -> Array:
-        """For a row that k reference rows equal or outdo, k from 0 up.
+        return log_ratio_by_rank(self.inputs.size, _SHIFT)
 
-        p is taken at its upper confidence bound (Clopper and Pearson): the rate must hold for
-        this reference, not just for an average one. A row that all outdo counts as if one did not,
-        since p = 1 has no quantile.
-        """
-        count = self.inputs.size
-        outdone = np.arange(count + 1)
-        tail = betaincinv(outdone + 1, np.maximum(count - outdone, 1), _CONFIDENCE)
-        return np.asarray(-_SHIFT * ndtri(tail) - _SHIFT**2 / 2)
+
+def log_ratio_by_rank(count: int, shift: float) -> Array:
+    """For a row that k of `count` reference rows equal or outdo, k from 0 up.
+
+    p is taken at its upper confidence bound (Clopper and Pearson): the rate must hold for
+    this reference, not just for an average one. A row that all outdo counts as if one did not,
+    since p = 1 has no quantile.
+    """
+    outdone = np.arange(count + 1)
+    tail = betaincinv(outdone + 1, np.maximum(count - outdone, 1), _CONFIDENCE)
+    return np.asarray(-shift * ndtri(tail) - shift**2 / 2)
 
 
 @kernel

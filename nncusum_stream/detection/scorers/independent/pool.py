@@ -11,16 +11,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.learners.increments import Comparison
 from nncusum_stream.detection.learners.strides import Outputs, bounded
-from nncusum_stream.detection.numerics.arrays import Array, kernel, most
+from nncusum_stream.detection.numerics.arrays import Array, kernel, most, take_columns
 from nncusum_stream.detection.numerics.imputation import donors_from, fill
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
 from nncusum_stream.detection.numerics.sampling import halves
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
-from nncusum_stream.detection.scorers.interface import Evidence
+from nncusum_stream.detection.scorers.interface import Evidence, Task
 
 SUMMARIES = 7
+DISTANCE = 5  # the place of the Mahalanobis distance among them
 
 # Chosen on the ten changes.
 _FEATURE_RIDGE, _SUMMARY_RIDGE = 0.01, 0.3
@@ -58,23 +60,26 @@ class Transform:
 
 @dataclass(frozen=True)
 class Pool:
+    columns: Array  # among the watched ones
     features: Transform
     summaries: Transform
     training_scores: Array
     testing_scores: Array
 
     @classmethod
-    def fit(cls, rows: Array, seed: int, rng: np.random.Generator) -> Self:
-        training, testing = halves(rows, rng)
+    def fit(cls, task: Task, rng: np.random.Generator) -> Self:
+        training, testing = halves(task.rows, rng)
         features = Transform.fit(training, _FEATURE_RIDGE)
 
         def filled_scores(half: Array) -> Array:
             scores = to_scores(features.scores, half)
-            return fill(features.whitener, donors_from(scores, rng), scores, 0, seed)
+            return fill(features.whitener, donors_from(scores, rng), scores, 0, task.seed)
 
         training, testing = filled_scores(training), filled_scores(testing)
         summaries = summarise(training, whiten(features.whitener, training))
-        return cls(features, Transform.fit(summaries, _SUMMARY_RIDGE), training, testing)
+        return cls(
+            task.columns, features, Transform.fit(summaries, _SUMMARY_RIDGE), training, testing
+        )
 
     @cached_property
     def training(self) -> Rows:
@@ -92,8 +97,8 @@ class Pool:
     def start(self) -> None:
         return None
 
-    def prepare(self, state: None, rows: Array, position: int, seed: int) -> Rows:
-        scores = to_scores(self.features.scores, rows)
+    def prepare(self, state: None, block: Block, position: int, seed: int) -> Rows:
+        scores = to_scores(self.features.scores, take_columns(block.rows, self.columns))
         scores = fill(self.features.whitener, self.testing_scores, scores, position, seed)
         return self.from_scores(scores, position, seed, from_pool=False)
 

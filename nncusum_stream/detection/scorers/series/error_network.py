@@ -4,8 +4,6 @@ Those errors are nearly independent from row to row, so the network and the prod
 learn on them. The increment is the paper's: g(x) less its mean on the reference, here in spreads
 of g, less a drift as large as the most that g made of a held-out stretch.
 
-The constants here were chosen on the Tennessee Eastman, SKAB and ASD sets, and on the rates.
-
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
 >>> noise = np.random.default_rng(0).normal(size=(4000, 4))
@@ -18,11 +16,12 @@ The constants here were chosen on the Tennessee Eastman, SKAB and ASD sets, and 
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.alarms.onset import Cause, locate
 from nncusum_stream.detection.learners import pairs
 from nncusum_stream.detection.learners.increments import Comparison
 from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
@@ -32,15 +31,30 @@ from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.sampling import derive_seed, halves
 from nncusum_stream.detection.scorers.interface import Limit
-from nncusum_stream.detection.scorers.series.forecast import Channels
-from nncusum_stream.detection.scorers.series.peaks import running_mean, usual_peak
-from nncusum_stream.detection.scorers.series.reference import WANDER, Reference
+from nncusum_stream.detection.scorers.series.charts import limits
+from nncusum_stream.detection.scorers.series.charts.ewma import Chart
+from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, Reference
 from nncusum_stream.detection.storage.trees import supplied
 
 _HEADS = 1 + pairs.HEADS
-_LEAST_DRIFT = 0.3
-_SHORTEST_TRIAL = 400  # rows that the network is given to learn a held-out stretch
 _TRIALS = 5  # any number that keeps their seed apart
+
+# Chosen on the rates, and on the Tennessee Eastman, SKAB and ASD sets.
+_FOLDS = 4
+_SHORTEST_TRIAL = 400  # rows that the network is given to learn a held-out stretch
+_LEAST_DRIFT = 0.3
+_DRIFT_MEMORY = 100  # rows, over which what g made of a stretch is averaged
+_PEAK_MARGIN = 4
+_FEWEST_ROWS = 3  # at the largest increment, that reach a threshold
+
+
+class Errors(Protocol):
+    @property
+    def whitened(self) -> Array: ...
+    @property
+    def position(self) -> int: ...
+    @property
+    def seed(self) -> int: ...
 
 
 @dataclass
@@ -64,11 +78,13 @@ class ErrorNetwork:
     options: Any = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> "ErrorNetwork":
+    def fit(cls, reference: Reference) -> "ErrorNetwork | None":
         task, rng = reference.task, reference.rng
         # A slow feature is sure to differ from its reference somehow, and g would find how.
-        steady = singles(reference.effective_size >= WANDER)
-        errors = bounded(reference.held_out.whitened) * steady
+        steady = reference.steady
+        if steady.sum() < 2 and task.options.network is None:
+            return None
+        errors = bounded(reference.rows.whitened) * steady
         warm = warmed_up(rng.permutation(errors), task.options.network, rng)
 
         def comparing_with(rows: Array) -> "ErrorNetwork":
@@ -77,11 +93,14 @@ class ErrorNetwork:
             return cls(steady, warm, training, testing, products, unset, unset, task.options)
 
         trials, seed = [], derive_seed(task.seed, _TRIALS)
-        for fold in reference.folds:
+        for fold in np.array_split(np.arange(len(errors)), _FOLDS):
             trial = comparing_with(np.delete(errors, fold, 0))
             stream = np.resize(errors[fold], (max(len(fold), _SHORTEST_TRIAL), len(steady)))
             trials.append(trial._standard_scores(trial.start(), stream, 0, seed))
-        drifts, thresholds = _limits(np.vstack(trials), reference.widening.max(), task.arl)
+        # A system with a slow feature has not shown all its states in the others either.
+        widening = np.sqrt(1 + FEW_LEVELS / reference.independent_levels.min())
+        chance = 2 * len(steady) * reference.chance / _HEADS
+        drifts, thresholds = _limits(np.vstack(trials), widening, chance)
         return replace(comparing_with(errors), drifts=drifts, thresholds=thresholds)
 
     @property
@@ -91,9 +110,13 @@ class ErrorNetwork:
     def start(self) -> State:
         return State(deepcopy(self.warm), self._pairs.start(), Comparison.start(_HEADS))
 
-    def score(self, state: State, rows: Channels) -> Array:
+    def score(self, state: State, rows: Errors) -> Array:
         scores = self._standard_scores(state, rows.whitened, rows.position, rows.seed)
         return np.asarray(scores - self.drifts)
+
+    def explain(self, recent: Errors, run_length: int) -> Cause:
+        errors = recent.whitened * self.steady
+        return locate(errors, errors, run_length)
 
     def _standard_scores(self, state: State, errors: Array, position: int, seed: int) -> Array:
         errors = bounded(errors) * self.steady
@@ -113,13 +136,13 @@ class ErrorNetwork:
         return pairs.PairLearner(self.products, len(self.training), self.testing)
 
 
-def _limits(scores: Array, widening: float, arl: float) -> tuple[Array, Array]:
+def _limits(scores: Array, widening: float, chance: float) -> tuple[Array, Array]:
     """The drift is the most that g made of a normal stretch, so only more counts."""
-    lasting = usual_peak(running_mean(singles(scores), 100.0), arl)
-    # A system with a slow feature has not shown all its states in the others either.
+    running = Chart.around(np.zeros(_HEADS), _DRIFT_MEMORY).on_reference(singles(scores))
+    lasting = limits.part_peaks(running)[-1] * limits.normal_growth(running, chance)
     drifts = np.maximum(lasting, _LEAST_DRIFT) * widening
     variance = scores.var(0) * correlation_times(scores - scores.mean(0)).for_mean
-    seen = np.column_stack([cusum.path(series.copy()) for series in (scores - drifts).T])
-    in_theory = np.log(10 * arl) * np.maximum(variance, 1) / (2 * drifts - _LEAST_DRIFT)
-    thresholds = np.maximum(np.maximum(in_theory, 2 * seen.max(0)), 3 * LARGEST)
+    seen = np.array([cusum.path(series.copy()).max() for series in (scores - drifts).T])
+    in_theory = -np.log(chance) * np.maximum(variance, 1) / (2 * drifts - _LEAST_DRIFT)  # Wald's
+    thresholds = np.maximum(np.maximum(in_theory, _PEAK_MARGIN * seen), _FEWEST_ROWS * LARGEST)
     return drifts.astype(float), thresholds.astype(float)

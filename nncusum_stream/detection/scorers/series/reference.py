@@ -1,52 +1,96 @@
-"""What the scorers for a dependent series are fitted to: a reference, and its held-out channels."""
+"""What the scorers for a series are fitted to."""
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
+from nncusum_stream.detection.numerics.robust import means, quantiles, without_gaps
 from nncusum_stream.detection.scorers.interface import Task
-from nncusum_stream.detection.scorers.series.forecast import (
-    Channels,
-    Forecast,
-    fit_forecast,
-    look_back,
-    start,
-)
+from nncusum_stream.detection.scorers.series.charts.limits import readings, tail_power, wander
+from nncusum_stream.detection.scorers.series.deviations import Deviations, SeriesInputs
 
-_FOLDS = 4  # by judgement
+FEW_LEVELS = 20
+"""With fewer independent levels in the reference, a feature is slow. By judgement."""
 
-WANDER = 20
-"""With this few independent levels in the reference, a feature's variances are doubled. Chosen on
-the Tennessee Eastman, SKAB and ASD sets."""
+_HEAVY_TAIL = 0.1  # a tail power. Chosen on the series
+
+# All by judgement.
+_MOSTLY_STILL = 0.8  # of its readings
+_SEVERAL, _SEVERAL_SHARE = 2, 0.1  # of the features
 
 
 @dataclass(frozen=True)
 class Reference:
     task: Task
     rng: np.random.Generator
-    forecast: Forecast
-    folds: list[Array]
-    held_out: Channels  # each row from a forecast that never saw its fold
-    effective_size: Array  # per feature, how many independent levels the reference holds
+    inputs: SeriesInputs
+    rows: Deviations
+    chance: float  # of a false alarm per row, for each side of each feature of one scorer
 
-    @classmethod
-    def of(cls, task: Task, rng: np.random.Generator) -> Self:
-        rows, (count, width) = task.rows, task.rows.shape
-        past = look_back(start(width).past, rows, task.starts)
-        folds, parts = np.array_split(np.arange(count), _FOLDS), []
-        for done, fold in enumerate(folds):
-            forecast = fit_forecast(np.delete(rows, fold, 0), np.delete(past, fold, 1), rng)
-            parts.append(forecast.channels(rows[fold], past[:, fold], 0, task.seed)[:3])
-            task.progress(done / _FOLDS / 2)
-        values, whitened, levels = map(np.vstack, zip(*parts, strict=True))
-        held_out = Channels(values, whitened, levels, 0, task.seed)
-        times = correlation_times(past[0] - past[0].mean(0)).for_mean.astype(float)
-        return cls(task, rng, fit_forecast(rows, past, rng), folds, held_out, count / times)
+    @cached_property
+    def gaps(self) -> Array:
+        """Per feature, the rows from one reading to the next, on average."""
+        return np.asarray(len(self.rows.level) / readings(self.rows.level))
 
-    @property
-    def widening(self) -> Array:
-        """A slow feature shows the reference too few of its states, in level and in roughness."""
-        return np.asarray(np.sqrt(1 + WANDER / self.effective_size))
+    @cached_property
+    def chances(self) -> Array:
+        """Per feature, that chance per reading."""
+        return self.chance * self.gaps
+
+    @cached_property
+    def unsettled(self) -> Array:
+        """Flags for the features whose reference is unlikely to show all that is normal.
+
+        No two turns of a real cycle are alike, and a heavy tail has larger shocks in store. Where
+        several features are like that, or wander, the rest of the system is no tamer.
+        """
+        cyclic = [column for cycle in self.task.expectation.cycles for column in cycle.members]
+        own = np.isin(self.inputs.columns, cyclic) | self.heavy_tailed
+        count = (own | (wander(self.rows.level) > 0)).sum()
+        return np.asarray(own | (count >= max(_SEVERAL, _SEVERAL_SHARE * len(own))))
+
+    @cached_property
+    def correlation_time(self) -> Array:
+        """Per feature, how many readings are worth one independent one."""
+        level = without_gaps(self.rows.level)
+        centred = np.nan_to_num(level - means(level).astype(np.float32))
+        return correlation_times(centred).for_mean.astype(float)
+
+    @cached_property
+    def independent_levels(self) -> Array:
+        return np.asarray(readings(self.rows.level) / self.correlation_time)
+
+    @cached_property
+    def mostly_still(self) -> Array:
+        """Flags for the features that nearly always have one value, as an error count has."""
+        level = self.rows.level
+        return np.asarray((level == 0).sum(0) > _MOSTLY_STILL * readings(level))
+
+    @cached_property
+    def measured(self) -> Array:
+        """Flags for the features whose errors are noise. Those of a switch are its events."""
+        level = self.rows.level
+        between = (level > quantiles(level, 0)) & (level < quantiles(level, 1))
+        return np.asarray(between.any(0) & ~self.mostly_still)
+
+    @cached_property
+    def steady(self) -> Array:
+        """1 for each measured feature that is not slow, else 0."""
+        return singles(self.measured & (self.independent_levels >= FEW_LEVELS))
+
+    @cached_property
+    def shocks(self) -> Array:
+        """The forecast errors, unbounded and in the features' standard deviations."""
+        offsets = without_gaps(self.rows.level - self.rows.anchor + 0 * self.rows.step)
+        return np.asarray(offsets[1:] - self.inputs.forecast.decay * offsets[:-1])
+
+    @cached_property
+    def tail_power(self) -> Array:
+        return tail_power(self.shocks)
+
+    @cached_property
+    def heavy_tailed(self) -> Array:
+        return np.asarray(self.tail_power > _HEAVY_TAIL)

@@ -43,11 +43,12 @@ function streamRow(stream) {
 function alarmRow(alarm) {
   const time = alarm.timestamp === null ? "" : `${new Date(alarm.timestamp).toLocaleString()} · `;
   const since = alarm.kind === "change" ? "began near" : "normal since";
+  const severity = alarm.severity ? ` · severity ${alarm.severity.toFixed(1)}` : "";
   return make(
     "li",
     "",
     make("p", "", badge(alarm.kind), make("strong", "", streamName(alarm))),
-    make("p", "faint", `${time}row ${count(alarm.index)}, ${since} ${count(alarm.change_index)}`),
+    make("p", "faint", `${time}row ${count(alarm.index)}, ${since} ${count(alarm.change_index)}${severity}`),
     ...alarm.movements.slice(0, 3).map((text) => make("p", "", text)),
   );
 }

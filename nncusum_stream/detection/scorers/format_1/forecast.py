@@ -1,10 +1,8 @@
-"""The inputs of the scorers for a dependent series: channels that are steady while it is normal.
+"""The inputs of these scorers: channels that are steady while it is normal.
 
 Each feature gives four: its level, its jump, its error against a forecast from its own past, and
 that error's size. The last channel is the size of the whole row's errors, given how they usually
 go together. No single stray value moves any of them far.
-
-The constants here were chosen on the Tennessee Eastman, SKAB and ASD sets.
 """
 
 from dataclasses import dataclass
@@ -12,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, first_columns, kernel, singles
-from nncusum_stream.detection.numerics.imputation import donors_from, fill
-from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
+from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.numerics.arrays import Array, first_columns, kernel
+from nncusum_stream.detection.numerics.imputation import fill
+from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 
 LEVEL, JUMP, ERROR, SIZE = range(4)
 _SMOOTHING = 5.0
@@ -45,14 +44,11 @@ class Forecast:
     largest_distance: float
 
     def start(self) -> ForecastState:
-        return start(len(self.scale))
+        return ForecastState(np.zeros((8, len(self.scale)), np.float32))
 
-    def prepare(self, state: ForecastState, rows: Array, position: int, seed: int) -> Channels:
-        rows = first_columns(rows, len(self.scale))
-        past = look_back(state.past, rows, np.zeros(len(rows), bool))
-        return self.channels(rows, past, position, seed)
-
-    def channels(self, rows: Array, past: Array, position: int, seed: int) -> Channels:
+    def prepare(self, state: ForecastState, block: Block, position: int, seed: int) -> Channels:
+        rows = first_columns(block.rows, len(self.scale))
+        past = look_back(state.past, rows)
         errors = _errors(self.weights, rows, past) / self.scale
         errors = np.minimum(np.maximum(errors, -self.largest), self.largest)
         errors = fill(self.whitener, self.donors, errors, position, seed)
@@ -62,12 +58,8 @@ class Forecast:
         return Channels(values, whitened, past[0] + 0 * rows, position, seed)
 
 
-def start(width: int) -> ForecastState:
-    return ForecastState(np.zeros((8, width), np.float32))
-
-
 @kernel
-def look_back(state: Array, rows: Array, starts: Array) -> Array:
+def look_back(state: Array, rows: Array) -> Array:
     """(4, rows, features): level, jump, last value, and recent level before this row.
 
     The level is the median of three values. Where there is no fair forecast, at a start or
@@ -78,8 +70,6 @@ def look_back(state: Array, rows: Array, starts: Array) -> Array:
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
             past, value = state[:, j], rows[i, j]
-            if starts[i]:
-                past[seen] = 0
             fair = past[seen] >= 3 and past[gap] == 0 and not np.isnan(value)
             out[2, i, j], out[3, i, j] = past[last] if fair else np.nan, past[smooth]
             if np.isnan(value):
@@ -98,28 +88,6 @@ def look_back(state: Array, rows: Array, starts: Array) -> Array:
                 past[older], past[level] = past[level], median
             past[second], past[last] = past[last], value
     return out
-
-
-def fit_forecast(rows: Array, past: Array, rng: np.random.Generator) -> Forecast:
-    """Least squares for each feature on its own past, from `look_back`."""
-    fair = np.isfinite(past[2])
-    count = np.maximum(fair.sum(0), 1)
-    last, smooth, target = (np.where(fair, a, np.float32(0)) for a in (past[2], past[3], rows))
-    inputs = singles(fair), last, smooth
-    gram = np.array([[np.einsum("ij,ij->j", a, b, dtype=float) for a in inputs] for b in inputs])
-    moment = np.array([np.einsum("ij,ij->j", a, target, dtype=float) for a in inputs])
-    gram = (gram / count).T + 1e-6 * np.eye(3)
-    weights = singles(np.linalg.solve(gram, (moment / count).T[..., None])[..., 0].T)
-    errors = _errors(weights, rows, past)
-    scale = singles(np.maximum(np.sqrt(np.nansum(errors**2, 0) / count), 1e-4))
-    scale[scale <= 1e-4] = 1  # nothing happens in these rows; keep the feature's own scale
-    errors /= scale
-    largest = singles(2 * np.maximum(np.quantile(np.nan_to_num(np.abs(errors)), 0.995, 0), 3.5))
-    errors = np.clip(errors, -largest, largest)
-    whitener, donors = fit_whitener(errors, ridge=0.05), donors_from(errors, rng)
-    distance = _distance(whiten(whitener, fill(whitener, donors, errors, 0, 0)))
-    farthest = 2 * max(np.quantile(distance, 0.995), distance.mean() + 3.5 * distance.std())
-    return Forecast(weights, scale, largest, whitener, donors, float(farthest))
 
 
 def _errors(weights: Array, rows: Array, past: Array) -> Array:

@@ -3,33 +3,19 @@
 A sensor that slowly parts from its neighbours makes no forecast error, and may stay inside its
 own range. This is a MEWMA chart (Lowry and others, 1992): the Mahalanobis distance of the levels'
 running mean.
-
-The constants here were chosen on the Tennessee Eastman, SKAB and ASD sets, and on the rates.
-
->>> import numpy as np
->>> from nncusum_stream import calibrate
->>> cycle = np.sin(np.arange(3000) / 20)[:, None]
->>> rows = cycle + 0.2 * np.random.default_rng(0).normal(size=(3000, 3))
->>> rows[2500:, 1] += np.linspace(0, 0.6, 500)
->>> calibrate(rows[:2500]).detector().update(rows[2500:])[0].triggered_by
-'hotelling'
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-from scipy.special import fdtri
 
 from nncusum_stream.detection.alarms.onset import Cause, length_of_shift
-from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
-from nncusum_stream.detection.numerics.autocorrelation import correlation_times
+from nncusum_stream.detection.numerics.arrays import Array, kernel
 from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
-from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener
+from nncusum_stream.detection.numerics.whitening import Whitener
+from nncusum_stream.detection.scorers.format_1.forecast import Channels
 from nncusum_stream.detection.scorers.interface import Limit
-from nncusum_stream.detection.scorers.series.forecast import Channels
-from nncusum_stream.detection.scorers.series.peaks import running_mean, usual_peak
-from nncusum_stream.detection.scorers.series.reference import WANDER, Reference
 
 _MEMORY = 64.0
 _STILL_OUT = 0.75
@@ -50,13 +36,6 @@ class Hotelling:
     watched: Array  # 1 or 0 per feature
     edge: float
 
-    @classmethod
-    def fit(cls, reference: Reference) -> Self:
-        watched = singles(reference.effective_size >= WANDER / 2)
-        levels = reference.held_out.levels * watched
-        edge = _fit_edge(levels, reference.folds, watched, reference.task.arl)
-        return cls(fit_whitener(levels), watched, edge)
-
     def start(self) -> HotellingState:
         return HotellingState(np.zeros(len(self.watched) + 1, np.float32))
 
@@ -72,22 +51,6 @@ class Hotelling:
 
     def _whitened(self, rows: Channels) -> Array:
         return whiten_with_gaps(self.whitener, rows.levels * self.watched)
-
-
-def _fit_edge(levels: Array, folds: list[Array], watched: Array, arl: float) -> float:
-    held_out = [whiten_with_gaps(fit_whitener(np.delete(levels, f, 0)), levels[f]) for f in folds]
-    means = running_mean(np.vstack(held_out) * watched, _MEMORY)
-    squares = np.sum(means**2, 1, dtype=np.float64) + 1e-12
-    # In theory an F quantile, for as many dimensions and independent values as show. Unequal
-    # dimensions make the tail somewhat longer.
-    dimensions = np.clip(
-        2 * squares.mean() ** 2 / (squares.var() + 1e-30), 1, max(watched.sum(), 1)
-    )
-    times = np.maximum(correlation_times(means)[1][watched > 0], _MEMORY)
-    values = max(len(levels) / times.mean(), 3) if len(times) else 3
-    chance = max(np.sqrt(_MEMORY) / (8 * arl), 1e-15)
-    in_theory = 1.15 * np.sqrt(squares.mean() * fdtri(dimensions, dimensions * values, 1 - chance))
-    return float(max(in_theory, usual_peak(np.sqrt(squares), arl), 0.1))
 
 
 @kernel

@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from typing import Self
 
-from nncusum_stream.detection.adaptation import Adaptation
+import numpy as np
+
 from nncusum_stream.detection.alarms.cusum import Cusums
 from nncusum_stream.detection.alarms.episode import Episodes
 from nncusum_stream.detection.alarms.history import History
 from nncusum_stream.detection.alarms.tolerance import ToleranceState
+from nncusum_stream.detection.expectation.due import ExpectationState
 from nncusum_stream.detection.methods.ensemble import EnsembleState
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.preprocessing.columns import ColumnsState
+from nncusum_stream.detection.running.adaptation import Adaptation
+from nncusum_stream.detection.running.remainder import Remainder
 from nncusum_stream.detection.storage import format_1
 from nncusum_stream.detection.storage.codec import pack, reading, unpack
 from nncusum_stream.detection.storage.envelope import DamagedError, format_of
@@ -21,14 +25,16 @@ from nncusum_stream.detection.storage.trees import from_tree, shaped_like, suppl
 class State:
     seed: int
     columns: ColumnsState
+    expectation: ExpectationState
     scorers: list[EnsembleState]
     cusums: Cusums
     tolerance: ToleranceState | None
     history: History
     adaptation: Adaptation | None
     ratio: float  # the last row's highest statistic, to its threshold
-    # These two differ in shape from one moment to the next, so they are stored apart.
+    # These differ in shape from one moment to the next, so they are stored apart.
     episodes: Episodes = supplied()
+    remainder: Remainder | None = supplied()
     model: Model = supplied()  # the profile's, or one that the detector has adapted to since
 
     @classmethod
@@ -37,13 +43,15 @@ class State:
         return cls(
             seed=seed,
             columns=model.columns.start(),
+            expectation=model.expectation.start(),
             scorers=model.panel.start(count, seed),
-            cusums=Cusums.start(len(model.panel.thresholds)),
+            cusums=Cusums.start(len(model.panel.rules.thresholds)),
             tolerance=model.tolerance.start() if model.tolerance else None,
-            history=History.start(len(model.columns.source), count),
+            history=History.start(len(model.columns.source), len(model.expectation.groups), count),
             adaptation=Adaptation.start(model),
             ratio=0.0,
-            episodes=Episodes(relapses=model.dependent),
+            episodes=Episodes.start(len(model.panel.roles), model.layered, model.dependent),
+            remainder=None,
             model=model,
         )
 
@@ -53,6 +61,7 @@ class State:
             "profile": origin.digest,
             "adapted": None if self.model is origin else self.model.to_tree(),
             "episodes": to_tree(self.episodes),
+            "remainder": to_tree(self.remainder),
             "state": to_tree(self),
         }
         return pack("detector", tree)
@@ -70,4 +79,8 @@ class State:
                 model = Model.from_tree(tree["adapted"], origin.recipe.network)
             state: State = shaped_like(cls.start(model, 0, 0), tree["state"])
             state.episodes = from_tree(Episodes, tree["episodes"])
+            if tree["remainder"]:
+                none_left_out = np.zeros(len(model.columns.source), bool)
+                fresh = Remainder.start(model.ensembles[0], none_left_out, 0, 0)
+                state.remainder = shaped_like(fresh, tree["remainder"])
         return state

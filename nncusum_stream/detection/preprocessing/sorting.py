@@ -1,0 +1,162 @@
+"""Sorting a reference's columns into kinds."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.preprocessing.columns import Columns
+from nncusum_stream.detection.preprocessing.kinds import (
+    angles,
+    codes,
+    constants,
+    counters,
+    held,
+    no_data,
+    precision,
+)
+from nncusum_stream.detection.preprocessing.kinds.overrule import Told
+from nncusum_stream.detection.preprocessing.kinds.wild_values import without_wild_values
+from nncusum_stream.detection.preprocessing.notes import Finding, Findings
+
+# All by judgement.
+_FEWEST_VALUES = 10  # a column with fewer has no spread to speak of
+SPARSE = 0.5  # of its values are missing
+_LONGEST_COUNTER_GAP = 1000  # rows
+
+
+@dataclass
+class Column:
+    name: str
+    source: int
+    told: Told
+    values: Array  # the reference's, in its own units, cleaned step by step
+    no_data: Sequence[float] = ()
+    rounded: bool = False
+    counter: bool = False
+    angle: angles.Angle = angles.Angle(0.0, 0.0, 0.0)  # noqa: RUF009
+    constant: bool = False
+    held: bool = False
+    code: bool = False
+    missing: float = 0.0  # the share of its values
+    level: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def present(self) -> Array:
+        return np.asarray(self.values[np.isfinite(self.values)])
+
+
+class Sorted(NamedTuple):
+    columns: Columns
+    each: list[Column]  # in the order of `columns`
+    rows: Array  # (rows, watched), standardised
+    findings: Findings
+
+
+def sort_columns(
+    table: Array,
+    starts: Array,
+    names: Sequence[str],
+    ignored: Collection[str],
+    told: Mapping[str, Told],
+    left_out: Array | None = None,
+) -> Sorted:
+    """`starts` marks the rows of `table` (rows, features) that begin a stretch.
+
+    The rows that are `left_out` come out as missing.
+    """
+    findings, watched = Findings(), []
+    first_with_values: dict[int, str] = {}
+    for source, name in enumerate(names):
+        column = Column(name, source, told.get(name, Told()), table[:, source])
+        if name in ignored:
+            findings.add(Finding.IGNORED, name)
+        elif _clean(column, left_out, findings):
+            _find_kind(column, starts, findings)
+            watched.append(column)
+            twin = first_with_values.setdefault(hash(column.values.tobytes()), name)
+            if twin != name and not column.constant:
+                findings.add(Finding.DUPLICATE, name, f"as {twin}")
+    if not watched:
+        raise ValueError("the reference has no feature to watch: all are ignored or empty")
+    watched.sort(key=lambda column: column.constant)
+    rows = np.column_stack([np.float32((c.values - c.level) / c.scale) for c in watched])
+    return Sorted(_columns(watched), watched, rows, findings)
+
+
+def _clean(column: Column, left_out: Array | None, findings: Findings) -> bool:
+    """Blank what is no reading. False if too little is left."""
+    raw, told = column.values, column.told
+    column.no_data = told.no_data or ([] if told.kind == "plain" else no_data.find_codes(raw))
+    readings = no_data.without_codes(raw, list(column.no_data)) if column.no_data else raw
+    if column.no_data:
+        findings.add(Finding.NO_DATA, column.name, " and ".join(f"{c:g}" for c in column.no_data))
+    column.values = without_wild_values(readings)
+    if np.isnan(column.values).sum() > np.isnan(readings).sum():
+        findings.add(Finding.WILD, column.name)
+    if left_out is not None:
+        column.values[left_out] = np.nan
+    if len(column.present) < _FEWEST_VALUES:
+        findings.add(Finding.EMPTY, column.name)
+        return False
+    column.missing = float(np.isnan(readings).mean())
+    if np.isnan(raw).any():
+        findings.add(Finding.SPARSE if column.missing > SPARSE else Finding.GAPS, column.name)
+    return True
+
+
+def _find_kind(column: Column, starts: Array, findings: Findings) -> None:
+    name, told = column.name, column.told
+    rounding = constants.rounding_of(column.values)
+    steps = counters.steps(column.values, starts)
+    turn = told.turn if told.kind == "angle" else angles.find_turn(column.present)
+    column.counter = told.is_a("counter", counters.is_counter(column.values, steps))
+    if column.counter:
+        findings.add(Finding.COUNTER, name)
+        column.values = without_wild_values(counters.rises(steps))
+        if not len(column.present):
+            raise ValueError(f"{name} cannot be a counter: it never rises or stays")
+    elif turn and told.is_a("angle", True):
+        findings.add(Finding.ANGLE, name, f"a turn is {turn:.4g}")
+        column.angle = angles.fit_angle(column.present, turn)
+        column.values = column.angle.opened(column.values)
+    elif precision.may_round(column.present):
+        column.rounded, column.values = True, precision.rounded(column.values)
+
+    present = column.present
+    column.level, span = float(present.mean()), np.ptp(present)
+    column.constant = bool(span <= rounding)
+    if column.constant:
+        findings.add(Finding.CONSTANT, name)
+        column.scale = constants.slack_for(rounding)
+        return
+    column.scale = float(np.std((present - column.level) / span) * span)  # or tiny units underflow
+    column.code = told.is_a("code", not column.counter and codes.is_code(present))
+    column.held = told.is_a("held", not column.code and held.is_held(present))
+    if constants.is_nearly_constant(present):
+        findings.add(Finding.NEARLY_CONSTANT, name)
+    elif column.code and len(np.unique(present)) > 2:  # a flag is no news to anyone
+        findings.add(Finding.CODE, name)
+    if column.held:
+        findings.add(Finding.HELD, name)
+
+
+def _columns(watched: list[Column]) -> Columns:
+    own_codes = np.full((len(watched), no_data.MOST_CODES), np.nan, np.float32)
+    for row, column in zip(own_codes, watched, strict=True):
+        row[: len(column.no_data)] = column.no_data
+    return Columns(
+        source=np.array([column.source for column in watched]),
+        level=np.array([column.level for column in watched]),
+        scale=np.array([column.scale for column in watched]),
+        varying=sum(not column.constant for column in watched),
+        counter=np.array([column.counter for column in watched]),
+        longest_gap=_LONGEST_COUNTER_GAP,
+        rounded=np.array([column.rounded for column in watched]),
+        angles=np.array([column.angle for column in watched]),
+        codes=own_codes,
+        takes_usual_codes=np.array([c.told.kind != "plain" and not c.counter for c in watched]),
+    )

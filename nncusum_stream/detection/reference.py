@@ -1,0 +1,125 @@
+"""Studying a reference: its columns, its cycles and states, its incidents and its dependence."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nncusum_stream.detection.expectation.cycle import Cycle
+from nncusum_stream.detection.expectation.cycle_search import find_cycles
+from nncusum_stream.detection.expectation.due import Block, Expectation
+from nncusum_stream.detection.expectation.outages import OutagesState, are_regular
+from nncusum_stream.detection.expectation.states import find_states
+from nncusum_stream.detection.numerics.arrays import Array, first_columns, runs
+from nncusum_stream.detection.preprocessing.collinearity import find_collinear
+from nncusum_stream.detection.preprocessing.dependence import dependent_columns
+from nncusum_stream.detection.preprocessing.incidents import find_incidents
+from nncusum_stream.detection.preprocessing.kinds.overrule import Told
+from nncusum_stream.detection.preprocessing.notes import Finding, listed
+from nncusum_stream.detection.preprocessing.sorting import Sorted, sort_columns
+from nncusum_stream.detection.preprocessing.tables import Table
+
+_UNITS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+
+
+class Raw(NamedTuple):
+    """A reference as it was given."""
+
+    table: Array  # (rows, features)
+    times: Array | None
+    starts: Array  # flags for the rows that begin a stretch
+    names: Sequence[str]
+
+    @classmethod
+    def of(cls, stretches: Sequence[Table], names: Sequence[str]) -> "Raw":
+        tables = [stretch.values for stretch in stretches]
+        table = np.concatenate(tables) if len(tables) > 1 else tables[0]
+        starts = np.isin(np.arange(len(table)), np.cumsum([0, *map(len, tables)]))
+        if all(stretch.times is None for stretch in stretches):
+            return cls(table, None, starts, names)
+        times = [np.full(len(s.values), np.nan) if s.times is None else s.times for s in stretches]
+        return cls(table, np.concatenate(times), starts, names)
+
+
+class Study(NamedTuple):
+    sorted: Sorted
+    expectation: Expectation
+    block: Block  # its residuals are from cycles that never saw them
+    dependent: Array  # flags for the varying columns that depend on their past
+    notes: list[str]
+
+
+def study(raw: Raw, ignored: Collection[str], told: Mapping[str, Told], expects: bool) -> Study:
+    """Cycles and states are looked for only if the method `expects` them."""
+    found = _study(raw, sort_columns(raw.table, raw.starts, raw.names, ignored, told), expects)
+    if not found.dependent.any():
+        return found
+    incidents = find_incidents(found.block.rows[:, np.flatnonzero(found.dependent)])
+    if not incidents.any():
+        return found
+    # They stay in their places while cycles are found, so that the rows after keep their phase.
+    columns = sort_columns(raw.table, raw.starts, raw.names, ignored, told, incidents)
+    found = _study(raw, columns, expects)
+    block = found.block._replace(starts=found.block.starts | np.roll(incidents, 1))
+    spans = listed(f"{first} to {end - 1}" for first, end in runs(incidents))
+    found.notes.append(f"left out of the reference as incidents: rows {spans}")
+    return found._replace(block=block.part(~incidents))
+
+
+def _study(raw: Raw, columns: Sorted, expects: bool) -> Study:
+    varying = columns.each[: columns.columns.varying]
+    rows, findings = first_columns(columns.rows, len(varying)), columns.findings
+    dependent = dependent_columns(rows) | np.array([column.held for column in varying], bool)
+    expectation, block = Expectation(), Block.plain(columns.rows)._replace(starts=raw.starts)
+    if expects and varying:
+        free = np.array([column.told.kind != "plain" for column in varying])
+        expectation, block = _expect(block, raw.times, free, dependent)
+    for cycle in expectation.cycles:
+        for j in np.sort(cycle.members):
+            findings.add(Finding.CYCLE, varying[j].name, _period_in_words(cycle))
+    for states in expectation.states:
+        for j in states.members:
+            findings.add(Finding.STATES, varying[j].name, f"{len(states.level)} states")
+    for group in expectation.groups:
+        dependent[group.members] = True
+    for j in np.flatnonzero(dependent):
+        findings.add(Finding.DEPENDENT, varying[j].name)
+    for j in find_collinear(rows):
+        findings.add(Finding.COLLINEAR, varying[j].name)
+    return Study(columns, expectation, block, dependent, findings.notes())
+
+
+def _expect(
+    block: Block, times: Array | None, free: Array, dependent: Array
+) -> tuple[Expectation, Block]:
+    rows = first_columns(block.rows, len(free))
+    has_states = np.zeros(len(free), bool)
+    for states in find_states(rows, free & dependent):
+        has_states[states.members] = True
+    cycles = find_cycles(rows, times, block.starts, free, has_states)
+    free = free & dependent
+    for found in cycles:
+        free[found.cycle.members] = False
+    groups = find_states(rows, free) if has_states.any() else []
+
+    timed = times is not None and bool(cycles or dependent.any()) and are_regular(times)
+    expectation = Expectation(tuple(found.cycle for found in cycles), tuple(groups), timed)
+    if timed and times is not None:
+        block = block._replace(starts=block.starts | OutagesState().find(times))
+    if not expectation.groups:
+        return expectation, block
+    located = [found.bins for found in cycles]
+    located += [states.locate(states.start(), rows, None) for states in groups]
+    contexts = np.column_stack(located).astype(np.int16)
+    residuals = expectation.residuals(block.standardised, contexts)
+    for found in cycles:
+        residuals[:, found.cycle.members] = found.residuals
+    return expectation, block._replace(rows=residuals, contexts=contexts)
+
+
+def _period_in_words(cycle: Cycle) -> str:
+    if not cycle.clock:
+        return f"every {cycle.period:,.6g} rows"
+    unit, seconds = next(item for item in _UNITS.items() if cycle.clock.period >= item[1])
+    count = round(cycle.clock.period / seconds)
+    return f"every {unit} by the clock" if count == 1 else f"every {count} {unit}s by the clock"

@@ -1,0 +1,83 @@
+"""`frozen` sees a feature that has stopped moving, or a machine that has stopped switching.
+
+It counts the rows for which a feature has had exactly the same value. The limit comes from the
+lengths of such runs in the reference, with an exponential tail beyond their mean.
+
+>>> import numpy as np
+>>> from nncusum_stream import calibrate
+>>> rows = np.random.default_rng(0).normal(size=400).repeat(10)
+>>> rows[3500:] = 0.1
+>>> calibrate(rows[:3000]).detector().update(rows[3000:])[0].triggered_by
+'frozen'
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.scorers.series.deviations import Deviations, SeriesInputs
+from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.storage.trees import supplied
+
+# Chosen on the series.
+_SHORTEST = 30  # rows
+_LONGEST_RUNS = 2  # the limit is at least this many times the reference's longest run
+_TAIL = 0.02  # the share of the longest runs that give the tail's scale
+_FEWEST_IN_TAIL = 5
+_FEWEST_RUNS = 20
+
+
+@dataclass
+class State:
+    last: Array
+    run_lengths: Array
+
+
+@dataclass(frozen=True)
+class Frozen:
+    name: ClassVar[str] = "frozen"
+
+    limits: Array  # per feature, in readings
+    inputs: SeriesInputs = supplied()
+
+    @classmethod
+    def fit(cls, reference: Reference) -> Self:
+        values = reference.rows.block.standardised[:, reference.inputs.columns]
+        limits = [_limit(column[np.isfinite(column)], reference.chance) for column in values.T]
+        return cls(singles(np.where(reference.mostly_still, np.inf, limits)), reference.inputs)
+
+    def start(self) -> State:
+        return State(np.full_like(self.limits, np.nan), np.zeros_like(self.limits))
+
+    def score(self, state: State, rows: Deviations) -> Array:
+        values = rows.block.standardised
+        return _score(self.inputs.columns, self.limits, state.last, state.run_lengths, values)
+
+    def length(self, recent: Deviations, feature: int) -> int:
+        values = recent.block.standardised[::-1, self.inputs.columns[feature]]
+        return max(int(np.logical_and.accumulate(~(np.abs(values - values[0]) > 0)).sum()), 1)
+
+
+def _limit(values: Array, chance: float) -> float:
+    runs = np.sort(np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True])))
+    if len(runs) < _FEWEST_RUNS:
+        return np.inf
+    tail = runs[-max(int(_TAIL * len(runs)), _FEWEST_IN_TAIL) - 1 :]
+    scale = np.mean(tail[1:] - tail[0])
+    by_chance = tail[0] + scale * np.log(max(len(tail) / len(values) / chance, 1))
+    return float(max(_SHORTEST, _LONGEST_RUNS * runs[-1], by_chance))
+
+
+@kernel
+def _score(columns: Array, limits: Array, last: Array, run_lengths: Array, values: Array) -> Array:
+    ratios = np.empty((len(values), len(columns)), np.float32)
+    for i in range(len(values)):
+        for j in range(len(columns)):
+            value = values[i, np.uint64(columns[j])]
+            if not np.isnan(value):
+                run_lengths[j] = min(run_lengths[j] + 1, 2 * limits[j]) if value == last[j] else 0
+                last[j] = value
+            ratios[i, j] = run_lengths[j] / limits[j]
+    return ratios
