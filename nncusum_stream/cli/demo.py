@@ -89,7 +89,8 @@ class _Show:
 
     def stream_once(self, stream: Iterable[_Keyed]) -> None:
         count = self.sender.send("observations", stream)
-        planted = f" A fault is planted at rows {sample.FAULT[0]} to {sample.FAULT[-1]}"
+        spans = " and again at ".join(f"{fault[0]:,} to {fault[-1]:,}" for fault in sample.FAULTS)
+        planted = f" A fault is planted at rows {spans}"
         planted += f" of {sample.FAULTY}." if self._settings.keyed else "."
         say(f"Sent {count:,} observations.{planted * (not self._settings.stream)}")
 
@@ -122,7 +123,8 @@ class _Show:
         started = time.monotonic()
         for alarm in self._reader.alarms():
             self._printed.append(alarm["id"])
-            delay = alarm["index"] % sample.STREAM_ROWS + 1 - sample.FAULT.start
+            row = alarm["index"] % sample.STREAM_ROWS
+            delay = next((row + 1 - fault.start for fault in sample.FAULTS if row in fault), 0)
             if self._settings.as_json:
                 print_json(alarm)
             elif not self._settings.stream and alarm["kind"] == "change" and delay > 0:
@@ -133,7 +135,7 @@ class _Show:
 
 
 def _sample(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
-    if settings.key_field or settings.learn_first > sample.FAULT.start:
+    if settings.key_field or settings.learn_first > sample.FAULTS[0].start:
         raise ValueError("--key-field, and --learn-first over 600, need your own --stream")
     rng = np.random.default_rng(settings.seed)
     pumps = sample.PUMPS if settings.keyed else (None,)
@@ -142,7 +144,7 @@ def _sample(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
 
     def stream() -> Iterator[_Keyed]:
         while True:
-            faults = [sample.FAULT if pump in (None, sample.FAULTY) else range(0) for pump in pumps]
+            faults = [sample.FAULTS if pump in (None, sample.FAULTY) else () for pump in pumps]
             for rows in zip(
                 *(sample.readings(rng, sample.STREAM_ROWS, f) for f in faults), strict=True
             ):

@@ -3,14 +3,14 @@
 import json
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nncusum_stream.formats.rows import Row
 
-REFERENCE_ROWS, STREAM_ROWS = 3000, 1200
-FAULT = range(600, 900)
+REFERENCE_ROWS, STREAM_ROWS = 3000, 2400
+FAULTS = range(600, 900), range(1680, 1980)  # the same one, twice
 FAULTY = "pump-2"
 PUMPS = ("pump-1", FAULTY, "pump-3")
 
@@ -19,19 +19,19 @@ _SENSORS = {  # the level, the swing between night and noon, the noise, and what
     "flow": (32.0, 12.0, 0.5, 0.0),
     "pressure": (4.2, -0.8, 0.08, 0.0),
     "temperature": (68.0, 9.0, 1.2, 1.0),
-    "vibration": (2.0, 1.2, 0.1, 0.45),
+    "vibration": (2.0, 1.2, 0.1, 0.25),
     "current": (11.5, 5.0, 0.3, 0.0),
     "voltage": (230.0, 0.0, 2.0, 0.0),
 }
 
 
-def readings(rng: np.random.Generator, count: int, fault: range = range(0)) -> Iterator[Row]:
+def readings(rng: np.random.Generator, count: int, faults: Sequence[range] = ()) -> Iterator[Row]:
     """Demand peaks at noon. A worn bearing adds vibration, far less than a day's own swing."""
     level, swing, noise, worn = np.array(list(_SENSORS.values())).T
     for index in range(count):
         demand = -np.cos(2 * np.pi * index / _DAY) / 2
         values = level + swing * demand + noise * rng.normal(size=len(level))
-        if index in fault:
+        if any(index in fault for fault in faults):
             values += worn
         yield dict(zip(_SENSORS, np.round(values, 3).tolist(), strict=True))
 
@@ -43,7 +43,7 @@ def main(part: str) -> None:
         print(*map(json.dumps, readings(rng, REFERENCE_ROWS)), sep="\n")
         return
     while True:
-        for row in readings(rng, STREAM_ROWS, FAULT):
+        for row in readings(rng, STREAM_ROWS, FAULTS):
             print(json.dumps(row), flush=True)
             time.sleep(0.02)
 

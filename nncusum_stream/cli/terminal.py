@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from nncusum_stream.formats.sentences import movement, printable, severity
+from nncusum_stream.formats.sentences import likeness, movement, printable, severity
 
 _SHOWN_FEATURES = 3
 
@@ -38,7 +38,8 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "") -> None:
 
 def feature_lines(event: Mapping[str, Any]) -> list[str]:
     features = event["features"][:_SHOWN_FEATURES]
-    return [f"{feature['share']:4.0%}  {movement(feature)}" for feature in features]
+    lines = [f"{feature['share']:4.0%}  {movement(feature)}" for feature in features]
+    return lines + [f"      {likeness(event)}"] * bool(likeness(event))
 
 
 @contextmanager

@@ -19,6 +19,7 @@ def _columns_of_every_kind() -> Array:
     noise[:, 5] += noise[:, 4]
     noise[:, 6] = rng.choice([200, 304, 404], _ROWS)
     noise[:, 7] = 1
+    noise[:, 1] = noise[:, 0] ** 2 + 0.1 * noise[:, 1]  # a bent relation
     return noise
 
 
@@ -27,9 +28,9 @@ def main() -> None:
     reference, times = _columns_of_every_kind(), _STEP * np.arange(_ROWS)
     profile = calibrate(reference, tolerance=0.1, times=times)
     changed = np.where(np.random.default_rng(1).random(reference.shape) < 0.1, np.nan, reference)
-    changed[100:] += 10
-    for stream_times in times[:300], None:
-        profile.detector().update(changed[:300], stream_times)
+    changed[100:400] += 10
+    for stream_times in times, None:
+        profile.detector().update(changed, stream_times)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from nncusum_stream.detection.alarms.cusum import Crossing, Cusums
 from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.memory.memories import Memories
 from nncusum_stream.detection.methods.panel import Scored
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.numerics.arrays import Array
@@ -38,11 +39,15 @@ class Detector:
     Its events depend only on the profile, the seed, the rows and their times.
     """
 
-    def __init__(self, model: Model, seed: int, count: int = 0, changed: bool = False) -> None:
+    def __init__(
+        self, model: Model, seed: int, count: int = 0, changed: bool = False, memories: bytes = b""
+    ) -> None:
         self._origin = model
         self._state = State.start(model, checked_seed(seed), count)
         if changed:
             self._state.episodes.inherit(count - 1)
+        if memories:
+            self._state.memories = Memories.from_bytes(memories, model.views, model.recipe.arl)
 
     @property
     def count(self) -> int:
@@ -66,7 +71,12 @@ class Detector:
     @property
     def nbytes(self) -> int:
         """The memory that its own arrays take."""
-        return array_bytes(to_tree([self._state, self._state.remainder]))
+        return array_bytes(to_tree([self._state, self._state.remainder, self._state.memories]))
+
+    @property
+    def memories(self) -> bytes:
+        """The changes that it remembers, for `Profile.take_over`. Empty if there are none."""
+        return self._state.memories.to_bytes()
 
     def to_bytes(self) -> bytes:
         """The whole state, for `Profile.restore`."""
@@ -126,11 +136,14 @@ class Detector:
             in_remainder = self._watch_remainder(block, ahead)
             if in_remainder:
                 ahead = slice(done, done + in_remainder.row + 1)
+            self._recall(block, ahead, scored.increments)
             reached, crossings = state.cusums.accumulate(
                 scored.increments[ahead], model.panel.rules, may_cross[ahead], not self.changed
             )
             piece = slice(done, done + len(reached))
             done = piece.stop
+            if state.memories.lesson:
+                state.memories.attend(model.views, block.part(piece), self.count, state.seed)
             state.history.append(block, piece)
             ratios[piece], state.ratio = reached, float(reached[-1])
 
@@ -151,6 +164,8 @@ class Detector:
                 self._adapt(state.adaptation, raw.part(piece))
             elif self._is_time_to_look():
                 events += filter(None, [deciding.on_look(state, row(done - 1), _PIECE)])
+                if state.memories.lesson_is_full:
+                    self._learn()
         return done
 
     @property
@@ -181,6 +196,19 @@ class Detector:
             return None
         return remainder.first_crossing(model.ensembles[0], block.part(ahead), self.count)
 
+    def _recall(self, block: Block, ahead: slice, increments: Array) -> None:
+        """Write in the increments of the stream's memories, which may change at any event."""
+        state, model = self._state, self._state.model
+        if state.memories.kept:
+            own = state.memories.increments(
+                model.views, block.part(ahead), self.count, state.seed, calm=not self.changed
+            )
+            increments[ahead, model.panel.first_memory :][:, : own.shape[1]] = own
+
+    def _learn(self) -> None:
+        state, model = self._state, self._state.model
+        state.memories.learn(model.views, state.episodes.last_shown, model.recipe.arl, state.seed)
+
     def _is_time_to_look(self) -> bool:
         return self._state.episodes.settled(self.count - 1) and self._since_alarm % _PIECE == 0
 
@@ -188,7 +216,9 @@ class Detector:
         """End the change and restart the scorers, which overwrite `increments_ahead`."""
         state, index = self._state, self.count - 1
         onset = state.episodes.last_shown + 1
+        self._learn()
         state.episodes.end(index)
+        state.memories.present = None
         state.cusums, state.remainder = Cusums.start(len(state.cusums.sums)), None
         state.model.panel.restart(state.scorers, self.count, state.seed, ahead, increments_ahead)
         return Event("recovery", index, onset, self.statistic, self.threshold, ())
@@ -202,5 +232,6 @@ class Detector:
         if model := adaptation.refit(state.model):
             self._state = State.start(model, state.seed, self.count)
             self._state.ratio = state.ratio
+            self._state.memories = state.memories.carried_to(model.views, model.recipe.arl)
         else:
             state.episodes.alarmed = self.count - 1  # so the next rows are collected

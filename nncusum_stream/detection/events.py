@@ -32,6 +32,7 @@ class Event:
     `features` lists the most responsible first, and is empty for a recovery.
     `triggered_by` names the scorer that raised a change, and `severity` says how far the farthest
     feature is from normal, in standard deviations. Both are None for a recovery.
+    `resembles` is the `index` of this stream's earlier change that has come again, if any.
     """
 
     kind: Literal["change", "recovery"]
@@ -42,3 +43,4 @@ class Event:
     features: tuple[Feature, ...]
     triggered_by: str | None = None
     severity: float | None = None
+    resembles: int | None = None

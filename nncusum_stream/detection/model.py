@@ -9,6 +9,7 @@ from nncusum_stream.detection.alarms.attribution import Attribution
 from nncusum_stream.detection.alarms.description import Describer
 from nncusum_stream.detection.alarms.tolerance import Tolerance
 from nncusum_stream.detection.expectation.due import Expectation
+from nncusum_stream.detection.memory.memories import MOST_MEMORIES, Views, views_of
 from nncusum_stream.detection.methods import ensemble_named
 from nncusum_stream.detection.methods.checks import ColumnChecks
 from nncusum_stream.detection.methods.ensemble import Ensemble
@@ -40,7 +41,16 @@ class Model:
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel([*self.ensembles, self.checks], self.layered)
+        return Panel([*self.ensembles, self.checks], self.layered, MOST_MEMORIES * self.layered)
+
+    @cached_property
+    def watched_names(self) -> list[str]:
+        return [self.names[source] for source in self.columns.source]
+
+    @cached_property
+    def views(self) -> Views:
+        """Those through which its detectors can remember a change."""
+        return views_of(self.ensembles, self.watched_names) if self.layered else {}
 
     @cached_property
     def describer(self) -> Describer:

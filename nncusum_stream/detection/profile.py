@@ -18,12 +18,15 @@ class Profile:
         """A new detector for one stream."""
         return Detector(self._model, seed)
 
-    def take_over(self, count: int, changed: bool = False, seed: int = 0) -> Detector:
+    def take_over(
+        self, count: int, changed: bool = False, seed: int = 0, memories: bytes = b""
+    ) -> Detector:
         """A new detector for a stream of which `count` rows were read by other means.
 
-        If the stream is `changed`, that change goes on without a new alarm.
+        If the stream is `changed`, that change goes on without a new alarm. `memories` are
+        those of its earlier detector, which may be of another profile.
         """
-        return Detector(self._model, seed, count, changed)
+        return Detector(self._model, seed, count, changed, memories)
 
     def restore(self, data: bytes) -> Detector:
         """The detector of this profile that `Detector.to_bytes` saved."""

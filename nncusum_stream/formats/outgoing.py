@@ -13,7 +13,8 @@ from nncusum_stream.formats.rows import RecordError
 
 _LONGEST_LETTER = 512 << 10
 _TRUNCATED = "nncusum.truncated"
-_ADDED_FIELDS = "triggered_by", "severity"  # they come last, so that the others keep their places
+# These come last, so that the others keep their places.
+_ADDED_FIELDS = "triggered_by", "severity", "resembles"
 
 
 @dataclass(frozen=True)

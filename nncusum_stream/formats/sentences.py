@@ -25,7 +25,14 @@ def headline(event: Mapping[str, Any]) -> str:
         return f"recovery at row {event['index']:,}, normal since row {event['change_index']:,}"
     lead = f": {movement(event['features'][0])}" if event["features"] else ""
     size = f", severity {severity(event)}" * bool(severity(event))
-    return f"change at row {event['index']:,}, began near row {event['change_index']:,}{size}{lead}"
+    like = f", {likeness(event)}" * bool(likeness(event))
+    rows = f"change at row {event['index']:,}, began near row {event['change_index']:,}"
+    return rows + size + like + lead
+
+
+def likeness(event: Mapping[str, Any]) -> str:
+    earlier = event.get("resembles")
+    return "" if earlier is None else f"like the change of row {earlier:,}"
 
 
 def severity(event: Mapping[str, Any]) -> str:

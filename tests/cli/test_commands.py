@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -141,9 +142,10 @@ def test_detect_names_the_line_of_a_bad_value_and_a_column_that_is_absent(files,
 
 def test_demo_reports_the_planted_fault_in_plain_words():
     result = run("demo", env={**os.environ, "NNCUSUM_BROKER": f"127.0.0.1:{free_port()}"})
-    change, feature, *_, recovery = result.stdout.splitlines()
-    assert "observations into the fault" in change and "vibration rose from 1.4" in feature
-    assert recovery.startswith("RECOVERY") and result.returncode == 0
+    first, second = re.findall(r"at row (\S+), (\d+) observations into the fault", result.stdout)
+    assert "vibration rose from 1." in result.stdout and int(second[1]) < int(first[1])
+    assert f"like the change of row {first[0]}\n" in result.stdout
+    assert result.stdout.splitlines()[-1].startswith("RECOVERY") and result.returncode == 0
 
 
 def test_demo_with_keys_alarms_for_one_pump():
@@ -151,7 +153,7 @@ def test_demo_with_keys_alarms_for_one_pump():
     assert [(event["key"], event["kind"]) for event in found] == [
         ("pump-2", "change"),
         ("pump-2", "recovery"),
-    ]
+    ] * 2
 
 
 @pytest.mark.parametrize("method", ["nn-cusum", "onnr", "wl-cusum"])

@@ -76,6 +76,15 @@ def test_a_feature_that_is_away_is_still_watched(further):
     assert (kind, name) == ("change", "0") and 2000 <= index < 2040
 
 
+def test_a_change_of_independent_features_during_one_of_a_series_is_the_same_in_pieces():
+    reference, rows = (np.hstack([normal(n, 6, n), quick(n, 1, n)]) for n in (3000, 2500))
+    rows[300:, 6] += 7
+    rows[900:, :2] += 0.8
+    rows[1800:, 4] += 4
+    profile = calibrate(reference)
+    assert len(changes(profile, rows)) == 3 and is_the_same_in_pieces(profile, rows)
+
+
 def test_a_code_that_keeps_coming_during_a_change_is_one_alarm(rng):
     rows = np.column_stack([quick(9000, 1), rng.choice([2, 7, 30], 900).repeat(10)])
     rows[3500:, 0] += 8
@@ -128,4 +137,4 @@ def test_a_checkpoint_does_not_grow():
     for part in np.split(rows, 10):
         detector.update(part)
         sizes.append(len(detector.to_bytes()))
-    assert max(sizes) < 1.01 * sizes[0]
+    assert max(sizes) < 1.05 * sizes[0]

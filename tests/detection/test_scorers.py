@@ -18,7 +18,8 @@ from tests.services.rig import ROOT
 def test_each_scorer_is_in_the_manual_and_has_an_example(ensemble):
     for scorer in ensemble_named(ensemble).SCORERS:
         assert f"| `{scorer.name}` |" in (ROOT / "docs/method.md").read_text()
-        assert ">>>" in sys.modules[scorer.__module__].__doc__
+        can_be_calibrated = hasattr(scorer, "fit")  # unlike those of format 1
+        assert ">>>" in sys.modules[scorer.__module__].__doc__ or not can_be_calibrated
 
 
 def test_the_scorer_of_the_guide_for_contributors_works(monkeypatch):

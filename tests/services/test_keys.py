@@ -160,3 +160,23 @@ def test_a_cycle_takes_its_phase_from_the_records_times(rig, field):
     assert noon <= alarm["index"] < noon + 6 and alarm["severity"] > 5
     assert alarm["features"][0]["reference_level"] == pytest.approx(220, rel=0.05)
     assert "every day by the clock" in rig.profile().kinds["load"]
+
+
+def test_a_remembered_change_is_recognised_after_a_crash_and_a_new_reference_version(rig):
+    rig.create_topics()
+    rig.send_reference(normal_rows(2000))
+    worker, rows = rig.worker("--recalibrate-seconds", 0), normal_rows(2000, 1)
+    rows[100:500, 2] += 3
+    rows[1700:, 2] += 3
+    rig.produce(rows[:1200].tolist())
+    rig.settle()
+    worker.kill()
+    rig.send_reference(normal_rows(1000, 2))
+    worker = rig.worker("--recalibrate-seconds", 0)
+    worker.wait_for("Reference version 2 is ready")
+    for part in np.split(rows[1200:], 8):
+        rig.produce(part.tolist())
+        rig.settle()
+    first, _, second = rig.alarms()
+    assert (second["resembles"], second["reference_version"]) == (first["index"], 2)
+    assert f"like the change of row {first['index']}" in worker.log

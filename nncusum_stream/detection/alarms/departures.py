@@ -187,7 +187,8 @@ def _judge(
                 _wait(record, j, shows or far > _WELL_BACK, features.period[j], position + i)
             if record.left_by[j] >= 0:
                 scorer = record.left_by[j]
-                least_ratio = HOLDING if shows or far > _NEARLY else WAITING
+                hovers = record.farthest[j] < _PLAIN and far > _NEARLY
+                least_ratio = HOLDING if shows or hovers else WAITING
                 holding[i, scorer] = max(holding[i, scorer], far, least_ratio)
         if is_news:
             last_news = position + i

@@ -57,9 +57,7 @@ class Episode:
     @property
     def deadline(self) -> int:
         """The row at which it is over, unless a crossing comes first."""
-        if (
-            self.lone_echo
-        ):  # most likely just the jolt of that change's start or end
+        if self.lone_echo:  # most likely just the jolt of that change's start or end
             return self.confirmed + _bounded(_LONGEST_GAPS * self.total_gap)
         gaps = _USUAL_GAPS + _GAPS_WHILE_UNSURE / self.crossings
         patience = max(self._usual_gap * gaps, _LONGEST_GAPS * self.longest_gap)

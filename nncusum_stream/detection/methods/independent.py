@@ -5,10 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from nncusum_stream.detection.alarms.onset import Alarm, Cause
 from nncusum_stream.detection.alarms.thresholds import martingale_threshold
 from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.detection.scorers.independent.bends import Bends
 from nncusum_stream.detection.scorers.independent.correlations import Correlations
 from nncusum_stream.detection.scorers.independent.extremes import Extremes
 from nncusum_stream.detection.scorers.independent.marginals import Marginals
@@ -36,6 +38,7 @@ class Independent(Ensemble):
         Summaries,
         Extremes,
         Minority,
+        Bends,
     )
 
     @classmethod
@@ -46,6 +49,16 @@ class Independent(Ensemble):
         unlimited = cls(task.columns, np.zeros(0), pool, scorers)
         increments = unlimited._simulate(task, rng)
         return replace(unlimited, thresholds=unlimited._share_out(increments, task.arl))
+
+    def explain(self, alarm: Alarm) -> Cause | None:
+        """Only `bends` knows more than `Attribution`, which cannot see a curve."""
+        for scorer in self.scorers:
+            if isinstance(scorer, Bends) and scorer.name == alarm.scorer:
+                rows = self.inputs.prepare(
+                    None, alarm.recent.part(slice(-alarm.run_length, None)), 0, 0
+                )
+                return Cause(alarm.run_length, scorer.evidence(rows))
+        return None
 
     def _simulate(self, task: Task, rng: np.random.Generator) -> Array:
         """Increments (rows, statistics) on a normal stream, drawn from the pool."""

@@ -16,6 +16,7 @@ from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocessing.notes import listed
 from nncusum_stream.detection.scorers.interface import Limit, Task
+from nncusum_stream.detection.scorers.series.bends import Bends
 from nncusum_stream.detection.scorers.series.deviations import SeriesInputs
 from nncusum_stream.detection.scorers.series.error_network import ErrorNetwork
 from nncusum_stream.detection.scorers.series.frozen import Frozen
@@ -24,6 +25,7 @@ from nncusum_stream.detection.scorers.series.level import Level
 from nncusum_stream.detection.scorers.series.push import Push
 from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, Reference
 from nncusum_stream.detection.scorers.series.relation import Relation
+from nncusum_stream.detection.scorers.series.sample import Sample
 from nncusum_stream.detection.scorers.series.schedule import Schedule
 from nncusum_stream.detection.scorers.series.spread import Spread
 from nncusum_stream.detection.scorers.series.step import Step
@@ -34,6 +36,7 @@ LASTING = (
     Level,
     Spread,
     Relation,
+    Bends,
     Frozen,
     Schedule,
 )
@@ -59,6 +62,7 @@ class Series(Ensemble):
     RESTARTS = False
 
     features: departures.Features
+    sample: Sample
 
     @classmethod
     def fit(cls, task: Task) -> Self:
@@ -74,7 +78,8 @@ class Series(Ensemble):
         ]
         by_feature = sum(type(scorer) not in JOINT for scorer in scorers)
         thresholds = np.r_[np.ones(2 * by_feature), joint]
-        return cls(task.columns, thresholds, inputs, scorers, features=_features(reference))
+        features, sample = _features(reference), Sample.of(reference)
+        return cls(task.columns, thresholds, inputs, scorers, features=features, sample=sample)
 
     @property
     def sources(self) -> list[Statistics]:
@@ -118,7 +123,10 @@ class Series(Ensemble):
             return scorer.explain(recent, alarm.run_length)
         assert alarm.evidence is not None
         evidence = alarm.evidence.astype(float)
-        return Cause(scorer.length(recent, int(evidence.argmax())), evidence)
+        length = scorer.length(recent, int(evidence.argmax()))
+        return Cause(
+            length, scorer.with_drivers(evidence) if isinstance(scorer, Bends) else evidence
+        )
 
     @cached_property
     def _lasting(self) -> int:

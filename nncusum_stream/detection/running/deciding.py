@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 from nncusum_stream.detection.alarms.cusum import Crossing
 from nncusum_stream.detection.alarms.departures import WAITING
-from nncusum_stream.detection.alarms.episode import Role, Verdict
+from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE, Role, Verdict
 from nncusum_stream.detection.alarms.onset import Alarm, Cause
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.memory.remembered import Memory
+from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.methods.independent import Independent
+from nncusum_stream.detection.methods.panel import MEMORY
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.running import recalling
 from nncusum_stream.detection.running.causes import cause_of, further_cause, only_blamable
 from nncusum_stream.detection.running.remainder import Remainder
 from nncusum_stream.detection.running.state import State
@@ -33,6 +37,8 @@ def on_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
     verdict = episodes.cross(source, panel.roles[source], row.number, crossing.run_length)
     if not (panel.roles[source] is Role.HOLDING and crossing.ratio <= WAITING):
         episodes.last_shown = row.number
+    if crossing.statistic >= panel.first_memory:
+        return _on_memory_crossing(state, crossing, row) if was_calm else None
     place = panel.ensemble_places[crossing.statistic]
     episode, ensemble = episodes.by_source[source], panel.ensembles[place]
     leaves_remainder = (
@@ -45,7 +51,9 @@ def on_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
     alarm = Alarm(recent, scorer, crossing.run_length, row.evidence[place])
     cause = cause_of(state.model, ensemble, alarm)
     if leaves_remainder:
-        state.remainder = Remainder.start(ensemble, cause.responsible, row.number + 1, state.seed)
+        # In a change, up to so many rows after a crossing have been read already.
+        first = row.number + 1 + (0 if was_calm else SHORTEST_PATIENCE)
+        state.remainder = Remainder.start(ensemble, cause.responsible, first, state.seed)
     blamed = only_blamable(cause, row.blamable) if ensemble.OBEYS_TOLERANCE else cause
     if blamed is None and was_calm:  # the method saw most in what the user ignores
         blamed = Cause(cause.length, row.blamable.astype(float))
@@ -53,11 +61,43 @@ def on_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
         return None
     lead = int(blamed.evidence.argmax())
     is_known = verdict is Verdict.ALARM_IF_ELSEWHERE and _is_known(state, lead, row)
+    if known is None and not was_calm:
+        is_known = is_known or _was_foreseen(state, ensemble, recent, row.number, blamed)
     episode.blame(lead)
     if verdict is Verdict.NOTHING_NEW or is_known:
         return None
     episode.lone_echo = False
-    return _change(state, row.number, crossing.ratio, scorer, recent, blamed)
+    like = None
+    if was_calm:
+        like = recalling.resembled(state, recent, row.number, blamed.length)
+        recalling.begin_change(state, ensemble.name, row.number, blamed, like)
+    return _change(state, row.number, crossing.ratio, scorer, recent, blamed, like)
+
+
+def _on_memory_crossing(state: State, crossing: Crossing, row: Row) -> Event:
+    """In a calm stream. The alarm stands even if the change is only something like that one."""
+    model, recent = state.model, _recent(state, row.number)
+    crossed = state.memories.kept[crossing.statistic - model.panel.first_memory]
+    like = recalling.resembled(state, recent, row.number, crossing.run_length)
+    cause = recalling.cause_as_before(model, like or crossed, crossing.run_length)
+    if like is None and crossed.view == Independent.name:
+        alarm = Alarm(recent, MEMORY, crossing.run_length)
+        cause = cause_of(model, model.ensembles[_INDEPENDENT], alarm)
+    cause = only_blamable(cause, row.blamable) or cause
+    recalling.begin_change(state, crossed.view, row.number, cause, like)
+    return _change(state, row.number, crossing.ratio, MEMORY, recent, cause, like)
+
+
+def _was_foreseen(
+    state: State, ensemble: Ensemble, recent: Block, index: int, cause: Cause
+) -> bool:
+    """Whether a source's first crossing is only its late sign of what a memory has raised."""
+    like = recalling.resembled(state, recent, index, cause.length)
+    if like is None or like.index != state.memories.present:
+        return False
+    lead = state.model.watched_names[int(cause.evidence.argmax())]
+    # Among independent features, a faint change may be blamed on any that it touches.
+    return lead in like.blame or like.view == ensemble.name == Independent.name
 
 
 def on_remainder_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
@@ -109,9 +149,16 @@ def _recent(state: State, index: int) -> Block:
 
 
 def _change(
-    state: State, index: int, ratio: float, scorer: str, recent: Block, cause: Cause
+    state: State,
+    index: int,
+    ratio: float,
+    scorer: str,
+    recent: Block,
+    cause: Cause,
+    like: Memory | None = None,
 ) -> Event:
     model, state.episodes.alarmed = state.model, index
     features, severity = model.describer.describe(recent, cause)
     onset, statistic = index + 1 - cause.length, ratio * model.threshold
-    return Event("change", index, onset, statistic, model.threshold, features, scorer, severity)
+    added = scorer, severity, like.index if like else None
+    return Event("change", index, onset, statistic, model.threshold, features, *added)

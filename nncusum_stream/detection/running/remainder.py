@@ -50,12 +50,16 @@ class Remainder:
 
     def first_crossing(self, ensemble: Ensemble, block: Block, index: int) -> Crossing | None:
         """Read a block whose first row has this `index`. After a crossing it must start anew."""
-        scores = ensemble.score(self.scorers, self.without_left_out(block), index)
+        early = max(self.scorers.started - index, 0)
+        if early >= len(block.rows):
+            return None
+        block = block.part(slice(early, None))
+        scores = ensemble.score(self.scorers, self.without_left_out(block), index + early)
         count = len(ensemble.thresholds)
         rules = Rules(ensemble.thresholds, ensemble.cumulative, np.array([0, count]))
         increments, always = np.concatenate(scores.increments, 1), np.ones(len(block.rows), bool)
         _, crossings = self.cusums.accumulate(increments, rules, always, stop_at_crossing=True)
-        return crossings[0] if crossings else None
+        return crossings[0]._replace(row=early + crossings[0].row) if crossings else None
 
     def without_left_out(self, block: Block) -> Block:
         return block._replace(rows=np.where(self.left_out, np.float32(np.nan), block.rows))

@@ -10,6 +10,7 @@ from nncusum_stream.detection.alarms.episode import Episodes
 from nncusum_stream.detection.alarms.history import History
 from nncusum_stream.detection.alarms.tolerance import ToleranceState
 from nncusum_stream.detection.expectation.due import ExpectationState
+from nncusum_stream.detection.memory.memories import Memories
 from nncusum_stream.detection.methods.ensemble import EnsembleState
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.preprocessing.columns import ColumnsState
@@ -35,6 +36,7 @@ class State:
     # These differ in shape from one moment to the next, so they are stored apart.
     episodes: Episodes = supplied()
     remainder: Remainder | None = supplied()
+    memories: Memories = supplied()
     model: Model = supplied()  # the profile's, or one that the detector has adapted to since
 
     @classmethod
@@ -52,6 +54,7 @@ class State:
             ratio=0.0,
             episodes=Episodes.start(len(model.panel.roles), model.layered, model.dependent),
             remainder=None,
+            memories=Memories(),
             model=model,
         )
 
@@ -62,6 +65,7 @@ class State:
             "adapted": None if self.model is origin else self.model.to_tree(),
             "episodes": to_tree(self.episodes),
             "remainder": to_tree(self.remainder),
+            "memories": to_tree(self.memories),
             "state": to_tree(self),
         }
         return pack("detector", tree)
@@ -79,6 +83,8 @@ class State:
                 model = Model.from_tree(tree["adapted"], origin.recipe.network)
             state: State = shaped_like(cls.start(model, 0, 0), tree["state"])
             state.episodes = from_tree(Episodes, tree["episodes"])
+            state.memories = from_tree(Memories, tree["memories"])
+            state.memories.check(model.views)
             if tree["remainder"]:
                 none_left_out = np.zeros(len(model.columns.source), bool)
                 fresh = Remainder.start(model.ensembles[0], none_left_out, 0, 0)

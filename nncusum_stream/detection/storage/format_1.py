@@ -81,7 +81,8 @@ def detector(old: Tree, origin: Tree) -> Tree:
         "last_shown": episode["confirmed"] if episode else -1,
         "recovered": old["restarted"] if old["restarted"] > old["adopted"] else None,
     }
-    return {"adapted": adapted, "episodes": episodes, "remainder": None, "state": state}
+    empty: Tree = {"remainder": None, "memories": {"kept": [], "lesson": None, "present": None}}
+    return {"adapted": adapted, "episodes": episodes, "state": state, **empty}
 
 
 def _kinds(old: Tree) -> Tree:

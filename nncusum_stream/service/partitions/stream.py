@@ -29,6 +29,7 @@ _ROWS_PER_HEIGHT, _HEIGHTS = 25, 120
 class _State(msgspec.Struct):
     digest: str = ""  # of the reference version that the detector belongs to
     detector: bytes = b""
+    memories: bytes = b""  # apart from the detector, which is of no use without its version
     # Offsets rise with the row index, except at these breaks.
     indices: list[int] = []
     offsets: list[int] = []
@@ -71,7 +72,7 @@ class Stream:
             raise
         except (KeyError, TypeError, ValueError) as error:
             raise DamagedError(f"the stored detector cannot be used: {error!r}") from error
-        self._state.digest, self._state.detector = digest, b""
+        self._state.digest, self._state.detector, self._state.memories = digest, b"", b""
         summary.learning = self._detector is None
 
     @property
@@ -129,11 +130,15 @@ class Stream:
         detector = self._detector.to_bytes() if self._detector else b""
         self._detector_size = len(detector)
         profile, self._unsaved_profile = self._unsaved_profile, None
-        return self.summary, dump(msgspec.structs.replace(self._state, detector=detector)), profile
+        memories = self._detector.memories if self._detector else b""
+        state = msgspec.structs.replace(self._state, detector=detector, memories=memories)
+        return self.summary, dump(state), profile
 
     def _begin(self, profile: Profile) -> None:
         summary, seed = self.summary, self._context.settings.seed
-        self._detector = profile.take_over(summary.count, summary.changed, seed)
+        self._detector = profile.take_over(
+            summary.count, summary.changed, seed, self._state.memories
+        )
         self._detector_size, self.uses_times = self._detector.nbytes, profile.uses_times
 
     def _onset_offset(self, event: Event) -> int:

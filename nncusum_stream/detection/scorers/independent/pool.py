@@ -37,7 +37,8 @@ _ROWS_PER_ODDS = 50
 class Rows(NamedTuple):
     """What these scorers read. Each array has a line for each row."""
 
-    whitened: Array  # the features' normal scores, with gaps filled and correlation removed
+    scores: Array  # the features' normal scores
+    whitened: Array  # those with gaps filled and correlation removed
     summaries: Array  # see `summarise`
     whitened_summaries: Array
     position: int  # of the first row, since the scorers started
@@ -99,22 +100,24 @@ class Pool:
 
     def prepare(self, state: None, block: Block, position: int, seed: int) -> Rows:
         scores = to_scores(self.features.scores, take_columns(block.rows, self.columns))
-        scores = fill(self.features.whitener, self.testing_scores, scores, position, seed)
-        return self.from_scores(scores, position, seed, from_pool=False)
+        filled = fill(self.features.whitener, self.testing_scores, scores, position, seed)
+        return self.from_scores(filled, position, seed, from_pool=False)._replace(scores=scores)
 
     def from_scores(self, scores: Array, position: int, seed: int, from_pool: bool) -> Rows:
         whitened = whiten(self.features.whitener, scores)
         summaries = summarise(scores, whitened)
         summary_scores = bounded(to_scores(self.summaries.scores, summaries))
         whitened_summaries = bounded(whiten(self.summaries.whitener, summary_scores))
-        return Rows(bounded(whitened), summaries, whitened_summaries, position, seed, from_pool)
+        return Rows(
+            scores, bounded(whitened), summaries, whitened_summaries, position, seed, from_pool
+        )
 
     def log_ratios(
         self, comparison: Comparison, outputs: Outputs, rows: Rows, leaks: Array
     ) -> Array:
         """A learner's increments, less a margin for the pool's error, capped, and less a leak."""
         margin = 0.0 if rows.from_pool else self._margin
-        return comparison.log_ratios(outputs, rows.position, margin, self._largest_step, leaks)
+        return comparison.log_ratios(outputs, rows.position, margin, self.largest_step, leaks)
 
     @cached_property
     def _margin(self) -> float:
@@ -122,7 +125,7 @@ class Pool:
         return float(self.size**-0.5 + _SMALL_POOL_MARGIN / self.size)
 
     @cached_property
-    def _largest_step(self) -> float:
+    def largest_step(self) -> float:
         """A small pool lacks the rare rows of its own distribution, so no row may count much."""
         return float(np.log(1 + self.size / _ROWS_PER_ODDS))
 

@@ -27,7 +27,7 @@ from nncusum_stream.detection.scorers.series.reference import Reference
 _CORRELATION_TIMES = 2
 _MEMORIES = 8, 256  # the least and the most, in readings
 
-_LEAST_ALLOWANCE = 1.0  # chosen on the series: in standard deviations, if it is unsettled
+LEAST_ALLOWANCE = 1.0  # chosen on the series: in standard deviations, if it is unsettled
 _LATEST = 8  # by judgement: readings that show which way it went
 
 
@@ -39,7 +39,7 @@ class Level:
 
     @classmethod
     def fit(cls, reference: Reference) -> Self:
-        slack = Slack(allowance=_LEAST_ALLOWANCE * reference.unsettled)
+        slack = Slack(allowance=LEAST_ALLOWANCE * reference.unsettled)
         levels, memory = reference.rows.level, memory_of(reference)
         return cls(LastingCharts.fit(levels, memory, reference.chances, slack=slack))
 

@@ -43,12 +43,13 @@ function streamRow(stream) {
 function alarmRow(alarm) {
   const time = alarm.timestamp === null ? "" : `${new Date(alarm.timestamp).toLocaleString()} · `;
   const since = alarm.kind === "change" ? "began near" : "normal since";
+  const like = alarm.resembles == null ? "" : ` · like the change of row ${count(alarm.resembles)}`;
   const severity = alarm.severity ? ` · severity ${alarm.severity.toFixed(1)}` : "";
   return make(
     "li",
     "",
     make("p", "", badge(alarm.kind), make("strong", "", streamName(alarm))),
-    make("p", "faint", `${time}row ${count(alarm.index)}, ${since} ${count(alarm.change_index)}${severity}`),
+    make("p", "faint", `${time}row ${count(alarm.index)}, ${since} ${count(alarm.change_index)}${severity}${like}`),
     ...alarm.movements.slice(0, 3).map((text) => make("p", "", text)),
   );
 }

@@ -1,0 +1,64 @@
+"""Fitting curves with torch, all at once. Import this only when there is one to fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, smooth_l1_loss
+
+from nncusum_stream.detection.learners.curves.curve import LOG_SPREADS, Curve, Relation
+from nncusum_stream.detection.learners.curves.search import MOST_DRIVERS
+from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.threads import one_thread
+
+# By judgement, against the time that calibration takes.
+_UNITS = 32
+_STEPS, _BATCH = 600, 128
+_LEARNING_RATE = 0.02
+_LEVEL_ONLY = 0.4  # of the steps. A spread that is free from the start excuses a poor level
+_OUTLYING = 2.0  # spreads, beyond which an error counts by its size and not its square
+
+
+def fit_curves(tasks: Sequence[tuple[Relation, Array]], rng: np.random.Generator) -> list[Curve]:
+    """A curve for each relation, from its own standardised rows (rows, features)."""
+    tables = [_complete_rows(*task) for task in tasks]
+    shapes = (_UNITS, MOST_DRIVERS + 1), (_UNITS, _UNITS + 1), (2, _UNITS + 1)
+    layers = [
+        torch.tensor(singles(rng.uniform(-1, 1, (len(tasks), *shape)) / np.sqrt(shape[1])))
+        for shape in shapes
+    ]
+    optimiser = torch.optim.Adam([layer.requires_grad_() for layer in layers], fused=True)
+    with one_thread(), torch.enable_grad():
+        for step in range(_STEPS):
+            batch = np.array([table[rng.integers(len(table), size=_BATCH)] for table in tables])
+            optimiser.param_groups[0]["lr"] = _LEARNING_RATE * (1 - step / _STEPS)
+            optimiser.zero_grad()
+            loss = _loss(layers, torch.from_numpy(batch), step >= _LEVEL_ONLY * _STEPS)
+            torch.autograd.backward(loss)
+            optimiser.step()
+    fitted = zip(tasks, *(layer.detach().numpy() for layer in layers), strict=True)
+    return [
+        Curve(relation, singles(first[:, [*range(len(relation.drivers)), -1]]), second, last)
+        for (relation, _), first, second, last in fitted
+    ]
+
+
+def _complete_rows(relation: Relation, rows: Array) -> Array:
+    """The target, then the drivers, then zeros up to the most that there may be."""
+    values = rows[:, relation.members]
+    values = values[np.isfinite(values).all(1)]
+    return singles(np.pad(values, ((0, 0), (0, MOST_DRIVERS - len(relation.drivers)))))
+
+
+def _loss(layers: list[Tensor], batch: Tensor, with_spread: bool) -> Tensor:
+    """The negative log-likelihood of Huber's density. `batch` is (curves, rows, members)."""
+    values = batch[..., 1:]
+    for layer in layers:
+        outputs = pad(values, (0, 1), value=1) @ layer.transpose(1, 2)
+        values = torch.relu(outputs)
+    level, log_spread = outputs.unbind(2)
+    log_spread = log_spread.clamp(*LOG_SPREADS) if with_spread else torch.zeros_like(level)
+    errors = (batch[..., 0] - level) / log_spread.exp()
+    misfit = smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=_OUTLYING)
+    return (_OUTLYING * misfit + log_spread).mean(1).sum()

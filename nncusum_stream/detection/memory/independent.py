@@ -1,0 +1,90 @@
+"""Remembering a change of independent features, with a small network.
+
+The increment is g less the log of the mean of e^g over reference rows that g never saw. On normal
+rows e^increment then has a mean of at most 1, so the false-alarm rate holds whatever was learned.
+"""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from nncusum_stream.detection.alarms.thresholds import martingale_threshold
+from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.memory.function import Function
+from nncusum_stream.detection.memory.training import by_moments, train
+from nncusum_stream.detection.memory.views import Gauge
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.scorers.independent.pool import SUMMARIES, Pool, Rows
+
+# All by judgement.
+_HELD_OUT = 5  # one row in so many
+_FACTORS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # of g, among which held-out rows choose
+_SURE = 3  # standard errors, by which held-out changed rows must outscore normal ones
+
+
+class IndependentView:
+    lesson_rows = 3000  # chosen on the ten changes
+
+    def __init__(self, pool: Pool, names: list[str]) -> None:
+        self._pool = pool
+        self.names = [*(f"feature {n}" for n in names), *(f"summary {k}" for k in range(SUMMARIES))]
+
+    def inputs(self, block: Block, index: int, seed: int) -> Array:
+        return _inputs(self._pool.prepare(None, block, index, seed))
+
+    def learn(
+        self, lesson: Array, blamed: Collection[str], rng: np.random.Generator
+    ) -> Function | None:
+        changed, held_changed = _split(rng.permutation(lesson))
+        normal, held_normal = _split(_inputs(self._pool.training))
+        candidates = (
+            by_moments(changed, normal),
+            train(changed, normal, (held_changed, held_normal), rng),
+        )
+        best, quickest = None, 0.0
+        for function in candidates:
+            on_changed, on_reference = function(held_changed), function(self._testing)
+            error = np.sqrt(
+                on_changed.var() / len(on_changed) + on_reference.var() / self._pool.size
+            )
+            if on_changed.mean() - on_reference.mean() <= _SURE * error:
+                continue
+            for factor in _FACTORS:
+                pace = self._unlimited(factor * on_reference).increments(factor * on_changed).mean()
+                if pace > quickest:
+                    best, quickest = function.scaled(factor), pace
+        return best
+
+    def gauge(self, function: Function, level: Array, arl: float) -> Gauge:
+        values = function(self._testing)
+        gauge = self._unlimited(values)
+        return gauge._replace(threshold=martingale_threshold(gauge.increments(values), arl, None))
+
+    def independent_rows(self, count: int) -> float:
+        return count
+
+    def _unlimited(self, values: Array) -> Gauge:
+        """From g on the reference. The offset gives e^increment a mean of 1, even if the reference
+        lacks one row beyond its highest, and has a mean that is a standard error too low."""
+        largest, values = self._pool.largest_step, np.append(values, values.max() + values.std())
+
+        def excess(offset: float) -> float:
+            odds = np.exp(np.minimum(values - offset, largest))
+            return float(odds.mean() + odds.std() / np.sqrt(len(odds)) - 1)
+
+        return Gauge(float(brentq(excess, values.min() - 1, values.max() + 1)), largest, np.inf)
+
+    @cached_property
+    def _testing(self) -> Array:
+        return _inputs(self._pool.testing)
+
+
+def _inputs(rows: Rows) -> Array:
+    return np.hstack([rows.whitened, rows.whitened_summaries])
+
+
+def _split(rows: Array) -> tuple[Array, Array]:
+    count = len(rows) // _HELD_OUT
+    return rows[count:], rows[:count]

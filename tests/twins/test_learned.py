@@ -1,0 +1,43 @@
+import numpy as np
+import torch
+
+from nncusum_stream.detection.learners.curves import curve
+from nncusum_stream.detection.memory import function, training
+from tests.twins.registry import close, singles, twin_of
+
+
+def some_function(rng):
+    vectors, units = singles(rng, 2, 5), singles(rng, 2, 3)
+    return function.Function(*vectors, singles(rng, 3, 5), *units)
+
+
+@twin_of(function._evaluate)
+def test_a_frozen_function(rng):
+    g, z = some_function(rng), singles(rng, 20, 5)
+    close(g(z), z @ g.linear + z**2 @ g.square + np.maximum(z @ g.inner.T + g.bias, 0) @ g.outer)
+
+
+def test_the_gradients_of_a_lesson_are_those_of_torch(rng):
+    g, batch, offset = some_function(rng), singles(rng, 20, 5), np.float32([0.3])
+    weights = [torch.tensor(each, requires_grad=True) for each in (*g, offset)]
+    (linear, square, inner, bias, outer, constant), z = weights, torch.tensor(batch)
+    logits = z @ linear + (z**2 - 1) @ square + torch.relu(z @ inner.T + bias) @ outer + constant
+    labels = (torch.arange(20) < 10).float()
+    torch.nn.functional.binary_cross_entropy_with_logits(logits, labels).backward()
+    for found, weight in zip(training._gradients(g, offset, batch), weights, strict=True):
+        close(found, weight.grad.numpy())
+
+
+@twin_of(curve._errors, curve._layer)
+def test_errors_from_a_curve(rng):
+    layers, rows = (
+        [singles(rng, *shape) / 2 for shape in ((6, 3), (4, 7), (2, 5))],
+        singles(rng, 30, 4),
+    )
+    rows[3, 0] = rows[5, 1] = rows[7, 2] = np.nan
+    values = rows[:, [3, 0]]
+    for layer in layers:
+        outputs = values @ layer[:, :-1].T + layer[:, -1]
+        values = np.maximum(outputs, 0)
+    expected = (rows[:, 2] - outputs[:, 0]) / np.exp(np.clip(outputs[:, 1], *curve.LOG_SPREADS))
+    close(curve.Curve(curve.Relation(2, [3, 0]), *layers).errors(rows), expected)
