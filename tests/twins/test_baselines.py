@@ -1,28 +1,64 @@
-"""The paper's methods against its formulas, worked out here the slow and obvious way."""
+"""The paper's methods against its formulas, worked out here the slow and obvious way.
+
+Each is calibrated and run as a user would. Its statistic must match on every row up to the alarm.
+"""
+
+from collections import deque
+from copy import deepcopy
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 import torch
-from scipy.stats import multivariate_normal
+from scipy.stats import median_abs_deviation, multivariate_normal
 
 from nncusum_stream import calibrate
 from nncusum_stream.detection.alarms import cusum
 from nncusum_stream.detection.alarms.thresholds import extrapolated_threshold
-from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.baselines import (
     gaussian,
     h_cusum,
     mewma,
-    onnr,
     paper,
     stacks,
+    windowed,
     wl_cusum,
     wl_glr,
 )
 from tests.detection.helpers import normal
-from tests.twins.registry import twin_of
+from tests.twins.registry import close, twin_of
 
 MIXING = np.array([[1, 0.5, 0], [0, 1, 0.3], [0, 0, 1]])
+REFERENCE = normal(1000, 3) @ MIXING
+STREAM = normal(400, 3, 1) @ MIXING + np.linspace(0, 3, 400)[:, None]  # it drifts away
+
+
+def scaled(rows):
+    spread = 1.4826 * median_abs_deviation(REFERENCE)
+    return np.clip((rows - np.median(REFERENCE, 0)) / spread, -6, 6)
+
+
+def summed(increments):
+    """Page's recursion."""
+    sums = accumulate(increments, lambda level, step: max(level + step, 0), initial=0)
+    return np.array(list(sums)[1:])
+
+
+def unsummed(increments):
+    """A Shewhart chart. A detector reports no statistic below 0."""
+    return np.maximum(increments, 0)
+
+
+def scorer_of(profile):
+    return profile._model.ensembles[0].scorers[0]
+
+
+def assert_follows(trace, expected, threshold):
+    alarm = np.flatnonzero(expected > threshold)[0]
+    assert np.count_nonzero(expected[:alarm]) >= 3, "too little to compare"
+    close(trace.ratios[: alarm + 1] * threshold, expected[: alarm + 1])
+    assert trace.events[0].index == alarm
 
 
 def glr(x, t, precision, window=7):
@@ -51,24 +87,38 @@ def hotelling(x, t, precision):
 
 @twin_of(gaussian._whiten, *(m._statistic for m in (wl_glr, wl_cusum, mewma, h_cusum)))
 @pytest.mark.parametrize(
-    ("method", "formula"),
+    ("method", "options", "formula", "chart"),
     [
-        ("wl-glr", glr),
-        ("wl-cusum", limited_cusum),
-        ("mewma", moving_average),
-        ("h-cusum", hotelling),
+        ("wl-glr", {"window": 7}, glr, unsummed),
+        ("wl-cusum", {"window": 7}, limited_cusum, summed),
+        ("mewma", {}, moving_average, unsummed),
+        ("h-cusum", {}, hotelling, summed),
     ],
+    ids=["wl-glr", "wl-cusum", "mewma", "h-cusum"],
 )
-def test_a_classical_baseline_computes_its_formula(method, formula):
-    options = {"window": 7} if method.startswith("wl") else {}
-    ensemble = calibrate(normal(1000, 3) @ MIXING, method=method, **options)._model.ensembles[0]
-    scaling, rows = ensemble.inputs, np.float32(normal(30, 3, 1) @ MIXING + 0.3)
-    training = scaling.training.astype(float)
-    x = (rows - scaling.median) / scaling.spread - training.mean(0)
+def test_a_classical_baseline_computes_its_formula(method, options, formula, chart):
+    profile = calibrate(REFERENCE, method=method, **options)
+    scorer, training = scorer_of(profile), profile._model.ensembles[0].inputs.training.astype(float)
+    x = scaled(STREAM) - training.mean(0)
     precision = np.linalg.inv(np.cov(training.T) + 1e-3 * np.eye(3))
-    [increments] = ensemble.score(ensemble.start(0, 0), Block.plain(rows), 0).increments
-    found = increments[:, 0] + ensemble.scorers[0].drift
-    np.testing.assert_allclose(found, [formula(x, t, precision) for t in range(30)], atol=1e-5)
+    values = np.array([formula(x, t, precision) for t in range(len(x))])
+    trace = profile.detector().trace(STREAM)
+    assert_follows(trace, chart(values - scorer.drift), scorer.threshold)
+
+
+def test_the_drift_of_h_cusum_is_a_little_above_its_mean_increment():
+    """Half a chi-square with three degrees of freedom has mean 1.5 and spread 1.22."""
+    assert 1.5 < scorer_of(calibrate(REFERENCE, method="h-cusum")).drift < 1.5 + 1.22 / 3
+
+
+@pytest.mark.parametrize("method", ["wl-glr", "mewma"])
+def test_a_classical_chart_that_does_not_sum_has_no_drift(method):
+    assert scorer_of(calibrate(REFERENCE, method=method)).drift == 0
+
+
+# Below, x is the stream's stack and y the reference's.
+RATE = 0.01
+SMALL = {"window": 20, "minibatch": 20, "hidden": 4, "learning_rate": RATE, "burn_in": 100}
 
 
 def logistic(nets, x, y):
@@ -90,49 +140,121 @@ def ratios(nets, x, y):
     )
 
 
-@pytest.mark.parametrize(
-    ("objective", "loss"),
-    [
-        (paper.Classifier("logistic"), logistic),
-        (paper.Classifier("logistic", cumulative=False), logistic),
-        (paper.Classifier("squared"), squared),
-        (paper.Classifier("mmd"), mmd),
-        (onnr.Ratios(0.1), ratios),
-    ],
-    ids=["logistic", "onnc", "squared", "mmd", "onnr"],
-)
-def test_a_neural_method_matches_plain_torch(objective, loss, rng):
-    options = stacks.WindowOptions(window=20, stride=10, minibatch=20, hidden=4, learning_rate=0.01)
-    trainer = stacks.Trainer(options, objective)
-    state = trainer.untrained(3, rng)
+def difference(nets, x, y):
+    return nets[0](x).mean() - nets[0](y).mean()
 
-    def networks(weights):
-        for flat in torch.tensor(weights[:, 0]):
-            net = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.ReLU(), torch.nn.Linear(4, 1))
-            torch.nn.utils.vector_to_parameters(
-                torch.cat([flat[:12].view(3, 4).T.ravel(), flat[12:]]), net.parameters()
-            )
-            yield net
 
-    origin = state.weights.copy()
-    nets, seen = list(networks(origin)), torch.zeros(2, 10, 3)
-    optimiser = torch.optim.Adam([p for net in nets for p in net.parameters()], 0.01)
-    for _ in range(6):
-        stride = np.float32(rng.normal(size=(2, 10, 3)) + [[[1]], [[0]]])
-        seen = torch.cat([seen[:, -10:], torch.from_numpy(stride)], 1)
-        train, test = (seen.view(2, 2, 2, 5, 3)[:, :, part].reshape(2, 10, 3) for part in (0, 1))
+def log_odds(nets, x, y):
+    """ONNC's, from the probability that a row is the stream's."""
+    p, q = torch.sigmoid(nets[0](x)), torch.sigmoid(nets[0](y))
+    return torch.log(p / (1 - p)).mean() + torch.log((1 - q) / q).mean()
+
+
+def divergence(nets, x, y):
+    return (nets[0](x) - 1).mean() + (nets[1](y) - 1).mean()
+
+
+def network(flat):
+    net = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.ReLU(), torch.nn.Linear(4, 1))
+    weights = torch.cat([flat[:12].view(3, 4).T.ravel(), flat[12:]])
+    torch.nn.utils.vector_to_parameters(weights, net.parameters())
+    return net
+
+
+def plain_etas(weights, strides, loss, statistic):
+    """With torch's own layers and optimisers. `strides` is (strides, 2, 10, features)."""
+    origin = [network(flat) for flat in torch.tensor(weights[:, 0])]
+    nets = deepcopy(origin)
+    optimiser = torch.optim.Adam([p for net in nets for p in net.parameters()], RATE)
+    window, etas = deque([torch.zeros(2, 10, 3)], maxlen=2), []
+    for stride in torch.tensor(strides, dtype=torch.float32):
+        window.append(stride)
+        train = torch.cat([each[:, :5] for each in window], 1)
+        test = torch.cat([each[:, 5:] for each in window], 1)
         if loss is mmd:
-            nets = list(networks(origin))
-            optimiser = torch.optim.SGD(nets[0].parameters(), 0.01)
+            nets = deepcopy(origin)
+            optimiser = torch.optim.SGD(nets[0].parameters(), RATE)
         optimiser.zero_grad()
         loss(nets, *train).backward()
         optimiser.step()
-        eta = -mmd(nets, *test)
+        eta = statistic(nets, *test)
         if loss is mmd:
-            eta = (eta + mmd(list(networks(origin)), *test)) / 0.01
-        if loss is ratios:
-            eta = nets[0](test[0]).mean() + nets[1](test[1]).mean() - 2
-        assert trainer.step(state, stride[None])[0] == pytest.approx(eta.item(), abs=1e-4)
+            eta = (eta - statistic(origin, *test)) / RATE
+        etas.append(eta.item())
+    return np.array(etas)
+
+
+class Step(NamedTuple):
+    weights: np.ndarray  # before it
+    stride: np.ndarray
+    eta: np.ndarray
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Every step of a trainer, which shows what was drawn at random. Calibration is cut short."""
+    seen, real = [], stacks.Trainer.step
+
+    def step(trainer, state, stride):
+        seen.append(Step(state.weights.copy(), stride.copy(), real(trainer, state, stride)))
+        return seen[-1].eta
+
+    monkeypatch.setattr(stacks.Trainer, "step", step)
+    monkeypatch.setattr(windowed, "_SIMULATED_STRIDES", 200)
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "loss", "statistic", "chart"),
+    [
+        ("paper", {}, logistic, difference, summed),
+        ("paper", {"loss": "squared"}, squared, difference, summed),
+        ("paper", {"loss": "mmd"}, mmd, difference, summed),
+        ("onnc", {}, logistic, log_odds, unsummed),
+        ("onnr", {}, ratios, divergence, unsummed),
+    ],
+    ids=["logistic", "squared", "mmd", "onnc", "onnr"],
+)
+def test_a_neural_method_computes_its_formula(method, options, loss, statistic, chart, steps):
+    profile = calibrate(REFERENCE, method=method, **SMALL, **options)
+    scorer, first_weights = scorer_of(profile), steps[0].weights
+    burn_in = [step.stride[0] for step in steps if len(step.eta) == 1]
+    simulated = np.array([step.eta for step in steps if len(step.eta) > 1])
+    drift = np.median(simulated)
+    if chart is summed:
+        drift = max(simulated.mean(), 0) + simulated.std() / 3
+
+    steps.clear()
+    rows = STREAM.copy()
+    rows[2, 0] = 9  # beyond the cut-off
+    trace = profile.detector().trace(rows)
+    drawn = [step.stride[0, 1] for step in steps]
+    strides = [*burn_in, *zip(scaled(rows).reshape(-1, 10, 3), drawn, strict=False)]
+    etas = plain_etas(first_weights, np.array(strides), loss, statistic)[len(burn_in) :]
+    increments = np.zeros((len(etas), 10))
+    increments[:, -1] = etas - drift
+    assert_follows(trace, chart(increments.ravel()), scorer.threshold)
+
+
+def test_reference_rows_that_test_are_never_trained_on(steps):
+    profile = calibrate(REFERENCE, method="paper", **SMALL)
+    steps.clear()
+    profile.detector().update(normal(1000, 3, 1) @ MIXING)
+    drawn = np.array([step.stride[0, 1, :, 0] for step in steps])
+    training, testing = set(drawn[:, :5].flat), set(drawn[:, 5:].flat)
+    assert min(len(training), len(testing)) > 250
+    assert training.isdisjoint(testing)
+
+
+@pytest.mark.parametrize(("train_every", "passes"), [(1, 6), (3, 2)])
+def test_a_pass_over_the_papers_stacks_takes_two_minibatches(train_every, passes, rng):
+    options = stacks.WindowOptions(train_every=train_every)
+    trainer = stacks.Trainer(options, paper.Classifier("logistic"))
+    state = trainer.untrained(3, rng)
+    for stride in rng.normal(size=(6, 1, 2, 10, 3)):
+        trainer.step(state, stride)
+    assert state.train.shape == state.test.shape == (1, 2, 100, 3)
+    assert state.steps == 2 * passes
 
 
 @pytest.mark.parametrize(("arl", "known"), [(335, 4), (931, 5), (140_000, 10)])
