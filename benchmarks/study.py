@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks import published_report
 from benchmarks.curves import Point, at_arl, calibrated, curve, exact_cusum, record
 from benchmarks.scenarios import SCENARIOS, Resampled, three_modes
 from nncusum_stream.detection.methods import METHODS
@@ -63,6 +64,14 @@ def windows(lengths: list[int], runs: int, size: int) -> dict[str, Curves]:
     return {"the paper's method by window length": curves}
 
 
+def as_published(names: list[str], runs: int) -> None:
+    for title, (header, *rows) in published_report.tables(names, runs).items():
+        print(f"\n{title}\n")
+        _header(*header)
+        for row in rows:
+            _row(*row)
+
+
 def draw(results: dict[str, Curves], path: Path) -> None:
     columns = min(len(results), 5)
     figure = Figure((3 * max(columns, 3), 1 + 2.6 * -(-len(results) // 5)), layout="constrained")
@@ -96,23 +105,34 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two changes, 8 runs, less reference")
     parser.add_argument("--runs", type=int, default=32)
-    parser.add_argument(
-        "--methods", nargs="+", choices=[*METHODS, "exact"], default=[*METHODS, "exact"]
-    )
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, "exact"])
     parser.add_argument("--changes", nargs="+", choices=SCENARIOS)
     parser.add_argument("--two-classes", nargs=2, metavar=("NORMAL", "CHANGED"))
     parser.add_argument("--windows", nargs="+", type=int, metavar="LENGTH")
     parser.add_argument("--plot", type=Path, help="where to draw delay against ARL")
+    parser.add_argument(
+        "--as-published",
+        action="store_true",
+        help="paper, onnc and onnr with the paper's own drift, threshold fit and averaging",
+    )
     given = parser.parse_args()
+    if given.as_published and (given.methods or given.two_classes or given.windows or given.plot):
+        parser.error("--as-published goes only with --changes, --runs and --quick")
+    if given.as_published and given.runs < 2:
+        parser.error(f"--runs is {given.runs}; a standard error needs at least 2")
     warnings.simplefilter("ignore", UserWarning)
     runs, size = (8, 4000) if given.quick else (given.runs, 15_000)
+    names = given.changes or (["covariance", "pareto"] if given.quick else list(SCENARIOS))
+    methods = given.methods or [*METHODS, "exact"]
+    if given.as_published:
+        as_published(names, runs)
+        return
     if given.two_classes:
-        results = two_classes(given.two_classes, given.methods, runs)
+        results = two_classes(given.two_classes, methods, runs)
     elif given.windows:
         results = windows(given.windows, runs, size)
     else:
-        names = given.changes or (["covariance", "pareto"] if given.quick else list(SCENARIOS))
-        results = scenarios(names, given.methods, runs, size)
+        results = scenarios(names, methods, runs, size)
     if given.plot:
         draw(results, given.plot)
 

@@ -63,7 +63,7 @@ class WindowedNetwork(ABC):
             copies = warm.copies(_COPIES)
             etas = _simulate(trainer, copies, reference, strides[burn_in:], len(strides))
         if objective.cumulative:
-            drift = max(etas.mean(), 0) + _DRIFT * etas.std()
+            drift = cusum_drift(etas)
             runs = np.array([cusum.path(eta) for eta in etas - drift])
         else:
             drift = np.median(etas)
@@ -108,6 +108,11 @@ class WindowedNetwork(ABC):
 
 class WindowedMethod(Baseline):
     FITTING = 1
+
+
+def cusum_drift(etas: Array) -> float:
+    """Our D, from eta on normal rows."""
+    return float(max(etas.mean(), 0) + _DRIFT * etas.std())
 
 
 def _simulate(
