@@ -107,7 +107,7 @@ def main() -> None:
             case: means[name] / means[NOTHING] for case, means in found.items() if name in means
         }
         cells = [f"`{name}`" if name else "Nothing", "", "", ""]
-        if name and costs:
+        if max(costs.values(), default=1) > 1:
             case = max(costs, key=costs.get)
             cells[1:] = case, f"{found[case][NOTHING]:,.0f}", f"{found[case][name]:,.0f}"
         cells += [real[name][count] if real else "" for count in ("caught", "false")]

@@ -79,12 +79,17 @@ def _every_sixth_wider(rows: np.ndarray, rng: Rng) -> None:
     rows[::6] *= 1.3
 
 
+def _all_wider(rows: np.ndarray, rng: Rng) -> None:
+    rows *= 1.04
+
+
 def _all_step(rows: np.ndarray, rng: Rng) -> None:
     rows += 7
 
 
 _INDEPENDENT, _QUICK = _series(0), _series(0.6)
 _SHUFFLED = _second_becomes(lambda rows, rng: rng.permutation(rows[:, 1]))
+_SIGNS_AGREE = _second_becomes(lambda r, _: np.abs(r[:, 1]) * np.sign(r[:, 0] * r[:, 2]))
 _BEFORE, _AFTER = SCENARIOS["covariance"]
 
 CASES = {
@@ -93,6 +98,9 @@ CASES = {
     "a parabola breaks": _faulty(_with_second(_INDEPENDENT, _parabola), _SHUFFLED),
     "a parabola appears": _faulty(_INDEPENDENT, _second_becomes(lambda r, _: _parabola(r))),
     "one feature shifts": _faulty(_INDEPENDENT, _second_becomes(lambda r, _: r[:, 1] + 0.7)),
+    "three features agree in sign": _faulty(_series(0, width=3), _SIGNS_AGREE),
+    "three of eight agree in sign": _faulty(_INDEPENDENT, _SIGNS_AGREE),
+    "all spread a little": _faulty(_series(0, width=100), _all_wider),
     "a sixth of the rows spread": _faulty(_series(0, width=200), _every_sixth_wider),
     "series: a ramp": _faulty(
         _QUICK, _second_becomes(lambda r, _: r[:, 1] + np.linspace(0, 6, HORIZON))
@@ -102,7 +110,7 @@ CASES = {
         _series(0.85, tails=3), _second_becomes(lambda r, _: r[:, 1] + 14)
     ),
     "series: all step among spikes": _faulty(_series(0.6, tails=3), _all_step),
-    "series: a smooth one jumps": _faulty(_series(0.98), _second_becomes(lambda r, _: r[:, 1] + 3)),
+    "series: a smooth one jumps": _faulty(_series(0.98), _second_becomes(lambda r, _: r[:, 1] + 4)),
     "series: quieter": _faulty(_series(0.6, width=2), _second_becomes(lambda r, _: r[:, 1] / 4)),
     "series: one freezes": _faulty(_series(0.98), _second_becomes(lambda r, _: r[0, 1])),
     "series: twins part": _faulty(

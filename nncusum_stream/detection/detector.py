@@ -199,7 +199,7 @@ class Detector:
     def _recall(self, block: Block, ahead: slice, increments: Array) -> None:
         """Write in the increments of the stream's memories, which may change at any event."""
         state, model = self._state, self._state.model
-        if state.memories.kept:
+        if state.memories.kept and model.views:
             own = state.memories.increments(
                 model.views, block.part(ahead), self.count, state.seed, calm=not self.changed
             )

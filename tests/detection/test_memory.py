@@ -92,6 +92,18 @@ def test_memories_outlive_their_profile_and_follow_their_features_by_name(source
         renewed.take_over(0, memories=detector.memories[:-1])
 
 
+def test_a_method_that_cannot_use_memories_keeps_them_for_one_that_can():
+    rows, detector = (
+        twice(independent, shifted(3), shifted(3, column=2)),
+        profile(independent).detector(),
+    )
+    detector.update(np.vstack([rows, independent(500, 5)]))
+    other = calibrate(independent(1000), method="mewma", names=NAMES)
+    successor = other.take_over(detector.count, memories=detector.memories)
+    assert successor.update(independent(50, 6)) == [] and len(detector._state.memories.kept) == 2
+    assert successor.memories == detector.memories
+
+
 def test_memories_cost_nothing_at_first_and_are_few_at_last():
     detector = profile(independent).detector()
     size = detector.nbytes
