@@ -72,6 +72,15 @@ def test_a_gross_change_resembles_only_its_like(source, second, alike):
     assert later.index < AGAIN + 10 and later.resembles == (first.index if alike else None)
 
 
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_a_memory_that_rises_on_another_feature_neither_claims_nor_misnames_it(seed):
+    rows = normal(900, 3, seed)
+    rows[200:350, 0] += 3
+    rows[550:700, 1] += 3
+    _, second = changes(calibrate(normal(800, 3, 10 * seed)), rows)
+    assert (second.features[0].name, second.resembles) == ("1", None)
+
+
 @pytest.mark.parametrize("source", [independent, dependent])
 def test_a_new_fault_during_a_remembered_one_is_still_raised(source):
     rows = twice(source, shifted(2), shifted(2))

@@ -24,6 +24,7 @@ _GAPS_WHILE_UNSURE = 4  # more, divided by the number of crossings that the usua
 _LONGEST_GAPS = 2.5
 _GAP_SPREADS = 10  # derived: an exponential gap is this far above its mean once in 60,000
 _FIRST_GAPS = 2  # until there are more, gaps are taken to be exponential
+_ENOUGH_GAPS = 10  # to tell the usual one without the run that led to the first crossing
 _NEWS_AFTER = 50  # rows of quiet. Chosen on the series
 _QUIET_RUN_LENGTHS = 3  # and so many of its own, or a slow source may just have caught up
 _RELAPSE = 300  # rows after a recovery in which a change may be the same one again
@@ -50,6 +51,7 @@ class Episode:
     total_gap: int
     longest_gap: int
     total_square_gap: int | None = None  # None if the gaps' spread is not to count
+    first_run: int = 0  # it stands in for a gap, though it may have begun by chance, long before
     early_crossings: int = 0  # in a row, that came far sooner than usual
     lone_echo: bool = False  # it has crossed once, during a change, and raised no alarm
     blamed: list[int] = field(default_factory=list)  # the columns that its alarms named first
@@ -80,7 +82,14 @@ class Episode:
         self.longest_gap = max(self.longest_gap, gap)
         if self.total_square_gap is not None:
             self.total_square_gap += gap**2
+        if self.crossings == _ENOUGH_GAPS:
+            self._shorten_first_run()
         return False
+
+    def _shorten_first_run(self) -> None:
+        if self.total_square_gap is not None and self.first_run > self.longest_gap:
+            self.total_gap -= self.first_run - self.longest_gap
+            self.total_square_gap -= self.first_run**2 - self.longest_gap**2
 
     def blame(self, column: int) -> bool:
         """False if it was blamed already."""
@@ -177,6 +186,7 @@ class Episodes:
             total_gap=run_length,
             longest_gap=pause if pause < _RELAPSE else 0,
             total_square_gap=run_length**2 if self.layered else None,
+            first_run=run_length,
         )
 
 

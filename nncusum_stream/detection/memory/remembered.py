@@ -13,8 +13,9 @@ from nncusum_stream.detection.numerics.sampling import derive_seed
 
 # All by judgement.
 _SURELY_OTHER = 1e-5  # the chance that one input of the same change is taken for another's
-_STANDARD_ERRORS = 4.5  # as far out as that
-_LEEWAY = 0.5  # a change that comes again may be this much smaller, or larger
+_STANDARD_ERRORS = 4
+_LEEWAY = 0.35  # a change that comes again may be this much smaller, or larger
+_SLACK = 0.15  # spreads, by which any input may differ
 _LEAST_PACE = 0.3  # of the lesson's
 _LEAST_EVIDENCE = 3  # in log-likelihood
 _EARLY_ONSET = 3  # one row in so many, at the start, may be from before the change
@@ -79,7 +80,7 @@ class Memory:
         inputs = inputs[len(inputs) // _EARLY_ONSET :]
         count, spread = view.independent_rows(len(inputs)), self.spread
         off = np.abs(np.median(inputs, 0) - self.level)
-        allowed = _LEEWAY * (np.abs(self.level) + spread) + _STANDARD_ERRORS * spread / count**0.5
+        allowed = _LEEWAY * np.abs(self.level) + spread * (_SLACK + _STANDARD_ERRORS / count**0.5)
         widest = (1 + _LEEWAY) * spread * np.sqrt(chdtri(count, _SURELY_OTHER) / count)
         return evidence if (off < allowed).all() and (inputs.std(0) < widest).all() else 0
 

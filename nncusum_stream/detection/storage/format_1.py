@@ -114,7 +114,7 @@ def _adaptation(rows: np.ndarray) -> Tree | None:
 
 
 def _episode(old: Tree) -> Tree:
-    added: Tree = {"total_square_gap": None, "lone_echo": False, "blamed": []}
+    added: Tree = {"total_square_gap": None, "first_run": 0, "lone_echo": False, "blamed": []}
     return {**old, "early_crossings": old["hurried"], **added}
 
 
