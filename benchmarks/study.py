@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from benchmarks import published_report
 from benchmarks.curves import Point, at_arl, calibrated, curve, exact_cusum, record
 from benchmarks.scenarios import SCENARIOS, Resampled, three_modes
+from nncusum_stream.detection.fields.inference import infer_layout
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.layout import infer_layout
 
 Curves = dict[str, list[Point]]
 
@@ -39,8 +39,8 @@ def scenarios(names: list[str], methods: list[str], runs: int, size: int) -> dic
 
 
 def two_classes(paths: list[str], methods: list[str], runs: int) -> dict[str, Curves]:
-    files = [[row for _, row in RowFile(path)] for path in paths]
-    layout = infer_layout(files[0])[0]
+    files = [[row for _, row, _ in RowFile(path)] for path in paths]
+    layout = infer_layout(files[:1])[0]
     normal, changed = (layout.table(rows)[0] for rows in files)
     reference, held_out = np.array_split(np.random.default_rng(0).permutation(normal), 2)
     curves = compare(reference, Resampled(held_out), Resampled(changed), methods, runs)

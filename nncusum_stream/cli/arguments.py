@@ -7,7 +7,17 @@ from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
 from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
-from nncusum_stream.service.settings import Client, Detection, Group, Settings, Streams, flag
+from nncusum_stream.service.settings import (
+    REPEATABLE,
+    Client,
+    Detection,
+    Group,
+    Records,
+    Repeated,
+    Settings,
+    Streams,
+    flag,
+)
 
 _Paths = Annotated[list[str], NoDecode, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
@@ -29,7 +39,7 @@ class Files(Group):
     encoding: str | None = Field(None, description="If not Unicode or Windows-1252")
 
 
-class Demo(Detection, Streams, Files, Output):
+class Demo(Detection, Streams, Records, Files, Output):
     """Start a broker, a store and a worker, send data, print the alarms, and stop"""
 
     reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
@@ -51,13 +61,17 @@ class Worker(Settings):
     log_format: Literal["text", "json"] = Field("text", description="json is an object per line")
 
 
-class Send(Client, Files):
+class Send(Client, Records, Files):
     """Send a file's rows as observations, or as reference"""
 
-    file: str = Field(description="CSV, TSV, JSON Lines, Parquet or .npy; - is standard input")
+    file: str = Field(
+        description="CSV, JSON, Parquet, a workbook or another export; - is standard input"
+    )
     reference: bool = Field(False, description="These rows are normal data")
     key: str | None = Field(None, description="Record key for every row")
-    key_field: str | None = Field(None, description="Take each record's key from this column")
+    key_field: Repeated = Field(
+        [], description="Take each record's key from this column. Repeat for several"
+    )
     partition: int = Field(0, ge=0, description="Where rows without a key go")
 
 
@@ -83,7 +97,7 @@ class Reset(Client):
     key: str | None = Field(None, description="The stream of this key")
 
 
-class Detect(Detection, Files, Output):
+class Detect(Detection, Streams, Records, Files, Output):
     """Run the detector on files, with no services"""
 
     file: str = Field(description="The observations; - is standard input")
@@ -102,6 +116,12 @@ COMMANDS: dict[str, type[Group]] = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+class _Joining(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -163,6 +183,8 @@ def _add(section: Any, name: str, field: Any) -> None:
         options["action"] = "store_true"
     elif name == "reference":
         options.update(action="append", metavar="FILE")
+    elif name in REPEATABLE:
+        options.update(action=_Joining, metavar="FIELD=VALUE" if name == "where" else "FIELD")
     elif get_origin(field.annotation) is Literal:
         options["metavar"] = "|".join(get_args(field.annotation))
     else:

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from nncusum_stream.detection.detector import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.preprocessing.times import EARLIEST, to_seconds
 from nncusum_stream.detection.profile import Profile
 
 _MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
@@ -26,12 +25,13 @@ class Chart:
     def __init__(self, profile: Profile) -> None:
         self._profile, self._size = profile, 1
         self._rows: list[int] = []
-        self._times: list[str | None] = []
+        self._times: list[float] = []
         # The lowest and highest of each feature, then of each one's due range, then the statistic.
         self._ranges: list[Array] = []
         self._events: list[Event] = []
 
-    def add(self, start: int, trace: Trace, times: Sequence[str | None]) -> None:
+    def add(self, start: int, trace: Trace, times: Sequence[float]) -> None:
+        """`times` are in seconds since 1970, or NaN."""
         assert trace.views is not None
         watched, due, spread = trace.views.transpose(1, 0, 2)
         lows = np.column_stack([watched, due - _BAND * spread, trace.ratios])
@@ -67,7 +67,7 @@ class Chart:
         top, *panels = axes = figure.subplots(
             len(ratios), sharex=True, squeeze=False, height_ratios=ratios
         )[:, 0]
-        times = _parsed(self._times)
+        times = _as_days(self._times)
         x, ranges = np.array(self._rows) if times is None else times, np.array(self._ranges)
 
         threshold = self._profile.threshold
@@ -133,10 +133,7 @@ def _merged(one: Array, other: Array) -> Array:
     return np.array([np.fmin(one[0], other[0]), np.fmax(one[1], other[1])])
 
 
-def _parsed(times: list[str | None]) -> Array | None:
-    """As matplotlib's day numbers. None unless all are ISO or Unix times, in order."""
-    seconds = np.array([to_seconds(text) for text in times], float)
-    if not np.all(seconds > EARLIEST):
-        return None
-    days = seconds / 86_400
+def _as_days(times: list[float]) -> Array | None:
+    """As matplotlib's day numbers. None unless all are known, and in order."""
+    days = np.array(times) / 86_400
     return days if np.all(np.diff(days) >= 0) and days[-1] > days[0] else None

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
-from itertools import chain, islice
+from itertools import chain, islice, starmap
 
 import numpy as np
 
@@ -13,16 +13,26 @@ from nncusum_stream.cli import sample
 from nncusum_stream.cli.alarms import Reader
 from nncusum_stream.cli.arguments import Demo
 from nncusum_stream.cli.embedded import HOST, Child, child, embedded_services, free_port
-from nncusum_stream.cli.inputs import check_columns, read_reference, vectors
-from nncusum_stream.cli.send import Sender, keyed_rows
+from nncusum_stream.cli.inputs import (
+    by_key,
+    check_columns,
+    placed_rows,
+    read_reference,
+    say_notes,
+    vectors,
+    watched,
+)
+from nncusum_stream.cli.send import Message, Sender
 from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, say
+from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.rows import Row, key_in
+from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.connections import connect_redis
-from nncusum_stream.service.profiles.recipes import calibrator_for
-from nncusum_stream.service.settings import Client, Detection, Streams
+from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
+from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag
+from nncusum_stream.service.unused import on_unused
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
@@ -48,7 +58,7 @@ def run(settings: Demo) -> None:
         worker = child("worker", command, _environment(settings, client, rows, port))
         show = _Show(settings, client, [*services.children, stack.enter_context(worker)], stack)
         for reference in references:
-            show.sender.send("reference", reference)
+            show.send("reference", reference)
         if references:
             say(f"Sent {rows:,} normal rows. A worker is starting, and will calibrate on them.")
             show.wait_for_profile(rows)
@@ -65,12 +75,15 @@ class _Show:
         self, settings: Demo, client: Client, children: list[Child], stack: ExitStack
     ) -> None:
         self._settings, self._children = settings, children
-        self.sender = stack.enter_context(closing(Sender(client)))
+        self._sender = stack.enter_context(closing(Sender(client)))
         self._reader = stack.enter_context(closing(Reader(client)))
         redis = connect_redis(client)
         self._profiles = Profiles(redis, Pool(redis, client.name))
         self._checkpoints = Checkpoints(redis, client.name, 0)
         self._printed: list[str] = []
+
+    def send(self, role: str, rows: Iterable[_Keyed]) -> int:
+        return self._sender.send(role, starmap(Message.of_row, rows))
 
     def wait_for_profile(self, rows: int) -> None:
         def calibrated() -> bool:
@@ -88,7 +101,7 @@ class _Show:
                 say(f"  note: {warning}")
 
     def stream_once(self, stream: Iterable[_Keyed]) -> None:
-        count = self.sender.send("observations", stream)
+        count = self.send("observations", stream)
         spans = " and again at ".join(f"{fault[0]:,} to {fault[-1]:,}" for fault in sample.FAULTS)
         planted = f" A fault is planted at rows {spans}"
         planted += f" of {sample.FAULTY}." if self._settings.keyed else "."
@@ -103,13 +116,13 @@ class _Show:
         head = self._checkpoints.head()
         if head and (letters := sum(head.dead_letters.values())):
             say(f"{letters:,} rows could not be used: {', '.join(head.dead_letters)}.")
+        for line in on_unused(head.unused) if head else ():
+            say(line)
         say(f"Done, with {len(self._printed) or 'no'} event{'s' * (len(self._printed) > 1)}.")
 
     def keep_streaming(self, stream: Iterator[_Keyed]) -> None:
         while True:
-            self.sender.send(
-                "observations", islice(stream, 15 * (3 if self._settings.keyed else 1))
-            )
+            self.send("observations", islice(stream, 15 * (3 if self._settings.keyed else 1)))
             self._print_alarms()
 
     def _wait(self, label: str, done: Callable[[], bool]) -> None:
@@ -137,10 +150,12 @@ class _Show:
 def _sample(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
     if settings.key_field or settings.learn_first > sample.FAULTS[0].start:
         raise ValueError("--key-field, and --learn-first over 600, need your own --stream")
+    if given := [name for name in Records.model_fields if getattr(settings, name)]:
+        raise ValueError(f"{flag(given[0])} needs your own --stream")
     rng = np.random.default_rng(settings.seed)
     pumps = sample.PUMPS if settings.keyed else (None,)
     reference: list[_Keyed] = [(None, row) for row in sample.readings(rng, sample.REFERENCE_ROWS)]
-    calibrator_for(settings).layout([row for _, row in reference])
+    calibrator_for(settings, Shaping()).layout([[row for _, row in reference]])
 
     def stream() -> Iterator[_Keyed]:
         while True:
@@ -159,30 +174,28 @@ def _files(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
     """Both are checked before anything starts, so that a fault in them is named by its line."""
     if not settings.stream or bool(settings.reference) == bool(settings.learn_first):
         raise ValueError("give --stream FILE with one of --reference FILE and --learn-first N")
-    if settings.keyed and not settings.key_field:
-        raise ValueError("--stream-by key needs --key-field, to name the column that holds the key")
-    field, file = settings.key_field, RowFile(settings.stream, settings.decimal, settings.encoding)
-    stretches = [read_reference(path, settings) for path in settings.reference]
+    shaping = shaping_for(settings, settings.key_field, settings.keyed)
+    file = RowFile(settings.stream, settings.decimal, settings.encoding, shaping)
+    stretches = [read_reference(path, settings, shaping) for path in settings.reference]
+    layout = None
     if stretches:
-        plain = [row for _, row in chain(*stretches)]
-        if len(plain) < FEWEST_ROWS:
-            raise ValueError(
-                f"the reference has {len(plain)} rows; it needs at least {FEWEST_ROWS}"
-            )
-        layout, _ = calibrator_for(settings, field).layout(plain)
-        vectors(layout, chain(*stretches))
-        for index, (place, row) in enumerate(file if file.is_regular else ()):
-            if not index:
-                check_columns(layout, file, row)
-            vectors(layout, [(f"{file.name}: {place}", row)])
-    references = [
-        [(field and key_in(row, field), row) for _, row in stretch] for stretch in stretches
-    ]
-    return references, iter(keyed_rows(file, None, field))
+        if (count := sum(map(len, stretches))) < FEWEST_ROWS:
+            raise ValueError(f"the reference has {count} rows; it needs at least {FEWEST_ROWS}")
+        layout, _ = calibrator_for(settings, shaping).layout([*chain(*by_key(stretches).values())])
+        vectors(layout, watched(layout, chain(*stretches)))
+    for index, placed in enumerate(placed_rows(file, shaping) if file.is_regular else ()):
+        if layout and not index:
+            check_columns(layout, file, placed.row)
+        if layout:
+            vectors(layout, watched(layout, [placed]))
+    say_notes(file)
+    references = [[(key, row) for _, row, key in stretch] for stretch in stretches]
+    return references, ((key, row) for _, row, key in placed_rows(file, shaping))
 
 
 def _environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
     chosen = settings.model_dump(include={*Detection.model_fields, *Streams.model_fields})
+    chosen["where"] = [condition.replace(",", "\\,") for condition in settings.where]
     for pairs in "options", "kinds":
         chosen[pairs] = [f"{name}={value}" for name, value in chosen[pairs].items()]
     chosen.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)

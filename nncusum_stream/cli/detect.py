@@ -1,117 +1,178 @@
 """`detect`: the worker's detector on files."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nncusum_stream.cli import profiles
 from nncusum_stream.cli.arguments import Detect
-from nncusum_stream.cli.inputs import Placed, check_columns, read_reference, vectors
+from nncusum_stream.cli.inputs import check_columns, placed_rows, read_reference, say_notes, vectors
 from nncusum_stream.cli.terminal import feature_lines, print_json, progress_bar, say
+from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
+from nncusum_stream.formats.exports.parts import Placed
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.layout import Layout
 from nncusum_stream.formats.sentences import printable, severity
-from nncusum_stream.service.profiles.recipes import calibrator_for
-from nncusum_stream.service.profiles.saved import dump_profile, load_profile
-from nncusum_stream.service.settings import Detection, flag
+from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
+from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.unused import on_unused
+from nncusum_stream.store.checkpoints import Unused
 
 if TYPE_CHECKING:
     from nncusum_stream.cli.chart import Chart
 
-_CHUNK = 500
+_CHUNK = 500  # rows of each stream
+_MOST_CHARTS = 50  # keys, of which the first to change is drawn
 
 
 def run(settings: Detect) -> None:
+    _check(settings)
+    shaping = shaping_for(settings, settings.key_field, settings.keyed)
+    calibrator = calibrator_for(settings, shaping)
+    saved = profiles.loaded(settings, calibrator) if settings.profile else None
+    shaping = replace(shaping, literal=bool(saved and saved.layout.literal))
+    file = RowFile(settings.file, settings.decimal, settings.encoding, shaping)
+    rows: Iterator[Placed] = placed_rows(file, shaping)
+    first = next(rows)
+    rows = chain([first], rows)
+    if settings.reference:
+        references = [read_reference(path, settings, shaping) for path in settings.reference]
+        saved = profiles.calibrated(calibrator, references)
+    if saved:
+        check_columns(saved.layout, file, first.row)
+        _save(settings, saved)
+
+    run = _Run(settings, saved, profiles.Learning(calibrator, settings.learn_first))
+    with progress_bar(f"Reading {file.name}") as show:
+        # A pipe may be live, and then no alarm should wait for more rows.
+        while chunk := list(islice(rows, run.chunk_size if file.is_regular else 1)):
+            run.read(chunk)
+            show(file.fraction)
+    say_notes(file)
+    run.finish(Path(file.name).name)
+
+
+def _check(settings: Detect) -> None:
     if bool(settings.reference) + bool(settings.profile) + bool(settings.learn_first) != 1:
         raise ValueError("give one of --reference FILE, --learn-first N and --profile FILE")
     if settings.plot and Path(settings.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError("--plot: the name must end in .png, .svg or .pdf")
+    if settings.save_profile and settings.learn_first and settings.keyed:
+        raise ValueError("--save-profile needs a --reference where streams are by key")
     for path in filter(None, (settings.plot, settings.save_profile)):
         if not Path(path).parent.is_dir():
             raise ValueError(f"{path}: its folder does not exist")
-    file = RowFile(settings.file, settings.decimal, settings.encoding)
-    rows: Iterator[Placed] = ((f"{file.name}: {place}", row) for place, row in file)
-    first = next(rows)
-    rows = chain([first], rows)
-    layout, profile = _profile(settings, rows)
-    check_columns(layout, file, first[1])
+
+
+def _save(settings: Detect, saved: Saved) -> None:
     if settings.save_profile:
-        Path(settings.save_profile).write_bytes(dump_profile(layout, profile))
-
-    detector = profile.take_over(settings.learn_first, seed=settings.seed)
-    chart, changes = _chart(settings, profile), 0
-    # A pipe may be live, and then no alarm should wait for more rows.
-    size = _CHUNK if file.is_regular else 1
-    with progress_bar(f"Reading {file.name}") as show:
-        while chunk := list(islice(rows, size)):
-            start, table = detector.count, np.array(vectors(layout, chunk), float)
-            times = [layout.seconds_of(row) for _, row in chunk] if profile.uses_times else None
-            trace = detector.trace(table, times, with_views=bool(chart))
-            for event in trace.events:
-                time = layout.time_of(chunk[event.index - start][1])
-                _print({**asdict(event), "time": time}, settings.as_json, not changes)
-                changes += event.kind == "change"
-            if chart:
-                chart.add(start, trace, [layout.time_of(row) for _, row in chunk])
-            show(file.fraction)
-    read = detector.count - settings.learn_first
-    say(f"{changes or 'No'} change{'s' * (changes > 1)} in {read:,} observations.")
-    if chart and settings.plot:
-        chart.draw(settings.plot, Path(file.name).name)
+        Path(settings.save_profile).write_bytes(saved.to_bytes())
 
 
-def _profile(settings: Detect, rows: Iterator[Placed]) -> tuple[Layout, Profile]:
-    calibrator = calibrator_for(settings)
-    if settings.profile:
-        fixed = set(Detection.model_fields) - {"seed", "network"}
-        if given := sorted(fixed & settings.model_fields_set):
-            raise ValueError(
-                f"{flag(given[0])} is fixed in a saved profile; calibrate again to change it"
-            )
-        return load_profile(Path(settings.profile).read_bytes(), calibrator.recipe.network)
-    stretches = [read_reference(path, settings) for path in settings.reference]
-    if settings.learn_first:
-        stretches = [list(islice(rows, settings.learn_first))]
-        if len(stretches[0]) < settings.learn_first:
-            raise ValueError(f"--learn-first is too large: the file has {len(stretches[0])} rows")
-    plain = [[row for _, row in stretch] for stretch in stretches]
-    layout, notes = calibrator.layout(list(chain(*plain)))
-    vectors(layout, chain(*stretches))
-    with progress_bar("Calibrating") as show:
-        profile = calibrator.profile(layout, plain, notes, show)
-    kind = "dependent" if profile.dependent else "independent"
-    say(
-        f"Reference: {profile.rows:,} {kind} rows of {len(profile.names)} features."
-        f" One false alarm per {profile.arl:,.0f} observations."
-    )
-    for warning in profile.warnings:
-        say(f"  note: {warning}")
-    return layout, profile
+class _Stream:
+    def __init__(self, settings: Detect, layout: Layout, profile: Profile, charted: bool) -> None:
+        self.layout, self._uses_times = layout, profile.uses_times
+        self.detector = profile.take_over(settings.learn_first, seed=settings.seed)
+        self.chart: Chart | None = None
+        if charted:
+            from nncusum_stream.cli import chart  # matplotlib is slow to import
+
+            self.chart = chart.Chart(profile)
+
+    def read(self, rows: list[Placed]) -> list[tuple[int, dict[str, Any]]]:
+        """Each event, with the place of its row among these."""
+        layout, start = self.layout, self.detector.count
+        times = [layout.seconds_of(row) for _, row, _ in rows] if self._uses_times else None
+        trace = self.detector.trace(np.array(vectors(layout, rows), float), times, bool(self.chart))
+        if self.chart:
+            self.chart.add(start, trace, [layout.seconds_of(row) for _, row, _ in rows])
+        places = [event.index - start for event in trace.events]
+        return [
+            (place, {**asdict(event), "time": layout.time_of(rows[place].row)})
+            for place, event in zip(places, trace.events, strict=True)
+        ]
 
 
-def _chart(settings: Detect, profile: Profile) -> "Chart | None":
-    if not settings.plot:
-        return None
-    from nncusum_stream.cli.chart import Chart  # matplotlib is slow to import
+class _Run:
+    """A detector for each key, or just one under the key None."""
 
-    return Chart(profile)
+    def __init__(self, settings: Detect, saved: Saved | None, learning: profiles.Learning) -> None:
+        self._settings, self._saved, self._learning = settings, saved, learning
+        self._streams: dict[str | None, _Stream] = {}
+        self._changed: list[str | None] = []  # the key of each change
+        self._unused = Unused()
+
+    @property
+    def chunk_size(self) -> int:
+        return _CHUNK * min(max(len(self._streams), 1), _CHUNK)
+
+    def read(self, chunk: list[Placed]) -> None:
+        places: dict[str | None, list[int]] = {}
+        for place, (_, row, key) in enumerate(chunk):
+            if stream := self._streams.get(key) or self._begin(chunk[place]):
+                self._unused.count_unknown(stream.layout.unknown_in(row))
+                if stream.layout.has_feature(row):
+                    places.setdefault(key, []).append(place)
+        events = [
+            (own[at], key, event)
+            for key, own in places.items()
+            for at, event in self._streams[key].read([chunk[place] for place in own])
+        ]
+        for _, key, event in sorted(events, key=lambda item: item[0]):
+            self._print(event if key is None else {**event, "key": key})
+            self._changed += [key] * (event["kind"] == "change")
+
+    def finish(self, title: str) -> None:
+        settings, streams, changes = self._settings, self._streams, len(self._changed)
+        self._learning.finish(any_done=bool(streams))
+        read = sum(stream.detector.count - settings.learn_first for stream in streams.values())
+        if not read and self._saved:
+            raise ValueError(f"{title}: {self._saved.layout.unrelated()}")
+        for line in on_unused(self._unused):
+            say(line)
+        keys = f" of {len(streams):,} key{'s' * (len(streams) > 1)}" if settings.keyed else ""
+        say(f"{changes or 'No'} change{'s' * (changes > 1)} in {read:,} observations{keys}.")
+        for key in [*self._changed, *streams]:
+            if settings.plot and (chart := streams[key].chart):
+                chart.draw(settings.plot, title if key is None else f"{title}, key {key}")
+                break
+
+    def _begin(self, placed: Placed) -> _Stream | None:
+        """The stream of a key's first row. None if the row is taken for its reference."""
+        key, saved = placed.key, self._saved or self._learning.take(placed)
+        if saved is None:
+            return None
+        is_charted = bool(self._settings.plot) and len(self._streams) < _MOST_CHARTS
+        profile = saved.own.get(key or "", saved.profile)
+        self._streams[key] = _Stream(self._settings, saved.layout, profile, is_charted)
+        if not self._saved:
+            _save(self._settings, saved)
+        elif saved.own and key not in saved.own:
+            say(f"Key {key} has no reference of its own, and is judged against all the others.")
+        return self._streams[key] if self._saved else None
+
+    def _print(self, event: dict[str, Any]) -> None:
+        if self._settings.as_json:
+            print_json(event)
+            return
+        cells = {"EVENT": f"{event['kind']:8}"}
+        if "key" in event:
+            widest = max(len(printable(key or "")) for key in self._streams)
+            cells["KEY"] = printable(event["key"]).ljust(max(widest, 3))
+        cells |= {"ROW": f"{event['index']:>9,}", "ONSET": f"{event['change_index']:>9,}"}
+        if event["time"]:
+            cells["TIME"] = f"{printable(event['time']):4}"
+        cells["SEVERITY"] = f"{severity(event):>8}"
+        cells["TRIGGERED BY"] = f"{event['triggered_by'] or '':14}"
+        if not self._changed:
+            print("".join(f"{_heading(name, cell)}  " for name, cell in cells.items()) + "FEATURES")
+        start = "".join(f"{cell}  " for cell in cells.values())
+        print((start + f"\n{' ' * len(start)}".join(feature_lines(event))).rstrip(), flush=True)
 
 
-def _print(event: dict[str, Any], as_json: bool, first: bool) -> None:
-    if as_json:
-        print_json(event)
-        return
-    time = printable(event["time"] or "")
-    columns = "{:8}  {:>9}  {:>9}  " + (f"{{:{max(len(time), 4)}}}  " if time else "{:.0}")
-    columns += "{:>8}  {:14}  "
-    if first:
-        print(
-            columns.format("EVENT", "ROW", "ONSET", "TIME", "SEVERITY", "TRIGGERED BY") + "FEATURES"
-        )
-    rows = f"{event['index']:,}", f"{event['change_index']:,}"
-    start = columns.format(event["kind"], *rows, time, severity(event), event["triggered_by"] or "")
-    print((start + f"\n{' ' * len(start)}".join(feature_lines(event))).rstrip(), flush=True)
+def _heading(name: str, cell: str) -> str:
+    return name.rjust(len(cell)) if name in ("ROW", "ONSET") else name.ljust(len(cell))

@@ -1,22 +1,45 @@
 """Reading reference files, for `detect` and `demo`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from nncusum_stream.cli.arguments import Files
 from nncusum_stream.cli.terminal import say
+from nncusum_stream.detection.fields.cells import RecordError, fold
+from nncusum_stream.detection.fields.labels import is_of_readings
+from nncusum_stream.detection.fields.layout import Layout
+from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.formats.exports.parts import Placed
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.layout import Layout
-from nncusum_stream.formats.rows import RecordError, Row, fold
-
-Placed = tuple[str, Row]
+from nncusum_stream.formats.shaping import Shaping
 
 
-def read_reference(path: str, settings: Files) -> list[Placed]:
-    """Each row with its file and line."""
-    file = RowFile(path, settings.decimal, settings.encoding)
-    rows = [(f"{file.name}: {place}", row) for place, row in file]
-    arrays = [row for _, row in rows if isinstance(row, list)]
+def placed_rows(file: RowFile, shaping: Shaping) -> Iterator[Placed]:
+    """Each with its file's name in its place, and with a key if streams are by key."""
+    for place, row, key in file:
+        if shaping.keyed:
+            check_key(file, place, key, shaping)
+        yield Placed(f"{file.name}: {place}", row, key)
+
+
+def check_key(file: RowFile, place: str, key: str | None, shaping: Shaping) -> None:
+    if key is None and shaping.key_fields:
+        fields = " and ".join(map(repr, shaping.key_fields))
+        raise ValueError(f"{file.name}: {place} has no value for the key field {fields}")
+    if key is None:
+        raise ValueError("--stream-by key needs --key-field, to name the column that holds the key")
+
+
+def say_notes(file: RowFile) -> None:
+    while file.notes:
+        say(f"{file.name}: {file.notes.pop(0)}")
+
+
+def read_reference(path: str, settings: Files, shaping: Shaping) -> list[Placed]:
+    file = RowFile(path, settings.decimal, settings.encoding, shaping)
+    rows = list(placed_rows(file, shaping))
+    say_notes(file)
+    arrays = [row for _, row, _ in rows if isinstance(row, list)]
     if (
         len(arrays) == len(rows) < FEWEST_ROWS
         and len(set(map(len, arrays))) == 1
@@ -24,16 +47,33 @@ def read_reference(path: str, settings: Files) -> list[Placed]:
     ):
         say(f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so it is read transposed")
         return [
-            (f"{file.name}: column {i + 1}", list(row))
+            Placed(f"{file.name}: column {i + 1}", list(row))
             for i, row in enumerate(zip(*arrays, strict=True))
         ]
     return rows
 
 
+def by_key(files: Iterable[Sequence[Placed]]) -> dict[str | None, list[list[Row]]]:
+    """Each key's stretches: one for each file that has it."""
+    stretches: dict[str | None, list[list[Row]]] = {}
+    for rows in files:
+        own: dict[str | None, list[Row]] = {}
+        for _, row, key in rows:
+            own.setdefault(key, []).append(row)
+        for key, stretch in own.items():
+            stretches.setdefault(key, []).append(stretch)
+    return stretches
+
+
+def watched(layout: Layout, rows: Iterable[Placed]) -> list[Placed]:
+    """But for rows of readings that hold no feature."""
+    return [placed for placed in rows if layout.has_feature(placed.row)]
+
+
 def vectors(layout: Layout, rows: Iterable[Placed]) -> list[Sequence[float]]:
     """Raises `ValueError` at the first row that does not fit."""
     found = []
-    for place, row in rows:
+    for place, row, _ in rows:
         try:
             found.append(layout.vector(row))
         except RecordError as error:
@@ -43,7 +83,7 @@ def vectors(layout: Layout, rows: Iterable[Placed]) -> list[Sequence[float]]:
 
 def check_columns(layout: Layout, file: RowFile, row: Row) -> None:
     """In a table, a column that is absent is a mistake, not a run of missing values."""
-    if file.has_header and isinstance(row, dict):
+    if file.has_header and isinstance(row, dict) and not is_of_readings(row):
         present = set(map(fold, row))
         if absent := [field for field in layout.fields if fold(field) not in present]:
             advice = "the reference has no header" if absent[0].isdigit() else "name it in --ignore"

@@ -3,23 +3,38 @@
 import json
 import math
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import msgspec
 from kafka import KafkaProducer
 
 from nncusum_stream.cli.arguments import Send
+from nncusum_stream.cli.inputs import check_key, say_notes
 from nncusum_stream.cli.terminal import progress_bar, say
+from nncusum_stream.detection.fields.labels import is_of_readings
+from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.rows import Row, key_in
+from nncusum_stream.formats.records import ROW_HEADER
+from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.partitions.references import STRETCH_HEADER
+from nncusum_stream.service.profiles.recipes import shaping_for
 from nncusum_stream.service.settings import Client
 
 _MOST_UNACKNOWLEDGED = 5000
+
+
+class Message(NamedTuple):
+    key: str | None
+    value: bytes
+    is_row: bool  # as `ROW_HEADER` says
+
+    @classmethod
+    def of_row(cls, key: str | None, row: Row) -> Self:
+        return cls(key, _encoded(row), True)
 
 
 class Sender:
@@ -33,15 +48,16 @@ class Sender:
     def close(self) -> None:
         self._producer.close(timeout=1)
 
-    def send(self, role: str, rows: Iterable[tuple[str | None, Row]], partition: int = 0) -> int:
-        """Rows with their keys. Those without stay in one partition, to keep their order."""
+    def send(self, role: str, records: Iterable[Message], partition: int = 0) -> int:
+        """Those without a key stay in one partition, to keep their order."""
         topic, count = self._settings.topics[role], 0
-        headers = [(STRETCH_HEADER, uuid.uuid4().hex[:12].encode())] * (role == "reference")
+        stretch = [(STRETCH_HEADER, uuid.uuid4().hex[:12].encode())] * (role == "reference")
         receipts: list[Any] = []
         with kafka_errors(self._settings):
-            for count, (key, row) in enumerate(rows, 1):
+            for count, (key, value, is_row) in enumerate(records, 1):
+                headers = [*stretch, (ROW_HEADER, b"1")] if is_row else stretch
                 where = {"key": key.encode()} if key else {"partition": partition}
-                receipts.append(self._producer.send(topic, _encoded(row), headers=headers, **where))
+                receipts.append(self._producer.send(topic, value, headers=headers, **where))
                 if count % _MOST_UNACKNOWLEDGED == 0:
                     self._confirm(receipts)
             self._confirm(receipts)
@@ -64,21 +80,25 @@ def _encoded(row: Row) -> bytes:
     )
 
 
-def keyed_rows(
-    file: RowFile, key: str | None, field: str | None
-) -> Iterable[tuple[str | None, Row]]:
-    for place, row in file:
-        if field and not (key := key_in(row, field)):
-            raise ValueError(f"{file.name}: {place} has no value for the key field {field!r}")
-        yield key, row
+def _messages(file: RowFile, shaping: Shaping, given_key: str | None) -> Iterator[Message]:
+    for (place, row, key), text in file.as_records():
+        if shaping.key_fields and not text:
+            check_key(file, place, key, shaping)
+        is_row = file.is_table or is_of_readings(row) or not shaping.is_plain
+        yield Message(key or given_key, text or _encoded(row), is_row and not text)
 
 
 def run(settings: Send) -> None:
     role = "reference" if settings.reference else "observations"
-    file, topic = RowFile(settings.file, settings.decimal, settings.encoding), settings.topics[role]
+    # Readings are keyed by their host, as a worker would key them.
+    shaping = shaping_for(
+        settings, settings.key_field, bool(settings.key_field or not settings.key)
+    )
+    file = RowFile(settings.file, settings.decimal, settings.encoding, shaping)
+    topic = settings.topics[role]
     if file.is_regular:
         with progress_bar(f"Checking {file.name}") as show:  # so that a bad line sends nothing
-            for _ in keyed_rows(file, None, settings.key_field):
+            for _ in _messages(file, shaping, settings.key):
                 show(file.fraction)
     with closing(Cluster(settings)) as cluster:
         cluster.ensure_topics([role])
@@ -86,10 +106,11 @@ def run(settings: Send) -> None:
             raise ValueError(f"--partition: {topic} has {len(found.partitions)}, counted from 0")
     with closing(Sender(settings)) as sender, progress_bar(f"Sending {file.name}") as show:
 
-        def rows() -> Iterable[tuple[str | None, Row]]:
-            for row in keyed_rows(file, settings.key, settings.key_field):
+        def messages() -> Iterator[Message]:
+            for message in _messages(file, shaping, settings.key):
                 show(file.fraction)
-                yield row
+                yield message
 
-        count = sender.send(role, rows(), settings.partition)
+        count = sender.send(role, messages(), settings.partition)
+    say_notes(file)
     say(f"Sent {count:,} rows to {topic}")

@@ -37,6 +37,7 @@ def _lines(status: dict[str, Any]) -> list[str]:
             " {method}, ARL {arl:,.0f}".format(**reference, kind=kind)
         )
     lines += [f"  calibration failed: {reference['problem']}"] * bool(reference["problem"])
+    lines += [f"  {note}" for note in reference["notes"]]
     lines += [f"  warning: {warning}" for warning in reference["warnings"]]
     if not status["partitions"]:
         return [
@@ -65,4 +66,4 @@ def _lines(status: dict[str, Any]) -> list[str]:
             f"  {alarm['key'] or 'partition ' + str(alarm['partition'])}: {headline(alarm)}"
         )
     letters = ", ".join(f"{count:,} {cause}" for cause, count in status["dead_letters"].items())
-    return [*lines, f"Dead letters: {letters or 'none'}"]
+    return [*lines, f"Dead letters: {letters or 'none'}", *status["notes"]]

@@ -2,17 +2,22 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from nncusum_stream.detection.fields.given import as_reference
+from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.fitting import fit_model
 from nncusum_stream.detection.limits import ENOUGH_ROWS
 from nncusum_stream.detection.methods import DEFAULT_METHOD
-from nncusum_stream.detection.preprocessing.tables import as_stretches
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.rate import parse_arl
-from nncusum_stream.detection.recipe import Recipe
+from nncusum_stream.detection.recipe import Ignored, Recipe
 from nncusum_stream.detection.reference import Raw
 from nncusum_stream.detection.scorers.interface import Progress
+from nncusum_stream.detection.self_check import Remedies, self_checked
+
+_REMEDIES = Remedies("give each source its own profile and detector", "ignore=[{!r}]")
 
 
 class ReferenceWarning(UserWarning):
@@ -39,7 +44,8 @@ def calibrate(
 
     Args:
         reference: Normal rows in time order, as an array (rows, features), a data frame or a
-            list of mappings; or a list of such stretches. NaN is missing.
+            list of mappings; or a list of such stretches. NaN is missing. In frames and mappings,
+            text is read as categories, and ids and times are not watched.
         arl: The average run length: the mean number of observations between false alarms on an
             endless normal stream. Or a period and a rate, such as `"30 days at 50/s"`.
         seed: The same reference, arguments and seed give the same profile.
@@ -61,8 +67,16 @@ def calibrate(
     ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
     adapt = 2 * ENOUGH_ROWS if adapt is True else int(adapt)
     told = {str(name): kind for name, kind in (kinds or {}).items()}
+    one_way = [entry.name for entry in map(Ignored.parse, ignore) if entry.direction]
+    given = as_reference(reference, names, times, {*told, *one_way}, ignore)
+    layout = given.layout
+    left_out = set(layout.columns) - set(layout.names)
+    ignore = [entry for entry in [*ignore, *given.ids] if entry not in left_out]
     recipe = Recipe(parse_arl(arl), seed, method, ignore, tolerance, adapt, options, told, network)
-    profile = Profile(fit_model(Raw.of(*as_stretches(reference, names, times)), recipe, progress))
+    raw = Raw.of(given.stretches, layout.names)
+    model = self_checked(fit_model(raw, recipe, progress, given.notes), given.stretches, _REMEDIES)
+    is_plain = replace(layout, literal=True) == Layout.plain(layout.names)
+    profile = Profile(model if is_plain else replace(model, layout=layout))
     for warning in profile.warnings:
         warnings.warn(warning, ReferenceWarning, stacklevel=2)
     return profile

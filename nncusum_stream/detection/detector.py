@@ -8,12 +8,13 @@ from nncusum_stream.detection.alarms.cusum import Crossing, Cusums
 from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.fields.given import as_table
 from nncusum_stream.detection.memory.memories import Memories
 from nncusum_stream.detection.methods.panel import Scored
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import checked_seed
-from nncusum_stream.detection.preprocessing.tables import Table, as_table
+from nncusum_stream.detection.preprocessing.tables import Table
 from nncusum_stream.detection.running import deciding
 from nncusum_stream.detection.running.adaptation import Adaptation
 from nncusum_stream.detection.running.state import State
@@ -99,7 +100,7 @@ class Detector:
 
     def trace(self, rows: Any, times: Any = None, with_views: bool = False) -> Trace:
         """As `update`, with each row's statistic too, and on request what a chart needs."""
-        table = as_table(rows, self._origin.names, self.count, times)
+        table = as_table(rows, self._origin.row_layout, self.count, times)
         count, width = table.values.shape
         trace = Trace([], np.empty(count), np.empty((count, 3, width)) if with_views else None)
         done = 0

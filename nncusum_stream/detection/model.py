@@ -9,6 +9,7 @@ from nncusum_stream.detection.alarms.attribution import Attribution
 from nncusum_stream.detection.alarms.description import Describer
 from nncusum_stream.detection.alarms.tolerance import Tolerance
 from nncusum_stream.detection.expectation.due import Expectation
+from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.memory.memories import MOST_MEMORIES, Views, views_of
 from nncusum_stream.detection.methods import ensemble_named
 from nncusum_stream.detection.methods.checks import ColumnChecks
@@ -37,11 +38,16 @@ class Model:
     layered: bool  # False for the paper's methods and for format 1, which see less in a change
     ensembles: tuple[Ensemble, ...] = supplied()  # the method's
     checks: ColumnChecks = supplied()
+    layout: Layout | None = None  # of a frame that had more than bare numbers
     earlier_digest: str | None = None  # what its detectors knew it by in an earlier format
 
     @cached_property
     def panel(self) -> Panel:
         return Panel([*self.ensembles, self.checks], self.layered, MOST_MEMORIES * self.layered)
+
+    @cached_property
+    def row_layout(self) -> Layout:
+        return self.layout or Layout.plain(self.names)
 
     @cached_property
     def watched_names(self) -> list[str]:

@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 
 from nncusum_stream.detection.events import Event
+from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.records import Record
-from nncusum_stream.formats.rows import RecordError
 
 _LONGEST_LETTER = 512 << 10
 _TRUNCATED = "nncusum.truncated"

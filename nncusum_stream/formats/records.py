@@ -1,25 +1,20 @@
-"""Kafka records as rows."""
+"""Decoding a Kafka record's value."""
 
-import json
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import msgspec
 
+from nncusum_stream.detection.fields.cells import EXACT, LONGEST_NAME, RecordError
+from nncusum_stream.detection.fields.rows import MOST_BYTES, Row, Rows, to_rows
 from nncusum_stream.detection.limits import MOST_FEATURES
-from nncusum_stream.formats.rows import (
-    EXACT,
-    LONGEST_NAME,
-    MOST_BYTES,
-    MOST_CONTAINERS,
-    MOST_VALUES,
-    RecordError,
-    Row,
-    to_rows,
-)
+from nncusum_stream.formats.json_text import parse_json
+from nncusum_stream.formats.producers import csv_lines, influx, otlp
 
-_JSON = msgspec.json.Decoder()
+ROW_HEADER = "nncusum.row"
+"""On a record that `send` made from a table, or put together from readings."""
+
 _PLAIN = list[float] | dict[str, float]
 
 
@@ -45,42 +40,54 @@ class Decoder:
         encoding: str = "json",
         framed: Callable[[bytes], Any] | None = None,
         features: Callable[[Record], Any] | None = None,
+        columns: Sequence[str] = (),
     ) -> None:
         """`framed` reads a Schema Registry's framing. `features` replaces all decoding."""
         self._encoding, self._framed, self._features = encoding, framed, features
-        self.custom = features is not None
+        self._columns = columns
 
-    def rows(self, record: Record) -> list[Row]:
-        """No rows for a tombstone. Raises `RecordError`, or `UnavailableError`."""
-        if record.value is None:
-            return []
-        if self._features is None:
-            return rows_in(self.parse(record.value))
-        _check_length(record.value)
-        try:
-            made = self._features(record)
-            return [] if made is None else to_rows(made)
-        except RecordError:
-            raise
-        except Exception as error:  # the user's code may raise anything
-            raise RecordError("features", f"the features function raised {error!r:.200}") from error
+    def decode(self, record: Record) -> Any:
+        """As Python's lists and dictionaries, or as `Rows` or `Samples`. A tombstone has no rows.
 
-    def parse(self, value: bytes) -> Any:
-        """A record's value as Python's lists and dictionaries, for `rows_in` or a `Packer`."""
-        _check_length(value)
+        Raises `RecordError`, or `UnavailableError`.
+        """
+        if (value := record.value) is None:
+            return Rows()
+        if len(value) > MOST_BYTES:
+            raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
+        if self._features:
+            return _made_by(self._features, record)
         if self._encoding == "float32":
             if not value or len(value) % 4:
                 raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
             return struct.unpack_from(f"<{min(len(value) // 4, MOST_FEATURES + 1)}f", value)
-        if value[:1] == b"\0" and len(value) > 5:
+        return parse_json(value) if value[:1] in b"{[" else self._other(value)
+
+    def _other(self, value: bytes) -> Any:
+        if value[0] == 0 and len(value) > 5:
             if not self._framed:
-                raise RecordError("syntax", "not JSON; if it is Avro, set --schema-registry")
+                raise RecordError("syntax", "not JSON; for Avro or Protobuf, set --schema-registry")
             return self._framed(value)
-        return parse_json(value)
+        if self._columns:
+            return Rows(csv_lines.rows(value, self._columns))
+        if influx.is_line_protocol(value):
+            return influx.samples(value)
+        try:
+            return parse_json(value)
+        except RecordError as error:
+            if otlp.may_be_protobuf(value):
+                return otlp.protobuf_samples(value)
+            if error.cause == "syntax" and csv_lines.may_be_csv(value):
+                raise RecordError("syntax", "not JSON; if it is CSV, set --columns") from None
+            raise
 
 
-def json_rows(text: bytes) -> list[Row]:
-    return rows_in(parse_json(text))
+def record_key(record: Record) -> str | None:
+    return None if record.key is None else record.key[:4096].decode(errors="backslashreplace")
+
+
+def is_sent_row(record: Record) -> bool:
+    return any(name == ROW_HEADER for name, _ in record.headers or ())
 
 
 def rows_in(parsed: Any) -> list[Row]:
@@ -94,32 +101,15 @@ def rows_in(parsed: Any) -> list[Row]:
     return to_rows(parsed)
 
 
-def _check_length(value: bytes) -> None:
-    if len(value) > MOST_BYTES:
-        raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
-
-
-def _check_size(text: bytes) -> None:
-    """Counted before parsing, which takes fifty times the memory of the text."""
-    if len(text) > MOST_CONTAINERS:
-        if text.count(b"[") + text.count(b"{") > MOST_CONTAINERS:
-            raise RecordError("limit", f"more than {MOST_CONTAINERS:,} arrays and objects")
-        if text.count(b",") > MOST_VALUES:
-            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-
-
 def _plain_object(row: dict[str, float]) -> bool:
     return max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
 
 
-def parse_json(text: bytes) -> Any:
-    _check_size(text)
+def _made_by(features: Callable[[Record], Any], record: Record) -> Rows:
     try:
-        try:
-            return _JSON.decode(text)
-        except ValueError:  # the standard library also reads the NaN and Infinity that it writes
-            return json.loads(text)
-    except RecursionError:
-        raise RecordError("limit", "nested too deep") from None
-    except ValueError as error:
-        raise RecordError("syntax", f"not JSON: {error!s:.200}") from None
+        made = features(record)
+        return Rows([] if made is None else to_rows(made))
+    except RecordError:
+        raise
+    except Exception as error:  # the user's code may raise anything
+        raise RecordError("features", f"the features function raised {error!r:.200}") from error

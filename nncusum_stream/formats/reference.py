@@ -5,14 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nncusum_stream.detection.fields.inference import infer_layout
+from nncusum_stream.detection.fields.labels import TIME
+from nncusum_stream.detection.fields.layout import Layout, matches
+from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.detection.fields.sources import SEVERAL, find_source
 from nncusum_stream.detection.fitting import fit_model
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.recipe import Ignored, Recipe
 from nncusum_stream.detection.reference import Raw
 from nncusum_stream.detection.scorers.interface import Progress
-from nncusum_stream.formats.layout import Layout, infer_layout, matches
-from nncusum_stream.formats.rows import Row
+from nncusum_stream.detection.self_check import Remedies, self_checked
+from nncusum_stream.formats.selection import spellings
 
+Stretches = Sequence[Sequence[Row]]
+
+_REMEDIES = Remedies("name the field that tells them apart with --key-field", "--ignore {}")
+_RECORD_KEY = "(record key)"
+_ROWS_FOR_SOURCES = 2000
+_FIELDS_OF_PRODUCERS = "fields.", "labels.__name__", "resourceMetrics.", "metrics.0.fields."
 _SHORTEST_STEP = 100  # ms. By judgement: records closer than this are a file that was being sent
 
 
@@ -22,26 +33,44 @@ class Calibrator:
 
     recipe: Recipe
     chosen: Sequence[str] = ()
-    left_out: Sequence[str] = ()  # the key field
+    left_out: Sequence[str] = ()  # the fields of the key and of the filter
 
-    def layout(self, rows: Sequence[Row]) -> tuple[Layout, list[str]]:
+    def layout(
+        self, stretches: Stretches, literal: bool = False, record_keys: Sequence[str | None] = ()
+    ) -> tuple[Layout, list[str]]:
+        """`record_keys` are those of the first stretch's rows, where streams are not by key."""
         whole = [pattern for pattern, direction in self._ignored() if not direction]
-        keys = [f for f in self.left_out if any(isinstance(row, dict) and f in row for row in rows)]
-        return infer_layout(rows, self.chosen, [*whole, *keys])
+        present = {
+            name for rows in stretches for row in rows if isinstance(row, dict) for name in row
+        }
+        used = [name for field in self.left_out for name in spellings(field) if name in present]
+        layout, notes = infer_layout(stretches, self.chosen, [*whole, *used])
+        if literal and any(name.startswith(_FIELDS_OF_PRODUCERS) for name in layout.columns):
+            notes.append(
+                "this pipeline was set up to read metrics as plain JSON, which mixes them up:"
+                " run `reset --reference` and `reset --all`, and send the reference again"
+            )
+        notes += _on_sources(layout, stretches[0], record_keys)
+        return replace(layout, literal=literal), notes
 
     def profile(
         self,
         layout: Layout,
-        stretches: Sequence[Sequence[Row]],
+        stretches: Stretches,
         notes: Sequence[str] = (),
         progress: Progress | None = None,
         timestamps: Sequence[Sequence[int | None]] = (),
+        is_one_source: bool = True,
     ) -> Profile:
-        """`notes` come first among its warnings. `timestamps` are those of the rows' records."""
+        """`notes` come first among its warnings. `timestamps` are those of the rows' records.
+
+        One that keys share is not `is_one_source`, and so is not checked as one.
+        """
         if not _are_paced(timestamps):
             timestamps = [()] * len(stretches)
         tables = list(map(layout.table, stretches, timestamps))
-        if left_out := sum(map(len, stretches)) - sum(len(table.values) for table in tables):
+        count = sum(layout.has_feature(row) for rows in stretches for row in rows)
+        if left_out := count - sum(len(table.values) for table in tables):
             notes = [*notes, f"{left_out} reference rows did not fit the others and were left out"]
         directions = [
             f"{name}:{direction}"
@@ -52,10 +81,29 @@ class Calibrator:
         kinds = self.recipe.kinds.items()
         told = {name: kind for pattern, kind in kinds for name in _features(layout, pattern)}
         recipe = replace(self.recipe, ignore=directions, kinds=told)
-        return Profile(fit_model(Raw.of(tables, layout.names), recipe, progress, notes))
+        model = fit_model(Raw.of(tables, layout.names), recipe, progress, notes)
+        return Profile(self_checked(model, tables, _REMEDIES) if is_one_source else model)
 
     def _ignored(self) -> list[Ignored]:
         return [Ignored.parse(entry) for entry in self.recipe.ignore]
+
+
+def _on_sources(
+    layout: Layout, stretch: Sequence[Row], record_keys: Sequence[str | None]
+) -> list[str]:
+    rows = [
+        row if isinstance(row, dict) else dict(zip(layout.columns, row, strict=False))
+        for row in stretch[:_ROWS_FOR_SOURCES]
+    ]
+    columns = {name: [row.get(name) for row in rows] for name in layout.columns}
+    if TIME in columns:  # readings of several sources have a feature for each
+        return []
+    if any(record_keys):
+        columns = {_RECORD_KEY: list(record_keys[:_ROWS_FOR_SOURCES]), **columns}
+    source = find_source(columns, layout)
+    if source == _RECORD_KEY:
+        return [f"{SEVERAL}, told apart by their records' keys: use --stream-by key"]
+    return [f"{SEVERAL}, told apart by {source}: use --key-field {source}"] if source else []
 
 
 def _features(layout: Layout, pattern: str) -> list[str]:

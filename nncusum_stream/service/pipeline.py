@@ -12,7 +12,7 @@ from faust.types import TP
 
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
 from nncusum_stream.formats.records import Decoder, Record
-from nncusum_stream.formats.registry import Registry
+from nncusum_stream.formats.registry.client import Registry
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.connections import connect_redis, redis_errors
 from nncusum_stream.service.clients.feed import Feed, Fetch
@@ -26,7 +26,7 @@ from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.owner import Owner
 from nncusum_stream.service.partitions.references import ReferencePartition
 from nncusum_stream.service.profiles.calibrations import Calibrations
-from nncusum_stream.service.profiles.recipes import calibrator_for
+from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
 from nncusum_stream.service.profiles.versions import Versions
 from nncusum_stream.service.settings import Settings, build
 from nncusum_stream.store.pool import Pool
@@ -74,8 +74,11 @@ class Pipeline:
         self._serves = serves or settings.web_port is not None
         self._site: Site | None = None
         self.saved_at_stop = False
-        self._calibrator = calibrator_for(settings, settings.key_field)
-        self._decoder = Decoder(settings.record_format, _registry(settings), features)
+        self._shaping = shaping_for(settings, settings.key_field, settings.keyed)
+        self._calibrator = calibrator_for(settings, self._shaping)
+        self._decoder = Decoder(
+            settings.record_format, _registry(settings), features, settings.columns
+        )
         self._publisher = Publisher(app, settings.topics, self.health, on_event)
         self._owners: dict[str, Owner[Any]] = {}
         self._loops: list[asyncio.Task[None]] = []
@@ -115,6 +118,7 @@ class Pipeline:
             settings,
             self._app.conf.id,
             self._decoder,
+            self._shaping,
             self._calibrator,
             self.health,
             cluster,

@@ -21,6 +21,7 @@ from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.detection.preprocessing.kinds.overrule import Told
 from nncusum_stream.detection.rate import parse_arl
+from nncusum_stream.formats.conditions import Condition
 
 
 def _kafka_name(name: str) -> str:
@@ -30,7 +31,11 @@ def _kafka_name(name: str) -> str:
 
 
 def _list(value: Any) -> Any:
-    return [p.strip() for p in value.split(",") if p.strip()] if isinstance(value, str) else value
+    """A comma within the braces of a series' name, or after a backslash, parts nothing."""
+    if not isinstance(value, str):
+        return value
+    parts = re.findall(r"(?:\{[^{}]*\}|\\,|[^,])+", value)
+    return [p.strip() if "{" in p else p.strip().replace("\\,", ",") for p in parts if p.strip()]
 
 
 def _pairs(value: Any) -> Any:
@@ -61,6 +66,9 @@ def _setting(default: Any, description: str, **limits: Any) -> Any:
 
 Name = Annotated[str, AfterValidator(_kafka_name)]
 Names = Annotated[list[str], NoDecode, BeforeValidator(_list)]
+Repeated = Annotated[list[str], NoDecode, BeforeValidator(lambda value: _list(value or []))]
+REPEATABLE = "key_field", "where"
+"""Flags that may be given several times, which is the same as a list with commas."""
 
 
 class Group(BaseSettings):
@@ -224,11 +232,46 @@ class Streams(Group):
     """Streams"""
 
     stream_by: Literal["partition", "key"] = _setting("partition", "What has a detector of its own")
-    key_field: str | None = _setting(None, "Take the key from this field. Implies --stream-by key")
+    key_field: Repeated = _setting(
+        [], "Take the key from this field. Repeat for several. Implies --stream-by key"
+    )
 
     @property
     def keyed(self) -> bool:
-        return self.stream_by == "key" or self.key_field is not None
+        return self.stream_by == "key" or bool(self.key_field)
+
+
+class Records(Group):
+    """Records"""
+
+    name_field: str | None = _setting(None, "Each record is one reading, named in this field")
+    value_field: str | None = _setting(None, "The field of that reading's value. Default: value")
+    columns: Names = _setting([], "Records are lines of CSV, with these columns")
+    where: Repeated = _setting(
+        [], "Read only records with field=value, or field!=value. Repeat for several"
+    )
+
+    @field_validator("where")
+    @classmethod
+    def _conditions(cls, conditions: list[str]) -> list[str]:
+        for condition in conditions:
+            Condition.parse(condition)
+        return conditions
+
+    @field_validator("columns")
+    @classmethod
+    def _distinct_columns(cls, columns: list[str]) -> list[str]:
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"two columns are named {max(columns, key=columns.count)!r}")
+        return columns
+
+    @model_validator(mode="after")
+    def _name_and_value(self) -> Self:
+        if self.value_field and not self.name_field:
+            raise ValueError("--value-field needs --name-field")
+        if self.name_field and self.name_field == (self.value_field or "value"):
+            raise ValueError("--name-field and --value-field must differ")
+        return self
 
 
 class Service(Group):
@@ -273,7 +316,7 @@ class Client(Connection, Security):
     """What any command needs to reach a pipeline."""
 
 
-class Settings(Client, Detection, Streams, Service):
+class Settings(Client, Detection, Streams, Records, Service):
     """All of a pipeline's settings."""
 
 

@@ -1,7 +1,7 @@
 """A partition's checkpoint: its offset and its detectors, saved together behind a fence."""
 
 import uuid
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -23,11 +23,32 @@ end
 return 1
 """
 _CHECKPOINT, _DETECTORS, _SUMMARIES = 1, 2, 3
+_MOST_UNKNOWN_FIELDS = 20
 LEARNING_FIRST = ", learning first"  # ends `Head.streams_by` under --learn-first
 
 
 class FencedError(Exception):
     """The stored checkpoint is no longer the one this worker wrote last."""
+
+
+class Unused(msgspec.Struct):
+    """What was read, and is neither an observation nor a dead letter."""
+
+    passed_over: int = 0  # by --where
+    late_readings: int = 0
+    unknown_fields: dict[str, int] = {}  # the first few that the reference lacks, and how often
+
+    def add(self, other: "Unused") -> None:
+        self.passed_over += other.passed_over
+        self.late_readings += other.late_readings
+        for name, count in other.unknown_fields.items():
+            self.count_unknown([name], count)
+
+    def count_unknown(self, fields: Iterable[str], times: int = 1) -> None:
+        for name in fields:
+            if name in self.unknown_fields or len(self.unknown_fields) < _MOST_UNKNOWN_FIELDS:
+                name = name.encode(errors="backslashreplace").decode()
+                self.unknown_fields[name] = self.unknown_fields.get(name, 0) + times
 
 
 class Head(msgspec.Struct):
@@ -43,6 +64,8 @@ class Head(msgspec.Struct):
     alarms: list[dict[str, Any]] = []  # the last few
     dead_letters: dict[str, int] = {}  # by cause
     notices: list[str] = []
+    unused: Unused = msgspec.field(default_factory=Unused)
+    literal: bool = True  # as `Layout.literal`, for streams that learn first
 
 
 class Summary(msgspec.Struct):
@@ -97,6 +120,11 @@ class Checkpoints:
             except DamagedError:
                 summaries[key.decode(errors="replace")] = Summary()
         return summaries
+
+    def among(self, keys: Sequence[str]) -> list[str]:
+        """Those of the keys that have a stream here."""
+        found: Any = self._redis.hmget(self._keys[2], keys)
+        return [key for key, summary in zip(keys, found, strict=True) if summary]
 
     def detector(self, key: str) -> tuple[bytes | None, bytes | None]:
         """A stream's state, and the profile that it learned for itself."""

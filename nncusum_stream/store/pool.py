@@ -1,8 +1,10 @@
 """The reference pool: the newest normal rows, in order, each counted once."""
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgspec
@@ -11,20 +13,29 @@ from redis import Redis
 from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, check_format
 from nncusum_stream.store.values import dump, load
 
-# KEYS: about, keys, the shared list, then one list per key.
-# ARGV: position's field, its expected and new values, size, most keys, format, shape; then for
-# each list its key and row count, followed by the rows.
+# KEYS: about, keys, the partition's open rows, the shared list, then one list per key.
+# ARGV: position's field, its expected and new values, size, most keys, format, shape, whether
+# producers are recognised; the number of counts, then each one's field and amount; the number of
+# open rows, then each one's key and state; then for each list its key, row count and rows.
 _APPEND = """
 if (redis.call('HGET', KEYS[1], ARGV[1]) or '') ~= ARGV[2] then return 0 end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[3], 'format', ARGV[6])
-local at = 8
-for list = 3, #KEYS do
+if ARGV[8] == '1' then redis.call('HSET', KEYS[1], 'recognises', 1) end
+local at = 9
+for _, write in ipairs({{'HINCRBY', KEYS[1]}, {'HSET', KEYS[3]}}) do
+  local count = tonumber(ARGV[at])
+  for pair = 1, count do
+    redis.call(write[1], write[2], ARGV[at + 2 * pair - 1], ARGV[at + 2 * pair])
+  end
+  at = at + 1 + 2 * count
+end
+for list = 4, #KEYS do
   local key, count = ARGV[at], tonumber(ARGV[at + 1])
-  if count > 0 and (list == 3 or redis.call('SISMEMBER', KEYS[2], key) == 1
+  if count > 0 and (list == 4 or redis.call('SISMEMBER', KEYS[2], key) == 1
       or redis.call('SCARD', KEYS[2]) < tonumber(ARGV[5])) then
     for row = at + 2, at + 1 + count do redis.call('RPUSH', KEYS[list], ARGV[row]) end
     redis.call('LTRIM', KEYS[list], -tonumber(ARGV[4]), -1)
-    if list > 3 then redis.call('SADD', KEYS[2], key) else
+    if list > 4 then redis.call('SADD', KEYS[2], key) else
       redis.call('HINCRBY', KEYS[1], 'added', count)
       redis.call('HSET', KEYS[1], 'added_at', redis.call('TIME')[1])
       if ARGV[7] ~= 'null' then redis.call('HSETNX', KEYS[1], 'shape', ARGV[7]) end
@@ -34,12 +45,15 @@ for list = 3, #KEYS do
 end
 return 1
 """
+_UNUSED = "unused:"
+LATE, PASSED_OVER = "late", "passed over"  # causes, beside those of dead letters
 
 
 class Entry(msgspec.Struct, array_like=True):
     stretch: str  # rows of one stretch are consecutive in time
     row: Any
     timestamp: int | None = None  # its record's. Format 1 kept none
+    record_key: str | None = None  # where streams are not by key
 
 
 class Position(NamedTuple):
@@ -59,6 +73,18 @@ class Facts:
     quiet: float  # seconds since the last was added
     now: float  # by the store's clock, which all workers share
     shape: int | list[str] | None  # the width of its arrays, or the fields of its objects
+    literal: bool  # as `Layout.literal`
+
+
+@dataclass
+class Addition:
+    """What some records of one partition bring."""
+
+    entries: list[tuple[str | None, Entry]] = field(default_factory=list)  # each with its key
+    open_rows: dict[str, bytes] = field(default_factory=dict)  # by key, where they changed
+    unused: Counter[str] = field(default_factory=Counter)  # by cause
+    shape: int | list[str] | None = None
+    literal: bool = False
 
 
 class Pool:
@@ -71,17 +97,17 @@ class Pool:
 
     def facts(self) -> Facts:
         with self._redis.pipeline() as ask:
-            ask.hmget(self.about, ["format", "added", "added_at", "shape"])
+            ask.hmget(self.about, ["format", "added", "added_at", "shape", "recognises"])
             ask.llen(self._rows)
             ask.time()
-            (version, added, added_at, shape), rows, (seconds, micros) = ask.execute()
+            (version, added, added_at, shape, recognises), rows, (seconds, micros) = ask.execute()
         with self.readable():
             version, added, added_at = int(version or FORMAT), int(added or 0), int(added_at or 0)
             shape = shape and msgspec.json.decode(shape, type=int | list[str])
         check_format(version, "reference pool")
         now = seconds + micros / 1e6
         # `added_at` is rounded down, so count from the end of that second.
-        return Facts(rows, added, now - added_at - 1, now, shape)
+        return Facts(rows, added, now - added_at - 1, now, shape, bool(rows and not recognises))
 
     def position(self, partition: int) -> Position | None:
         text: Any = self._redis.hget(self.about, f"position:{partition}")
@@ -95,26 +121,43 @@ class Pool:
         self,
         partition: int,
         move: tuple[Position | None, Position],
-        entries: Iterable[tuple[str | None, Entry]],
-        shape: int | list[str] | None,
+        addition: Addition,
         size: int,
         most_keys: int,
     ) -> bool:
-        """Add rows, each with its key if it has one, and move the position, all at once.
+        """Add to the pool and move the position, all at once.
 
         False, with nothing done, if the position is not the one expected.
         """
         lists: dict[str | None, list[bytes]] = {None: []}
-        for key, entry in entries:
+        for key, entry in addition.entries:
             lists[None].append(data := dump(entry))
             if key is not None:
                 lists.setdefault(key, []).append(data)
         expected, new = (position.text() if position else "" for position in move)
         arguments: list[Any] = [f"position:{partition}", expected, new, size, most_keys, FORMAT]
-        arguments.append(msgspec.json.encode(shape))
+        arguments += [msgspec.json.encode(addition.shape), int(not addition.literal)]
+        counts = {f"{_UNUSED}{cause}": count for cause, count in addition.unused.items() if count}
+        for pairs in counts, addition.open_rows:
+            arguments += [len(pairs), *chain.from_iterable(pairs.items())]
         for key, rows in lists.items():
             arguments += [key or "", len(rows), *rows]
-        return bool(self._append([self.about, self._keys, *map(self._list, lists)], arguments))
+        keys = [self.about, self._keys, self._open(partition), *map(self._list, lists)]
+        return bool(self._append(keys, arguments))
+
+    def open_rows(self, partition: int, key: str) -> bytes | None:
+        data: Any = self._redis.hget(self._open(partition), key)
+        return None if data is None else bytes(data)
+
+    def count_open(self, partition: int) -> int:
+        """How many keys have had readings."""
+        count: Any = self._redis.hlen(self._open(partition))
+        return int(count)
+
+    def unused(self) -> dict[str, int]:
+        """How many records or readings of the reference topic are not in the pool, by cause."""
+        with self.readable():
+            return {cause: int(count) for cause, count in self._fields(_UNUSED).items()}
 
     def keys(self) -> list[str]:
         members: Any = self._redis.smembers(self._keys)
@@ -136,10 +179,12 @@ class Pool:
     def clear(self) -> None:
         """Forget the rows and the current profile, but not how far the topic has been read."""
         lists = [self._list(key) for key in self.keys()]
+        open_rows = [self._open(partition) for partition in self._fields("position:")]
+        unused = [f"{_UNUSED}{cause}" for cause in self._fields(_UNUSED)]
         with self._redis.pipeline() as change:
-            change.delete(self._rows, self._keys, *lists)
+            change.delete(self._rows, self._keys, *lists, *open_rows)
             change.hincrby(self.about, "cleared", 1)
-            change.hdel(self.about, "shape", "latest", "problem")
+            change.hdel(self.about, "shape", "latest", "problem", *unused)
             change.execute()
 
     @contextmanager
@@ -151,6 +196,14 @@ class Pool:
             raise DamagedError(
                 f"the reference pool is damaged: delete the keys {self.prefix}:* to have it rebuilt"
             ) from None
+
+    def _fields(self, prefix: str) -> dict[str, bytes]:
+        """Those of `about` that begin so, by the rest of their names."""
+        found = self._redis.hscan_iter(self.about, f"{prefix}*")
+        return {name.decode(errors="replace").removeprefix(prefix): value for name, value in found}
+
+    def _open(self, partition: int | str) -> str:
+        return f"{self.prefix}:open:{partition}"
 
     def _list(self, key: str | None) -> str:
         return self._rows if key is None else f"{self._rows}:{key}"

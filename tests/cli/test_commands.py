@@ -201,3 +201,23 @@ raise SystemExit(main.main(["local"]))
 
 def test_an_interrupt_that_a_library_swallows_still_ends_the_command():
     assert subprocess.run([COMMAND[0], "-c", SWALLOWING], timeout=120).returncode == 130
+
+
+def test_detect_runs_a_detector_for_each_key_and_says_when_it_should(tmp_path):
+    def write(name, first, second):
+        frames = [
+            pd.DataFrame(rows).assign(device=d) for d, rows in (("p", first), ("q", second + 8))
+        ]
+        pd.concat(frames).sort_index(kind="stable").to_csv(tmp_path / name, index=False)
+        return tmp_path / name
+
+    normal = write("normal.csv", normal_rows(400), normal_rows(400, 2))
+    live = write("live.csv", normal_rows(250, 3), eventful_rows(250))
+    assert "use --key-field device" in run("detect", "--reference", normal, live).stderr
+    keyed, saved = ("detect", live, "--key-field", "device", "--json"), tmp_path / "saved"
+    [event] = events(run(*keyed, "--reference", normal, "--save-profile", saved))
+    assert (event["key"], event["features"][0]["name"]) == ("q", "1") and 200 <= event[
+        "index"
+    ] < 225
+    assert events(run(*keyed, "--profile", saved)) == [event]
+    assert [event["key"] for event in events(run(*keyed, "--learn-first", 150))] == ["q"]

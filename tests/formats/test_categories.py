@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from nncusum_stream.formats.layout import Layout, infer_layout
+from nncusum_stream.detection.fields.inference import infer_layout
+from nncusum_stream.detection.fields.layout import Layout
 
 
 def visits(rng, count, field="page"):
@@ -12,7 +13,7 @@ def visits(rng, count, field="page"):
 
 
 def test_common_values_are_features_and_any_other_falls_in_one_group(rng):
-    layout, [note] = infer_layout(visits(rng, 3000))
+    layout, [note] = infer_layout([visits(rng, 3000)])
     assert note.endswith("watched in groups: page") and "page=/item/1" in layout.names
     assert len(layout.names) < 30 and Layout.load(layout.stored()) == layout
     for page in "/item/399", "never seen", "\ud800":
@@ -23,7 +24,7 @@ def test_common_values_are_features_and_any_other_falls_in_one_group(rng):
 
 def test_text_that_names_a_source_or_never_repeats_is_left_out(rng):
     rows = [row | {"note": f"n{i}x"} for i, row in enumerate(visits(rng, 1000, "host"))]
-    layout, [note] = infer_layout(rows)
+    layout, [note] = infer_layout([rows])
     assert layout.names == ["ms"] and note.endswith("left out: host, note")
 
 
@@ -34,7 +35,7 @@ def test_text_that_names_a_source_or_never_repeats_is_left_out(rng):
 )
 def test_a_time_field_outranks_the_records_timestamp(write, rng):
     rows = [{"time": write(1_767_571_200 + 60 * i), "x": rng.normal()} for i in range(50)]
-    layout, _ = infer_layout(rows)
+    layout, _ = infer_layout([rows])
     assert layout.seconds_of(rows[2], 5000) == 1_767_571_320
     assert np.isnan(layout.seconds_of({"time": "soon", "x": 1.0}, 5000))
-    assert infer_layout([{"x": row["x"]} for row in rows])[0].seconds_of(rows[2], 5000) == 5
+    assert infer_layout([[{"x": row["x"]} for row in rows]])[0].seconds_of(rows[2], 5000) == 5

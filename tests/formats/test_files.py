@@ -24,7 +24,7 @@ def read(tmp_path_factory):
 
     def read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return [row for _, row in RowFile(str(path), **options)]
+        return [row for _, row, _ in RowFile(str(path), **options)]
 
     return read
 

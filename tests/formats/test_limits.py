@@ -10,23 +10,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.formats.avro import Expansion
-from nncusum_stream.formats.rows import MOST_BYTES
+from nncusum_stream.detection.fields.rows import MOST_BYTES
+from nncusum_stream.formats.registry.avro import Expansion
 
 CAPPED = """
 import json, resource, sys, types
 import fastavro, psutil
 from confluent_kafka.schema_registry import Schema
 from nncusum_stream.formats.records import Decoder
-from nncusum_stream.formats.registry import Registry
-from nncusum_stream.formats.rows import RecordError
+from nncusum_stream.formats.registry.client import Registry
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.formats.shaping import Shaping
 
 registry = Registry("http://127.0.0.1:1", None)
 registry._client = types.SimpleNamespace(get_schema=lambda _: Schema(sys.argv[1], "AVRO"))
 record = types.SimpleNamespace(value=sys.stdin.buffer.read())
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 500_000_000,) * 2)
 try:
-    print(len(Decoder(framed=registry).rows(record)), "rows")
+    print(len(Shaping().shape(Decoder(framed=registry).decode(record)).rows), "rows")
 except RecordError as error:
     print(error.cause, error)
 """

@@ -1,17 +1,17 @@
 """The quick way to a row gives what the general way gives, or leaves the record to it."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, reject
 from hypothesis import strategies as st
 
-from nncusum_stream.formats.layout import Layout
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.formats.packing import Packer
 from nncusum_stream.formats.records import Decoder
-from nncusum_stream.formats.rows import RecordError
+from tests.formats.helpers import record, rows
 
 LAYOUTS = [
     Layout(["id", "a", "b"], ["a", "b"], {}, None),
@@ -29,12 +29,12 @@ _ROWS = st.lists(_CELLS, max_size=3) | st.dictionaries(_NAMES, _CELLS)
 )
 def test_whatever_is_packed_is_the_decoders_one_row(value, encoding):
     try:
-        parsed = Decoder(encoding).parse(value)
+        parsed = Decoder(encoding).decode(record(value))
     except RecordError:
         reject()
     for layout in LAYOUTS:
-        if packed := Packer(layout)(parsed):
-            [row] = Decoder(encoding).rows(SimpleNamespace(value=value))
+        if packed := Packer(layout, list)(parsed):
+            [row] = rows(value, encoding=encoding)
             np.testing.assert_array_equal(np.frombuffer(packed), layout.vector(row), strict=True)
 
 
@@ -48,5 +48,5 @@ def test_whatever_is_packed_is_the_decoders_one_row(value, encoding):
     ],
 )
 def test_the_common_records_take_the_quick_way(encoding, value, expected):
-    packed = Packer(LAYOUTS[0])(Decoder(encoding).parse(value))
+    packed = Packer(LAYOUTS[0], list)(Decoder(encoding).decode(record(value)))
     np.testing.assert_array_equal(np.frombuffer(packed), expected)

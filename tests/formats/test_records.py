@@ -1,33 +1,21 @@
 """Records as rows, and rows as vectors."""
 
-import json
 import tracemalloc
 from contextlib import suppress
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.fields.inference import infer_layout
+from nncusum_stream.detection.fields.rows import MOST_BYTES
 from nncusum_stream.detection.storage.envelope import DamagedError, seal
-from nncusum_stream.formats.layout import infer_layout
 from nncusum_stream.formats.outgoing import dead_letter
-from nncusum_stream.formats.records import Decoder
-from nncusum_stream.formats.rows import MOST_BYTES, RecordError
 from nncusum_stream.store.checkpoints import Head
 from nncusum_stream.store.values import dump, load
-
-
-def record(value):
-    return SimpleNamespace(value=value, key=None, topic="t", partition=0, offset=0)
-
-
-def rows(value, **options):
-    return Decoder(**options).rows(
-        record(value if isinstance(value, bytes) else json.dumps(value).encode())
-    )
-
+from tests.formats.helpers import record, rows
 
 REFERENCE = [
     row
@@ -46,7 +34,7 @@ REFERENCE = [
         }
     )
 ]
-LAYOUT, NOTES = infer_layout(REFERENCE)
+LAYOUT, NOTES = infer_layout([REFERENCE])
 
 
 def test_ids_times_and_free_text_are_left_out_with_a_line_that_says_so():
@@ -69,13 +57,13 @@ def test_fields_may_be_in_any_order_extra_absent_null_or_unseen():
 
 
 def test_fields_are_chosen_and_ignored_by_name_parent_or_glob():
-    assert infer_layout(REFERENCE, ["cpu", "time"], ["*.1"])[0].names == ["time", "cpu.load.0"]
+    assert infer_layout([REFERENCE], ["cpu", "time"], ["*.1"])[0].names == ["time", "cpu.load.0"]
 
 
 def test_one_record_may_hold_several_rows_or_none():
     assert rows([[1, 2], [3, "4"]]) == [[1, 2], [3, 4]]
     assert rows([{"a": 1}, {"a": 2}]) == [{"a": 1}, {"a": 2}]
-    assert rows(b"x", features=lambda _: None) == Decoder().rows(record(None)) == []
+    assert rows(b"x", features=lambda _: None) == rows(None) == []
     np.testing.assert_equal(
         rows(b"[NaN, -Infinity, null, 1e999]"), [[np.nan, -np.inf, np.nan, np.inf]]
     )

@@ -38,7 +38,7 @@ def watched_save(self):
 
 
 def watched_add(self):
-    rows = self._entries
+    rows = self._addition.entries
     add(self)
     reach("after-pool" if rows else "")
 

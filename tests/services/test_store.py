@@ -5,7 +5,7 @@ from redis.crc import key_slot
 
 from nncusum_stream.detection.storage.envelope import DamagedError
 from nncusum_stream.store.checkpoints import FencedError, Head, Summary
-from nncusum_stream.store.pool import Entry, Position
+from nncusum_stream.store.pool import Addition, Entry, Position
 
 
 def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
@@ -27,7 +27,10 @@ def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
 def test_redelivered_reference_rows_count_once(rig):
     entries = [("a}{b", Entry("", [float(i)])) for i in range(3)]
     move = None, Position("log", 3)
-    assert [rig.pool.append(0, move, entries, 1, 100, 10) for _ in range(2)] == [True, False]
+    assert [rig.pool.append(0, move, Addition(entries, shape=1), 100, 10) for _ in range(2)] == [
+        True,
+        False,
+    ]
     assert rig.pool.stretches() == rig.pool.stretches("a}{b") == [[[0.0], [1.0], [2.0]]]
     assert len({key_slot(key) for key in rig.redis.scan_iter(f"{rig.name}:*")}) == 1
 

@@ -12,6 +12,7 @@ import pytest
 from nncusum_stream import Profile
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.service.clients.cluster import Cluster
+from tests.fixtures.record import enveloped
 from tests.services.rig import ROOT, as_json, eventful_rows, normal_rows, until
 
 
@@ -145,3 +146,14 @@ def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig
         until(lambda: rig.offset(0) == rig.ends[0])
     assert rig.checkpoints().head().version == 2 and rig.checkpoints().summaries()["own"].changed
     assert all(alarm["index"] < 347 for alarm in rig.alarms())
+
+
+def test_a_released_pipeline_of_envelopes_keeps_its_paths_in_a_new_version_too(rig):
+    fill_redis(rig, {key.removeprefix("envelopes"): v for key, v in stored("envelopes").items()})
+    rig.create_topics()
+    rig.produce([enveloped(row) for row in normal_rows(20).tolist()], "reference")
+    rig.worker("--min-reference", 400).wait_for("version 2 is ready")
+    rig.produce([enveloped(row) for row in eventful_rows(250).tolist()])
+    rig.settle()
+    assert [alarm["features"][0]["name"] for alarm in rig.alarms()] == ["payload.b"]
+    assert not rig.records("dead-letters")

@@ -79,7 +79,8 @@ class Memory:
             return 0
         inputs = inputs[len(inputs) // _EARLY_ONSET :]
         count, spread = view.independent_rows(len(inputs)), self.spread
-        off = np.abs(np.median(inputs, 0) - self.level)
+        # A median withstands a stray row, and a mean is the steadier of a few.
+        off = np.abs([np.median(inputs, 0) - self.level, inputs.mean(0) - self.level]).min(0)
         allowed = _LEEWAY * np.abs(self.level) + spread * (_SLACK + _STANDARD_ERRORS / count**0.5)
         widest = (1 + _LEEWAY) * spread * np.sqrt(chdtri(count, _SURELY_OTHER) / count)
         return evidence if (off < allowed).all() and (inputs.std(0) < widest).all() else 0

@@ -13,6 +13,8 @@ EARLIEST = 1e8
 _LATEST = 1e11
 """In seconds, the year 5138. A larger number is in milliseconds, or finer still."""
 
+_FEWEST_STEPS, _MOSTLY = 5, 0.8  # by judgement: an export may be of several sources, one by one
+
 
 def as_times(times: Any, count: int) -> Array:
     """One for each of `count` rows. NaN where a row has none."""
@@ -34,6 +36,12 @@ def as_times(times: Any, count: int) -> Array:
         place = found.index(None)
         raise ValueError(f"time {place}: {values.tolist()[place]!r:.40} is not a time")
     return np.array(found, float)
+
+
+def is_newest_first(seconds: Array) -> bool:
+    steps = np.diff(seconds[np.isfinite(seconds)])
+    back = int(np.sum(steps < 0))
+    return back >= _FEWEST_STEPS and back > _MOSTLY * int(np.count_nonzero(steps))
 
 
 def to_seconds(time: Any) -> float | None:

@@ -159,6 +159,6 @@ def _change(
 ) -> Event:
     model, state.episodes.alarmed = state.model, index
     features, severity = model.describer.describe(recent, cause)
-    onset, statistic = index + 1 - cause.length, ratio * model.threshold
+    onset, statistic = max(index + 1 - cause.length, 0), ratio * model.threshold
     added = scorer, severity, like.index if like else None
     return Event("change", index, onset, statistic, model.threshold, features, *added)

@@ -32,6 +32,7 @@ def profile(old: Tree, digest: str | None) -> Tree:
             **_checks(old["sentinels"]),
             "columns": np.arange(len(old["columns"]["source"])),
         },
+        "layout": None,
         "earlier_digest": digest,
     }
 

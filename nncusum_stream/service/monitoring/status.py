@@ -9,7 +9,8 @@ from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatE
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.connections import redis_errors
 from nncusum_stream.service.settings import Client
-from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Summary
+from nncusum_stream.service.unused import on_reference, on_unused
+from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Head, Summary, Unused
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 
@@ -25,8 +26,14 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
     status.update(partitions=[], streams=[], alarms=[], dead_letters={})
     with redis_errors(settings):
         status["reference"] = _reference(settings, redis)
+        unused = Unused()
         for number, end in sorted(ends.items()):
-            _add_partition(status, Checkpoints(redis, settings.name, number), number, end)
+            if head := _add_partition(
+                status, Checkpoints(redis, settings.name, number), number, end
+            ):
+                unused.add(head.unused)
+    status["unused"] = msgspec.structs.asdict(unused)
+    status["notes"] = on_unused(unused)
     status["streams"].sort(key=lambda s: (_ORDER.index(s["state"]), s["key"] or "", s["partition"]))
     status["alarms"].sort(
         key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
@@ -44,13 +51,17 @@ def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
         "state": "calibrating" if calibrating else "ready" if latest else "waiting for reference",
         "pool_rows": pool.facts().rows,
         "problem": profiles.problem(),
+        "unused": (unused := pool.unused()),
+        "notes": on_reference(unused),
         **{name: about.get(name) for name in ("version", "rows", "features", "dependent", "keys")},
         **{name: about.get("settings", {}).get(name) for name in ("method", "arl")},
         "warnings": about.get("warnings", []),
     }
 
 
-def _add_partition(status: dict[str, Any], store: Checkpoints, number: int, end: int) -> None:
+def _add_partition(
+    status: dict[str, Any], store: Checkpoints, number: int, end: int
+) -> Head | None:
     try:
         head, summaries, notices = store.head(), store.summaries(), []
     except (DamagedError, NewerFormatError) as error:
@@ -83,3 +94,4 @@ def _add_partition(status: dict[str, Any], store: Checkpoints, number: int, end:
         status["alarms"] += head.alarms
         for cause, count in head.dead_letters.items():
             status["dead_letters"][cause] = status["dead_letters"].get(cause, 0) + count
+    return head

@@ -1,20 +1,27 @@
 """Sorting one partition's records into a table of rows for each stream."""
 
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.fields.rows import MOST_VALUES, Row
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.formats.fit import check_readings, readable
 from nncusum_stream.formats.packing import Packer
-from nncusum_stream.formats.records import Record, rows_in
-from nncusum_stream.formats.rows import MOST_VALUES, RecordError, Row
+from nncusum_stream.formats.records import Record, is_sent_row, record_key
+from nncusum_stream.formats.shaping import Shaped, checked_key
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.stream import Stream
 from nncusum_stream.service.partitions.streams import Streams
 from nncusum_stream.service.profiles.versions import Version
+from nncusum_stream.store.checkpoints import Head
+
+_Checked = tuple[str, Row, Sequence[Any] | None, Stream]  # with no vector while it is learning
 
 
 @dataclass
@@ -33,11 +40,15 @@ class Queued:
 
 
 class Intake:
-    def __init__(self, context: Context, streams: Streams, version: Version | None) -> None:
-        self._context, self._streams, self._version = context, streams, version
-        self._keyed, self._packer = context.settings.keyed, None
-        if version and not (context.decoder.custom or context.settings.key_field):
-            self._packer = Packer(version.layout)
+    def __init__(
+        self, context: Context, streams: Streams, version: Version | None, head: Head
+    ) -> None:
+        self._decoder, self._streams, self._version = context.decoder, streams, version
+        self._head, self._keyed, self._packer = head, context.settings.keyed, None
+        literal = version.layout.literal if version else head.literal
+        self._shaping = replace(context.shaping, literal=literal)
+        if version and self._shaping.is_plain:
+            self._packer = Packer(version.layout, head.unused.count_unknown)
         self._queued: dict[Stream, Queued] = {}
         self._bytes = 0
 
@@ -49,57 +60,76 @@ class Intake:
         queued, self._queued, self._bytes = self._queued, {}, 0
         return queued
 
-    def add(self, record: Record, clock: int) -> None:
-        """Queue all of a record's rows, or raise `RecordError`."""
-        if self._packer and record.value is not None:
-            parsed = self._context.decoder.parse(record.value)
-            if packed := self._packer(parsed):
-                key = self._key(record, []) if self._keyed else ""
-                stream = self._streams.get(key, self._version, clock)
-                self._queue(stream, key, packed, record, 0, parsed)
-                return
-            rows = rows_in(parsed)
-        else:
-            rows = self._context.decoder.rows(record)
-        for place, (key, row, vector, stream) in enumerate(self._checked(record, rows, clock)):
-            if stream.layout is None:
-                stream.learn(row, record.timestamp)
+    def add(self, record: Record) -> None:
+        """Queue all the rows that a record holds or closes, or raise `RecordError`."""
+        parsed = self._decoder.decode(record)
+        if self._packer and (packed := self._packer(parsed)):
+            key = self._key(checked_key(record_key(record))) if self._keyed else ""
+            self._queue(self._stream(key), key, packed, record, 0, parsed)
+            return
+        shaped = self._shaping.shape(parsed, record_key(record), is_sent_row(record))
+        with self._leaving_no_stream_on_fault(shaped):
+            checked = self._checked_rows(shaped)
+            self._check_readings(shaped)
+        self._head.unused.passed_over += shaped.passed_over
+        for place, (key, row, vector, stream) in enumerate([*checked, *self._closed_rows(shaped)]):
+            if (layout := stream.layout) is None:
+                stream.learn(row, record.timestamp, self._shaping.literal)
+                continue
+            self._head.unused.count_unknown(layout.unknown_in(row))
+            if not layout.has_feature(row):
                 continue
             try:
-                vector = vector or stream.layout.vector(row)
+                vector = vector or layout.vector(readable(layout, row))
             except RecordError as error:  # the layout was learned from this very record
                 raise RecordError(
                     error.cause, f"{error}; its first {place} rows were read"
                 ) from None
             self._queue(stream, key, struct.pack(f"{len(vector)}d", *vector), record, place, row)
 
-    def _checked(
-        self, record: Record, rows: list[Row], clock: int
-    ) -> list[tuple[str, Row, Sequence[Any] | None, Stream]]:
-        """Each row with its key, vector and stream. A bad record leaves no new stream behind."""
-        version, known = self._version, self._streams.summaries
-        checked, values, new_keys = [], 0, []
+    @contextmanager
+    def _leaving_no_stream_on_fault(self, shaped: Shaped) -> Iterator[None]:
+        known, keys = self._streams.summaries, [*(key for key, _ in shaped.rows), *shaped.readings]
+        new_keys = {key or "" for key in keys if (key or "") not in known}
         try:
-            for row in rows:
-                key = self._key(record, row) if self._keyed else ""
-                vector = version.layout.vector(row) if version else None
-                if key not in known:
-                    new_keys.append(key)
-                stream = self._streams.get(key, version, clock)
-                if vector is None and stream.layout:
-                    vector = stream.layout.vector(row)
-                if (values := values + len(vector or row)) > MOST_VALUES:
-                    raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-                checked.append((key, row, vector, stream))
+            yield
         except RecordError:
             self._streams.drop(key for key in new_keys if key in known)
             raise
+
+    def _checked_rows(self, shaped: Shaped) -> list[_Checked]:
+        checked: list[_Checked] = []
+        values = 0
+        for given_key, row in shaped.rows:
+            stream = self._stream(key := self._key(given_key))
+            layout, vector = stream.layout, None
+            if layout and (layout.has_feature(row) or not layout.series):
+                vector = layout.vector(row)
+            if (values := values + len(vector or row)) > MOST_VALUES:
+                raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+            checked.append((key, row, vector, stream))
         return checked
 
-    def _key(self, record: Record, row: Row) -> str:
-        if not (key := self._context.key_of(record, row)):
-            raise RecordError("key", "there is no key, and streams are by key")
-        return key
+    def _check_readings(self, shaped: Shaped) -> None:
+        for key, readings in shaped.readings.items():
+            if layout := self._stream(self._key(key)).layout:
+                check_readings(layout, readings)
+
+    def _closed_rows(self, shaped: Shaped) -> Iterator[_Checked]:
+        for key, readings in shaped.readings.items():
+            stream = self._stream(key or "")
+            yield from ((key or "", row, None, stream) for row in stream.assembler.add(readings))
+            self._head.unused.late_readings += stream.assembler.take_late()
+
+    def _stream(self, key: str) -> Stream:
+        return self._streams.get(key, self._version, self._head.clock)
+
+    def _key(self, key: str | None) -> str:
+        if self._keyed and not key:
+            fields = " and ".join(self._shaping.key_fields)
+            lack = f"no value for {fields}" if fields else "no key"
+            raise RecordError("key", f"there is {lack}, and streams are by key")
+        return key or ""
 
     def _queue(
         self, stream: Stream, key: str, packed: bytes, record: Record, place: int, row: Row

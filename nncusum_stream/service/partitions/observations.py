@@ -4,11 +4,12 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 
+from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.storage.envelope import DamagedError
 from nncusum_stream.formats.outgoing import Outgoing, alarm, dead_letter
-from nncusum_stream.formats.records import Record
-from nncusum_stream.formats.rows import RecordError
-from nncusum_stream.service.context import Context, record_key
+from nncusum_stream.formats.records import Record, record_key
+from nncusum_stream.formats.sentences import printable
+from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.intake import Intake
 from nncusum_stream.service.partitions.position import after_retention, current_log
 from nncusum_stream.service.partitions.streams import Streams
@@ -18,6 +19,7 @@ from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Head
 log = logging.getLogger(__name__)
 
 _MOST_UNSAVED_RECORDS = 200_000
+_NAMED_KEYS = 5
 
 
 class ObservationPartition:
@@ -35,6 +37,7 @@ class ObservationPartition:
         self._published = self._store.claim()
         self.streams = Streams(context, self._store, self.notice, room)
         self._head = self._restored()
+        self._unknown_told, self._late_told = 0, self._head.unused.late_readings
         self._version: Version | None = None
         if self._head.version and not settings.learn_first:
             self._version = versions.find(self._head.version, self._head.digest)
@@ -81,13 +84,14 @@ class ObservationPartition:
                 announced = [record for record in records if record.offset < self._published]
                 records = announced or records[:1]
         outgoing: list[tuple[int, int, Outgoing]] = []
-        head, intake = self._head, Intake(self._context, self.streams, self._version)
+        head = self._head
+        intake = Intake(self._context, self.streams, self._version, head)
         tomorrow = 1000 * (time.time() + 86_400)
         for record in records:
             if head.clock < (record.timestamp or 0) < tomorrow:  # or it would stop for good
                 head.clock = record.timestamp
             try:
-                intake.add(record, head.clock)
+                intake.add(record)
             except RecordError as error:
                 outgoing.append((record.offset, 0, dead_letter(record, error)))
                 head.dead_letters[error.cause] = head.dead_letters.get(error.cause, 0) + 1
@@ -97,6 +101,7 @@ class ObservationPartition:
                 break
         outgoing = sorted(outgoing + self._update(intake), key=lambda item: item[:2])
         head.offset = record.offset + 1
+        self._warn_of_unused()
         if alarms := [record.alarm for _, _, record in outgoing if record.alarm]:
             self._head.alarms, self._alarmed = [*self._head.alarms, *alarms][-20:], True
         return [record for _, _, record in outgoing]
@@ -111,6 +116,7 @@ class ObservationPartition:
         with self._context.health.checkpoint.time():
             self.streams.save(self._head)
         self._notices.clear()
+        self._look_for_keys_elsewhere(self.streams.take_new_keys())
         self._saved_offset, self._saved_at = self._head.offset, time.monotonic()
         self._alarmed = False
 
@@ -130,10 +136,38 @@ class ObservationPartition:
         log.warning("Partition %d: %s", self._partition, text)
         self._notices.append(text)
 
+    def _warn_of_unused(self) -> None:
+        unused, health = self._head.unused, self._context.health
+        if len(unused.unknown_fields) > self._unknown_told:
+            names = printable(", ".join(list(unused.unknown_fields)[self._unknown_told :]))
+            log.warning(
+                "Partition %d: not in the reference, so not watched: %s", self._partition, names
+            )
+            self._unknown_told = len(unused.unknown_fields)
+        if unused.late_readings > self._late_told:
+            message = "Some readings come twice, or too late for their rows; `status` counts them"
+            health.now_and_then("late", logging.WARNING, message, seconds=3600)
+            self._late_told = unused.late_readings
+
+    def _look_for_keys_elsewhere(self, keys: list[str]) -> None:
+        """After saving them, so that of two partitions the later one surely sees the other."""
+        context = self._context
+        topic = context.cluster.topic(self._topic) if keys and context.settings.keyed else None
+        for other in topic.partitions if topic else ():
+            store = Checkpoints(context.redis, context.settings.name, other)
+            if other != self._partition and (twice := store.among(keys)):
+                more = f" and {len(twice) - _NAMED_KEYS:,} more" if len(twice) > _NAMED_KEYS else ""
+                self.notice(
+                    f"key {printable(', '.join(twice[:_NAMED_KEYS]))}{more} is in partition {other}"
+                    " too, and each has a detector that sees only a part:"
+                    " have the producer send a key to one partition"
+                )
+                return
+
     def _restored(self) -> Head:
         """The stored head, brought in line with Kafka and the settings."""
         context, settings, topic = self._context, self._context.settings, self._topic
-        streams_by = settings.key_field or settings.stream_by
+        streams_by = ",".join(settings.key_field) or settings.stream_by
         streams_by += LEARNING_FIRST * bool(settings.learn_first)
         current, absence = current_log(context, topic), "Redis has no checkpoint"
         committed = context.cluster.committed(context.group, topic, self._partition)
@@ -147,7 +181,7 @@ class ObservationPartition:
                 self.notice(f"{absence}, so all from offset {first} is read again")
             self.streams.drop(self.streams.summaries)
             self._published = 0
-            return Head(current, first, streams_by)
+            return Head(current, first, streams_by, literal=False)
         self._head = head
         if head.log != current:
             self.notice(f"{topic} is a new topic; the detectors go on from its first record")
@@ -163,6 +197,7 @@ class ObservationPartition:
             )
             self.streams.drop(self.streams.summaries)
             head.streams_by, head.version = streams_by, 0
+        head.literal = head.literal and bool(self.streams.summaries)
         return head
 
     def _wanted_version(self) -> Version | None:
@@ -177,6 +212,7 @@ class ObservationPartition:
         edition = wanted.edition
         if (edition.version, edition.digest) != (self._head.version, self._head.digest):
             self._head.version, self._head.digest = edition.version, edition.digest
+            self._head.unused.unknown_fields, self._unknown_told = {}, 0
             self.save()
             self.streams.unload(0)
             log.info(

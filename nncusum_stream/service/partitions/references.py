@@ -4,15 +4,22 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 
+from nncusum_stream.detection.fields.cells import LONGEST_NAME, RecordError, fold
+from nncusum_stream.detection.fields.labels import TIME, split
+from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.formats.assembly import Assembler
 from nncusum_stream.formats.outgoing import Outgoing, dead_letter
-from nncusum_stream.formats.records import Record
-from nncusum_stream.formats.rows import RecordError, Row, fold
+from nncusum_stream.formats.records import Record, is_sent_row, record_key
+from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import after_retention, current_log
 from nncusum_stream.store.checkpoints import FencedError
-from nncusum_stream.store.pool import Entry, Position
+from nncusum_stream.store.pool import LATE, PASSED_OVER, Addition, Entry, Position
+from nncusum_stream.store.values import dump, load
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +39,8 @@ class ReferencePartition:
         topic = context.settings.topics["reference"]
         self._stored = stored = context.pool.position(partition)
         self.log = current_log(context, topic)
-        self._entries: list[tuple[str | None, Entry]] = []
-        self._shape: int | list[str] | None = None
+        self._addition = Addition(literal=context.pool.facts().literal)
+        self._assemblers: dict[str, Assembler] = {}  # those that were used since the last save
         if stored and stored.log == self.log:
             self.offset = after_retention(context, topic, partition, stored.offset, self.notice)
             return
@@ -48,22 +55,23 @@ class ReferencePartition:
         return self._stored != (self.log, self.offset)
 
     def read(self, records: Sequence[Record]) -> list[Outgoing]:
-        context = self._context
+        context, addition = self._context, self._addition
+        facts = context.pool.facts()
+        shaping, addition.literal = replace(context.shaping, literal=facts.literal), facts.literal
         letters, decoded = {}, []
         for record in records:
             try:
-                decoded.append((record, context.decoder.rows(record)))
+                decoded.append((record, self._rows(record, shaping)))
             except RecordError as error:
                 letters[record.offset] = dead_letter(record, error)
-        rows = [row for _, rows in decoded for row in rows]
-        self._shape = context.pool.facts().shape or _usual_shape(
-            [*chain(*context.pool.stretches()), *rows]
-        )
-        for record, rows in decoded:
+        rows = [row for _, keyed in decoded for _, row in keyed]
+        addition.shape = facts.shape or _usual_shape([*chain(*context.pool.stretches()), *rows])
+        for record, keyed in decoded:
             try:
-                self._entries += [self._entry(record, row) for row in rows]
+                addition.entries += [(key, self._entry(record, key, row)) for key, row in keyed]
             except RecordError as error:
                 letters[record.offset] = dead_letter(record, error)
+        addition.unused.update(letter.cause for letter in letters.values())
         self.offset = records[-1].offset + 1
         return [letters[offset] for offset in sorted(letters)]
 
@@ -71,16 +79,17 @@ class ReferencePartition:
         """Its dead letters do not depend on any reference version, so there is nothing to say."""
 
     def save(self) -> None:
-        context, new = self._context, Position(self.log, self.offset)
-        width = len(self._shape) if isinstance(self._shape, list) else self._shape or 1
+        context, new, addition = self._context, Position(self.log, self.offset), self._addition
+        width = len(addition.shape) if isinstance(addition.shape, list) else addition.shape or 1
         size = min(context.settings.pool_size, _MOST_POOLED_VALUES // width)
+        for key, assembler in self._assemblers.items():
+            addition.unused[LATE] += assembler.take_late()
+            addition.open_rows[key] = dump(assembler)
         move = self._stored, new
-        if not context.pool.append(
-            self._partition, move, self._entries, self._shape, size, _MOST_OWN_REFERENCES
-        ):
+        if not context.pool.append(self._partition, move, addition, size, _MOST_OWN_REFERENCES):
             raise FencedError
-        context.health.reference_rows.inc(len(self._entries))
-        self._stored, self._entries = new, []
+        context.health.reference_rows.inc(len(addition.entries))
+        self._stored, self._addition, self._assemblers = new, Addition(literal=addition.literal), {}
 
     def idle(self) -> None:
         if self._context.pool.position(self._partition) != self._stored:
@@ -92,24 +101,50 @@ class ReferencePartition:
     def notice(self, text: str) -> None:
         log.warning("Reference partition %d: %s", self._partition, text)
 
-    def _entry(self, record: Record, row: Row) -> tuple[str | None, Entry]:
-        shape, settings = self._shape, self._context.settings
-        fields = shape if isinstance(shape, list) else None
-        if shape is None:
-            pass
-        elif isinstance(row, list):
-            if len(row) != (width := len(fields) if fields else shape):
-                raise RecordError("shape", f"{len(row)} values, the reference has {width}")
-        elif not any(name in row for name in fields or ["0"]) and not (
-            set(map(fold, row)) & set(map(fold, fields or ()))
-        ):
-            raise RecordError("shape", "none of the fields that the reference has")
-        key = self._context.key_of(record, row) if settings.keyed else None
+    def _rows(self, record: Record, shaping: Shaping) -> list[tuple[str | None, Row]]:
+        """With their keys. Readings give the rows that they close."""
+        parsed = self._context.decoder.decode(record)
+        shaped = shaping.shape(parsed, record_key(record), is_sent_row(record))
+        self._addition.unused[PASSED_OVER] += shaped.passed_over
+        assemblers = {key: self._assembler(key or "") for key in shaped.readings}
+        for key, readings in shaped.readings.items():
+            shaped.rows += [(key, row) for row in assemblers[key].add(readings)]
+        return shaped.rows
+
+    def _assembler(self, key: str) -> Assembler:
+        if key in self._assemblers:
+            return self._assemblers[key]
+        pool, most = self._context.pool, self._context.settings.max_keys
+        stored, assembler = pool.open_rows(self._partition, key), Assembler()
+        if stored is None and pool.count_open(self._partition) >= most:
+            raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
+        try:
+            assembler = load(Assembler, "open row", stored) if stored else assembler
+        except DamagedError as error:
+            self.notice(f"the open rows of key {key!r} start afresh: {error}")
+        return self._assemblers.setdefault(key, assembler)
+
+    def _entry(self, record: Record, key: str | None, row: Row) -> Entry:
+        _check_shape(row, self._addition.shape)
         stretch = b""
         with suppress(KeyError):
             stretch = (dict(record.headers)[STRETCH_HEADER] or b"")[:64]
         name = f"{record.partition} {stretch.decode(errors='replace')} {key or ''}"
-        return key, Entry(name, row, record.timestamp)
+        unused_key = None if self._context.settings.keyed else record_key(record)
+        return Entry(name, row, record.timestamp, unused_key and unused_key[:LONGEST_NAME])
+
+
+def _check_shape(row: Row, shape: int | list[str] | None) -> None:
+    if shape is None:
+        return
+    fields = shape if isinstance(shape, list) else ["0"]
+    if isinstance(row, list):
+        if len(row) != (width := len(shape) if isinstance(shape, list) else shape):
+            raise RecordError("shape", f"{len(row)} values, the reference has {width}")
+    elif not any(name in row for name in fields):
+        names = [split(series)[0] for series in row] if TIME in row else row
+        if set(map(fold, names)).isdisjoint(map(fold, fields)):
+            raise RecordError("shape", "none of the fields that the reference has")
 
 
 def _usual_shape(rows: list[Row]) -> int | list[str] | None:

@@ -10,12 +10,13 @@ import msgspec
 
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
+from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
-from nncusum_stream.formats.rows import Row
+from nncusum_stream.formats.assembly import Assembler
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.profiles.saved import dump_profile, load_profile
+from nncusum_stream.service.profiles.saved import Saved
 from nncusum_stream.service.profiles.versions import Version
 from nncusum_stream.store.checkpoints import Summary
 from nncusum_stream.store.values import dump, load
@@ -35,6 +36,7 @@ class _State(msgspec.Struct):
     offsets: list[int] = []
     learning: list[Any] = []
     timestamps: list[int | None] = []  # of the last of those rows. Format 1 kept none
+    assembler: Assembler | None = None  # if it has had readings
 
 
 class Stream:
@@ -60,7 +62,9 @@ class Stream:
         profile, digest = (version.profile(key), version.edition.digest) if version else (None, "")
         try:
             if not version and stored[1]:
-                self.layout, profile = load_profile(stored[1], context.calibrator.recipe.network)
+                self.layout, profile, _ = Saved.from_bytes(
+                    stored[1], context.calibrator.recipe.network
+                )
                 self._profile_size = len(stored[1])
             if profile and self._state.detector and self._state.digest == digest:
                 self._detector = profile.restore(self._state.detector)
@@ -81,9 +85,16 @@ class Stream:
         rows = self._state.learning
         learning = 100 * len(rows) * len(rows[0]) if rows else 0
         detector = self._detector_size + 4 * self._profile_size  # a profile expands its pool
-        return 10_000 + 80 * len(self._state.indices) + learning + detector
+        open_rows = 600 * len(self._state.assembler.series) if self._state.assembler else 0
+        return 10_000 + 80 * len(self._state.indices) + learning + detector + open_rows
 
-    def learn(self, row: Row, timestamp: int | None) -> None:
+    @property
+    def assembler(self) -> Assembler:
+        if self._state.assembler is None:
+            self._state.assembler = Assembler()
+        return self._state.assembler
+
+    def learn(self, row: Row, timestamp: int | None, literal: bool) -> None:
         """Take a row as reference. The last one blocks for a calibration."""
         calibrator, rows = self._context.calibrator, self._state.learning
         rows.append(row)
@@ -95,7 +106,7 @@ class Stream:
         self._state.learning, self._state.timestamps = [], []
         self._context.health.busy_since["observations"] = time.monotonic()  # slow, but not stalled
         try:
-            layout, notes = calibrator.layout(rows)
+            layout, notes = calibrator.layout([rows], literal)
             profile = calibrator.profile(layout, [rows], notes, timestamps=[timestamps])
         except ValueError as error:
             log.error(
@@ -105,7 +116,7 @@ class Stream:
         for warning in profile.warnings:
             self._context.health.now_and_then(warning, logging.WARNING, f"Reference: {warning}")
         self.layout, self.summary.learning = layout, False
-        self._unsaved_profile = dump_profile(layout, profile)
+        self._unsaved_profile = Saved(layout, profile, {}).to_bytes()
         self._profile_size = len(self._unsaved_profile)
         self._begin(profile)
 

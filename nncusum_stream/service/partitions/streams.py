@@ -4,8 +4,8 @@ import logging
 import time
 from collections.abc import Callable, Iterable
 
+from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.formats.rows import RecordError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.stream import Stream
 from nncusum_stream.service.profiles.versions import Version
@@ -29,6 +29,7 @@ class Streams:
         self._loaded: dict[str, Stream] = {}
         self._changed: set[str] = set()
         self._dropped: set[str] = set()
+        self._new: list[str] = []
         self._latest: Stream | None = None
         self._swept = -1
         self._expiry = 1000 * context.settings.key_expiry * context.settings.keyed
@@ -62,6 +63,7 @@ class Streams:
             if len(self.summaries) >= most:
                 raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
             self.summaries[key] = Summary()
+            self._new.append(key)
             self._loaded[key] = Stream(self._context, key, version, self.summaries[key])
         elif key not in self._loaded:
             self._loaded[key] = self._load(key, version)
@@ -69,6 +71,11 @@ class Streams:
         stream.summary.seen, stream.used = clock, time.monotonic()
         self._changed.add(key)
         return stream
+
+    def take_new_keys(self) -> list[str]:
+        """Those that have come since this was last asked."""
+        new, self._new = self._new, []
+        return [key for key in dict.fromkeys(new) if key in self.summaries]
 
     def drop(self, keys: Iterable[str]) -> None:
         for key in list(keys):

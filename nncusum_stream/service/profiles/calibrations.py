@@ -10,11 +10,12 @@ from contextlib import contextmanager, suppress
 from redis import RedisError
 from redis.lock import Lock
 
+from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, NewerFormatError
-from nncusum_stream.formats.layout import Layout
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.settings import Detection
+from nncusum_stream.service.unused import on_reference
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Entry, Facts
 from nncusum_stream.store.profiles import Edition
@@ -29,9 +30,8 @@ class _StoppedError(Exception):
 class Calibrations:
     def __init__(self, context: Context) -> None:
         self._context, settings = context, context.settings
-        self._settings = settings.model_dump(
-            include={*Detection.model_fields, "key_field", "stream_by"}
-        )
+        self._settings = settings.model_dump(include={*Detection.model_fields, "stream_by"})
+        self._settings["key_field"] = ",".join(settings.key_field) or None
         self._started = context.pool.facts().now
         self._failed: tuple[int, float] = (-1, 0.0)  # at which count of rows, and when
         self._began, self.stopping = 0.0, False
@@ -60,7 +60,8 @@ class Calibrations:
                     "waiting",
                     logging.INFO,
                     f"Waiting for reference data: {facts.rows} of {settings.min_reference} rows on"
-                    f" {settings.topics['reference']}. Observations wait in Kafka meanwhile",
+                    f" {settings.topics['reference']}. Observations wait in Kafka meanwhile"
+                    + "".join(f". {line}" for line in on_reference(context.pool.unused())),
                 )
             return None
         failed_on, failed_at = self._failed
@@ -121,11 +122,14 @@ class Calibrations:
     def _fit(self, number: int, facts: Facts) -> tuple[Edition, dict[str | None, bytes]]:
         context, calibrator = self._context, self._context.calibrator
         stretches = context.pool.entries()
-        layout, notes = calibrator.layout([entry.row for each in stretches for entry in each])
-        shared = self._profile(layout, stretches, notes)
+        rows = [[entry.row for entry in stretch] for stretch in stretches]
+        record_keys = [entry.record_key for stretch in stretches[:1] for entry in stretch]
+        layout, notes = calibrator.layout(rows, facts.literal, record_keys)
+        keys = context.pool.keys() if context.settings.keyed else []
+        shared = self._profile(layout, stretches, notes, is_one_source=not keys)
         profiles: dict[str | None, bytes] = {None: shared.to_bytes()}
         warnings = list(shared.warnings)
-        for key in context.pool.keys() if context.settings.keyed else ():
+        for key in keys:
             own = context.pool.entries(key)
             if sum(map(len, own)) >= context.settings.min_reference:
                 try:
@@ -154,11 +158,17 @@ class Calibrations:
         return edition, profiles
 
     def _profile(
-        self, layout: Layout, stretches: list[list[Entry]], notes: Sequence[str] = ()
+        self,
+        layout: Layout,
+        stretches: list[list[Entry]],
+        notes: Sequence[str] = (),
+        is_one_source: bool = True,
     ) -> Profile:
         rows = [[entry.row for entry in stretch] for stretch in stretches]
         timestamps = [[entry.timestamp for entry in stretch] for stretch in stretches]
-        return self._context.calibrator.profile(layout, rows, notes, self._progress, timestamps)
+        return self._context.calibrator.profile(
+            layout, rows, notes, self._progress, timestamps, is_one_source
+        )
 
     def _progress(self, done: float) -> None:
         if self.stopping:

@@ -1,14 +1,34 @@
-"""From settings to the means of calibrating."""
+"""From settings to the means of reading and of calibrating."""
 
 import pkgutil
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from nncusum_stream.detection.recipe import Recipe
+from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.reference import Calibrator
-from nncusum_stream.service.settings import Detection
+from nncusum_stream.formats.selection import Where
+from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.service.settings import Detection, Records
 
 
-def calibrator_for(settings: Detection, key_field: str | None = None) -> Calibrator:
+def shaping_for(settings: Records, key_fields: Sequence[str], keyed: bool) -> Shaping:
+    name_field, roots = settings.name_field, frozenset[str]()
+    if isinstance(settings, Detection):
+        patterns = *settings.fields, *settings.ignore, *settings.kinds
+        roots = frozenset(re.split(r"[.:*]", pattern)[0] for pattern in patterns)
+    return Shaping(
+        keyed=keyed,
+        key_fields=key_fields,
+        narrow=Narrow(name_field, settings.value_field or "value") if name_field else None,
+        columns=settings.columns,
+        where=Where.parse(settings.where),
+        roots=roots,
+    )
+
+
+def calibrator_for(settings: Detection, shaping: Shaping) -> Calibrator:
     """Raises `ValueError` for options that the method does not take."""
     network: Any = None
     if settings.network:
@@ -28,4 +48,4 @@ def calibrator_for(settings: Detection, key_field: str | None = None) -> Calibra
         network,
     )
     recipe.method_options()
-    return Calibrator(recipe, settings.fields, [key_field] if key_field else [])
+    return Calibrator(recipe, settings.fields, [*shaping.key_fields, *shaping.where.fields])

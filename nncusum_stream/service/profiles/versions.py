@@ -3,9 +3,9 @@
 import logging
 from functools import lru_cache
 
+from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.formats.layout import Layout
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.store.profiles import Edition

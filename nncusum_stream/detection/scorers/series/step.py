@@ -35,6 +35,7 @@ _MANY_FEATURES = 5
 # By judgement.
 _SEARCHED = 60  # readings in which the onset is looked for
 _STRAYS_IN_A_ROW = 8
+_LEAST_LIMIT = 1e-3  # for a feature that keeps exactly to its cycle
 _STRAY_MARGIN = 1.5
 
 
@@ -79,7 +80,7 @@ def strays_limit(reference: Reference, memory: float) -> Array:
     """In a feature that is mostly still, strays are all there is, and a few may come together."""
     reach = _STRAY_MARGIN * (1 - (1 - 1 / memory) ** _STRAYS_IN_A_ROW)
     largest = np.nan_to_num(np.abs(reference.rows.level)).max(0)
-    return np.where(reference.mostly_still, reach * largest, 1e-3)
+    return np.maximum(np.where(reference.mostly_still, reach * largest, 0), _LEAST_LIMIT)
 
 
 def length_of_step(values: Array) -> int:

@@ -66,7 +66,7 @@ function referenceLines({ reference: it, topics, states }) {
     if (needed) lines.push(make("code", "", "nncusum-stream send --reference FILE"));
   }
   if (it.state === "calibrating") lines.push(badge("calibrating"));
-  const warnings = [...(it.problem ? [`Calibration failed: ${it.problem}`] : []), ...it.warnings];
+  const warnings = [...(it.problem ? [`Calibration failed: ${it.problem}`] : []), ...it.notes, ...it.warnings];
   return [
     ...lines.map((line) => make("p", "", line)),
     make("p", "faint", `${count(it.pool_rows)} rows in the pool`),
@@ -99,7 +99,7 @@ function show(status) {
   const letters = Object.entries(status.dead_letters);
   fill("letters", letters.map(([cause, n]) => make("li", "", `${count(n)} ${cause}`)));
   const notices = status.partitions.flatMap((p) => p.notices.map((n) => `Partition ${p.partition}: ${n}`));
-  byId("more").append(...notices.map((text) => make("p", "warning", text)));
+  byId("more").append(...[...status.notes, ...notices].map((text) => make("p", "warning", text)));
   showTroubles(status.troubles);
 }
 

@@ -1,11 +1,13 @@
-"""Avro and JSON framed for a Confluent Schema Registry: a zero, the schema's id, the value."""
+"""Avro, Protobuf and JSON as a registry frames them: a zero, the schema's id, the value."""
 
 import json
 from collections.abc import Callable
 from typing import Any
 
-from nncusum_stream.formats.records import UnavailableError, parse_json
-from nncusum_stream.formats.rows import RecordError
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.formats.json_text import parse_json
+from nncusum_stream.formats.records import UnavailableError
+from nncusum_stream.formats.registry.descriptors import Descriptors
 
 _NOT_FOUND = 40401, 40402, 40403  # a subject, a version, a schema
 
@@ -16,7 +18,7 @@ class Registry:
             from confluent_kafka.schema_registry import SchemaRegistryClient
         except ImportError:
             raise ValueError(
-                "a schema registry needs the `avro` extra: install nncusum-stream with [avro]"
+                "a schema registry needs an extra: install nncusum-stream with [avro] or [protobuf]"
             ) from None
         options: dict[str, Any] = {"url": url, "timeout": 5, "max.retries": 0}
         if credentials:
@@ -34,17 +36,19 @@ class Registry:
     def _fetch(self, identity: int) -> Callable[[bytes], Any]:
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
-        from nncusum_stream.formats.avro import AvroReader  # which needs the extra too
+        from nncusum_stream.formats.registry.avro import AvroReader  # which needs the extra too
 
         try:
             schema = self._client.get_schema(identity)
             if schema.schema_type == "JSON":
                 return parse_json
+            if schema.schema_type == "PROTOBUF":
+                return Descriptors(self._referenced).reader(schema)
             if schema.schema_type not in (None, "AVRO"):
                 raise RecordError("schema", f"schema {identity} is {schema.schema_type}")
             named: dict[str, Any] = {}
             return AvroReader(self._parsed(schema, named), named)
-        except RecordError:
+        except (RecordError, UnavailableError):
             raise
         except Exception as error:  # any fault of the network, of credentials or of the server
             if isinstance(error, SchemaRegistryError) and error.error_code in _NOT_FOUND:
@@ -53,14 +57,15 @@ class Registry:
                 ) from None
             raise UnavailableError(f"the schema registry failed: {error!s:.200}") from None
 
+    def _referenced(self, reference: Any) -> Any:
+        return self._client.get_version(reference.subject, reference.version).schema
+
     def _parsed(self, schema: Any, named: dict[str, Any]) -> Any:
         import fastavro
 
         for reference in schema.references or ():
             if reference.name not in named:
-                self._parsed(
-                    self._client.get_version(reference.subject, reference.version).schema, named
-                )
+                self._parsed(self._referenced(reference), named)
         try:
             return fastavro.parse_schema(json.loads(schema.schema_str), named)
         except Exception as error:  # fastavro's errors have no common base

@@ -3,23 +3,20 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 from statistics import mode
 
-from nncusum_stream.formats.rows import NO_NUMBER, Cell, to_number
+from nncusum_stream.detection.fields.cells import NO_NUMBER, PLACEHOLDERS, Cell, fold
+from nncusum_stream.formats.exports.lines import Line
+from nncusum_stream.formats.numerals import cell_of, number_in, quantity_in
 
-Line = tuple[int, str]
 _Cells = tuple[int, list[str]]
 
 _SAMPLE = 60
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u00a0\u202f]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u00a0\u202f]\d{3})+(,\d*)?"),
-}
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_EITHER = re.compile(r"[-+$€£¥]*[1-9]\d{0,2},\d{3}(\D.*)?")
 _COMMENT = re.compile(r"```|#(?![\w/]+[!?]|N/?A|\d)", re.I)  # not #DIV/0! or #12
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?( ?\(.*\))?:?|(sum|average|mean):?", re.I)
 _FIGURES = re.compile(r"[-+.]?\d[-+\d\s:.,/TZeE]*( ?[AP]M| UTC)?")
@@ -28,7 +25,8 @@ _FIGURES = re.compile(r"[-+.]?\d[-+\d\s:.,/TZeE]*( ?[AP]M| UTC)?")
 class TextTable:
     """`header` is None if the file has none. Iterating gives each row's line number and cells."""
 
-    def __init__(self, lines: Iterator[Line], decimal: str | None) -> None:
+    def __init__(self, lines: Iterator[Line], decimal: str | None, columns: Sequence[str]) -> None:
+        """`columns` are names in place of the file's own."""
         sample: list[Line] = []
         delimiters: tuple[str, ...] = _DELIMITERS
         for number, line in lines:
@@ -49,7 +47,8 @@ class TextTable:
         self._lines = chain(sample, lines)
         # What is not a number or a time is a label, which may be any word.
         self._labelled = bool(data) and not _FIGURES.fullmatch(data[0][1][0])
-        self.header = _named(self._names) if self._names else None
+        names = _renamed(self._names, columns, self._width) if columns else self._names
+        self.header = _named(names) if names else None
 
     def __iter__(self) -> Iterator[tuple[int, list[Cell]]]:
         for number, cells in self._without_totals():
@@ -59,7 +58,7 @@ class TextTable:
                 raise ValueError(
                     f"line {number}: {len(cells)} values, the others have {self._width}"
                 )
-            yield number, [_cell(text, self._decimal) for text in cells[: self._width]]
+            yield number, [cell_of(text, self._decimal) for text in cells[: self._width]]
 
     def _without_totals(self) -> Iterator[_Cells]:
         """Among labels, "total" is a sum only in the last row, and only if it is new there."""
@@ -85,18 +84,16 @@ class TextTable:
     def _find_header(self, rows: list[_Cells]) -> tuple[list[str] | None, int]:
         """The names, and the line of the first data row. A title may stand above them."""
         late = [cells for _, cells in rows[len(rows) // 2 :] if len(cells) == self._width]
-        numeric = [
-            2 * sum(map(_is_number, column)) > len(late) for column in zip(*late, strict=True)
-        ]
-        counting = [str(i) for i in range(self._width)]
+        numeric = [_test_of(column) for column in zip(*late, strict=True)]
         above: list[_Cells] = []
         for number, cells in rows:
             pairs = list(zip(cells, numeric, strict=False))
-            numbered = self._width > 2 and cells in (counting, ["", *counting[:-1]])  # by pandas
-            numbered &= not above and len(rows) > 1 and not all(c.isdigit() for c in rows[1][1])
-            has_number = any(_is_number(cell) for cell, wanted in pairs if wanted)
+            following = rows[1][1] if len(rows) > 1 and not above else []
+            numbered = _are_numbered(cells, following, numeric)
+            has_number = any(is_value(cell) for cell, is_value in pairs if is_value)
             is_note = len(cells) < self._width and not all(map(_is_number, cells))
-            is_blank = all(cell.lower() in NO_NUMBER for cell, wanted in pairs if wanted)
+            figures = [cell.lower() for cell, is_value in pairs if is_value]
+            is_blank = all(cell in NO_NUMBER or cell in PLACEHOLDERS for cell in figures)
             is_blank &= not ("-" in cells and set(cells) <= {"", "-"})  # a row of units
             is_blank &= any(numeric) and len(cells) == self._width and len(above) > 0
             is_blank &= not above or sum(map(bool, above[-1][1])) > self._width / 2
@@ -164,7 +161,7 @@ def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
     if not rows:
         return -1, False
     width, agreeing = Counter(map(len, rows)).most_common(1)[0]
-    numbers = sum(_is_number(cell) for cells in rows if len(cells) == width for cell in cells)
+    numbers = sum(_is_figure(cell) for cells in rows if len(cells) == width for cell in cells)
     if delimiter != "," and width > 1 and numbers:
         numbers *= 1 + (delimiter != " ") * width  # these marks are never part of a number
     # Any line is one cell, so that reading is the last resort.
@@ -172,35 +169,58 @@ def _plausibility(sample: list[Line], delimiter: str) -> tuple[float, bool]:
     return weight * numbers / (width * len(rows)) * agreeing / len(rows), width > 1
 
 
+def _are_numbered(cells: list[str], following: list[str], numeric: Sequence[object]) -> bool:
+    """As pandas names columns that have no names: 0, 1, 2. Real rows below are not all whole."""
+    names = [cell for cell in cells if _is_number(cell)]
+    values = [cell for cell, is_numeric in zip(following, numeric, strict=False) if is_numeric]
+    # Two such numbers beside a time or a label may well be values.
+    is_whole = len(names) > 2 or cells[:1] == [""]
+    is_counting = len(names) > 1 and names == [str(place) for place in range(len(names))]
+    return is_counting and is_whole and not all(map(str.isdigit, values))
+
+
 def _is_number(text: str) -> bool:
-    return any(isinstance(_cell(text, mark), float) for mark in ".,")
+    return any(isinstance(cell_of(text, mark), float) for mark in ".,")
+
+
+def _is_figure(text: str) -> bool:
+    """A number, with or without a unit."""
+    return any(_reads_with(text, mark) for mark in ".,")
+
+
+def _reads_with(text: str, decimal: str) -> bool:
+    number = number_in(text, decimal)
+    return bool(quantity_in(text, decimal)) if number is None else number == number
+
+
+def _test_of(column: Sequence[str]) -> Callable[[str], bool] | None:
+    """What tells a column's values from its name, which may be "5 Hz". None for one of text."""
+    tests = _is_number, _is_figure
+    return next((test for test in tests if 2 * sum(map(test, column)) > len(column)), None)
 
 
 def _find_decimal(rows: list[_Cells]) -> str:
-    unsure = None
+    """A bare number outranks one with a unit, which may be only a label."""
+    unsure, by_unit = None, None
     for number, cells in rows:
         for text in cells:
-            point, comma = (isinstance(_cell(text, mark), float) for mark in ".,")
-            if point != comma:
+            point, comma = (_reads_with(text, mark) for mark in ".,")
+            if point != comma and _is_number(text):
                 return "." if point else ","
-            if "," in text and _EITHER.fullmatch(text):
+            if point != comma:
+                by_unit = by_unit or ("." if point else ",")
+            if point and comma and _EITHER.fullmatch(text):
                 unsure = unsure or f"line {number}: is the comma in {text!r} a decimal mark?"
-    if unsure:
+    if unsure and not by_unit:
         raise ValueError(f"{unsure} Say so with --decimal , or --decimal .")
-    return "."
+    return by_unit or "."
 
 
-def _cell(text: str, decimal: str) -> Cell:
-    """A number, None if missing, or else the text."""
-    plain = text.replace("\u2212", "-")
-    if decimal == "," or "," in plain or not plain.isascii() or " " in plain or "'" in plain:
-        if _GROUPED[decimal].fullmatch(plain):
-            plain = re.sub(rf"[^-+\d{decimal}]", "", plain)
-        elif decimal == "," and "." in plain and plain != ".":
-            return text
-        plain = plain.replace(decimal, ".")
-    number = to_number(plain)
-    return text if number is None else None if number != number else number
+def _renamed(found: list[str] | None, given: Sequence[str], width: int) -> list[str]:
+    if len(given) != width:
+        raise ValueError(f"it has {width} columns, and --columns names {len(given)}")
+    is_same = found and sorted(map(fold, found)) == sorted(map(fold, given))
+    return found if found and is_same else list(given)
 
 
 def _named(names: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nncusum_stream.formats.rows import NO_LABEL, Cell, fold
+from nncusum_stream.detection.fields.cells import NO_LABEL, Cell, fold
 
 MOST_CATEGORIES = 20
 OTHER = "(other)"

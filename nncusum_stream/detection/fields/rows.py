@@ -5,59 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from nncusum_stream.detection.fields.cells import (
+    LONGEST_NAME,
+    Cell,
+    RecordError,
+    storable,
+    to_cell,
+    to_number,
+)
 from nncusum_stream.detection.limits import MOST_FEATURES
 
 MOST_BYTES = 8 << 20
 MOST_VALUES = 1_000_000
 MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
 DEEPEST = 32
-LONGEST_NAME = 256
-EXACT = 1 << 53  # a float holds every whole number below this
 
-Cell = float | str | None
 Row = list[float] | dict[str, Cell]
 """An array of numbers, with NaN for missing, or values by dotted path."""
 
-NO_LABEL = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
-NO_NUMBER = NO_LABEL | {"n.a.", "#na", "<na>", "-nan", "none", "nil", "missing", "\\n"}
-NO_NUMBER |= {"-", "--", "?", "."}
-"""Spellings of a missing value. A category may well be called "none" or "missing"."""
-_TRUTH = {"true": 1.0, "false": 0.0}
 
-
-class RecordError(ValueError):
-    """A record that cannot be used. `cause` is one of a few fixed words, for counting."""
-
-    def __init__(self, cause: str, message: str) -> None:
-        super().__init__(message)
-        self.cause = cause
-
-
-def fold(name: str) -> str:
-    return name.strip().casefold()
-
-
-def to_number(cell: Any) -> float | None:
-    """NaN for a missing value, and None for anything that is not a number."""
-    if cell is None:
-        return np.nan
-    if isinstance(cell, str):
-        text = cell.strip().lower()
-        if text in NO_NUMBER:
-            return np.nan
-        if text in _TRUTH or "_" in text:
-            return _TRUTH.get(text)
-    try:
-        return float(cell)
-    except OverflowError:
-        return np.inf if cell > 0 else -np.inf
-    except (TypeError, ValueError):
-        return None
-
-
-def key_in(row: Row, field: str) -> str | None:
-    cell = row.get(field) if isinstance(row, dict) else None
-    return (f"{cell:.17g}" if isinstance(cell, float) else cell) or None
+class Rows(list[Row]):
+    """A decoded value that is flat rows already."""
 
 
 def to_rows(value: Any) -> list[Row]:
@@ -80,9 +48,7 @@ def _to_row(value: Any) -> Row:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        fields: dict[str, Cell] = {}
-        _flatten(value, "", fields, 1)
-        if not fields:
+        if not (fields := flattened(value)):
             raise RecordError("shape", "an object with no values")
         return fields
     if not isinstance(value, list | tuple) or not value:
@@ -99,11 +65,17 @@ def _to_row(value: Any) -> Row:
     return numbers
 
 
+def flattened(value: Mapping[Any, Any]) -> dict[str, Cell]:
+    fields: dict[str, Cell] = {}
+    _flatten(value, "", fields, 1)
+    return fields
+
+
 def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> None:
     if depth > DEEPEST:
         raise RecordError("limit", f"nested more than {DEEPEST} deep")
     for name, value in node.items() if isinstance(node, Mapping) else enumerate(node):
-        path = _text(f"{prefix}{name}")
+        path = storable(f"{prefix}{name}")
         if len(path) > LONGEST_NAME:
             raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
         if path in fields:
@@ -112,20 +84,9 @@ def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> Non
             fields[path] = value
         elif isinstance(value, Mapping | list | tuple | np.ndarray):
             _flatten(value, f"{path}.", fields, depth + 1)
-        elif value is None:
-            fields[path] = None
-        elif isinstance(value, int) and abs(value) >= EXACT:
-            fields[path] = str(value)[: LONGEST_NAME + 1]  # an id, which a float would round
-        elif isinstance(value, str) or (number := to_number(value)) is None:
-            fields[path] = _text(str(value)[: LONGEST_NAME + 1])
         else:
-            fields[path] = number
+            fields[path] = to_cell(value)
         _check_width(len(fields))
-
-
-def _text(text: str) -> str:
-    """JSON may hold half a surrogate pair, which cannot be stored or printed."""
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
 def _check_width(width: int) -> None:

@@ -1,0 +1,41 @@
+"""Parquet and .npy."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from nncusum_stream.detection.fields.rows import Rows, to_rows
+from nncusum_stream.formats.exports.parts import Part
+
+PARQUET, NPY = b"PAR1", b"\x93NUMPY"  # how such files start
+
+
+def npy_parts(path: str, progress: Callable[[float], None]) -> Iterator[Part]:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    names = array.dtype.names
+    if array.ndim not in (1, 2) or (not names and array.dtype.kind not in "biuf"):
+        raise ValueError(f"expected rows of numbers, got {array.dtype} of shape {array.shape}")
+    for index, values in enumerate(array):
+        progress(index / len(array))
+        if names:
+            yield Part(
+                f"row {index}", Rows(to_rows(dict(zip(names, values.tolist(), strict=True))))
+            )
+        else:
+            yield Part(f"row {index}", Rows([np.atleast_1d(values).astype(float).tolist()]))
+
+
+def parquet_parts(path: str, progress: Callable[[float], None]) -> Iterator[Part]:
+    import pyarrow as pa  # slow to import, and seldom needed
+    import pyarrow.parquet
+
+    file, index = pyarrow.parquet.ParquetFile(path), 0
+    for batch in file.iter_batches(2000):
+        # As text, times keep their nanoseconds and need no pandas.
+        fields = [
+            f.with_type(pa.string()) if pa.types.is_temporal(f.type) else f for f in batch.schema
+        ]
+        for values in batch.cast(pa.schema(fields)).to_pylist():
+            progress(index / file.metadata.num_rows)
+            yield Part(f"row {index}", Rows(to_rows(values)))
+            index += 1

@@ -1,0 +1,50 @@
+"""A workbook's sheet as lines of CSV, so that its title and header are found as in any table."""
+
+import csv
+import io
+import zipfile
+from collections.abc import Callable, Iterator
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from python_calamine import CalamineError, CalamineWorkbook
+
+from nncusum_stream.formats.exports.lines import Line
+
+STARTS = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # of .xlsx and .ods, and of .xls
+_MOST_UNPACKED = 2_000_000_000  # bytes
+
+
+def sheet_lines(data: bytes, note: Callable[[str], None]) -> Iterator[Line]:
+    """Of the sheet with the most cells. A line has the number of its row."""
+    try:
+        _check_size(data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
+        sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
+        rows = sheet.to_python()
+    except (CalamineError, zipfile.BadZipFile):
+        raise ValueError(
+            "this is a zip or .npz file, or a damaged Excel one; save it as CSV, Parquet or .npy"
+        ) from None
+    if sum(other.height > 1 for other in sheets) > 1:
+        note(f"of its sheets, only the largest is read: {sheet.name}")
+    first = sheet.start[0] + 1 if sheet.start else 1
+    for number, row in enumerate(rows, first):
+        csv.writer(line := io.StringIO()).writerow(map(_text, row))
+        yield number, line.getvalue()
+
+
+def _check_size(data: bytes) -> None:
+    if data.startswith(STARTS[0]):
+        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if size > _MOST_UNPACKED:
+            raise ValueError(f"this workbook unpacks to {size:,} bytes; save it as CSV")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, timedelta):
+        return repr(value.total_seconds())
+    if isinstance(value, date) and not isinstance(value, datetime):
+        return f"{value.isoformat()} 00:00:00"  # as the other rows, which are not at midnight
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

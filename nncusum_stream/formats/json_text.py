@@ -1,0 +1,44 @@
+"""Parsing JSON within the limits on one record."""
+
+import json
+from typing import Any
+
+import msgspec
+
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES
+
+_JSON = msgspec.json.Decoder()
+
+
+def parse_json(text: bytes) -> Any:
+    """Objects on a line each are given as an array of them."""
+    _check_size(text)
+    try:
+        try:
+            return _JSON.decode(text)
+        except ValueError:
+            return _leniently(text)
+    except RecursionError:
+        raise RecordError("limit", "nested too deep") from None
+    except ValueError as error:
+        raise RecordError("syntax", f"not JSON: {error!s:.200}") from None
+
+
+def _leniently(text: bytes) -> Any:
+    """The standard library also reads the NaN and Infinity that it writes."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data" or not text.startswith(b"{") or b"\n{" not in text:
+            raise
+    return [json.loads(line) for line in text.splitlines() if line.strip()]
+
+
+def _check_size(text: bytes) -> None:
+    """Counted before parsing, which takes fifty times the memory of the text."""
+    if len(text) > MOST_CONTAINERS:
+        if text.count(b"[") + text.count(b"{") > MOST_CONTAINERS:
+            raise RecordError("limit", f"more than {MOST_CONTAINERS:,} arrays and objects")
+        if text.count(b",") > MOST_VALUES:
+            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")

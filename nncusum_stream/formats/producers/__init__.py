@@ -1,0 +1,1 @@
+"""What Telegraf, Prometheus, OpenTelemetry and other programs put on topics."""

@@ -1,0 +1,66 @@
+"""Rows that hold one reading each: a name, a value, a time, and perhaps where it is from."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from nncusum_stream.detection.fields.cells import RecordError, as_text, fold, to_number
+from nncusum_stream.detection.fields.dates import (
+    TimeField,
+    is_named_time,
+    is_since_1970,
+    looks_like_time,
+    moment,
+)
+from nncusum_stream.detection.fields.sources import names_a_source
+from nncusum_stream.formats.producers.sample import HOSTS, Sample, as_labels, time_in
+from nncusum_stream.formats.selection import Fields, find
+
+_PLACES = re.compile(
+    r"(tags|labels)\.|(site|plant|building|floor|room|zone|area|location|line|channel|axis|phase)"
+    r"(_?(name|id))?$"
+)
+_SUREST_TIMES = "ts", "timestamp", "time", "_time", "t"
+
+
+@dataclass(frozen=True)
+class Narrow:
+    name_field: str
+    value_field: str
+    time: TimeField | None = None  # None if each row's is to be found in it
+
+    def sample(self, row: Fields, fields: Fields, key_fields: Sequence[str]) -> Sample | None:
+        """None for a row with neither field. `fields` has those of its envelope too."""
+        name_field, value_field = find(row, self.name_field), find(row, self.value_field)
+        parts = [] if value_field else [n for n in row if n.startswith(f"{self.value_field}.")]
+        if not (name_field or value_field or parts):
+            return None
+        if not (name_field and (name := as_text(row[name_field]))):
+            raise RecordError("shape", f"a reading has no name in the field {self.name_field}")
+        if not (value_field or parts):
+            raise RecordError("shape", f"the reading {name:.60} has no field {self.value_field}")
+        values = {name + part.removeprefix(self.value_field): row[part] for part in parts}
+        others = [other for other in row if other not in (name_field, value_field, *parts)]
+        labels = {other: row[other] for other in others if is_label(other)}
+        labels |= {found: fields[found] for key in key_fields if (found := find(fields, key))}
+        values = {name: row[value_field]} if value_field else values
+        return Sample(name, as_labels(labels), values, self._time(row, others))
+
+    def _time(self, row: Fields, others: Sequence[str]) -> float:
+        if self.time:
+            return time_in(row.get(self.time.name), self.time.day_first)
+        for name in others:
+            if fold(name) in _SUREST_TIMES:
+                return time_in(row[name])
+        for name in sorted(others, key=lambda name: not is_named_time(name)):
+            is_unix = is_since_1970(to_number(row[name]) or 0) and not fold(name).endswith("id")
+            if is_unix or looks_like_time(name, row[name]):
+                return moment(row[name])
+        return time_in(None)
+
+
+@lru_cache(10_000)
+def is_label(field: str) -> bool:
+    """Whether it says where a reading is from, unlike its quality or its sequence number."""
+    return field in HOSTS or names_a_source(field) or bool(_PLACES.match(fold(field)))

@@ -1,0 +1,117 @@
+"""OpenTelemetry's metrics, as Protobuf or as JSON.
+
+A gauge or a sum is one value. A histogram gives its count and its sum, or its mean where each
+point stands alone. A summary gives its quantiles too. Buckets and exemplars are passed over.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from google.protobuf.json_format import ParseDict
+from google.protobuf.message import DecodeError
+from opentelemetry.proto.metrics.v1 import metrics_pb2
+
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.fields.rows import MOST_CONTAINERS
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels
+
+ROOTS = frozenset({"resourceMetrics", "resource_metrics"})
+_NO_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
+_MOST_LABELS = 2_000_000  # in one record, whose points each repeat their resource's
+_DESCRIPTIVE = re.compile(
+    r"telemetry\.|os\.|host\.(arch|ip|mac|cpu|image)"
+    r"|process\.(runtime|command|executable\.path|owner|parent)"
+)
+"""Attributes of a resource that are long, and tell no series from another."""
+
+
+def may_be_protobuf(value: bytes) -> bool:
+    """Its first byte is that of field 1, which reads as a newline."""
+    return value[:1] == b"\n"
+
+
+def protobuf_samples(value: bytes) -> Samples:
+    try:
+        data = metrics_pb2.MetricsData.FromString(value)
+    except DecodeError:
+        raise RecordError("syntax", "neither JSON nor OTLP metrics") from None
+    return _samples(data)
+
+
+def samples(parsed: Any) -> Samples | None:
+    """Of JSON. None if it is something else."""
+    documents = parsed if isinstance(parsed, list) else [parsed]
+    if not (documents and isinstance(documents[0], dict) and ROOTS & documents[0].keys()):
+        return None
+    data = metrics_pb2.MetricsData()
+    try:
+        for document in documents:
+            data.MergeFrom(ParseDict(document, type(data)(), ignore_unknown_fields=True))
+    except Exception as error:  # the parser raises more than its own errors
+        raise RecordError("syntax", f"not OTLP metrics: {error!s:.200}") from None
+    return _samples(data)
+
+
+def _samples(data: metrics_pb2.MetricsData) -> Samples:
+    found, labels = Samples(), 0
+    for sample in _each_sample(data):
+        found.append(sample)
+        if len(found) > MOST_CONTAINERS or (labels := labels + len(sample.labels)) > _MOST_LABELS:
+            raise RecordError("limit", f"more than {MOST_CONTAINERS:,} points, or too many labels")
+    return found
+
+
+def _each_sample(data: metrics_pb2.MetricsData) -> Iterator[Sample]:
+    for resource in data.resource_metrics:
+        attributes = _labels(resource.resource.attributes)
+        source = {name: text for name, text in attributes.items() if not _DESCRIPTIVE.match(name)}
+        for scope in resource.scope_metrics:
+            own = {**source, "otel.scope.name": scope.scope.name} if scope.scope.name else source
+            for metric in scope.metrics:
+                if not (metric.name and (kind := metric.WhichOneof("data"))):
+                    raise RecordError("shape", "an OTLP metric has no name, or no data")
+                yield from _of_metric(metric.name, kind, getattr(metric, kind), own)
+
+
+def _of_metric(name: str, kind: str, data: Any, labels: dict[str, str]) -> Iterator[Sample]:
+    temporality = getattr(data, "aggregation_temporality", None)
+    is_delta = temporality == metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
+    for point in data.data_points:
+        own, time = labels | _labels(point.attributes), point.time_unix_nano / 1e9 or math.nan
+        if point.flags & _NO_VALUE:
+            continue
+        if kind in ("gauge", "sum"):
+            which = point.WhichOneof("value")
+            yield Sample(name, own, {name: float(getattr(point, which)) if which else None}, time)
+            continue
+        values = {f"{name}.count": float(point.count)}
+        if is_delta and (point.HasField("sum") or not point.count):
+            values[f"{name}.mean"] = point.sum / point.count if point.count else math.nan
+        elif kind == "summary" or point.HasField("sum"):
+            values[f"{name}.sum"] = point.sum
+        for each in getattr(point, "quantile_values", ()):
+            values[f"{name}.p{100 * each.quantile:g}"] = each.value
+        yield Sample(name, own, values, time)
+
+
+def _labels(attributes: Any) -> dict[str, str]:
+    if len(attributes) > MOST_CONTAINERS:
+        raise RecordError("limit", f"more than {MOST_CONTAINERS:,} attributes")
+    return as_labels({pair.key: _text(pair.value) for pair in attributes})
+
+
+def _text(value: Any) -> str:
+    match kind := value.WhichOneof("value"):
+        case None:
+            return ""
+        case "array_value":
+            return " ".join(map(_text, value.array_value.values))
+        case "kvlist_value":
+            return " ".join(f"{pair.key}:{_text(pair.value)}" for pair in value.kvlist_value.values)
+        case "bytes_value":
+            return str(value.bytes_value.hex())
+        case "bool_value":
+            return str(value.bool_value).lower()
+    return str(getattr(value, kind))

@@ -1,0 +1,58 @@
+"""What every format of readings is decoded to."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from nncusum_stream.detection.fields.cells import Cell, RecordError, as_text, storable, to_cell
+from nncusum_stream.detection.fields.dates import seconds_in
+
+HOSTS = (
+    *("host", "host.name", "hostname", "host_name", "instance", "k8s.pod.name", "agent_host"),
+    *("service.instance.id", "host.id", "k8s.node.name", "container.name", "service.name"),
+    *("device_id", "deviceId", "device", "machine", "node", "source", "server", "pod", "job"),
+)
+"""Labels that name where a reading is from, the surest first."""
+
+
+class Sample(NamedTuple):
+    """Values that were taken together."""
+
+    name: str  # of the measurement or the metric, as its producer has it
+    labels: Mapping[str, str]
+    values: Mapping[str, Cell]  # by metric
+    time: float  # in seconds; NaN if it has none
+
+    @property
+    def fields(self) -> dict[str, Cell]:
+        """Those that a key or a filter may name."""
+        return {"name": self.name, "__name__": self.name, **self.labels}
+
+
+class Samples(list[Sample]):
+    """A decoded value that holds readings."""
+
+
+def host_of(labels: Mapping[str, str]) -> str | None:
+    return next((labels[name] for name in HOSTS if name in labels), None)
+
+
+def measured(name: str, tags: Mapping[str, str], fields: Mapping[str, Cell], time: float) -> Sample:
+    """InfluxDB's model: the field `free` of the measurement `disk` is the metric `disk.free`."""
+    values = {name if field == "value" else f"{name}.{field}": v for field, v in fields.items()}
+    return Sample(name, tags, values, time)
+
+
+def as_labels(pairs: Mapping[Any, Any]) -> dict[str, str]:
+    """An empty label is the same as none."""
+    texts = {storable(str(name)): as_text(to_cell(value)) for name, value in pairs.items()}
+    return {name: text for name, text in texts.items() if text}
+
+
+def time_in(value: Any, day_first: bool = False) -> float:
+    """NaN if there is none. Raises `RecordError` for one that cannot be read."""
+    if value is None or value == "":
+        return math.nan
+    if math.isnan(seconds := seconds_in(value, day_first)):
+        raise RecordError("value", f"{value!r:.40} is not a time")
+    return seconds

@@ -1,0 +1,1 @@
+"""Records that are framed for a Confluent Schema Registry."""

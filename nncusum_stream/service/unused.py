@@ -1,0 +1,28 @@
+"""What was read and not used, in words."""
+
+from collections.abc import Mapping
+
+from nncusum_stream.store.checkpoints import Unused
+from nncusum_stream.store.pool import LATE, PASSED_OVER
+
+
+def on_reference(by_cause: Mapping[str, int]) -> list[str]:
+    rejected = {cause: n for cause, n in by_cause.items() if cause not in (LATE, PASSED_OVER)}
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in rejected.items())
+    lines = [f"Rejected reference records, now dead letters: {causes}"] if rejected else []
+    others = Unused(by_cause.get(PASSED_OVER, 0), by_cause.get(LATE, 0))
+    return lines + on_unused(others)
+
+
+def on_unused(unused: Unused) -> list[str]:
+    lines = []
+    if unused.passed_over:
+        lines.append(f"Passed over by --where: {unused.passed_over:,}")
+    if unused.late_readings:
+        lines.append(
+            f"Readings that came twice, or too late for their rows: {unused.late_readings:,}"
+        )
+    if unused.unknown_fields:
+        fields = ", ".join(f"{name} (in {n:,} rows)" for name, n in unused.unknown_fields.items())
+        lines.append(f"Not in the reference, so not watched: {fields}")
+    return lines

@@ -1,0 +1,19 @@
+import json
+from types import SimpleNamespace
+
+from nncusum_stream.formats.records import Decoder
+from nncusum_stream.formats.shaping import Shaping
+
+
+def record(value):
+    return SimpleNamespace(value=value, key=None, topic="t", partition=0, offset=0)
+
+
+def shaped(value, key=None, shaping=None, **decoding):
+    """The value is bytes, None, or anything that JSON holds."""
+    value = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
+    return (shaping or Shaping()).shape(Decoder(**decoding).decode(record(value)), key)
+
+
+def rows(value, **options):
+    return [row for _, row in shaped(value, **options).rows]
