@@ -8,12 +8,11 @@ from nncusum_stream.cli.arguments import Detect
 from nncusum_stream.cli.inputs import by_key, vectors, watched
 from nncusum_stream.cli.terminal import progress_bar, say
 from nncusum_stream.formats.exports.parts import Placed
-from nncusum_stream.formats.reference import Calibrator
+from nncusum_stream.formats.reference import Calibrator, merged_warnings
 from nncusum_stream.service.profiles.saved import Saved
 from nncusum_stream.service.settings import Detection, Service, flag
 
 _OWN_ROWS = Service.model_fields["min_reference"].default  # give a key a profile of its own
-_MOST_NOTES = 30
 
 
 def loaded(settings: Detect, calibrator: Calibrator) -> Saved:
@@ -38,15 +37,15 @@ def calibrated(calibrator: Calibrator, files: Sequence[Sequence[Placed]]) -> Sav
     keys, own = keys if len(stretches) > 1 else [], {}
     with progress_bar("Calibrating") as show:
         shared = calibrator.profile(layout, every, notes, show, is_one_source=len(stretches) == 1)
-        notes = list(shared.warnings)
+        warnings: dict[str, Sequence[str]] = {}
         for done, key in enumerate(keys):
             show(done / len(keys))
             try:
                 own[key] = calibrator.profile(layout, stretches[key])
             except ValueError as error:
-                notes.append(f"key {key} uses the shared profile: {error}")
+                warnings[key] = [f"it uses the shared profile: {error}"]
             else:
-                notes += [f"key {key}: {note}" for note in own[key].warnings if note not in notes]
+                warnings[key] = own[key].warnings
     kind = "dependent" if shared.dependent else "independent"
     size = f"{shared.rows:,} {kind} rows of {len(shared.names)} features"
     if len(stretches) > 1:
@@ -54,10 +53,8 @@ def calibrated(calibrator: Calibrator, files: Sequence[Sequence[Placed]]) -> Sav
         size += f"; {len(own):,} of {len(stretches):,} keys have enough for a profile of their own"
     whose = f" of key {files[0][0].key}" if len(stretches) == 1 and files[0][0].key else ""
     say(f"Reference{whose}: {size}. One false alarm per {shared.arl:,.0f} observations.")
-    for note in notes[:_MOST_NOTES]:
+    for note in merged_warnings(notes, shared, warnings):
         say(f"  note: {note}")
-    if len(notes) > _MOST_NOTES:
-        say(f"  and {len(notes) - _MOST_NOTES:,} more about single keys")
     return Saved(layout, shared, own)
 
 

@@ -84,7 +84,9 @@ def _messages(file: RowFile, shaping: Shaping, given_key: str | None) -> Iterato
     for (place, row, key), text in file.as_records():
         if shaping.key_fields and not text:
             check_key(file, place, key, shaping)
-        is_row = file.is_table or is_of_readings(row) or not shaping.is_plain
+        is_row = (
+            file.is_table or is_of_readings(row) or bool(shaping.key_fields or not shaping.is_plain)
+        )
         yield Message(key or given_key, text or _encoded(row), is_row and not text)
 
 

@@ -3,16 +3,27 @@
 import math
 import struct
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from operator import itemgetter
 from types import NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.cells import LONGEST_NAME
+from nncusum_stream.detection.fields.cells import LONGEST_NAME, to_cell
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.limits import MOST_FEATURES
 
 _FLAT = {float, int, bool, str, NoneType}
+_MOST_LABELS = 200  # whose flags are kept
+
+
+class _Others(NamedTuple):
+    """An object's fields that are not numbers of the layout. Most have those of the last one."""
+
+    beside: tuple[str, ...]  # all of its fields
+    names: list[str]
+    unknown: list[str]
+    fit: bool
 
 
 class Packer:
@@ -24,23 +35,25 @@ class Packer:
 
     def __init__(self, layout: Layout, on_unknown: Callable[[Iterable[str]], None]) -> None:
         """`on_unknown` is given the fields of a packed record that the reference did not have."""
-        self._known, self._on_unknown = layout.known - {TIME}, on_unknown
-        self._usable, self._width = not layout.categories, len(layout.numbers)
+        self._layout, self._width = layout, len(layout.numbers)
+        self._numbers, self._on_unknown = set(layout.numbers), on_unknown
+        self._others = _Others((), [], [], False)
         self._pack = struct.Struct(f"{self._width}d").pack
-        first, *others = layout.numbers or [""]
-        self._pick = itemgetter(first, *others) if others else lambda row: [row[first]]
+        names = layout.numbers
+        self._pick = itemgetter(*names) if self._width > 1 else lambda row: [row[n] for n in names]
+        self._flags = lru_cache(_MOST_LABELS, typed=True)(self._packed_flags)
 
     def __call__(self, parsed: Any) -> bytes | None:
-        if not self._usable or type(parsed) not in (list, tuple, dict):
-            return None
         try:
             if type(parsed) is dict:
-                if len(parsed) > self._width:
+                if len(parsed) > self._width or self._layout.categories:
                     return self._with_other_fields(parsed)
-                parsed = self._pick(parsed)
-            return self._packed(parsed)
+                return self._packed(self._pick(parsed))
+            if type(parsed) in (list, tuple) and not self._layout.categories:
+                return self._packed(parsed)
         except (KeyError, struct.error):
-            return None
+            pass
+        return None
 
     def _packed(self, cells: Any) -> bytes:
         try:
@@ -51,11 +64,26 @@ class Packer:
     def _with_other_fields(self, row: dict[str, Any]) -> bytes | None:
         """Those, too, must be flat and within every limit."""
         packed = self._packed(self._pick(row))
-        if len(row) > MOST_FEATURES or not _FLAT.issuperset(map(type, row.values())):
+        if (names := tuple(row)) != self._others.beside:
+            self._others = self._others_among(names)
+        _, others, unknown, fit = self._others
+        if not fit:
             return None
-        if not self._known.issuperset(row):
-            unknown = sorted(row.keys() - self._known)
-            if TIME in unknown or max(map(len, unknown)) > LONGEST_NAME:
+        for name in others:
+            if type(row[name]) not in _FLAT:
                 return None
+        for field in self._layout.categories:
+            packed += self._flags(field, row[field])
+        if unknown:
             self._on_unknown(unknown)
         return packed
+
+    def _others_among(self, names: tuple[str, ...]) -> _Others:
+        others = [name for name in names if name not in self._numbers]
+        unknown = self._layout.unknown_in(dict.fromkeys(others))
+        is_small = len(names) <= MOST_FEATURES and max(map(len, others), default=0) <= LONGEST_NAME
+        return _Others(names, others, unknown, is_small and TIME not in others)
+
+    def _packed_flags(self, field: str, value: Any) -> bytes:
+        flags = self._layout.flags(field, to_cell(value))
+        return struct.pack(f"{len(flags)}d", *flags)

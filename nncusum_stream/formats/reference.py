@@ -1,15 +1,16 @@
 """Calibrating on rows as people have them, with ids, text and nested fields."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nncusum_stream.detection.fields.cells import Cell
 from nncusum_stream.detection.fields.inference import infer_layout
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.fields.layout import Layout, matches
 from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.fields.sources import SEVERAL, find_source
+from nncusum_stream.detection.fields.sources import SEVERAL, find_source, names_a_source
 from nncusum_stream.detection.fitting import fit_model
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.recipe import Ignored, Recipe
@@ -23,6 +24,7 @@ Stretches = Sequence[Sequence[Row]]
 _REMEDIES = Remedies("name the field that tells them apart with --key-field", "--ignore {}")
 _RECORD_KEY = "(record key)"
 _ROWS_FOR_SOURCES = 2000
+_MOST_WARNINGS = 30
 _FIELDS_OF_PRODUCERS = "fields.", "labels.__name__", "resourceMetrics.", "metrics.0.fields."
 _SHORTEST_STEP = 100  # ms. By judgement: records closer than this are a file that was being sent
 
@@ -34,6 +36,7 @@ class Calibrator:
     recipe: Recipe
     chosen: Sequence[str] = ()
     left_out: Sequence[str] = ()  # the fields of the key and of the filter
+    keyed: bool = False
 
     def layout(
         self, stretches: Stretches, literal: bool = False, record_keys: Sequence[str | None] = ()
@@ -44,6 +47,8 @@ class Calibrator:
             name for rows in stretches for row in rows if isinstance(row, dict) for name in row
         }
         used = [name for field in self.left_out for name in spellings(field) if name in present]
+        if self.keyed and not (literal or self.chosen):
+            used += _naming_keys(stretches, present)
         layout, notes = infer_layout(stretches, self.chosen, [*whole, *used])
         if literal and any(name.startswith(_FIELDS_OF_PRODUCERS) for name in layout.columns):
             notes.append(
@@ -86,6 +91,43 @@ class Calibrator:
 
     def _ignored(self) -> list[Ignored]:
         return [Ignored.parse(entry) for entry in self.recipe.ignore]
+
+
+def merged_warnings(
+    notes: Sequence[str], shared: Profile, own: Mapping[str, Sequence[str]]
+) -> list[str]:
+    """The layout's `notes`, and what holds for the keys that have their `own` profiles.
+
+    What is said of the `shared` one is of all the keys mixed, and would then only mislead.
+    """
+    if not own:
+        return list(shared.warnings)
+    keys: dict[str, list[str]] = {}
+    for key, warnings in own.items():
+        for warning in warnings:
+            keys.setdefault(warning, []).append(key)
+    merged = [
+        warning if len(which) == len(own) > 1 else f"key {', '.join(which):.100}: {warning}"
+        for warning, which in keys.items()
+    ]
+    if len(merged) > _MOST_WARNINGS:
+        merged[_MOST_WARNINGS:] = [f"and {len(merged) - _MOST_WARNINGS:,} more about single keys"]
+    return [*notes, *merged]
+
+
+def _naming_keys(stretches: Stretches, present: Iterable[str]) -> list[str]:
+    """Fields that only say again whose stream it is. As features, any new key would alarm."""
+
+    def values(rows: Sequence[Row], name: str) -> set[Cell]:
+        return {row.get(name) for row in rows if isinstance(row, dict)} - {None}
+
+    sources = (name for name in present if names_a_source(name))
+    each = {name: [values(rows, name) for rows in stretches] for name in sources}
+    return [
+        name
+        for name, seen in each.items()
+        if all(len(own) <= 1 for own in seen) and len(set().union(*seen)) > 1
+    ]
 
 
 def _on_sources(

@@ -47,8 +47,18 @@ class Shaping:
 
     @property
     def is_plain(self) -> bool:
-        """Whether a flat record is just one row of the stream that its own key names."""
-        return not (self.key_fields or self.narrow or self.where)
+        """Whether a flat record is just one row."""
+        return not (self.narrow or self.where)
+
+    def plain_key(self, parsed: Any, record_key: str | None) -> str | None:
+        """Of such a record, quickly. None leaves it to `shape`."""
+        key = record_key
+        if self.key_fields:
+            row = parsed if type(parsed) is dict else {}
+            key = key_from(
+                {name: to_cell(row.get(name)) for name in self.key_fields}, self.key_fields
+            )
+        return key if key and len(key) <= LONGEST_NAME else None
 
     def shape(self, parsed: Any, record_key: str | None = None, is_row: bool = False) -> Shaped:
         """Raises `RecordError`. A table's row, as `is_row` says, may lack the fields named here."""
@@ -56,7 +66,7 @@ class Shaping:
         if not self.literal and (envelope := connect.opened(parsed, self.roots)):
             parsed, shaped.is_recognised = envelope.content, True
             record_key = record_key and connect.plain_key(record_key)
-            beside = {} if self.is_plain else flattened(envelope.about)
+            beside = flattened(envelope.about) if self.key_fields or self.where else {}
         elif not self.literal and (samples := recognised(parsed, self.roots)) is not None:
             parsed, shaped.is_recognised = samples, True
         if isinstance(parsed, Samples):
@@ -97,7 +107,8 @@ class Shaping:
                 key = key_from(fields, self.key_fields) if self.key_fields else record_key
                 key = key or (record_key if is_row else None)
                 shaped.rows.append((checked_key(key) if self.keyed else None, row))
-        self._add_samples(shaped, samples, record_key)
+        if samples:
+            self._add_samples(shaped, samples, record_key)
 
     def _add_samples(self, shaped: Shaped, samples: Samples, record_key: str | None) -> None:
         count = size = 0

@@ -80,6 +80,11 @@ EXPORTS = {
         "", "{},site=x value={} {:.0f}", [(n, v, t.timestamp()) for n, t, v in READINGS]
     ),
     "range query": json.dumps(range_query(), indent=1),
+    "range query, in another order": "// saved\n" + json.dumps(range_query(), sort_keys=True),
+    "Flux, saved by a spreadsheet": lines(FLUX, ",,0,{1:%FT%TZ},{2},{0}", READINGS)
+    .replace(",", ";")
+    .replace(".", ","),
+    "long, with a separator at the end": lines("sensor,time,value,\n", "{},{},{},", READINGS),
     "promtool": json.dumps(range_query()["data"]["result"]),
     "workbook": workbook(),
     "units": lines("sep=,\n" + WIDE, "{},{},{}", [with_units(*row) for row in ROWS]),

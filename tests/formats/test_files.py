@@ -114,6 +114,11 @@ def test_no_row_is_lost_for_its_label(read, header, labels):
     assert [row["kind"] for row in rows] == labels * 30
 
 
+def test_a_first_row_with_a_dirty_cell_is_not_taken_for_a_title(read):
+    rows = read("time,a\n10:00,about 5\n" + "".join(f"10:0{k},{k}.5\n" for k in range(1, 6)))
+    assert rows[0] == {"time": "10:00", "a": "about 5"}
+
+
 def test_the_decimal_mark_can_be_given(read):
     assert [read("a;b\n1,234;5\n", decimal=mark)[0]["a"] for mark in ",."] == [1.234, 1234]
 

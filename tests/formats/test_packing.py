@@ -16,6 +16,7 @@ from tests.formats.helpers import record, rows
 LAYOUTS = [
     Layout(["id", "a", "b"], ["a", "b"], {}, None),
     Layout(["a"], ["a"], {}, None),
+    Layout(["a"], [], {"a": ["1", "x"]}, None),
     Layout(["a", "b"], ["a"], {"b": ["on"]}, None),
 ]
 _CELLS = st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["1", "x", [1]])

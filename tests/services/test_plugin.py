@@ -2,6 +2,7 @@
 
 import json
 import re
+import struct
 import sys
 import threading
 from contextlib import closing
@@ -137,7 +138,7 @@ class Registry(BaseHTTPRequestHandler):
 
 
 @pytest.mark.kafka
-def test_confluents_avro_is_read_and_waits_for_a_registry_that_is_down(rig, request):
+def test_avro_json_and_protobuf_are_read_and_wait_for_a_registry_that_is_down(rig, request):
     rig.create_topics()
     with ThreadingHTTPServer(("127.0.0.1", 0), Registry) as registry:
         registry.schemas, registry.down = [], True
@@ -156,7 +157,20 @@ def test_confluents_avro_is_read_and_waits_for_a_registry_that_is_down(rig, requ
         producer.flush()
         registry.schemas.append({"schema": "{}", "schemaType": "JSON"})
         frame = b"\0" + len(registry.schemas).to_bytes(4)
-        rig.produce([frame + json.dumps(row).encode() for row in rows[600:].tolist()])
+        rig.produce([frame + json.dumps(row).encode() for row in rows[600:650].tolist()])
+        proto = (
+            "message Reading { "
+            + " ".join(f"optional double {n} = {k};" for k, n in enumerate("abcd", 1))
+            + " }"
+        )
+        registry.schemas.append({"schema": proto, "schemaType": "PROTOBUF"})
+        frame = b"\0" + len(registry.schemas).to_bytes(4) + b"\0"
+        rig.produce(
+            [
+                frame + struct.pack("<" + "Bd" * 4, 9, a, 17, b, 25, c, 33, d)
+                for a, b, c, d in rows[650:]
+            ]
+        )
         rig.sent[0] = list(enumerate(rows))
         rig.produce([b"\0\0\0\0\x63unknown", b"\0\0\0\0\1\x09"])
 

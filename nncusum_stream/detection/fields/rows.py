@@ -20,6 +20,9 @@ MOST_VALUES = 1_000_000
 MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
 DEEPEST = 32
 
+_SCALARS = str, int, bool
+_CONTAINERS = dict, list, tuple, Mapping, np.ndarray
+
 Row = list[float] | dict[str, Cell]
 """An array of numbers, with NaN for missing, or values by dotted path."""
 
@@ -30,6 +33,8 @@ class Rows(list[Row]):
 
 def to_rows(value: Any) -> list[Row]:
     """One row, or the several that an array of arrays or of objects holds."""
+    if type(value) is dict and value:
+        return [_to_row(value)]
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, int | float) and not isinstance(value, bool):
@@ -74,19 +79,22 @@ def flattened(value: Mapping[Any, Any]) -> dict[str, Cell]:
 def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> None:
     if depth > DEEPEST:
         raise RecordError("limit", f"nested more than {DEEPEST} deep")
-    for name, value in node.items() if isinstance(node, Mapping) else enumerate(node):
-        path = storable(f"{prefix}{name}")
+    is_named = type(node) is dict or isinstance(node, Mapping)
+    for name, value in node.items() if is_named else enumerate(node):
+        if not (path := f"{prefix}{name}").isascii():
+            path = storable(path)
         if len(path) > LONGEST_NAME:
             raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
         if path in fields:
             raise RecordError("shape", f"two values have the path {path}")
         if type(value) is float:  # first, since the other tests are slow
             fields[path] = value
-        elif isinstance(value, Mapping | list | tuple | np.ndarray):
-            _flatten(value, f"{path}.", fields, depth + 1)
-        else:
+        elif type(value) in _SCALARS or not isinstance(value, _CONTAINERS):
             fields[path] = to_cell(value)
-        _check_width(len(fields))
+        else:
+            _flatten(value, f"{path}.", fields, depth + 1)
+        if len(fields) > MOST_FEATURES:
+            _check_width(len(fields))
 
 
 def _check_width(width: int) -> None:

@@ -59,6 +59,7 @@ def long_form(rows: Sequence[Fields], time: TimeField, taken: frozenset[str]) ->
         found: tuple[str, str] | None = "entity_id", "state"
     else:
         others = [name for name in rows[0] if name != time.name and fold(name) not in taken]
+        others = [name for name in others if any(row.get(name) is not None for row in rows)]
         roles = {name: study_field(name, _column(rows, name), False).role for name in others}
         found = _by_headings(roles) or _by_shape(rows, time, roles)
     return Narrow(*found, time) if found and taken.isdisjoint(map(fold, found)) else None

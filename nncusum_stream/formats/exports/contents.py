@@ -79,25 +79,25 @@ class Contents:
     def _text(self, text: IO[str], start: bytes, is_pipe: bool) -> Iterator[Part]:
         if range_query.is_answer(start):
             self.is_table = False
-            return range_query.parts(text, self._note)
+            return range_query.parts(range_query.whole(text), self._note)
         lines, opening = numbered(text), []
         for line in lines:
             opening.append(line)
             if has_content(line[1]) or len(opening) > _MOST_COMMENTS:
                 break
         lines, first = chain(opening, lines), opening[-1][1] if opening else ""
-        if influx_csv.is_header(first):
-            self.is_table = False
-            return influx_csv.parts(lines)
-        self.is_live = is_pipe
-        for is_kind, parts in (
-            (documents.is_json, documents.json_parts),
-            (documents.is_line_protocol, documents.line_protocol_parts),
+        if delimiter := next(
+            filter(None, (influx_csv.delimiter_of(line) for _, line in opening)), None
         ):
-            if is_kind(first):
-                self.is_table = False
-                return parts(lines)
-        return self._table(lines, self._decimal)
+            self.is_table = False
+            return influx_csv.parts(lines, delimiter)
+        self.is_live = is_pipe
+        self.is_table = not (documents.is_json(first) or documents.is_line_protocol(first))
+        if self.is_table:
+            return self._table(lines, self._decimal)
+        if documents.is_json(first):
+            return range_query.expanded(documents.json_parts(lines), self._note)
+        return documents.line_protocol_parts(lines)
 
     def _table(self, lines: Iterator[Line], decimal: str | None) -> Iterator[Part]:
         table = TextTable(lines, decimal, self._columns)

@@ -7,28 +7,31 @@ from collections.abc import Iterator
 from nncusum_stream.detection.fields.cells import Cell, RecordError, to_number
 from nncusum_stream.formats.exports.lines import Line
 from nncusum_stream.formats.exports.parts import Part
+from nncusum_stream.formats.numerals import cell_of
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, measured, time_in
 
-_HEADER = re.compile(r'(""|),"?result"?,"?table"?,')
+_HEADER = re.compile(r'(?:"")?([,;\t]) ?"?result"?\1 ?"?table"?\1|"?#(?:group|datatype)"?([,;\t])')
 _OWN = {"", "result", "table", "_start", "_stop", "_time", "_value", "_field", "_measurement"}
 _ANNOTATIONS = "#group", "#datatype", "#default"
 
 
-def is_header(line: str) -> bool:
-    return bool(_HEADER.match(line))
+def delimiter_of(line: str) -> str | None:
+    """None unless it is an annotation or a header. A spreadsheet may have saved it with another."""
+    found = _HEADER.match(line)
+    return found and (found[1] or found[2])
 
 
-def parts(lines: Iterator[Line]) -> Iterator[Part]:
+def parts(lines: Iterator[Line], delimiter: str) -> Iterator[Part]:
     notes: dict[str, list[str]] = {}
     names: list[str] = []
-    reader = csv.reader(line for _, line in lines)
+    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             place = f"line {reader.line_num}"
-            if not any(cells) or cells[0].startswith("#"):
+            if not any(cells) or cells[0].startswith(("#", "```")):
                 if cells and cells[0] in _ANNOTATIONS:
                     notes, names = {**({} if names else notes), cells[0]: cells}, []
-            elif not names or cells[1:3] in (["result", "table"], ["error", "reference"]):
+            elif not names or "_time" in cells or cells[1:3] == ["error", "reference"]:
                 notes, names = {} if names else notes, cells
             elif len(cells) != len(names):
                 raise ValueError(f"{place}: {len(cells)} values, the header has {len(names)}")
@@ -50,7 +53,7 @@ def _sample(names: list[str], cells: list[str], notes: dict[str, list[str]]) -> 
         raise RecordError("shape", "this table has no column _time")
     others = {name: cell for name, cell in row.items() if name not in _OWN}
     if "_value" in row:
-        tags, fields = others, {row.get("_field") or "value": row["_value"]}
+        tags, fields = others, {row.get("_field", "").strip() or "value": row["_value"]}
     else:  # pivoted, with a column for each field
         tags = {name: cell for name, cell in others.items() if _is_tag(cell, grouped.get(name))}
         fields = {name: cell for name, cell in others.items() if name not in tags}
@@ -65,5 +68,4 @@ def _is_tag(cell: str, grouped: str | None) -> bool:
 
 
 def _value(text: str) -> Cell:
-    number = to_number(text)
-    return text if number is None else number
+    return cell_of(text, "," if "," in text else ".")

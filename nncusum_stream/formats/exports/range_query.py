@@ -37,10 +37,25 @@ def is_answer(start: bytes) -> bool:
     return bool(_START.match(start.replace(b"\0", b"")))
 
 
-def parts(file: IO[str], note: Callable[[str], None]) -> Iterator[Part]:
+def whole(file: IO[str]) -> str:
+    """One answer may be far longer than a record."""
     if len(text := file.read(_MOST_CHARACTERS)) == _MOST_CHARACTERS:
         raise ValueError(f"longer than {_MOST_CHARACTERS:,} characters: ask for a shorter range")
-    for number, series in enumerate(_result(text.strip("\ufeff\x1a")), 1):
+    return text.strip("\ufeff\x1a")
+
+
+def expanded(documents: Iterator[Part], note: Callable[[str], None]) -> Iterator[Part]:
+    """For answers that do not show at the start of their file."""
+    for part in documents:
+        data = part.value.get("data") if isinstance(part.value, dict) else None
+        if part.text and isinstance(data, dict) and data.keys() >= {"resultType", "result"}:
+            yield from parts(part.text.decode(), note)
+        else:
+            yield part
+
+
+def parts(text: str, note: Callable[[str], None]) -> Iterator[Part]:
+    for number, series in enumerate(_result(text), 1):
         labels = as_labels(series.metric)
         name = labels.pop("__name__", "value")  # a function such as rate() drops it
         if not series.values:

@@ -9,6 +9,7 @@ from itertools import chain
 from statistics import mode
 
 from nncusum_stream.detection.fields.cells import NO_NUMBER, PLACEHOLDERS, Cell, fold
+from nncusum_stream.detection.fields.dates import looks_like_time
 from nncusum_stream.formats.exports.lines import Line
 from nncusum_stream.formats.numerals import cell_of, number_in, quantity_in
 
@@ -97,7 +98,9 @@ class TextTable:
             is_blank &= not ("-" in cells and set(cells) <= {"", "-"})  # a row of units
             is_blank &= any(numeric) and len(cells) == self._width and len(above) > 0
             is_blank &= not above or sum(map(bool, above[-1][1])) > self._width / 2
-            if (has_number and not is_note and not numbered) or is_blank:
+            is_dirty = len(cells) == self._width and bool(above) and _has_a_time(cells, late)
+            is_dirty = is_dirty and sum(map(bool, above[-1][1])) > self._width / 2
+            if (has_number and not is_note and not numbered) or is_blank or is_dirty:
                 break
             above.append((number, cells))
         else:
@@ -177,6 +180,12 @@ def _are_numbered(cells: list[str], following: list[str], numeric: Sequence[obje
     is_whole = len(names) > 2 or cells[:1] == [""]
     is_counting = len(names) > 1 and names == [str(place) for place in range(len(names))]
     return is_counting and is_whole and not all(map(str.isdigit, values))
+
+
+def _has_a_time(cells: list[str], late: list[list[str]]) -> bool:
+    """Where the late rows have theirs. Then it is data, whatever its other cells hold."""
+    pairs = zip(cells, late[-1], strict=True)
+    return any(looks_like_time("", cell) and looks_like_time("", other) for cell, other in pairs)
 
 
 def _is_number(text: str) -> bool:

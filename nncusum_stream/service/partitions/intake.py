@@ -2,8 +2,8 @@
 
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.formats.fit import check_readings, readable
 from nncusum_stream.formats.packing import Packer
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
-from nncusum_stream.formats.shaping import Shaped, checked_key
+from nncusum_stream.formats.shaping import Shaped
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.stream import Stream
 from nncusum_stream.service.partitions.streams import Streams
@@ -63,16 +63,22 @@ class Intake:
     def add(self, record: Record) -> None:
         """Queue all the rows that a record holds or closes, or raise `RecordError`."""
         parsed = self._decoder.decode(record)
-        if self._packer and (packed := self._packer(parsed)):
-            key = self._key(checked_key(record_key(record))) if self._keyed else ""
-            self._queue(self._stream(key), key, packed, record, 0, parsed)
-            return
-        shaped = self._shaping.shape(parsed, record_key(record), is_sent_row(record))
-        with self._leaving_no_stream_on_fault(shaped):
-            checked = self._checked_rows(shaped)
-            self._check_readings(shaped)
+        if self._packer:
+            key = self._shaping.plain_key(parsed, record_key(record)) if self._keyed else ""
+            if key is not None and (packed := self._packer(parsed)):
+                stream = self._streams.get(key, self._version, self._head.clock)
+                self._queue(stream, key, packed, record, 0, parsed)
+                return
+        self._add_shaped(
+            record, self._shaping.shape(parsed, record_key(record), is_sent_row(record))
+        )
+
+    def _add_shaped(self, record: Record, shaped: Shaped) -> None:
+        checked = self._checked(shaped)
         self._head.unused.passed_over += shaped.passed_over
-        for place, (key, row, vector, stream) in enumerate([*checked, *self._closed_rows(shaped)]):
+        if shaped.readings:
+            checked += self._closed_rows(shaped)
+        for place, (key, row, vector, stream) in enumerate(checked):
             if (layout := stream.layout) is None:
                 stream.learn(row, record.timestamp, self._shaping.literal)
                 continue
@@ -87,14 +93,15 @@ class Intake:
                 ) from None
             self._queue(stream, key, struct.pack(f"{len(vector)}d", *vector), record, place, row)
 
-    @contextmanager
-    def _leaving_no_stream_on_fault(self, shaped: Shaped) -> Iterator[None]:
-        known, keys = self._streams.summaries, [*(key for key, _ in shaped.rows), *shaped.readings]
-        new_keys = {key or "" for key in keys if (key or "") not in known}
+    def _checked(self, shaped: Shaped) -> list[_Checked]:
+        """A bad record leaves no new stream behind."""
+        known = self._streams.summaries
+        count = len(known)
         try:
-            yield
+            self._check_readings(shaped)
+            return self._checked_rows(shaped)
         except RecordError:
-            self._streams.drop(key for key in new_keys if key in known)
+            self._streams.drop(islice(reversed(known), max(len(known) - count, 0)))
             raise
 
     def _checked_rows(self, shaped: Shaped) -> list[_Checked]:

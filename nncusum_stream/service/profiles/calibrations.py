@@ -13,6 +13,7 @@ from redis.lock import Lock
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, NewerFormatError
+from nncusum_stream.formats.reference import merged_warnings
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.settings import Detection
 from nncusum_stream.service.unused import on_reference
@@ -128,19 +129,17 @@ class Calibrations:
         keys = context.pool.keys() if context.settings.keyed else []
         shared = self._profile(layout, stretches, notes, is_one_source=not keys)
         profiles: dict[str | None, bytes] = {None: shared.to_bytes()}
-        warnings = list(shared.warnings)
+        warnings: dict[str, Sequence[str]] = {}
         for key in keys:
             own = context.pool.entries(key)
             if sum(map(len, own)) >= context.settings.min_reference:
                 try:
                     profile = self._profile(layout, own)
                 except ValueError as error:
-                    warnings.append(f"key {key} uses the shared profile: {error}")
+                    warnings[key] = [f"it uses the shared profile: {error}"]
                 else:
                     profiles[key] = profile.to_bytes()
-                    warnings += [f"key {key}: {w}" for w in profile.warnings if w not in warnings]
-        if len(warnings) > 30:
-            warnings[30:] = [f"and {len(warnings) - 30} more about single keys"]
+                    warnings[key] = profile.warnings
         edition = Edition(
             version=number,
             digest=hashlib.sha256(b"".join(profiles.values())).hexdigest()[:16],
@@ -152,7 +151,7 @@ class Calibrations:
             features=len(shared.names),
             dependent=shared.dependent,
             keys=len(profiles) - 1,
-            warnings=warnings,
+            warnings=merged_warnings(notes, shared, warnings),
             format=FORMAT,
         )
         return edition, profiles

@@ -48,4 +48,6 @@ def calibrator_for(settings: Detection, shaping: Shaping) -> Calibrator:
         network,
     )
     recipe.method_options()
-    return Calibrator(recipe, settings.fields, [*shaping.key_fields, *shaping.where.fields])
+    return Calibrator(
+        recipe, settings.fields, [*shaping.key_fields, *shaping.where.fields], shaping.keyed
+    )
