@@ -3,7 +3,8 @@
 A row holds at most one reading of each series, so it ends before the first series repeats, at the
 gap that parts one round of readings from the next. Each series' next reading is forecast from its
 period. A row closes as soon as all that is forecast for it has come, or else when one of its
-series has reported `PATIENCE` more times. No clock is read, so a replay gives the same rows.
+series has reported `PATIENCE` more times, or more where bursts have been longer. No clock is
+read, so a replay gives the same rows.
 """
 
 import math
@@ -22,6 +23,7 @@ from nncusum_stream.detection.limits import MOST_FEATURES
 
 # All by judgement.
 PATIENCE = 4  # records of one series
+_MOST_PATIENCE = 60
 _MOST_WAITING = 100  # readings of one series, however few records they came in
 _MOST_BEHIND = 100_000  # readings
 _STEPS = 3  # the shortest of a series' last so many is its period, so an outage does not count
@@ -91,8 +93,9 @@ class _Series(msgspec.Struct, array_like=True):
         return is_regular and self.waiting[0].time - last > _SAME_PACE * usual
 
     @property
-    def is_impatient(self) -> bool:
-        return bool(self.waiting) and self.turns - self.waiting[0].turn >= PATIENCE
+    def waited(self) -> int:
+        """How many records have had it since its first that waits."""
+        return self.turns - self.waiting[0].turn if self.waiting else 0
 
 
 class Assembler(msgspec.Struct):
@@ -105,6 +108,7 @@ class Assembler(msgspec.Struct):
     behind: list[Reading] = []  # older than that, and the last to have come
     behind_turns: dict[str, int] = {}
     carried: dict[str, Cell] = {}  # too late for their own rows, so kept for the next
+    patience: int = PATIENCE  # more, once a series has come in longer bursts than that
     clock: float = 0.0  # for readings that have no time
     dated: bool = False
     late: int = 0  # readings that found no place in a row, since `take_late`
@@ -124,7 +128,9 @@ class Assembler(msgspec.Struct):
         if self.behind and self._has_gone_back(names):
             behind, self.behind = self.behind, []
             return rows + self._restart() + self.add(behind)
-        if (self.rows and not self.awaited) or any(self.series[n].is_impatient for n in names):
+        if (self.rows and not self.awaited) or any(
+            self.series[n].waited >= self.patience for n in names
+        ):
             rows += self._close_all_ready()
         self._forget()
         return rows
@@ -186,7 +192,10 @@ class Assembler(msgspec.Struct):
         """Time goes on, so those that were behind were only late."""
         for name, value, time in self.behind:
             series = self.series.setdefault(name, _Series())
-            is_new = series.last is None or time > series.last
+            if is_new := series.last is None or time > series.last:
+                burst = self.behind_turns.get(name, 0)
+                if burst > 1:
+                    self.patience = max(self.patience, min(burst + PATIENCE, _MOST_PATIENCE))
             self.late += not is_new or name in self.carried
             if is_new:
                 self.carried[name] = value
@@ -194,10 +203,15 @@ class Assembler(msgspec.Struct):
         self.behind, self.behind_turns = [], {}
 
     def _has_gone_back(self, names: set[str]) -> bool:
-        """Whether nothing but old readings has come for so long that the clock was set back."""
+        """Whether the clock was set back: only old readings come, also of leading series."""
         for name in names:
             self.behind_turns[name] = self.behind_turns.get(name, 0) + 1
-        is_long = any(self.behind_turns[name] > PATIENCE for name in names)
+        newest = {reading.name: reading.time for reading in self.behind[-len(names) :]}
+        repeats = {n for n, time in newest.items() if time <= (self.series[n].last or -math.inf)}
+        is_long = any(
+            self.behind_turns[name] > (PATIENCE if name in repeats else _MOST_PATIENCE)
+            for name in names
+        )
         return is_long or len(self.behind) > _MOST_BEHIND
 
     def _overflows(self, names: set[str]) -> bool:
@@ -212,7 +226,7 @@ class Assembler(msgspec.Struct):
     def _close_all_ready(self) -> list[dict[str, Cell]]:
         rows = []
         while waiting := [series for series in self.series.values() if series.waiting]:
-            is_overdue = any(series.is_impatient for series in waiting)
+            is_overdue = any(series.waited >= self.patience for series in waiting)
             readings, time = self._oldest_row(forecast=not is_overdue)
             self.awaited = {each.name for each in readings if not each.has_come}
             if self.awaited:

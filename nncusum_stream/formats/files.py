@@ -114,7 +114,7 @@ class RowFile:
         rows = _plain_rows(ahead)
         if not (time := arrangement.time_field(rows)):
             return chain(ahead, parts), shaping
-        narrow = shaping.narrow and replace(shaping.narrow, time=time)
+        narrow = shaping.narrow
         if not (narrow or shaping.literal):
             taken = frozenset(map(fold, [*shaping.key_fields, *shaping.roots]))
             narrow = arrangement.long_form(rows, time, taken)
@@ -134,7 +134,9 @@ class RowFile:
                 f" --key-field {narrow.name_field} makes each a stream"
             )
         self._readings.holds_values = bool(narrow) and arrangement.is_home_assistant(rows[0])
-        return chain(ahead, parts), replace(shaping, narrow=narrow)
+        return chain(ahead, parts), replace(
+            shaping, narrow=narrow and arrangement.fitted(narrow, rows)
+        )
 
     def _row_by_row(self, part: Part) -> list[Part]:
         """JSON that is plain rows as a part for each."""

@@ -5,8 +5,8 @@ from nncusum_stream.formats.records import Decoder
 from nncusum_stream.formats.shaping import Shaping
 
 
-def record(value):
-    return SimpleNamespace(value=value, key=None, topic="t", partition=0, offset=0)
+def record(value, headers=()):
+    return SimpleNamespace(value=value, headers=headers, key=None, topic="t", partition=0, offset=0)
 
 
 def shaped(value, key=None, shaping=None, **decoding):

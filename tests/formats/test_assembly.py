@@ -80,6 +80,20 @@ def test_a_batch_for_each_sensor_is_waited_for():
     assert list(map(values, rows)) == [{"a": k, "b": k} for k in range(100)]
 
 
+def test_series_that_come_in_long_bursts_are_joined_after_the_first():
+    firsts = range(0, 200, 10)
+    rows, assembler = assembled(
+        [
+            [Reading(n, float(k), START + k)]
+            for at in firsts
+            for n in "ab"
+            for k in range(at, at + 10)
+        ]
+    )
+    assert list(map(values, rows))[11:] == [{"a": k, "b": k} for k in range(11, 200)]
+    assert assembler.late == 10
+
+
 def test_a_clock_that_is_set_back_loses_nothing(rng):
     records = rounds(30, {"a": 1, "b": 1}, rng)
     rows, assembler = assembled(records + records)

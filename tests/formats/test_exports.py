@@ -85,6 +85,10 @@ EXPORTS = {
     .replace(",", ";")
     .replace(".", ","),
     "long, with a separator at the end": lines("sensor,time,value,\n", "{},{},{},", READINGS),
+    "long, with the date apart": lines(
+        "date,time,sensor,value\n", "{1:%m/%d/%Y},{1:%H:%M},{0},{2}", READINGS
+    ),
+    "under a title with values": lines("Site:,North,\nInterval,600,\n" + WIDE, "{},{},{}", ROWS),
     "promtool": json.dumps(range_query()["data"]["result"]),
     "workbook": workbook(),
     "units": lines("sep=,\n" + WIDE, "{},{},{}", [with_units(*row) for row in ROWS]),
@@ -118,6 +122,33 @@ def test_a_long_table_is_wide_where_its_names_are_keys_and_flags_name_any_column
     assert len(list(file(EXPORTS["long"], keyed=True, key_fields=["sensor"]))) == 600
     content = lines("a,t,b,rssi\n", "{},{},{},-60", READINGS)
     assert [len(list(file(content, narrow=n))) for n in (None, Narrow("a", "b"))] == [600, 300]
+
+
+def names(file):
+    return sorted(infer_layout([[row for _, row, _ in file]])[0].fields)
+
+
+def test_whatever_tells_two_readings_apart_is_in_their_names(file):
+    both = [(*reading, pump) for reading in READINGS for pump in ("P1001", "P1002")]
+    assert (
+        names(file(lines("metric,time,value,pump\n", "{},{},{},{}", both)))[1] == "cold{pump=P1002}"
+    )
+    flux = lines(FLUX, ",{3},0,{1:%FT%TZ},{2},{0}", sorted(both, key=lambda each: each[3]))
+    assert names(file(flux))[0] == "cold{result=P1001}"
+
+
+def test_a_log_of_events_is_not_a_long_table(file, rng):
+    times = 1.8e9 + np.cumsum(rng.exponential(60, 300))
+    sales = zip(times, rng.choice(["tea", "cake"], 300), rng.random(300), strict=True)
+    assert names(file(lines("time,item,value\n", "{},{},{}", sales))) == ["item", "value"]
+
+
+def test_a_workbooks_numbers_do_not_depend_on_the_decimal_mark_of_its_text(file):
+    book, data = openpyxl.Workbook(), io.BytesIO()
+    for row in [["a", "b"], *[["20,5", 4.829]] * 3]:
+        book.active.append(row)
+    book.save(data)
+    assert next(iter(file(data.getvalue()))).row == {"a": 20.5, "b": 4.829}
 
 
 def test_home_assistant_states_stand_until_they_change(file):

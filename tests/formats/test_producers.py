@@ -162,10 +162,24 @@ def test_a_change_event_is_its_row_after_and_a_delete_is_nothing():
     assert rows(event, shaping=Shaping(where=Where.parse(["source.table=valves"]))) == []
 
 
+@pytest.mark.parametrize(
+    "value", [{"op": "d", "ms": 5, "source": {"zone": "x"}}, {"op": "u", "before": 5, "after": 6}]
+)
+def test_a_record_that_only_has_an_op_is_no_change_event(value):
+    assert rows(value)[0]["op"] == value["op"]
+
+
+@pytest.mark.parametrize("value", [{"a": 1.5, "note": "cut \ud83d"}, {"\ud83d": 1.5}])
+def test_half_a_surrogate_pair_can_be_stored(value):
+    assert dump(rows(value))
+
+
 def test_one_reading_to_a_record():
     narrow = Shaping(True, ["device"], Narrow("sensor", "value"))
     value = {"device": "p", "sensor": "flow", "value": 2, "room": 4, "seq": 9, "at": T * 1000}
     assert readings(value, None, narrow) == {"p": [("flow{room=4}", 2, T)]}
+    value |= {"side": "inlet", "quality": "good", "trace": "9f3ab2c1", "at": "15.01.2027 08:00"}
+    assert readings(value, None, narrow) == {"p": [("flow{room=4,side=inlet}", 2, T)]}
     with pytest.raises(RecordError, match="has no field value"):
         shaped({"device": "p", "sensor": "flow"}, None, narrow)
 

@@ -36,7 +36,14 @@ def seconds_in(cell: Any, day_first: bool = False) -> float:
     True
     """
     if (seconds := to_seconds(cell)) is None and isinstance(cell, str):
-        seconds = _written(cell, day_first)
+        # Java adds the name of the zone, as in 10:00+01:00[Europe/Paris].
+        seconds = _written(cell, day_first) or to_seconds(cell.partition("[")[0] or cell)
+    return np.nan if seconds is None else seconds
+
+
+def time_of_day(cell: Any) -> float:
+    """In seconds since midnight, of text such as "10:15". NaN for anything else."""
+    seconds = _written(f"1970-01-01 {cell}", False) if isinstance(cell, str) else None
     return np.nan if seconds is None else seconds
 
 
@@ -93,7 +100,7 @@ def _is_day_first(cells: Sequence[Cell]) -> bool:
     """By which order reads more of them, and then by which keeps them closer together."""
     if to_seconds(cells[0]) is not None:
         return False
-    sample = cells[:: max(len(cells) // 200, 1)]
+    sample = [*cells[:: max(len(cells) // 200, 1)], cells[-1]]
 
     def faults(day_first: bool) -> tuple[int, float]:
         seconds = np.array([seconds_in(cell, day_first) for cell in sample])

@@ -13,10 +13,30 @@ _QUANTITY = re.compile(
 _PREFIXES = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2}
 _PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "P": 1e15}
 _PREFIXES |= {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGTP", 1)}
-_BASES = {"s", "B", "b", "bit", "bps", "p", "W", "Wh", "V", "VA", "var", "A", "Ah", "J", "Ω"}
+_BASES = {
+    "s",
+    "B",
+    "b",
+    "bit",
+    "bps",
+    "p",
+    "W",
+    "Wh",
+    "V",
+    "VA",
+    "var",
+    "VAr",
+    "VAR",
+    "H",
+    "A",
+    "Ah",
+    "J",
+    "Ω",
+}
 _BASES |= {"Hz", "Pa", "bar", "m", "g", "L", "l", "N", "%", "°", "°C", "°F", "dB", "rpm", "ppm"}
 _SECONDS = {"sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
 _SECONDS |= {"d": 86_400, "day": 86_400, "week": 604_800, "year": 31_536_000}
+_SPELLED_OUT = {"bytes": "B", "byte": "B", "bytes/s": "B/s", "t": "Mg"}
 _MAGNITUDES = {"K": 1e3, "k": 1e3, "M": 1e6, "Mil": 1e6, "Bil": 1e9, "Tri": 1e12}  # of a count
 
 _MOST_CODES = 20  # by judgement: so few values such as "2xx" or "4G" are names
@@ -83,6 +103,7 @@ def _scale(unit: str) -> tuple[str, float]:
         return base, factor * _MAGNITUDES[first]
     if seconds := _SECONDS.get(unit.removesuffix("s")):
         return "s", seconds
+    unit = _SPELLED_OUT.get(unit, unit)
     amount = unit.partition("/")[0]
     for prefix, factor in _PREFIXES.items():
         if amount not in _BASES and amount.startswith(prefix) and amount[len(prefix) :] in _BASES:

@@ -19,7 +19,9 @@ _SAMPLE = 60
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _EITHER = re.compile(r"[-+$€£¥]*[1-9]\d{0,2},\d{3}(\D.*)?")
 _COMMENT = re.compile(r"```|#(?![\w/]+[!?]|N/?A|\d)", re.I)  # not #DIV/0! or #12
-_SUMMARY = re.compile(r"((grand|sub) ?)?totals?( ?\(.*\))?:?|(sum|average|mean):?", re.I)
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?totals?( ?\(.*\))?:?|(sum|average|mean|median|min|max)(imum)?:?", re.I
+)
 _FIGURES = re.compile(r"[-+.]?\d[-+\d\s:.,/TZeE]*( ?[AP]M| UTC)?")
 
 
@@ -93,6 +95,7 @@ class TextTable:
             numbered = _are_numbered(cells, following, numeric)
             has_number = any(is_value(cell) for cell, is_value in pairs if is_value)
             is_note = len(cells) < self._width and not all(map(_is_number, cells))
+            is_note = is_note or _lacks_a_time(cells, late)
             figures = [cell.lower() for cell, is_value in pairs if is_value]
             is_blank = all(cell in NO_NUMBER or cell in PLACEHOLDERS for cell in figures)
             is_blank &= not ("-" in cells and set(cells) <= {"", "-"})  # a row of units
@@ -107,7 +110,7 @@ class TextTable:
             if any(numeric) or len(rows) < 2:
                 raise ValueError("there are no rows of numbers in it")
             return rows[0][1], rows[1][0]  # all text: categories under a header
-        for at, cells in above:
+        for at, cells in sorted(above, key=lambda row: _is_a_title(row[1])):
             filled = sum(map(bool, cells))
             if len(cells) >= self._width - 1 and filled > max(self._width / 2, self._width > 1):
                 # R leaves out the name of its column of row names.
@@ -186,6 +189,23 @@ def _has_a_time(cells: list[str], late: list[list[str]]) -> bool:
     """Where the late rows have theirs. Then it is data, whatever its other cells hold."""
     pairs = zip(cells, late[-1], strict=True)
     return any(looks_like_time("", cell) and looks_like_time("", other) for cell, other in pairs)
+
+
+def _lacks_a_time(cells: list[str], late: list[list[str]]) -> bool:
+    """It has a word where the late rows have theirs, so it is no data, whatever numbers it has."""
+    pairs = zip(cells, late[-1], strict=False)
+    return any(
+        cell[:1].isalpha()
+        and not any(map(str.isdigit, cell))
+        and cell.lower() not in NO_NUMBER
+        and looks_like_time("", other)
+        for cell, other in pairs
+    )
+
+
+def _is_a_title(cells: list[str]) -> bool:
+    """Such as "Site:", "North", in a sheet that is wider."""
+    return cells[0].endswith(":") or (not cells[-1] and any(map(_is_number, cells)))
 
 
 def _is_number(text: str) -> bool:

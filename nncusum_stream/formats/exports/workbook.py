@@ -5,6 +5,7 @@ import io
 import zipfile
 from collections.abc import Callable, Iterator
 from datetime import date, datetime, timedelta
+from decimal import Decimal
 from typing import Any
 
 from python_calamine import CalamineError, CalamineWorkbook
@@ -44,7 +45,12 @@ def _check_size(data: bytes) -> None:
 
 def _text(value: Any) -> str:
     if isinstance(value, timedelta):
-        return repr(value.total_seconds())
+        return _text(value.total_seconds())
     if isinstance(value, date) and not isinstance(value, datetime):
         return f"{value.isoformat()} 00:00:00"  # as the other rows, which are not at midnight
-    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    if value.is_integer():
+        return f"{value:.0f}"
+    whole, _, fraction = f"{Decimal(repr(value)):f}".partition(".")
+    return f"{whole}{fraction}e-{len(fraction)}"  # the same number under either decimal mark

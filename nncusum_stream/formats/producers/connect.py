@@ -29,6 +29,7 @@ _PER_SECOND = {
     "io.debezium.time.NanoTimestamp": 1e9,
 }
 _WITHOUT_ROW = "d", "t", "m"  # a delete, a truncation, a message
+_IN_A_SOURCE = "connector", "ts_ms"
 _OPERATIONS = "c", "u", "r", *_WITHOUT_ROW
 
 
@@ -49,8 +50,8 @@ def opened(parsed: Any, roots: Collection[str]) -> Envelope | None:
     if _is_change(payload):
         content = None if payload["op"] in _WITHOUT_ROW else payload.get("after")
         about = {name: payload.get(name) for name in ("op", "source")}
-        if isinstance(content, str):  # a document of MongoDB
-            content = parse_json(content.encode(errors="replace"))
+    if isinstance(content, str):  # a document of MongoDB, or a source that does not parse
+        content = parse_json(content.encode(errors="replace"))
     if content is None or (
         isinstance(content, dict) and content.get("__deleted") in ("true", True)
     ):
@@ -87,7 +88,11 @@ def _has_schema(parsed: dict[str, Any]) -> bool:
 def _is_change(value: Any) -> bool:
     if not isinstance(value, dict) or value.get("op") not in _OPERATIONS:
         return False
-    return "after" in value or "before" in value or isinstance(value.get("source"), dict)
+    source = value.get("source")
+    has_source = isinstance(source, dict) and not source.keys().isdisjoint(_IN_A_SOURCE)
+    rows = [value[name] for name in ("before", "after") if name in value]
+    are_rows = all(row is None or isinstance(row, dict) or str(row)[:1] == "{" for row in rows)
+    return are_rows and (has_source or len(rows) == 2 or isinstance(value.get("after"), dict))
 
 
 def _logical(value: Any, schema: Any, depth: int) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from nncusum_stream.detection.fields.cells import LONGEST_NAME, Cell, RecordError, fold
 from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES, Row
-from nncusum_stream.formats.numerals import cell_of
+from nncusum_stream.formats.numerals import cell_of, number_in
 
 _DELIMITERS = "\t", ";", "|", ","  # a comma comes last, since it may be a decimal mark
 
@@ -27,7 +27,7 @@ def rows(value: bytes, columns: Sequence[str]) -> list[Row]:
         text = value.decode("cp1252", "replace")
     delimiter, lines = _split(text, len(columns))
     return [
-        {name: _cell(cell, delimiter) for name, cell in zip(columns, cells, strict=False)}
+        dict(zip(columns, _cells(cells, delimiter), strict=False))
         for cells in lines
         if not _is_header(cells, columns)
     ]
@@ -60,8 +60,15 @@ def _is_header(cells: Sequence[str], columns: Sequence[str]) -> bool:
     return 2 * sum(map(str.__eq__, given, names)) > len(names)
 
 
-def _cell(text: str, delimiter: str) -> Cell:
-    text = text.strip()[: LONGEST_NAME + 1]
-    if len(text) > 15 and text.isdigit():
-        return text  # an id, which a float would round
-    return cell_of(text, "," if delimiter == ";" and "," in text else ".")
+def _cells(texts: Sequence[str], delimiter: str) -> list[Cell]:
+    """One number with a decimal comma shows that the line has those."""
+    texts = [text.strip()[: LONGEST_NAME + 1] for text in texts]
+    commas = [text for text in texts if "," in text and number_in(text, ",") is not None]
+    has_commas = bool(commas) and (
+        delimiter == ";" or any(number_in(c, ".") is None for c in commas)
+    )
+    return [
+        # A long run of digits is an id, which a float would round.
+        text if len(text) > 15 and text.isdigit() else cell_of(text, "," if has_commas else ".")
+        for text in texts
+    ]

@@ -22,7 +22,7 @@ _NO_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
 _MOST_LABELS = 2_000_000  # in one record, whose points each repeat their resource's
 _DESCRIPTIVE = re.compile(
     r"telemetry\.|os\.|host\.(arch|ip|mac|cpu|image)"
-    r"|process\.(runtime|command|executable\.path|owner|parent)"
+    r"|process\.(runtime|command_|executable\.path|owner|parent)"
 )
 """Attributes of a resource that are long, and tell no series from another."""
 
@@ -70,9 +70,10 @@ def _each_sample(data: metrics_pb2.MetricsData) -> Iterator[Sample]:
         for scope in resource.scope_metrics:
             own = {**source, "otel.scope.name": scope.scope.name} if scope.scope.name else source
             for metric in scope.metrics:
-                if not (metric.name and (kind := metric.WhichOneof("data"))):
-                    raise RecordError("shape", "an OTLP metric has no name, or no data")
-                yield from _of_metric(metric.name, kind, getattr(metric, kind), own)
+                if not metric.name:
+                    raise RecordError("shape", "an OTLP metric has no name")
+                if kind := metric.WhichOneof("data"):
+                    yield from _of_metric(metric.name, kind, getattr(metric, kind), own)
 
 
 def _of_metric(name: str, kind: str, data: Any, labels: dict[str, str]) -> Iterator[Sample]:

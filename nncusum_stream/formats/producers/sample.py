@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from nncusum_stream.detection.fields.cells import Cell, RecordError, as_text, storable, to_cell
-from nncusum_stream.detection.fields.dates import seconds_in
+from nncusum_stream.detection.fields.dates import seconds_in, time_of_day
 
 HOSTS = (
     *("host", "host.name", "hostname", "host_name", "instance", "k8s.pod.name", "agent_host"),
@@ -34,6 +34,8 @@ class Samples(list[Sample]):
 
 
 def host_of(labels: Mapping[str, str]) -> str | None:
+    if "job" in labels and "instance" in labels:  # by Prometheus; any `host` is then of a request
+        return labels["instance"]
     return next((labels[name] for name in HOSTS if name in labels), None)
 
 
@@ -49,10 +51,19 @@ def as_labels(pairs: Mapping[Any, Any]) -> dict[str, str]:
     return {name: text for name, text in texts.items() if text}
 
 
-def time_in(value: Any, day_first: bool = False) -> float:
-    """NaN if there is none. Raises `RecordError` for one that cannot be read."""
+def time_in(value: Any, day_first: bool | None = None) -> float:
+    """NaN if there is none. Raises `RecordError` for one that cannot be read.
+
+    Unless it is told, a date with dots has its day first, and so has one that cannot but.
+    """
     if value is None or value == "":
         return math.nan
-    if math.isnan(seconds := seconds_in(value, day_first)):
-        raise RecordError("value", f"{value!r:.40} is not a time")
-    return seconds
+    orders = [day_first or False]
+    if day_first is None and isinstance(value, str):
+        orders = [True] if "." in value[:3] else [False, True]
+    for order in orders:
+        if not math.isnan(seconds := seconds_in(value, order)):
+            return seconds
+    if not math.isnan(seconds := time_of_day(value)):
+        return seconds
+    raise RecordError("value", f"{value!r:.40} is not a time")

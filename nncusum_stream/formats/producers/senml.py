@@ -17,6 +17,7 @@ _ABSOLUTE = 2**28  # a smaller time counts from the moment of sending (section 4
 _VALUES = {"v", "vb", "vs", "vd", "s"}
 _BASES = {"bn", "bt", "bu", "bv", "bs", "bver"}
 _LABELS = _VALUES | _BASES | {"n", "u", "t", "ut"}
+_LWM2M = re.compile(r"(.*?):?/(\d+/\d+/\d+(?:/\d+)?)")
 _BARE_DEVICE = re.compile(r"urn:(dev:\w+|uuid):[^:/]*")
 
 
@@ -92,6 +93,8 @@ def _names(base: str, name: str) -> tuple[str, str]:
     >>> _names("urn:dev:ow:10e2:", "temp") == _names("", "urn:dev:ow:10e2:temp")
     True
     """
+    if path := _LWM2M.fullmatch(base + name):  # an object, its instance and its resource
+        return path[1], path[2]
     if not (base and name):
         whole = base + name
         parts = re.fullmatch(r"(.+)[:/]([^:/]+)", whole)
