@@ -9,6 +9,9 @@ metadata:
 data:
   NNCUSUM_NAME: nncusum
   NNCUSUM_BROKER: kafka:9093
+  # A worker needs a partition, so this is the most that KEDA can run. It applies when the first
+  # worker creates the topic: add partitions to one that exists with kafka-topics --alter.
+  NNCUSUM_PARTITIONS: "16"
   NNCUSUM_TLS: "true"
   NNCUSUM_SASL_MECHANISM: SCRAM-SHA-512
   NNCUSUM_SASL_USERNAME: nncusum

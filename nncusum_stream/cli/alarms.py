@@ -9,7 +9,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 from nncusum_stream.cli.arguments import Alarms
 from nncusum_stream.cli.terminal import print_alarm, print_json, say
-from nncusum_stream.formats.outgoing import letter_facts
+from nncusum_stream.formats.outgoing import letter_facts, own_headers
 from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
@@ -31,7 +31,10 @@ class Reader:
         self._seen: dict[str, None] = {}
         with kafka_errors(settings):
             self._consumer = KafkaConsumer(
-                **kafka_options(settings), auto_offset_reset="earliest", fetch_max_wait_ms=100
+                **kafka_options(settings),
+                auto_offset_reset="earliest",
+                fetch_max_wait_ms=100,
+                allow_auto_create_topics=False,
             )
             self._consumer.assign(self._partitions)
 
@@ -82,7 +85,8 @@ def _print_letter(record: Any, as_json: bool) -> None:
     about = letter_facts(record.headers)
     value = (record.value or b"").decode(errors="backslashreplace")
     if as_json:
-        print_json({**about, "value": value})
+        own = {n: v and v.decode(errors="backslashreplace") for n, v in own_headers(record.headers)}
+        print_json({**about, "value": value, "headers": own})
     else:
         where = " ".join(f"{name} {about.get(name)}" for name in ("topic", "partition", "offset"))
         print(printable(f"{where}: {about.get('error')}: {value:.100}"), flush=True)

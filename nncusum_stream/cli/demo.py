@@ -29,7 +29,7 @@ from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.connections import connect_redis
+from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
 from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag
 from nncusum_stream.service.unused import on_unused

@@ -12,6 +12,7 @@ from nncusum_stream.formats.sentences import printable
 def masked(text: str, secrets: Sequence[str]) -> str:
     for secret in sorted(secrets, key=len, reverse=True):
         text = text.replace(secret, "***")
+    text = re.sub(r"(?i)(bearer )[\w.~+/-]{8,}=*", r"\1***", text)
     return re.sub(r"(://[^:/@\s]*:)\S*@", r"\1***@", text)
 
 

@@ -5,7 +5,7 @@ from contextlib import closing
 from nncusum_stream.cli.arguments import Reset
 from nncusum_stream.cli.terminal import say
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.connections import connect_redis, redis_errors
+from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
 

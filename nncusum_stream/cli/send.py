@@ -42,7 +42,10 @@ class Sender:
         self._settings = settings
         with kafka_errors(settings):
             self._producer = KafkaProducer(
-                **kafka_options(settings), batch_size=256 << 10, linger_ms=5
+                **kafka_options(settings),
+                batch_size=256 << 10,
+                linger_ms=5,
+                allow_auto_create_topics=False,
             )
 
     def close(self) -> None:

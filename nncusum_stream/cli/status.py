@@ -7,7 +7,7 @@ from nncusum_stream.cli.arguments import Status
 from nncusum_stream.cli.terminal import print_json
 from nncusum_stream.formats.sentences import headline, printable
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.connections import connect_redis
+from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
 
 _MOST_STREAMS = 30

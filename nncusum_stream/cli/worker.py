@@ -8,9 +8,11 @@ import tempfile
 from typing import Any
 
 import faust
+from faust.auth import OAuthCredentials
 from threadpoolctl import threadpool_limits
 
 from nncusum_stream.service.clients.connections import tls_context
+from nncusum_stream.service.clients.tokens import ForAiokafka, tokens_for
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.pipeline import Pipeline
 from nncusum_stream.service.settings import Settings
@@ -58,7 +60,11 @@ async def _serve(settings: Settings, scratch: str) -> None:
 def _app(settings: Settings, scratch: str) -> faust.App:
     context, timeout = tls_context(settings), settings.session_timeout
     credentials: Any = context and faust.SSLCredentials(context)
-    if settings.sasl_password:
+    if settings.uses_oauth:
+        credentials = OAuthCredentials(
+            oauth_cb=ForAiokafka(tokens_for(settings)), ssl_context=context
+        )
+    elif settings.sasl_password:
         credentials = faust.SASLCredentials(
             username=settings.sasl_username,
             password=settings.sasl_password.get_secret_value(),

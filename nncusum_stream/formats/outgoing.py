@@ -1,18 +1,23 @@
 """The records that a worker publishes: alarms and dead letters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
+from itertools import accumulate
 from typing import Any
 
 import msgspec
 
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.formats.records import Record
+from nncusum_stream.formats.records import UNREADABLE_HEADER, Record
+
+Header = tuple[str, bytes | None]
 
 _LONGEST_LETTER = 512 << 10
 _TRUNCATED = "nncusum.truncated"
+_FACTS = {f"nncusum.{name}" for name in ("topic", "partition", "offset", "cause", "error")}
+_FACTS |= {_TRUNCATED, UNREADABLE_HEADER}
 # These come last, so that the others keep their places.
 _ADDED_FIELDS = "triggered_by", "severity", "resembles"
 
@@ -21,16 +26,25 @@ _ADDED_FIELDS = "triggered_by", "severity", "resembles"
 class Outgoing:
     key: bytes | None
     value: bytes | None
-    headers: list[tuple[str, bytes]]
+    headers: Sequence[Header]
     alarm: dict[str, Any] | None = None  # None for a dead letter
     cause: str = ""
 
+    @property
+    def largest_part(self) -> int:
+        """The bytes of its key, of its value, or of the headers that it came with."""
+        headers = sum(len(name) + len(value or b"") for name, value in own_headers(self.headers))
+        return max(len(self.key or b""), len(self.value or b""), headers)
+
     def shortened(self, length: int) -> "Outgoing":
         """A dead letter cut to fit. Its position still leads to the whole record."""
-        key, value = self.key and self.key[:length], self.value and self.value[:length]
-        if (key, value) == (self.key, self.value):
+        if self.largest_part <= length:
             return self
-        headers = [header for header in self.headers if header[0] != _TRUNCATED]
+        own = own_headers(self.headers)
+        sizes = accumulate(len(name) + len(value or b"") for name, value in own)
+        headers = [header for header, size in zip(own, sizes, strict=True) if size <= length]
+        headers += [header for header in self.headers if header[0] in _FACTS - {_TRUNCATED}]
+        key, value = self.key and self.key[:length], self.value and self.value[:length]
         return replace(self, key=key, value=value, headers=[*headers, (_TRUNCATED, b"true")])
 
 
@@ -83,7 +97,7 @@ def alarm(
 
 
 def dead_letter(record: Record, error: RecordError) -> Outgoing:
-    """The record's own key and value, so that it can be mended and sent again."""
+    """The record's own key, value and headers, so that it can be mended and sent again."""
     headers = {
         "topic": record.topic,
         "partition": record.partition,
@@ -95,15 +109,23 @@ def dead_letter(record: Record, error: RecordError) -> Outgoing:
         (f"nncusum.{name}", str(value).encode(errors="backslashreplace"))
         for name, value in headers.items()
     ]
-    letter = Outgoing(record.key, record.value, encoded, cause=error.cause)
+    letter = Outgoing(
+        record.key, record.value, [*own_headers(record.headers), *encoded], cause=error.cause
+    )
     return letter.shortened(_LONGEST_LETTER)
 
 
-def letter_facts(headers: Iterable[tuple[str, bytes | None]]) -> dict[str, str]:
-    """A dead letter's headers, as text under their short names."""
+def own_headers(headers: Iterable[Header] | None) -> list[Header]:
+    """Without those that a dead letter is given, which one that was sent again still has."""
+    return [header for header in headers or () if header[0] not in _FACTS]
+
+
+def letter_facts(headers: Iterable[Header]) -> dict[str, str]:
+    """What a dead letter's headers say of it, as text under their short names."""
     return {
         name.removeprefix("nncusum."): (value or b"").decode(errors="replace")
         for name, value in headers
+        if name in _FACTS
     }
 
 

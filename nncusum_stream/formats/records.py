@@ -15,6 +15,10 @@ from nncusum_stream.formats.producers import csv_lines, influx, otlp
 ROW_HEADER = "nncusum.row"
 """On a record that `send` made from a table, or put together from readings."""
 
+UNREADABLE_HEADER = "nncusum.unreadable"
+"""On a record that stands for a whole batch, and says what is wrong with that."""
+
+_SCHEMA_HEADER = "__value_schema_id"  # holds what would otherwise begin a registry's value
 _PLAIN = list[float] | dict[str, float]
 
 
@@ -53,6 +57,9 @@ class Decoder:
         """
         if (value := record.value) is None:
             return Rows()
+        headers = dict(record.headers) if record.headers else None
+        if headers and (fault := headers.get(UNREADABLE_HEADER)):
+            raise RecordError("limit", fault[:200].decode(errors="replace"))
         if len(value) > MOST_BYTES:
             raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
         if self._features:
@@ -61,10 +68,19 @@ class Decoder:
             if not value or len(value) % 4:
                 raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
             return struct.unpack_from(f"<{min(len(value) // 4, MOST_FEATURES + 1)}f", value)
-        return parse_json(value) if value[:1] in b"{[" else self._other(value)
+        if headers and self._framed and (schema := headers.get(_SCHEMA_HEADER)):
+            return self._framed(schema + value)
+        if value[:1] not in b"{[":
+            return self._other(value)
+        try:
+            return parse_json(value)
+        except RecordError as error:
+            if not (self._columns and error.cause == "syntax"):
+                raise
+        return Rows(csv_lines.rows(value, self._columns))
 
     def _other(self, value: bytes) -> Any:
-        if value[0] == 0 and len(value) > 5:
+        if value[0] in (0, 1) and len(value) > 5:
             if not self._framed:
                 raise RecordError("syntax", "not JSON; for Avro or Protobuf, set --schema-registry")
             return self._framed(value)
@@ -94,7 +110,7 @@ def rows_in(parsed: Any) -> list[Row]:
     """As `to_rows`, but quick for one row of plain numbers."""
     try:
         row: Any = msgspec.convert(parsed, _PLAIN)
-    except (msgspec.ValidationError, OverflowError):
+    except (msgspec.ValidationError, OverflowError, UnicodeError):
         return to_rows(parsed)
     if 0 < len(row) <= MOST_FEATURES and (type(row) is list or _plain_object(row)):
         return [row]
@@ -102,7 +118,8 @@ def rows_in(parsed: Any) -> list[Row]:
 
 
 def _plain_object(row: dict[str, float]) -> bool:
-    return max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
+    is_small = max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
+    return is_small and "".join(row).isascii()
 
 
 def _made_by(features: Callable[[Record], Any], record: Record) -> Rows:

@@ -3,3 +3,7 @@
 
 class ServiceError(Exception):
     """A broker or a store is out of reach, or refused. The message is fit to show."""
+
+
+class RefusedError(ServiceError):
+    """One that new connections would meet too, as when a right is lacking or Redis is full."""

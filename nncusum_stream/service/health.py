@@ -7,6 +7,7 @@ from collections import Counter as Tally
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from nncusum_stream.formats.outgoing import Outgoing, letter_facts
+from nncusum_stream.service.errors import RefusedError, ServiceError
 
 log = logging.getLogger(__name__)
 
@@ -17,6 +18,10 @@ class Health:
     def __init__(self) -> None:
         self.troubles: dict[str, str] = {}
         """By what is at fault. While there are any, the worker is not ready."""
+        self.mendable: set[str] = set()
+        """Those of them that new connections might mend."""
+        self.stuck: list[str] = []
+        """Why it should be restarted, if it should."""
         self.busy_since: dict[str, float] = {}
         """By agent, when it began the step that it is on."""
         self.joined = False
@@ -64,12 +69,25 @@ class Health:
         log.log(level, "%s", message)
         return True
 
-    def trouble(self, subject: str, message: str) -> None:
+    @property
+    def is_publishing_held(self) -> bool:
+        return "alarms" in self.troubles or "dead-letters" in self.troubles
+
+    def fault(self, subject: str, error: Exception) -> None:
+        is_mendable = isinstance(error, ServiceError) and not isinstance(error, RefusedError)
+        self.trouble(subject, str(error), is_mendable)
+
+    def forget(self, subject: str) -> str | None:
+        self.mendable.discard(subject)
+        return self.troubles.pop(subject, None)
+
+    def trouble(self, subject: str, message: str, is_mendable: bool) -> None:
         self.troubles[subject] = message
+        (self.mendable.add if is_mendable else self.mendable.discard)(subject)
         self.now_and_then(message, logging.ERROR, f"Holding back, and will try again: {message}")
 
     def resolved(self, subject: str) -> None:
-        if (message := self.troubles.pop(subject, None)) and message not in self.troubles.values():
+        if (message := self.forget(subject)) and message not in self.troubles.values():
             log.info("Resumed after: %s", message)
             self._said.pop(message, None)
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections import Counter
 from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import partial
 from typing import Any
@@ -14,13 +13,15 @@ from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatE
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry.client import Registry
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.connections import connect_redis, redis_errors
 from nncusum_stream.service.clients.feed import Feed, Fetch
 from nncusum_stream.service.clients.host import check_host, host_connection
 from nncusum_stream.service.clients.publisher import Publisher
+from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.health import Health
+from nncusum_stream.service.monitoring.gauges import Gauges
+from nncusum_stream.service.monitoring.watchdog import Watchdog
 from nncusum_stream.service.monitoring.web import Site
 from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.owner import Owner
@@ -103,15 +104,15 @@ class Pipeline:
 
     async def connect(self) -> None:
         """Reach Kafka and Redis and make the topics. Raises `ServiceError` or `ValueError`."""
-        context = await asyncio.to_thread(self._connect)
+        context = await asyncio.to_thread(self._connect, host_connection(self._app))
         if self._serves:
             self._site = Site(context)
             await self._site.start(self._settings.web_port)
 
-    def _connect(self) -> Context:
+    def _connect(self, connection: dict[str, Any]) -> Context:
         check_host(self._app)
         settings = self._settings
-        redis, cluster = connect_redis(settings), Cluster(settings, host_connection(self._app))
+        redis, cluster = connect_redis(settings), Cluster(settings, connection)
         cluster.ensure_topics(settings.topics)
         pool = Pool(redis, settings.name)
         context = Context(
@@ -135,6 +136,8 @@ class Pipeline:
         }
         for role, claim in claims.items():
             self._owners[role] = Owner(context, role, self._feeds[role], self._publisher, claim)
+        self._gauges = Gauges(context, self._owners, self._feeds)
+        self._watchdog = Watchdog(context, partial(Cluster, settings, connection))
         return context
 
     def _room(self) -> float:
@@ -147,7 +150,8 @@ class Pipeline:
         if not self._owners:
             await self.connect()
         steps = [owner.tick for owner in self._owners.values()]
-        steps += [self._measure, partial(self._blocking, "versions", self._versions.refresh)]
+        steps += [self._measure, self._gauges.ask, self._watch]
+        steps.append(partial(self._blocking, "versions", self._versions.refresh))
         if not self._settings.learn_first:
             steps.append(partial(self._blocking, "calibration", self._calibrations.step))
         self._loops = [asyncio.create_task(self._or_crash(_repeat(step))) for step in steps]
@@ -157,22 +161,17 @@ class Pipeline:
             with redis_errors(self._settings):
                 await asyncio.to_thread(step)
         except (ServiceError, DamagedError, NewerFormatError) as error:
-            self.health.trouble(subject, str(error))
+            self.health.fault(subject, error)
             await asyncio.sleep(1)
         else:
             self.health.resolved(subject)
 
     async def _measure(self) -> None:
-        states = Counter(dict.fromkeys(("watching", "changed", "learning"), 0))
-        self.health.lag.clear()
-        owned = self._owners["observations"].owned
-        for number, partition in owned.items():
-            end = self._feeds["observations"].highwater(number) or 0
-            self.health.lag.labels(number).set(max(end - partition.offset, 0))
-            states.update(summary.state for summary in list(partition.streams.summaries.values()))
-        self.health.loaded.set(sum(partition.streams.loaded for partition in owned.values()))
-        for state, count in states.items():
-            self.health.streams.labels(state).set(count)
+        self._gauges.measure()
+        await asyncio.sleep(1)
+
+    async def _watch(self) -> None:
+        await self._watchdog.step(self._gauges.halts)
         await asyncio.sleep(1)
 
     async def _or_crash(self, work: Awaitable[None]) -> None:
@@ -214,5 +213,13 @@ async def _repeat(step: Callable[[], Awaitable[None]]) -> None:
 def _registry(settings: Settings) -> Registry | None:
     if not settings.schema_registry:
         return None
-    credentials = settings.schema_registry_auth and settings.schema_registry_auth.get_secret_value()
-    return Registry(settings.schema_registry.get_secret_value(), credentials or None)
+    options = {
+        "basic.auth.user.info": auth.get_secret_value()
+        if (auth := settings.schema_registry_auth)
+        else None,
+        "ssl.ca.location": settings.schema_registry_ca,
+        "ssl.certificate.location": settings.schema_registry_cert,
+        "ssl.key.location": settings.schema_registry_key,
+    }
+    given = {name: str(value) for name, value in options.items() if value}
+    return Registry(settings.schema_registry.get_secret_value(), given)

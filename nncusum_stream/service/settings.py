@@ -22,6 +22,7 @@ from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.detection.preprocessing.kinds.overrule import Told
 from nncusum_stream.detection.rate import parse_arl
 from nncusum_stream.formats.conditions import Condition
+from nncusum_stream.service.addresses import RedisAddress
 
 
 def _kafka_name(name: str) -> str:
@@ -101,7 +102,10 @@ class Connection(Group):
     """Connection"""
 
     broker: Names = _setting(["127.0.0.1:9092"], "Kafka brokers, as host:port,host:port")
-    redis: SecretStr = _setting(SecretStr("redis://127.0.0.1:6379"), "Redis URL; rediss:// for TLS")
+    redis: SecretStr = _setting(
+        SecretStr("redis://127.0.0.1:6379"),
+        "URL of Redis or a Redis Cluster; rediss:// for TLS; redis+sentinel://a,b/NAME",
+    )
     name: Name = _setting("nncusum", "Consumer group, Redis prefix and stem of the topics' names")
     observations_topic: Name | None = _setting(None, "Default: NAME.observations")
     reference_topic: Name | None = _setting(None, "Default: NAME.reference")
@@ -122,17 +126,7 @@ class Connection(Group):
     @field_validator("redis")
     @classmethod
     def _redis_url(cls, url: SecretStr) -> SecretStr:
-        try:
-            parts = urlsplit(url.get_secret_value())
-            valid = (
-                parts.scheme in ("redis", "rediss", "unix")
-                and parts.port != 0
-                and "@" not in parts.path
-            )
-        except ValueError:
-            valid = False
-        if not valid:
-            raise ValueError("expected a URL such as redis://host:6379 or rediss://user@host:6380")
+        RedisAddress.parse(url.get_secret_value())
         return url
 
     @model_validator(mode="after")
@@ -158,14 +152,27 @@ class Security(Group):
     )
     tls_cert: FilePath | None = _setting(None, "Client certificate for Kafka")
     tls_key: FilePath | None = _setting(None, "Its private key")
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = _setting(
-        "PLAIN", "Used when there is a SASL user"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] = _setting(
+        "PLAIN", "Used when there is a SASL user. The --oauth settings imply OAUTHBEARER"
     )
     sasl_username: str | None = _setting(None, "SASL user")
     sasl_password: SecretStr | None = _setting(None, "SASL password")
     sasl_password_file: FilePath | None = _setting(None, "File that holds it")
+    oauth_token_url: str | None = _setting(None, "An OIDC provider's token endpoint")
+    oauth_client_id: str | None = _setting(None, "The client that logs in there")
+    oauth_client_secret: SecretStr | None = _setting(None, "Its secret")
+    oauth_client_secret_file: FilePath | None = _setting(None, "File that holds it")
+    oauth_scope: str | None = _setting(None, "Scope to ask for")
+    oauth_audience: str | None = _setting(None, "Audience to ask for")
+    oauth_ca: FilePath | None = _setting(None, "Authority to trust for the token endpoint")
+    oauth_provider: str | None = _setting(None, "Your own source of tokens, as module:name")
+    oauth_extensions: Annotated[dict[str, str], NoDecode, BeforeValidator(_pairs)] = _setting(
+        {}, "SASL extensions, as in logicalCluster=lkc-1,identityPoolId=pool-2"
+    )
     redis_password: SecretStr | None = _setting(None, "Redis password, if not in the URL")
     redis_password_file: FilePath | None = _setting(None, "File that holds it")
+    sentinel_password: SecretStr | None = _setting(None, "Of the sentinels, if it is not Redis's")
+    sentinel_password_file: FilePath | None = _setting(None, "File that holds it")
     redis_ca: FilePath | None = _setting(None, "Authority to trust for rediss://")
     redis_cert: FilePath | None = _setting(None, "Client certificate for rediss://")
     redis_key: FilePath | None = _setting(None, "Its private key")
@@ -177,6 +184,37 @@ class Security(Group):
         if self.tls_key and not self.tls_cert:
             raise ValueError("--tls-key needs --tls-cert")
         return self
+
+    @field_validator("oauth_token_url")
+    @classmethod
+    def _private_url(cls, url: str | None) -> str | None:
+        parts = urlsplit(url or "")
+        is_local = parts.scheme == "http" and parts.hostname in ("127.0.0.1", "::1", "localhost")
+        if url and (
+            parts.username or not (is_local or (parts.scheme == "https" and parts.hostname))
+        ):
+            raise ValueError(
+                "expected an https:// URL with no user, since the secret is sent there"
+            )
+        return url
+
+    @model_validator(mode="after")
+    def _one_source_of_tokens(self) -> Self:
+        secret = self.oauth_client_secret or self.oauth_client_secret_file
+        grant = self.oauth_token_url, self.oauth_client_id, secret
+        is_whole = not any(grant) if self.oauth_provider else all(grant)
+        if (self.uses_oauth or any(grant)) and not (is_whole and not self.sasl_username):
+            raise ValueError(
+                "OAUTHBEARER needs no SASL user, and either --oauth-provider or all of"
+                " --oauth-token-url, --oauth-client-id and --oauth-client-secret"
+            )
+        return self
+
+    @property
+    def uses_oauth(self) -> bool:
+        return bool(
+            self.oauth_token_url or self.oauth_provider or self.sasl_mechanism == "OAUTHBEARER"
+        )
 
 
 class Detection(Group):
@@ -281,6 +319,9 @@ class Service(Group):
     schema_registry: SecretStr | None = _setting(None, "URL of a Confluent Schema Registry")
     schema_registry_auth: SecretStr | None = _setting(None, "user:password for it")
     schema_registry_auth_file: FilePath | None = _setting(None, "File that holds them")
+    schema_registry_ca: FilePath | None = _setting(None, "Authority to trust for it")
+    schema_registry_cert: FilePath | None = _setting(None, "Client certificate for it")
+    schema_registry_key: FilePath | None = _setting(None, "Its private key")
     min_reference: int = _setting(200, "Rows needed before calibrating", ge=FEWEST_ROWS)
     pool_size: int = _setting(
         20_000, "Newest reference rows kept, in all and per key", ge=FEWEST_ROWS, le=1_000_000
@@ -295,6 +336,9 @@ class Service(Group):
         1000, "Megabytes of detectors kept in memory; the rest wait in Redis", gt=0
     )
     session_timeout: float = _setting(30, "Seconds until a silent worker's partitions move", ge=6)
+    stuck_seconds: float = _setting(
+        90, "Without headway for this long, though Kafka and Redis answer, /healthz fails", gt=0
+    )
     web_port: int | None = _setting(
         None,
         "Of the live page, metrics and probes. Default: 6066, or any if that is taken",

@@ -8,6 +8,7 @@ import msgspec
 from redis import Redis
 
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
 # KEYS: checkpoint, detectors, summaries. ARGV: the expected epoch, the new one, then triples
@@ -21,6 +22,27 @@ for at = 3, #ARGV, 3 do
   else redis.call('HSET', key, ARGV[at + 1], ARGV[at + 2]) end
 end
 return 1
+"""
+# KEYS: checkpoint. ARGV: the new epoch.
+_CLAIM = """
+redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
+return redis.call('HGET', KEYS[1], 'published')
+"""
+# KEYS: as above. ARGV: the new epoch, whether the head goes too, and a key unless it is for all.
+# Deleting comes first: a full Redis lets a script go on writing once it has written.
+_RESET = """
+local count
+if ARGV[3] then
+  count = redis.call('HDEL', KEYS[3], ARGV[3])
+  if count == 0 then return 0 end
+  redis.call('HDEL', KEYS[2], 'state:' .. ARGV[3], 'profile:' .. ARGV[3])
+else
+  count = redis.call('HLEN', KEYS[3])
+  redis.call('DEL', KEYS[2], KEYS[3])
+end
+if ARGV[2] == '1' then redis.call('HDEL', KEYS[1], 'head') end
+redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
+return count
 """
 _CHECKPOINT, _DETECTORS, _SUMMARIES = 1, 2, 3
 _MOST_UNKNOWN_FIELDS = 20
@@ -92,15 +114,11 @@ class Checkpoints:
         self._redis, self._epoch = redis, ""
         parts = "checkpoint", "detectors", "summaries"
         self._keys = [f"{name}:{{partition-{partition}}}:{part}" for part in parts]
-        self._script = redis.register_script(_WRITE)
 
     def claim(self) -> int:
         """Fence out any earlier owner. Returns the offset up to which it may have published."""
         self._epoch = uuid.uuid4().hex
-        with self._redis.pipeline() as change:
-            change.hset(self._keys[0], "epoch", self._epoch)
-            change.hget(self._keys[0], "published")
-            published = change.execute()[1]
+        published = run(self._redis, _CLAIM, self._keys[:1], [self._epoch])
         return int(published) if published and published.isdigit() else 0
 
     def verify(self) -> None:
@@ -152,24 +170,16 @@ class Checkpoints:
 
     def reset(self, key: str | None) -> int:
         """Drop one stream's detector, or all. The offset stays. Returns how many there were."""
-        while True:
-            try:
-                if key is not None and not self._redis.hexists(self._keys[2], key):
-                    return 0
-                self.claim()
-                keys: Any = self._redis.hkeys(self._keys[2])
-                dropped = [name.decode() for name in keys] if key is None else [key]
-                self.save(None, {}, dropped)
-                try:
-                    self.head()
-                except (DamagedError, NewerFormatError):
-                    self._write([_CHECKPOINT, "head", ""])
-                return len(dropped)
-            except FencedError:  # its worker claimed it back in between
-                continue
+        try:
+            self.head()
+            is_unreadable = False
+        except (DamagedError, NewerFormatError):
+            is_unreadable = True
+        arguments = [uuid.uuid4().hex, int(is_unreadable), *([] if key is None else [key])]
+        return int(run(self._redis, _RESET, self._keys, arguments))
 
     def _write(self, changes: list[Any]) -> None:
         epoch = uuid.uuid4().hex
-        if not self._script(self._keys, [self._epoch, epoch, *changes]):
+        if not run(self._redis, _WRITE, self._keys, [self._epoch, epoch, *changes]):
             raise FencedError
         self._epoch = epoch

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import msgspec
 from redis import Redis
 
 from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, check_format
+from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
 # KEYS: about, keys, the partition's open rows, the shared list, then one list per key.
@@ -44,6 +45,18 @@ for list = 4, #KEYS do
   at = at + 2 + count
 end
 return 1
+"""
+# KEYS: about, the shared list.
+_FACTS = """
+local about = redis.call('HMGET', KEYS[1], 'format', 'added', 'added_at', 'shape', 'recognises')
+return {about, redis.call('LLEN', KEYS[2]), redis.call('TIME')}
+"""
+# KEYS: about, then those to delete. ARGV: the fields of `about` to delete.
+# Deleting comes first: a full Redis lets a script go on writing once it has written.
+_CLEAR = """
+for at = 2, #KEYS do redis.call('DEL', KEYS[at]) end
+redis.call('HDEL', KEYS[1], unpack(ARGV))
+redis.call('HINCRBY', KEYS[1], 'cleared', 1)
 """
 _UNUSED = "unused:"
 LATE, PASSED_OVER = "late", "passed over"  # causes, beside those of dead letters
@@ -93,19 +106,15 @@ class Pool:
         self.prefix = f"{name}:{{reference}}"  # the braces keep these keys in one cluster slot
         self.about = f"{self.prefix}:about"
         self._keys, self._rows = f"{self.prefix}:keys", f"{self.prefix}:pool"
-        self._append = redis.register_script(_APPEND)
 
     def facts(self) -> Facts:
-        with self._redis.pipeline() as ask:
-            ask.hmget(self.about, ["format", "added", "added_at", "shape", "recognises"])
-            ask.llen(self._rows)
-            ask.time()
-            (version, added, added_at, shape, recognises), rows, (seconds, micros) = ask.execute()
+        about, rows, (seconds, micros) = run(self._redis, _FACTS, [self.about, self._rows])
+        version, added, added_at, shape, recognises = about
         with self.readable():
             version, added, added_at = int(version or FORMAT), int(added or 0), int(added_at or 0)
             shape = shape and msgspec.json.decode(shape, type=int | list[str])
         check_format(version, "reference pool")
-        now = seconds + micros / 1e6
+        now = int(seconds) + int(micros) / 1e6
         # `added_at` is rounded down, so count from the end of that second.
         return Facts(rows, added, now - added_at - 1, now, shape, bool(rows and not recognises))
 
@@ -143,7 +152,7 @@ class Pool:
         for key, rows in lists.items():
             arguments += [key or "", len(rows), *rows]
         keys = [self.about, self._keys, self._open(partition), *map(self._list, lists)]
-        return bool(self._append(keys, arguments))
+        return bool(run(self._redis, _APPEND, keys, arguments))
 
     def open_rows(self, partition: int, key: str) -> bytes | None:
         data: Any = self._redis.hget(self._open(partition), key)
@@ -177,15 +186,13 @@ class Pool:
         return [[entry.row for entry in stretch] for stretch in self.entries(key)]
 
     def clear(self) -> None:
-        """Forget the rows and the current profile, but not how far the topic has been read."""
+        """Forget the rows and their profiles, but not how far the topic has been read."""
         lists = [self._list(key) for key in self.keys()]
         open_rows = [self._open(partition) for partition in self._fields("position:")]
         unused = [f"{_UNUSED}{cause}" for cause in self._fields(_UNUSED)]
-        with self._redis.pipeline() as change:
-            change.delete(self._rows, self._keys, *lists, *open_rows)
-            change.hincrby(self.about, "cleared", 1)
-            change.hdel(self.about, "shape", "latest", "problem", *unused)
-            change.execute()
+        profiles = map(self.profile_key, self._versions())
+        keys = [self.about, self._rows, self._keys, *lists, *open_rows, *profiles]
+        run(self._redis, _CLEAR, keys, ["shape", "latest", "problem", *unused])
 
     @contextmanager
     def readable(self) -> Iterator[None]:
@@ -201,6 +208,17 @@ class Pool:
         """Those of `about` that begin so, by the rest of their names."""
         found = self._redis.hscan_iter(self.about, f"{prefix}*")
         return {name.decode(errors="replace").removeprefix(prefix): value for name, value in found}
+
+    def profile_key(self, version: int) -> str:
+        return f"{self.prefix}:profile:{version}"
+
+    def _versions(self) -> range:
+        """Those that may still be stored."""
+        oldest, latest = (
+            int(text) if text and text.isdigit() else 1
+            for text in cast(list[Any], self._redis.hmget(self.about, ["oldest", "versions"]))
+        )
+        return range(oldest, latest + 1)
 
     def _open(self, partition: int | str) -> str:
         return f"{self.prefix}:open:{partition}"

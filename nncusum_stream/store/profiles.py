@@ -8,6 +8,7 @@ from redis import Redis
 from redis.lock import Lock
 
 from nncusum_stream.store.pool import Pool
+from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
 _LOCK_SECONDS = 6
@@ -49,7 +50,7 @@ class Profiles:
     def __init__(self, redis: Redis, pool: Pool) -> None:
         self._redis, self._about, self._prefix = redis, pool.about, pool.prefix
         self._readable = pool.readable
-        self._publish = redis.register_script(_PUBLISH)
+        self._key = pool.profile_key
 
     def latest(self) -> Edition | None:
         return self._edition(self._redis.hget(self._about, "latest"))
@@ -77,7 +78,9 @@ class Profiles:
         arguments: list[Any] = [token, edition.version, dump(edition)]
         for key, data in profiles.items():
             arguments += [_field(key), data]
-        return bool(self._publish([self._about, self._key(edition.version)], arguments))
+        return bool(
+            run(self._redis, _PUBLISH, [self._about, self._key(edition.version)], arguments)
+        )
 
     def withdraw(self) -> None:
         """Leave the pool without a current version, so that it is calibrated again."""
@@ -99,9 +102,6 @@ class Profiles:
 
     def set_problem(self, text: str) -> None:
         self._redis.hset(self._about, "problem", text)
-
-    def _key(self, version: int) -> str:
-        return f"{self._prefix}:profile:{version}"
 
     @staticmethod
     def _edition(data: Any) -> Edition | None:

@@ -22,9 +22,9 @@ from nncusum_stream.formats.registry.client import Registry
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.shaping import Shaping
 
-registry = Registry("http://127.0.0.1:1", None)
+registry = Registry("http://127.0.0.1:1", {})
 registry._client = types.SimpleNamespace(get_schema=lambda _: Schema(sys.argv[1], "AVRO"))
-record = types.SimpleNamespace(value=sys.stdin.buffer.read())
+record = types.SimpleNamespace(value=sys.stdin.buffer.read(), headers=())
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 500_000_000,) * 2)
 try:
     print(len(Shaping().shape(Decoder(framed=registry).decode(record)).rows), "rows")

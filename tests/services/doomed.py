@@ -1,8 +1,10 @@
 """`python -m tests.services.doomed STEP ...`: a worker that dies by SIGKILL at that step.
 
-At `dropping` it lives, but loses a fetch of observations as Faust may.
+At `dropping` it lives, but loses a fetch of observations as Faust may. At `deaf` it lives,
+and its consumer stops fetching after the first event.
 """
 
+import asyncio
 import os
 import signal
 import sys
@@ -52,6 +54,14 @@ def dropping_fold(self, fetched, reading):
     return messages
 
 
+async def deaf_getmany(self, *arguments, **options):
+    while published:
+        await asyncio.sleep(1)
+    return await getmany(self, *arguments, **options)
+
+
+if step == "deaf":
+    getmany, _Consumer._getmany = _Consumer._getmany, deaf_getmany
 if step == "dropping":
     fold, _Consumer._folded = _Consumer._folded, dropping_fold
 Publisher._deliver, ObservationPartition.save = watched_deliver, watched_save

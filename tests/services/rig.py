@@ -23,7 +23,7 @@ from nncusum_stream.cli.alarms import Reader
 from nncusum_stream.cli.embedded import child
 from nncusum_stream.detection.storage.envelope import unseal
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.connections import connect_redis
+from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.settings import Client
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool

@@ -17,8 +17,14 @@ class Server:
         self.name, self.command, self.port = name, [str(part) for part in command], port
         self._running = ExitStack()
 
-    def start(self):
-        self.child = self._running.enter_context(child(self.name, self.command))
+    def launch(self, *arguments):
+        self.child = self._running.enter_context(child(self.name, [*self.command, *arguments]))
+
+    def start(self, *arguments):
+        self.launch(*arguments)
+        self.wait()
+
+    def wait(self):
         wait_for_port(self.child, self.port, 120)
 
     def kill(self):
@@ -30,52 +36,64 @@ class Server:
         self.kill()
 
 
-def kafka_server(folder, quick_start=True):
+def kafka_node(folder, properties, format_arguments, port, quick_start=True):
     if not any(JARS.glob("kafka_*.jar")):
         raise RuntimeError("Apache Kafka's jars are missing: run `make .cache/kafka`")
-    ports = {name: free_port() for name in ("PLAINTEXT", "SASL_SSL", "SSL", "CONTROLLER")}
-    login = "org.apache.kafka.common.security.{} required {};"
-    sasl = "listener.name.sasl_ssl.{}.sasl.jaas.config"
     properties = {
         "process.roles": "broker,controller",
-        "node.id": 1,
         "log.dirs": folder / "kafka",
-        "listeners": ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items()),
-        "listener.security.protocol.map": ",".join(
-            f"{name}:{name.replace('CONTROLLER', 'PLAINTEXT')}" for name in ports
-        ),
         "controller.listener.names": "CONTROLLER",
-        "controller.quorum.bootstrap.servers": f"{HOST}:{ports['CONTROLLER']}",
-        "auto.create.topics.enable": "false",
         "group.initial.rebalance.delay.ms": 0,
         "offsets.topic.num.partitions": 1,
-        "offsets.topic.replication.factor": 1,
-        "transaction.state.log.num.partitions": 1,
-        "transaction.state.log.replication.factor": 1,
-        "transaction.state.log.min.isr": 1,
-        "log.cleaner.backoff.ms": 200,
         "log.cleaner.dedupe.buffer.size": 2 << 20,
-        "ssl.keystore.type": "PEM",
-        "ssl.keystore.location": folder / "server.pem",
-        "ssl.truststore.type": "PEM",
-        "ssl.truststore.location": folder / "ca.pem",
-        "listener.name.ssl.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
-        sasl.format("plain"): login.format(
-            "plain.PlainLoginModule", f'user_app="{PASSWORD}" user_guest="{PASSWORD}"'
-        ),
-        sasl.format("scram-sha-512"): login.format("scram.ScramLoginModule", ""),
-        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-        "super.users": "User:ANONYMOUS;User:app;User:CN=client",  # so guest may do nothing
+        **properties,
     }
     file = folder / "server.properties"
     file.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
     java = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
     java += ["-XX:TieredStopAtLevel=1"] * quick_start + ["-cp", f"{JARS}/*"]
-    arguments = ["format", "--standalone", "-t", "bm5jdXN1bS1zdHJlYW0tMQ", "-c", str(file)]
-    arguments += ["--add-scram", f"SCRAM-SHA-512=[name=app,password={PASSWORD}]"]
+    arguments = ["format", "-t", "bm5jdXN1bS1zdHJlYW0tMQ", "-c", str(file), *format_arguments]
     subprocess.run([*java, "kafka.tools.StorageTool", *arguments], check=True, capture_output=True)
-    return Server("Kafka", [*java, "kafka.Kafka", file], ports["PLAINTEXT"]), ports
+    return Server("Kafka", [*java, "kafka.Kafka", file], port)
+
+
+def kafka_server(folder, quick_start=True):
+    ports = {name: free_port() for name in ("PLAINTEXT", "SASL_SSL", "SSL", "CONTROLLER")}
+    login = "org.apache.kafka.common.security.{} required {};"
+    sasl = "listener.name.sasl_ssl.{}.sasl.jaas.config"
+    properties = {
+        "node.id": 1,
+        "listeners": ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items()),
+        "listener.security.protocol.map": ",".join(
+            f"{name}:{name.replace('CONTROLLER', 'PLAINTEXT')}" for name in ports
+        ),
+        "controller.quorum.bootstrap.servers": f"{HOST}:{ports['CONTROLLER']}",
+        "auto.create.topics.enable": "false",
+        "offsets.topic.replication.factor": 1,
+        "transaction.state.log.num.partitions": 1,
+        "transaction.state.log.replication.factor": 1,
+        "transaction.state.log.min.isr": 1,
+        "log.cleaner.backoff.ms": 200,
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": folder / "server.pem",
+        "ssl.truststore.type": "PEM",
+        "ssl.truststore.location": folder / "ca.pem",
+        "listener.name.ssl.ssl.client.auth": "required",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512,OAUTHBEARER",
+        sasl.format("plain"): login.format(
+            "plain.PlainLoginModule", f'user_app="{PASSWORD}" user_guest="{PASSWORD}"'
+        ),
+        sasl.format("scram-sha-512"): login.format("scram.ScramLoginModule", ""),
+        # It takes unsigned tokens, and ends a connection when its token expires.
+        sasl.format("oauthbearer"): login.format(
+            "oauthbearer.OAuthBearerLoginModule", 'unsecuredLoginStringClaim_sub="broker"'
+        ),
+        "listener.name.sasl_ssl.oauthbearer.connections.max.reauth.ms": 3_600_000,
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS;User:app;User:CN=client",  # so guest may do nothing
+    }
+    arguments = ["--standalone", "--add-scram", f"SCRAM-SHA-512=[name=app,password={PASSWORD}]"]
+    return kafka_node(folder, properties, arguments, ports["PLAINTEXT"], quick_start), ports
 
 
 def redis_server(folder):

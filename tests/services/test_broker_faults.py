@@ -142,6 +142,38 @@ def test_a_flood_of_bad_records_and_a_letter_too_large_stop_nothing(rig):
     assert worker.log.count("Dead letter") <= 3
 
 
+class NotUtf8(str):
+    def encode(self, *_):
+        return b"a\xffb"
+
+
+def test_a_letter_keeps_its_headers_and_no_batch_or_header_stops_the_worker(rig):
+    rig.prepare()
+    worker, topic = rig.worker(), rig.topics["observations"]
+    options = {"bootstrap.servers": rig.services.broker, "message.max.bytes": 100_000_000}
+    producer = confluent_kafka.Producer({**options, "compression.type": "zstd"})
+    headers = [("trace", b"7"), ("empty", b""), (NotUtf8(), b"x")]
+    rig.producer.send(topic, b"junk", headers=headers).get()
+    producer.produce(topic, b" " * 70_000_000)
+    producer.flush()
+    rig.send(ROWS)
+    rig.assert_undisturbed()
+    junk, batch = rig.records("dead-letters")
+    assert junk.headers[:3] == [("trace", b"7"), ("empty", b""), ("a?b", b"x")]
+    assert b"offsets 1 to 1 unpacks to more than" in dict(batch.headers)["nncusum.error"]
+    assert "Kafka deleted" not in worker.log
+
+
+def test_alarms_reads_every_compression(rig):
+    rig.create_topics()
+    for codec in "gzip", "snappy", "lz4", "zstd":
+        options = {"bootstrap.servers": rig.services.broker, "compression.type": codec}
+        producer = confluent_kafka.Producer(options)
+        producer.produce(rig.topics["alarms"], json.dumps({"id": codec * 99, "change_index": 0}))
+        producer.flush()
+    assert len(rig.run("alarms", "--once", "--json").stdout.splitlines()) == 4
+
+
 def test_float32_records_are_read(rig):
     rig.create_topics()
     rig.produce([row.tobytes() for row in normal_rows(600).astype("<f4")], "reference")

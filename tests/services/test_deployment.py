@@ -27,6 +27,8 @@ def test_the_manifests_fit_their_schemas_and_give_valid_settings(tmp_path, monke
             (value := tmp_path / Path(value).name).write_text("secret")
         monkeypatch.setenv(name, str(value))
     assert set(Worker().secrets()) == {"secret"}
+    scaling = next(yaml.safe_load_all((ROOT / "deploy/kubernetes/scaling.yaml").read_text()))
+    assert Worker().partitions >= scaling["spec"]["maxReplicaCount"] > 1
 
 
 def test_compose_publishes_ports_on_loopback_only():

@@ -27,8 +27,8 @@ def test_the_token_guards_all_but_the_probes_and_logs_can_be_json(rig):
 
 IMPATIENT = """
 from nncusum_stream.cli.main import main
-from nncusum_stream.service.monitoring import web
-web.STALLED_SECONDS = 1
+from nncusum_stream.service.monitoring import watchdog
+watchdog.STALLED_SECONDS = 1
 main(["worker"])
 """
 
@@ -37,7 +37,7 @@ main(["worker"])
 def test_liveness_notices_a_stalled_agent_and_its_recovery(rig):
     worker = rig.worker(command=[sys.executable, "-c", IMPATIENT])
     worker.wait_for("is ours")
-    rig.redis.client_pause(10_000)
+    rig.redis.client_pause(6000)
     until(lambda: "agent is stalled" in worker.get("/healthz")[1])
     assert worker.get("/healthz")[0] == 503
     until(lambda: worker.get("/healthz") == worker.get("/readyz") == (200, "ok\n"))

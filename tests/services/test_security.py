@@ -1,5 +1,7 @@
 """TLS, SASL and Redis users, against the real servers."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -41,7 +43,7 @@ def test_wrong_credentials_and_certificates_get_one_clear_line(rig, tmp_path):
     secure(rig, "SCRAM-SHA-512", tmp_path)
     (wrong := tmp_path / "wrong").write_text("not-the-password")
     stranger, port = rig.services.folder / "stranger.pem", rig.services.sasl_broker.split(":")[1]
-    for arguments, message in [
+    cases = [
         (["--sasl-password-file", wrong], "wrong user or password for Kafka"),
         (["--redis-password-file", wrong], "wrong user or password for Redis"),
         (["--tls-ca", stranger], "could not be verified"),
@@ -51,8 +53,10 @@ def test_wrong_credentials_and_certificates_get_one_clear_line(rig, tmp_path):
             ["--sasl-mechanism", "PLAIN", "--sasl-username", "guest"],
             f"create them yourself: {rig.name}.observations",
         ),
-    ]:
-        result = rig.run("worker", *arguments)
+    ]
+    with ThreadPoolExecutor(3) as threads:  # most of the time goes in waiting for a connection
+        results = list(threads.map(lambda case: rig.run("worker", *case[0]), cases))
+    for result, (_, message) in zip(results, cases, strict=True):
         assert (result.returncode, result.stderr.count("\n")) == (1, 1), result.stderr
         assert message in result.stderr
         assert "not-the-password" not in result.stderr

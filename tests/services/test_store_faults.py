@@ -8,6 +8,7 @@ import pytest
 from redis import RedisError
 
 from tests.services.rig import eventful_rows, normal_rows, until
+from tests.services.test_worker_faults import publish_version_2
 
 pytestmark = pytest.mark.kafka
 ROWS = eventful_rows(1400)
@@ -17,7 +18,7 @@ ROWS = eventful_rows(1400)
 def worker(rig):
     """One that has checkpointed in mid-change."""
     rig.prepare()
-    worker = rig.worker()
+    worker = rig.worker("--stuck-seconds", 5)
     rig.send(ROWS[:650])
     rig.settle()
     return worker
@@ -34,7 +35,7 @@ def answers(rig):
         return False
 
 
-def test_in_an_outage_of_30_seconds_the_worker_holds_back_and_then_resumes(rig, worker):
+def test_in_an_outage_the_worker_holds_back_stays_alive_and_then_resumes(rig, worker):
     memory = psutil.Process(worker.process.pid).memory_info
     before, started = memory().rss, time.monotonic()
     rig.services.store.kill()
@@ -42,9 +43,10 @@ def test_in_an_outage_of_30_seconds_the_worker_holds_back_and_then_resumes(rig, 
         rig.send(ROWS[650:])
         worker.wait_for("Holding back.*cannot reach Redis")
         rig.produce([b"[0,0,0]" + b" " * 500_000] * 300)  # 150 MB that must stay in Kafka
-        time.sleep(max(started + 30 - time.monotonic(), 3))
+        time.sleep(max(started + 15 - time.monotonic(), 3))
         assert memory().rss - before < 60e6
         assert (worker.get("/healthz")[0], worker.get("/readyz")[0]) == (200, 503)
+        assert worker.metric('lag_records{partition="0"}') > 300
     finally:
         rig.services.store.start()
         until(lambda: answers(rig))
@@ -89,6 +91,36 @@ def test_a_full_redis_holds_the_worker_back_until_there_is_room(rig, worker):
     finally:
         rig.redis.config_set("maxmemory", 0)
     rig.assert_undisturbed()
+
+
+def test_reset_frees_a_full_redis(rig, worker):
+    worker.stop()
+    rig.redis.config_set("maxmemory", 1)
+    try:
+        assert rig.run("reset", "--all", "--reference").returncode == 0
+    finally:
+        rig.redis.config_set("maxmemory", 0)
+    assert set(rig.redis.scan_iter(f"{rig.name}:*")) == {
+        name.encode() for name in (key(rig, "checkpoint"), rig.pool.about)
+    }
+
+
+def test_a_rollback_past_a_switch_of_version_switches_at_the_same_offset(rig, worker):
+    snapshot = {name: rig.redis.dump(name) for name in rig.redis.scan_iter(key(rig, "*"))}
+    rig.send(ROWS[650:900])
+    rig.settle()
+    publish_version_2(rig, normal_rows(400, 5))
+    until(lambda: worker.metric("reference_version") == 2)
+    rig.send(ROWS[900:])
+    rig.settle()
+    before = rig.alarms(), rig.detector_bytes()
+    with rig.redis.pipeline() as change:
+        for name, value in snapshot.items():
+            change.restore(name, 0, value, replace=True)
+        change.execute()
+    worker.wait_for("version 2 from offset 900", times=2)
+    rig.settle()
+    assert (rig.alarms(), rig.detector_bytes()) == before
 
 
 def test_a_damaged_head_is_reported_and_all_is_read_again(rig, worker):

@@ -1,6 +1,7 @@
 """Workers that die, freeze, come and go. Each test ends as an undisturbed run would."""
 
 import signal
+import time
 
 import msgspec
 import numpy as np
@@ -40,6 +41,26 @@ def test_a_fetch_that_never_reaches_the_agent_is_fetched_again(rig):
     rig.send(eventful_rows(500))
     rig.doomed_worker("dropping").wait_for("dropped a fetch")
     rig.assert_undisturbed()
+
+
+def test_lag_shows_without_a_reference_and_a_worker_that_stops_reading_is_not_alive(rig):
+    rig.create_topics()
+    worker = rig.doomed_worker("deaf", "--stuck-seconds", 4)
+    worker.wait_for("is ours")
+    rows = eventful_rows(400)
+    for sent in 100, 250:
+        rig.send(rows[len(rig.sent.get(0, ())) : sent])
+        until(lambda: worker.metric('lag_records{partition="0"}') == len(rig.sent[0]))
+    assert "Stuck" not in worker.log
+    rig.send_reference(normal_rows(600))
+    rig.settle()
+    time.sleep(0.5)  # for the fetch that is under way
+    rig.send(rows[250:])
+    until(
+        lambda: (
+            worker.get("/healthz") == (503, f"it does not read {rig.topics['observations']}:0\n")
+        )
+    )
 
 
 def test_kills_at_random_moments_lose_nothing(rig, rng):

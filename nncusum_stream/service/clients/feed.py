@@ -2,30 +2,35 @@
 
 Faust spends about 200 microseconds on each message, seeks to the group's committed offsets, and
 reads aborted transactions. This module changes the first two for our topics, and the last for the
-whole consumer. It alone touches the private parts of Faust and aiokafka.
+whole consumer. It and `wire` alone touch the private parts of Faust and aiokafka.
 """
 
 import asyncio
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import faust
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
+from faust.exceptions import ConsumerNotStarted
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
 from nncusum_stream.formats.records import Record
+from nncusum_stream.service.clients.wire import bound_fetches, forbid_creation
 
 log = logging.getLogger(__name__)
 
+_Result = TypeVar("_Result")
+
 _PATIENCE = 0.02  # seconds that other topics wait for a busy agent of ours
 _LOST_SECONDS = 5
+_HEARTBEAT_SECONDS = 5
 
 
 @dataclass(eq=False)
@@ -102,13 +107,46 @@ class Feed:
             return None
         return end
 
+    def position(self, partition: int) -> int | None:
+        """The next offset that the consumer will hand out."""
+        try:
+            state = self._consumer._subscription._assigned_state(
+                TopicPartition(self._topic, partition)
+            )
+        except (AssertionError, AttributeError, KafkaError, ConsumerNotStarted):
+            return None
+        return int(state.position) if state.has_valid_position else None
+
+    async def is_member(self) -> bool:
+        """Whether Kafka says, right now, that our assignment stands.
+
+        A consumer that is cut off keeps its assignment, however long ago the group moved on.
+        """
+
+        async def heartbeat(group: Any) -> bool:
+            if group.coordinator_id is None or group._rejoin_needed_fut.done():
+                return False
+            return await group._do_heartbeat() and not group._rejoin_needed_fut.done()
+
+        try:
+            asking = self._on_its_thread(heartbeat(self._consumer._coordinator))
+            return await asyncio.wait_for(asking, _HEARTBEAT_SECONDS)
+        except (AttributeError, KafkaError, TimeoutError, ConsumerNotStarted):
+            return False
+
+    @property
+    def _consumer(self) -> Any:
+        return self._app.consumer._thread._ensure_consumer()  # type: ignore[attr-defined]
+
+    def _on_its_thread(self, work: Coroutine[Any, Any, _Result]) -> Awaitable[_Result]:
+        loop = self._app.consumer._thread.thread_loop  # type: ignore[attr-defined]
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
+
     async def commit(self, partition: int, offset: int) -> None:
         """For lag monitors only: a failure does no harm, since checkpoints decide where we read."""
-        thread = self._app.consumer._thread  # type: ignore[attr-defined]
-        commit = thread._ensure_consumer().commit({TopicPartition(self._topic, partition): offset})
+        commit = self._consumer.commit({TopicPartition(self._topic, partition): offset})
         try:
-            done = asyncio.run_coroutine_threadsafe(commit, thread.thread_loop)
-            await asyncio.wait_for(asyncio.wrap_future(done), 2)
+            await asyncio.wait_for(self._on_its_thread(commit), 2)
         except (KafkaError, TimeoutError) as error:
             log.debug("Offset %d of partition %d was not committed: %r", offset, partition, error)
 
@@ -144,6 +182,8 @@ class _Thread(driver.AIOKafkaConsumerThread):
         # A partition that was left out of a fetch waits this long for it to return.
         consumer._fetch_max_wait_ms = 100
         consumer._fetch_max_bytes = 4 << 20  # so that memory does not grow with the partitions
+        forbid_creation(consumer._client, _feeds_of(self.app))
+        bound_fetches(consumer._client, _feeds_of(self.app))
         return consumer
 
     async def move(self, offsets: Mapping[TP, int]) -> None:

@@ -1,10 +1,13 @@
 """What we take from the Faust app that we run in, and what we need of it."""
 
+import asyncio
 from typing import Any
 
 import faust
 from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
 from faust.types.enums import ProcessingGuarantee
+
+from nncusum_stream.service.clients.tokens import tokens_from
 
 
 def check_host(app: faust.App) -> None:
@@ -25,10 +28,12 @@ def check_host(app: faust.App) -> None:
 
 
 def host_connection(app: faust.App) -> dict[str, Any]:
-    """The app's brokers and credentials, as options for kafka-python."""
+    """The app's brokers and credentials, as options for kafka-python. Call it on the app's loop."""
     conf = app.conf
     servers = [
         f"{url.raw_authority}{'' if url.explicit_port else ':9092'}" for url in conf.broker_consumer
     ]
-    auth = credentials_to_aiokafka_auth(conf.broker_credentials, conf.ssl_context)
+    auth = dict(credentials_to_aiokafka_auth(conf.broker_credentials, conf.ssl_context))
+    if provider := auth.get("sasl_oauth_token_provider"):
+        auth["sasl_oauth_token_provider"] = tokens_from(provider, {}, asyncio.get_running_loop())
     return {"bootstrap_servers": servers, **auth}

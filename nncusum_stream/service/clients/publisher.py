@@ -7,14 +7,23 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import faust
+from aiokafka import errors
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 from faust.exceptions import ProducerSendError
 
 from nncusum_stream.formats.outgoing import Outgoing
 from nncusum_stream.formats.sentences import headline
+from nncusum_stream.service.clients.wire import forbid_creation_by_producer
 from nncusum_stream.service.health import Health
 
 log = logging.getLogger(__name__)
+
+_REFUSALS = (
+    errors.NotEnoughReplicasError,
+    errors.NotEnoughReplicasAfterAppendError,
+    errors.TopicAuthorizationFailedError,
+)
+"""A new connection would meet these too."""
 
 
 class Publisher:
@@ -43,18 +52,24 @@ class Publisher:
     async def _deliver(self, role: str, record: Outgoing) -> None:
         topic = self._topics[role]
         while True:
+            forbid_creation_by_producer(self._app, self._topics.values())
+            headers: Any = list(record.headers)
             try:
                 await self._app.producer.send_and_wait(
-                    topic, record.key, record.value, None, None, record.headers
+                    topic, record.key, record.value, None, None, headers
                 )
             except (KafkaError, ProducerSendError, TimeoutError) as error:
                 cause = error.__cause__ or error
-                size = max(len(record.value or b""), len(record.key or b""))
+                size = record.largest_part
                 too_large = isinstance(cause, MessageSizeTooLargeError | RecordListTooLargeError)
                 if too_large and record.alarm is None and size:
                     record = record.shortened(size // 2)
                     continue
-                self._health.trouble(role, f"cannot publish to {topic}: {cause!r:.200}")
+                self._health.trouble(
+                    role,
+                    f"cannot publish to {topic}: {cause!r:.200}",
+                    not (too_large or isinstance(cause, _REFUSALS)),
+                )
                 await asyncio.sleep(1)
             else:
                 self._health.resolved(role)

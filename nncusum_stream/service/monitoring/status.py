@@ -7,7 +7,7 @@ from redis import Redis
 
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.connections import redis_errors
+from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
 from nncusum_stream.service.unused import on_reference, on_unused
 from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Head, Summary, Unused

@@ -25,7 +25,6 @@ from nncusum_stream.service.monitoring.status import read_status
 log = logging.getLogger(__name__)
 
 USUAL_PORT = 6066
-STALLED_SECONDS = 300
 _SHOWN = 50
 _PROBES = "/healthz", "/readyz"
 _ASSETS = {
@@ -102,11 +101,9 @@ class Site:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _probe(self, request: web.Request) -> web.Response:
-        """A restart may mend a stalled agent but not a lost Redis, so only readiness sees that."""
-        health, oldest = self._context.health, time.monotonic() - STALLED_SECONDS
-        faults = [
-            f"the {role} agent is stalled" for role, at in health.busy_since.items() if at < oldest
-        ]
+        """A restart may mend a stuck worker but not a lost Redis, so only readiness sees that."""
+        health = self._context.health
+        faults = list(health.stuck)
         if request.path == "/readyz":
             faults += ["not in the consumer group yet"] * (not health.joined)
             faults += ["holding back; see the log"] * bool(health.troubles)

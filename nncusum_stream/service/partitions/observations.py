@@ -37,6 +37,7 @@ class ObservationPartition:
         self._published = self._store.claim()
         self.streams = Streams(context, self._store, self.notice, room)
         self._head = self._restored()
+        self._published = max(self._published, versions.left_at.get(self._place, 0))
         self._unknown_told, self._late_told = 0, self._head.unused.late_readings
         self._version: Version | None = None
         if self._head.version and not settings.learn_first:
@@ -200,6 +201,10 @@ class ObservationPartition:
         head.literal = head.literal and bool(self.streams.summaries)
         return head
 
+    @property
+    def _place(self) -> tuple[int, str, int, str]:
+        return self._partition, self._head.log, self._head.incarnation, self._head.digest
+
     def _wanted_version(self) -> Version | None:
         """Records that an earlier owner may have published on are replayed with its version."""
         replaying = self._version and self._head.offset < self._published
@@ -211,6 +216,7 @@ class ObservationPartition:
             return False
         edition = wanted.edition
         if (edition.version, edition.digest) != (self._head.version, self._head.digest):
+            self._versions.left_at[self._place] = self._head.offset
             self._head.version, self._head.digest = edition.version, edition.digest
             self._head.unused.unknown_fields, self._unknown_told = {}, 0
             self.save()

@@ -11,9 +11,9 @@ from typing import Any, Generic, Protocol, TypeVar
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
 from nncusum_stream.formats.outgoing import Outgoing
 from nncusum_stream.formats.records import Record, UnavailableError
-from nncusum_stream.service.clients.connections import redis_errors
 from nncusum_stream.service.clients.feed import Batch, Cursor, Feed
 from nncusum_stream.service.clients.publisher import Publisher
+from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.partitions.position import after_retention, current_log
@@ -69,6 +69,7 @@ class Owner(Generic[_Partition]):
         self.owned: dict[int, _Partition] = {}
         self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
         self._assigned: set[int] = set()
+        self._dropped_at: dict[int, int] = {}  # each one's offset then
         self._lock, self._looked = asyncio.Lock(), 0.0
         self._thread = ThreadPoolExecutor(1, f"nncusum-{role}")
         self._commits: set[asyncio.Task[None]] = set()
@@ -122,6 +123,8 @@ class Owner(Generic[_Partition]):
     async def tick(self) -> None:
         """Claim what is assigned, save what is due, and look for changes made behind our back."""
         for number in [n for n, at in self._unclaimed.items() if at <= time.monotonic()]:
+            if not await self._feed.is_member():  # or a claim would fence out the real owner
+                break
             async with self._lock, self._dropped_on_fault(number):
                 if number in self._unclaimed:
                     await self._advance(number, claimed=None)
@@ -132,7 +135,7 @@ class Owner(Generic[_Partition]):
                 log_now = await asyncio.to_thread(current_log, self._context, self._topic)
                 self._context.health.resolved(self._topic)
             except ServiceError as error:
-                self._context.health.trouble(self._topic, str(error))
+                self._context.health.fault(self._topic, error)
             self._looked = time.monotonic()
         async with self._lock:
             numbers = [n for n, partition in self.owned.items() if looking or partition.due]
@@ -145,6 +148,11 @@ class Owner(Generic[_Partition]):
                 await self._advance(number, partition)
                 if looking:
                     await self._on_thread(partition.idle)
+
+    def offsets(self) -> dict[int, int]:
+        """How far each assigned partition has been read, where that is known."""
+        known = self._dropped_at | {number: each.offset for number, each in self.owned.items()}
+        return {number: offset for number, offset in known.items() if number in self._assigned}
 
     def assign(self, numbers: set[int]) -> None:
         self._assigned = numbers
@@ -163,8 +171,9 @@ class Owner(Generic[_Partition]):
                         unsaved.discard(number)
                 await asyncio.gather(*self._commits)
         self.owned.clear()
+        self._dropped_at.clear()
         for number in numbers:
-            self._context.health.troubles.pop(f"{self._topic}:{number}", None)
+            self._context.health.forget(f"{self._topic}:{number}")
         return not unsaved
 
     async def _on_thread(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -226,7 +235,7 @@ class Owner(Generic[_Partition]):
                 if partition := self.owned.get(number):
                     await self._on_thread(partition.save)
         except (ServiceError, UnavailableError, DamagedError, NewerFormatError) as error:
-            health.trouble(f"{self._topic}:{number}", str(error))
+            health.fault(f"{self._topic}:{number}", error)
         except BaseException:
             self._drop(number, delay)
             raise
@@ -235,7 +244,8 @@ class Owner(Generic[_Partition]):
         self._drop(number, delay)
 
     def _drop(self, number: int, delay: float) -> None:
-        self.owned.pop(number, None)
+        if partition := self.owned.pop(number, None):
+            self._dropped_at[number] = partition.offset
         self._feed.cursors.pop(number, None)
         if number in self._assigned:
             self._unclaimed[number] = time.monotonic() + delay

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.errors import RefusedError
 
 
 def current_log(context: Context, topic: str) -> str:
     if (found := context.cluster.topic(topic)) is None:
-        raise ServiceError(f"the topic {topic} does not exist")
+        raise RefusedError(f"the topic {topic} does not exist")
     return found.log
 
 

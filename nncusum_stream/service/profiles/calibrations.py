@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from redis import RedisError
+from redis.exceptions import RedisClusterException
 from redis.lock import Lock
 
 from nncusum_stream.detection.fields.layout import Layout
@@ -195,8 +196,8 @@ def _kept(lock: Lock) -> Iterator[None]:
     done = threading.Event()
 
     def renew() -> None:
-        with suppress(RedisError):
-            while not done.wait(1):
+        while not done.wait(1):
+            with suppress(RedisError, RedisClusterException):
                 lock.reacquire()
 
     threading.Thread(target=renew, daemon=True).start()
@@ -204,5 +205,5 @@ def _kept(lock: Lock) -> Iterator[None]:
         yield
     finally:
         done.set()
-        with suppress(RedisError):
+        with suppress(RedisError, RedisClusterException):
             lock.release()

@@ -7,13 +7,13 @@ from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.storage.envelope import DamagedError
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.errors import RefusedError
 from nncusum_stream.store.profiles import Edition
 
 log = logging.getLogger(__name__)
 
 
-class _OtherNetworkError(ServiceError):
+class _OtherNetworkError(RefusedError):
     pass
 
 
@@ -47,6 +47,12 @@ class Versions:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.latest: Version | None = None
+        self.left_at: dict[tuple[int, str, int, str], int] = {}
+        """The offset at which this worker took a partition on from a version.
+
+        By the partition, its log, its incarnation and that version's digest. Redis has it too, but
+        a replica that takes over may not.
+        """
 
     def refresh(self) -> None:
         context = self._context

@@ -1,0 +1,158 @@
+"""Reaching Redis: one server, a primary that Sentinel names, or a cluster."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any, cast
+
+import redis
+from redis import exceptions
+from redis.backoff import NoBackoff
+from redis.cluster import ClusterNode, RedisCluster
+from redis.connection import ConnectionPool, parse_url
+from redis.retry import Retry
+from redis.sentinel import Sentinel, SentinelConnectionPool
+
+from nncusum_stream.service.addresses import RedisAddress
+from nncusum_stream.service.errors import RefusedError, ServiceError
+from nncusum_stream.service.settings import Client
+
+_LONGEST_CONNECTION = 20
+"""Seconds. By judgement: a primary that was cut off from its peers may go on answering."""
+_SENTINEL_SECONDS = 2
+_DEMOTED = "READONLY", "read only replica", "MASTERDOWN", "MASTER is down"
+
+
+class _Reconnecting:
+    """For a connection. The server behind its address may be another after a failover."""
+
+    connected_at = 0.0
+
+    def on_connect_check_health(self, *arguments: Any, **options: Any) -> None:
+        self.connected_at = time.monotonic()
+        super().on_connect_check_health(*arguments, **options)  # type: ignore[misc]
+
+    def read_response(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().read_response(*arguments, **options)  # type: ignore[misc]
+        except exceptions.ResponseError as error:
+            if not any(words in str(error) for words in _DEMOTED):
+                raise
+        self.disconnect()  # type: ignore[attr-defined]
+        raise exceptions.ConnectionError("it is a replica now")
+
+
+class _Renewing(ConnectionPool):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.connection_class = type("Connection", (_Reconnecting, self.connection_class), {})
+
+    def release(self, connection: Any) -> None:
+        if time.monotonic() > connection.connected_at + _LONGEST_CONNECTION:
+            connection.disconnect()
+        super().release(connection)
+
+
+class _RenewingThroughSentinel(_Renewing, SentinelConnectionPool):
+    pass
+
+
+def connect_redis(settings: Client) -> redis.Redis:
+    """Raises `ServiceError` unless the store answers. A cluster is known by asking."""
+    address = RedisAddress.parse(settings.redis.get_secret_value())
+    options = _options(settings, address)
+    with redis_errors(settings):
+        if address.kind == "sentinel":
+            store = _through_sentinel(settings, address, options)
+        elif address.kind == "cluster":
+            store = _cluster(address, options)
+        else:
+            store = redis.Redis.from_pool(_Renewing.from_url(address.first_url, **options))
+            if _is_in_a_cluster(store):
+                store.close()
+                store = _cluster(address, options)
+        store.exists(settings.name + ":{reference}:about")
+    return store
+
+
+def _options(settings: Client, address: RedisAddress) -> dict[str, Any]:
+    # A write that timed out may have happened, so only the caller can tell what to do next.
+    options: dict[str, Any] = {"retry": Retry(NoBackoff(), 0), "protocol": 2}
+    options |= {"socket_connect_timeout": 5, "socket_timeout": 20}
+    if settings.redis_password:
+        options["password"] = settings.redis_password.get_secret_value()
+    files = settings.redis_ca, settings.redis_cert, settings.redis_key
+    if address.tls:
+        names = "ssl_ca_certs", "ssl_certfile", "ssl_keyfile"
+        options |= {name: str(file) for name, file in zip(names, files, strict=True) if file}
+        options |= {"ssl_cert_reqs": "required", "ssl_check_hostname": True}
+    elif any(files):
+        raise ValueError("--redis-ca, --redis-cert and --redis-key need a rediss:// URL")
+    return options
+
+
+def _for_any_host(address: RedisAddress, options: dict[str, Any]) -> dict[str, Any]:
+    """With what the URL says besides where."""
+    given = options | parse_url(address.first_url)  # type: ignore[no-untyped-call]
+    where = "host", "port", "connection_class"
+    return {name: v for name, v in given.items() if name not in where} | {"ssl": address.tls}
+
+
+def _is_in_a_cluster(store: redis.Redis) -> bool:
+    try:
+        return bool(store.execute_command("CLUSTER", "SLOTS"))  # type: ignore[no-untyped-call]
+    except exceptions.ResponseError:
+        return False
+
+
+def _cluster(address: RedisAddress, options: dict[str, Any]) -> redis.Redis:
+    """It takes the same commands, since each of ours keeps to one slot."""
+    options = _for_any_host(address, options)
+    if options.pop("db", 0):
+        raise ValueError("--redis: a cluster has only the database 0")
+    nodes = [ClusterNode(host, port) for host, port in address.hosts]  # type: ignore[no-untyped-call]
+    options |= {"require_full_coverage": False, "dynamic_startup_nodes": False}
+    return cast(redis.Redis, RedisCluster(startup_nodes=nodes, **options))
+
+
+def _through_sentinel(
+    settings: Client, address: RedisAddress, options: dict[str, Any]
+) -> redis.Redis:
+    options = _for_any_host(address, options)
+    own = {name: value for name, value in options.items() if name.startswith(("ssl", "protocol"))}
+    own |= dict.fromkeys(("socket_connect_timeout", "socket_timeout"), _SENTINEL_SECONDS)
+    own |= {"retry": options["retry"]}
+    if settings.sentinel_password:
+        own["password"] = settings.sentinel_password.get_secret_value()
+    elif _asks_for_a_password(address, own):
+        own |= {name: options.get(name) for name in ("username", "password")}
+    sentinel = Sentinel(address.hosts, sentinel_kwargs=own)
+    return redis.Redis.from_pool(_RenewingThroughSentinel(address.service, sentinel, **options))
+
+
+def _asks_for_a_password(address: RedisAddress, options: dict[str, Any]) -> bool:
+    for host, port in address.hosts:
+        try:
+            with closing(redis.Redis(host, port, **options)) as sentinel:
+                return not sentinel.ping()
+        except exceptions.AuthenticationError:
+            return True
+        except (exceptions.ConnectionError, exceptions.TimeoutError):
+            continue
+    return False
+
+
+@contextmanager
+def redis_errors(settings: Client) -> Iterator[None]:
+    try:
+        yield
+    except (redis.RedisError, exceptions.RedisClusterException) as error:
+        where = f"Redis at {RedisAddress.parse(settings.redis.get_secret_value()).shown}"
+        cause = str(error).partition(" caused error: ")[2] or str(error)  # omit a command's values
+        if isinstance(error, redis.OutOfMemoryError) or "OOM" in cause or "maxmemory" in cause:
+            raise RefusedError(f"{where} is full") from None
+        if isinstance(error, redis.AuthenticationError) or "AuthenticationError" in cause:
+            raise RefusedError(f"wrong user or password for {where}: {cause:.200}") from None
+        if type(error) in (exceptions.ResponseError, exceptions.NoPermissionError):
+            raise RefusedError(f"refused by {where}: {cause:.200}") from None
+        raise ServiceError(f"cannot reach {where}: {cause:.200}") from None

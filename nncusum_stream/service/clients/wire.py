@@ -1,0 +1,65 @@
+"""Changes to what aiokafka's client sends and receives, for our topics alone."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.metadata import MetadataRequest
+
+from nncusum_stream.formats.batches import FETCH_MEMORY, unpacked
+
+
+def forbid_creation(client: Any, ours: Collection[str]) -> None:
+    """aiokafka asks brokers to create whichever topic it looks up, with their defaults.
+
+    So one that was deleted would come back with one partition and a short retention.
+    """
+    if hasattr(client, "_nncusum_topics"):
+        client._nncusum_topics.update(ours)
+        return
+    client._nncusum_topics, connect = set(ours), client._get_conn
+
+    async def look_up(send: Any, topics: list[str]) -> Any:
+        if theirs := [topic for topic in topics if topic not in client._nncusum_topics]:
+            await send(MetadataRequest(theirs))  # the host's app may count on it
+        return await send(MetadataRequest(topics, allow_auto_topic_creation=False))
+
+    def guarded(send: Any, request: Any, **options: Any) -> Any:
+        if isinstance(request, MetadataRequest) and client._nncusum_topics & {
+            *(request._topics or ())
+        }:
+            return look_up(send, request._topics)
+        return send(request, **options)
+
+    async def guarded_connection(*arguments: Any, **options: Any) -> Any:
+        connection = await connect(*arguments, **options)
+        if connection is not None and "send" not in vars(connection):
+            connection.send = partial(guarded, connection.send)
+        return connection
+
+    client._get_conn = guarded_connection
+
+
+def forbid_creation_by_producer(app: Any, ours: Collection[str]) -> None:
+    if producer := app.producer._producer:
+        forbid_creation(producer.client, ours)
+
+
+def bound_fetches(client: Any, ours: Collection[str]) -> None:
+    """aiokafka would unpack any batch whole, and fail for good on a header that is not UTF-8."""
+    send = client.send
+
+    async def bounded(node: int, request: Any, **options: Any) -> Any:
+        response = await send(node, request, **options)
+        if not isinstance(request, FetchRequest):
+            return response
+        room = FETCH_MEMORY
+        for topic, partitions in response.topics:
+            for place, (*about, batches) in enumerate(partitions if topic in ours else ()):
+                if batches:
+                    batches, room = unpacked(batches, room)
+                    partitions[place] = (*about, batches)
+        return response
+
+    client.send = bounded

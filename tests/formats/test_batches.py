@@ -1,0 +1,63 @@
+"""Record batches come out as they went in, within a bound."""
+
+import pytest
+from aiokafka.record.memory_records import MemoryRecords
+from hypothesis import given
+from hypothesis import strategies as st
+from kafka.record.memory_records import MemoryRecordsBuilder
+
+from nncusum_stream.formats import batches
+
+CODECS = range(5)
+
+
+def batch(codec, records):
+    builder = MemoryRecordsBuilder(2, codec, 1 << 30)
+    for key, value, headers in records:
+        builder.append(1, key, value, headers)
+    builder.close()
+    return bytes(builder.buffer())
+
+
+def parsed(data):
+    found, fetched = [], MemoryRecords(data)
+    while each := fetched.next_batch():
+        assert each.validate_crc()
+        found += [(record.key, record.value, record.headers) for record in each]
+    return found
+
+
+_BYTES = st.none() | st.binary(max_size=5).map(lambda data: 40 * data)
+_RECORDS = st.lists(st.tuples(_BYTES, _BYTES, st.lists(st.tuples(st.text(), _BYTES))), min_size=1)
+
+
+@given(st.sampled_from(CODECS), _RECORDS, st.integers(0, 60))
+def test_any_records_survive_beside_a_batch_that_is_cut_short(codec, records, cut):
+    data = batch(codec, records)
+    assert parsed(batches.unpacked(2 * data + data[:cut], 1 << 20)[0]) == 2 * records
+    assert parsed(batches.unpacked(2 * data, 1)[0]) == records
+
+
+@given(_RECORDS)
+def test_a_stray_byte_in_a_headers_name_changes_nothing_else(records):
+    data = batch(0, [(None, None, [("stray~", b"")]), *records]).replace(b"stray~", b"stray\xff", 1)
+    header = batches._Header(*batches._HEADER.unpack_from(data))
+    data = batches._sealed(header, data[batches._HEADER.size :])
+    assert parsed(batches.unpacked(data, 1)[0]) == [(None, None, [("stray?", b"")]), *records]
+
+
+@pytest.mark.parametrize("codec", CODECS[1:])
+def test_a_batch_that_unpacks_too_far_is_one_record_that_holds_it(codec, monkeypatch):
+    monkeypatch.setattr(batches, "MOST_UNPACKED", 100_000)
+    data = batch(codec, [(None, bytes(60_000), [])] * 2)
+    [(_, value, [(_, words)])] = parsed(batches.unpacked(data, 1)[0])
+    assert (
+        value == data and words == b"the batch of offsets 0 to 1 unpacks to more than 100,000 bytes"
+    )
+
+
+@given(st.sampled_from(CODECS), st.integers(0, 99), st.binary(min_size=1, max_size=4))
+def test_damage_is_left_for_the_client_to_refuse(codec, at, junk):
+    data = batch(codec, [(b"k", b"v" * 99, [("h", b"")])])
+    damaged = data[:at] + junk + data[at + len(junk) :]
+    assert len(batches.unpacked(damaged, 1 << 20)[0]) < 1000

@@ -1,0 +1,84 @@
+"""Three Apache Kafka nodes with replicated topics, which create any topic that is asked for."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
+
+from nncusum_stream.cli.embedded import HOST, free_port
+from tests.services.proxy import Proxy
+from tests.services.rig import until
+from tests.services.servers import kafka_node
+
+NODES = 1, 2, 3
+
+
+class Brokers:
+    """A client that starts from `proxied` reaches every node only through the `proxies`."""
+
+    def __init__(self, folder):
+        listeners = "PLAINTEXT", "PROXIED", "CONTROLLER"
+        ports = {node: {name: free_port() for name in listeners} for node in NODES}
+        self.proxies = [Proxy(ports[node]["PROXIED"]) for node in NODES]
+        self.direct = ",".join(f"{HOST}:{ports[node]['PLAINTEXT']}" for node in NODES)
+        self.proxied = ",".join(f"{HOST}:{proxy.port}" for proxy in self.proxies)
+
+        def addresses(ports):
+            return ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items())
+
+        def formatted(node, proxy):
+            properties = {
+                "node.id": node,
+                "listeners": addresses(ports[node]),
+                "advertised.listeners": addresses(ports[node] | {"PROXIED": proxy.port}),
+                "listener.security.protocol.map": ",".join(f"{n}:PLAINTEXT" for n in listeners),
+                "controller.quorum.voters": ",".join(
+                    f"{n}@{HOST}:{ports[n]['CONTROLLER']}" for n in NODES
+                ),
+                "default.replication.factor": 3,
+                "min.insync.replicas": 2,
+                "broker.session.timeout.ms": 4000,  # so that a dead one is soon noticed
+                "broker.heartbeat.interval.ms": 500,
+            }
+            (own := folder / f"node-{node}").mkdir()
+            return kafka_node(own, properties, [], ports[node]["PLAINTEXT"])
+
+        with ThreadPoolExecutor() as threads:
+            self.nodes = dict(zip(NODES, threads.map(formatted, NODES, self.proxies), strict=True))
+
+    def __enter__(self):
+        for server in self.nodes.values():
+            server.launch()
+        for server in self.nodes.values():
+            server.wait()
+        self.admin = AdminClient({"bootstrap.servers": self.direct, "log_level": 0})
+        self.wait_until_whole()
+        return self
+
+    def __exit__(self, *_):
+        for part in self.nodes.values():
+            part.kill()
+        for proxy in self.proxies:
+            proxy.close()
+
+    def start(self, node):
+        self.nodes[node].start()
+        self.wait_until_whole()
+
+    def wait_until_whole(self):
+        def is_whole():
+            with suppress(KafkaException):
+                found = self.admin.list_topics(timeout=5)
+                parts = [
+                    part for topic in found.topics.values() for part in topic.partitions.values()
+                ]
+                return len(found.brokers) == 3 and all(len(part.isrs) == 3 for part in parts)
+
+        until(is_whole)
+
+    def leader(self, topic):
+        return self.admin.list_topics(timeout=30).topics[topic].partitions[0].leader
+
+    def coordinator(self):
+        return self.leader("__consumer_offsets")

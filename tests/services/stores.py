@@ -1,0 +1,161 @@
+"""Redis as it is run for high availability. Each has a `url`, and can be made to fail over."""
+
+import time
+from contextlib import suppress
+
+from redis import Redis, RedisError
+from redis.backoff import NoBackoff
+from redis.crc import key_slot
+from redis.retry import Retry
+
+from nncusum_stream.cli.embedded import HOST, free_port
+from tests.services.proxy import Proxy
+from tests.services.rig import until
+from tests.services.servers import PASSWORD, Server
+
+
+class Node(Server):
+    def __init__(self, folder, *arguments):
+        port = free_port()
+        (own := folder / f"redis-{port}").mkdir()
+        command = ["redis-server", "--bind", HOST, "--port", port, "--dir", own, "--save", ""]
+        command += ["--requirepass", PASSWORD, "--masterauth", PASSWORD]
+        super().__init__(
+            "redis-server", [*command, "--repl-diskless-sync-delay", 0, *arguments], port
+        )
+        self.client = Redis(HOST, port, password=PASSWORD, protocol=2, retry=Retry(NoBackoff(), 1))
+
+    def ask(self, *command):
+        return self.client.execute_command(*command)
+
+    @property
+    def replication(self):
+        with suppress(RedisError):
+            return self.client.info("replication")
+        return {}
+
+    def wait_until_in_step(self):
+        until(lambda: self.replication.get("master_link_status") == "up")
+
+
+class _Pair:
+    def __init__(self, folder):
+        self._folder, self.primary, self.replica = folder, Node(folder), Node(folder)
+
+    def __enter__(self):
+        self.primary.start()
+        self.replica.start("--replicaof", HOST, str(self.primary.port))
+        self.replica.wait_until_in_step()
+        return self
+
+    def __exit__(self, *_):
+        self.primary.kill()
+        self.replica.kill()
+
+
+class BehindOneAddress(_Pair):
+    def __enter__(self):
+        self._proxy = Proxy(super().__enter__().primary.port)
+        self.url = f"redis://:{PASSWORD}@{HOST}:{self._proxy.port}"
+        return self
+
+    def __exit__(self, *_):
+        self._proxy.close()
+        super().__exit__()
+
+    def fail_over(self, key):
+        """The last second's writes are lost, and the old primary keeps its connections."""
+        self.replica.ask("REPLICAOF", "NO", "ONE")
+        time.sleep(1)
+        self.primary, self.replica = self.replica, self.primary
+        self._proxy.target = self.primary.port
+        self.replica.ask("REPLICAOF", HOST, self.primary.port)
+        self.replica.wait_until_in_step()
+
+
+class ThroughSentinel(_Pair):
+    def __enter__(self):
+        super().__enter__()
+        port, file = free_port(), self._folder / "sentinel.conf"
+        lines = [f"bind {HOST}", f"port {port}", f"requirepass {PASSWORD}", f"dir {self._folder}"]
+        lines += [f"sentinel monitor main {HOST} {self.primary.port} 1"]
+        lines += [f"sentinel auth-pass main {PASSWORD}", "sentinel failover-timeout main 3000"]
+        file.write_text("\n".join([*lines, "sentinel down-after-milliseconds main 2000", ""]))
+        self._sentinel = Server("sentinel", ["redis-server", file, "--sentinel"], port)
+        self._sentinel.start()
+        self._client = Redis(HOST, port, password=PASSWORD, protocol=2)
+        self._down = Proxy(0)  # it hangs up on everyone, as a sentinel that is down
+        self.url = f"redis+sentinel://:{PASSWORD}@{HOST}:{self._down.port},{HOST}:{port}/main"
+        return self
+
+    def __exit__(self, *_):
+        self._down.close()
+        self._sentinel.kill()
+        super().__exit__()
+
+    def fail_over(self, key):
+        def known():
+            replicas = self._client.sentinel_slaves("main")
+            return [r for r in replicas if r["master-link-status"] == "ok" and not r["is_sdown"]]
+
+        until(known)
+        self.primary.kill()
+        self.primary, self.replica = self.replica, self.primary
+        until(lambda: self._client.sentinel_master("main")["port"] == self.primary.port)
+        self.replica.start("--replicaof", HOST, str(self.primary.port))
+        self.replica.wait_until_in_step()
+
+
+class AsCluster:
+    """Three primaries with a replica each. The URL names one node, and not that it is a cluster."""
+
+    def __init__(self, folder):
+        options = "--cluster-enabled", "yes", "--cluster-node-timeout", 2000, "--cluster-port"
+        self._buses = [free_port() for _ in range(6)]
+        self._nodes = [Node(folder, *options, bus) for bus in self._buses]
+        self.url = f"redis://:{PASSWORD}@{HOST}:{self._nodes[0].port}"
+
+    def __enter__(self):
+        nodes, edges = self._nodes, [0, 5461, 10922, 16384]
+        for place, node in enumerate(nodes):
+            node.start()
+            node.ask("CLUSTER", "SET-CONFIG-EPOCH", place + 1)
+        for place, node in enumerate(nodes[:3]):
+            node.ask("CLUSTER", "ADDSLOTSRANGE", edges[place], edges[place + 1] - 1)
+        for node in nodes[1:]:
+            node.ask("CLUSTER", "MEET", HOST, nodes[0].port, self._buses[0])
+        for primary, replica in zip(nodes[:3], nodes[3:], strict=True):
+            identity = primary.ask("CLUSTER", "MYID")
+            until(lambda r=replica, i=identity: i in r.ask("CLUSTER", "NODES"))
+            replica.ask("CLUSTER", "REPLICATE", identity)
+            replica.wait_until_in_step()
+        self._wait_until_whole()
+        return self
+
+    def __exit__(self, *_):
+        for node in self._nodes:
+            node.kill()
+
+    def fail_over(self, key):
+        """Of the primary that holds the key."""
+        slot, by_port = key_slot(key.encode()), {node.port: node for node in self._nodes}
+        [(primary, replica)] = [
+            (by_port[primary[1]], by_port[replica[1]])
+            for first, last, primary, replica in self._nodes[0].ask("CLUSTER", "SLOTS")
+            if first <= slot <= last
+        ]
+        primary.kill()
+        until(lambda: replica.replication.get("role") == "master")
+        primary.start()
+        primary.wait_until_in_step()
+        self._wait_until_whole()
+
+    def _wait_until_whole(self):
+        def is_whole(node):
+            replicas = [len(each) - 3 for each in node.ask("CLUSTER", "SLOTS")]
+            return replicas == [1, 1, 1] and b"state:ok" in node.ask("CLUSTER", "INFO")
+
+        until(lambda: all(map(is_whole, self._nodes)))
+
+
+STORES = {"one address": BehindOneAddress, "Sentinel": ThroughSentinel, "cluster": AsCluster}
