@@ -39,7 +39,7 @@ channels:
     parameters: *name
     messages:
       letter:
-        description: The key and value of a record that could not be used.
+        description: The key, value and headers of a record that could not be used.
         contentType: application/octet-stream
         headers:
           type: object
