@@ -10,7 +10,8 @@ from kafka import KafkaConsumer, TopicPartition
 from nncusum_stream.cli.arguments import Alarms
 from nncusum_stream.cli.terminal import print_alarm, print_json, say
 from nncusum_stream.formats.outgoing import letter_facts, own_headers
-from nncusum_stream.formats.sentences import printable
+from nncusum_stream.formats.records import record_key
+from nncusum_stream.formats.sentences import printable, when
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.errors import ServiceError
@@ -75,10 +76,19 @@ def run(settings: Alarms) -> None:
         while not (settings.once and reader.caught_up):
             if settings.dead_letters:
                 for record in reader.records():
-                    _print_letter(record, settings.as_json)
+                    if _is_wanted(settings, record_key(record), record.timestamp):
+                        _print_letter(record, settings.as_json)
             else:
                 for alarm in reader.alarms():
-                    (print_json if settings.as_json else print_alarm)(alarm)
+                    if _is_wanted(settings, alarm.get("key"), alarm.get("timestamp")):
+                        print_json(alarm) if settings.as_json else print_alarm(
+                            alarm, with_time=True
+                        )
+
+
+def _is_wanted(settings: Alarms, key: str | None, timestamp: int | None) -> bool:
+    is_recent = settings.since is None or (timestamp or 0) >= settings.since
+    return is_recent and settings.key in (None, key)
 
 
 def _print_letter(record: Any, as_json: bool) -> None:
@@ -89,4 +99,7 @@ def _print_letter(record: Any, as_json: bool) -> None:
         print_json({**about, "value": value, "headers": own})
     else:
         where = " ".join(f"{name} {about.get(name)}" for name in ("topic", "partition", "offset"))
-        print(printable(f"{where}: {about.get('error')}: {value:.100}"), flush=True)
+        print(
+            printable(f"{where}: {about.get('error')}: {value:.100}; {when(record.timestamp)}"),
+            flush=True,
+        )

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
 from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
+from nncusum_stream.cli.moments import parse_moment
+from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (
     REPEATABLE,
     Client,
@@ -20,6 +22,8 @@ from nncusum_stream.service.settings import (
 )
 
 _Paths = Annotated[list[str], NoDecode, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+_Moment = Annotated[int | None, BeforeValidator(parse_moment)]
+_MOMENTS = "a time, UTC unless it says otherwise, or how long ago, as in 2h"
 
 
 class Output(Group):
@@ -30,6 +34,13 @@ class Output(Group):
         validation_alias="NNCUSUM_JSON",
         description="Print JSON, one object per line, and nothing else",
     )
+
+
+class Logs(Group):
+    """Logs"""
+
+    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Detail")
+    log_format: Literal["text", "json"] = Field("text", description="json is an object per line")
 
 
 class Files(Group):
@@ -54,11 +65,8 @@ class Local(Group):
     redis_port: int = Field(6379, ge=0, le=65535, description="0 takes any free port")
 
 
-class Worker(Settings):
+class Worker(Settings, Logs):
     """Run the service. Start more with the same name to share the partitions"""
-
-    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Detail")
-    log_format: Literal["text", "json"] = Field("text", description="json is an object per line")
 
 
 class Send(Client, Records, Files):
@@ -80,6 +88,8 @@ class Alarms(Client, Output):
 
     once: bool = Field(False, description="Stop after those so far")
     dead_letters: bool = Field(False, description="Print dead letters in place of alarms")
+    since: _Moment = Field(None, description=f"Only those from then on: {_MOMENTS}")
+    key: str | None = Field(None, description="Only those of this key")
 
 
 class Status(Client, Output):
@@ -95,6 +105,21 @@ class Reset(Client):
     all: bool = Field(False, description="Every stream")
     partition: int | None = Field(None, ge=0, description="The streams of this partition")
     key: str | None = Field(None, description="The stream of this key")
+    yes: bool = Field(False, description="Do not ask before emptying the reference")
+
+
+class Accept(Client):
+    """Say that a stream's present state, or a period, is normal too"""
+
+    key: str | None = Field(None, description="The stream of this key")
+    partition: int | None = Field(None, ge=0, description="The streams of this partition")
+    since: _Moment = Field(None, description=f"A period's start, by record timestamps: {_MOMENTS}")
+    until: _Moment = Field(None, description="Its end. Default: now")
+    undo: bool = Field(False, description="Take the last acceptance back")
+
+
+class Notify(Client, Destinations, Logs):
+    """Send alarms on to a webhook, Alertmanager, chat or mail, until Ctrl-C"""
 
 
 class Detect(Detection, Streams, Records, Files, Output):
@@ -109,8 +134,21 @@ class Detect(Detection, Streams, Records, Files, Output):
 
 COMMANDS: dict[str, type[Group]] = {
     kind.__name__.lower(): kind
-    for kind in (Demo, Detect, Local, Worker, Send, Alarms, Status, Reset)
+    for kind in (Demo, Detect, Local, Worker, Send, Alarms, Status, Accept, Notify, Reset)
 }
+EXAMPLES = {
+    "demo": ["demo --watch", "demo --reference normal.csv --stream recent.csv"],
+    "detect": ["detect --reference normal.csv recent.csv --plot chart.png"],
+    "local": ["local --broker-port 19092 --redis-port 16379"],
+    "worker": ["worker --broker kafka:9092 --stream-by key --silence-after 5m"],
+    "send": ["send --reference normal.csv", "send recent.csv --key pump-7"],
+    "alarms": ["alarms --since 2h --key pump-7"],
+    "status": ["status --key pump-7"],
+    "accept": ["accept --key pump-7", "accept --since 2026-03-01 --until 2026-03-08T12:00"],
+    "notify": ["notify --alertmanager http://alertmanager:9093 --min-severity 3"],
+    "reset": ["reset --key pump-7"],
+}
+_METAVARS = {"since": "TIME", "until": "TIME", "webhook": "URL", "alertmanager": "URL"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -132,10 +170,12 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=version("nncusum-stream"))
     commands = root.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, kind in COMMANDS.items():
+        examples = "\n".join(f"  nncusum-stream {example}" for example in EXAMPLES[name])
         command = commands.add_parser(
             name,
             help=kind.__doc__,
-            description=f"{kind.__doc__}.",
+            description=f"{kind.__doc__}.\n\nFor example:\n{examples}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             epilog="Each flag also has a variable: --some-flag is NNCUSUM_SOME_FLAG.",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
@@ -183,12 +223,13 @@ def _add(section: Any, name: str, field: Any) -> None:
         options["action"] = "store_true"
     elif name == "reference":
         options.update(action="append", metavar="FILE")
+    elif name == "to":
+        options.update(action="append", metavar="URL")
     elif name in REPEATABLE:
         options.update(action=_Joining, metavar="FIELD=VALUE" if name == "where" else "FIELD")
     elif get_origin(field.annotation) is Literal:
         options["metavar"] = "|".join(get_args(field.annotation))
     else:
-        options["metavar"] = (
-            "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
-        )
+        plain = "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
+        options["metavar"] = _METAVARS.get(name, plain)
     section.add_argument(flag_of(name), **options)

@@ -20,7 +20,7 @@ from nncusum_stream.formats.sentences import printable, severity
 from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
 from nncusum_stream.service.profiles.saved import Saved
 from nncusum_stream.service.unused import on_unused
-from nncusum_stream.store.checkpoints import Unused
+from nncusum_stream.store.heads import Unused
 
 if TYPE_CHECKING:
     from nncusum_stream.cli.chart import Chart
@@ -33,7 +33,11 @@ def run(settings: Detect) -> None:
     _check(settings)
     shaping = shaping_for(settings, settings.key_field, settings.keyed)
     calibrator = calibrator_for(settings, shaping)
-    saved = profiles.loaded(settings, calibrator) if settings.profile else None
+    saved = None
+    if settings.profile:
+        saved = Saved.from_file(
+            settings.profile, settings, settings.keyed, calibrator.recipe.network
+        )
     shaping = replace(shaping, literal=bool(saved and saved.layout.literal))
     file = RowFile(settings.file, settings.decimal, settings.encoding, shaping)
     rows: Iterator[Placed] = placed_rows(file, shaping)
@@ -46,7 +50,7 @@ def run(settings: Detect) -> None:
         check_columns(saved.layout, file, first.row)
         _save(settings, saved)
 
-    run = _Run(settings, saved, profiles.Learning(calibrator, settings.learn_first))
+    run = _Run(settings, saved, profiles.Learning(calibrator, settings.learn_first, saved))
     with progress_bar(f"Reading {file.name}") as show:
         # A pipe may be live, and then no alarm should wait for more rows.
         while chunk := list(islice(rows, run.chunk_size if file.is_regular else 1)):
@@ -74,9 +78,12 @@ def _save(settings: Detect, saved: Saved) -> None:
 
 
 class _Stream:
-    def __init__(self, settings: Detect, layout: Layout, profile: Profile, charted: bool) -> None:
-        self.layout, self._uses_times = layout, profile.uses_times
-        self.detector = profile.take_over(settings.learn_first, seed=settings.seed)
+    def __init__(
+        self, layout: Layout, profile: Profile, learned: int, seed: int, charted: bool
+    ) -> None:
+        """Its first rows may have been `learned` from."""
+        self.layout, self._uses_times, self.learned = layout, profile.uses_times, learned
+        self.detector = profile.take_over(learned, seed=seed)
         self.chart: Chart | None = None
         if charted:
             from nncusum_stream.cli import chart  # matplotlib is slow to import
@@ -129,7 +136,7 @@ class _Run:
     def finish(self, title: str) -> None:
         settings, streams, changes = self._settings, self._streams, len(self._changed)
         self._learning.finish(any_done=bool(streams))
-        read = sum(stream.detector.count - settings.learn_first for stream in streams.values())
+        read = sum(stream.detector.count - stream.learned for stream in streams.values())
         if not read and self._saved:
             raise ValueError(f"{title}: {self._saved.layout.unrelated()}")
         for line in on_unused(self._unused):
@@ -143,17 +150,19 @@ class _Run:
 
     def _begin(self, placed: Placed) -> _Stream | None:
         """The stream of a key's first row. None if the row is taken for its reference."""
-        key, saved = placed.key, self._saved or self._learning.take(placed)
-        if saved is None:
+        key, given, settings = placed.key, self._saved, self._settings
+        is_known = bool(given and key in given.own)
+        learned = 0 if is_known else self._learning.wanted
+        if (saved := self._learning.take(placed) if learned else given) is None:
             return None
-        is_charted = bool(self._settings.plot) and len(self._streams) < _MOST_CHARTS
+        is_charted = bool(settings.plot) and len(self._streams) < _MOST_CHARTS
         profile = saved.own.get(key or "", saved.profile)
-        self._streams[key] = _Stream(self._settings, saved.layout, profile, is_charted)
-        if not self._saved:
-            _save(self._settings, saved)
-        elif saved.own and key not in saved.own:
+        self._streams[key] = _Stream(saved.layout, profile, learned, settings.seed, is_charted)
+        if not given:
+            _save(settings, saved)
+        elif saved.own and not is_known:
             say(f"Key {key} has no reference of its own, and is judged against all the others.")
-        return self._streams[key] if self._saved else None
+        return None if learned else self._streams[key]
 
     def _print(self, event: dict[str, Any]) -> None:
         if self._settings.as_json:

@@ -35,12 +35,15 @@ class _Formatter(logging.Formatter):
 
 
 def set_up_logging(level: str | None, form: str | None, secrets: Sequence[str]) -> None:
-    """With no level, as for every command but `worker`, only our own warnings show."""
+    """With no level, as for most commands, only our own warnings show."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(form, secrets))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("nncusum_stream").setLevel((level or "warning").upper())
     logging.captureWarnings(True)
+    for name in "apprise", "urllib3":  # these would log the URLs of notifications
+        logging.getLogger(name).propagate = False
+        logging.getLogger(name).addHandler(logging.NullHandler())
     if level == "debug":
         logging.getLogger("faust").setLevel(logging.INFO)
         return

@@ -2,29 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from pathlib import Path
 
-from nncusum_stream.cli.arguments import Detect
 from nncusum_stream.cli.inputs import by_key, vectors, watched
 from nncusum_stream.cli.terminal import progress_bar, say
+from nncusum_stream.detection.streams.accepted import refitted
+from nncusum_stream.detection.streams.newcomers import rows_to_learn, sampled
 from nncusum_stream.formats.exports.parts import Placed
 from nncusum_stream.formats.reference import Calibrator, merged_warnings
 from nncusum_stream.service.profiles.saved import Saved
-from nncusum_stream.service.settings import Detection, Service, flag
+from nncusum_stream.service.settings import Service
 
 _OWN_ROWS = Service.model_fields["min_reference"].default  # give a key a profile of its own
-
-
-def loaded(settings: Detect, calibrator: Calibrator) -> Saved:
-    fixed = set(Detection.model_fields) - {"seed", "network"}
-    if given := sorted(fixed & settings.model_fields_set):
-        raise ValueError(
-            f"{flag(given[0])} is fixed in a saved profile; calibrate again to change it"
-        )
-    saved = Saved.from_bytes(Path(settings.profile or "").read_bytes(), calibrator.recipe.network)
-    if saved.own and not settings.keyed:
-        raise ValueError("this profile was made by key: give the same --key-field or --stream-by")
-    return saved
 
 
 def calibrated(calibrator: Calibrator, files: Sequence[Sequence[Placed]]) -> Saved:
@@ -61,18 +49,30 @@ def calibrated(calibrator: Calibrator, files: Sequence[Sequence[Placed]]) -> Sav
 class Learning:
     """The first rows of the streams that have not had enough of them yet."""
 
-    def __init__(self, calibrator: Calibrator, wanted: int) -> None:
-        self._calibrator, self._wanted = calibrator, wanted
+    def __init__(self, calibrator: Calibrator, wanted: int, beside: Saved | None) -> None:
+        """`beside` a reference, it is for the keys that that lacks, if those it has differ."""
+        self._calibrator, self._beside = calibrator, beside
+        own = beside.own if beside else {}
+        self.wanted = wanted or rows_to_learn([own[key] for key in sampled(sorted(own))])
         self._rows: dict[str | None, list[Placed]] = {}
 
     def take(self, placed: Placed) -> Saved | None:
         """The stream's profile, with the last row that it needs."""
         self._rows.setdefault(placed.key, []).append(placed)
-        if len(self._rows[placed.key]) < self._wanted:
+        if len(self._rows[placed.key]) < self.wanted:
             return None
-        return calibrated(self._calibrator, [self._rows.pop(placed.key)])
+        rows = self._rows.pop(placed.key)
+        if not self._beside:
+            return calibrated(self._calibrator, [rows])
+        layout, like, _ = self._beside
+        say(f"Key {placed.key} is new, and has learned from its first {len(rows):,} rows.")
+        return Saved(layout, refitted(like, layout.table([row for _, row, _ in rows])), {})
 
     def finish(self, any_done: bool) -> None:
+        if self._rows and not any_done and self._beside:
+            raise ValueError(
+                f"no key is in the reference, or has the {self.wanted:,} rows to learn"
+            )
         if self._rows and not any_done:
             most = max(map(len, self._rows.values()))
             whose = "the file" if None in self._rows else "the largest key"

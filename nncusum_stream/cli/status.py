@@ -1,11 +1,12 @@
 """`status`: the facts of the live page, in a terminal."""
 
+import time
 from contextlib import closing
 from typing import Any
 
 from nncusum_stream.cli.arguments import Status
 from nncusum_stream.cli.terminal import print_json
-from nncusum_stream.formats.sentences import headline, printable
+from nncusum_stream.formats.sentences import headline, length, printable, when
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
@@ -39,6 +40,7 @@ def _lines(status: dict[str, Any]) -> list[str]:
     lines += [f"  calibration failed: {reference['problem']}"] * bool(reference["problem"])
     lines += [f"  {note}" for note in reference["notes"]]
     lines += [f"  warning: {warning}" for warning in reference["warnings"]]
+    lines.append(_on_workers(status["workers"]))
     if not status["partitions"]:
         return [
             *lines,
@@ -46,13 +48,8 @@ def _lines(status: dict[str, Any]) -> list[str]:
             f"There is no topic {status['topics']['observations']} yet: start a worker",
         ]
 
-    table = [
-        ["PARTITION", "KEY", "STATE", "OBSERVATIONS", "LAG", "STATISTIC (full is the threshold)"]
-    ]
-    for stream in streams[:_MOST_STREAMS]:
-        chart = "".join(_BARS[min(int(7 * height), 7)] for height in stream["statistic"][-30:])
-        cells = stream["partition"], stream["key"] or "-", stream["state"]
-        table.append([*map(str, cells), f"{stream['observations']:,}", f"{stream['lag']:,}", chart])
+    headings = "PARTITION", "KEY", "STATE", "OBSERVATIONS", "LAG", "LAST SEEN"
+    table = [[*headings, "STATISTIC (full is the threshold)"], *map(_row, streams[:_MOST_STREAMS])]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
     if len(streams) > _MOST_STREAMS:
@@ -62,8 +59,26 @@ def _lines(status: dict[str, Any]) -> list[str]:
 
     lines += ["", "Recent alarms:" + " none" * (not status["alarms"])]
     for alarm in status["alarms"][:10]:
-        lines.append(
-            f"  {alarm['key'] or 'partition ' + str(alarm['partition'])}: {headline(alarm)}"
-        )
+        stream = alarm["key"] or f"partition {alarm['partition']}"
+        lines.append(f"  {when(alarm['timestamp'])}  {stream}: {headline(alarm)}")
     letters = ", ".join(f"{count:,} {cause}" for cause, count in status["dead_letters"].items())
     return [*lines, f"Dead letters: {letters or 'none'}", *status["notes"]]
+
+
+def _on_workers(workers: list[dict[str, Any]]) -> str:
+    if not workers:
+        return "Workers: none is alive, so nothing is being watched"
+    page = f"; the live page is at {page}" if (page := workers[0]["page"]) else ""
+    return f"Workers: {len(workers)} alive{page}"
+
+
+def _row(stream: dict[str, Any]) -> list[str]:
+    chart = "".join(_BARS[min(int(7 * height), 7)] for height in stream["statistic"][-30:])
+    seen = stream["last_seen"]
+    return [
+        *map(str, (stream["partition"], stream["key"] or "-", stream["state"])),
+        f"{stream['observations']:,}",
+        f"{stream['lag']:,}",
+        f"{when(seen)}, {length(time.time() - seen / 1000)} ago" if when(seen) else "never",
+        chart,
+    ]

@@ -9,7 +9,14 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from nncusum_stream.formats.sentences import likeness, movement, printable, severity
+from nncusum_stream.formats.sentences import (
+    likeness,
+    movement,
+    on_silence,
+    printable,
+    severity,
+    when,
+)
 
 _SHOWN_FEATURES = 3
 
@@ -22,15 +29,15 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False, separators=(",", ":")), flush=True)
 
 
-def print_alarm(alarm: Mapping[str, Any], remark: str = "") -> None:
+def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = False) -> None:
     stream = f"key {alarm['key']}" if alarm["key"] else f"partition {alarm['partition']}"
+    start = f"{alarm['kind'].upper()} in {printable(stream)}"
     since = "began near" if alarm["kind"] == "change" else "normal since"
-    print(
-        f"{alarm['kind'].upper()} in {printable(stream)} at row {alarm['index']:,}{remark};"
-        f" {since} row {alarm['change_index']:,}"
-        + f"; severity {severity(alarm)}"
-        * bool(severity(alarm))
-    )
+    parts = [f"{start} at row {alarm['index']:,}{remark}", f"{since} row {alarm['change_index']:,}"]
+    parts += [f"severity {severity(alarm)}"] * bool(severity(alarm))
+    if silence := on_silence(alarm):
+        parts = [f"{start}: it {silence}"]
+    print("; ".join(filter(None, [*parts, when(alarm.get("timestamp")) * with_time])))
     for line in feature_lines(alarm):
         print(f"  {line}")
     sys.stdout.flush()

@@ -100,7 +100,10 @@ class Detector:
 
     def trace(self, rows: Any, times: Any = None, with_views: bool = False) -> Trace:
         """As `update`, with each row's statistic too, and on request what a chart needs."""
-        table = as_table(rows, self._origin.row_layout, self.count, times)
+        return self.read(as_table(rows, self._origin.row_layout, self.count, times), with_views)
+
+    def read(self, table: Table, with_views: bool = False) -> Trace:
+        """As `trace`, for contiguous float64 rows that are known to fit."""
         count, width = table.values.shape
         trace = Trace([], np.empty(count), np.empty((count, 3, width)) if with_views else None)
         done = 0
@@ -111,6 +114,11 @@ class Detector:
                 trace.views[done : done + _BLOCK] = self._state.model.describer.views(block)
             done += self._read(raw, block, trace.ratios[done:], trace.events)
         return trace
+
+    def recent(self) -> Array:
+        """The `Trace.views` of the last few hundred rows."""
+        state, model = self._state, self._state.model
+        return model.describer.views(state.history.up_to(self.count - 1, model.expectation))
 
     def _preprocess(self, raw: Table) -> Block:
         state, model = self._state, self._state.model

@@ -5,6 +5,9 @@ from typing import Literal
 
 Movement = Literal["up", "down", "wider", "narrower", "stuck", "missing", "relation"]
 
+SILENCE = "silence"
+"""`triggered_by` of the change and recovery that a worker raises when a stream stops sending."""
+
 
 @dataclass(frozen=True)
 class Feature:

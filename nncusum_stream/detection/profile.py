@@ -88,3 +88,8 @@ class Profile:
             f"<Profile {self.method}, ARL {self.arl:,.0f},"
             f" from {self.rows:,} {kind} rows of {len(self.names)} features>"
         )
+
+
+def model_of(profile: Profile) -> Model:
+    """For the other parts of detection."""
+    return profile._model

@@ -1,4 +1,4 @@
-"""The false-alarm rate as users state it."""
+"""The false-alarm rate, and lengths of time, as users state them."""
 
 import re
 
@@ -19,10 +19,24 @@ _SECONDS = {
 }
 _NUMBER = r"\d[\d_]*\.?\d*(?:e\d+)?"
 _UNIT = "|".join(_SECONDS)
+_LENGTH = rf"(\d+(?:\.\d+)?) ?(ms|{_UNIT})s?(?![a-z]) ?"
 _PERIOD_AT_RATE = re.compile(
     rf"(?:(?:one|1) false alarm (?:per|every|an?) )?({_NUMBER})? ?({_UNIT})s? at ({_NUMBER}) ?"
     rf"(?:hz|(?:rows? |observations? )?(?:/|per |an? |every )({_NUMBER})? ?({_UNIT})s?)"
 )
+
+
+def parse_seconds(length: float | str) -> float:
+    """
+    >>> parse_seconds("10s"), parse_seconds("1h30m"), parse_seconds("2 days"), parse_seconds("5")
+    (10.0, 5400.0, 172800.0, 5.0)
+    """
+    if not isinstance(length, str) or re.fullmatch(_NUMBER, text := length.strip().lower()):
+        return float(length)
+    if not re.fullmatch(f"(?:{_LENGTH})+", text):
+        raise ValueError(f"{length!r:.40} is not a length of time, such as 30s, 5m or 2h")
+    units = {**_SECONDS, "ms": 0.001}
+    return sum(float(count) * units[unit] for count, unit in re.findall(_LENGTH, text))
 
 
 def parse_arl(arl: float | str) -> float:

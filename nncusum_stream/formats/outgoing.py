@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -48,26 +48,36 @@ class Outgoing:
         return replace(self, key=key, value=value, headers=[*headers, (_TRUNCATED, b"true")])
 
 
+class Source(NamedTuple):
+    """The record that an event is of."""
+
+    topic: str
+    partition: int
+    offset: int
+    timestamp: int | None
+    incarnation: int = 0  # how often the partition's offsets have started again
+    row: int = 0  # its place among the record's rows
+    occasion: str = ""  # for an event that no row raised
+
+    @property
+    def identity(self) -> str:
+        text = f"{self.topic}:{self.partition}:{self.offset}" + f".{self.row}" * bool(self.row)
+        text += f"@{self.incarnation}" * bool(self.incarnation)
+        return text + f":{self.occasion}" * bool(self.occasion)
+
+
 def alarm(
     event: Event,
-    record: Record,
+    record: Source,
     *,
     pipeline: str,
     stream: str,
     key: str | None,
     change_offset: int,
     reference_version: int,
-    row: int,
-    incarnation: int,
 ) -> Outgoing:
-    """The same arguments give the same bytes: nothing here reads a clock.
-
-    `row` is the place among the record's rows. `incarnation` counts how often the partition's
-    offsets have started again.
-    """
-    identity = f"{record.topic}:{record.partition}:{record.offset}"
-    identity += f".{row}" * bool(row) + f"@{incarnation}" * bool(incarnation)
-    timestamp = _iso_time(record.timestamp)
+    """The same arguments give the same bytes: nothing here reads a clock."""
+    identity, timestamp = record.identity, iso_time(record.timestamp)
     of_event = asdict(event)
     added = {name: of_event.pop(name) for name in _ADDED_FIELDS}
     fields = {
@@ -129,7 +139,7 @@ def letter_facts(headers: Iterable[Header]) -> dict[str, str]:
     }
 
 
-def _iso_time(milliseconds: int | None) -> str:
+def iso_time(milliseconds: int | None) -> str:
     """Empty for a record with no timestamp, or with one that no calendar holds."""
     if milliseconds is None or not 0 <= milliseconds < 253_402_300_800_000:
         return ""

@@ -71,7 +71,7 @@ class Calibrator:
 
         One that keys share is not `is_one_source`, and so is not checked as one.
         """
-        if not _are_paced(timestamps):
+        if not are_paced(timestamps):
             timestamps = [()] * len(stretches)
         tables = list(map(layout.table, stretches, timestamps))
         count = sum(layout.has_feature(row) for rows in stretches for row in rows)
@@ -94,13 +94,13 @@ class Calibrator:
 
 
 def merged_warnings(
-    notes: Sequence[str], shared: Profile, own: Mapping[str, Sequence[str]]
+    notes: Sequence[str], shared: Profile | None, own: Mapping[str, Sequence[str]]
 ) -> list[str]:
     """The layout's `notes`, and what holds for the keys that have their `own` profiles.
 
     What is said of the `shared` one is of all the keys mixed, and would then only mislead.
     """
-    if not own:
+    if shared and not own:
         return list(shared.warnings)
     keys: dict[str, list[str]] = {}
     for key, warnings in own.items():
@@ -153,7 +153,7 @@ def _features(layout: Layout, pattern: str) -> list[str]:
     return [name for name in layout.names if matches(name, pattern)] or [pattern]
 
 
-def _are_paced(timestamps: Sequence[Sequence[int | None]]) -> bool:
+def are_paced(timestamps: Sequence[Sequence[int | None]]) -> bool:
     """Whether the records were sent as their rows were taken."""
     steps = [step for each in timestamps for step in np.diff([t for t in each if t])]
     return bool(steps and np.median(steps) >= _SHORTEST_STEP)

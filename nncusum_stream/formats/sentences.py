@@ -4,6 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from nncusum_stream.detection.events import SILENCE
+from nncusum_stream.formats.outgoing import iso_time
+
+DUE_SPREADS = 3  # standard deviations either way make the range that charts show as due
+
 _VERBS = {
     "up": "rose",
     "down": "fell",
@@ -20,7 +25,35 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def when(milliseconds: int | None) -> str:
+    """
+    >>> when(1772323200000)
+    '2026-03-01 00:00:00 UTC'
+    """
+    return (text := iso_time(milliseconds)) and f"{text[:10]} {text[11:19]} UTC"
+
+
+def length(seconds: float) -> str:
+    """
+    >>> length(90), length(7300)
+    ('90 s', '2 h')
+    """
+    units = (86_400, "days"), (3600, "h"), (60, "min")
+    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
+    return f"{max(seconds, 0) / size:,.0f} {unit}"
+
+
+def on_silence(event: Mapping[str, Any]) -> str:
+    """Empty for any other event."""
+    if event.get("triggered_by") != SILENCE:
+        return ""
+    is_back = event["kind"] == "recovery"
+    return "sends again" if is_back else f"has sent nothing for {length(event['threshold'])}"
+
+
 def headline(event: Mapping[str, Any]) -> str:
+    if silence := on_silence(event):
+        return f"{event['kind']}: {silence}"
     if event["kind"] == "recovery":
         return f"recovery at row {event['index']:,}, normal since row {event['change_index']:,}"
     lead = f": {movement(event['features'][0])}" if event["features"] else ""
@@ -52,8 +85,8 @@ def movement(feature: Mapping[str, Any]) -> str:
     if feature["moved"] in ("missing", "relation"):
         return start
     before, after = (
-        _figures(feature[f"{when}_level"], feature[f"{when}_spread"], feature["reference_spread"])
-        for when in ("reference", "recent")
+        _figures(feature[f"{side}_level"], feature[f"{side}_spread"], feature["reference_spread"])
+        for side in ("reference", "recent")
     )
     return f"{start}{'' if feature['moved'] in ('up', 'down') else ':'} from {before} to {after}"
 

@@ -10,6 +10,7 @@ from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.settings import Settings
+from nncusum_stream.store.accepted import Accepted
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 
@@ -26,3 +27,4 @@ class Context:
     redis: Redis
     pool: Pool
     profiles: Profiles
+    accepted: Accepted

@@ -47,6 +47,12 @@ class Health:
         self._dead_letters = counter("dead_letters", "Dead letters published", "cause")
         self.lag = gauge("lag_records", "Records not yet read", "partition")
         self.streams = gauge("streams", "This worker's streams", "state")
+        self.last_seen = gauge(
+            "last_seen_timestamp_seconds", "Of the partition's latest record", "partition"
+        )
+        self.quietest = gauge(
+            "quietest_stream_timestamp_seconds", "Of the stream seen longest ago", "partition"
+        )
         self.loaded = gauge("loaded_detectors", "Detectors in memory")
         self.version = gauge("reference_version", "The latest reference version; 0 if none")
         self.checkpoint = seconds(
@@ -72,6 +78,11 @@ class Health:
     @property
     def is_publishing_held(self) -> bool:
         return "alarms" in self.troubles or "dead-letters" in self.troubles
+
+    def still_busy(self, agent: str) -> None:
+        """Before work that is slow, and no stall."""
+        if agent in self.busy_since:
+            self.busy_since[agent] = time.monotonic()
 
     def fault(self, subject: str, error: Exception) -> None:
         is_mendable = isinstance(error, ServiceError) and not isinstance(error, RefusedError)

@@ -12,6 +12,7 @@ from faust.types import TP
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry.client import Registry
+from nncusum_stream.service.acceptance.desk import Desk
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.feed import Feed, Fetch
 from nncusum_stream.service.clients.host import check_host, host_connection
@@ -21,15 +22,19 @@ from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.monitoring.gauges import Gauges
+from nncusum_stream.service.monitoring.pulse import Pulse
 from nncusum_stream.service.monitoring.watchdog import Watchdog
 from nncusum_stream.service.monitoring.web import Site
+from nncusum_stream.service.partitions.lookout import Lookout
 from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.owner import Owner
 from nncusum_stream.service.partitions.references import ReferencePartition
 from nncusum_stream.service.profiles.calibrations import Calibrations
 from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
+from nncusum_stream.service.profiles.saved import Saved
 from nncusum_stream.service.profiles.versions import Versions
 from nncusum_stream.service.settings import Settings, build
+from nncusum_stream.store.accepted import Accepted
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 
@@ -77,6 +82,10 @@ class Pipeline:
         self.saved_at_stop = False
         self._shaping = shaping_for(settings, settings.key_field, settings.keyed)
         self._calibrator = calibrator_for(settings, self._shaping)
+        self._given: Saved | None = None
+        if settings.profile:
+            network = self._calibrator.recipe.network
+            self._given = Saved.from_file(settings.profile, settings, settings.keyed, network)
         self._decoder = Decoder(
             settings.record_format, _registry(settings), features, settings.columns
         )
@@ -107,7 +116,7 @@ class Pipeline:
         context = await asyncio.to_thread(self._connect, host_connection(self._app))
         if self._serves:
             self._site = Site(context)
-            await self._site.start(self._settings.web_port)
+            self._pulse.page = await self._site.start(self._settings.web_port)
 
     def _connect(self, connection: dict[str, Any]) -> Context:
         check_host(self._app)
@@ -126,10 +135,13 @@ class Pipeline:
             redis,
             pool,
             Profiles(redis, pool),
+            Accepted(redis, settings.name),
         )
         with redis_errors(settings):
-            self._versions, self._calibrations = Versions(context), Calibrations(context)
+            self._versions = Versions(context)
+            self._calibrations = Calibrations(context, self._given)
             self._versions.refresh()
+        self._desk, self._pulse = Desk(context, self._versions), Pulse(context)
         claims: dict[str, Callable[[int], Any]] = {
             "observations": partial(ObservationPartition, context, self._versions, self._room),
             "reference": partial(ReferencePartition, context),
@@ -137,6 +149,7 @@ class Pipeline:
         for role, claim in claims.items():
             self._owners[role] = Owner(context, role, self._feeds[role], self._publisher, claim)
         self._gauges = Gauges(context, self._owners, self._feeds)
+        self._lookout = Lookout(context, self._owners["observations"], self._feeds["observations"])
         self._watchdog = Watchdog(context, partial(Cluster, settings, connection))
         return context
 
@@ -150,8 +163,11 @@ class Pipeline:
         if not self._owners:
             await self.connect()
         steps = [owner.tick for owner in self._owners.values()]
-        steps += [self._measure, self._gauges.ask, self._watch]
+        steps += [self._measure, self._gauges.ask, self._watch, self._pulse.step]
         steps.append(partial(self._blocking, "versions", self._versions.refresh))
+        steps.append(partial(self._blocking, "acceptance", self._desk.step))
+        if self._settings.silence_after:
+            steps.append(self._lookout.step)
         if not self._settings.learn_first:
             steps.append(partial(self._blocking, "calibration", self._calibrations.step))
         self._loops = [asyncio.create_task(self._or_crash(_repeat(step))) for step in steps]
@@ -196,10 +212,11 @@ class Pipeline:
 
     async def _stop(self, *_: Any, **__: Any) -> None:
         if self._loops:
-            self._calibrations.stopping = True
+            self._calibrations.stopping = self._desk.stopping = True
             self.saved_at_stop = await self._release()
             for loop in self._loops:
                 loop.cancel()
+            await self._pulse.stop()
         if self._site:
             await self._site.stop()
 

@@ -20,7 +20,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.detection.preprocessing.kinds.overrule import Told
-from nncusum_stream.detection.rate import parse_arl
+from nncusum_stream.detection.rate import parse_arl, parse_seconds
 from nncusum_stream.formats.conditions import Condition
 from nncusum_stream.service.addresses import RedisAddress
 
@@ -68,6 +68,7 @@ def _setting(default: Any, description: str, **limits: Any) -> Any:
 Name = Annotated[str, AfterValidator(_kafka_name)]
 Names = Annotated[list[str], NoDecode, BeforeValidator(_list)]
 Repeated = Annotated[list[str], NoDecode, BeforeValidator(lambda value: _list(value or []))]
+USUAL_PORT = 6066  # of the live page, as Faust's own
 REPEATABLE = "key_field", "where"
 """Flags that may be given several times, which is the same as a list with commas."""
 
@@ -322,6 +323,7 @@ class Service(Group):
     schema_registry_ca: FilePath | None = _setting(None, "Authority to trust for it")
     schema_registry_cert: FilePath | None = _setting(None, "Client certificate for it")
     schema_registry_key: FilePath | None = _setting(None, "Its private key")
+    profile: FilePath | None = _setting(None, "From detect --save-profile, in place of a reference")
     min_reference: int = _setting(200, "Rows needed before calibrating", ge=FEWEST_ROWS)
     pool_size: int = _setting(
         20_000, "Newest reference rows kept, in all and per key", ge=FEWEST_ROWS, le=1_000_000
@@ -331,6 +333,9 @@ class Service(Group):
     checkpoint_seconds: float = _setting(5, "Most time between two checkpoints", gt=0)
     max_keys: int = _setting(10_000, "Most keys in one partition; others are dead letters", ge=1)
     key_expiry: float = _setting(0, "Forget a key after this many seconds without a record", ge=0)
+    silence_after: Annotated[float, BeforeValidator(parse_seconds)] = _setting(
+        0, "A stream that sends nothing for this long, as in 30s or 5m, is a change", ge=0
+    )
     idle_seconds: float = _setting(300, "A detector idle for this long leaves memory", gt=0)
     detector_memory: float = _setting(
         1000, "Megabytes of detectors kept in memory; the rest wait in Redis", gt=0

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from nncusum_stream.store.checkpoints import Unused
+from nncusum_stream.store.heads import Unused
 from nncusum_stream.store.pool import LATE, PASSED_OVER
 
 

@@ -1,41 +1,61 @@
 """A partition's checkpoint: its offset and its detectors, saved together behind a fence."""
 
 import uuid
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import msgspec
 from redis import Redis
 
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.store.heads import Head, Summary
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
-# KEYS: checkpoint, detectors, summaries. ARGV: the expected epoch, the new one, then triples
-# of which key, a field, and its value; an empty value deletes.
-_WRITE = """
+# In all of these, KEYS are the checkpoint, the detectors and the summaries.
+_DROP_JOURNAL = """
+local function drop_journal(key)
+  local page = 0
+  while redis.call('HDEL', KEYS[2], 'journal:' .. page .. ':' .. key) == 1 do page = page + 1 end
+end
+local function drop_stream(key)
+  drop_journal(key)
+  redis.call('HDEL', KEYS[2], 'state:' .. key, 'profile:' .. key, 'accepted:' .. key)
+  return redis.call('HDEL', KEYS[3], key)
+end
+"""
+# ARGV: the expected epoch, the new one, then triples of what to do, a field, and its value.
+_WRITE = f"""{_DROP_JOURNAL}
 if redis.call('HGET', KEYS[1], 'epoch') ~= ARGV[1] then return 0 end
 redis.call('HSET', KEYS[1], 'epoch', ARGV[2])
 for at = 3, #ARGV, 3 do
-  local key = KEYS[tonumber(ARGV[at])]
-  if ARGV[at + 2] == '' then redis.call('HDEL', key, ARGV[at + 1])
-  else redis.call('HSET', key, ARGV[at + 1], ARGV[at + 2]) end
+  if ARGV[at] == 'stream' then drop_stream(ARGV[at + 1])
+  elseif ARGV[at] == 'journal' then drop_journal(ARGV[at + 1])
+  else redis.call('HSET', KEYS[tonumber(ARGV[at])], ARGV[at + 1], ARGV[at + 2]) end
 end
 return 1
 """
-# KEYS: checkpoint. ARGV: the new epoch.
+# ARGV: the new epoch.
 _CLAIM = """
 redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
 return redis.call('HGET', KEYS[1], 'published')
 """
-# KEYS: as above. ARGV: the new epoch, whether the head goes too, and a key unless it is for all.
+# ARGV: a stream's key.
+_READ = """
+local key, journal = ARGV[1], {}
+repeat
+  local page = redis.call('HGET', KEYS[2], 'journal:' .. #journal .. ':' .. key)
+  if page then table.insert(journal, page) end
+until not page
+local parts = redis.call('HMGET', KEYS[2], 'state:' .. key, 'profile:' .. key, 'accepted:' .. key)
+return {redis.call('HGET', KEYS[1], 'epoch'), parts, journal}
+"""
+# ARGV: the new epoch, whether the head goes too, and a key unless it is for all.
 # Deleting comes first: a full Redis lets a script go on writing once it has written.
-_RESET = """
+_RESET = f"""{_DROP_JOURNAL}
 local count
 if ARGV[3] then
-  count = redis.call('HDEL', KEYS[3], ARGV[3])
+  count = drop_stream(ARGV[3])
   if count == 0 then return 0 end
-  redis.call('HDEL', KEYS[2], 'state:' .. ARGV[3], 'profile:' .. ARGV[3])
 else
   count = redis.call('HLEN', KEYS[3])
   redis.call('DEL', KEYS[2], KEYS[3])
@@ -44,64 +64,30 @@ if ARGV[2] == '1' then redis.call('HDEL', KEYS[1], 'head') end
 redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
 return count
 """
-_CHECKPOINT, _DETECTORS, _SUMMARIES = 1, 2, 3
-_MOST_UNKNOWN_FIELDS = 20
-LEARNING_FIRST = ", learning first"  # ends `Head.streams_by` under --learn-first
+_CHECKPOINT, _DETECTORS, _SUMMARIES = b"1", b"2", b"3"
 
 
 class FencedError(Exception):
     """The stored checkpoint is no longer the one this worker wrote last."""
 
 
-class Unused(msgspec.Struct):
-    """What was read, and is neither an observation nor a dead letter."""
+class Stored(NamedTuple):
+    """All that is kept of one stream, but for its summary."""
 
-    passed_over: int = 0  # by --where
-    late_readings: int = 0
-    unknown_fields: dict[str, int] = {}  # the first few that the reference lacks, and how often
-
-    def add(self, other: "Unused") -> None:
-        self.passed_over += other.passed_over
-        self.late_readings += other.late_readings
-        for name, count in other.unknown_fields.items():
-            self.count_unknown([name], count)
-
-    def count_unknown(self, fields: Iterable[str], times: int = 1) -> None:
-        for name in fields:
-            if name in self.unknown_fields or len(self.unknown_fields) < _MOST_UNKNOWN_FIELDS:
-                name = name.encode(errors="backslashreplace").decode()
-                self.unknown_fields[name] = self.unknown_fields.get(name, 0) + times
+    state: bytes | None = None
+    profile: bytes | None = None  # that it learned for itself
+    accepted: bytes | None = None  # the profiles of its accepted states
+    journal: Sequence[bytes] = ()  # what it has read since `state`, a page to a checkpoint
 
 
-class Head(msgspec.Struct):
-    """The part of a checkpoint that belongs to the whole partition."""
+class Change(NamedTuple):
+    """To one stream. What is None stays as it is, but a new state empties the journal."""
 
-    log: str  # tells a topic from a later one of the same name
-    offset: int  # the next to read
-    streams_by: str
-    incarnation: int = 0
-    version: int = 0
-    digest: str = ""
-    clock: int = 0  # the latest record timestamp
-    alarms: list[dict[str, Any]] = []  # the last few
-    dead_letters: dict[str, int] = {}  # by cause
-    notices: list[str] = []
-    unused: Unused = msgspec.field(default_factory=Unused)
-    literal: bool = True  # as `Layout.literal`, for streams that learn first
-
-
-class Summary(msgspec.Struct):
-    """What `status` shows of a stream, and enough to carry it over to a new profile."""
-
-    count: int = 0
-    changed: bool = False
-    learning: bool = False
-    seen: int = 0  # the partition's clock at its last row
-    heights: list[float] = []  # recent peaks of the statistic, as fractions of the threshold
-
-    @property
-    def state(self) -> str:
-        return "learning" if self.learning else "changed" if self.changed else "watching"
+    summary: Summary
+    state: bytes | None = None
+    profile: bytes | None = None
+    accepted: bytes | None = None
+    page: tuple[int, bytes] | None = None  # with its number
 
 
 class Checkpoints:
@@ -131,42 +117,51 @@ class Checkpoints:
 
     def summaries(self) -> dict[str, Summary]:
         """A damaged one is given as new."""
-        summaries = {}
-        for key, data in self._redis.hscan_iter(self._keys[2], count=1000):
-            try:
-                summaries[key.decode(errors="replace")] = load(Summary, "checkpoint", data)
-            except DamagedError:
-                summaries[key.decode(errors="replace")] = Summary()
-        return summaries
+        found = self._redis.hscan_iter(self._keys[2], count=1000)
+        return {key.decode(errors="replace"): _summary(data) for key, data in found}
+
+    def summary(self, key: str) -> Summary | None:
+        data: Any = self._redis.hget(self._keys[2], key)
+        return None if data is None else _summary(data)
+
+    def count(self) -> int:
+        """Of its streams."""
+        count: Any = self._redis.hlen(self._keys[2])
+        return int(count)
 
     def among(self, keys: Sequence[str]) -> list[str]:
         """Those of the keys that have a stream here."""
         found: Any = self._redis.hmget(self._keys[2], keys)
         return [key for key, summary in zip(keys, found, strict=True) if summary]
 
-    def detector(self, key: str) -> tuple[bytes | None, bytes | None]:
-        """A stream's state, and the profile that it learned for itself."""
-        values: Any = self._redis.hmget(self._keys[1], [f"state:{key}", f"profile:{key}"])
-        return values[0], values[1]
+    def stream(self, key: str) -> Stored:
+        """After a claim it raises `FencedError`, or this could be another worker's later state."""
+        epoch, (state, profile, accepted), journal = run(self._redis, _READ, self._keys, [key])
+        if self._epoch and epoch != self._epoch.encode():
+            raise FencedError
+        return Stored(state, profile, accepted, journal)
 
     def will_publish(self, offset: int) -> None:
         self._write([_CHECKPOINT, "published", offset])
 
     def save(
-        self,
-        head: Head | None,
-        streams: Mapping[str, tuple[Summary, bytes, bytes | None]],
-        dropped: Collection[str] = (),
+        self, head: Head, streams: Mapping[str, Change], dropped: Collection[str] = ()
     ) -> None:
-        """Write all of it or none. A stream is its summary, its state, and any new profile."""
-        changes: list[Any] = [] if head is None else [_CHECKPOINT, "head", dump(head)]
+        """Write all of it or none."""
+        steps: list[Any] = [_CHECKPOINT, "head", dump(head)]
         for key in dropped:
-            changes += [_DETECTORS, f"state:{key}", "", _DETECTORS, f"profile:{key}", ""]
-            changes += [_SUMMARIES, key, ""]
-        for key, (summary, state, profile) in streams.items():
-            changes += [_SUMMARIES, key, dump(summary), _DETECTORS, f"state:{key}", state]
-            changes += [_DETECTORS, f"profile:{key}", profile] if profile else []
-        self._write(changes)
+            steps += ["stream", key, ""]
+        for key, change in streams.items():
+            steps += [_SUMMARIES, key, dump(change.summary)]
+            if change.state:
+                steps += ["journal", key, "", _DETECTORS, f"state:{key}", change.state]
+            if change.profile:
+                steps += [_DETECTORS, f"profile:{key}", change.profile]
+            if change.accepted:
+                steps += [_DETECTORS, f"accepted:{key}", change.accepted]
+            if change.page:
+                steps += [_DETECTORS, f"journal:{change.page[0]}:{key}", change.page[1]]
+        self._write(steps)
 
     def reset(self, key: str | None) -> int:
         """Drop one stream's detector, or all. The offset stays. Returns how many there were."""
@@ -178,8 +173,15 @@ class Checkpoints:
         arguments = [uuid.uuid4().hex, int(is_unreadable), *([] if key is None else [key])]
         return int(run(self._redis, _RESET, self._keys, arguments))
 
-    def _write(self, changes: list[Any]) -> None:
+    def _write(self, steps: list[Any]) -> None:
         epoch = uuid.uuid4().hex
-        if not run(self._redis, _WRITE, self._keys, [self._epoch, epoch, *changes]):
+        if not run(self._redis, _WRITE, self._keys, [self._epoch, epoch, *steps]):
             raise FencedError
         self._epoch = epoch
+
+
+def _summary(data: bytes) -> Summary:
+    try:
+        return load(Summary, "checkpoint", data)
+    except DamagedError:
+        return Summary()

@@ -58,6 +58,22 @@ for at = 2, #KEYS do redis.call('DEL', KEYS[at]) end
 redis.call('HDEL', KEYS[1], unpack(ARGV))
 redis.call('HINCRBY', KEYS[1], 'cleared', 1)
 """
+# KEYS: about, then lists. ARGV: text that the entries to remove hold. Without them the pool is
+# another, so its profile is withdrawn.
+_REMOVE = """
+local removed = 0
+for list = 2, #KEYS do
+  for at, entry in ipairs(redis.call('LRANGE', KEYS[list], 0, -1)) do
+    if string.find(entry, ARGV[1], 1, true) then redis.call('LSET', KEYS[list], at - 1, '') end
+  end
+  removed = removed + redis.call('LREM', KEYS[list], 0, '')
+end
+if removed > 0 then
+  redis.call('HDEL', KEYS[1], 'shape', 'latest', 'problem')
+  redis.call('HINCRBY', KEYS[1], 'cleared', 1)
+  redis.call('HINCRBY', KEYS[1], 'added', 1)
+end
+"""
 _UNUSED = "unused:"
 LATE, PASSED_OVER = "late", "passed over"  # causes, beside those of dead letters
 
@@ -172,6 +188,10 @@ class Pool:
         members: Any = self._redis.smembers(self._keys)
         return sorted(member.decode() for member in members)
 
+    def count(self, key: str) -> int:
+        count: Any = self._redis.llen(self._list(key))
+        return int(count)
+
     def entries(self, key: str | None = None) -> list[list[Entry]]:
         """Those of the shared pool, or of one key, stretch by stretch."""
         stretches: dict[str, list[Entry]] = {}
@@ -193,6 +213,11 @@ class Pool:
         profiles = map(self.profile_key, self._versions())
         keys = [self.about, self._rows, self._keys, *lists, *open_rows, *profiles]
         run(self._redis, _CLEAR, keys, ["shape", "latest", "problem", *unused])
+
+    def remove(self, stretches: str) -> None:
+        """The rows of those whose names begin so."""
+        lists = map(self._list, [None, *self.keys()])
+        run(self._redis, _REMOVE, [self.about, *lists], [stretches])
 
     @contextmanager
     def readable(self) -> Iterator[None]:

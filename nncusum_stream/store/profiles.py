@@ -1,32 +1,57 @@
-"""Versions of the calibrated reference. A version never changes once it is published."""
+"""Versions of the calibrated reference. A profile never changes once it is published.
 
-from collections.abc import Collection, Mapping
+A version may promise a key's profile, and give it later.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import msgspec
 from redis import Redis
 from redis.lock import Lock
 
+from nncusum_stream.store.locks import lock_named
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
-_LOCK_SECONDS = 6
-
-# KEYS: about, the new version. ARGV: the expected `cleared`, the version, its edition, then
-# its profiles' fields and values.
+# KEYS: about, the new version. ARGV: the expected `cleared`, the version, its edition, the
+# pool's count of rows, then its profiles' fields and values.
 _PUBLISH = """
 local about = redis.call('HMGET', KEYS[1], 'cleared', 'versions', 'added')
-if (about[1] or '0') ~= ARGV[1] or (about[2] or 0) + 1 ~= tonumber(ARGV[2]) or not about[3] then
+local is_wiped = not about[3] and ARGV[4] ~= '0'
+if (about[1] or '0') ~= ARGV[1] or (about[2] or 0) + 1 ~= tonumber(ARGV[2]) or is_wiped then
   return 0
 end
 redis.call('HSET', KEYS[1], 'versions', ARGV[2], 'latest', ARGV[3])
 redis.call('HDEL', KEYS[1], 'problem')
 redis.call('DEL', KEYS[2])
 redis.call('HSET', KEYS[2], 'edition', ARGV[3])
-for at = 4, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
+for at = 5, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
 return 1
 """
+# KEYS: about, the version. ARGV: its edition as it was and as it is now, then profiles' fields and
+# values. An empty value takes the promise back.
+_DELIVER = """
+if redis.call('HGET', KEYS[1], 'latest') ~= ARGV[1] then return 0 end
+redis.call('HSET', KEYS[1], 'latest', ARGV[2])
+redis.call('HSET', KEYS[2], 'edition', ARGV[2])
+for at = 3, #ARGV, 2 do
+  if ARGV[at + 1] == '' then redis.call('HDEL', KEYS[2], ARGV[at])
+  else redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
+end
+return 1
+"""
+# KEYS: the version. ARGV: fields.
+_PROMISED = """
+local promised = {}
+for _, field in ipairs(ARGV) do
+  local is_empty = redis.call('HSTRLEN', KEYS[1], field) == 0
+  table.insert(promised, is_empty and redis.call('HEXISTS', KEYS[1], field) or 0)
+end
+return promised
+"""
+PROMISE = b""
 
 
 class Edition(msgspec.Struct, frozen=True):
@@ -44,6 +69,9 @@ class Edition(msgspec.Struct, frozen=True):
     keys: int  # how many have a profile of their own
     warnings: list[str]
     format: int = 1  # that its profiles were made in
+    promised: int = 0  # how many of the keys' profiles are yet to come
+    newcomer_rows: int = 0  # that any other key learns its own from; 0 if it uses the shared one
+    is_from_file: bool = False
 
 
 class Profiles:
@@ -59,13 +87,32 @@ class Profiles:
         return self._edition(self._redis.hget(self._key(version), "edition"))
 
     def profile(self, version: int, key: str | None) -> bytes | None:
-        """A key's own profile, or the shared one for None."""
+        """A key's own profile or its `PROMISE`, or the shared one for None."""
         data: Any = self._redis.hget(self._key(version), _field(key))
         return None if data is None else bytes(data)
 
+    def has(self, version: int, key: str) -> bool:
+        return bool(self._redis.hexists(self._key(version), _field(key)))
+
+    def promised(self, version: int, keys: Sequence[str]) -> list[str]:
+        """Those of the keys whose profiles are yet to come."""
+        flags = run(self._redis, _PROMISED, [self._key(version)], [*map(_field, keys)])
+        return [key for key, flag in zip(keys, flags, strict=True) if flag]
+
+    def keys(self, version: int) -> list[str]:
+        fields: Any = self._redis.hkeys(self._key(version))
+        return sorted(f.decode().removeprefix("key:") for f in fields if f.startswith(b"key:"))
+
+    def deliver(self, was: Edition, now: Edition, profiles: Mapping[str, bytes | None]) -> bool:
+        """None is for a key that will have none. False if the edition is no longer as it `was`."""
+        arguments: list[Any] = [dump(was), dump(now)]
+        for key, data in profiles.items():
+            arguments += [_field(key), data or b""]
+        return bool(run(self._redis, _DELIVER, [self._about, self._key(now.version)], arguments))
+
     def lock(self) -> Lock:
         """Held while calibrating. It lapses soon after its holder dies."""
-        return Lock(self._redis, f"{self._prefix}:calibrating", _LOCK_SECONDS, thread_local=False)
+        return lock_named(self._redis, f"{self._prefix}:calibrating")
 
     def next_version(self) -> tuple[int, int]:
         """The number to publish under, and the token that `publish` needs."""
@@ -75,7 +122,7 @@ class Profiles:
 
     def publish(self, edition: Edition, profiles: Mapping[str | None, bytes], token: int) -> bool:
         """False if the pool was cleared, or the number was taken, since `next_version`."""
-        arguments: list[Any] = [token, edition.version, dump(edition)]
+        arguments: list[Any] = [token, edition.version, dump(edition), edition.added]
         for key, data in profiles.items():
             arguments += [_field(key), data]
         return bool(

@@ -13,7 +13,7 @@ from nncusum_stream.detection.fields.inference import infer_layout
 from nncusum_stream.detection.fields.rows import MOST_BYTES
 from nncusum_stream.detection.storage.envelope import DamagedError, seal
 from nncusum_stream.formats.outgoing import dead_letter
-from nncusum_stream.store.checkpoints import Head
+from nncusum_stream.store.heads import Head
 from nncusum_stream.store.values import dump, load
 from tests.formats.helpers import record, rows
 

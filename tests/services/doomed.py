@@ -27,6 +27,8 @@ def reach(name):
 
 async def watched_deliver(self, role, record):
     reach("before-publish")
+    if record.alarm and record.alarm["triggered_by"] == "silence":
+        reach("before-silence")
     await deliver(self, role, record)
     published.append(record)
     reach("between-publishes")

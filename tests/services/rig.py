@@ -21,13 +21,15 @@ from kafka import KafkaAdminClient, KafkaProducer
 from nncusum_stream import Profile
 from nncusum_stream.cli.alarms import Reader
 from nncusum_stream.cli.embedded import child
-from nncusum_stream.detection.storage.envelope import unseal
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
+from nncusum_stream.service.monitoring.status import read_status
 from nncusum_stream.service.settings import Client
+from nncusum_stream.service.streams.state import Page, State
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.values import load
 
 ROOT = Path(__file__).resolve().parents[2]
 WIDTH = 4
@@ -229,8 +231,26 @@ class Rig:
         )
 
     def detector_bytes(self, partition=0, key=""):
-        state, _ = self.checkpoints(partition).detector(key)
-        return msgspec.msgpack.decode(unseal("checkpoint", state))["detector"]
+        """Of its stored state, after its journal."""
+        stored = self.checkpoints(partition).stream(key)
+        version, state = self.checkpoints(partition).head().version, load(State, "", stored.state)
+        profile = self.profile(version, key if self.profiles.has(version, key) else None)
+        detector = (
+            profile.restore(state.detector)
+            if state.detector
+            else profile.take_over(*state.began, memories=state.memories)
+        )
+        for data in stored.journal:
+            if rows := load(Page, "", data).batch:
+                detector.update(*rows.table)
+        return detector.to_bytes()
+
+    def status(self):
+        with closing(Cluster(self.settings)) as cluster:
+            return read_status(self.settings, self.redis, cluster)
+
+    def states(self):
+        return {stream["key"]: stream["state"] for stream in self.status()["streams"]}
 
     def assert_undisturbed(self):
         """Events and final state are those of the library, run once on the rows that were sent."""

@@ -3,9 +3,11 @@
 import base64
 import json
 import os
+import shlex
 import shutil
 import sys
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -44,7 +46,7 @@ def test_liveness_notices_a_stalled_agent_and_its_recovery(rig):
 
 
 @pytest.mark.kafka
-def test_the_page_in_a_browser_empty_healthy_and_alarmed(rig):
+def test_the_page_in_a_browser_empty_calm_changed_crowded_and_silent(rig):
     worker = rig.worker("--stream-by", "key", "--arl", 1e8)
     assert worker.get("/status", Host="elsewhere.example")[0] == 403
 
@@ -76,20 +78,50 @@ def test_the_page_in_a_browser_empty_healthy_and_alarmed(rig):
         keys = [b"pump-1", b"pump-2", HOSTILE.encode()]
         rig.produce([named(normal_rows(1500, seed)) for seed in (1, 2, 3)], keys=keys)
         expect(page.locator("#states")).to_have_text("3 watching")
-        look("healthy")
+        look("calm")
+        page.click("#streams a >> nth=1")
+        expect(page.locator("#title")).to_contain_text("pump-1")
+        expect(page.locator("#charts canvas")).to_have_count(4)
+        look("calm-stream")
 
-        rig.produce([named(normal_rows(400, 4) + [0, 2, 0, 0]), b"junk"], keys=keys[2:] * 2)
-        rig.produce(named(normal_rows(1997, 5)), keys=[b"valve-%d" % k for k in range(1997)])
-        expect(page.locator("#states")).to_have_text("1 changed1,999 watching")
-        expect(page.locator("#streams li").first).to_contain_text(HOSTILE)
+        rig.produce([named(normal_rows(900, 4) + [0, 2, 0, 0]), b"junk"], keys=keys[2:] * 2)
+        rig.produce([named(normal_rows(40, 5) + [6, 0, 0, 0])], keys=keys[1:2])
+        expect(page.locator("#states")).to_have_text("2 changed1 watching")
+        expect(page.locator("#streams li").first).to_contain_text("pump-2")
         expect(page.locator("#alarms")).to_contain_text("<b>heat</b> rose from")
         expect(page.locator("#letters")).to_have_text("1 syntax")
-        assert (page.locator("#streams li").count(), page.locator("img, b").count()) == (50, 0)
-        look("alarmed")
+        page.click("#alarms a:has-text('heat')")
+        expect(page.locator("#title")).to_contain_text(HOSTILE)
+        expect(page.locator("figcaption").first).to_have_text("<b>heat</b>")
+        command = shlex.split(page.locator("#remedy code").inner_text())
+        assert command[:2] + command[-1:] == ["nncusum-stream", "accept", f"--key={HOSTILE}"]
+        assert page.locator("img, b").count() == 0
+        look("changed")
+        detail = json.loads(worker.get(f"/stream?{page.url.partition('#')[2]}")[1])
+        values = np.array(detail["features"][0]["values"])
+        assert detail["rows"][0] < 1500 < detail["shown"] < detail["rows"][-1]
+        assert values[-50:].mean() > 1.5 > values[:50].mean() + 1
+        assert worker.get("/stream?partition=x")[0] == 400
+        page.click("text=Close")
 
+        rig.produce(named(normal_rows(9997, 5)), keys=[b"valve-%d" % k for k in range(9997)])
+        expect(page.locator("#states")).to_have_text("2 changed9,998 watching")
+        assert page.locator("#streams li").count() == 50
+        look("crowded")
+        page.select_option("#sort", "seen")
+        expect(page.locator("#streams li").first).to_contain_text("pump-1")
         page.fill("#find", "valve-1234")
         expect(page.locator("#streams li")).to_have_count(1)
-        worker.kill()
+        worker.stop()
         expect(page.locator("#troubles")).to_contain_text("does not answer")
+
+        assert rig.run("reset", "--all").returncode == 0
+        rig.produce([named(normal_rows(300, 6))], keys=keys[:1])
+        port = worker.url.rpartition(":")[2]
+        rig.worker("--stream-by", "key", "--arl", 1e8, "--silence-after", 2, "--web-port", port)
+        page.fill("#find", "")
+        expect(page.locator("#states")).to_have_text("1 silent")
+        expect(page.locator("#alarms")).to_contain_text("sent nothing for 2 s")
+        look("silent")
         browser.close()
     assert not faults and all(url.startswith(worker.url) for url in requests)

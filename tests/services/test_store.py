@@ -4,7 +4,8 @@ import pytest
 from redis.crc import key_slot
 
 from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.store.checkpoints import FencedError, Head, Summary
+from nncusum_stream.store.checkpoints import Change, FencedError, Stored
+from nncusum_stream.store.heads import Head, Summary
 from nncusum_stream.store.pool import Addition, Entry, Position
 
 
@@ -13,15 +14,15 @@ def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
     old.claim()
     old.will_publish(5)
     assert new.claim() == 5
-    new.save(Head("log", 9, "key"), {"a": (Summary(9), b"new", None)})
+    new.save(Head("log", 9, "key"), {"a": Change(Summary(9), b"new")})
     for write in (
-        lambda: old.save(Head("log", 5, "key"), {"a": (Summary(5), b"old", None)}),
+        lambda: old.save(Head("log", 5, "key"), {"a": Change(Summary(5), b"old")}),
         lambda: old.will_publish(6),
         old.verify,
     ):
         with pytest.raises(FencedError):
             write()
-    assert (new.head().offset, new.detector("a")) == (9, (b"new", None))
+    assert (new.head().offset, new.stream("a")) == (9, Stored(b"new", journal=[]))
 
 
 def test_redelivered_reference_rows_count_once(rig):
@@ -46,6 +47,6 @@ def test_a_damaged_pool_says_how_to_have_it_rebuilt(rig, field):
 
 def test_a_partitions_keys_share_a_cluster_slot(rig):
     (store := rig.checkpoints(3)).claim()
-    store.save(Head("log", 1, "key"), {"{x}": (Summary(), b"state", b"profile")})
+    store.save(Head("log", 1, "key"), {"{x}": Change(Summary(), b"state", b"profile")})
     keys = list(rig.redis.scan_iter(f"{rig.name}:*"))
     assert (len(keys), len(set(map(key_slot, keys)))) == (3, 1)

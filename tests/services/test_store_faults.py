@@ -100,9 +100,8 @@ def test_reset_frees_a_full_redis(rig, worker):
         assert rig.run("reset", "--all", "--reference").returncode == 0
     finally:
         rig.redis.config_set("maxmemory", 0)
-    assert set(rig.redis.scan_iter(f"{rig.name}:*")) == {
-        name.encode() for name in (key(rig, "checkpoint"), rig.pool.about)
-    }
+    lasting = {name for name in rig.redis.scan_iter(f"{rig.name}:*") if rig.redis.ttl(name) < 0}
+    assert lasting == {name.encode() for name in (key(rig, "checkpoint"), rig.pool.about)}
 
 
 def test_a_rollback_past_a_switch_of_version_switches_at_the_same_offset(rig, worker):

@@ -19,7 +19,7 @@ _STUCK_ROWS = 8
 _NOTICEABLE = 4  # twice a log-likelihood ratio: two standard errors
 _PLAIN_SHIFT = 1.5  # in recent standard deviations
 _LEAST_SPREAD = 0.6
-_SIZELESS = 5.0  # the severity of a feature that is missing or stuck, or a constant that moved
+SIZELESS = 5.0  # the severity of a feature that is missing or stuck, or a constant that moved
 _SEVERITIES = 0.1, 1e6  # the least and the most
 
 
@@ -67,14 +67,14 @@ class Describer(NamedTuple):
         due, due_spread = (a[present].mean() for a in self.expectation.due(column, rows.contexts))
         normal = columns.in_units(column, due), 0.0 if constant else scale * float(due_spread)
         if missing:
-            return Feature(name, share, "missing", *normal, None, None), _SIZELESS
+            return Feature(name, share, "missing", *normal, None, None), SIZELESS
 
         values = values[present].astype(np.float64)
         residuals = rows.rows[present, column].astype(np.float64)
         moved = _direction(residuals) if constant else _movement(residuals, values)
-        size = _SIZELESS if constant else _distance(residuals)
+        size = SIZELESS if constant else _distance(residuals)
         if moved == "stuck":
-            size = max(size, _SIZELESS)
+            size = max(size, SIZELESS)
         # In a cycle the spread is that about what was due, so the cycle itself is not in it.
         spread = scale * float(due_spread * residuals.std()) if np.ptp(values) else 0.0
         level = columns.in_units(column, values.mean())

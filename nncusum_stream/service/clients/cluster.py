@@ -79,13 +79,11 @@ class Cluster:
 
     def __init__(self, settings: Client, connection: dict[str, Any] | None = None) -> None:
         """`connection` overrides the settings' brokers and credentials."""
-        self._options = options = kafka_options(settings) | (connection or {})
+        self.options = options = kafka_options(settings) | (connection or {})
         self._settings = settings.model_copy(update={"broker": options["bootstrap_servers"]})
         self._lock = threading.Lock()
         self._admin: Any = None
-        self._brokers: list[
-            str
-        ] = []  # all that were known, since those that were given may be down
+        self._brokers: list[str] = []  # all that are known, as those given may be down
         with self._asking():
             pass
 
@@ -164,11 +162,11 @@ class Cluster:
                 raise
 
     def _connect(self) -> None:
-        if tokens := self._options.get("sasl_oauth_token_provider"):
+        if tokens := self.options.get("sasl_oauth_token_provider"):
             tokens.token()  # here, where its fault can be told
         if self._admin is None:
             brokers = list(dict.fromkeys([*self._settings.broker, *self._brokers]))
-            options = self._options | {"bootstrap_servers": brokers}
+            options = self.options | {"bootstrap_servers": brokers}
             self._admin = KafkaAdminClient(**options, request_timeout_ms=10_000)
             with suppress(errors.KafkaError):
                 known = self._admin.describe_cluster()["brokers"]

@@ -11,6 +11,7 @@ from nncusum_stream.service.clients.feed import Feed
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.partitions.owner import Owner
+from nncusum_stream.store.heads import STATES
 
 _ASK_SECONDS = 3  # between questions to Kafka. By judgement
 
@@ -29,14 +30,20 @@ class Gauges:
 
     def measure(self) -> None:
         health, owner = self._context.health, self._owners["observations"]
-        states = Counter(dict.fromkeys(("watching", "changed", "learning"), 0))
+        states = Counter(dict.fromkeys(STATES, 0))
         health.lag.clear()
         for number, offset in owner.offsets().items():
             heard = self._feeds["observations"].highwater(number) or 0
             end = max(heard, self._ends["observations"].get(number, 0))
             health.lag.labels(number).set(max(end - offset, 0))
-        for partition in owner.owned.values():
-            states.update(summary.state for summary in list(partition.streams.summaries.values()))
+        health.last_seen.clear()
+        health.quietest.clear()
+        for number, partition in owner.owned.items():
+            summaries = list(partition.streams.summaries.values())
+            states.update(summary.state for summary in summaries)
+            if seen := [moment / 1000 for summary in summaries if (moment := summary.last_seen)]:
+                health.last_seen.labels(number).set(max(seen))
+                health.quietest.labels(number).set(min(seen))
         health.loaded.set(sum(partition.streams.loaded for partition in owner.owned.values()))
         for state, count in states.items():
             health.streams.labels(state).set(count)

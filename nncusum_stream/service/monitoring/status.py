@@ -10,15 +10,25 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
 from nncusum_stream.service.unused import on_reference, on_unused
-from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Head, Summary, Unused
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.heads import LEARNING_FIRST, Head, Summary, Unused
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.workers import Workers
 
-_ORDER = "changed", "waiting for reference", "calibrating", "learning", "watching"
+_ORDER = (
+    "changed",
+    "silent",
+    "waiting for reference",
+    "calibrating",
+    "learning",
+    "watching",
+    "unwatched",
+)
 
 
 def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, Any]:
-    """As of each partition's last checkpoint. Changed streams come first."""
+    """As of each partition's last checkpoint. The most severely changed streams come first."""
     topic = settings.topics["observations"]
     found = cluster.topic(topic)
     ends = cluster.end_offsets(topic, found.partitions) if found else {}
@@ -26,6 +36,7 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
     status.update(partitions=[], streams=[], alarms=[], dead_letters={})
     with redis_errors(settings):
         status["reference"] = _reference(settings, redis)
+        status["workers"] = list(map(msgspec.structs.asdict, Workers(redis, settings.name).alive()))
         unused = Unused()
         for number, end in sorted(ends.items()):
             if head := _add_partition(
@@ -34,12 +45,17 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
                 unused.add(head.unused)
     status["unused"] = msgspec.structs.asdict(unused)
     status["notes"] = on_unused(unused)
-    status["streams"].sort(key=lambda s: (_ORDER.index(s["state"]), s["key"] or "", s["partition"]))
+    status["streams"].sort(key=_urgency)
     status["alarms"].sort(
         key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
     )
     del status["alarms"][50:]
     return status
+
+
+def _urgency(stream: dict[str, Any]) -> tuple[int, float, str, int]:
+    place = _ORDER.index(stream["state"])
+    return place, -(stream["severity"] or 0), stream["key"] or "", stream["partition"]
 
 
 def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
@@ -80,14 +96,18 @@ def _add_partition(
     learning = head is not None and head.streams_by.endswith(LEARNING_FIRST)
     waiting = None if learning or status["reference"]["version"] else status["reference"]["state"]
     for key, summary in (summaries or {"": Summary(learning=learning)}).items():
+        state = waiting or summary.state
         status["streams"].append(
             {
                 "partition": number,
                 "key": key or None,
-                "state": waiting or summary.state,
+                "state": "unwatched" if state == "watching" and not status["workers"] else state,
                 "observations": summary.count,
                 "lag": lag,
                 "statistic": summary.heights,
+                "last_seen": summary.last_seen,
+                "severity": summary.standing and summary.standing.severity,
+                "alarm": summary.standing and summary.standing.index,
             }
         )
     if head:

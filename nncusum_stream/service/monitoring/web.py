@@ -4,9 +4,11 @@ import asyncio
 import hmac
 import ipaddress
 import logging
+import socket
 import time
 from base64 import b64decode
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.resources import files
 from typing import Any
@@ -20,17 +22,21 @@ from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatE
 from nncusum_stream.formats.sentences import movement
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.monitoring.detail import Details
 from nncusum_stream.service.monitoring.status import read_status
+from nncusum_stream.service.settings import USUAL_PORT
 
 log = logging.getLogger(__name__)
 
-USUAL_PORT = 6066
 _SHOWN = 50
 _PROBES = "/healthz", "/readyz"
-_ASSETS = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_FILES = "page.css", "page.js", "parts.js", "detail.js"
+_LIBRARY = "uplot/uPlot.min.css", "uplot/uPlot.iife.min.js"
+_ASSETS = {"/": "index.html"} | {f"/{name}": name for name in (*_FILES, *_LIBRARY)}
+_ORDERS: dict[str, Callable[[dict[str, Any]], Any]] = {  # by severity is how they come
+    "seen": lambda stream: stream["last_seen"] or 0,
+    "key": lambda stream: (stream["key"] or "", stream["partition"]),
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -41,16 +47,20 @@ _HEADERS = {
 
 class Site:
     def __init__(self, context: Context) -> None:
-        self._context, self._lock = context, asyncio.Lock()
-        self._status: dict[str, Any] = {}
-        self._fresh_until = 0.0
+        self._context, self._snapshot = context, _Snapshot(context)
+        self._details, self._one_detail = Details(context), asyncio.Lock()
         application = web.Application(middlewares=[self._guard])
-        routes = {"/status": self._page_of_status, "/metrics": self._metrics}
+        routes = {
+            "/status": self._page_of_status,
+            "/stream": self._detail,
+            "/metrics": self._metrics,
+        }
         routes |= dict.fromkeys(_ASSETS, self._asset) | dict.fromkeys(_PROBES, self._probe)
         application.add_routes(web.get(path, handler) for path, handler in routes.items())
         self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
 
-    async def start(self, port: int | None) -> None:
+    async def start(self, port: int | None) -> str:
+        """Returns the address at which others may find the page."""
         settings = self._context.settings
         await self._runner.setup()
         for attempt in (USUAL_PORT, 0) if port is None else (port,):
@@ -62,11 +72,12 @@ class Site:
                     raise ValueError(
                         f"cannot serve on {settings.web_host}:{attempt}: {error}"
                     ) from None
-        log.info(
-            "The live page is at http://%s:%d/", settings.web_host, self._runner.addresses[0][1]
-        )
+        host, port = settings.web_host, self._runner.addresses[0][1]
+        log.info("The live page is at http://%s:%d/", host, port)
         if not settings.web_token and not _is_loopback(settings.web_host):
             log.warning("Anyone who can reach that address can read it: set --web-token")
+        host = socket.gethostname() if host in ("0.0.0.0", "::") else host
+        return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
 
     async def stop(self) -> None:
         await self._runner.cleanup()
@@ -87,14 +98,17 @@ class Site:
         elif _is_loopback(settings.web_host) and not _is_loopback(request.url.host or ""):
             # Or any web site could read this one, by pointing its own name at loopback.
             raise web.HTTPForbidden(text="Use 127.0.0.1 or localhost, or set --web-token")
-        response = await handler(request)
+        try:
+            response = await handler(request)
+        except (ServiceError, DamagedError, NewerFormatError) as error:
+            response = _json({"error": str(error)}, 503)
         response.headers.update(_HEADERS)
         return response
 
     async def _asset(self, request: web.Request) -> web.Response:
-        name, kind = _ASSETS[request.path]
+        name = _ASSETS[request.path]
         text = (files(__package__) / "page" / name).read_text("utf-8")
-        return web.Response(text=text, content_type=kind)
+        return web.Response(text=text, content_type=_TYPES[name.rpartition(".")[2]])
 
     async def _metrics(self, request: web.Request) -> web.Response:
         body = generate_latest(self._context.health.registry)
@@ -111,22 +125,10 @@ class Site:
 
     async def _page_of_status(self, request: web.Request) -> web.Response:
         """As `status --json`, cut to the first streams whose key holds the text `find`."""
-        context = self._context
-        async with self._lock:  # however many people watch, Redis is read at a bounded rate
-            if (started := time.monotonic()) >= self._fresh_until:
-                try:
-                    self._status = await asyncio.to_thread(
-                        read_status, context.settings, context.redis, context.cluster
-                    )
-                except (ServiceError, DamagedError, NewerFormatError) as error:
-                    return web.json_response({"error": str(error)}, status=503)
-                self._fresh_until = started + max(0.5, 10 * (time.monotonic() - started))
-        status, text = self._status, request.query.get("find", "").casefold()
-        streams = [
-            s
-            for s in status["streams"]
-            if text in (s["key"] or f"partition {s['partition']}").casefold()
-        ]
+        status, text = await self._snapshot.get(), request.query.get("find", "").casefold()
+        streams = [s for s in status["streams"] if text in _name(s).casefold()]
+        if order := _ORDERS.get(request.query.get("sort", "")):
+            streams.sort(key=order)
         page = {
             **status,
             "states": Counter(stream["state"] for stream in status["streams"]),
@@ -135,9 +137,52 @@ class Site:
             "alarms": [
                 {**a, "movements": list(map(movement, a["features"]))} for a in status["alarms"]
             ],
-            "troubles": sorted(set(context.health.troubles.values())),
+            "troubles": sorted(set(self._context.health.troubles.values())),
         }
-        return web.Response(body=msgspec.json.encode(page), content_type="application/json")
+        return _json(page)
+
+    async def _detail(self, request: web.Request) -> web.Response:
+        query = request.query
+        try:
+            partition = int(query.get("partition", ""))
+            row = int(query["row"]) if "row" in query else None
+        except ValueError:
+            return _json({"error": "partition and row must be whole numbers"}, 400)
+        async with self._one_detail:
+            found = await asyncio.to_thread(
+                self._details.read, partition, query.get("key", ""), row
+            )
+        return _json(found) if found else _json({"error": "There is no such stream yet."}, 404)
+
+
+class _Snapshot:
+    """However many people watch, Redis is read at a bounded rate, and typing need not wait."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._lock = context, asyncio.Lock()
+        self._status: dict[str, Any] = {}
+        self._fresh_until = 0.0
+
+    async def get(self) -> dict[str, Any]:
+        context = self._context
+        if self._status and self._lock.locked():
+            return self._status
+        async with self._lock:
+            if (started := time.monotonic()) >= self._fresh_until:
+                self._status = await asyncio.to_thread(
+                    read_status, context.settings, context.redis, context.cluster
+                )
+                self._fresh_until = started + max(0.5, 10 * (time.monotonic() - started))
+        return self._status
+
+
+def _name(stream: dict[str, Any]) -> str:
+    return str(stream["key"] or f"partition {stream['partition']}")
+
+
+def _json(value: Any, status: int = 200) -> web.Response:
+    body = msgspec.json.encode(value)
+    return web.Response(body=body, status=status, content_type="application/json")
 
 
 def _token_in(request: web.Request) -> bytes:

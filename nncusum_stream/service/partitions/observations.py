@@ -2,24 +2,38 @@
 
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from operator import attrgetter
+
+import msgspec
 
 from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.formats.outgoing import Outgoing, alarm, dead_letter
+from nncusum_stream.formats.outgoing import Outgoing, dead_letter
 from nncusum_stream.formats.records import Record, record_key
-from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.partitions.intake import Intake
-from nncusum_stream.service.partitions.position import after_retention, current_log
-from nncusum_stream.service.partitions.streams import Streams
+from nncusum_stream.service.partitions.cautions import Cautions
+from nncusum_stream.service.partitions.reporting import Reporter
+from nncusum_stream.service.partitions.restoring import restored
+from nncusum_stream.service.partitions.silence import Horizon
 from nncusum_stream.service.profiles.versions import Version, Versions
-from nncusum_stream.store.checkpoints import LEARNING_FIRST, Checkpoints, Head
+from nncusum_stream.service.streams.intake import Intake
+from nncusum_stream.service.streams.norms import Norms
+from nncusum_stream.service.streams.streams import Streams
+from nncusum_stream.store.accepted import stream_name
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.heads import Owed
 
 log = logging.getLogger(__name__)
 
+# All by judgement.
 _MOST_UNSAVED_RECORDS = 200_000
-_NAMED_KEYS = 5
+_MOST_WAITING_VALUES = 5_000_000  # for keys' own profiles. Further ones wait in Kafka
+_MOST_SILENCES = 1000  # at one look
+_LONGEST_RELEASE = 1.0  # seconds
+_RECENT_ALARMS = 20
+
+_Placed = tuple[int, int, Outgoing]  # with its offset, and its row's place in that record
 
 
 class ObservationPartition:
@@ -31,14 +45,20 @@ class ObservationPartition:
         """`room` gives this partition's share of the memory for detectors, in bytes."""
         self._context, self._versions, self._partition = context, versions, partition
         settings = context.settings
-        self._topic = settings.topics["observations"]
         self._store = Checkpoints(context.redis, settings.name, partition)
         self._notices: list[str] = []
         self._published = self._store.claim()
-        self.streams = Streams(context, self._store, self.notice, room)
-        self._head = self._restored()
+        self.streams = Streams(context, self._store, self.notice, room, self._norms)
+        self._head, starts_over = restored(
+            context, self._store, partition, self.streams, self.notice
+        )
+        if starts_over:
+            self._take_back_announcement()
         self._published = max(self._published, versions.left_at.get(self._place, 0))
-        self._unknown_told, self._late_told = 0, self._head.unused.late_readings
+        self._reporter = Reporter(settings, partition, self._head)
+        self._cautions = Cautions(context, partition, self._head.unused, self.notice)
+        self.horizon, self._is_swamped = Horizon(), False
+        self._ledger = versions.current_ledger()
         self._version: Version | None = None
         if self._head.version and not settings.learn_first:
             self._version = versions.find(self._head.version, self._head.digest)
@@ -46,7 +66,8 @@ class ObservationPartition:
                 self.notice(f"reference version {self._head.version} is gone; using the latest")
         self.save()
         log.info(
-            "Partition %d is ours from offset %d of %s", partition, self._head.offset, self._topic
+            "Partition %d is ours from offset %d of %s",
+            *(partition, self._head.offset, settings.topics["observations"]),
         )
 
     @property
@@ -60,13 +81,14 @@ class ObservationPartition:
     @property
     def ready(self) -> bool:
         """Whether there is a profile to judge records by."""
-        return bool(self._context.settings.learn_first or self._wanted_version())
+        has_profile = self._context.settings.learn_first or self._wanted_version()
+        return bool(has_profile and not self._is_swamped)
 
     @property
     def due(self) -> bool:
         """Whether to checkpoint. Doing so soon after an alarm makes repeats rare."""
         waited, unsaved = time.monotonic() - self._saved_at, self._head.offset - self._saved_offset
-        if not (unsaved or self._notices or self.streams.unsaved):
+        if not (unsaved or self._notices or self.streams.unsaved or self._alarmed):
             return False
         soon = (self._alarmed and waited > 0.2) or self.streams.crowded
         return (
@@ -74,6 +96,16 @@ class ObservationPartition:
             or unsaved >= _MOST_UNSAVED_RECORDS
             or waited >= self._context.settings.checkpoint_seconds
         )
+
+    @property
+    def owed(self) -> list[Outgoing]:
+        return [
+            Outgoing(key, value, headers, msgspec.json.decode(value))
+            for key, value, headers in map(msgspec.structs.astuple, self._head.outbox)
+        ]
+
+    def paid(self) -> None:
+        self._head.outbox, self._alarmed = [], True
 
     def read(self, records: Sequence[Record]) -> list[Outgoing]:
         """Decode, update the detectors, and return what is to be published."""
@@ -84,7 +116,8 @@ class ObservationPartition:
                 # Only as far as it must, so that the newer version takes over right there.
                 announced = [record for record in records if record.offset < self._published]
                 records = announced or records[:1]
-        outgoing: list[tuple[int, int, Outgoing]] = []
+        self._take_acceptances()
+        outgoing: list[_Placed] = []
         head = self._head
         intake = Intake(self._context, self.streams, self._version, head)
         tomorrow = 1000 * (time.time() + 86_400)
@@ -97,14 +130,13 @@ class ObservationPartition:
                 outgoing.append((record.offset, 0, dead_letter(record, error)))
                 head.dead_letters[error.cause] = head.dead_letters.get(error.cause, 0) + 1
             if intake.full:
-                outgoing += self._update(intake)
+                outgoing += self._update(intake, records)
             if self.streams.overdue:
                 break
-        outgoing = sorted(outgoing + self._update(intake), key=lambda item: item[:2])
+        outgoing = sorted(outgoing + self._update(intake, records), key=lambda item: item[:2])
         head.offset = record.offset + 1
-        self._warn_of_unused()
-        if alarms := [record.alarm for _, _, record in outgoing if record.alarm]:
-            self._head.alarms, self._alarmed = [*self._head.alarms, *alarms][-20:], True
+        self._cautions.warn_of_unused()
+        self._remember([record for _, _, record in outgoing])
         return [record for _, _, record in outgoing]
 
     def announce(self) -> None:
@@ -117,98 +149,47 @@ class ObservationPartition:
         with self._context.health.checkpoint.time():
             self.streams.save(self._head)
         self._notices.clear()
-        self._look_for_keys_elsewhere(self.streams.take_new_keys())
+        self._cautions.look_for_keys_elsewhere(self.streams.take_new_keys())
         self._saved_offset, self._saved_at = self._head.offset, time.monotonic()
         self._alarmed = False
 
     def idle(self) -> None:
-        """Raises `FencedError` if the checkpoint has changed under us."""
+        """Do what no record brings about. Raises `FencedError` if the checkpoint has changed."""
         self._store.verify()
-        self.streams.unload(self._context.settings.idle_seconds)
+        self.streams.unload(self.streams.idle_for(self._context.settings.idle_seconds))
+        self._take_acceptances()
+        self._release_waiting()
+        self._find_silences()
 
     def move(self, offset: int) -> None:
         if offset < self._head.offset:  # these offsets will be used a second time
             self._head.incarnation += 1
-            self._store.will_publish(0)
-            self._published = 0
+            self._take_back_announcement()
         self._head.offset = offset
 
     def notice(self, text: str) -> None:
         log.warning("Partition %d: %s", self._partition, text)
         self._notices.append(text)
 
-    def _warn_of_unused(self) -> None:
-        unused, health = self._head.unused, self._context.health
-        if len(unused.unknown_fields) > self._unknown_told:
-            names = printable(", ".join(list(unused.unknown_fields)[self._unknown_told :]))
-            log.warning(
-                "Partition %d: not in the reference, so not watched: %s", self._partition, names
-            )
-            self._unknown_told = len(unused.unknown_fields)
-        if unused.late_readings > self._late_told:
-            message = "Some readings come twice, or too late for their rows; `status` counts them"
-            health.now_and_then("late", logging.WARNING, message, seconds=3600)
-            self._late_told = unused.late_readings
-
-    def _look_for_keys_elsewhere(self, keys: list[str]) -> None:
-        """After saving them, so that of two partitions the later one surely sees the other."""
-        context = self._context
-        topic = context.cluster.topic(self._topic) if keys and context.settings.keyed else None
-        for other in topic.partitions if topic else ():
-            store = Checkpoints(context.redis, context.settings.name, other)
-            if other != self._partition and (twice := store.among(keys)):
-                more = f" and {len(twice) - _NAMED_KEYS:,} more" if len(twice) > _NAMED_KEYS else ""
-                self.notice(
-                    f"key {printable(', '.join(twice[:_NAMED_KEYS]))}{more} is in partition {other}"
-                    " too, and each has a detector that sees only a part:"
-                    " have the producer send a key to one partition"
-                )
-                return
-
-    def _restored(self) -> Head:
-        """The stored head, brought in line with Kafka and the settings."""
-        context, settings, topic = self._context, self._context.settings, self._topic
-        streams_by = ",".join(settings.key_field) or settings.stream_by
-        streams_by += LEARNING_FIRST * bool(settings.learn_first)
-        current, absence = current_log(context, topic), "Redis has no checkpoint"
-        committed = context.cluster.committed(context.group, topic, self._partition)
-        try:
-            head = self._store.head()
-        except DamagedError as error:
-            head, absence, committed = None, str(error), max(committed, 1)
-        if head is None:
-            first = context.cluster.first_offset(topic, self._partition)
-            if committed or self.streams.summaries:
-                self.notice(f"{absence}, so all from offset {first} is read again")
-            self.streams.drop(self.streams.summaries)
-            self._published = 0
-            return Head(current, first, streams_by, literal=False)
-        self._head = head
-        if head.log != current:
-            self.notice(f"{topic} is a new topic; the detectors go on from its first record")
-            self.move(0)
-            head.log, head.offset = current, context.cluster.first_offset(topic, self._partition)
-        elif committed > head.offset:
-            self.notice(f"Redis went back: offsets {head.offset} to {committed - 1} are read again")
-        head.offset = after_retention(context, topic, self._partition, head.offset, self.notice)
-        if head.streams_by != streams_by:
-            self.notice(
-                f"streams were by {head.streams_by} and are now by {streams_by}:"
-                " detectors start afresh"
-            )
-            self.streams.drop(self.streams.summaries)
-            head.streams_by, head.version = streams_by, 0
-        head.literal = head.literal and bool(self.streams.summaries)
-        return head
-
     @property
     def _place(self) -> tuple[int, str, int, str]:
         return self._partition, self._head.log, self._head.incarnation, self._head.digest
 
+    @property
+    def _is_replaying(self) -> bool:
+        """Whether an earlier owner may have published on the next records."""
+        return self._head.offset < self._published
+
+    def _take_back_announcement(self) -> None:
+        self._store.will_publish(0)
+        self._published = 0
+
+    def _norms(self, key: str) -> Norms:
+        name = stream_name(self._partition, key)
+        return Norms(self._version, self._ledger.states(name, self._head.accepted))
+
     def _wanted_version(self) -> Version | None:
-        """Records that an earlier owner may have published on are replayed with its version."""
-        replaying = self._version and self._head.offset < self._published
-        return self._version if replaying else self._versions.latest
+        return self._version if self._version and self._is_replaying else self._versions.latest
 
     def _take_version(self) -> bool:
         """A switch is saved before it is acted on, so that a replay switches at the same offset."""
@@ -218,9 +199,9 @@ class ObservationPartition:
         if (edition.version, edition.digest) != (self._head.version, self._head.digest):
             self._versions.left_at[self._place] = self._head.offset
             self._head.version, self._head.digest = edition.version, edition.digest
-            self._head.unused.unknown_fields, self._unknown_told = {}, 0
+            self._cautions.forget_unknown_fields()
             self.save()
-            self.streams.unload(0)
+            self.streams.unload(self.streams.summaries)
             log.info(
                 "Partition %d uses reference version %d from offset %d",
                 *(self._partition, edition.version, self._head.offset),
@@ -228,24 +209,79 @@ class ObservationPartition:
         self._version = wanted
         return True
 
-    def _update(self, intake: Intake) -> list[tuple[int, int, Outgoing]]:
-        """Each alarm with its offset and its row's place in that record."""
-        alarms, count = [], 0
-        for stream, queued in intake.drain().items():
-            count += len(queued.records)
-            offsets = [record.offset for record in queued.records]
-            for at, event, onset in stream.update(queued.table, offsets, queued.times):
-                outgoing = alarm(
-                    event,
-                    queued.records[at],
-                    pipeline=self._context.settings.name,
-                    stream=queued.key or f"{self._topic}:{self._partition}",
-                    key=queued.key or record_key(queued.records[at]),
-                    change_offset=onset,
-                    reference_version=self._head.version,
-                    row=queued.places[at],
-                    incarnation=self._head.incarnation,
-                )
-                alarms.append((offsets[at], queued.places[at], outgoing))
-        self._context.health.observations.inc(count)
+    def _take_acceptances(self) -> None:
+        """As a version is taken. A change ends if a new state is of rows since its last alarm."""
+        ledger, head = self._versions.ledger, self._head
+        if len(ledger) <= head.accepted or self._is_replaying:
+            return
+        recoveries, outdated = [], []
+        for key in self.streams.summaries:
+            name = stream_name(self._partition, key)
+            before, now = ledger.states(name, head.accepted), ledger.states(name, len(ledger))
+            if now != before:
+                outdated.append(key)
+                summary = self.streams.amend(key)
+                alarmed = summary.standing.offset if summary.standing else 0
+                if summary.changed and any(
+                    s.last_offset >= alarmed for s in now if s not in before
+                ):
+                    recoveries.append(self._reporter.acceptance(key, summary))
+                    summary.changed, summary.standing = False, None
+                summary.outdated = True
+        self._ledger, head.accepted = ledger, len(ledger)
+        self._owe(recoveries)
+        self.streams.unload(outdated)
+
+    def _release_waiting(self) -> None:
+        version, summaries = self._version, self.streams.summaries
+        waiting = [key for key, summary in summaries.items() if summary.waiting]
+        if waiting and not self._is_replaying and self._take_version():
+            version, deadline, alarms = self._version, time.monotonic() + _LONGEST_RELEASE, []
+            for key in version.calibrated(waiting) if version else ():
+                stream = self.streams.get(key, clock=summaries[key].seen)
+                alarms += [self._reporter.found(key, found) for found in stream.release()]
+                if time.monotonic() > deadline or self.streams.overdue:
+                    break
+            self._owe(alarms)
+        rows = sum(summaries[key].waiting for key in waiting if key in summaries)
+        is_swamped = version and rows * len(version.layout.names) > _MOST_WAITING_VALUES
+        self._is_swamped = bool(is_swamped and not self._is_replaying)
+
+    def _find_silences(self) -> None:
+        if not (seconds := self._context.settings.silence_after) or self._is_replaying:
+            return
+        silences = []
+        for key in self.horizon.newly_silent(self.streams.summaries, seconds)[:_MOST_SILENCES]:
+            (summary := self.streams.amend(key)).silent = seconds
+            silences.append(self._reporter.silence(key, summary))
+        if silences:
+            self._owe(silences)
+
+    def _owe(self, alarms: list[Outgoing]) -> None:
+        """Save, with alarms that are yet to be published."""
+        self._head.outbox += [Owed(a.key, a.value or b"", list(a.headers)) for a in alarms]
+        self._remember(alarms)
+        self.save()
+
+    def _remember(self, records: list[Outgoing]) -> None:
+        if alarms := [record.alarm for record in records if record.alarm]:
+            self._head.alarms = [*self._head.alarms, *alarms][-_RECENT_ALARMS:]
+            self._alarmed = True
+
+    def _update(self, intake: Intake, records: Sequence[Record]) -> list[_Placed]:
+        batches, comebacks = intake.drain()
+        alarms = [
+            (record.offset, -1, self._reporter.comeback(key, was, record.offset, record.timestamp))
+            for key, was, record in comebacks
+        ]
+        for stream, batch in batches.items():
+            for found in stream.update(batch):
+                own_key = None if stream.key else _key_at(records, found.offset)
+                alarm = self._reporter.found(stream.key, found, own_key)
+                alarms.append((found.offset, found.place, alarm))
+        self._context.health.observations.inc(sum(map(len, batches.values())))
         return alarms
+
+
+def _key_at(records: Sequence[Record], offset: int) -> str | None:
+    return record_key(records[bisect_left(records, offset, key=attrgetter("offset"))])

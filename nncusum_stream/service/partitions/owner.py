@@ -39,6 +39,9 @@ class Partition(Protocol):
     def ready(self) -> bool: ...
     @property
     def due(self) -> bool: ...
+    @property
+    def owed(self) -> list[Outgoing]: ...
+    def paid(self) -> None: ...
     def read(self, records: Sequence[Record]) -> list[Outgoing]: ...
     def announce(self) -> None: ...
     def save(self) -> None: ...
@@ -86,11 +89,15 @@ class Owner(Generic[_Partition]):
 
         Saving comes after publishing, so a crash can repeat an event but never lose one.
         Announcing comes before it, so the next owner replays those records as this one read them.
+        Events that no replay would make again are owed: they were saved first.
         """
         partition = claimed or await self._take(number)
         if partition is None:
             return
         outgoing = await self._on_thread(partition.read, records) if records else []
+        if owed := partition.owed:
+            await self._publisher.publish(owed)
+            partition.paid()
         if outgoing:
             await self._on_thread(partition.announce)
             await self._publisher.publish(outgoing)
@@ -145,9 +152,9 @@ class Owner(Generic[_Partition]):
                     continue
                 if log_now not in (None, partition.log):
                     raise _ReplacedError
-                await self._advance(number, partition)
                 if looking:
                     await self._on_thread(partition.idle)
+                await self._advance(number, partition)
 
     def offsets(self) -> dict[int, int]:
         """How far each assigned partition has been read, where that is known."""

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -15,8 +14,10 @@ from nncusum_stream.formats.assembly import Assembler
 from nncusum_stream.formats.outgoing import Outgoing, dead_letter
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.service.acceptance.records import POOL_ROWS, accepted_in
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import after_retention, current_log
+from nncusum_stream.store.accepted import Decision, Part, key_in
 from nncusum_stream.store.checkpoints import FencedError
 from nncusum_stream.store.pool import LATE, PASSED_OVER, Addition, Entry, Position
 from nncusum_stream.store.values import dump, load
@@ -27,6 +28,8 @@ STRETCH_HEADER = "nncusum.stretch"
 _VOTERS = 20
 _MOST_OWN_REFERENCES = 5000
 _MOST_POOLED_VALUES = 100_000_000  # in one list of the pool
+
+_Entries = list[tuple[str | None, Entry]]  # each with its key
 
 
 class ReferencePartition:
@@ -54,25 +57,42 @@ class ReferencePartition:
     def due(self) -> bool:
         return self._stored != (self.log, self.offset)
 
+    @property
+    def owed(self) -> list[Outgoing]:
+        return []
+
+    def paid(self) -> None:
+        """It never owes any."""
+
     def read(self, records: Sequence[Record]) -> list[Outgoing]:
         context, addition = self._context, self._addition
         facts = context.pool.facts()
         shaping, addition.literal = replace(context.shaping, literal=facts.literal), facts.literal
-        letters, decoded = {}, []
+        letters: dict[int, Outgoing] = {}
+        decoded: list[tuple[Record, _Entries]] = []
         for record in records:
             try:
-                decoded.append((record, self._rows(record, shaping)))
+                if (accepted := accepted_in(record)) is None:
+                    decoded.append((record, self._entries(record, shaping)))
+                elif isinstance(accepted[1], Part):
+                    decoded.append((record, self._take_part(accepted[0], accepted[1])))
+                elif accepted[1].kind == "undo" and (decoded or addition.entries):
+                    break  # the rows that it may take back are saved first
+                else:
+                    self._take_decision(accepted[1])
             except RecordError as error:
                 letters[record.offset] = dead_letter(record, error)
-        rows = [row for _, keyed in decoded for _, row in keyed]
+            self.offset = record.offset + 1
+        rows = [entry.row for _, entries in decoded for _, entry in entries]
         addition.shape = facts.shape or _usual_shape([*chain(*context.pool.stretches()), *rows])
-        for record, keyed in decoded:
+        for record, entries in decoded:
             try:
-                addition.entries += [(key, self._entry(record, key, row)) for key, row in keyed]
+                for _, entry in entries:
+                    _check_shape(entry.row, addition.shape)
+                addition.entries += entries
             except RecordError as error:
                 letters[record.offset] = dead_letter(record, error)
         addition.unused.update(letter.cause for letter in letters.values())
-        self.offset = records[-1].offset + 1
         return [letters[offset] for offset in sorted(letters)]
 
     def announce(self) -> None:
@@ -124,14 +144,30 @@ class ReferencePartition:
             self.notice(f"the open rows of key {key!r} start afresh: {error}")
         return self._assemblers.setdefault(key, assembler)
 
-    def _entry(self, record: Record, key: str | None, row: Row) -> Entry:
-        _check_shape(row, self._addition.shape)
-        stretch = b""
-        with suppress(KeyError):
-            stretch = (dict(record.headers)[STRETCH_HEADER] or b"")[:64]
-        name = f"{record.partition} {stretch.decode(errors='replace')} {key or ''}"
+    def _entries(self, record: Record, shaping: Shaping) -> _Entries:
+        stretch = (dict(record.headers or ()).get(STRETCH_HEADER) or b"")[:64]
+        name = f"{record.partition} {stretch.decode(errors='replace')}"
         unused_key = None if self._context.settings.keyed else record_key(record)
-        return Entry(name, row, record.timestamp, unused_key and unused_key[:LONGEST_NAME])
+        unused_key = unused_key and unused_key[:LONGEST_NAME]
+        return [
+            (key, Entry(f"{name} {key or ''}", row, record.timestamp, unused_key))
+            for key, row in self._rows(record, shaping)
+        ]
+
+    def _take_part(self, kind: bytes, part: Part) -> _Entries:
+        """Rows of a period that `accept` took as the reference, or of one stream's state."""
+        if kind != POOL_ROWS:
+            self._context.accepted.add_part(part)
+            return []
+        key, stretch = key_in(part.stream), f"accepted {part.id} {part.stream}"
+        rows = zip(part.rows, part.timestamps, strict=False)
+        return [(key, Entry(stretch, row, timestamp)) for row, timestamp in rows]
+
+    def _take_decision(self, decision: Decision) -> None:
+        """Doing it again after a crash changes nothing."""
+        if decision.kind == "undo":
+            self._context.pool.remove(f"accepted {decision.id} ")
+        self._context.accepted.enter(decision)
 
 
 def _check_shape(row: Row, shape: int | list[str] | None) -> None:

@@ -1,61 +1,72 @@
 """Deciding when the pool is calibrated, and doing it on one worker at a time."""
 
-import hashlib
 import logging
-import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
-from redis import RedisError
-from redis.exceptions import RedisClusterException
-from redis.lock import Lock
+import msgspec
 
 from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, NewerFormatError
-from nncusum_stream.formats.reference import merged_warnings
 from nncusum_stream.service.context import Context
+from nncusum_stream.service.errors import StoppedError
+from nncusum_stream.service.profiles.editions import Draft, Drafting, draft_from_file
+from nncusum_stream.service.profiles.saved import Saved
 from nncusum_stream.service.settings import Detection
 from nncusum_stream.service.unused import on_reference
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.pool import Entry, Facts
-from nncusum_stream.store.profiles import Edition
+from nncusum_stream.store.locks import kept
+from nncusum_stream.store.profiles import PROMISE, Edition
 
 log = logging.getLogger(__name__)
 
-
-class _StoppedError(Exception):
-    pass
+_KEYS_AT_ONCE = 20  # whose profiles are delivered together. By judgement
+_UNFINISHED = "some keys' profiles are yet to be made"
+_FROM_FILE = "--profile gives it"
 
 
 class Calibrations:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, given: Saved | None) -> None:
+        """A `given` profile takes the place of the pool."""
         self._context, settings = context, context.settings
         self._settings = settings.model_dump(include={*Detection.model_fields, "stream_by"})
         self._settings["key_field"] = ",".join(settings.key_field) or None
+        self._given = given and draft_from_file(context, given, self._settings)
         self._started = context.pool.facts().now
         self._failed: tuple[int, float] = (-1, 0.0)  # at which count of rows, and when
         self._began, self.stopping = 0.0, False
 
     def step(self) -> None:
-        """Calibrate if it is time to. This may block for a minute."""
-        if not self._reason():
+        """Calibrate if it is time to. This may block for minutes."""
+        if not self._reason() or not (lock := self._context.profiles.lock()).acquire(
+            blocking=False
+        ):
             return
-        lock = self._context.profiles.lock()
-        if not lock.acquire(blocking=False):
-            return
-        with _kept(lock), suppress(_StoppedError):
-            if reason := self._reason():  # another worker may just have finished
+        with kept(lock), suppress(StoppedError):
+            reason, self._began = self._reason(), time.monotonic()  # another may just have finished
+            if reason == _UNFINISHED:
+                self._resume()
+            elif reason and self._given:
+                self._publish_given(self._given)
+            elif reason:
                 self._calibrate(reason)
+
+    def _latest(self) -> Edition | None:
+        try:
+            return self._context.profiles.latest()
+        except DamagedError:
+            return None
 
     def _reason(self) -> str | None:
         context, settings = self._context, self._context.settings
-        facts = context.pool.facts()
-        try:
-            latest = context.profiles.latest()
-        except DamagedError:
-            latest = None
+        facts, latest = context.pool.facts(), self._latest()
+        if self._given:
+            is_other = latest and latest.digest != self._given.edition.digest
+            return (
+                _FROM_FILE if not latest or (is_other and latest.created < self._started) else None
+            )
+        if latest and latest.promised:
+            return _UNFINISHED
         if facts.rows < settings.min_reference:
             if latest is None:
                 context.health.now_and_then(
@@ -72,6 +83,8 @@ class Calibrations:
         ):
             return None
         # Only a worker newer than the profile imposes its settings, or two would take turns.
+        if latest and latest.is_from_file and latest.created >= self._started:
+            return None
         if latest and latest.created < self._started and (changed := self._changed_since(latest)):
             return f"the settings changed: {', '.join(changed)}"
         # A new version would undo what detectors have adapted to, so that waits for another reason.
@@ -94,87 +107,82 @@ class Calibrations:
         return [name for name, value in self._settings.items() if then.get(name) != value]
 
     def _calibrate(self, reason: str) -> None:
+        """With none in use, a version is published early, and keys are watched once done."""
         context = self._context
         number, token = context.profiles.next_version()
-        facts, self._began = context.pool.facts(), time.monotonic()
+        facts, drafting = context.pool.facts(), Drafting(context, self._progress)
         log.info("Calibrating version %d on %d rows: %s", number, facts.rows, reason)
         try:
-            edition, profiles = self._fit(number, facts)
+            edition, profiles = drafting.begin(number, facts, self._settings)
         except ValueError as error:
             advice = "; run `nncusum-stream reset --reference`" * isinstance(error, DamagedError)
             log.error("Calibration failed: %s%s", error, advice)
             context.profiles.set_problem(f"{error}{advice}")
             self._failed = facts.added, facts.now
             return
-        if not context.profiles.publish(edition, profiles, token):
-            log.info(
-                "Version %d is dropped: the pool was reset, or another worker was first", number
-            )
-            return
-        context.health.calibration.observe(seconds := time.monotonic() - self._began)
+        if edition.promised and self._latest():
+            keys = [key for key, data in profiles.items() if key and data == PROMISE]
+            made = self._own_profiles(drafting, edition, keys)
+            edition = drafting.after(edition, made, len(made))
+            profiles = {key: data for key, data in profiles.items() if data}
+            profiles |= {key: data for key, data in made.items() if data}
+        if self._publish(Draft(edition, profiles), token):
+            self._finish(drafting, edition)
+
+    def _resume(self) -> None:
+        if edition := self._latest():
+            (drafting := Drafting(self._context, self._progress)).resume(edition)
+            self._finish(drafting, edition)
+
+    def _publish_given(self, given: Draft) -> None:
+        number, token = self._context.profiles.next_version()
+        now = self._context.pool.facts().now
+        edition = msgspec.structs.replace(given.edition, version=number, created=now)
+        if self._publish(given._replace(edition=edition), token):
+            self._report(edition)
+
+    def _publish(self, draft: Draft, token: int) -> bool:
+        if not (is_published := self._context.profiles.publish(*draft, token)):
+            message = "Version %d is dropped: the pool was reset, or another worker was first"
+            log.info(message, draft.edition.version)
+        return is_published
+
+    def _finish(self, drafting: Drafting, edition: Edition) -> None:
+        profiles = self._context.profiles
+        if edition.promised:
+            log.info("Version %d is in use; %d keys wait for it", edition.version, edition.promised)
+            keys = profiles.promised(edition.version, profiles.keys(edition.version))
+            for first in range(0, len(keys) + 1, _KEYS_AT_ONCE):
+                made = self._own_profiles(drafting, edition, keys[first : first + _KEYS_AT_ONCE])
+                was, edition = edition, drafting.after(edition, made, len(keys[first:]))
+                if not profiles.deliver(was, edition, made):
+                    return
+        self._report(edition)
+
+    def _own_profiles(
+        self, drafting: Drafting, edition: Edition, keys: list[str]
+    ) -> dict[str, bytes | None]:
+        layout = Layout.load(edition.layout)
+        made = ((key, drafting.own(layout, key)) for key in keys)
+        return {key: profile.to_bytes() if profile else None for key, profile in made}
+
+    def _report(self, edition: Edition) -> None:
+        self._context.health.calibration.observe(seconds := time.monotonic() - self._began)
         kind = "dependent" if edition.dependent else "independent"
         log.info(
             "Reference version %d is ready after %.1f s: %d %s rows of %d features",
-            *(number, seconds, edition.rows, kind, edition.features),
+            *(edition.version, seconds, edition.rows, kind, edition.features),
         )
         for warning in edition.warnings:
             log.warning("Reference: %s", warning)
-        self._prune(number)
-
-    def _fit(self, number: int, facts: Facts) -> tuple[Edition, dict[str | None, bytes]]:
-        context, calibrator = self._context, self._context.calibrator
-        stretches = context.pool.entries()
-        rows = [[entry.row for entry in stretch] for stretch in stretches]
-        record_keys = [entry.record_key for stretch in stretches[:1] for entry in stretch]
-        layout, notes = calibrator.layout(rows, facts.literal, record_keys)
-        keys = context.pool.keys() if context.settings.keyed else []
-        shared = self._profile(layout, stretches, notes, is_one_source=not keys)
-        profiles: dict[str | None, bytes] = {None: shared.to_bytes()}
-        warnings: dict[str, Sequence[str]] = {}
-        for key in keys:
-            own = context.pool.entries(key)
-            if sum(map(len, own)) >= context.settings.min_reference:
-                try:
-                    profile = self._profile(layout, own)
-                except ValueError as error:
-                    warnings[key] = [f"it uses the shared profile: {error}"]
-                else:
-                    profiles[key] = profile.to_bytes()
-                    warnings[key] = profile.warnings
-        edition = Edition(
-            version=number,
-            digest=hashlib.sha256(b"".join(profiles.values())).hexdigest()[:16],
-            created=context.pool.facts().now,
-            added=facts.added,
-            settings=self._settings,
-            layout=layout.stored(),
-            rows=shared.rows,
-            features=len(shared.names),
-            dependent=shared.dependent,
-            keys=len(profiles) - 1,
-            warnings=merged_warnings(notes, shared, warnings),
-            format=FORMAT,
-        )
-        return edition, profiles
-
-    def _profile(
-        self,
-        layout: Layout,
-        stretches: list[list[Entry]],
-        notes: Sequence[str] = (),
-        is_one_source: bool = True,
-    ) -> Profile:
-        rows = [[entry.row for entry in stretch] for stretch in stretches]
-        timestamps = [[entry.timestamp for entry in stretch] for stretch in stretches]
-        return self._context.calibrator.profile(
-            layout, rows, notes, self._progress, timestamps, is_one_source
-        )
+        self._prune(edition.version)
 
     def _progress(self, done: float) -> None:
         if self.stopping:
-            raise _StoppedError
+            raise StoppedError
         if time.monotonic() > self._began + 5:
-            self._context.health.now_and_then("progress", logging.INFO, f"Calibrating: {done:.0%}")
+            message = f"Still calibrating after {time.monotonic() - self._began:.0f} s"
+            self._context.health.now_and_then("progress", logging.INFO, message)
 
     def _prune(self, latest: int) -> None:
         context, settings = self._context, self._context.settings
@@ -188,22 +196,3 @@ class Calibrations:
             except NewerFormatError:  # there is no telling which version it needs
                 return
         context.profiles.prune(latest, in_use)
-
-
-@contextmanager
-def _kept(lock: Lock) -> Iterator[None]:
-    """Renew the lock while the work goes on. Losing it only wastes work: publishing is checked."""
-    done = threading.Event()
-
-    def renew() -> None:
-        while not done.wait(1):
-            with suppress(RedisError, RedisClusterException):
-                lock.reacquire()
-
-    threading.Thread(target=renew, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
-        with suppress(RedisError, RedisClusterException):
-            lock.release()

@@ -1,15 +1,8 @@
-// Keys, feature names and messages are users' text, so they only ever become text nodes.
-const byId = (id) => document.getElementById(id);
-const count = (number) => Math.round(number).toLocaleString("en");
-const streamName = (item) => item.key ?? `partition ${item.partition}`;
-const TOP = 1.6; // of a chart, in thresholds
+// The list of streams, and what stands beside it.
+import { refreshDetail } from "./detail.js";
+import { ask, badge, byId, count, length, link, make, moment, seen, streamName, update } from "./parts.js";
 
-function make(tag, className, ...children) {
-  const element = document.createElement(tag);
-  element.className = className;
-  element.append(...children);
-  return element;
-}
+const TOP = 1.6; // of a chart, in thresholds
 
 function shape(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -17,8 +10,6 @@ function shape(tag, attributes, ...children) {
   element.append(...children);
   return element;
 }
-
-const badge = (state, text = state) => make("span", `state ${state}`, text);
 
 function chart(heights) {
   const y = (height) => TOP - Math.min(height, TOP - 0.05);
@@ -34,24 +25,28 @@ function chart(heights) {
   );
 }
 
+const severity = (item) => (item.severity ? ` · severity ${item.severity.toFixed(1)}` : "");
+
 function streamRow(stream) {
-  const facts = `${count(stream.observations)} read · lag ${count(stream.lag)}`;
+  const facts = `${seen(stream)}${severity(stream)} · ${count(stream.observations)} read · lag ${count(stream.lag)}`;
   const title = make("p", "", badge(stream.state), make("strong", "", streamName(stream)));
-  return make("li", "", make("div", "", title, make("p", "faint", facts)), chart(stream.statistic));
+  const words = make("div", "", title, make("p", "faint", facts));
+  return make("li", "", link("", stream, stream.alarm, words, chart(stream.statistic)));
 }
 
 function alarmRow(alarm) {
-  const time = alarm.timestamp === null ? "" : `${new Date(alarm.timestamp).toLocaleString()} · `;
-  const since = alarm.kind === "change" ? "began near" : "normal since";
+  const isSilence = alarm.triggered_by === "silence";
+  const isChange = alarm.kind === "change";
+  const time = alarm.timestamp === null ? "" : `${moment(alarm.timestamp)} · `;
   const like = alarm.resembles == null ? "" : ` · like the change of row ${count(alarm.resembles)}`;
-  const severity = alarm.severity ? ` · severity ${alarm.severity.toFixed(1)}` : "";
-  return make(
-    "li",
-    "",
+  const rows = `row ${count(alarm.index)}, ${isChange ? "began near" : "normal since"} ${count(alarm.change_index)}`;
+  const silence = isChange ? `sent nothing for ${length(alarm.threshold)}` : "sends again";
+  const lines = [
     make("p", "", badge(alarm.kind), make("strong", "", streamName(alarm))),
-    make("p", "faint", `${time}row ${count(alarm.index)}, ${since} ${count(alarm.change_index)}${severity}${like}`),
+    make("p", "faint", time + (isSilence ? silence : `${rows}${severity(alarm)}${like}`)),
     ...alarm.movements.slice(0, 3).map((text) => make("p", "", text)),
-  );
+  ];
+  return make("li", "", link("", alarm, isChange && !isSilence ? alarm.index : null, ...lines));
 }
 
 function referenceLines({ reference: it, topics, states }) {
@@ -64,6 +59,7 @@ function referenceLines({ reference: it, topics, states }) {
     const needed = states["waiting for reference"];
     lines.push(needed ? `None yet. Send normal rows to ${topics.reference}:` : "Each stream learns its own.");
     if (needed) lines.push(make("code", "", "nncusum-stream send --reference FILE"));
+    if (needed) lines.push("Or name a period that was normal:", make("code", "", "nncusum-stream accept --since 2h"));
   }
   if (it.state === "calibrating") lines.push(badge("calibrating"));
   const warnings = [...(it.problem ? [`Calibration failed: ${it.problem}`] : []), ...it.notes, ...it.warnings];
@@ -74,8 +70,8 @@ function referenceLines({ reference: it, topics, states }) {
   ];
 }
 
-function fill(id, items) {
-  byId(id).replaceChildren(...(items.length ? items : [make("li", "faint", "None")]));
+function fill(id, facts, row) {
+  update(id, facts, () => (facts.length ? facts.map(row) : [make("li", "faint", "None")]));
 }
 
 function showTroubles(texts) {
@@ -88,16 +84,18 @@ function show(status) {
   document.title = `${changed}${status.name} · nncusum-stream`;
   byId("name").textContent = status.name;
   byId("states").replaceChildren(...states.map(([state, n]) => badge(state, `${count(n)} ${state}`)));
-  byId("find").hidden = states.reduce((sum, [, n]) => sum + n, 0) < 8 && !byId("find").value;
-  fill("streams", status.streams.map(streamRow));
+  const workers = status.workers.length;
+  byId("workers").textContent = `${workers} worker${workers === 1 ? "" : "s"} alive`;
+  byId("controls").hidden = states.reduce((sum, [, n]) => sum + n, 0) < 2 && !byId("find").value;
+  fill("streams", status.streams.map((stream) => ({ ...stream, age: seen(stream) })), streamRow);
   const hidden = status.found - status.streams.length;
   byId("more").textContent = hidden
-    ? `${count(hidden)} more. Changed streams come first; search for others.`
-    : "Each chart shows the statistic over up to 3,000 observations. The dashed line is the threshold.";
-  fill("alarms", status.alarms.slice(0, 10).map(alarmRow));
-  byId("reference").replaceChildren(...referenceLines(status));
+    ? `${count(hidden)} more. Search or sort to see them.`
+    : "Click a stream to see its features. Each line is its statistic over up to 3,000 observations, and the dashed one the threshold.";
+  fill("alarms", status.alarms.slice(0, 10), alarmRow);
+  update("reference", [status.reference, status.states], () => referenceLines(status));
   const letters = Object.entries(status.dead_letters);
-  fill("letters", letters.map(([cause, n]) => make("li", "", `${count(n)} ${cause}`)));
+  fill("letters", letters, ([cause, n]) => make("li", "", `${count(n)} ${cause}`));
   const notices = status.partitions.flatMap((p) => p.notices.map((n) => `Partition ${p.partition}: ${n}`));
   byId("more").append(...[...status.notes, ...notices].map((text) => make("p", "warning", text)));
   showTroubles(status.troubles);
@@ -108,17 +106,16 @@ let latest = 0;
 async function refresh() {
   const mine = ++latest;
   try {
-    // Built from the path alone: a browser refuses a URL that carries the password.
-    const url = new URL("status", location.origin + location.pathname);
-    url.searchParams.set("find", byId("find").value);
-    const status = await (await fetch(url, { signal: AbortSignal.timeout(20000) })).json();
+    const query = { find: byId("find").value, sort: byId("sort").value };
+    const [status] = await Promise.all([ask("status", query), refreshDetail()]);
     if (mine === latest) status.error ? showTroubles([status.error]) : show(status);
   } catch {
     showTroubles(["The worker does not answer. This is its last known state."]);
   }
 }
 
-byId("find").addEventListener("input", refresh);
+byId("controls").addEventListener("input", refresh);
+addEventListener("hashchange", () => refresh().then(() => scrollTo(0, 0)));
 for (;;) {
   if (!document.hidden) await refresh();
   await new Promise((resolve) => setTimeout(resolve, 1000));

@@ -1,73 +1,67 @@
 """Sorting one partition's records into a table of rows for each stream."""
 
 import struct
+import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import replace
 from itertools import islice
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import MOST_VALUES, Row
-from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.formats.fit import check_readings, readable
 from nncusum_stream.formats.packing import Packer
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.formats.shaping import Shaped
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.partitions.stream import Stream
-from nncusum_stream.service.partitions.streams import Streams
 from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.store.checkpoints import Head
+from nncusum_stream.service.streams.batch import Batch
+from nncusum_stream.service.streams.stream import Stream
+from nncusum_stream.service.streams.streams import Streams
+from nncusum_stream.store.heads import Head, Summary
 
-_Checked = tuple[str, Row, Sequence[Any] | None, Stream]  # with no vector while it is learning
+_Checked = tuple[Row, Sequence[Any] | None, Stream]  # with no vector while it is learning
 
 
-@dataclass
-class Queued:
-    """One stream's rows. Each has its record, and its place among that record's rows."""
+class Comeback(NamedTuple):
+    """A silent stream's first record."""
 
     key: str
-    values: bytearray = field(default_factory=bytearray)
-    records: list[Record] = field(default_factory=list)
-    places: list[int] = field(default_factory=list)
-    times: list[float] = field(default_factory=list)  # only if its detector uses them
-
-    @property
-    def table(self) -> Array:
-        return np.frombuffer(self.values).reshape(len(self.records), -1)
+    was: Summary
+    record: Record
 
 
 class Intake:
     def __init__(
         self, context: Context, streams: Streams, version: Version | None, head: Head
     ) -> None:
-        self._decoder, self._streams, self._version = context.decoder, streams, version
+        self._decoder, self._streams, self._now = context.decoder, streams, time.time()
         self._head, self._keyed, self._packer = head, context.settings.keyed, None
         literal = version.layout.literal if version else head.literal
         self._shaping = replace(context.shaping, literal=literal)
         if version and self._shaping.is_plain:
             self._packer = Packer(version.layout, head.unused.count_unknown)
-        self._queued: dict[Stream, Queued] = {}
+        self._batches: dict[Stream, Batch] = {}
+        self._comebacks: list[Comeback] = []
         self._bytes = 0
 
     @property
     def full(self) -> bool:
         return self._bytes > 8 * MOST_VALUES
 
-    def drain(self) -> dict[Stream, Queued]:
-        queued, self._queued, self._bytes = self._queued, {}, 0
-        return queued
+    def drain(self) -> tuple[dict[Stream, Batch], list[Comeback]]:
+        drained = self._batches, self._comebacks
+        self._batches, self._comebacks, self._bytes = {}, [], 0
+        return drained
 
     def add(self, record: Record) -> None:
         """Queue all the rows that a record holds or closes, or raise `RecordError`."""
-        parsed = self._decoder.decode(record)
+        parsed, self._record = self._decoder.decode(record), record
         if self._packer:
             key = self._shaping.plain_key(parsed, record_key(record)) if self._keyed else ""
             if key is not None and (packed := self._packer(parsed)):
-                stream = self._streams.get(key, self._version, self._head.clock)
-                self._queue(stream, key, packed, record, 0, parsed)
+                self._queue(self._stream(key), packed, 0, parsed)
                 return
         self._add_shaped(
             record, self._shaping.shape(parsed, record_key(record), is_sent_row(record))
@@ -78,7 +72,7 @@ class Intake:
         self._head.unused.passed_over += shaped.passed_over
         if shaped.readings:
             checked += self._closed_rows(shaped)
-        for place, (key, row, vector, stream) in enumerate(checked):
+        for place, (row, vector, stream) in enumerate(checked):
             if (layout := stream.layout) is None:
                 stream.learn(row, record.timestamp, self._shaping.literal)
                 continue
@@ -91,7 +85,7 @@ class Intake:
                 raise RecordError(
                     error.cause, f"{error}; its first {place} rows were read"
                 ) from None
-            self._queue(stream, key, struct.pack(f"{len(vector)}d", *vector), record, place, row)
+            self._queue(stream, struct.pack(f"{len(vector)}d", *vector), place, row)
 
     def _checked(self, shaped: Shaped) -> list[_Checked]:
         """A bad record leaves no new stream behind."""
@@ -108,13 +102,13 @@ class Intake:
         checked: list[_Checked] = []
         values = 0
         for given_key, row in shaped.rows:
-            stream = self._stream(key := self._key(given_key))
+            stream = self._stream(self._key(given_key))
             layout, vector = stream.layout, None
             if layout and (layout.has_feature(row) or not layout.series):
                 vector = layout.vector(row)
             if (values := values + len(vector or row)) > MOST_VALUES:
                 raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-            checked.append((key, row, vector, stream))
+            checked.append((row, vector, stream))
         return checked
 
     def _check_readings(self, shaped: Shaped) -> None:
@@ -125,11 +119,20 @@ class Intake:
     def _closed_rows(self, shaped: Shaped) -> Iterator[_Checked]:
         for key, readings in shaped.readings.items():
             stream = self._stream(key or "")
-            yield from ((key or "", row, None, stream) for row in stream.assembler.add(readings))
+            yield from ((row, None, stream) for row in stream.assembler.add(readings))
             self._head.unused.late_readings += stream.assembler.take_late()
 
     def _stream(self, key: str) -> Stream:
-        return self._streams.get(key, self._version, self._head.clock)
+        """It has been heard from."""
+        record, clock = self._record, self._head.clock
+        if (summary := self._streams.summaries.get(key)) and summary.silent:
+            self._comebacks.append(Comeback(key, copy(summary), record))
+            summary.silent = 0.0
+        stream = self._streams.get(key, clock)
+        summary = stream.summary
+        summary.offset, summary.timestamp = record.offset, record.timestamp
+        summary.seen, summary.heard = clock, self._now
+        return stream
 
     def _key(self, key: str | None) -> str:
         if self._keyed and not key:
@@ -138,14 +141,13 @@ class Intake:
             raise RecordError("key", f"there is {lack}, and streams are by key")
         return key or ""
 
-    def _queue(
-        self, stream: Stream, key: str, packed: bytes, record: Record, place: int, row: Row
-    ) -> None:
-        if (queued := self._queued.get(stream)) is None:
-            queued = self._queued[stream] = Queued(key)
-        queued.values += packed
-        queued.records.append(record)
-        queued.places.append(place)
+    def _queue(self, stream: Stream, packed: bytes, place: int, row: Row) -> None:
+        if (batch := self._batches.get(stream)) is None:
+            batch = self._batches[stream] = Batch()
+        batch.values += packed
+        batch.offsets.append(self._record.offset)
+        batch.timestamps.append(self._record.timestamp)
+        batch.places.append(place)
         if stream.uses_times and stream.layout:
-            queued.times.append(stream.layout.seconds_of(row, record.timestamp))
+            batch.times.append(stream.layout.seconds_of(row, self._record.timestamp))
         self._bytes += len(packed)

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.storage.envelope import DamagedError
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.partitions.stream import Stream
-from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.store.checkpoints import Checkpoints, Head, Summary
+from nncusum_stream.service.streams.norms import Norms
+from nncusum_stream.service.streams.stream import Stream
+from nncusum_stream.store.checkpoints import Change, Checkpoints, Stored
+from nncusum_stream.store.heads import Head, Summary
 
 _MOST_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
 
@@ -23,54 +24,53 @@ class Streams:
         store: Checkpoints,
         notice: Callable[[str], None],
         room: Callable[[], float],
+        norms: Callable[[str], Norms],
     ) -> None:
         self._context, self._store, self._notice, self._room = context, store, notice, room
+        self._norms = norms
         self.summaries = store.summaries()
         self._loaded: dict[str, Stream] = {}
         self._changed: set[str] = set()
+        self._amended: set[str] = set()  # in their summaries alone
         self._dropped: set[str] = set()
         self._new: list[str] = []
-        self._latest: Stream | None = None
+        self._usual_size = 0  # the latest stream's stands for all
         self._swept = -1
         self._expiry = 1000 * context.settings.key_expiry * context.settings.keyed
+        self.overdue = False
+        """Whether one more unsaved stream may make a checkpoint too large."""
 
     @property
     def unsaved(self) -> bool:
-        return bool(self._changed or self._dropped)
-
-    @property
-    def overdue(self) -> bool:
-        """Whether one more unsaved stream may make a checkpoint too large."""
-        return len(self._changed) > 1 and self._size() * len(self._changed) > _MOST_UNSAVED_BYTES
+        return bool(self._changed or self._amended or self._dropped)
 
     @property
     def crowded(self) -> bool:
         """Whether to save now, so that some can be freed."""
-        return self.overdue or self._size() * (len(self._loaded) - 1) > 1.1 * self._room()
+        return self.overdue or self._usual_size * (len(self._loaded) - 1) > 1.1 * self._room()
 
     @property
     def loaded(self) -> int:
         return len(self._loaded)
 
-    def get(self, key: str, version: Version | None, clock: int) -> Stream:
+    def get(self, key: str, clock: int) -> Stream:
         """The stream, to be changed. Raises `RecordError` for a key too many."""
-        if key in self.summaries and self._expired(key, clock):
+        if self._expiry and key in self.summaries and self._expired(key, clock):
             self.drop([key])
-        if key not in self.summaries:
-            most = self._context.settings.max_keys
-            if len(self.summaries) >= most:
-                self._sweep(clock)
-            if len(self.summaries) >= most:
-                raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
-            self.summaries[key] = Summary()
-            self._new.append(key)
-            self._loaded[key] = Stream(self._context, key, version, self.summaries[key])
-        elif key not in self._loaded:
-            self._loaded[key] = self._load(key, version)
-        stream = self._latest = self._loaded[key]
-        stream.summary.seen, stream.used = clock, time.monotonic()
-        self._changed.add(key)
+        if (stream := self._loaded.get(key)) is None:
+            stream = self._loaded[key] = (
+                self._load(key) if key in self.summaries else self._add(key, clock)
+            )
+        if key not in self._changed:
+            self._changed.add(key)
+            stream.used, self._usual_size = time.monotonic(), stream.size
+            self.overdue = self._is_too_much()
         return stream
+
+    def amend(self, key: str) -> Summary:
+        """Its summary, to be changed."""
+        self._amended.add(key)
+        return self.summaries[key]
 
     def take_new_keys(self) -> list[str]:
         """Those that have come since this was last asked."""
@@ -82,27 +82,29 @@ class Streams:
             del self.summaries[key]
             self._loaded.pop(key, None)
             self._changed.discard(key)
+            self._amended.discard(key)
             self._dropped.add(key)
 
     def save(self, head: Head) -> None:
         self._sweep(head.clock)
-        self._store.save(
-            head, {key: self._loaded[key].stored() for key in self._changed}, self._dropped
-        )
-        self._changed.clear()
-        self._dropped.clear()
+        changes = {key: Change(self.summaries[key]) for key in self._amended}
+        changes |= {key: self._loaded[key].stored() for key in self._changed}
+        self._store.save(head, changes, self._dropped)
+        self._changed, self._amended, self._dropped, self.overdue = set(), set(), set(), False
         self._make_room()
 
-    def unload(self, idle_seconds: float) -> None:
-        """Free the saved detectors that have been idle that long."""
-        oldest = time.monotonic() - idle_seconds
-        for key in [key for key, stream in self._loaded.items() if stream.used <= oldest]:
-            if key not in self._changed:
-                del self._loaded[key]
+    def unload(self, keys: Iterable[str]) -> None:
+        """Free those of them that are saved."""
+        for key in set(keys) - self._changed:
+            self._loaded.pop(key, None)
 
-    def _size(self) -> int:
-        """The latest stream's stands for all."""
-        return self._latest.size if self._latest else 0
+    def idle_for(self, seconds: float) -> list[str]:
+        oldest = time.monotonic() - seconds
+        return [key for key, stream in self._loaded.items() if stream.used <= oldest]
+
+    def _is_too_much(self) -> bool:
+        count = len(self._changed)
+        return count > 1 and self._usual_size * count > _MOST_UNSAVED_BYTES
 
     def _make_room(self) -> None:
         """Free the detectors that were used longest ago. The latest always stays."""
@@ -128,15 +130,26 @@ class Streams:
             self._swept = clock
             self.drop(key for key in self.summaries if self._expired(key, clock))
 
-    def _load(self, key: str, version: Version | None) -> Stream:
-        stored = self._store.detector(key)
-        self._store.verify()  # or this could be another worker's later state
+    def _add(self, key: str, clock: int) -> Stream:
+        most = self._context.settings.max_keys
+        if len(self.summaries) >= most:
+            self._sweep(clock)
+        if len(self.summaries) >= most:
+            raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
+        self.summaries[key] = Summary(seen=clock)
+        self._new.append(key)
+        return self._from(key, Stored())
+
+    def _load(self, key: str) -> Stream:
         try:
-            if stored[0] is None:
+            if (stored := self._store.stream(key)).state is None:
                 raise DamagedError("its state is missing from Redis")
-            return Stream(self._context, key, version, self.summaries[key], stored)
+            return self._from(key, stored)
         except DamagedError as error:
             which = f"the detector of key {key}" if key else "the detector"
             self._notice(f"{which} starts afresh at the checkpoint's offset: {error}")
             self._dropped.add(key)
-            return Stream(self._context, key, version, self.summaries[key])
+            return self._from(key, Stored())
+
+    def _from(self, key: str, stored: Stored) -> Stream:
+        return Stream(self._context, key, self._norms(key), self.summaries[key], stored)

@@ -1,0 +1,72 @@
+"""`accept`: ask the workers to take a state or a period as normal, and wait until they have."""
+
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import closing
+
+from redis import Redis
+
+from nncusum_stream.cli.arguments import Accept
+from nncusum_stream.cli.terminal import progress_bar, say
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.clients.stores import connect_redis, redis_errors
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.requests import Request, Requests
+from nncusum_stream.store.workers import Workers
+
+_TAKE_OVER_SECONDS = 15  # for every partition to have taken it. By judgement
+
+
+def run(settings: Accept) -> None:
+    request, redis = _request(settings), connect_redis(settings)
+    requests, workers = Requests(redis, settings.name), Workers(redis, settings.name)
+    with redis_errors(settings):
+        if request.undo and (waiting := [r for r in requests.pending() if not r.undo]):
+            requests.remove(waiting[-1])
+            say("Took back the last request, which had not been carried out yet.")
+            return
+        requests.add(request)
+        _wait(lambda: bool(requests.reply(request) or not workers.alive()))
+        if (reply := requests.reply(request)) is None:
+            say(f"No worker of {settings.name} is running. The next to start will do this.")
+            return
+        if reply.is_refusal:
+            raise ValueError(reply.text)
+        _wait_for_partitions(settings, redis, reply.entries)
+    say(reply.text)
+
+
+def _request(settings: Accept) -> Request:
+    names_a_stream = settings.key is not None or settings.partition is not None
+    has_period = settings.since is not None or settings.until is not None
+    if settings.undo == (names_a_stream or has_period):
+        raise ValueError("give --key KEY, --partition N or --since TIME; or else --undo alone")
+    now, period = time.time_ns(), None
+    if has_period:
+        if settings.since is None:
+            raise ValueError("--until needs --since")
+        period = settings.since, now // 10**6 if settings.until is None else settings.until
+        if period[0] >= period[1]:
+            raise ValueError("--since must be before --until, which is now by default")
+    identity = f"{now:016x}{uuid.uuid4().hex[:8]}"
+    return Request(identity, settings.undo, settings.key, settings.partition, period)
+
+
+def _wait_for_partitions(settings: Accept, redis: Redis, entries: int) -> None:
+    with closing(Cluster(settings)) as cluster:
+        topic = cluster.topic(settings.topics["observations"])
+    stores = [Checkpoints(redis, settings.name, n) for n in (topic.partitions if topic else ())]
+    deadline = time.monotonic() + _TAKE_OVER_SECONDS
+
+    def is_taken() -> bool:
+        heads = (store.head() for store in stores)
+        return all(not head or (head.accepted >= entries and not head.outbox) for head in heads)
+
+    _wait(lambda: is_taken() or time.monotonic() > deadline)
+
+
+def _wait(is_done: Callable[[], bool]) -> None:
+    with progress_bar("Waiting for the workers", pulse=True):
+        while not is_done():
+            time.sleep(0.2)

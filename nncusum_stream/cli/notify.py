@@ -1,0 +1,57 @@
+"""`notify`: alarms to where people are."""
+
+import logging
+import signal
+import threading
+import time
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import closing
+
+from nncusum_stream.cli.arguments import Notify
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.notifying.alertmanager import Alertmanager
+from nncusum_stream.service.notifying.chat import Chat
+from nncusum_stream.service.notifying.destination import Destination
+from nncusum_stream.service.notifying.lookup import Lookup
+from nncusum_stream.service.notifying.relay import Relay
+from nncusum_stream.service.notifying.webhook import Webhook
+
+log = logging.getLogger(__name__)
+
+
+def run(settings: Notify) -> None:
+    """Each destination has a consumer group of its own, so one that is down holds up no other."""
+    destinations, stop = _destinations(settings), threading.Event()
+    _wait_for_topic(settings)
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda *_: stop.set())
+    relays = [Relay(settings, settings, destination, stop) for destination in destinations]
+    with ThreadPoolExecutor(len(relays)) as threads:
+        running = [threads.submit(relay.run) for relay in relays]
+        wait(running, return_when=FIRST_EXCEPTION)
+        stop.set()
+    for each in running:
+        each.result()
+
+
+def _destinations(settings: Notify) -> list[Destination]:
+    lookup = Lookup(settings, settings.page_url)
+    destinations: list[Destination] = [
+        Chat(url, place, settings.name, lookup) for place, url in enumerate(settings.chat_urls, 1)
+    ]
+    if settings.webhook:
+        destinations.append(Webhook(settings.webhook.get_secret_value()))
+    if settings.alertmanager:
+        destinations.append(
+            Alertmanager(settings.alertmanager.get_secret_value(), settings.name, lookup)
+        )
+    return destinations
+
+
+def _wait_for_topic(settings: Notify) -> None:
+    topic = settings.topics["alarms"]
+    with closing(Cluster(settings)) as cluster:
+        if cluster.topic(topic) is None:
+            log.warning("There is no topic %s yet. Waiting for a worker to create it", topic)
+        while cluster.topic(topic) is None:
+            time.sleep(1)

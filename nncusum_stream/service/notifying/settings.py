@@ -1,0 +1,63 @@
+"""Where `notify` sends alarms."""
+
+from typing import Annotated, Any, Self
+from urllib.parse import unquote, urlsplit
+
+from pydantic import BeforeValidator, Field, FilePath, SecretStr, model_validator
+
+from nncusum_stream.service.settings import Group, Name, flag
+
+
+def _joined(value: Any) -> Any:
+    """A URL may hold a comma, and no white space."""
+    return "\n".join(value) if isinstance(value, list) else value
+
+
+class Destinations(Group):
+    """Destinations"""
+
+    webhook: SecretStr | None = Field(None, description="POST each alarm record here, as JSON")
+    webhook_file: FilePath | None = Field(None, description="File that holds that URL")
+    alertmanager: SecretStr | None = Field(None, description="Fire here until the recovery")
+    alertmanager_file: FilePath | None = Field(None, description="File that holds that URL")
+    to: Annotated[SecretStr | None, BeforeValidator(_joined)] = Field(
+        None,
+        description="An Apprise URL, as for Slack, Teams, PagerDuty or mail. Repeat for several",
+    )
+    to_file: FilePath | None = Field(None, description="File that holds those, one to a line")
+    min_severity: float = Field(
+        0, ge=0, description="Leave out milder changes. Silence always goes"
+    )
+    page_url: str | None = Field(None, description="For links. Default: a running worker's page")
+    group: Name | None = Field(
+        None, description="Go on from the same place when a URL changes. Default: made from the URL"
+    )
+
+    @model_validator(mode="after")
+    def _somewhere_to_send(self) -> Self:
+        if not (self.webhook or self.alertmanager or self.chat_urls):
+            raise ValueError("say where to: --webhook URL, --alertmanager URL or --to URL")
+        for name in "webhook", "alertmanager", "page_url":
+            url = getattr(self, name)
+            if url and not _is_http(url if isinstance(url, str) else url.get_secret_value()):
+                raise ValueError(f"{flag(name)}: expected an http:// or https:// URL")
+        return self
+
+    @property
+    def chat_urls(self) -> list[str]:
+        return list(dict.fromkeys(self.to.get_secret_value().split())) if self.to else []
+
+    def secrets(self) -> list[str]:
+        """Any part of such a URL may be what lets others post."""
+        urls = [url.get_secret_value() for url in (self.webhook, self.alertmanager) if url]
+        urls += self.chat_urls
+        return [*super().secrets(), *urls, *map(unquote, urls)]
+
+
+def _is_http(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        is_whole = bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+    return is_whole and parts.scheme in ("http", "https") and url.isprintable() and " " not in url

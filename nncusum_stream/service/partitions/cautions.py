@@ -1,0 +1,54 @@
+"""Warnings about a partition's records that are no dead letters."""
+
+import logging
+from collections.abc import Callable
+
+from nncusum_stream.formats.sentences import printable
+from nncusum_stream.service.context import Context
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.heads import Unused
+
+log = logging.getLogger(__name__)
+
+_NAMED_KEYS = 5
+
+
+class Cautions:
+    def __init__(
+        self, context: Context, partition: int, unused: Unused, notice: Callable[[str], None]
+    ) -> None:
+        self._context, self._partition, self._notice = context, partition, notice
+        self._unused, self._unknown_told, self._late_told = unused, 0, unused.late_readings
+
+    def forget_unknown_fields(self) -> None:
+        self._unused.unknown_fields, self._unknown_told = {}, 0
+
+    def warn_of_unused(self) -> None:
+        unused, health = self._unused, self._context.health
+        if len(unused.unknown_fields) > self._unknown_told:
+            names = printable(", ".join(list(unused.unknown_fields)[self._unknown_told :]))
+            log.warning(
+                "Partition %d: not in the reference, so not watched: %s", self._partition, names
+            )
+            self._unknown_told = len(unused.unknown_fields)
+        if unused.late_readings > self._late_told:
+            message = "Some readings come twice, or too late for their rows; `status` counts them"
+            health.now_and_then("late", logging.WARNING, message, seconds=3600)
+            self._late_told = unused.late_readings
+
+    def look_for_keys_elsewhere(self, keys: list[str]) -> None:
+        """After saving them, so that of two partitions the later one surely sees the other."""
+        context, settings = self._context, self._context.settings
+        if not (keys and settings.keyed):
+            return
+        topic = context.cluster.topic(settings.topics["observations"])
+        for other in topic.partitions if topic else ():
+            store = Checkpoints(context.redis, settings.name, other)
+            if other != self._partition and (twice := store.among(keys)):
+                more = f" and {len(twice) - _NAMED_KEYS:,} more" if len(twice) > _NAMED_KEYS else ""
+                self._notice(
+                    f"key {printable(', '.join(twice[:_NAMED_KEYS]))}{more} is in partition {other}"
+                    " too, and each has a detector that sees only a part:"
+                    " have the producer send a key to one partition"
+                )
+                return

@@ -1,0 +1,55 @@
+"""A partition's stored head, brought in line with Kafka and the settings."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.partitions.position import after_retention, current_log
+from nncusum_stream.service.streams.streams import Streams
+from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.heads import LEARNING_FIRST, Head
+
+
+class Restored(NamedTuple):
+    head: Head
+    starts_over: bool  # so nothing that was announced still holds
+
+
+def restored(
+    context: Context,
+    store: Checkpoints,
+    partition: int,
+    streams: Streams,
+    notice: Callable[[str], None],
+) -> Restored:
+    settings, topic = context.settings, context.settings.topics["observations"]
+    streams_by = ",".join(settings.key_field) or settings.stream_by
+    streams_by += LEARNING_FIRST * bool(settings.learn_first)
+    current, absence = current_log(context, topic), "Redis has no checkpoint"
+    committed = context.cluster.committed(context.group, topic, partition)
+    try:
+        head = store.head()
+    except DamagedError as error:
+        head, absence, committed = None, str(error), max(committed, 1)
+    if head is None:
+        first = context.cluster.first_offset(topic, partition)
+        if committed or streams.summaries:
+            notice(f"{absence}, so all from offset {first} is read again")
+        streams.drop(streams.summaries)
+        return Restored(Head(current, first, streams_by, literal=False), starts_over=True)
+    if is_new_topic := head.log != current:
+        notice(f"{topic} is a new topic; the detectors go on from its first record")
+        head.incarnation += bool(head.offset)
+        head.log, head.offset = current, context.cluster.first_offset(topic, partition)
+    elif committed > head.offset:
+        notice(f"Redis went back: offsets {head.offset} to {committed - 1} are read again")
+    head.offset = after_retention(context, topic, partition, head.offset, notice)
+    if head.streams_by != streams_by:
+        notice(
+            f"streams were by {head.streams_by} and are now by {streams_by}: detectors start afresh"
+        )
+        streams.drop(streams.summaries)
+        head.streams_by, head.version = streams_by, 0
+    head.literal = head.literal and bool(streams.summaries)
+    return Restored(head, is_new_topic)

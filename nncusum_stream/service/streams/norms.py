@@ -1,0 +1,61 @@
+"""What one stream is judged by: a version of the reference, and its accepted states."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from nncusum_stream.detection.fields.layout import Layout
+from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.detection.preprocessing.tables import Table
+from nncusum_stream.detection.profile import Profile, model_of
+from nncusum_stream.detection.streams.accepted import accepted_profile
+from nncusum_stream.formats.reference import are_paced
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.profiles.versions import Version
+from nncusum_stream.store.accepted import Decision
+from nncusum_stream.store.values import dump, load
+
+log = logging.getLogger(__name__)
+
+
+class Norms(NamedTuple):
+    version: Version | None  # None under --learn-first
+    accepted: Sequence[Decision] = ()
+
+
+class _Fitted(msgspec.Struct):
+    base: str  # the digest of the profile that they were made beside
+    profiles: dict[str, bytes]  # by acceptance
+
+
+def accepted_profiles(
+    context: Context, decisions: Sequence[Decision], base: Saved, stored: bytes | None
+) -> tuple[dict[str, Profile], bytes | None]:
+    """By acceptance, and what to store if that is no longer what was `stored`. It may calibrate."""
+    if not decisions:
+        return {}, None
+    digest, network = model_of(base.profile).digest, context.calibrator.recipe.network
+    before = load(_Fitted, "accepted state", stored) if stored else None
+    known = before.profiles if before and before.base == digest else {}
+    now = _Fitted(digest, {})
+    for decision in decisions:
+        try:
+            now.profiles[decision.id] = known.get(decision.id) or _fit(context, decision, base)
+        except ValueError as error:
+            log.error("A state that was accepted for %s cannot be used: %s", decision.stream, error)
+    profiles = {id: Profile.from_bytes(data, network=network) for id, data in now.profiles.items()}
+    return profiles, None if now == before else dump(now)
+
+
+def _fit(context: Context, decision: Decision, base: Saved) -> bytes:
+    parts, layout = context.accepted.parts(decision), base.layout
+    rows = [row for part in parts for row in part.rows]
+    timestamps = [timestamp for part in parts for timestamp in part.timestamps]
+    return accepted_profile(base.profile, _table(layout, rows, timestamps)).to_bytes()
+
+
+def _table(layout: Layout, rows: list[Row], timestamps: list[int | None]) -> Table:
+    return layout.table(rows, timestamps if are_paced([timestamps]) else ())

@@ -1,0 +1,219 @@
+"""One stream: finding its profiles, holding its rows until there are any, and storing it."""
+
+import logging
+import time
+
+import msgspec
+
+from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.formats.assembly import Assembler
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.profiles.versions import Version
+from nncusum_stream.service.streams.batch import Batch
+from nncusum_stream.service.streams.learning import learn_as_newcomer, learn_first, still_fits
+from nncusum_stream.service.streams.norms import Norms, accepted_profiles
+from nncusum_stream.service.streams.state import Journal, Page, State
+from nncusum_stream.service.streams.watch import Found, Watch
+from nncusum_stream.store.checkpoints import Change, Stored
+from nncusum_stream.store.heads import Summary
+from nncusum_stream.store.values import dump, load
+
+log = logging.getLogger(__name__)
+
+_EXPANSION = 4  # of a stored profile in memory, where its pool is prepared. Measured
+
+
+class Stream:
+    def __init__(
+        self, context: Context, key: str, norms: Norms, summary: Summary, stored: Stored
+    ) -> None:
+        """Raises `DamagedError` if what was stored cannot be used."""
+        self._context, self.key, self._norms, self.summary = context, key, norms, summary
+        self.used = time.monotonic()
+        self.layout = norms.version.layout if norms.version else None
+        self.uses_times = True
+        self.state = load(State, "checkpoint", stored.state) if stored.state else State()
+        self.watch: Watch | None = None
+        self._journal, self._unsaved = Journal(key), Change(summary)
+        self._detector_size = self._profiles_size = 0
+        try:
+            self._resume(stored)
+        except (DamagedError, NewerFormatError):
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise DamagedError(f"the stored detector cannot be used: {error!r}") from error
+
+    @property
+    def size(self) -> int:
+        """Roughly the bytes that it takes in memory, with any profiles of its own."""
+        state = self.state
+        learning = 100 * len(state.learning) * len(state.learning[0]) if state.learning else 0
+        held = 2 * len(state.held.values) if state.held else 0
+        open_rows = 600 * len(state.assembler.series) if state.assembler else 0
+        trail = 80 * len(state.indices) + 32 * len(state.moments) + 20_000 * len(state.pictures)
+        own = self._detector_size + _EXPANSION * self._profiles_size
+        return 15_000 + learning + held + open_rows + trail + own
+
+    @property
+    def assembler(self) -> Assembler:
+        if self.state.assembler is None:
+            self.state.assembler = Assembler()
+        return self.state.assembler
+
+    def learn(self, row: Row, timestamp: int | None, literal: bool) -> None:
+        """Take a row as reference, under --learn-first."""
+        self.summary.count += 1
+        self._journal.give_up()
+        self._take(learn_first(self._context, self.key, self.state, row, timestamp, literal))
+
+    def update(self, batch: Batch) -> list[Found]:
+        while batch and self.state.is_newcomer and self.state.held is not None:
+            batch = self._learn_from(self.state.held, batch)
+        self._journal.add(batch)
+        if self.state.held is not None:
+            self.state.held.extend(batch)
+            return self.release()
+        assert self.watch is not None
+        return self.watch.read(batch) if batch else []
+
+    def release(self) -> list[Found]:
+        """Judge the rows that have waited for its own profile, if that has been calibrated."""
+        held, version = self.state.held, self._norms.version
+        if held is None or version is None or self.state.is_newcomer:
+            return []
+        self.summary.waiting = len(held)
+        if self.watch is None and (base := self._of_reference(version)):
+            self._begin(base, Stored())
+        if self.watch is None:
+            return []
+        self._journal.give_up()
+        self.state.held, self.summary.waiting = None, 0
+        return self.watch.read(held) if held else []
+
+    def stored(self) -> Change:
+        change, self._unsaved = self._unsaved, Change(self.summary)
+        state, detector = self.state, self.watch and self.watch.detector
+        # A new version's detector is given the memories, and that reads no journal.
+        if detector and detector.changed and detector.memories != state.memories:
+            self._journal.give_up()
+        if page := self._journal.page(state.assembler):
+            return change._replace(page=page)
+        self._journal.begin()
+        state.trim()
+        saved = b""
+        if detector and detector.count != state.began[0]:
+            saved, state.memories = detector.to_bytes(), detector.memories
+            self._detector_size = len(saved)
+        return change._replace(state=dump(msgspec.structs.replace(state, detector=saved)))
+
+    def _resume(self, stored: Stored) -> None:
+        state, version = self.state, self._norms.version
+        saved, state.detector = state.detector, b""
+        journal = self._read_journal(stored)
+        digest = version.edition.digest if version else ""
+        is_current, state.digest = state.digest == digest, digest
+        if version and not (is_current and stored.state):
+            is_current = self._enter(version)
+        if version and not state.is_newcomer:
+            base = self._of_reference(version)
+        else:
+            base = self._learned(stored.profile)
+        if base is None:
+            self.summary.learning = version is None or state.is_newcomer
+            if version and state.held is None:
+                state.held = Batch()
+                self._journal.give_up()
+        elif is_current and not self.summary.outdated and (saved or state.began[0] >= 0):
+            self._restore(base, stored, saved, journal)
+        else:
+            self._begin(base, stored)
+
+    def _read_journal(self, stored: Stored) -> Batch:
+        """Brings all but the detector up to date, and gives the rows that it has yet to read."""
+        state, rows = self.state, Batch()
+        for data in stored.journal:
+            page = load(Page, "checkpoint", data)
+            rows.extend(page.batch)
+            state.assembler = page.assembler
+        if stored.state:
+            self._journal.begin(len(stored.journal), len(rows), sum(map(len, stored.journal)))
+        if state.held is not None:
+            state.held.extend(rows)
+            return Batch()
+        state.follow(self.summary.count - len(rows), rows)
+        return rows
+
+    def _enter(self, version: Version) -> bool:
+        """Go on under another version. True if its detector is not that version's concern."""
+        state, held, was_newcomer = self.state, self.state.held, self.state.is_newcomer
+        may_learn = version.edition.newcomer_rows and not version.has_own(self.key)
+        state.is_newcomer = bool(may_learn and (was_newcomer or not self.summary.count))
+        fits = held and len(held.values) == 8 * len(version.layout.names) * len(held)
+        if not fits or was_newcomer != state.is_newcomer:
+            if self.summary.waiting:
+                log.warning("Key %s: rows that waited for its profile fit no longer", self.key)
+            state.held, self.summary.waiting = None if held is None else Batch(), 0
+        self._journal.give_up()
+        return was_newcomer and state.is_newcomer
+
+    def _of_reference(self, version: Version) -> Saved | None:
+        if (found := version.profile(self.key)) is None:
+            return None
+        self._profiles_size = found.size
+        return Saved(version.layout, found.profile, {})
+
+    def _learned(self, data: bytes | None) -> Saved | None:
+        if data is None or self.state.held is not None:
+            return None
+        version, self._profiles_size = self._norms.version, len(data)
+        learned = Saved.from_bytes(data, self._context.calibrator.recipe.network)
+        return learned if version is None or still_fits(learned, version) else None
+
+    def _learn_from(self, held: Batch, batch: Batch) -> Batch:
+        """As a newcomer. Gives the rows that are left over."""
+        version = self._norms.version
+        assert version is not None
+        room = max(version.edition.newcomer_rows - len(held), 1)
+        held.extend(taken := batch.part(0, room))
+        self._journal.add(taken)
+        self.summary.count += len(taken)
+        if len(taken) == room:
+            self._journal.give_up()
+            learned = learn_as_newcomer(self._context, self.key, version, held)
+            self.state.held = None if learned else Batch()
+            self._take(learned)
+        return batch.part(room, len(batch))
+
+    def _take(self, learned: Saved | None) -> None:
+        if learned:
+            self._unsaved = self._unsaved._replace(profile=(data := learned.to_bytes()))
+            self._profiles_size = len(data)
+            self._begin(learned, Stored())
+
+    def _begin(self, base: Saved, stored: Stored) -> None:
+        state, summary = self.state, self.summary
+        state.began, summary.outdated = (summary.count, summary.changed), False
+        self._journal.give_up()
+        self._watch(base, stored, b"")
+
+    def _restore(self, base: Saved, stored: Stored, saved: bytes, journal: Batch) -> None:
+        watch = self._watch(base, stored, saved)
+        if journal and watch.detector.count < self.summary.count:
+            watch.detector.read(journal.table)
+
+    def _watch(self, base: Saved, stored: Stored, saved: bytes) -> Watch:
+        context, state, summary = self._context, self.state, self.summary
+        accepted, data = accepted_profiles(context, self._norms.accepted, base, stored.accepted)
+        if list(accepted) != state.accepted:  # what was saved is of other states
+            saved, state.began = b"", (summary.count, summary.changed)
+            state.accepted = list(accepted)
+            self._journal.give_up()
+        self._unsaved = self._unsaved._replace(accepted=data)
+        self._profiles_size += len(data or stored.accepted or b"") * bool(accepted)
+        profiles = [base.profile, *accepted.values()]
+        self.watch = Watch(profiles, state, summary, self._journal, context.settings.seed, saved)
+        self.layout, self.uses_times, summary.learning = base.layout, self.watch.uses_times, False
+        self._detector_size = len(saved) or self.watch.detector.nbytes
+        return self.watch

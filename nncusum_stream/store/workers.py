@@ -1,0 +1,56 @@
+"""Which workers are alive: each says so every few seconds."""
+
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from redis import Redis
+
+from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.store.scripts import run
+from nncusum_stream.store.values import dump, load
+
+BEAT_SECONDS = 2
+_ALIVE_SECONDS = 10  # after its last beat. Both by judgement
+
+# KEYS: the heartbeats, their times. ARGV: the seconds that one counts; a worker and its heartbeat,
+# if it is beating. By the store's clock, which all workers share.
+_ALIVE = """
+local now = redis.call('TIME')[1]
+if ARGV[2] then
+  redis.call('ZADD', KEYS[2], now, ARGV[2])
+  redis.call('HSET', KEYS[1], ARGV[2], ARGV[3])
+  for _, dead in ipairs(redis.call('ZRANGEBYSCORE', KEYS[2], 0, now - ARGV[1] - 1)) do
+    redis.call('ZREM', KEYS[2], dead)
+    redis.call('HDEL', KEYS[1], dead)
+  end
+  for _, key in ipairs(KEYS) do redis.call('EXPIRE', key, ARGV[1]) end
+end
+local alive = redis.call('ZRANGEBYSCORE', KEYS[2], now - ARGV[1], '+inf')
+return #alive > 0 and redis.call('HMGET', KEYS[1], unpack(alive)) or {}
+"""
+
+
+class Heartbeat(msgspec.Struct):
+    host: str
+    page: str | None  # its address
+
+
+class Workers:
+    def __init__(self, redis: Redis, name: str) -> None:
+        self._redis = redis
+        self._keys = [f"{name}:{{reference}}:{part}" for part in ("workers", "beats")]
+
+    def beat(self, worker: str, heartbeat: Heartbeat) -> None:
+        run(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS, worker, dump(heartbeat)])
+
+    def leave(self, worker: str) -> None:
+        self._redis.hdel(self._keys[0], worker)
+
+    def alive(self) -> list[Heartbeat]:
+        found: Any = run(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS])
+        heartbeats = []
+        for data in filter(None, found):
+            with suppress(DamagedError, NewerFormatError):
+                heartbeats.append(load(Heartbeat, "heartbeat", data))
+        return heartbeats
