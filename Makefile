@@ -1,5 +1,5 @@
 # Each target makes what it needs. None needs Docker or root; test-kafka needs Java 17, Maven and
-# redis-server. To use an environment of your own: make test VENV=/path/to/it
+# the servers that .ci/run lists. To use an environment of your own: make test VENV=/path/to/it
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -28,9 +28,14 @@ $(BIN)/python:
 	@# An older pip gives up when a long download breaks off.
 	$(BIN)/python -m pip install --quiet 'pip>=25.2'
 
+# On Linux the usual build of torch brings 6 GB of GPU libraries that are never used here.
+CPU_TORCH ?= https://download.pytorch.org/whl/cpu
+CPU_TORCH_OPTIONS := --quiet --retries 0 --timeout 10 --index-url $(CPU_TORCH)
+
 # The hot loops compile on first use. Doing that here keeps it out of the first run.
 define install
 	@echo "Installing into $(VENV). torch is large, so the first time takes a few minutes."
+	@$(BIN)/python -m pip install $(CPU_TORCH_OPTIONS) 'torch>=2.5' >/dev/null 2>&1 || true
 	$(BIN)/python -m pip install --quiet --editable '.[$(1)]'
 	$(BIN)/python -m nncusum_stream.detection.compile
 endef

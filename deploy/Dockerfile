@@ -1,4 +1,6 @@
 # Build from the checkout's root: docker build -f deploy/Dockerfile -t nncusum-stream .
+ARG TARGETARCH=amd64
+
 FROM python:3.12-slim AS build
 RUN python -m venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH PIP_NO_CACHE_DIR=1
@@ -8,10 +10,19 @@ COPY pyproject.toml README.md /source/
 COPY nncusum_stream /source/nncusum_stream
 RUN pip install "/source[avro]"
 
-FROM python:3.12-slim
+# The detector is compiled into the image, for a fixed level of processor. This one needs AVX2; on
+# an older machine, set NUMBA_CPU_NAME=generic, and it compiles at the start.
+FROM python:3.12-slim AS for-amd64
+ENV NUMBA_CPU_NAME=x86-64-v3
+
+FROM python:3.12-slim AS for-arm64
+ENV NUMBA_CPU_NAME=generic
+
+FROM for-${TARGETARCH}
 COPY --from=build /opt/venv /opt/venv
-# numba compiles for the processor that it runs on, so its cache cannot be part of the image.
-ENV PATH=/opt/venv/bin:$PATH NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib
+ENV PATH=/opt/venv/bin:$PATH MPLCONFIGDIR=/tmp/matplotlib
+ENV NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/opt/kernels
+RUN python -m nncusum_stream.detection.compile && chmod -R a+rX /opt/kernels
 USER 10001:10001
 EXPOSE 6066
 ENTRYPOINT ["nncusum-stream"]

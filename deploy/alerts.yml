@@ -7,6 +7,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} streams no longer look normal. The live page names the features."
+      - alert: NncusumStreamSilent
+        expr: sum by (job) (nncusum_streams{state="silent"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} streams have sent nothing for --silence-after."
+      - alert: NncusumStreamUnseen
+        expr: time() - nncusum_quietest_stream_timestamp_seconds > 3600 and nncusum_lag_records == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A stream of partition {{ $labels.partition }} has not been seen for an hour."
       - alert: NncusumWorkerDown
         expr: up{job="nncusum"} == 0 or absent(up{job="nncusum"})
         for: 2m

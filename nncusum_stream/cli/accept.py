@@ -2,9 +2,10 @@
 
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import closing
 
+import msgspec
 from redis import Redis
 
 from nncusum_stream.cli.arguments import Accept
@@ -22,18 +23,19 @@ def run(settings: Accept) -> None:
     request, redis = _request(settings), connect_redis(settings)
     requests, workers = Requests(redis, settings.name), Workers(redis, settings.name)
     with redis_errors(settings):
-        if request.undo and (waiting := [r for r in requests.pending() if not r.undo]):
-            requests.remove(waiting[-1])
+        if request.undo and _withdraw(requests):
             say("Took back the last request, which had not been carried out yet.")
             return
-        requests.add(request)
+        stores = _checkpoints(settings, redis)
+        ends = {number: store.reach() for number, store in stores.items()}
+        requests.add(msgspec.structs.replace(request, ends=ends))
         _wait(lambda: bool(requests.reply(request) or not workers.alive()))
         if (reply := requests.reply(request)) is None:
             say(f"No worker of {settings.name} is running. The next to start will do this.")
             return
         if reply.is_refusal:
             raise ValueError(reply.text)
-        _wait_for_partitions(settings, redis, reply.entries)
+        _wait_for_partitions(stores.values(), reply.entries)
     say(reply.text)
 
 
@@ -53,10 +55,21 @@ def _request(settings: Accept) -> Request:
     return Request(identity, settings.undo, settings.key, settings.partition, period)
 
 
-def _wait_for_partitions(settings: Accept, redis: Redis, entries: int) -> None:
+def _withdraw(requests: Requests) -> bool:
+    """The last request that waits, once no worker is at work on any."""
+    with requests.lock():
+        if waiting := [request for request in requests.pending() if not request.undo]:
+            requests.remove(waiting[-1])
+    return bool(waiting)
+
+
+def _checkpoints(settings: Accept, redis: Redis) -> dict[int, Checkpoints]:
     with closing(Cluster(settings)) as cluster:
         topic = cluster.topic(settings.topics["observations"])
-    stores = [Checkpoints(redis, settings.name, n) for n in (topic.partitions if topic else ())]
+    return {n: Checkpoints(redis, settings.name, n) for n in (topic.partitions if topic else ())}
+
+
+def _wait_for_partitions(stores: Collection[Checkpoints], entries: int) -> None:
     deadline = time.monotonic() + _TAKE_OVER_SECONDS
 
     def is_taken() -> bool:

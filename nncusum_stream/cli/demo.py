@@ -26,6 +26,7 @@ from nncusum_stream.cli.send import Message, Sender
 from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, say
 from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.limits import FEWEST_ROWS
+from nncusum_stream.detection.numerics.compiling import COMPILING
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster
@@ -81,6 +82,7 @@ class _Show:
         self._profiles = Profiles(redis, Pool(redis, client.name))
         self._checkpoints = Checkpoints(redis, client.name, 0)
         self._printed: list[str] = []
+        self._may_compile = True
 
     def send(self, role: str, rows: Iterable[_Keyed]) -> int:
         return self._sender.send(role, starmap(Message.of_row, rows))
@@ -133,6 +135,9 @@ class _Show:
     def _print_alarms(self) -> None:
         for process in self._children:
             process.check()
+        if self._may_compile and self._children[-1].has_said(COMPILING):
+            say(COMPILING)
+            self._may_compile = False
         started = time.monotonic()
         for alarm in self._reader.alarms():
             self._printed.append(alarm["id"])

@@ -36,6 +36,8 @@ class Decision(msgspec.Struct, frozen=True):
     stream: str = ""  # as `stream_name` gives it
     parts: int = 0
     last_offset: int = -1  # of its rows, in the observations topic
+    undone_by: str = ""  # the request of an undo
+    was_for_pool: bool = False  # what that takes back
 
     @property
     def name(self) -> str:

@@ -105,7 +105,7 @@ class Checkpoints:
         """Fence out any earlier owner. Returns the offset up to which it may have published."""
         self._epoch = uuid.uuid4().hex
         published = run(self._redis, _CLAIM, self._keys[:1], [self._epoch])
-        return int(published) if published and published.isdigit() else 0
+        return _offset(published)
 
     def verify(self) -> None:
         if self._redis.hget(self._keys[0], "epoch") != self._epoch.encode():
@@ -114,6 +114,11 @@ class Checkpoints:
     def head(self) -> Head | None:
         data: Any = self._redis.hget(self._keys[0], "head")
         return None if data is None else load(Head, "checkpoint", data)
+
+    def reach(self) -> int:
+        """No event that has been published is of this offset, or a later one."""
+        head, published = self.head(), self._redis.hget(self._keys[0], "published")
+        return max(head.offset if head else 0, _offset(published))
 
     def summaries(self) -> dict[str, Summary]:
         """A damaged one is given as new."""
@@ -178,6 +183,10 @@ class Checkpoints:
         if not run(self._redis, _WRITE, self._keys, [self._epoch, epoch, *steps]):
             raise FencedError
         self._epoch = epoch
+
+
+def _offset(text: Any) -> int:
+    return int(text) if text and text.isdigit() else 0
 
 
 def _summary(data: bytes) -> Summary:

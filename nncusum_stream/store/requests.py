@@ -19,6 +19,7 @@ class Request(msgspec.Struct, frozen=True):
     key: str | None = None
     partition: int | None = None
     period: tuple[int, int] | None = None  # in milliseconds; None for the present state
+    ends: dict[int, int] = {}  # each partition's `reach`, when it was made
 
 
 class Reply(msgspec.Struct, frozen=True):

@@ -73,6 +73,17 @@ def test_a_webhook_gets_each_alarm_once_through_outages_and_restarts(rig, receiv
     assert not any(word in each.log for word in ("hush", "s3cret") for each in (first, third))
 
 
+def test_no_alarm_is_given_up_when_a_webhook_that_rejected_all_is_mended(rig, receiver):
+    rig.prepare()
+    rig.worker()
+    rig.send(eventful_rows(800))
+    rig.settle()
+    answers = iter([400] * 3)
+    receiver.answer = lambda body: next(answers, 200)
+    notify(rig, "--webhook", f"http://{receiver.address}/")
+    until(lambda: receiver.bodies("/")[-4:] == rig.alarms())
+
+
 def test_chat_folds_a_storm_leaves_out_mild_changes_and_keeps_text_inert(rig, receiver):
     rig.prepare()
     worker = rig.worker("--stream-by", "key")

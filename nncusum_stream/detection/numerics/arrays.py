@@ -7,7 +7,11 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from nncusum_stream.detection.numerics.compiling import prepare_compiler
+
 Array = NDArray[Any]
+
+_CAN_CACHE = prepare_compiler()
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -20,7 +24,7 @@ def kernel(function: _Function) -> _Function:
     """
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
     options["no_cfunc_wrapper"] = True  # it compiles sooner without
-    return cast(_Function, numba.njit(cache=True, **options)(function))
+    return cast(_Function, numba.njit(cache=_CAN_CACHE, **options)(function))
 
 
 def singles(values: Any) -> Array:

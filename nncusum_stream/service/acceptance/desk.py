@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import time
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -10,6 +11,9 @@ from dataclasses import replace
 import msgspec
 from kafka import KafkaProducer
 
+from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.fields.layout import Layout
+from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.formats.records import UnavailableError
 from nncusum_stream.service.acceptance import records
@@ -18,8 +22,9 @@ from nncusum_stream.service.clients.cluster import kafka_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import RefusedError, ServiceError, StoppedError
 from nncusum_stream.service.profiles.versions import Versions
-from nncusum_stream.store.accepted import Decision, stream_name
+from nncusum_stream.store.accepted import Decision, Ledger, stream_name
 from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.heads import Summary
 from nncusum_stream.store.locks import kept
 from nncusum_stream.store.requests import Reply, Request, Requests
 from nncusum_stream.store.values import dump
@@ -58,7 +63,7 @@ class Desk:
 
     def _serve(self, request: Request) -> None:
         try:
-            text = self._undo() if request.undo else self._accept(request)
+            text = self._undo(request) if request.undo else self._accept(request)
             log.info("%s", text)
             reply = Reply(text, entries=len(self._versions.current_ledger()))
         except _TooEarlyError as error:
@@ -72,37 +77,53 @@ class Desk:
         self._requests.answer(request, reply)
         self._requests.remove(request)
 
-    def _undo(self) -> str:
-        if (last := self._versions.current_ledger().last_standing()) is None:
-            raise ValueError("there is no acceptance to take back")
-        decision = Decision("undo", last.id)
-        self._write(iter([(records.DECISION, dump(decision))]), decision)
-        streams = {d.stream for d in self._versions.ledger.decisions if d.id == last.id} - {""}
+    def _undo(self, request: Request) -> str:
+        ledger = self._versions.current_ledger()
+        decision = next((d for d in ledger.decisions if d.undone_by == request.id), None)
+        if decision is None:  # or else it was done before a crash
+            if (last := ledger.last_standing()) is None:
+                raise ValueError("there is no acceptance to take back")
+            decision = Decision(
+                "undo", last.id, undone_by=request.id, was_for_pool=last.kind == "pool"
+            )
+            self._write(iter([(records.DECISION, dump(decision))]), decision)
+        streams = {d.stream for d in ledger.decisions if d.id == decision.id} - {""}
         return f"Took back what was last accepted, for {_named(streams)}."
 
     def _accept(self, request: Request) -> str:
         context, settings = self._context, self._context.settings
         if request.key is not None and not settings.keyed:
             raise ValueError("streams are by partition here: use --partition")
-        has_reference = self._versions.latest or context.pool.facts().rows >= settings.min_reference
-        founds_reference = not (has_reference or settings.learn_first or settings.profile)
+        ledger = self._versions.current_ledger()
         if request.period is None:
             found = self._present(request)
         else:
             found = self._period(request, settings.pool_size)
-        if founds_reference:
+        if self._founds_reference(request, ledger):
             self._enter(request, found, is_for_pool=True)
-            return f"Took {_counted(found)} as the reference."
+            lack = settings.min_reference - context.pool.facts().rows
+            return f"Took {_counted(found)} as the reference." + f" It needs {lack} more." * (
+                lack > 0
+            )
+        if latest := self._versions.latest:
+            for each in found.values():
+                each.rows = deque(row for row in each.rows if _fits(latest.layout, row[0]))
         usable = {name: each for name, each in found.items() if len(each.rows) >= FEWEST_ROWS}
         if not usable:
             raise self._too_few(request, max(len(each.rows) for each in found.values()))
-        ledger = self._versions.current_ledger()
         for name in usable:
             if sum(s.id != request.id for s in ledger.states(name, len(ledger))) >= MOST_STATES:
                 raise ValueError(f"{name} has {MOST_STATES} accepted states: send a new reference")
         self._enter(request, usable, is_for_pool=False)
         rest = f" Too few rows of {_named(found.keys() - usable.keys())}." * (usable != found)
         return f"Accepted {_counted(usable)} as normal.{rest}"
+
+    def _founds_reference(self, request: Request, ledger: Ledger) -> bool:
+        context, settings = self._context, self._context.settings
+        if any(each.kind == "pool" and each.id == request.id for each in ledger.decisions):
+            return True  # it began to, before a crash
+        has_pool = self._versions.latest or context.pool.facts().rows >= settings.min_reference
+        return not (has_pool or settings.learn_first or settings.profile)
 
     @staticmethod
     def _too_few(request: Request, rows: int) -> Exception:
@@ -142,7 +163,7 @@ class Desk:
             firsts = {
                 key: max(s.standing.offset if s.standing else sure, end - _MOST_RECORDS)
                 for key, s in summaries.items()
-                if s.changed
+                if s.changed and _was_seen(s, request.ends.get(number, end))
             }
             for key, first in firsts.items():
                 rows = self._history().rows(number, key, _PRESENT_ROWS, first)
@@ -150,7 +171,9 @@ class Desk:
         if not is_known:
             raise ValueError("there is no such stream: `status` lists them")
         if not found:
-            raise ValueError("it is not in a change. To accept a period, give --since")
+            raise ValueError(
+                "it is not in a change, or has had a newer alarm. For a period, give --since"
+            )
         return found
 
     def _partitions(self, request: Request) -> list[int]:
@@ -208,6 +231,19 @@ class Desk:
     def _check(self) -> None:
         if self.stopping:
             raise StoppedError
+
+
+def _was_seen(summary: Summary, end: int) -> bool:
+    """Whether its last alarm came before the request, when the partition had this `end`."""
+    return summary.standing is None or summary.standing.offset < end
+
+
+def _fits(layout: Layout, row: Row) -> bool:
+    try:
+        layout.vector(row)
+    except RecordError:
+        return False
+    return True
 
 
 def _counted(found: Mapping[str, Collected]) -> str:

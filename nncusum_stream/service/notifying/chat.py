@@ -17,6 +17,7 @@ _LOOKALIKES = {
     "@": "\N{FULLWIDTH COMMERCIAL AT}",
     "`": "'",
     "](": "] (",
+    "www.": "www\N{ZERO WIDTH SPACE}.",
     "://": ":\N{ZERO WIDTH SPACE}//",
 }
 

@@ -86,13 +86,16 @@ class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_revoked(self, revoked: Any) -> None:
         """All that was sent has been committed already."""
-        self._owned, self._queue = {}, deque()
+        self._forget()
 
     def on_partitions_assigned(self, assigned: Any) -> None:
-        self._owned, self._queue = {}, deque()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._owned, self._queue, self._rejections = {}, deque(), 0
 
     def _connect(self) -> Any:
-        self._owned, self._queue = {}, deque()
+        self._forget()
         consumer = KafkaConsumer(
             **kafka_options(self._client),
             group_id=self._group,
@@ -154,24 +157,37 @@ class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
         return is_gathered or not self._destination.folds
 
     def _send(self) -> None:
-        """An alarm that is rejected is given up only once the destination has taken a later one."""
+        """After an alarm has been rejected a few times, a later one is tried."""
         queue, name = self._queue, self._destination.name
         passed = min(self._rejections // _REJECTIONS, len(queue) - 1)
         sent = list(queue) if self._destination.folds else [queue[passed]]
         try:
             self._destination.send([queued.alarm for queued in sent])
+            self._failures = self._rejections = 0
+            if passed and self._last_chance(passed):
+                return  # so the later one is sent again, in its turn
         except UndeliveredError as error:
             self._rejections += isinstance(error, RejectedError)
-            if self._rejections >= _REJECTIONS * len(queue):  # all of them: it may have been mended
+            if self._rejections >= _REJECTIONS * len(queue):
                 self._rejections = 0
             self._fail(error)
             return
-        for _ in range(passed):
-            log.error("Gave up %s: %s rejects it, and takes others", queue.popleft().alarm.id, name)
         for _ in sent:
             queue.popleft()
-        self._failures = self._rejections = 0
         log.info("Sent to %s: %s", name, f"{len(sent):,} alarms" if sent[1:] else sent[0].alarm.id)
+
+    def _last_chance(self, count: int) -> bool:
+        """For the first alarms, now that the destination has taken another. True if any went."""
+        any_went = False
+        for _ in range(count):
+            try:
+                self._destination.send([alarm := self._queue[0].alarm])
+                any_went = True
+            except RejectedError:
+                name = self._destination.name
+                log.error("Gave up %s: %s rejects it, and takes others", alarm.id, name)
+            self._queue.popleft()
+        return any_went
 
     def _fail(self, error: UndeliveredError) -> None:
         pause = min(_FIRST_RETRY * 2 ** min(self._failures, 10), _LAST_RETRY)
@@ -192,7 +208,7 @@ class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
     def _has_caught_up(self) -> bool:
         ends = {partition: self._consumer.highwater(partition) for partition in self._owned}
         return bool(ends) and all(
-            end is not None and self._owned[partition].read >= end
+            end is not None and self._consumer.position(partition) >= end
             for partition, end in ends.items()
         )
 
@@ -202,6 +218,6 @@ class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
             if standing := owned.sieve.standing:
                 try:
                     for alarm in self._destination.remind(list(standing.values())):
-                        del standing[alarm.subject]
+                        owned.sieve.forget(alarm)
                 except UndeliveredError as error:
                     log.warning("Cannot reach %s: %s", self._destination.name, error)

@@ -14,6 +14,11 @@ class Sieve:
         self._mild: set[Subject] = set()  # with a change that did not
         self._seen: dict[str, None] = {}
 
+    def forget(self, change: Alarm) -> None:
+        """It was taken to be over, so it is news if it is raised again."""
+        self.standing.pop(change.subject, None)
+        self._seen.pop(change.id, None)
+
     def passes(self, alarm: Alarm) -> bool:
         """No repeat does, nor the recovery from a change that did not."""
         if alarm.id in self._seen:

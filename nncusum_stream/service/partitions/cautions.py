@@ -1,12 +1,12 @@
-"""Warnings about a partition's records that are no dead letters."""
+"""What is amiss with a partition's records and keys, short of a dead letter."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.context import Context
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.heads import Unused
+from nncusum_stream.store.heads import Summary, Unused
 
 log = logging.getLogger(__name__)
 
@@ -38,13 +38,8 @@ class Cautions:
 
     def look_for_keys_elsewhere(self, keys: list[str]) -> None:
         """After saving them, so that of two partitions the later one surely sees the other."""
-        context, settings = self._context, self._context.settings
-        if not (keys and settings.keyed):
-            return
-        topic = context.cluster.topic(settings.topics["observations"])
-        for other in topic.partitions if topic else ():
-            store = Checkpoints(context.redis, settings.name, other)
-            if other != self._partition and (twice := store.among(keys)):
+        for other, store in self._others(keys):
+            if twice := store.among(keys):
                 more = f" and {len(twice) - _NAMED_KEYS:,} more" if len(twice) > _NAMED_KEYS else ""
                 self._notice(
                     f"key {printable(', '.join(twice[:_NAMED_KEYS]))}{more} is in partition {other}"
@@ -52,3 +47,19 @@ class Cautions:
                     " have the producer send a key to one partition"
                 )
                 return
+
+    def moved_away(self, keys: list[str], here: Mapping[str, Summary]) -> set[str]:
+        """Those that have since been heard in another partition, as when partitions are added."""
+        return {
+            key
+            for _, store in self._others(keys)
+            for key in store.among(keys)
+            if (there := store.summary(key)) and there.heard > here[key].heard
+        }
+
+    def _others(self, keys: list[str]) -> list[tuple[int, Checkpoints]]:
+        context, settings = self._context, self._context.settings
+        is_needed = keys and settings.keyed
+        topic = context.cluster.topic(settings.topics["observations"]) if is_needed else None
+        numbers = [n for n in (topic.partitions if topic else ()) if n != self._partition]
+        return [(n, Checkpoints(context.redis, settings.name, n)) for n in numbers]

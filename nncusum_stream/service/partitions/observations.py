@@ -14,7 +14,7 @@ from nncusum_stream.formats.records import Record, record_key
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.cautions import Cautions
 from nncusum_stream.service.partitions.reporting import Reporter
-from nncusum_stream.service.partitions.restoring import restored
+from nncusum_stream.service.partitions.restoring import Rebuilding, restored
 from nncusum_stream.service.partitions.silence import Horizon
 from nncusum_stream.service.profiles.versions import Version, Versions
 from nncusum_stream.service.streams.intake import Intake
@@ -49,7 +49,7 @@ class ObservationPartition:
         self._notices: list[str] = []
         self._published = self._store.claim()
         self.streams = Streams(context, self._store, self.notice, room, self._norms)
-        self._head, starts_over = restored(
+        self._head, starts_over, was_lost = restored(
             context, self._store, partition, self.streams, self.notice
         )
         if starts_over:
@@ -57,6 +57,7 @@ class ObservationPartition:
         self._published = max(self._published, versions.left_at.get(self._place, 0))
         self._reporter = Reporter(settings, partition, self._head)
         self._cautions = Cautions(context, partition, self._head.unused, self.notice)
+        self._rebuilding = Rebuilding(context) if was_lost else None
         self.horizon, self._is_swamped = Horizon(), False
         self._ledger = versions.current_ledger()
         self._version: Version | None = None
@@ -82,7 +83,7 @@ class ObservationPartition:
     def ready(self) -> bool:
         """Whether there is a profile to judge records by."""
         has_profile = self._context.settings.learn_first or self._wanted_version()
-        return bool(has_profile and not self._is_swamped)
+        return bool(has_profile and not (self._is_swamped or self._rebuilding))
 
     @property
     def due(self) -> bool:
@@ -157,6 +158,9 @@ class ObservationPartition:
         """Do what no record brings about. Raises `FencedError` if the checkpoint has changed."""
         self._store.verify()
         self.streams.unload(self.streams.idle_for(self._context.settings.idle_seconds))
+        if self._rebuilding and self._rebuilding.is_done():
+            self._rebuilding = None
+            self._versions.current_ledger()
         self._take_acceptances()
         self._release_waiting()
         self._find_silences()
@@ -250,8 +254,10 @@ class ObservationPartition:
     def _find_silences(self) -> None:
         if not (seconds := self._context.settings.silence_after) or self._is_replaying:
             return
-        silences = []
-        for key in self.horizon.newly_silent(self.streams.summaries, seconds)[:_MOST_SILENCES]:
+        keys = self.horizon.newly_silent(self.streams.summaries, seconds)[:_MOST_SILENCES]
+        moved, silences = self._cautions.moved_away(keys, self.streams.summaries), []
+        self.streams.drop(key for key in moved if not self.streams.summaries[key].waiting)
+        for key in [key for key in keys if key not in moved]:
             (summary := self.streams.amend(key)).silent = seconds
             silences.append(self._reporter.silence(key, summary))
         if silences:

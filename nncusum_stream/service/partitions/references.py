@@ -76,7 +76,7 @@ class ReferencePartition:
                     decoded.append((record, self._entries(record, shaping)))
                 elif isinstance(accepted[1], Part):
                     decoded.append((record, self._take_part(accepted[0], accepted[1])))
-                elif accepted[1].kind == "undo" and (decoded or addition.entries):
+                elif accepted[1].was_for_pool and (decoded or addition.entries):
                     break  # the rows that it may take back are saved first
                 else:
                     self._take_decision(accepted[1])
@@ -165,7 +165,7 @@ class ReferencePartition:
 
     def _take_decision(self, decision: Decision) -> None:
         """Doing it again after a crash changes nothing."""
-        if decision.kind == "undo":
+        if decision.was_for_pool:
             self._context.pool.remove(f"accepted {decision.id} ")
         self._context.accepted.enter(decision)
 

@@ -1,5 +1,6 @@
 """A partition's stored head, brought in line with Kafka and the settings."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,10 +11,29 @@ from nncusum_stream.service.streams.streams import Streams
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.heads import LEARNING_FIRST, Head
 
+_STANDSTILL = 20  # seconds, as before a transaction's marker at the end. By judgement
+
 
 class Restored(NamedTuple):
     head: Head
     starts_over: bool  # so nothing that was announced still holds
+    was_lost: bool = False
+
+
+class Rebuilding:
+    """After a wipe, what was accepted must be back before any observation is judged again."""
+
+    def __init__(self, context: Context) -> None:
+        self._pool, topic = context.pool, context.settings.topics["reference"]
+        self._end = (
+            context.cluster.end_offsets(topic, [0])[0] if context.cluster.topic(topic) else 0
+        )
+        self._offset, self._since = 0, time.monotonic()
+
+    def is_done(self) -> bool:
+        if (position := self._pool.position(0)) and position.offset != self._offset:
+            self._offset, self._since = position.offset, time.monotonic()
+        return self._offset >= self._end or time.monotonic() > self._since + _STANDSTILL
 
 
 def restored(
@@ -34,10 +54,10 @@ def restored(
         head, absence, committed = None, str(error), max(committed, 1)
     if head is None:
         first = context.cluster.first_offset(topic, partition)
-        if committed or streams.summaries:
+        if was_lost := bool(committed or streams.summaries):
             notice(f"{absence}, so all from offset {first} is read again")
         streams.drop(streams.summaries)
-        return Restored(Head(current, first, streams_by, literal=False), starts_over=True)
+        return Restored(Head(current, first, streams_by, literal=False), True, was_lost)
     if is_new_topic := head.log != current:
         notice(f"{topic} is a new topic; the detectors go on from its first record")
         head.incarnation += bool(head.offset)

@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 import msgspec
 
-from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.preprocessing.tables import Table
 from nncusum_stream.detection.profile import Profile, model_of
 from nncusum_stream.detection.streams.accepted import accepted_profile
 from nncusum_stream.formats.reference import are_paced
@@ -51,11 +48,9 @@ def accepted_profiles(
 
 
 def _fit(context: Context, decision: Decision, base: Saved) -> bytes:
+    context.health.still_busy("observations")
     parts, layout = context.accepted.parts(decision), base.layout
     rows = [row for part in parts for row in part.rows]
     timestamps = [timestamp for part in parts for timestamp in part.timestamps]
-    return accepted_profile(base.profile, _table(layout, rows, timestamps)).to_bytes()
-
-
-def _table(layout: Layout, rows: list[Row], timestamps: list[int | None]) -> Table:
-    return layout.table(rows, timestamps if are_paced([timestamps]) else ())
+    table = layout.table(rows, timestamps if are_paced([timestamps]) else ())
+    return accepted_profile(base.profile, table).to_bytes()

@@ -20,6 +20,8 @@ _MOST_ROWS = 500
 _MOST_PAGES = 100
 _MOST_BYTES = 64_000
 
+NOT_BEGUN = -1, False
+
 
 class State(Trail, msgspec.Struct):
     digest: str = ""  # of the reference version that the detector belongs to
@@ -29,7 +31,7 @@ class State(Trail, msgspec.Struct):
     # Format 1 has none of the rest.
     timestamps: list[int | None] = []  # of the last of those rows
     assembler: Assembler | None = None  # if it has had readings
-    began: tuple[int, bool] = -1, False  # the detector's count at first, and if it was changed
+    began: tuple[int, bool] = NOT_BEGUN  # the detector's count at first, and if it was changed
     accepted: list[str] = []  # the states that the detector has besides the first
     held: Batch | None = None  # rows that have no profile yet
     is_newcomer: bool = False  # whether it learns, or has learned, a profile beside a version's

@@ -14,7 +14,7 @@ from nncusum_stream.service.profiles.versions import Version
 from nncusum_stream.service.streams.batch import Batch
 from nncusum_stream.service.streams.learning import learn_as_newcomer, learn_first, still_fits
 from nncusum_stream.service.streams.norms import Norms, accepted_profiles
-from nncusum_stream.service.streams.state import Journal, Page, State
+from nncusum_stream.service.streams.state import NOT_BEGUN, Journal, Page, State
 from nncusum_stream.service.streams.watch import Found, Watch
 from nncusum_stream.store.checkpoints import Change, Stored
 from nncusum_stream.store.heads import Summary
@@ -121,11 +121,11 @@ class Stream:
         else:
             base = self._learned(stored.profile)
         if base is None:
-            self.summary.learning = version is None or state.is_newcomer
+            self.summary.learning, state.began = version is None or state.is_newcomer, NOT_BEGUN
             if version and state.held is None:
                 state.held = Batch()
                 self._journal.give_up()
-        elif is_current and not self.summary.outdated and (saved or state.began[0] >= 0):
+        elif is_current and not self.summary.outdated and (saved or state.began != NOT_BEGUN):
             self._restore(base, stored, saved, journal)
         else:
             self._begin(base, stored)

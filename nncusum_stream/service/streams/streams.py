@@ -13,6 +13,7 @@ from nncusum_stream.store.checkpoints import Change, Checkpoints, Stored
 from nncusum_stream.store.heads import Head, Summary
 
 _MOST_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
+_LONGEST_LOADING = 10  # seconds, which may include calibrating accepted states. By judgement
 
 
 class Streams:
@@ -35,10 +36,10 @@ class Streams:
         self._dropped: set[str] = set()
         self._new: list[str] = []
         self._usual_size = 0  # the latest stream's stands for all
-        self._swept = -1
+        self._swept, self._loading_seconds = -1, 0.0
         self._expiry = 1000 * context.settings.key_expiry * context.settings.keyed
         self.overdue = False
-        """Whether one more unsaved stream may make a checkpoint too large."""
+        """Whether one more unsaved stream may make a checkpoint too large, or too late."""
 
     @property
     def unsaved(self) -> bool:
@@ -58,9 +59,10 @@ class Streams:
         if self._expiry and key in self.summaries and self._expired(key, clock):
             self.drop([key])
         if (stream := self._loaded.get(key)) is None:
-            stream = self._loaded[key] = (
-                self._load(key) if key in self.summaries else self._add(key, clock)
-            )
+            began = time.monotonic()
+            stream = self._load(key) if key in self.summaries else self._add(key, clock)
+            self._loaded[key] = stream
+            self._loading_seconds += time.monotonic() - began
         if key not in self._changed:
             self._changed.add(key)
             stream.used, self._usual_size = time.monotonic(), stream.size
@@ -91,6 +93,7 @@ class Streams:
         changes |= {key: self._loaded[key].stored() for key in self._changed}
         self._store.save(head, changes, self._dropped)
         self._changed, self._amended, self._dropped, self.overdue = set(), set(), set(), False
+        self._loading_seconds = 0.0
         self._make_room()
 
     def unload(self, keys: Iterable[str]) -> None:
@@ -104,7 +107,8 @@ class Streams:
 
     def _is_too_much(self) -> bool:
         count = len(self._changed)
-        return count > 1 and self._usual_size * count > _MOST_UNSAVED_BYTES
+        is_large = count > 1 and self._usual_size * count > _MOST_UNSAVED_BYTES
+        return is_large or self._loading_seconds > _LONGEST_LOADING
 
     def _make_room(self) -> None:
         """Free the detectors that were used longest ago. The latest always stays."""
@@ -123,7 +127,8 @@ class Streams:
 
     def _expired(self, key: str, clock: int) -> bool:
         """By the records' own timestamps, so that a replay decides the same."""
-        return 0 < self._expiry < clock - self.summaries[key].seen
+        summary = self.summaries[key]
+        return 0 < self._expiry < clock - summary.seen and not summary.waiting
 
     def _sweep(self, clock: int) -> None:
         if self._expiry and clock != self._swept:
