@@ -27,7 +27,7 @@ def martingale_threshold(increments: Array, arl: float, memory: float | None) ->
     e^S is a supermartingale except where S is lifted back to 0. If that adds c to e^S per row,
     S passes b at most once in e^b / c rows. So a short run that measures c serves any ARL.
     """
-    before = np.r_[0, cusum.path(np.ascontiguousarray(increments))[:-1]]
+    before = np.concatenate(([0], cusum.path(np.ascontiguousarray(increments))[:-1]))
     lift = -np.expm1(np.minimum(before + increments, 0)).mean()
     if memory:
         lift = max(lift, _LEAST_LIFT / memory)

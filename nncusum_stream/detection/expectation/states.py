@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs, singles
-from nncusum_stream.detection.numerics.robust import means, medians, robust_spread
+from nncusum_stream.detection.numerics.robust import many_quantiles, means, medians, robust_spread
 
 # All by judgement.
 _MOST_STATES = 6
@@ -22,6 +23,8 @@ _STEADY = 0.3  # and its steps are this part of its spread, as those of a wander
 _SHORTEST_STAY = 4  # rows, on average
 _UNEXPLAINED = 0.5  # the most of its variance that the states may leave in a member
 _FEWEST_VALUES = 20  # of a member, in each state
+_CORE_SHARE = 0.6  # of a state's values give its spread
+_CORE_REACH = float(ndtri((1 + _CORE_SHARE) / 2))
 
 
 @dataclass
@@ -82,7 +85,7 @@ def _labels(column: Array) -> Array:
     """Each row's state by this feature alone, or -1. All 0 if it shows none."""
     present = np.isfinite(column)
     if present.sum() >= _FEWEST_VALUES:
-        sample = np.quantile(column[present], (np.arange(_SAMPLED) + 0.5) / _SAMPLED)
+        sample = many_quantiles(column[present], (np.arange(_SAMPLED) + 0.5) / _SAMPLED)
         for count in range(_MOST_STATES, 1, -1):
             if len(borders := _borders(sample, count)):
                 labels = np.searchsorted(borders, column)
@@ -91,30 +94,70 @@ def _labels(column: Array) -> Array:
     return np.zeros(len(column), int)
 
 
+@kernel
 def _borders(ordered: Array, count: int) -> Array:
     """Between `count` clusters that stand well apart, by k-medians. Empty if there are none."""
-    trim = int(_LEAST_SHARE * len(ordered) / 2)
-    core = ordered[trim : len(ordered) - trim]
-    levels = core[[0, -1]]
-    while len(levels) < count:  # each next one starts as far as can be from the others
-        reach = np.abs(core[:, None] - levels).min(1)
-        crowded = reach[: -2 * trim] - 2 * (core[2 * trim :] - core[: -2 * trim])
-        levels = np.sort(np.r_[levels, core[trim + crowded.argmax()]])
+    levels, edges = _far_apart(ordered, count), np.zeros(count + 1, np.int64)
+    borders, edges[count] = np.zeros(count - 1), len(ordered)
     for _ in range(_ROUNDS):
-        borders = (levels[1:] + levels[:-1]) / 2
-        clusters = np.split(ordered, np.searchsorted(ordered, borders))
-        if min(map(len, clusters)) < _LEAST_SHARE * len(ordered):
-            return np.zeros(0)
-        before, levels = levels, np.array([cluster[len(cluster) // 2] for cluster in clusters])
-        if np.array_equal(before, levels):
+        for k in range(count - 1):
+            borders[k], edges[k + 1] = (levels[k] + levels[k + 1]) / 2, 0
+            for value in ordered:
+                edges[k + 1] += value < borders[k]
+        has_moved = False
+        for k in range(count):
+            if edges[k + 1] - edges[k] < _LEAST_SHARE * len(ordered):
+                return borders[:0]
+            median = ordered[(edges[k] + edges[k + 1]) // 2]
+            has_moved, levels[k] = has_moved or median != levels[k], median
+        if not has_moved:
             break
-    sizes = [np.abs(cluster - level) for cluster, level in zip(clusters, levels, strict=True)]
-    spreads = np.array([robust_spread(size, 0.6) for size in sizes])
-    settled = sum(np.sum(a <= _WITHIN * b) for a, b in zip(sizes, spreads, strict=True))
-    apart = np.diff(levels) > _APART * (spreads[1:] + spreads[:-1])
-    # With no noise in any, these are the values of a discrete feature, and no states.
-    found = apart.all() and settled >= _SETTLED * len(ordered) and spreads.any()
-    return borders if found else np.zeros(0)
+    settled, before, has_noise = 0, 0.0, False
+    for k in range(count):
+        cluster = ordered[edges[k] : edges[k + 1]]
+        spread = _spread_about(cluster, levels[k])
+        if k and not levels[k] - levels[k - 1] > _APART * (spread + before):
+            return borders[:0]
+        for value in cluster:
+            settled += abs(value - levels[k]) <= _WITHIN * spread
+        # With no noise in any, these are the values of a discrete feature, and no states.
+        before, has_noise = spread, has_noise or spread > 0
+    return borders if has_noise and settled >= _SETTLED * len(ordered) else borders[:0]
+
+
+@kernel
+def _far_apart(ordered: Array, count: int) -> Array:
+    """Levels to start from, in order. Each is as far as can be from the others, in a crowd."""
+    trim = int(_LEAST_SHARE * len(ordered) / 2)
+    core, levels = ordered[trim : len(ordered) - trim], np.zeros(count)
+    levels[0], levels[1] = core[0], core[-1]
+    for known in range(2, count):
+        best, highest = 0.0, -np.inf
+        for i in range(len(core) - 2 * trim):
+            reach = np.inf
+            for level in levels[:known]:
+                reach = min(reach, abs(core[i] - level))
+            crowded = reach - 2 * (core[i + 2 * trim] - core[i])
+            if crowded > highest:
+                best, highest = core[i + trim], crowded
+        place = known
+        while place and levels[place - 1] > best:
+            levels[place], place = levels[place - 1], place - 1
+        levels[place] = best
+    return levels
+
+
+@kernel
+def _spread_about(cluster: Array, level: float) -> float:
+    """As `robust_spread`, by walking outward from the median of an ordered cluster."""
+    place = _CORE_SHARE * (len(cluster) - 1)
+    above, sizes = len(cluster) // 2, np.zeros(int(place) + 2)
+    below = above - 1
+    for i in range(min(len(sizes), len(cluster))):
+        down = level - cluster[below] if below >= 0 else np.inf
+        up = cluster[above] - level if above < len(cluster) else np.inf
+        sizes[i], below, above = min(down, up), below - (down <= up), above + (down > up)
+    return float((sizes[-2] + (sizes[-1] - sizes[-2]) * (place % 1)) / _CORE_REACH)
 
 
 def _lasting(values: Array, labels: Array, count: int) -> bool:

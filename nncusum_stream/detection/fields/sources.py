@@ -12,6 +12,7 @@ from nncusum_stream.detection.fields.cells import fold, to_number
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.fields.roles import Column
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import many_quantiles
 
 SEVERAL = "the reference looks like several sources in one"
 
@@ -74,7 +75,7 @@ def _explained(column: Column, groups: Array) -> float:
 
 
 def _leaps(values: Array) -> bool:
-    points = np.percentile(np.clip(values, -1e30, 1e30), np.arange(101))
+    points = many_quantiles(np.clip(values, -1e30, 1e30), np.arange(101) / 100)
     widths = points[_WINDOW:] - points[:-_WINDOW]
     below, above = np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1]
     beside = np.maximum(below, above)

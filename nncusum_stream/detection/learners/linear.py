@@ -7,7 +7,7 @@ moving a little. The sparse one keeps only its outstanding entries, for a few mo
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -137,6 +137,21 @@ def _train(means: Array, stride_sum: Array, weights: Array, trained_on: int, see
 
 
 @kernel
+def _outputs(weights: Array, rows: Array, i: int) -> tuple[Any, ...]:
+    """Of all six heads on one row, which is so read only once."""
+    g0 = g1 = g2 = g3 = g4 = g5 = np.float32(0)
+    for j in range(rows.shape[1]):
+        value = rows[np.uint64(i), j]
+        g0 += weights[0, j] * value
+        g1 += weights[1, j] * value
+        g2 += weights[2, j] * value
+        g3 += weights[3, j] * value
+        g4 += weights[4, j] * value
+        g5 += weights[5, j] * value
+    return g0, g1, g2, g3, g4, g5
+
+
+@kernel
 def _advance(
     means: Array,
     stride_sum: Array,
@@ -152,12 +167,12 @@ def _advance(
     begun = 0
     for i in range(len(values)):
         if (position + i) % STRIDE == 0:
-            np.dot(weights, compared_rows(testing, position + i, seed).T, reference[begun])
+            compared = compared_rows(testing, position + i, seed)
+            for n in range(COMPARED):
+                for k, output in enumerate(_outputs(weights, compared, n)):
+                    reference[begun, k, n] = output
             begun += 1
-        for k in range(_HEADS):
-            output = np.float32(0)
-            for j in range(values.shape[1]):
-                output += weights[k, j] * values[i, j]
+        for k, output in enumerate(_outputs(weights, values, i)):
             stream[i, k] = output
         for j in range(values.shape[1]):
             stride_sum[j] += values[i, j]

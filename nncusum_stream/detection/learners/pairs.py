@@ -159,16 +159,21 @@ def _train(
     rate = np.float32(1 - np.exp(-STRIDE / MEMORY))
     outstanding = np.float32(outstanding_square(noise, blocks * size * size / 2))
     faintest = outstanding * np.float32(_FAINTEST)
-    image = np.empty(size, np.float32)
+    image, factors = np.empty(size, np.float32), np.empty(STRIDE, np.float32)
     for k in range(_KEPT):
         weights[k] = 0
     for b in range(blocks):
-        products, vector = np.dot(stride[b].T, stride[b]), leading[b]
+        rows, vector = stride[b], leading[b]
         mean, centre, unit = means[b], usual[b], scale[b]
         for i in range(size):
             along = above_faintest = np.float32(0)
+            for t in range(STRIDE):
+                factors[t] = rows[t, i]
             for j in range(size):
-                new = (products[i, j] * np.float32(1 / STRIDE) - centre[i, j]) * unit[i, j]
+                product = np.float32(0)
+                for t in range(STRIDE):
+                    product += factors[t] * rows[t, j]
+                new = (product * np.float32(1 / STRIDE) - centre[i, j]) * unit[i, j]
                 mean[i, j] = value = mean[i, j] + rate * (new - mean[i, j])
                 along += value * vector[j]
                 above_faintest += most(value * value - faintest, np.float32(0))

@@ -20,10 +20,19 @@ from nncusum_stream.detection.learners.strides import (
     strides_begun,
 )
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.numerics.lanes import (
+    LANES,
+    floor,
+    load,
+    multiply,
+    store,
+    total,
+    zeros,
+)
 from nncusum_stream.detection.numerics.sampling import draw
 
 # All chosen on the ten changes and HIGGS.
-UNITS = 16
+UNITS = LANES  # 16
 LENGTHS = singles(np.geomspace(0.14, 0.36, UNITS))  # in waves per standard deviation
 REMEMBERED = 160  # stream rows that training draws from
 BATCH = 40  # stream rows per step, beside as many reference rows
@@ -90,37 +99,38 @@ def _wave_slope(phase: Any) -> Any:
 @kernel
 def _forward(weights: Array, rows: Array) -> tuple[Array, Array]:
     """Each unit's phase (rows, UNITS), and the network's outputs."""
-    phases = np.dot(rows, weights[:PHASES])
-    shifts, output_weights = weights[PHASES], weights[OUTPUTS]
+    phases = np.empty((len(rows), UNITS), np.float32)
+    multiply(rows, weights, phases)
+    shifts = load(weights, len(weights) + PHASES)
+    output_weights = load(weights, len(weights) + OUTPUTS)
     outputs = np.empty(len(rows), np.float32)
     for i in range(len(rows)):
-        output = np.float32(0)
-        for u in range(len(shifts)):
-            phase = phases[i, u] + shifts[u]
-            phases[i, u] = phase = phase - np.floor(phase + np.float32(0.5))
-            output += output_weights[u] * _wave(phase)
-        outputs[i] = output
+        phase = load(phases, i) + shifts
+        phase = phase - floor(phase + np.float32(0.5))
+        store(phases, i, phase)
+        outputs[i] = total(output_weights * _wave(phase))
     return phases, outputs
 
 
 @kernel
 def gradient(weights: Array, batch: Array) -> Array:
     """Of the mean logistic loss, with the first half of the batch labelled 1."""
-    single, units = np.float32, weights.shape[1]
+    single = np.float32
     phases, outputs = _forward(weights, batch)
-    slopes, output_weights = np.zeros_like(weights), weights[OUTPUTS]
-    of_shifts, of_outputs = slopes[PHASES], slopes[OUTPUTS]
+    output_weights = load(weights, len(weights) + OUTPUTS)
+    of_shifts = of_outputs = zeros()
     for i in range(len(batch)):
         chance = single(1) / (single(1) + np.exp(-outputs[i]))
         label = single(2 * i < len(batch))
-        error = (chance - label) / single(len(batch))
-        for u in range(units):
-            of_outputs[u] += error * _wave(phases[i, u])
-        for u in range(units):  # each phase gives way to the loss's slope in it
-            phases[i, u] = error * output_weights[u] * _wave_slope(phases[i, u])
-        for u in range(units):
-            of_shifts[u] += phases[i, u]
-    np.dot(batch.T, phases, slopes[:PHASES])
+        error, phase = (chance - label) / single(len(batch)), load(phases, i)
+        of_outputs = of_outputs + error * _wave(phase)
+        of_phases = error * output_weights * _wave_slope(phase)
+        of_shifts = of_shifts + of_phases
+        store(phases, i, of_phases)  # each phase gives way to the loss's slope in it
+    slopes = np.empty_like(weights)
+    multiply(batch.T, phases, slopes)
+    store(slopes, len(slopes) + PHASES, of_shifts)
+    store(slopes, len(slopes) + OUTPUTS, of_outputs)
     return slopes
 
 

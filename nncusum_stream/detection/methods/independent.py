@@ -21,7 +21,11 @@ from nncusum_stream.detection.scorers.independent.summaries import Summaries
 from nncusum_stream.detection.scorers.interface import Evidence, Task
 
 _FITTING, _SIMULATING = 2, 3  # any numbers that keep the seeds of these apart
-_SIMULATED_ROWS, _BLOCK = 30_000, 1000  # by judgement: forty times the longest memory
+
+# By judgement. Either way that is twenty or more of the longest memory that the pool allows.
+_PASSES = 20  # through the pool, in a simulation
+_SIMULATED_ROWS = 4000, 30_000  # the fewest and the most
+_BLOCK = 1000
 
 # Chosen on the rates: a memory near the size of the pool would learn its sampling error.
 _MEMORIES_PER_POOL = 2
@@ -64,11 +68,12 @@ class Independent(Ensemble):
         """Increments (rows, statistics) on a normal stream, drawn from the pool."""
         pool: Pool = self.inputs
         state, seed, blocks = self.start(0, 0), derive_seed(task.seed, _SIMULATING), []
-        for position in range(0, _SIMULATED_ROWS, _BLOCK):
+        count = np.clip(_PASSES * pool.size, *_SIMULATED_ROWS)
+        for position in range(0, count, _BLOCK):
             scores = pool.testing_scores[rng.integers(pool.size, size=_BLOCK)]
             rows = pool.from_scores(scores, position, seed, from_pool=True)
             blocks.append(np.hstack(self.score_prepared(state, rows)))
-            task.progress(position / _SIMULATED_ROWS)
+            task.progress(position / count)
         return np.vstack(blocks)
 
     def _share_out(self, increments: Array, arl: float) -> Array:

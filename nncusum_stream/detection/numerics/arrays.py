@@ -44,7 +44,9 @@ def take_columns(rows: Array, columns: Array) -> Array:
 
 def runs(flags: Array) -> Array:
     """(runs, 2): where each run of true flags begins, and the place after its end."""
-    return np.flatnonzero(np.diff(np.r_[False, flags, False])).reshape(-1, 2)
+    padded = np.zeros(len(flags) + 2, bool)
+    padded[1:-1] = flags
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
 @kernel

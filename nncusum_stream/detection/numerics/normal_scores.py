@@ -37,8 +37,10 @@ def fit_scores(rows: Array) -> NormalScores:
         scores = ndtri(middle_ranks / count)
         lowest[j] = scores[0]
         knots[: len(at), j] = at
-        lengths[: len(at), j] = np.r_[np.diff(at), _LARGEST_SCORE]
-        slopes[: len(at), j] = np.r_[np.minimum(np.diff(scores) / np.diff(at), _STEEPEST), 1]
+        last, steps = len(at) - 1, at[1:] - at[:-1]
+        lengths[:last, j], lengths[last, j] = steps, _LARGEST_SCORE
+        slopes[:last, j] = np.minimum((scores[1:] - scores[:-1]) / steps, _STEEPEST)
+        slopes[last, j] = 1
     return NormalScores(lowest, knots, lengths, slopes)
 
 

@@ -1,5 +1,7 @@
 """Summaries of columns that have gaps and outliers. A column with no values gives no warning."""
 
+from math import ceil, floor
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -9,10 +11,21 @@ from nncusum_stream.detection.numerics.arrays import Array
 def quantiles(values: Array, share: float) -> Array:
     """Along the first axis, leaving out NaN. Far quicker than `np.nanquantile`."""
     ordered = np.sort(values, 0)  # NaN goes last
+    if len(ordered) and not np.isnan(ordered[-1]).any():
+        at = share * (len(ordered) - 1)
+        low, high = ordered[floor(at)], ordered[ceil(at)]
+        return np.asarray(low + (high - low) * np.float64(at % 1), values.dtype)
     place = share * np.maximum(np.sum(~np.isnan(values), 0, keepdims=True) - 1, 0)
     below = np.take_along_axis(ordered, np.floor(place).astype(int), 0)[0]
     above = np.take_along_axis(ordered, np.ceil(place).astype(int), 0)[0]
     return np.asarray(below + (above - below) * (place[0] % 1), values.dtype)
+
+
+def many_quantiles(column: Array, shares: Array) -> Array:
+    """Of one with no gaps, as float64. Far quicker than `np.quantile`."""
+    return np.asarray(
+        np.interp(shares * (len(column) - 1), np.arange(len(column)), np.sort(column))
+    )
 
 
 def medians(values: Array) -> Array:
@@ -21,6 +34,8 @@ def medians(values: Array) -> Array:
 
 def means(values: Array) -> Array:
     """Along the first axis; 0 where there are no values."""
+    if not np.isnan(sums := values.sum(0, np.float64)).any():
+        return np.asarray(sums / max(len(values), 1))
     present = np.maximum(np.sum(~np.isnan(values), 0), 1)
     return np.asarray(np.nansum(values, 0, dtype=np.float64) / present)
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from nncusum_stream.detection.numerics.arrays import Array, runs
+from nncusum_stream.detection.numerics.robust import many_quantiles
 
 # All by judgement, with the Tennessee Eastman, SKAB and ASD sets in view.
 _SPIKE_ROWS = 5  # a running median over this many drops single strays
@@ -37,7 +38,7 @@ def find_incidents(rows: Array) -> Array:
 
 def _rare_excursions(values: Array, ranges: float) -> Array:
     values = ndimage.uniform_filter1d(ndimage.median_filter(values, _SPIKE_ROWS), _SMOOTHING_ROWS)
-    low, high = np.quantile(values, _USUAL_RANGE)
+    low, high = many_quantiles(values, np.array(_USUAL_RANGE))
     margin = ranges * (high - low)
     outside = (values > high + margin) | (values < low - margin)
     if margin > _LEAST_MARGIN and outside.any():

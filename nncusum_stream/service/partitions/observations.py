@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 # All by judgement.
 _MOST_UNSAVED_RECORDS = 200_000
 _MOST_WAITING_VALUES = 5_000_000  # for keys' own profiles. Further ones wait in Kafka
+_ROWS_AT_ONCE = 20  # of each stream, if so many have come
+_RECORDS_AT_ONCE = 1000, 50_000  # the fewest and the most
 _MOST_SILENCES = 1000  # at one look
 _LONGEST_RELEASE = 1.0  # seconds
 _RECENT_ALARMS = 20
@@ -84,6 +86,12 @@ class ObservationPartition:
         """Whether there is a profile to judge records by."""
         has_profile = self._context.settings.learn_first or self._wanted_version()
         return bool(has_profile and not (self._is_swamped or self._rebuilding))
+
+    @property
+    def appetite(self) -> int:
+        """A detector costs far less a row when it is given several."""
+        fewest, most = _RECORDS_AT_ONCE
+        return min(max(_ROWS_AT_ONCE * len(self.streams.summaries), fewest), most)
 
     @property
     def due(self) -> bool:

@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
+from operator import attrgetter
 from typing import Any, Generic, Protocol, TypeVar
 
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
@@ -21,14 +23,15 @@ from nncusum_stream.store.checkpoints import FencedError
 
 log = logging.getLogger(__name__)
 
-_SLICE = 1000  # records between two chances to publish and to let go
+_OFFSET = attrgetter("offset")
 _RETRY_SECONDS, _LOOK_SECONDS, _LAST_SAVE_SECONDS = 2.0, 2.0, 5.0
 
 
 class Partition(Protocol):
     """An owned partition's state. Methods block, so they run on a thread, one at a time.
 
-    `read` may stop before the last record, and `offset` then says where.
+    `read` may stop before the last record, and `offset` then says where. It is given
+    `appetite` records between two chances to publish and to let go.
     """
 
     @property
@@ -37,6 +40,8 @@ class Partition(Protocol):
     def offset(self) -> int: ...
     @property
     def ready(self) -> bool: ...
+    @property
+    def appetite(self) -> int: ...
     @property
     def due(self) -> bool: ...
     @property
@@ -108,24 +113,30 @@ class Owner(Generic[_Partition]):
             self._commit(number, partition.offset)
 
     async def handle(self, batch: Batch) -> None:
-        number = batch.partition
-        for first in range(0, len(batch.records), _SLICE):
+        number, records, done = batch.partition, batch.records, 0
+        while done < len(records):
             async with self._lock, self._dropped_on_fault(number):
                 if self._feed.cursors.get(number) is not batch.cursor:
-                    break  # fetched for an earlier assignment
-                partition, records = self.owned[number], batch.records[first : first + _SLICE]
-                start = batch.records[first - 1].offset + 1 if first else batch.start
-                if records[0].offset != start and not first:
-                    await self._on_thread(
-                        self._account_for_jump, number, partition, start, records[0].offset
-                    )
-                if min(start, records[0].offset) > partition.offset:
+                    return  # fetched for an earlier assignment
+                partition = self.owned[number]
+                if not done and not await self._follows_on(batch, partition):
                     batch.cursor.fetching_from = None  # some were passed over: go back for them
-                    break
-                if records := [record for record in records if record.offset >= partition.offset]:
-                    await self._advance(number, partition, records)
-                    if partition.offset <= records[-1].offset:
-                        batch.cursor.fetching_from = None  # it stopped early
+                    return
+                done = bisect_left(records, partition.offset, key=_OFFSET)
+                if piece := records[done : done + partition.appetite]:
+                    await self._advance(number, partition, piece)
+                    if partition.offset <= piece[0].offset or not partition.ready:
+                        batch.cursor.fetching_from = None  # it has to wait
+                        return
+                    done = bisect_left(records, partition.offset, key=_OFFSET)
+
+    async def _follows_on(self, batch: Batch, partition: Partition) -> bool:
+        first = batch.records[0].offset
+        if first != batch.start:
+            await self._on_thread(
+                self._account_for_jump, batch.partition, partition, batch.start, first
+            )
+        return min(batch.start, first) <= partition.offset
 
     async def tick(self) -> None:
         """Claim what is assigned, save what is due, and look for changes made behind our back."""

@@ -35,7 +35,7 @@ _Entries = list[tuple[str | None, Entry]]  # each with its key
 class ReferencePartition:
     """The pool moves a partition's position only from where it is, so a row counts once."""
 
-    ready = True
+    ready, appetite = True, 1000
 
     def __init__(self, context: Context, partition: int) -> None:
         self._context, self._partition = context, partition

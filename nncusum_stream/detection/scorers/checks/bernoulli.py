@@ -37,6 +37,9 @@ def _run(
     forgotten: Array, limits: Array, ceiling: float, sums: Array, lengths: Array, flags: Array
 ) -> Array:
     ratios = np.zeros((len(flags), 1))
+    if not (flags.any() or sums.any()):  # as nearly always
+        lengths[:] = 0
+        return ratios
     for i in range(len(flags)):
         for j in range(len(sums)):
             total = sums[j] + (1 if flags[i, j] else -forgotten[j])
