@@ -5,6 +5,7 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 
 import msgspec
 import numpy as np
@@ -16,7 +17,8 @@ from benchmarks.worker import cpu
 from nncusum_stream import calibrate
 from tests.services.rig import Rig, Worker, until
 
-WIDTH = 10
+WIDTH, TURNS = 10, 3
+CHECKPOINTED_KEYS = 10_000
 KINDS = {"independent": 0.0, "dependent": 0.8}  # how much of a row is carried to the next
 NAMES = [f"f{j}" for j in range(WIDTH)]
 
@@ -44,23 +46,26 @@ def influx(key: int, turn: int, row: list[float]) -> bytes:
     return f"m,host={key} {fields} {1_700_000_000 + 10 * turn}000000000".encode()
 
 
-def send(rig: Rig, role: str, rows: np.ndarray, first=0, encode: Encoder = wide, parts=1) -> None:
+def send(
+    rig: Rig, rows: np.ndarray, first: int = 0, encode: Encoder = wide, parts: int = 1
+) -> None:
     """A row to a record, round by round."""
-    sender, parts = producer(rig), parts if role == "observations" else 1
+    sender, topic = producer(rig), rig.topics["observations"]
     for turn, of_keys in enumerate(rows, first):
         for key, row in enumerate(of_keys.tolist()):
             if len(sender) > 50_000:
                 sender.flush()
-            sender.produce(rig.topics[role], encode(key, turn, row), str(key), key % parts)
-            if role == "observations":
-                rig.ends[key % parts] = rig.ends.get(key % parts, 0) + 1
+            sender.produce(topic, encode(key, turn, row), str(key), key % parts)
+            rig.ends[key % parts] = rig.ends.get(key % parts, 0) + 1
     sender.flush()
 
 
 @contextmanager
 def started(running, carried: float, encode: Encoder = wide, parts=1, workers=1) -> Iterator[Rig]:
     with pipeline(running, parts, WIDTH, reference=0) as rig:
-        send(rig, "reference", rows_of(carried, 5010), encode=encode)
+        rows = enumerate(rows_of(carried, 5010)[:, 0].tolist())
+        values = [encode(-1, turn, row) for turn, row in rows]
+        rig.produce(values, "reference", keys=[b"-1"] * len(values))  # a key that never sends
         arguments = "--stream-by", "key", "--min-reference", 5000, "--session-timeout", 60
         for _ in range(workers):
             rig.worker(*arguments, "--max-keys", 100_000, "--detector-memory", 8000)
@@ -75,11 +80,11 @@ def started(running, carried: float, encode: Encoder = wide, parts=1, workers=1)
 
 def through_backlog(rig: Rig, rows: np.ndarray, encode: Encoder = wide, parts=1) -> float:
     """Microseconds of CPU per record, with checkpoints, after the first round."""
-    send(rig, "observations", rows[:1], 0, encode, parts)
+    send(rig, rows[:1], 0, encode, parts)
     rig.settle(1200)
     for worker in rig.workers:
         worker.signal(signal.SIGSTOP)
-    send(rig, "observations", rows[1:], 1, encode, parts)
+    send(rig, rows[1:], 1, encode, parts)
     before = sum(map(cpu, rig.workers))
     for worker in rig.workers:
         worker.signal(signal.SIGCONT)
@@ -95,12 +100,19 @@ def megabytes(worker: Worker) -> float:
     return psutil.Process(worker.process.pid).memory_info().rss / 1e6
 
 
+def in_turns(running, carried: float, records: int, cases: list[tuple[int, Encoder]]) -> np.ndarray:
+    """Each case's median cost, since a machine's speed varies. A case has so many keys."""
+    costs = np.zeros((TURNS, len(cases)))
+    for turn, (place, (count, encode)) in product(range(TURNS), enumerate(cases)):
+        with started(running, carried, encode) as rig:
+            rows = rows_of(carried, records // count, count, 1)
+            costs[turn, place] = through_backlog(rig, rows, encode)
+    return np.median(costs, 0)
+
+
 def keys(running, carried: float) -> str:
-    costs = []
-    for count in 1, 2000:
-        with started(running, carried) as rig:
-            costs.append(through_backlog(rig, rows_of(carried, 400_000 // count, count, 1)))
-    return f"one stream {costs[0]:.1f} µs, 2,000 keys {costs[1]:.1f} µs: {_times(*costs)}"
+    one, many = in_turns(running, carried, 300_000, [(1, wide), (2000, wide)])
+    return f"one stream {one:.1f} µs, 2,000 keys {many:.1f} µs: {_times(one, many)}"
 
 
 def lone(running, carried: float) -> str:
@@ -136,14 +148,14 @@ def calibration(running, carried: float) -> str:
 
 def checkpoints(running, carried: float) -> str:
     """A row from each key for each checkpoint, until each has been stored whole at least once."""
-    rounds, count = 102, 10_000
+    rounds, count = 102, CHECKPOINTED_KEYS
     rows = rows_of(carried, rounds, count, 1)
     with started(running, carried) as rig:
         rig.workers.pop().stop()
         rig.worker("--stream-by", "key", "--checkpoint-seconds", 1, "--min-reference", 5000)
         before = rig.redis.info()["total_net_input_bytes"]
         for turn in range(rounds):
-            send(rig, "observations", rows[turn : turn + 1], turn)
+            send(rig, rows[turn : turn + 1], turn)
             _wait(rig)
         each = (rig.redis.info()["total_net_input_bytes"] - before) / rounds / count
         whole = len(rig.detector_bytes(key="1"))
@@ -151,11 +163,10 @@ def checkpoints(running, carried: float) -> str:
 
 
 def readings(running, carried: float) -> str:
-    costs = {}
-    for encode in wide, telegraf, influx:
-        with started(running, carried, encode) as rig:
-            costs[encode.__name__] = through_backlog(rig, rows_of(carried, 200_000, 1, 1), encode)
-    return "; ".join(f"{n} {c:.1f} µs: {_times(costs['wide'], c)}" for n, c in costs.items())
+    encoders = wide, telegraf, influx
+    costs = in_turns(running, carried, 100_000, [(1, encode) for encode in encoders])
+    each = zip(encoders, costs, strict=True)
+    return "; ".join(f"{f.__name__} {cost:.1f} µs: {_times(costs[0], cost)}" for f, cost in each)
 
 
 def scale(running, carried: float) -> str:

@@ -1,5 +1,6 @@
 """One stream's detector: rows in, events out."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,6 +27,12 @@ _BLOCK = 250
 _PIECE = SHORTEST_PATIENCE
 """Rows judged in one go during a change. Derived: a crossing within them puts the recovery at
 least this far off, so a recovery can only fall on the last."""
+
+
+@lru_cache(2 * _BLOCK)
+def _all_true(*shape: int) -> Array:
+    """Shared, so never to be written to."""
+    return np.ones(shape, bool)
 
 
 class Trace(NamedTuple):
@@ -186,7 +193,7 @@ class Detector:
         """Which features of each row may be blamed, and which rows may hold a crossing."""
         state, model, count = self._state, self._state.model, len(block.rows)
         if not (model.tolerance and state.tolerance):
-            return np.ones((count, model.columns.varying), bool), np.ones(count, bool)
+            return _all_true(count, model.columns.varying), _all_true(count)
         blamable = model.tolerance.admit(state.tolerance, block.rows)
         failed_check = (scored.increments[:, ~model.panel.obeys_tolerance] > 0).any(1)
         return blamable, np.logical_or(blamable.any(1), failed_check)

@@ -9,8 +9,8 @@ read, so a replay gives the same rows.
 
 import math
 from bisect import insort
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Collection, Sequence
+from itertools import pairwise, repeat
 from operator import itemgetter
 from statistics import median_low
 from typing import NamedTuple
@@ -20,6 +20,7 @@ import msgspec
 from nncusum_stream.detection.fields.cells import Cell
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.limits import MOST_FEATURES
+from nncusum_stream.formats.lockstep import Lockstep
 
 # All by judgement.
 PATIENCE = 4  # records of one series
@@ -112,9 +113,31 @@ class Assembler(msgspec.Struct):
     clock: float = 0.0  # for readings that have no time
     dated: bool = False
     late: int = 0  # readings that found no place in a row, since `take_late`
+    lockstep: Lockstep | None = None  # while there is one, `series` stand as they were at its start
 
     def add(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
         """Take one record's readings, and give the rows that they close."""
+        if (step := self.lockstep) and readings:
+            names, values, times = zip(*readings, strict=True)
+            if times.count(times[0]) == len(times) and step.take(names, values, times[0]):
+                return step.rows()
+        return self._add_out_of_step(readings)
+
+    def add_at(
+        self, time: float, names: Sequence[str], values: Collection[Cell]
+    ) -> list[dict[str, Cell]]:
+        """As `add`, for readings of one time."""
+        if (step := self.lockstep) and step.take(names, values, time):
+            return step.rows()
+        return self._add_out_of_step(list(map(Reading, names, values, repeat(time))))
+
+    def _add_out_of_step(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
+        rows = self._leave_lockstep() + self._add(readings)
+        if rows:
+            self._try_lockstep()
+        return rows
+
+    def _add(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
         names, rows = {reading.name for reading in readings}, []
         if len(self.series) + len(names) >= MOST_FEATURES and self._overflows(names):
             rows += self._restart()
@@ -127,7 +150,7 @@ class Assembler(msgspec.Struct):
             rows += self._take(reading)
         if self.behind and self._has_gone_back(names):
             behind, self.behind = self.behind, []
-            return rows + self._restart() + self.add(behind)
+            return rows + self._restart() + self._add(behind)
         if (self.rows and not self.awaited) or any(
             self.series[n].waited >= self.patience for n in names
         ):
@@ -137,7 +160,7 @@ class Assembler(msgspec.Struct):
 
     def finish(self) -> list[dict[str, Cell]]:
         """The rows that are still open, when no more can come."""
-        rows = []
+        rows = self._leave_lockstep()
         while any(series.waiting for series in self.series.values()):
             rows.append(self._close(*self._oldest_row(forecast=False)))
         self.late += len(self.behind) + len(self.carried)
@@ -147,6 +170,27 @@ class Assembler(msgspec.Struct):
     def take_late(self) -> int:
         late, self.late = self.late, 0
         return late
+
+    def _try_lockstep(self) -> None:
+        first = next(iter(self.series.values()), None)
+        if not (first and self.dated) or self.behind or self.carried:
+            return
+        is_steady = len(first.steps) == _STEPS and min(first.steps) > 0
+        alike: tuple[object, ...] = self.closed, first.steps, self.rows, []
+        if is_steady and all(
+            (s.last, s.steps, s.row, s.waiting) == alike for s in self.series.values()
+        ):
+            self.lockstep = Lockstep.after(list(self.series), self.closed, first.steps)
+
+    def _leave_lockstep(self) -> list[dict[str, Cell]]:
+        if (step := self.lockstep) is None:
+            return []
+        self.lockstep, self.closed, self.rows = None, step.last, self.rows + step.rounds
+        self.clock = step.last if step.rounds else self.clock
+        for series in self.series.values():
+            series.last, series.steps, series.row = step.last, step.steps, self.rows
+        come = [Reading(n, v, step.time) for n, v in step.values.items() if n not in step.awaited]
+        return self._add(come) if come else []
 
     def _timed(self, reading: Reading) -> Reading:
         if reading.time == reading.time:

@@ -5,10 +5,12 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES
+from nncusum_stream.detection.fields.cells import EXACT, LONGEST_NAME, RecordError
+from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES, Row
+from nncusum_stream.detection.limits import MOST_FEATURES
 
 _JSON = msgspec.json.Decoder()
+_PLAIN = list[float] | dict[str, float]
 
 
 def parse_json(text: bytes) -> Any:
@@ -42,3 +44,18 @@ def _check_size(text: bytes) -> None:
             raise RecordError("limit", f"more than {MOST_CONTAINERS:,} arrays and objects")
         if text.count(b",") > MOST_VALUES:
             raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+
+
+def plain_numbers(parsed: Any) -> Row | None:
+    """Quickly, as `to_rows` would give it, if it is one flat row of numbers."""
+    try:
+        row: Any = msgspec.convert(parsed, _PLAIN)
+    except (msgspec.ValidationError, OverflowError, UnicodeError):
+        return None
+    fits = 0 < len(row) <= MOST_FEATURES and (type(row) is list or _is_plain_object(row))
+    return row if fits else None
+
+
+def _is_plain_object(row: dict[str, float]) -> bool:
+    is_small = max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
+    return is_small and "".join(row).isascii()

@@ -87,3 +87,31 @@ class Packer:
     def _packed_flags(self, field: str, value: Any) -> bytes:
         flags = self._layout.flags(field, to_cell(value))
         return struct.pack(f"{len(flags)}d", *flags)
+
+
+class ReadingsPacker:
+    """As `Packer`, for a row of readings that has every feature, in a layout of numbers alone."""
+
+    def __init__(self, layout: Layout, on_unknown: Callable[[Iterable[str]], None]) -> None:
+        self._layout, self._on_unknown = layout, on_unknown
+        self._pack = struct.Struct(f"{len(layout.numbers)}d").pack
+        self._plan = lru_cache(_MOST_LABELS)(self._plan_for)
+
+    def __call__(self, row: dict[str, Any]) -> bytes | None:
+        series, unknown = self._plan(tuple(row))
+        if not series:
+            return None
+        try:
+            packed = self._pack(*map(row.__getitem__, series))
+        except struct.error:
+            return None
+        if unknown:
+            self._on_unknown(unknown)
+        return packed
+
+    def _plan_for(self, names: tuple[str, ...]) -> tuple[list[Any], list[str]]:
+        """Each feature's series, as far as there are any, and the fields that are unknown."""
+        layout = self._layout
+        by_feature = {} if layout.categories else layout.by_feature({name: name for name in names})
+        series = [by_feature[name] for name in layout.numbers if name in by_feature]
+        return series, layout.unknown_in(dict.fromkeys(names))

@@ -4,12 +4,10 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import msgspec
-
-from nncusum_stream.detection.fields.cells import EXACT, LONGEST_NAME, RecordError
+from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import MOST_BYTES, Row, Rows, to_rows
 from nncusum_stream.detection.limits import MOST_FEATURES
-from nncusum_stream.formats.json_text import parse_json
+from nncusum_stream.formats.json_text import parse_json, plain_numbers
 from nncusum_stream.formats.producers import csv_lines, influx, otlp
 
 ROW_HEADER = "nncusum.row"
@@ -19,7 +17,6 @@ UNREADABLE_HEADER = "nncusum.unreadable"
 """On a record that stands for a whole batch, and says what is wrong with that."""
 
 _SCHEMA_HEADER = "__value_schema_id"  # holds what would otherwise begin a registry's value
-_PLAIN = list[float] | dict[str, float]
 
 
 class Record(Protocol):
@@ -86,6 +83,8 @@ class Decoder:
             return self._framed(value)
         if self._columns:
             return Rows(csv_lines.rows(value, self._columns))
+        if lone := influx.lone_sample(value):
+            return lone
         if influx.is_line_protocol(value):
             return influx.samples(value)
         try:
@@ -108,18 +107,7 @@ def is_sent_row(record: Record) -> bool:
 
 def rows_in(parsed: Any) -> list[Row]:
     """As `to_rows`, but quick for one row of plain numbers."""
-    try:
-        row: Any = msgspec.convert(parsed, _PLAIN)
-    except (msgspec.ValidationError, OverflowError, UnicodeError):
-        return to_rows(parsed)
-    if 0 < len(row) <= MOST_FEATURES and (type(row) is list or _plain_object(row)):
-        return [row]
-    return to_rows(parsed)
-
-
-def _plain_object(row: dict[str, float]) -> bool:
-    is_small = max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
-    return is_small and "".join(row).isascii()
+    return [row] if (row := plain_numbers(parsed)) else to_rows(parsed)
 
 
 def _made_by(features: Callable[[Record], Any], record: Record) -> Rows:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from itertools import repeat
 from typing import Any
 
 from nncusum_stream.detection.fields import labels
@@ -20,6 +22,7 @@ from nncusum_stream.formats.selection import Fields, Where, find, key_from
 
 LONGEST_SERIES = 2048  # characters, with its labels
 _MOST_NAME_BYTES = 100_000_000  # in one record, whose readings each repeat their labels
+_MOST_CACHED = 64  # values and labels of a sample. By judgement, against the cache's memory
 _UUID = re.compile(r"[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}", re.I)
 
 
@@ -114,17 +117,16 @@ class Shaping:
         count = size = 0
         for sample in samples:
             key, others = self._source(sample, record_key)
-            suffix = labels.suffix(others)
-            count, size = count + len(sample.values), size + len(sample.values) * len(suffix)
-            if len(suffix) > LONGEST_SERIES or size > _MOST_NAME_BYTES:
+            is_small = len(sample.values) + len(others) <= _MOST_CACHED
+            naming = _cached_names if is_small else _series_names
+            names, length = naming(tuple(sample.values), tuple(others.items()))
+            count, size = count + len(names), size + len(names) * length
+            if size > _MOST_NAME_BYTES:
                 raise RecordError("limit", f"{sample.name:.60} has too much text in its labels")
             if count > MOST_VALUES:
                 raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-            readings = shaped.readings.setdefault(key, [])
-            for metric, value in sample.values.items():
-                if len(metric) > LONGEST_NAME or metric == TIME:
-                    raise RecordError("limit", f"a metric cannot have the name {metric:.60}")
-                readings.append(Reading(labels.escaped(metric) + suffix, value, sample.time))
+            parts = zip(names, sample.values.values(), repeat(sample.time))
+            shaped.readings.setdefault(key, []).extend(map(_as_reading, parts))
         for readings in shaped.readings.values() if count >= MOST_FEATURES else ():
             check_series(readings)
 
@@ -142,6 +144,23 @@ class Shaping:
         if not key or _is_arbitrary(key, sample):
             key = host_of(sample.labels) or key
         return checked_key(key), {n: v for n, v in sample.labels.items() if v != key}
+
+
+def _series_names(
+    metrics: tuple[str, ...], pairs: tuple[tuple[str, str], ...]
+) -> tuple[list[str], int]:
+    """Of a sample with these labels, and how much of each name those take."""
+    suffix = labels.suffix(dict(pairs))
+    if len(suffix) > LONGEST_SERIES or len(metrics) * len(suffix) > _MOST_NAME_BYTES:
+        raise RecordError("limit", f"{''.join(metrics[:1]):.60} has too much text in its labels")
+    for metric in metrics:
+        if len(metric) > LONGEST_NAME or metric == TIME:
+            raise RecordError("limit", f"a metric cannot have the name {metric:.60}")
+    return [labels.escaped(metric) + suffix for metric in metrics], len(suffix)
+
+
+_cached_names = lru_cache(2000)(_series_names)
+_as_reading = partial(tuple.__new__, Reading)  # a third of the cost of calling the class
 
 
 def checked_key(key: str | None) -> str | None:

@@ -13,7 +13,9 @@ import psutil
 import pytest
 from matplotlib.image import imread
 
+from nncusum_stream.cli.arguments import COMMANDS, parser
 from nncusum_stream.cli.embedded import free_port
+from nncusum_stream.service.settings import build
 from tests.services.rig import COMMAND, eventful_rows, normal_rows, until
 
 
@@ -221,3 +223,14 @@ def test_detect_runs_a_detector_for_each_key_and_says_when_it_should(tmp_path):
     ] < 225
     assert events(run(*keyed, "--profile", saved)) == [event]
     assert [event["key"] for event in events(run(*keyed, "--learn-first", 150))] == ["q"]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_commands_help_has_an_example_that_it_takes(command, capsys):
+    with pytest.raises(SystemExit):
+        parser().parse_args([command, "--help"])
+    examples = re.findall(r"^  nncusum-stream (.*)", capsys.readouterr().out, re.M)
+    assert examples
+    for example in examples:
+        values = vars(parser().parse_args(example.split()))
+        build(COMMANDS[values.pop("command")], values)

@@ -140,3 +140,22 @@ def test_readings_at_random_times_are_all_used(rng):
     records = [[Reading(str(rng.integers(4)), 1.0, time)] for time in times]
     rows, assembler = assembled(records)
     assert sum(len(row) - 1 for row in rows + assembler.finish()) == 3000
+
+
+@given(st.integers(0, 10_000))
+def test_lockstep_gives_the_rows_that_forecasts_give(seed):
+    rng, records = np.random.default_rng(seed), []
+    for k in range(60):
+        time = START + 10 * k + rng.choice([0, 0.3, 4], p=[0.9, 0.07, 0.03])
+        for names in rng.permutation(["ab", "c", "de"]):
+            late = rng.choice([0, 1, -10], p=[0.98, 0.01, 0.01])
+            record = [Reading(name, float(k), float(time + late)) for name in names]
+            records += [record] * rng.choice([0, 1, 2], p=[0.01, 0.98, 0.01])
+    quick, plain, rounds_in_step = Assembler(), Assembler(), 0
+    for record in records:
+        assert [[*row.items()] for row in quick.add(record)] == [
+            [*row.items()] for row in plain._add(record)
+        ]
+        rounds_in_step += bool(quick.lockstep)
+        quick = load(Assembler, "", dump(quick))
+    assert (quick.finish(), quick.late) == (plain.finish(), plain.late) and rounds_in_step

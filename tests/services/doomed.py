@@ -1,13 +1,15 @@
 """`python -m tests.services.doomed STEP ...`: a worker that dies by SIGKILL at that step.
 
 At `dropping` it lives, but loses a fetch of observations as Faust may. At `deaf` it lives,
-and its consumer stops fetching after the first event.
+and its consumer stops fetching after the first event. At `never-delivering` it calibrates only
+the first few keys.
 """
 
 import asyncio
 import os
 import signal
 import sys
+import time
 
 from nncusum_stream.cli.main import main
 from nncusum_stream.service.clients.feed import _Consumer
@@ -62,6 +64,8 @@ async def deaf_getmany(self, *arguments, **options):
     return await getmany(self, *arguments, **options)
 
 
+if step == "never-delivering":
+    Calibrations._own_profiles = lambda *_: time.sleep(3600)
 if step == "deaf":
     getmany, _Consumer._getmany = _Consumer._getmany, deaf_getmany
 if step == "dropping":

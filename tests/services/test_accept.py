@@ -1,10 +1,13 @@
 """`accept`, keys that join late, and a profile from a file."""
 
+import os
+import subprocess
 import time
 
 import numpy as np
 
-from tests.services.rig import eventful_rows, normal_rows, until
+from nncusum_stream.store.pool import Addition, Entry, Position
+from tests.services.rig import COMMAND, eventful_rows, normal_rows, until
 
 NEW, FAULT = np.array([5, 0, 0, 0]), np.array([0, 0, 5, 0])
 
@@ -107,3 +110,14 @@ def test_a_worker_starts_from_a_profile_that_detect_saved(rig, tmp_path):
     rig.worker("--profile", saved)
     rig.send(eventful_rows(400))
     rig.assert_undisturbed()
+
+
+def test_on_a_terminal_the_reference_is_reset_only_after_a_yes(rig):
+    rig.pool.append(0, (None, Position("log", 1)), Addition([(None, Entry("", [1.0]))]), 9, 9)
+    for answer, rows in (b"\n", 1), (b"y\n", 0):
+        ours, theirs = os.openpty()
+        os.write(ours, answer)
+        command = [*COMMAND, "reset", "--reference"]
+        done = subprocess.run(command, stdin=theirs, env=rig.env, capture_output=True, text=True)
+        os.close(ours), os.close(theirs)
+        assert "Go on? [y/N]" in done.stderr and rig.pool.facts().rows == rows

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -180,3 +181,41 @@ def test_a_remembered_change_is_recognised_after_a_crash_and_a_new_reference_ver
     first, _, second = rig.alarms()
     assert (second["resembles"], second["reference_version"]) == (first["index"], 2)
     assert f"like the change of row {first['index']}" in worker.log
+
+
+def test_keys_are_watched_as_their_profiles_come_also_when_the_calibrating_worker_dies(rig):
+    rig.create_topics()
+    keys = [b"%03d" % key for key in range(60)]
+    own = [(normal_rows(400, key) + 10 * key).tolist() for key in range(60)]
+    rig.produce(own, "reference", keys=keys)
+    arguments = "--stream-by", "key", "--pool-size", 30_000, "--quiet-seconds", 1
+    first = rig.doomed_worker("never-delivering", *arguments)
+    rows = {"000": eventful_rows(400), "059": eventful_rows(400) + 590}
+    for part in slice(250), slice(250, 300):
+        rig.produce([each[part].tolist() for each in rows.values()], keys=[keys[0], keys[59]])
+        rig.settle()
+    assert rig.states() == {"000": "changed", "059": "calibrating"}
+    first.kill()
+    rig.worker(*arguments).wait_for("version 1 is ready")
+    until(lambda: rig.states()["059"] == "changed")
+    rig.produce([each[300:].tolist() for each in rows.values()], keys=[keys[0], keys[59]])
+    rig.settle()
+    for key, each in rows.items():
+        events = (detector := rig.profile(key=key).detector()).update(each)
+        assert [a["index"] for a in rig.alarms() if a["key"] == key] == [e.index for e in events]
+        assert rig.detector_bytes(key=key) == detector.to_bytes()
+
+
+def test_a_checkpoint_has_the_new_rows_and_a_bounded_journal_gives_the_same_detector(rig):
+    rig.prepare()
+    rig.worker("--checkpoint-seconds", 0.01, "--idle-seconds", 0.01)
+    sizes = []
+    for part in np.split(normal_rows(720, 3), 12):
+        rig.send(part)
+        rig.settle()
+        sizes.append(list(map(len, rig.checkpoints().stream("").journal)))
+    whole = len(rig.detector_bytes())
+    assert 0 < max(map(sum, sizes)) < 1.5 * whole and max(map(max, filter(None, sizes))) < whole / 5
+    assert any(sum(later) < sum(earlier) for earlier, later in pairwise(sizes))
+    rig.send(eventful_rows(400))
+    rig.assert_undisturbed()

@@ -64,7 +64,7 @@ def test_increments(rng):
     close(increments.Comparison.start(2).standard_scores(outputs, 0), scores)
 
 
-@twin_of(linear.expand, linear._train, linear._advance)
+@twin_of(linear.expand, linear._train, linear._advance, linear._outputs)
 @twin_of(shrinkage.running_noise, shrinkage.outstanding_square)
 def test_the_linear_learner(rng):
     training, testing = singles(rng, 2, 500, 3)

@@ -1,6 +1,9 @@
 import numpy as np
 
+from nncusum_stream.detection.learners.pairs import _with_sizes
 from nncusum_stream.detection.numerics import arrays, imputation, normal_scores, sampling, whitening
+from nncusum_stream.detection.numerics.arrays import has_gaps
+from nncusum_stream.detection.numerics.lanes import LANES, multiply
 from tests.twins.registry import close, singles, twin_of
 
 
@@ -66,3 +69,14 @@ def test_fill_is_the_normal_regression_on_the_present_values(rng):
         moved = -np.linalg.solve(precision[gaps][:, gaps], precision[gaps][:, ~gaps] @ known)
         row[gaps] = donor[gaps] + moved / fitted.scale_in[gaps]
     close(imputation.fill(fitted, donors, rows, 100, 5), expected)
+
+
+@twin_of(multiply, has_gaps, _with_sizes)
+def test_small_products_gaps_and_sizes(rng):
+    for count in range(1, 12):
+        left, right, out = singles(rng, count, 7), singles(rng, 9, LANES), singles(rng, 13, LANES)
+        rest = out[count:].copy()
+        multiply(left, right, out)
+        close(out, np.vstack([left @ right[:7], rest]))
+        close(_with_sizes(left)[:, 0], np.hstack([left, (np.abs(left) - 0.8) / 0.6]))
+        assert not has_gaps(left) and has_gaps(np.where(left == left.max(), np.nan, left))

@@ -48,6 +48,9 @@ class History:
 
     def _write(self, ring: Array, rows: Array) -> None:
         at = self.count % len(ring)
-        fitting = min(len(rows), len(ring) - at)
-        ring[at : at + fitting] = rows[:fitting]
+        if at + len(rows) <= len(ring):
+            ring[at : at + len(rows)] = rows
+            return
+        fitting = len(ring) - at
+        ring[at:] = rows[:fitting]
         ring[: len(rows) - fitting] = rows[fitting:]

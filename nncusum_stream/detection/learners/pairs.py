@@ -49,12 +49,24 @@ def pair_inputs(rows: Array) -> Array:
     """(rows, features) as (rows, blocks, inputs). Few features bring their sizes along too."""
     count, width = rows.shape
     if 2 * width <= _BLOCK:
-        sizes = (np.abs(rows) - np.float32(_MEAN_SIZE)) / np.float32(_SIZE_SPREAD)
-        return np.concatenate((rows, sizes), 1)[:, None]
+        return _with_sizes(rows)
     blocks = -(-width // _BLOCK)
     if width % blocks:
         rows = np.concatenate((rows, np.zeros((count, -width % blocks), np.float32)), 1)
     return rows.reshape(count, blocks, -1)
+
+
+@kernel
+def _with_sizes(rows: Array) -> Array:
+    count, width = rows.shape
+    out = np.empty((count, 1, 2 * width), np.float32)
+    for i in range(count):
+        for j in range(width):
+            out[i, 0, j] = rows[i, j]
+            out[i, 0, width + j] = (abs(rows[i, j]) - np.float32(_MEAN_SIZE)) / np.float32(
+                _SIZE_SPREAD
+            )
+    return out
 
 
 def fit_products(training: Array) -> Products:

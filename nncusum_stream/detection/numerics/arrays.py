@@ -50,6 +50,15 @@ def runs(flags: Array) -> Array:
 
 
 @kernel
+def has_gaps(rows: Array) -> bool:
+    """As `np.isnan(rows).any()`, which costs several times as much on one row."""
+    gaps = 0
+    for value in rows.ravel():
+        gaps += np.isnan(value)
+    return gaps > 0
+
+
+@kernel
 def least(a: Any, b: Any) -> Any:
     """`min` as one vector instruction, which the built-in is not."""
     return a if a < b else b

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.numerics.arrays import Array, has_gaps, kernel, singles
 from nncusum_stream.detection.numerics.sampling import draw
 from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 
@@ -17,7 +17,7 @@ def fill(whitener: Whitener, donors: Array, rows: Array, position: int, seed: in
     A constant in its place would look like a fall in spread. The value starts as that of a random
     donor row and is then moved as far as the present values' distance from the donor implies.
     """
-    if not np.isnan(rows).any():
+    if not has_gaps(rows):
         return rows
     return _fill(whitener, donors, rows.copy(), position, seed)
 

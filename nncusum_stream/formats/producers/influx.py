@@ -6,10 +6,12 @@ r"""InfluxDB's line protocol: `measurement,tag=text field=1.5,other=2i 177232320
 """
 
 import re
+from collections.abc import Mapping
+from functools import lru_cache
 
 from nncusum_stream.detection.fields.cells import LONGEST_NAME, Cell, RecordError
 from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES
-from nncusum_stream.formats.producers.sample import Sample, Samples, measured, time_in
+from nncusum_stream.formats.producers.sample import Sample, Samples, measured, metric_name, time_in
 
 # Every repeat is possessive, so the time taken is linear in the length.
 _MEASUREMENT = r"(?:[^\\, \n]++|\\.)++"
@@ -22,6 +24,13 @@ _HEAD = rf"({_MEASUREMENT})((?:,{_NAME}={_MEASUREMENT})*+) ++"
 _LINE = re.compile(
     rf"{_HEAD}({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(-?\d++))?+[ \t\r]*+(?:\n|\Z)"
 )
+# The usual line has no escapes, and only numbers, so it can be split.
+_WORD, _FIGURE = r'[^\\,= "\n]{1,256}+', r"-?[0-9]++(?:\.[0-9]++|i)?+"
+_PLAIN_LINE = re.compile(
+    rf"({_WORD})((?:,{_WORD}={_WORD})*+) ({_WORD}={_FIGURE}(?:,{_WORD}={_FIGURE})*+)"
+    r" ([0-9]++)(?:\n|\Z)"
+)
+_LONGEST_PLAIN = 1000  # characters whose names are kept. By judgement
 _SKIPPED = re.compile(_BETWEEN)
 _START = re.compile(rf'{_BETWEEN}(?![{{\["\0-\x1f]){_HEAD}{_NAME}=["\dtTfF.+-]'.encode())
 _NUMBER = re.compile(r"([-+]?\d++)[iu]|([-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?)", re.A)
@@ -43,10 +52,13 @@ def samples(value: bytes) -> Samples:
         )
     text, found, at = value.decode(errors="backslashreplace"), Samples(), 0
     while (at := _SKIPPED.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-        if not (line := _LINE.match(text, at)):
+        if line := _PLAIN_LINE.match(text, at):
+            found.append(_plain_sample(*line.groups()))
+        elif line := _LINE.match(text, at):
+            found.append(_sample(*line.groups()))
+        else:
             shown = text[at : at + 80].partition("\n")[0]
             raise RecordError("syntax", f"not line protocol: {shown!r}")
-        found.append(_sample(*line.groups()))
         at = line.end()
     return found
 
@@ -57,6 +69,29 @@ def _sample(measurement: str, tags: str, fields: str, time: str | None) -> Sampl
     return measured(
         _plain(measurement, _IN_MEASUREMENT), labels, values, time_in(time and float(time))
     )
+
+
+def lone_sample(value: bytes) -> Samples | None:
+    """Quickly, of a record that is one plain line."""
+    is_short = len(value) < _LONGEST_PLAIN and value.isascii() and value[:1].isalpha()
+    line = _PLAIN_LINE.fullmatch(value.decode()) if is_short else None
+    return Samples([_plain_sample(*line.groups())]) if line else None
+
+
+def _plain_sample(measurement: str, tags: str, fields: str, time: str) -> Sample:
+    words = f"{fields},".replace("i,", ",").replace("=", ",").split(",")
+    naming = _cached_names if len(fields) + len(tags) < _LONGEST_PLAIN else _names
+    labels, metrics = naming(measurement, tags, ",".join(words[:-1:2]))
+    values = dict(zip(metrics, map(float, words[1::2]), strict=True))
+    return Sample(measurement, labels, values, time_in(float(time)))
+
+
+def _names(measurement: str, tags: str, fields: str) -> tuple[Mapping[str, str], list[str]]:
+    labels = dict(tag.split("=") for tag in tags.split(",")[1:])
+    return labels, [metric_name(measurement, field) for field in fields.split(",")]
+
+
+_cached_names = lru_cache(20_000)(_names)
 
 
 def _plain(text: str, escape: re.Pattern[str] = _IN_NAME) -> str:

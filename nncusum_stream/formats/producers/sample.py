@@ -4,8 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.cells import Cell, RecordError, as_text, storable, to_cell
+from nncusum_stream.detection.fields.cells import (
+    LONGEST_NAME,
+    Cell,
+    RecordError,
+    as_text,
+    storable,
+    to_cell,
+)
 from nncusum_stream.detection.fields.dates import seconds_in, time_of_day
+from nncusum_stream.detection.preprocessing.times import to_seconds
 
 HOSTS = (
     *("host", "host.name", "hostname", "host_name", "instance", "k8s.pod.name", "agent_host"),
@@ -40,15 +48,24 @@ def host_of(labels: Mapping[str, str]) -> str | None:
 
 
 def measured(name: str, tags: Mapping[str, str], fields: Mapping[str, Cell], time: float) -> Sample:
+    return Sample(name, tags, {metric_name(name, field): v for field, v in fields.items()}, time)
+
+
+def metric_name(measurement: str, field: str) -> str:
     """InfluxDB's model: the field `free` of the measurement `disk` is the metric `disk.free`."""
-    values = {name if field == "value" else f"{name}.{field}": v for field, v in fields.items()}
-    return Sample(name, tags, values, time)
+    return measurement if field == "value" else f"{measurement}.{field}"
 
 
 def as_labels(pairs: Mapping[Any, Any]) -> dict[str, str]:
     """An empty label is the same as none."""
+    if all(type(text) is str and _is_plain(name, text) for name, text in pairs.items()):
+        return dict(pairs)
     texts = {storable(str(name)): as_text(to_cell(value)) for name, value in pairs.items()}
     return {name: text for name, text in texts.items() if text}
+
+
+def _is_plain(name: Any, text: str) -> bool:
+    return type(name) is str and 0 < len(text) <= LONGEST_NAME and (name + text).isascii()
 
 
 def time_in(value: Any, day_first: bool | None = None) -> float:
@@ -58,6 +75,8 @@ def time_in(value: Any, day_first: bool | None = None) -> float:
     """
     if value is None or value == "":
         return math.nan
+    if type(value) in (int, float) and (seconds := to_seconds(value)) and seconds == seconds:
+        return seconds
     orders = [day_first or False]
     if day_first is None and isinstance(value, str):
         orders = [True] if "." in value[:3] else [False, True]

@@ -2,12 +2,22 @@
 
 from typing import Any
 
-from nncusum_stream.detection.fields.cells import RecordError, storable
+import msgspec
+
+from nncusum_stream.detection.fields.cells import EXACT, RecordError, storable
 from nncusum_stream.detection.fields.rows import flattened
+from nncusum_stream.formats.json_text import plain_numbers
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, measured, time_in
 
 ROOTS = frozenset({"fields", "tags", "metrics"})
 _PARTS = {"fields", "name", "tags", "timestamp"}
+
+
+class _Plain(msgspec.Struct, forbid_unknown_fields=True):
+    name: str
+    tags: dict[str, str]
+    fields: dict[str, float]
+    timestamp: int
 
 
 def samples(parsed: Any) -> Samples | None:
@@ -18,6 +28,22 @@ def samples(parsed: Any) -> Samples | None:
         parsed = parsed["metrics"]
     metrics = parsed if isinstance(parsed, list) else [parsed]
     return Samples(map(_sample, metrics)) if metrics and _is_metric(metrics[0]) else None
+
+
+def lone_sample(
+    parsed: dict[str, Any],
+) -> tuple[str, dict[str, str], dict[str, float], float] | None:
+    """Quickly, of one metric of numbers: as a `Sample`, but with its names as they came."""
+    if "fields" not in parsed:
+        return None
+    try:
+        metric = msgspec.convert(parsed, _Plain)
+    except (msgspec.ValidationError, OverflowError, UnicodeError):
+        return None
+    is_exact = metric.fields and max(map(abs, metric.fields.values())) < EXACT
+    return (
+        (metric.name, metric.tags, metric.fields, time_in(metric.timestamp)) if is_exact else None
+    )
 
 
 def _is_metric(value: Any) -> bool:
@@ -32,5 +58,6 @@ def _is_metric(value: Any) -> bool:
 def _sample(metric: Any) -> Sample:
     if not _is_metric(metric) or not isinstance(tags := metric.get("tags") or {}, dict):
         raise RecordError("shape", f"not a Telegraf metric: {metric!r:.80}")
-    fields, time = flattened(metric["fields"]), time_in(metric.get("timestamp"))
+    fields: Any = plain_numbers(metric["fields"]) or flattened(metric["fields"])
+    time = time_in(metric.get("timestamp"))
     return measured(storable(metric["name"]), as_labels(tags), fields, time)

@@ -182,7 +182,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
         # A partition that was left out of a fetch waits this long for it to return.
         consumer._fetch_max_wait_ms = 100
         # Memory must not grow with the partitions, and a fetch should have many rows of each key.
-        consumer._fetch_max_bytes = consumer._max_partition_fetch_bytes = 4 << 20
+        consumer._fetch_max_bytes = consumer._max_partition_fetch_bytes = 8 << 20
         forbid_creation(consumer._client, _feeds_of(self.app))
         bound_fetches(consumer._client, _feeds_of(self.app))
         return consumer

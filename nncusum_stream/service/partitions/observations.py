@@ -29,8 +29,8 @@ log = logging.getLogger(__name__)
 # All by judgement.
 _MOST_UNSAVED_RECORDS = 200_000
 _MOST_WAITING_VALUES = 5_000_000  # for keys' own profiles. Further ones wait in Kafka
-_ROWS_AT_ONCE = 20  # of each stream, if so many have come
-_RECORDS_AT_ONCE = 1000, 50_000  # the fewest and the most
+_ROWS_AT_ONCE = 30  # of each stream, if so many have come
+_RECORDS_AT_ONCE = 1000, 60_000  # the fewest and the most
 _MOST_SILENCES = 1000  # at one look
 _LONGEST_RELEASE = 1.0  # seconds
 _RECENT_ALARMS = 20

@@ -2,7 +2,7 @@
 
 import struct
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import islice
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import MOST_VALUES, Row
 from nncusum_stream.formats.fit import check_readings, readable
-from nncusum_stream.formats.packing import Packer
+from nncusum_stream.formats.packing import Packer, ReadingsPacker
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
+from nncusum_stream.formats.repeats import Repeats, numbers_in
 from nncusum_stream.formats.shaping import Shaped
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.versions import Version
@@ -40,8 +41,14 @@ class Intake:
         self._head, self._keyed, self._packer = head, context.settings.keyed, None
         literal = version.layout.literal if version else head.literal
         self._shaping = replace(context.shaping, literal=literal)
-        if version and self._shaping.is_plain:
+        if version and self._shaping.is_plain and not version.layout.series:
             self._packer = Packer(version.layout, head.unused.count_unknown)
+        self._readings_packer = version and ReadingsPacker(
+            version.layout, head.unused.count_unknown
+        )
+        self._repeats = (
+            Repeats() if version and version.layout.series and not context.shaping.narrow else None
+        )
         self._batches: dict[Stream, Batch] = {}
         self._comebacks: list[Comeback] = []
         self._bytes = 0
@@ -63,29 +70,43 @@ class Intake:
             if key is not None and (packed := self._packer(parsed)):
                 self._queue(self._stream(key), packed, 0, parsed)
                 return
-        self._add_shaped(
-            record, self._shaping.shape(parsed, record_key(record), is_sent_row(record))
-        )
-
-    def _add_shaped(self, record: Record, shaped: Shaped) -> None:
+        numbers = numbers_in(parsed, record.key) if self._repeats is not None else None
+        if numbers and self._repeats and (known := self._repeats.get(numbers[0])):
+            stream = self._stream(known[0])
+            for place, row in enumerate(self._assembled(stream, numbers[2], known[1], numbers[1])):
+                self._add_row(row, None, stream, place)
+            return
+        shaped = self._shaping.shape(parsed, record_key(record), is_sent_row(record))
         checked = self._checked(shaped)
         self._head.unused.passed_over += shaped.passed_over
-        if shaped.readings:
-            checked += self._closed_rows(shaped)
-        for place, (row, vector, stream) in enumerate(checked):
-            if (layout := stream.layout) is None:
-                stream.learn(row, record.timestamp, self._shaping.literal)
-                continue
-            self._head.unused.count_unknown(layout.unknown_in(row))
-            if not layout.has_feature(row):
-                continue
-            try:
-                vector = vector or layout.vector(readable(layout, row))
-            except RecordError as error:  # the layout was learned from this very record
-                raise RecordError(
-                    error.cause, f"{error}; its first {place} rows were read"
-                ) from None
-            self._queue(stream, struct.pack(f"{len(vector)}d", *vector), place, row)
+        for place, (row, vector, stream) in enumerate([*checked, *self._closed_rows(shaped)]):
+            self._add_row(row, vector, stream, place)
+        if numbers and self._repeats is not None:
+            self._repeats.learn(numbers, shaped)
+
+    def _assembled(
+        self, stream: Stream, time: float, names: Sequence[str], values: Collection[float]
+    ) -> Sequence[Row]:
+        rows = (assembler := stream.assembler).add_at(time, names, values)
+        self._head.unused.late_readings += assembler.take_late()
+        return rows
+
+    def _add_row(self, row: Row, vector: Sequence[Any] | None, stream: Stream, place: int) -> None:
+        if (layout := stream.layout) is None:
+            stream.learn(row, self._record.timestamp, self._shaping.literal)
+            return
+        packer = self._readings_packer
+        if not vector and packer and isinstance(row, dict) and (packed := packer(row)):
+            self._queue(stream, packed, place, row)
+            return
+        self._head.unused.count_unknown(layout.unknown_in(row))
+        if not layout.has_feature(row):
+            return
+        try:
+            vector = vector or layout.vector(readable(layout, row))
+        except RecordError as error:  # the layout was learned from this very record
+            raise RecordError(error.cause, f"{error}; its first {place} rows were read") from None
+        self._queue(stream, struct.pack(f"{len(vector)}d", *vector), place, row)
 
     def _checked(self, shaped: Shaped) -> list[_Checked]:
         """A bad record leaves no new stream behind."""

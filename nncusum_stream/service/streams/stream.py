@@ -48,13 +48,16 @@ class Stream:
     @property
     def size(self) -> int:
         """Roughly the bytes that it takes in memory, with any profiles of its own."""
+        return self.state_size + _EXPANSION * self._profiles_size
+
+    @property
+    def state_size(self) -> int:
         state = self.state
         learning = 100 * len(state.learning) * len(state.learning[0]) if state.learning else 0
         held = 2 * len(state.held.values) if state.held else 0
         open_rows = 600 * len(state.assembler.series) if state.assembler else 0
         trail = 80 * len(state.indices) + 32 * len(state.moments) + 20_000 * len(state.pictures)
-        own = self._detector_size + _EXPANSION * self._profiles_size
-        return 15_000 + learning + held + open_rows + trail + own
+        return 15_000 + learning + held + open_rows + trail + self._detector_size
 
     @property
     def assembler(self) -> Assembler:

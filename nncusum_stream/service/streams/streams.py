@@ -13,6 +13,7 @@ from nncusum_stream.store.checkpoints import Change, Checkpoints, Stored
 from nncusum_stream.store.heads import Head, Summary
 
 _MOST_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
+_SMALL_STATE = 100_000  # bytes. By judgement
 _LONGEST_LOADING = 10  # seconds, which may include calibrating accepted states. By judgement
 
 
@@ -35,7 +36,7 @@ class Streams:
         self._amended: set[str] = set()  # in their summaries alone
         self._dropped: set[str] = set()
         self._new: list[str] = []
-        self._usual_size = 0  # the latest stream's stands for all
+        self._loaded_size = self._unsaved_size = 0  # in bytes, roughly
         self._swept, self._loading_seconds = -1, 0.0
         self._expiry = 1000 * context.settings.key_expiry * context.settings.keyed
         self.overdue = False
@@ -48,7 +49,7 @@ class Streams:
     @property
     def crowded(self) -> bool:
         """Whether to save now, so that some can be freed."""
-        return self.overdue or self._usual_size * (len(self._loaded) - 1) > 1.1 * self._room()
+        return self.overdue or (len(self._loaded) > 1 and self._loaded_size > 1.1 * self._room())
 
     @property
     def loaded(self) -> int:
@@ -61,11 +62,12 @@ class Streams:
         if (stream := self._loaded.get(key)) is None:
             began = time.monotonic()
             stream = self._load(key) if key in self.summaries else self._add(key, clock)
-            self._loaded[key] = stream
+            self._loaded[key], self._loaded_size = stream, self._loaded_size + stream.size
             self._loading_seconds += time.monotonic() - began
         if key not in self._changed:
             self._changed.add(key)
-            stream.used, self._usual_size = time.monotonic(), stream.size
+            stream.used = time.monotonic()
+            self._unsaved_size += _likely_written(stream.state_size)
             self.overdue = self._is_too_much()
         return stream
 
@@ -93,27 +95,27 @@ class Streams:
         changes |= {key: self._loaded[key].stored() for key in self._changed}
         self._store.save(head, changes, self._dropped)
         self._changed, self._amended, self._dropped, self.overdue = set(), set(), set(), False
-        self._loading_seconds = 0.0
+        self._loading_seconds, self._unsaved_size = 0.0, 0
         self._make_room()
 
     def unload(self, keys: Iterable[str]) -> None:
         """Free those of them that are saved."""
         for key in set(keys) - self._changed:
-            self._loaded.pop(key, None)
+            if stream := self._loaded.pop(key, None):
+                self._loaded_size -= stream.size
 
     def idle_for(self, seconds: float) -> list[str]:
         oldest = time.monotonic() - seconds
         return [key for key, stream in self._loaded.items() if stream.used <= oldest]
 
     def _is_too_much(self) -> bool:
-        count = len(self._changed)
-        is_large = count > 1 and self._usual_size * count > _MOST_UNSAVED_BYTES
+        is_large = len(self._changed) > 1 and self._unsaved_size > _MOST_UNSAVED_BYTES
         return is_large or self._loading_seconds > _LONGEST_LOADING
 
     def _make_room(self) -> None:
         """Free the detectors that were used longest ago. The latest always stays."""
-        over = sum(stream.size for stream in self._loaded.values()) - self._room()
-        if over <= 0 or len(self._loaded) < 2:
+        self._loaded_size, room = sum(stream.size for stream in self._loaded.values()), self._room()
+        if self._loaded_size <= room or len(self._loaded) < 2:
             return
         self._context.health.now_and_then(
             "memory",
@@ -122,8 +124,8 @@ class Streams:
             seconds=3600,
         )
         for key in sorted(self._loaded, key=lambda key: self._loaded[key].used)[:-1]:
-            if over > 0:
-                over -= self._loaded.pop(key).size
+            if self._loaded_size > room:
+                self._loaded_size -= self._loaded.pop(key).size
 
     def _expired(self, key: str, clock: int) -> bool:
         """By the records' own timestamps, so that a replay decides the same."""
@@ -158,3 +160,8 @@ class Streams:
 
     def _from(self, key: str, stored: Stored) -> Stream:
         return Stream(self._context, key, self._norms(key), self.summaries[key], stored)
+
+
+def _likely_written(state_size: int) -> int:
+    """A small one mostly writes a page of its journal. Even if none does, that stays under 1 GB."""
+    return state_size // 4 if state_size < _SMALL_STATE else state_size

@@ -51,14 +51,14 @@ class Minority:
         return None
 
     def score(self, state: None, rows: Rows) -> Array:
-        below = np.searchsorted(self._ordered, rows.summaries[:, DISTANCE, None])
-        return np.asarray(self._increment_by_rank[self.inputs.size - below])
+        below = self._ordered.searchsorted(rows.summaries[:, DISTANCE, None])
+        return self._increment_by_below.take(below)
 
     @cached_property
     def _ordered(self) -> Array:
         return np.sort(self.inputs.testing.summaries[:, DISTANCE])
 
     @cached_property
-    def _increment_by_rank(self) -> Array:
+    def _increment_by_below(self) -> Array:
         ratios = np.exp(log_ratio_by_rank(self.inputs.size, _SHIFT))
-        return np.asarray(np.log(1 - _MINORITY + _MINORITY * ratios))
+        return np.asarray(np.log(1 - _MINORITY + _MINORITY * ratios[::-1]))

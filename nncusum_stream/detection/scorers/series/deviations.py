@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+from nncusum_stream.detection.numerics.arrays import Array, has_gaps, kernel, least, most, singles
 from nncusum_stream.detection.numerics.imputation import donors_from, fill
 from nncusum_stream.detection.numerics.robust import means, medians, quantiles, without_gaps
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
@@ -114,11 +114,12 @@ class SeriesInputs:
 
     def prepare(self, state: DeviationsState, block: Block, position: int, seed: int) -> Deviations:
         values = self.logarithms.take(self.freshness.fresh(state.freshness, block))
-        out_of_step = _out_of_step(self.forecast, state.past, values)
+        any_gap = has_gaps(values) or np.count_nonzero(state.past[_GAP])
+        out_of_step = _out_of_step(self.forecast, state.past, values) if any_gap else None
         level, quick, anchor, step, push, error = _follow(
             self.forecast, state.past, values, block.starts
         )
-        in_step = np.where(out_of_step, np.float32(np.nan), error) if out_of_step.any() else error
+        in_step = error if out_of_step is None else np.where(out_of_step, np.float32(np.nan), error)
         whitened = whiten(self.whitener, fill(self.whitener, self.donors, in_step, position, seed))
         return Deviations(level, quick, anchor, step, push, error, whitened, block, position, seed)
 

@@ -1,0 +1,38 @@
+"""The quick ways through a record of readings give what the general one gives."""
+
+import json
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nncusum_stream.formats.producers import influx, telegraf
+from nncusum_stream.formats.repeats import Repeats, numbers_in
+from nncusum_stream.formats.shaping import Shaping
+
+words = st.sampled_from(["value", "i", "hi", "host", "a.b", "x{y}", "é"])
+numbers = st.integers(-(2**60), 2**60) | st.floats(-1e6, 1e6).map(lambda x: round(x, 3))
+tags, fields = st.dictionaries(words, words), st.dictionaries(words, numbers, min_size=1)
+
+
+@given(words, tags, fields)
+def test_a_plain_line_is_read_as_any_other(name, tags, fields):
+    head = ",".join([name, *map("=".join, tags.items())])
+    values = ",".join(f"{n}={v}{'i' * isinstance(v, int)}" for n, v in fields.items())
+    line = f"{head} {values} 1700000000000000000"
+    expected = [influx._sample(*influx._LINE.match(line).groups())]
+    assert influx.samples(line.encode()) == expected
+    assert influx.lone_sample(line.encode()) == (expected if line.isascii() else None)
+
+
+@given(words, tags, fields)
+def test_a_repeated_metric_gives_the_same_readings(name, tags, fields):
+    metric = {"name": name, "tags": tags, "fields": fields, "timestamp": 1_700_000_000}
+    parsed, repeats = json.loads(json.dumps(metric)), Repeats()
+    shaped = Shaping(keyed=True).shape(parsed, "k")
+    if telegraf.lone_sample(parsed) is None:
+        assert max(map(abs, fields.values())) >= 2**53
+        return
+    repeats.learn(found := numbers_in(parsed, b"k"), shaped)
+    kind, values, time = found
+    key, names = repeats[kind]
+    assert [(n, v, time) for n, v in zip(names, values, strict=True)] == shaped.readings[key]
