@@ -13,7 +13,9 @@ channels:
       rows: {$ref: "#/components/messages/rows"}
   reference:
     address: "{name}.reference"
-    description: Normal rows in time order. Rows with the same nncusum.stretch header are consecutive.
+    description: >-
+      Normal rows in time order. Rows with the same nncusum.stretch header are consecutive.
+      Records with the header nncusum.accepted are the workers' own, and hold what was accepted.
     parameters: *name
     messages:
       rows: {$ref: "#/components/messages/rows"}
