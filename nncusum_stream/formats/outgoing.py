@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
-from datetime import UTC, datetime, timedelta
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import msgspec
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.records import UNREADABLE_HEADER, Record
+from nncusum_stream.formats.sentences import iso_time
 
 Header = tuple[str, bytes | None]
 
@@ -137,11 +137,3 @@ def letter_facts(headers: Iterable[Header]) -> dict[str, str]:
         for name, value in headers
         if name in _FACTS
     }
-
-
-def iso_time(milliseconds: int | None) -> str:
-    """Empty for a record with no timestamp, or with one that no calendar holds."""
-    if milliseconds is None or not 0 <= milliseconds < 253_402_300_800_000:
-        return ""
-    moment = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
-    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from nncusum_stream.detection.events import SILENCE
-from nncusum_stream.formats.outgoing import iso_time
 
 DUE_SPREADS = 3  # standard deviations either way make the range that charts show as due
 
@@ -23,6 +23,14 @@ _VERBS = {
 def printable(text: str) -> str:
     """Users' text with nothing in it that a terminal or a log would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def iso_time(milliseconds: int | None) -> str:
+    """Empty for a record with no timestamp, or with one that no calendar holds."""
+    if milliseconds is None or not 0 <= milliseconds < 253_402_300_800_000:
+        return ""
+    moment = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def when(milliseconds: int | None) -> str:

@@ -116,6 +116,7 @@ def test_a_return_is_a_prompt_recovery_and_the_next_change_is_seen():
     assert [event.kind for event in events] == ["change", "recovery", "change"]
     assert 700 < events[1].index < 760 and abs(events[1].change_index - 700) < 15
     assert events[2].index < 1050 and events[2].features[0].name == "1"
+    assert events[2].change_index > 950
 
 
 @pytest.mark.parametrize("first", [0.5, 3])

@@ -127,7 +127,7 @@ def test_memories_cost_nothing_at_first_and_are_few_at_last():
 
 def test_the_rate_holds_with_memories_of_changes_that_were_hardly_there():
     detector = profile(independent, 2000).detector()
-    for column in range(MOST_MEMORIES):
+    for column in range(MOST_MEMORIES + 2):  # not each is worth keeping
         rows = independent(6000, column + 1)
         rows[:3000, column] += 0.4
         detector.update(rows)

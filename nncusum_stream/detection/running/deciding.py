@@ -48,6 +48,8 @@ def on_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
         return None
 
     scorer, recent = panel.scorer_names[crossing.statistic], _recent(state, row.number)
+    if was_calm and episodes.layered and isinstance(ensemble, Independent):
+        recent = _since_last_change(state, recent, row.number)
     alarm = Alarm(recent, scorer, crossing.run_length, row.evidence[place])
     cause = cause_of(state.model, ensemble, alarm)
     if leaves_remainder:
@@ -146,6 +148,13 @@ def _is_known(state: State, column: int, row: Row) -> bool:
 
 def _recent(state: State, index: int) -> Block:
     return state.history.up_to(index, state.model.expectation)
+
+
+def _since_last_change(state: State, recent: Block, index: int) -> Block:
+    """Or a plainer change that has ended would be taken for the onset of this one."""
+    if (recovered := state.episodes.recovered) is None:
+        return recent
+    return recent.part(slice(-(index + 1 - recovered + SHORTEST_PATIENCE), None))
 
 
 def _change(

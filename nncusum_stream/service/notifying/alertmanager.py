@@ -7,8 +7,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from nncusum_stream.formats.outgoing import iso_time
-from nncusum_stream.formats.sentences import severity
+from nncusum_stream.formats.sentences import iso_time, severity
 from nncusum_stream.service.notifying.alarm import Alarm
 from nncusum_stream.service.notifying.destination import post_json
 from nncusum_stream.service.notifying.lookup import Lookup
