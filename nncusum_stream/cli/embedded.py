@@ -71,7 +71,16 @@ def free_port(wanted: int = 0) -> int:
             raise ServiceError(
                 f"cannot use port {wanted} ({error.strerror}): choose another"
             ) from None
+        if not wanted:
+            _set_aside(probe)
         return int(probe.getsockname()[1])
+
+
+def _set_aside(probe: socket.socket) -> None:
+    """Leave its port in TIME_WAIT: a server can bind that, but the kernel offers it to nobody."""
+    probe.listen()
+    with socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()
 
 
 def wait_for_port(server: Child, port: int, seconds: float = 30) -> None:

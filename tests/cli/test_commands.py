@@ -234,3 +234,7 @@ def test_each_commands_help_has_an_example_that_it_takes(command, capsys):
     for example in examples:
         values = vars(parser().parse_args(example.split()))
         build(COMMANDS[values.pop("command")], values)
+
+
+def test_no_free_port_is_given_twice():
+    assert len({free_port() for _ in range(500)}) == 500

@@ -1,6 +1,7 @@
 """`notify`, to a server of the test's own and to the real Alertmanager."""
 
 import json
+import sys
 import threading
 import urllib.request
 from contextlib import suppress
@@ -115,6 +116,25 @@ def test_chat_folds_a_storm_leaves_out_mild_changes_and_keeps_text_inert(rig, re
 def test_a_wrong_destination_is_named_and_not_shown(rig, arguments, cause):
     done = rig.run("notify", *arguments)
     assert done.returncode == 2 and cause in done.stderr and "s3cret" not in done.stderr
+
+
+@pytest.mark.kafka
+def test_a_partition_that_is_added_is_read_though_the_rejoin_outlasts_a_poll(rig, receiver):
+    rig.prepare()
+    rig.worker()
+    rig.send(eventful_rows(400))
+    hasty = (
+        "import runpy; from nncusum_stream.service.notifying import membership, relay;"
+        "relay._POLL, relay._LOOKUP, membership._LONGEST_JOIN = 0.001, 1, 4;"
+        "runpy.run_module('nncusum_stream', run_name='__main__')"
+    )
+    command = sys.executable, "-c", hasty, "notify"
+    rig.worker("--webhook", f"http://{receiver.address}/", command=command)
+    until(lambda: len(receiver.taken) == 2)
+    with rig.admin() as admin:
+        admin.create_partitions({rig.topics["alarms"]: 2})
+    rig.produce([rig.alarms()[0] | {"id": "later"}], "alarms", 1, producer=rig.new_producer())
+    until(lambda: receiver.bodies("/")[-1]["id"] == "later", 60)
 
 
 @pytest.mark.kafka

@@ -129,6 +129,7 @@ def test_a_damaged_head_is_reported_and_all_is_read_again(rig, worker):
     )
     rig.send(ROWS[650:])
     rig.worker().wait_for("checkpoint is damaged.*so all from offset 0 is read again")
+    rig.workers[-1].wait_for("Partition 0 is ours")
     rig.assert_undisturbed()
 
 

@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata
+from kafka import KafkaConsumer, OffsetAndMetadata
 from kafka.errors import KafkaError
 
 from nncusum_stream.formats.records import Record
@@ -22,6 +22,7 @@ from nncusum_stream.service.notifying.destination import (
     RejectedError,
     UndeliveredError,
 )
+from nncusum_stream.service.notifying.membership import SESSION, Membership
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.notifying.sieve import Sieve
 from nncusum_stream.service.settings import Client
@@ -32,7 +33,8 @@ log = logging.getLogger(__name__)
 _LULL, _LONGEST_GATHERING = 2, 10  # a folded message waits for the one, and at most the other
 _FIRST_RETRY, _LAST_RETRY = 0.5, 15
 _REMINDER = 15
-_SESSION = 10
+_LOOKUP = 30  # between two looks for new partitions
+_POLL = 0.2
 _TURN = 1  # of sending, between two commits
 
 _MOST_QUEUED = 20_000
@@ -53,16 +55,12 @@ class _Owned:
     read: int = 0
 
 
-class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
+class Relay:
     def __init__(
         self, client: Client, wishes: Destinations, destination: Destination, stop: threading.Event
     ) -> None:
-        self._client, self._wishes, self._destination, self._stop = (
-            client,
-            wishes,
-            destination,
-            stop,
-        )
+        self._client, self._wishes = client, wishes
+        self._destination, self._stop = destination, stop
         mark = hashlib.sha256(destination.url.encode()).hexdigest()[:12]
         suffix = f"{wishes.group}.{destination.slug}" if wishes.group else mark
         self._group = f"{client.name}.notify.{suffix}"
@@ -77,37 +75,33 @@ class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
         while not self._stop.is_set():
             try:
                 with kafka_errors(self._client), closing(self._connect()) as self._consumer:
+                    membership = Membership(self._forget)
+                    membership.subscribe(self._consumer, self._client.topics["alarms"])
                     while not self._stop.is_set():
                         self._step()
+                        membership.check()
                     self._commit()
             except ServiceError as error:
                 log.error("Will try again: %s", error)
-                self._stop.wait(_SESSION / 2)
-
-    def on_partitions_revoked(self, revoked: Any) -> None:
-        """All that was sent has been committed already."""
-        self._forget()
-
-    def on_partitions_assigned(self, assigned: Any) -> None:
-        self._forget()
+                self._stop.wait(SESSION / 2)
 
     def _forget(self) -> None:
+        """All that was sent has been committed already."""
         self._owned, self._queue, self._rejections = {}, deque(), 0
 
     def _connect(self) -> Any:
         self._forget()
-        consumer = KafkaConsumer(
+        return KafkaConsumer(
             **kafka_options(self._client),
             group_id=self._group,
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             allow_auto_create_topics=False,
-            session_timeout_ms=1000 * _SESSION,
-            heartbeat_interval_ms=200 * _SESSION,
+            session_timeout_ms=1000 * SESSION,
+            heartbeat_interval_ms=200 * SESSION,
+            metadata_max_age_ms=1000 * _LOOKUP,
             fetch_max_wait_ms=100,
         )
-        consumer.subscribe([self._client.topics["alarms"]], listener=self)
-        return consumer
 
     def _step(self) -> None:
         self._read()
@@ -122,7 +116,7 @@ class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
         consumer = self._consumer
         is_full = len(self._queue) >= _MOST_QUEUED
         (consumer.pause if is_full else consumer.resume)(*consumer.assignment())
-        fetched = consumer.poll(0 if self._is_time_to_send() else 200, 5000)
+        fetched = consumer.poll(0 if self._is_time_to_send() else 1000 * _POLL, 5000)
         for partition in consumer.assignment():
             if partition in self._owned:
                 for record in fetched.get(partition, ()):
