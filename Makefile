@@ -14,7 +14,7 @@ test: $(VENV)/.has-dev
 	$(PYTEST)
 
 test-kafka: $(VENV)/.has-dev .cache/kafka
-	$(PYTEST) --kafka tests/services
+	$(PYTEST) --kafka -m kafka tests/services
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -37,6 +37,7 @@ define install
 	@echo "Installing into $(VENV). torch is large, so the first time takes a few minutes."
 	@$(BIN)/python -m pip install $(CPU_TORCH_OPTIONS) 'torch>=2.5' >/dev/null 2>&1 || true
 	$(BIN)/python -m pip install --quiet --editable '.[$(1)]'
+	@$(BIN)/python -m compileall -q nncusum_stream
 	$(BIN)/python -m nncusum_stream.detection.compile
 endef
 

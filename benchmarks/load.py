@@ -46,14 +46,13 @@ def producer(rig: Rig, linger_ms: int = 20) -> confluent_kafka.Producer:
     )
 
 
-def fill(rig: Rig, count: int, width: int, partitions: int, keys: int = 0, seed: int = 1) -> None:
+def fill(rig: Rig, count: int, width: int, partitions: int, seed: int = 1) -> None:
     """Normal rows, dealt out to the partitions."""
     sender, rng = producer(rig), np.random.default_rng(seed)
     for first in range(0, count, 20_000):
         for index, value in enumerate(
             encoded(rng.normal(size=(min(20_000, count - first), width))), first
         ):
-            key = str(index % keys) if keys else None
-            sender.produce(rig.topics["observations"], value, key, index % partitions)
+            sender.produce(rig.topics["observations"], value, partition=index % partitions)
             rig.ends[index % partitions] = rig.ends.get(index % partitions, 0) + 1
         sender.flush()

@@ -1,4 +1,4 @@
-"""The worker on Apache Kafka: CPU per observation, scaling, keys, and how soon an alarm is read."""
+"""The worker on Apache Kafka: CPU per observation, scaling, and how soon an alarm is read."""
 
 import argparse
 import json
@@ -22,22 +22,21 @@ def cpu(worker: Worker) -> float:
     return sum(psutil.Process(worker.process.pid).cpu_times()[:2])
 
 
-def drain(running, count: int, partitions=4, width=100, workers=1, keys=0) -> tuple[float, float]:
+def drain(running, count: int, partitions=4, width=100, workers=1) -> tuple[float, float]:
     """Microseconds of CPU per observation, and observations a second, through a backlog."""
     with pipeline(running, partitions, width) as rig:
-        arguments = ["--session-timeout", 60, *["--stream-by", "key"] * bool(keys)]
-        started = [rig.worker(*arguments) for _ in range(workers)]
+        started = [rig.worker("--session-timeout", 60) for _ in range(workers)]
 
         def read() -> float:
             time.sleep(0.1)
             return sum(worker.metric("observations_total") for worker in started)
 
         until(lambda: all(worker.metric("reference_version") for worker in started))
-        fill(rig, warm := max(100 * partitions, keys), width, partitions, keys)
+        fill(rig, warm := 100 * partitions, width, partitions)
         rig.settle()
         for worker in started:
             worker.signal(signal.SIGSTOP)
-        fill(rig, count, width, partitions, keys, seed=2)
+        fill(rig, count, width, partitions, seed=2)
         before, began = sum(map(cpu, started)), time.monotonic()
         for worker in started:
             worker.signal(signal.SIGCONT)
@@ -45,7 +44,7 @@ def drain(running, count: int, partitions=4, width=100, workers=1, keys=0) -> tu
         seconds, each = time.monotonic() - began, (sum(map(cpu, started)) - before) / count * 1e6
         memory = psutil.Process(started[0].process.pid).memory_info().rss / 1e6
     print(
-        f"{workers} worker, {partitions:2} partitions, {width:4} features, {keys:4} keys:"
+        f"{workers} worker, {partitions:2} partitions, {width:4} features:"
         f" {each:5.1f} µs each, {count / seconds:7,.0f} a second, {memory:.0f} MB",
         flush=True,
     )
@@ -134,16 +133,6 @@ def _read_alarms(rig: Rig, delays: list[float], seconds: float) -> None:
     consumer.close()
 
 
-def own_references(running) -> None:
-    with pipeline(running, 1, 10, reference=0) as rig:
-        for key in range(100):
-            rig.produce(
-                [(normal_rows(400, key, 10) + key).tolist()], "reference", keys=[b"%d" % key]
-            )
-        worker = rig.worker("--stream-by", "key", "--quiet-seconds", 5, "--pool-size", 40_001)
-        print("100 keys of 400 x 10 calibrate in", worker.wait_for(r"ready after (\S+ s)"))
-
-
 def scaling(running) -> None:
     """The cases take turns with the plain one, three times, since a machine's speed varies."""
     cases = {
@@ -160,7 +149,7 @@ def scaling(running) -> None:
 
 
 def main() -> None:
-    parts = "cost", "scaling", "latency", "keys"
+    parts = "cost", "scaling", "latency"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     only = parser.parse_args().only
@@ -175,9 +164,6 @@ def main() -> None:
             latency(running, rate / 2 - 1000, pinned=True)
             latency(running, rate / 2 - 1000, pinned=False)
             latency(running, 0, pinned=False)
-        if "keys" in only:
-            drain(running, 100_000, width=10, keys=2000)
-            own_references(running)
 
 
 if __name__ == "__main__":

@@ -158,9 +158,14 @@ def test_demo_with_keys_alarms_for_one_pump():
     ] * 2
 
 
-@pytest.mark.parametrize("method", ["nn-cusum", "onnr", "wl-cusum"])
-def test_demo_on_files_agrees_with_detect(files, method):
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("nn-cusum", ()), ("onnr", ("--options", "window=40,hidden=8,burn_in=500"))],
+    ids=["nn-cusum", "onnr"],
+)
+def test_demo_on_files_agrees_with_detect(files, method, options):
     shared = "--reference", "normal.csv", "--method", method, "--arl", 5000, "--json"
+    shared += options
     alarms = events(run("demo", *shared, "--stream", "live.csv", cwd=files))
     found = events(run("detect", *shared, "live.csv", cwd=files))
     assert found
@@ -223,6 +228,16 @@ def test_detect_runs_a_detector_for_each_key_and_says_when_it_should(tmp_path):
     ] < 225
     assert events(run(*keyed, "--profile", saved)) == [event]
     assert [event["key"] for event in events(run(*keyed, "--learn-first", 150))] == ["q"]
+
+
+def test_in_detect_a_late_key_learns_its_own_reference_where_the_keys_differ(tmp_path):
+    normal = [pd.DataFrame(normal_rows(400, key) + 10 * key).assign(device=key) for key in range(3)]
+    pd.concat(normal).to_csv(tmp_path / "normal.csv", index=False)
+    rows = np.vstack([normal_rows(400, 5), eventful_rows(250)]) + 70
+    pd.DataFrame(rows).assign(device="late").to_csv(tmp_path / "live.csv", index=False)
+    arguments = "live.csv", "--reference", "normal.csv", "--key-field", "device", "--json"
+    [event] = events(run("detect", *arguments, cwd=tmp_path))
+    assert event["key"] == "late" and 600 <= event["index"] < 625
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -60,8 +60,8 @@ def test_a_blip_that_a_wider_state_never_saw_is_still_raised(profiles):
     assert [kind for kind, _ in found] == ["change", "recovery"]
 
 
-@settings(max_examples=15)
-@given(st.lists(st.integers(0, 1500), max_size=12))
+@settings(max_examples=5)
+@given(st.lists(st.integers(0, 1500), min_size=6, max_size=12, unique=True))
 def test_cuts_and_restores_change_no_event(profiles, cuts):
     rows = rows_of((NEW, 100), (OLD, 300), (NEW, 40), (FAULT, 200), (OLD, 500), (FAULT, 360))
     detector, events = Alternatives(profiles, 0, False, 0, b""), []

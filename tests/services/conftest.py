@@ -3,10 +3,11 @@ from contextlib import closing
 import pytest
 
 from nncusum_stream.cli.embedded import embedded_services
+from tests.services.forks import warm_child
 from tests.services.rig import Rig
 from tests.services.servers import real_services
 
-collect_ignore = ["doomed.py"]
+collect_ignore = ["doomed.py", "warm.py"]
 
 
 @pytest.fixture(scope="session")
@@ -22,5 +23,5 @@ def services(request, tmp_path_factory):
 
 @pytest.fixture
 def rig(services):
-    with closing(Rig(services)) as rig:
+    with closing(Rig(services, launch=warm_child)) as rig:
         yield rig

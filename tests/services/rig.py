@@ -103,7 +103,8 @@ class Worker:
 
 
 class Rig:
-    def __init__(self, services, name=None):
+    def __init__(self, services, name=None, launch=child):
+        self._launch = launch
         self.services, self.name = services, name or f"test-{uuid.uuid4().hex[:8]}"
         self.settings = Client(broker=services.broker, redis=services.redis, name=self.name)
         self.topics, self.workers, self.sent = self.settings.topics, [], {}
@@ -155,7 +156,7 @@ class Rig:
         self.send_reference(normal_rows(rows))
 
     def worker(self, *arguments, command=(*COMMAND, "worker"), **env):
-        running = child("worker", [*command, *map(str, arguments)], {**self.env, **env})
+        running = self._launch("worker", [*command, *map(str, arguments)], {**self.env, **env})
         self.workers.append(Worker(self._stack.enter_context(running)))
         return self.workers[-1]
 

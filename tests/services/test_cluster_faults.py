@@ -11,6 +11,7 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.errors import ServiceError
 from tests.services import failures
 from tests.services.brokers import NODES, Brokers
+from tests.services.forks import warm_child
 from tests.services.load import Load
 from tests.services.rig import Rig, eventful_rows, until
 from tests.services.stores import STORES, BehindOneAddress
@@ -29,7 +30,7 @@ def brokers(tmp_path_factory):
 def replicated(brokers, tmp_path):
     with BehindOneAddress(tmp_path) as store:
         services = SimpleNamespace(broker=brokers.direct, redis=store.url)
-        with closing(Rig(services)) as rig:
+        with closing(Rig(services, launch=warm_child)) as rig:
             yield rig
 
 

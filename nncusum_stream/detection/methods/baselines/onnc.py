@@ -6,7 +6,8 @@ reference's logits are subtracted, where the paper's appendix prints a sum.
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
 >>> rng = np.random.default_rng(0)
->>> profile = calibrate(rng.normal(size=(1000, 3)), method="onnc", hidden=8)
+>>> small = {"hidden": 8, "window": 40, "burn_in": 500, "learning_rate": 0.01}
+>>> profile = calibrate(rng.normal(size=(1000, 3)), method="onnc", **small)
 >>> profile.detector().update(rng.normal(size=(300, 3)) + 2)[0].triggered_by
 'onnc'
 """
