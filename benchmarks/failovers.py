@@ -28,7 +28,7 @@ class Pipeline:
         stack.enter_context(closing(self.rig)).prepare(PARTITIONS)
         self.cut, self.other = self.rig.worker(NNCUSUM_BROKER=brokers.proxied), self.rig.worker()
         until(self.rig.profiles.latest)
-        self.load = Load(self.rig, PARTITIONS)
+        self.load = Load(self.rig, PARTITIONS, steps_a_second=20)
 
 
 class Loads(list[Load]):

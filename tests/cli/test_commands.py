@@ -160,8 +160,8 @@ def test_demo_with_keys_alarms_for_one_pump():
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("nn-cusum", ()), ("onnr", ("--options", "window=40,hidden=8,burn_in=500"))],
-    ids=["nn-cusum", "onnr"],
+    [("nn-cusum", ()), ("mewma", ("--options", "rate=0.2"))],
+    ids=["nn-cusum", "mewma"],
 )
 def test_demo_on_files_agrees_with_detect(files, method, options):
     shared = "--reference", "normal.csv", "--method", method, "--arl", 5000, "--json"

@@ -14,13 +14,14 @@ from redis.exceptions import RedisClusterException
 from tests.services.rig import eventful_rows, until
 
 RESUMES_WITHIN = 60  # seconds
-_STEP = 10  # rows for each partition, twenty times a second
+_STEP = 10  # rows for each partition
 
 
 class Load:
     """All that the broker acknowledges is noted in the rig, as sent."""
 
-    def __init__(self, rig, partitions):
+    def __init__(self, rig, partitions, steps_a_second=6):
+        self._pause = 1 / steps_a_second
         self._rig, self._partitions, self._stopping = rig, range(partitions), threading.Event()
         options = {"enable.idempotence": True, "log_level": 0}
         self._producer = confluent_kafka.Producer(
@@ -59,7 +60,7 @@ class Load:
                         value, note = json.dumps(row.tolist()), partial(self._note, row)
                         self._producer.produce(topic, value, partition=number, on_delivery=note)
                 self._producer.poll(0)
-                if self._stopping.wait(0.05):
+                if self._stopping.wait(self._pause):
                     return
 
     def _note(self, row, fault, record):

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
+from nncusum_stream.service.streams.state import State
+from nncusum_stream.store import values
 from tests.detection.test_cycles import DAY, clock, load
 from tests.services.rig import as_json, eventful_rows, normal_rows, until
 
@@ -102,12 +104,12 @@ def test_a_fetch_with_many_wide_keys_is_saved_in_parts_that_redis_takes(rig):
     rig.create_topics()
     rig.send_reference(normal_rows(120, width=1000).round(1))
     keys = [b"%d" % key for key in range(120)]  # 325 MB of detectors
-    rig.produce([[0] * 1000] * len(keys), keys=keys)
+    rig.produce([[[0] * 1000] * 9] * len(keys), keys=keys)  # too much for a journal
     rig.redis.config_set("client-query-buffer-limit", "260mb")
     try:
         worker = rig.worker("--stream-by", "key", "--min-reference", 120)
         rig.settle()
-        assert [s.count for s in rig.checkpoints().summaries().values()] == [1] * len(keys)
+        assert [s.count for s in rig.checkpoints().summaries().values()] == [9] * len(keys)
         assert "Holding back" not in worker.log
     finally:
         rig.redis.config_set("client-query-buffer-limit", "1gb")
@@ -204,6 +206,18 @@ def test_keys_are_watched_as_their_profiles_come_also_when_the_calibrating_worke
         events = (detector := rig.profile(key=key).detector()).update(each)
         assert [a["index"] for a in rig.alarms() if a["key"] == key] == [e.index for e in events]
         assert rig.detector_bytes(key=key) == detector.to_bytes()
+
+
+def test_a_new_stream_stores_no_detector_and_goes_on_after_a_kill(rig):
+    rig.prepare()
+    worker, rows = rig.worker(), eventful_rows(400)
+    rig.send(rows[:203])  # three rows into a change that is yet to be raised
+    rig.settle()
+    worker.kill()
+    assert not values.load(State, "", rig.checkpoints().stream("").state).detector
+    rig.send(rows[203:])
+    rig.worker()
+    rig.assert_undisturbed()
 
 
 def test_a_checkpoint_has_the_new_rows_and_a_bounded_journal_gives_the_same_detector(rig):

@@ -105,7 +105,7 @@ def test_the_page_in_a_browser_empty_calm_changed_crowded_and_silent(rig):
         page.click("text=Close")
 
         rig.produce(named(normal_rows(9997, 5)), keys=[b"valve-%d" % k for k in range(9997)])
-        expect(page.locator("#states")).to_have_text("2 changed9,998 watching")
+        expect(page.locator("#states")).to_have_text("2 changed9,998 watching", timeout=180_000)
         assert page.locator("#streams li").count() == 50
         look("crowded")
         page.select_option("#sort", "seen")

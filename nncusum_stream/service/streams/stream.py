@@ -44,6 +44,8 @@ class Stream:
             raise
         except (KeyError, TypeError, ValueError) as error:
             raise DamagedError(f"the stored detector cannot be used: {error!r}") from error
+        if self.watch and not stored.state:
+            self._begin_journal()
 
     @property
     def size(self) -> int:
@@ -110,6 +112,11 @@ class Stream:
             saved, state.memories = detector.to_bytes(), detector.memories
             self._detector_size = len(saved)
         return change._replace(state=dump(msgspec.structs.replace(state, detector=saved)))
+
+    def _begin_journal(self) -> None:
+        """A new detector follows from its profile, so a new stream stores only what it reads."""
+        self._unsaved = self._unsaved._replace(state=dump(self.state))
+        self._journal.begin()
 
     def _resume(self, stored: Stored) -> None:
         state, version = self.state, self._norms.version
