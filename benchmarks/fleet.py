@@ -18,7 +18,7 @@ from nncusum_stream import calibrate
 from tests.services.rig import Rig, Worker, until
 
 WIDTH, TURNS = 10, 3
-CHECKPOINTED_KEYS = 10_000
+CHECKPOINTED_KEYS = 1000  # the bytes of each do not depend on how many there are
 KINDS = {"independent": 0.0, "dependent": 0.8}  # how much of a row is carried to the next
 NAMES = [f"f{j}" for j in range(WIDTH)]
 
