@@ -64,6 +64,8 @@ def run(settings: Demo) -> None:
             say(f"Sent {rows:,} normal rows. A worker is starting, and will calibrate on them.")
             show.wait_for_profile(rows)
         if settings.watch:
+            say("To try status, accept or notify on this demo, first run in another terminal:")
+            say(f"  export NNCUSUM_BROKER={services.broker} NNCUSUM_REDIS={services.redis}")
             say(f"The live page is at http://{HOST}:{port}/ and Ctrl-C stops.")
             with suppress(KeyboardInterrupt):
                 show.keep_streaming(stream)

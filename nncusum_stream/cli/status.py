@@ -39,7 +39,7 @@ def _lines(status: dict[str, Any]) -> list[str]:
         )
     lines += [f"  calibration failed: {reference['problem']}"] * bool(reference["problem"])
     lines += [f"  {note}" for note in reference["notes"]]
-    lines += [f"  warning: {warning}" for warning in reference["warnings"]]
+    lines += [f"  note: {warning}" for warning in reference["warnings"]]
     lines.append(_on_workers(status["workers"]))
     if not status["partitions"]:
         return [

@@ -158,6 +158,19 @@ def test_demo_with_keys_alarms_for_one_pump():
     ] * 2
 
 
+def test_other_commands_reach_a_watched_demo_by_the_variables_that_it_prints():
+    command = [*COMMAND, "demo", "--watch"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as demo:
+        try:
+            exported = next(line for line in demo.stderr if "export" in line)
+            variables = dict(pair.split("=") for pair in exported.split()[1:])
+            status = run("status", env={**os.environ, **variables})
+        finally:
+            demo.terminate()
+    assert "Reference: ready, 3,000 rows" in status.stdout
+    assert "note: following a cycle" in status.stdout
+
+
 @pytest.mark.parametrize(
     ("method", "options"),
     [("nn-cusum", ()), ("mewma", ("--options", "rate=0.2"))],
