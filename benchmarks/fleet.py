@@ -1,6 +1,7 @@
 """What many small streams cost, each beside its plain case, on independent and dependent rows."""
 
 import argparse
+import math
 import signal
 import time
 from collections.abc import Callable, Iterator
@@ -47,12 +48,20 @@ def influx(key: int, turn: int, row: list[float]) -> bytes:
 
 
 def send(
-    rig: Rig, rows: np.ndarray, first: int = 0, encode: Encoder = wide, parts: int = 1
+    rig: Rig,
+    rows: np.ndarray,
+    first: int = 0,
+    encode: Encoder = wide,
+    parts: int = 1,
+    rate: float = math.inf,
 ) -> None:
-    """A row to a record, round by round."""
-    sender, topic = producer(rig), rig.topics["observations"]
+    """A row to a record, round by round, at most `rate` a second."""
+    sender, topic, due = producer(rig), rig.topics["observations"], time.monotonic()
     for turn, of_keys in enumerate(rows, first):
         for key, row in enumerate(of_keys.tolist()):
+            due += 1 / rate
+            if (early := due - time.monotonic()) > 0:
+                time.sleep(early)
             if len(sender) > 50_000:
                 sender.flush()
             sender.produce(topic, encode(key, turn, row), str(key), key % parts)
@@ -115,6 +124,21 @@ def keys(running, carried: float) -> str:
     return f"one stream {one:.1f} µs, 2,000 keys {many:.1f} µs: {_times(one, many)}"
 
 
+def live(running, carried: float) -> str:
+    """With no backlog, a fetch has one row of a key at most."""
+    rate, seconds, costs = 2000, 30, []
+    for count in 1, rate:
+        with started(running, carried) as rig:
+            rows = rows_of(carried, rate * seconds // count + 1, count, 1)
+            send(rig, rows[:1])
+            rig.settle()
+            before = cpu(rig.workers[0])
+            send(rig, rows[1:], 1, rate=rate)
+            costs.append((cpu(rig.workers[0]) - before) / (rate * seconds) * 1e6)
+    one, many = costs
+    return f"one stream {one:.0f} µs, 2,000 keys {many:.0f} µs: {_times(one, many)}"
+
+
 def lone(running, carried: float) -> str:
     rows = rows_of(carried, 25_000)[:, 0]
     profile, pairs = calibrate(rows[:5000], 1e9), []
@@ -171,12 +195,12 @@ def readings(running, carried: float) -> str:
 
 def scale(running, carried: float) -> str:
     words = []
-    for count in 10_000, 100_000:
-        with started(running, carried, parts=4, workers=2) as rig:
+    for count, parts in (10_000, 2), (100_000, 20), (100_000, 4):
+        with started(running, carried, parts=parts, workers=2) as rig:
             idle = sum(map(megabytes, rig.workers))
-            each = through_backlog(rig, rows_of(carried, 11, count, 1), parts=4)
+            each = through_backlog(rig, rows_of(carried, 11, count, 1), parts=parts)
             words.append(
-                f"{count:,} keys {each:.0f} µs a record,"
+                f"{count:,} keys in {parts} partitions {each:.0f} µs a record,"
                 f" {sum(map(megabytes, rig.workers)) - idle:,.0f} MB more in the two workers,"
                 f" {rig.redis.info()['used_memory'] / 1e6:,.0f} MB in Redis"
             )
@@ -194,7 +218,7 @@ def _times(plain: float, other: float) -> str:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (keys, lone, calibration, checkpoints, readings, scale)}
+    parts = {f.__name__: f for f in (keys, live, lone, calibration, checkpoints, readings, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--rows", nargs="+", choices=KINDS, default=list(KINDS))
