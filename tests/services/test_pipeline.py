@@ -34,6 +34,15 @@ def test_observations_wait_for_the_reference_and_then_give_the_librarys_events(r
     assert not re.search("ERROR|WARNING", worker.log)
 
 
+def test_a_worker_that_is_slow_to_join_starts_no_second_rebalance(rig):
+    """The embedded broker holds a join for half the session timeout."""
+    rig.prepare()
+    worker = rig.worker("--session-timeout", 10, "--log-level", "debug")
+    worker.wait_for("Partition 0 is ours")
+    assert worker.log.count("Executing _on_partitions_assigned") == 1
+    assert "Heartbeat failed" not in worker.log
+
+
 def test_two_workers_share_four_partitions_and_a_restart_goes_on_from_the_checkpoint(rig):
     rig.prepare(partitions=4)
     rows = [eventful_rows(1400, seed) for seed in range(1, 5)]

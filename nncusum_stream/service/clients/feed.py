@@ -124,7 +124,8 @@ class Feed:
         """
 
         async def heartbeat(group: Any) -> bool:
-            if group.coordinator_id is None or group._rejoin_needed_fut.done():
+            is_joining = group._heartbeat_task is None  # a heartbeat would start the join over
+            if is_joining or group.coordinator_id is None or group._rejoin_needed_fut.done():
                 return False
             return await group._do_heartbeat() and not group._rejoin_needed_fut.done()
 
