@@ -110,6 +110,12 @@ def test_limits_keep_up_with_a_stream_that_has_a_habit():
     assert alarms and max(alarms) < 10_000
 
 
+@pytest.mark.filterwarnings("ignore::nncusum_stream.ReferenceWarning")
+def test_features_whose_large_shocks_a_short_reference_missed_borrow_the_others_tail():
+    profiles = [calibrate(spiky(500, 8, seed)) for seed in range(6)]
+    assert sum(len(changes(profile, spiky(20_000, 8, seed=9))) for profile in profiles) <= 2
+
+
 def test_heavy_tailed_shocks_keep_the_rate_and_a_step_among_them_is_seen():
     profile, rows = profile_of(spiky, width=3), spiky(200_000, seed=1)
     assert len(changes(profile, rows)) <= 1

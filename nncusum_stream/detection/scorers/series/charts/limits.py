@@ -22,6 +22,7 @@ _BY_CHANCE = 2.5  # times as much as short blocks imply, long ones vary once in 
 # Derived: the log of the ratio of the 99.7% to the 97% quantile of a normal's size.
 _NORMAL_TAIL = 0.136
 _TAIL_ERRORS = 1.2  # chosen on the rates; over the root of the readings
+_TAIL_MISSED = 60  # chosen on the rates; over the readings
 _HEAVIEST = 0.5  # derived: a heavier tail has no variance
 
 
@@ -80,7 +81,9 @@ def tail_power(errors: Array) -> Array:
     """p, if the largest of n errors grows as n^p. It is 0 for a tail no longer than a normal's."""
     sizes = np.abs(errors)
     high, higher = (np.nan_to_num(quantiles(sizes, share)) + 1e-9 for share in (0.97, 0.997))
-    power = np.log10(higher / high)
+    own = np.log10(higher / high)
+    # A short reference misses some features' large shocks, so each is raised toward the others.
+    power = np.clip(np.median(own), own, own + _TAIL_MISSED / readings(errors))
     excess = power - _NORMAL_TAIL - _TAIL_ERRORS / np.sqrt(readings(errors))
     return np.asarray(np.clip(2 * excess, 0, np.minimum(power, _HEAVIEST)))
 
