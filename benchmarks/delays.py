@@ -1,0 +1,56 @@
+"""The default method as a user calibrates it: true ARL and delay on the paper's ten changes."""
+
+import argparse
+from itertools import count
+
+import numpy as np
+from scipy.stats import gmean
+
+from benchmarks.published_report import PUBLISHED
+from benchmarks.scenarios import SCENARIOS
+from nncusum_stream import Detector, Profile, calibrate
+
+ARL, REFERENCE_ROWS, ONSET, LONGEST_DELAY = 5000, 15_000, 500, 5000  # after the paper's study
+FALSE_ALARMS, RUNS, BLOCK = 60, 40, 250
+
+
+def rows_until_alarm(detector: Detector, source, rng: np.random.Generator, most: int) -> int:
+    """Counted from where the detector stands. `most` if there is no alarm by then."""
+    first = detector.count
+    while detector.count - first < most:
+        if events := detector.update(source.sample(rng, BLOCK)):
+            return events[0].index + 1 - first
+    return most
+
+
+def true_arl(profile: Profile, normal, rng: np.random.Generator) -> float:
+    """A run with no alarm counts as ending in one, so this errs low."""
+    detectors = map(profile.detector, range(FALSE_ALARMS))
+    return float(np.mean([rows_until_alarm(each, normal, rng, 20 * ARL) for each in detectors]))
+
+
+def mean_delay(profile: Profile, normal, changed, rng: np.random.Generator) -> float:
+    delays, seeds = [], count()
+    while len(delays) < RUNS:
+        detector = profile.detector(seed := next(seeds))
+        if not detector.update(normal.sample(rng, ONSET + seed % 10)):  # at any place in a stride
+            delays.append(rows_until_alarm(detector, changed, rng, LONGEST_DELAY))
+    return float(np.mean(delays))
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    print("| Change | True ARL | Delay | Published NN-CUSUM |\n| --- | ---: | ---: | ---: |")
+    gains = []
+    for name, (normal, changed) in SCENARIOS.items():
+        rng = np.random.default_rng(0)
+        profile = calibrate(normal.sample(rng, REFERENCE_ROWS), ARL)
+        arl, delay = true_arl(profile, normal, rng), mean_delay(profile, normal, changed, rng)
+        published = PUBLISHED[name][0]
+        gains.append(published / delay)
+        print(f"| {name.capitalize()} | {arl:,.0f} | {delay:,.1f} | {published:,.0f} |", flush=True)
+    print(f"\n{gmean(gains):.1f} times sooner, as a geometric mean")
+
+
+if __name__ == "__main__":
+    main()
