@@ -107,6 +107,7 @@ def test_redis_fails_over(services, tmp_path, kind):
             load.wait_for_headway()
         rig.assert_undisturbed()
         until(lambda: worker.get("/readyz")[0] == 200)
-        assert "Holding back" in worker.log
+        # One that happens to reconnect first meets no error, only the lost writes.
+        assert "Holding back" in worker.log or "Redis went back" in worker.log
         assert "Reference: ready" in rig.run("status").stdout
         assert rig.run("reset", "--all", "--reference").returncode == 0
