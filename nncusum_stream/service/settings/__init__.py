@@ -1,0 +1,33 @@
+"""Every setting, declared once. Flags, variables and docs/settings.md follow from here."""
+
+from nncusum_stream.service.settings.connection import Connection, Security
+from nncusum_stream.service.settings.detection import REPEATABLE, Detection, Records, Streams
+from nncusum_stream.service.settings.group import Group, build, flag
+from nncusum_stream.service.settings.values import Name, Repeated
+from nncusum_stream.service.settings.worker import USUAL_PORT, Service
+
+__all__ = [
+    "REPEATABLE",
+    "USUAL_PORT",
+    "Client",
+    "Connection",
+    "Detection",
+    "Group",
+    "Name",
+    "Records",
+    "Repeated",
+    "Security",
+    "Service",
+    "Settings",
+    "Streams",
+    "build",
+    "flag",
+]
+
+
+class Client(Connection, Security):
+    """What any command needs to reach a pipeline."""
+
+
+class Settings(Client, Detection, Streams, Records, Service):
+    """All of a pipeline's settings."""

@@ -1,0 +1,116 @@
+"""The settings that say what is watched, and how."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    field_validator,
+    model_validator,
+)
+from pydantic_settings import NoDecode
+
+from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.detection.methods import METHODS
+from nncusum_stream.detection.preprocessing.kinds.overrule import Told
+from nncusum_stream.detection.rate import parse_arl
+from nncusum_stream.formats.conditions import Condition
+from nncusum_stream.service.settings.group import Group, setting
+from nncusum_stream.service.settings.values import Names, Repeated, parse_options, parse_pairs
+
+REPEATABLE = "key_field", "where"
+"""Flags that may be given several times, which is the same as a list with commas."""
+
+
+class Detection(Group):
+    """Detection"""
+
+    arl: Annotated[float, BeforeValidator(parse_arl)] = setting(
+        1_000_000, "Mean observations between false alarms, or as in '30 days at 50/s'"
+    )
+    method: str = setting("nn-cusum", f"One of {', '.join(METHODS)}")
+    options: Annotated[dict[str, Any], NoDecode, BeforeValidator(parse_options)] = setting(
+        {}, "The method's own options, as in window=100,loss=mmd"
+    )
+    network: str | None = setting(None, "Your own torch network, as module:name")
+    seed: int = setting(0, "The same seed and rows give the same events", ge=0)
+    fields: Names = setting([], "Use only these fields: names, dotted paths or globs")
+    ignore: Names = setting([], "Leave these fields out. name:up or name:down ignores a direction")
+    kinds: Annotated[dict[str, str], NoDecode, BeforeValidator(parse_pairs)] = setting(
+        {}, "Overrule what fields are taken for, as in wind=angle,hits=plain,depth=no-data:-1"
+    )
+    tolerance: float = setting(0, "Overlook shifts under this many standard deviations", ge=0)
+    adapt: int = setting(
+        0, "Take this many rows after an alarm as the new normal", ge=0, le=100_000
+    )
+    learn_first: int = setting(
+        0, "Take each stream's first N rows as its reference", ge=0, le=100_000
+    )
+
+    @field_validator("method")
+    @classmethod
+    def _known_method(cls, method: str) -> str:
+        if method not in METHODS:
+            raise ValueError(f"choose from {', '.join(METHODS)}")
+        return method
+
+    @field_validator("kinds")
+    @classmethod
+    def _known_kinds(cls, kinds: dict[str, str]) -> dict[str, str]:
+        for name, kind in kinds.items():
+            Told.parse(name, kind)
+        return kinds
+
+    @field_validator("adapt", "learn_first")
+    @classmethod
+    def _enough_rows(cls, rows: int) -> int:
+        if 0 < rows < FEWEST_ROWS:
+            raise ValueError(
+                f"at least {FEWEST_ROWS} rows are needed, and {ENOUGH_ROWS} are better"
+            )
+        return rows
+
+
+class Streams(Group):
+    """Streams"""
+
+    stream_by: Literal["partition", "key"] = setting("partition", "What has a detector of its own")
+    key_field: Repeated = setting(
+        [], "Take the key from this field. Repeat for several. Implies --stream-by key"
+    )
+
+    @property
+    def keyed(self) -> bool:
+        return self.stream_by == "key" or bool(self.key_field)
+
+
+class Records(Group):
+    """Records"""
+
+    name_field: str | None = setting(None, "Each record is one reading, named in this field")
+    value_field: str | None = setting(None, "The field of that reading's value. Default: value")
+    columns: Names = setting([], "Records are lines of CSV, with these columns")
+    where: Repeated = setting(
+        [], "Read only records with field=value, or field!=value. Repeat for several"
+    )
+
+    @field_validator("where")
+    @classmethod
+    def _conditions(cls, conditions: list[str]) -> list[str]:
+        for condition in conditions:
+            Condition.parse(condition)
+        return conditions
+
+    @field_validator("columns")
+    @classmethod
+    def _distinct_columns(cls, columns: list[str]) -> list[str]:
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"two columns are named {max(columns, key=columns.count)!r}")
+        return columns
+
+    @model_validator(mode="after")
+    def _name_and_value(self) -> Self:
+        if self.value_field and not self.name_field:
+            raise ValueError("--value-field needs --name-field")
+        if self.name_field and self.name_field == (self.value_field or "value"):
+            raise ValueError("--name-field and --value-field must differ")
+        return self
