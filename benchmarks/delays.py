@@ -6,11 +6,13 @@ from itertools import count
 import numpy as np
 from scipy.stats import gmean
 
+from benchmarks.curves import ARL, CHANGE_AT, HORIZON
 from benchmarks.published_report import PUBLISHED
 from benchmarks.scenarios import SCENARIOS
 from nncusum_stream import Detector, Profile, calibrate
+from nncusum_stream.detection.learners.strides import STRIDE
 
-ARL, REFERENCE_ROWS, ONSET, LONGEST_DELAY = 5000, 15_000, 500, 5000  # after the paper's study
+REFERENCE_ROWS = 15_000  # after the paper's study
 FALSE_ALARMS, RUNS, BLOCK = 60, 40, 250
 
 
@@ -33,8 +35,8 @@ def mean_delay(profile: Profile, normal, changed, rng: np.random.Generator) -> f
     delays, seeds = [], count()
     while len(delays) < RUNS:
         detector = profile.detector(seed := next(seeds))
-        if not detector.update(normal.sample(rng, ONSET + seed % 10)):  # at any place in a stride
-            delays.append(rows_until_alarm(detector, changed, rng, LONGEST_DELAY))
+        if not detector.update(normal.sample(rng, CHANGE_AT + seed % STRIDE)):
+            delays.append(rows_until_alarm(detector, changed, rng, HORIZON))
     return float(np.mean(delays))
 
 
