@@ -107,7 +107,8 @@ def test_redis_fails_over(services, tmp_path, kind):
             load.wait_for_headway()
         rig.assert_undisturbed()
         until(lambda: worker.get("/readyz")[0] == 200)
-        # One that happens to reconnect first meets no error, only the lost writes.
-        assert "Holding back" in worker.log or "Redis went back" in worker.log
+        # Only there does the old primary live on, so a worker may reconnect before any error.
+        reconnected_first = kind == "one address" and "Redis went back" in worker.log
+        assert "Holding back" in worker.log or reconnected_first
         assert "Reference: ready" in rig.run("status").stdout
         assert rig.run("reset", "--all", "--reference").returncode == 0
