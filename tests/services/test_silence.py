@@ -36,7 +36,7 @@ def test_a_key_that_stops_is_one_change_through_a_kill_and_its_return_the_recove
     keep_sending(rig, [b"a"], done=lambda: "b: change: has sent nothing for 3 s" in worker.log)
     keep_sending(rig, [b"a"], 2)
     assert rig.states() == {"b": "silent", "a": "watching"}
-    assert worker.metric('streams{state="silent"}') == 1
+    keep_sending(rig, [b"a"], done=lambda: worker.metric('streams{state="silent"}') == 1)
     newest, oldest = (
         worker.metric(f'{name}_timestamp_seconds{{partition="0"}}')
         for name in ("last_seen", "quietest_stream")

@@ -46,7 +46,8 @@ def test_in_an_outage_the_worker_holds_back_stays_alive_and_then_resumes(rig, wo
         time.sleep(max(started + 15 - time.monotonic(), 3))
         assert memory().rss - before < 60e6
         assert (worker.get("/healthz")[0], worker.get("/readyz")[0]) == (200, 503)
-        assert worker.metric('lag_records{partition="0"}') > 300
+        # What it read after the checkpoint will be read again, and so counts too.
+        until(lambda: worker.metric('lag_records{partition="0"}') == len(ROWS) - 650 + 300, 30)
     finally:
         rig.services.store.start()
         until(lambda: answers(rig))

@@ -96,7 +96,7 @@ class ObservationPartition:
     @property
     def due(self) -> bool:
         """Whether to checkpoint. Doing so soon after an alarm makes repeats rare."""
-        waited, unsaved = time.monotonic() - self._saved_at, self._head.offset - self._saved_offset
+        waited, unsaved = time.monotonic() - self._saved_at, self._head.offset - self.saved_offset
         if not (unsaved or self._notices or self.streams.unsaved or self._alarmed):
             return False
         soon = (self._alarmed and waited > 0.2) or self.streams.crowded
@@ -159,7 +159,7 @@ class ObservationPartition:
             self.streams.save(self._head)
         self._notices.clear()
         self._cautions.look_for_keys_elsewhere(self.streams.take_new_keys())
-        self._saved_offset, self._saved_at = self._head.offset, time.monotonic()
+        self.saved_offset, self._saved_at = self._head.offset, time.monotonic()
         self._alarmed = False
 
     def idle(self) -> None:

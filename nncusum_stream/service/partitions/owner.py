@@ -39,6 +39,8 @@ class Partition(Protocol):
     @property
     def offset(self) -> int: ...
     @property
+    def saved_offset(self) -> int: ...
+    @property
     def ready(self) -> bool: ...
     @property
     def appetite(self) -> int: ...
@@ -77,7 +79,7 @@ class Owner(Generic[_Partition]):
         self.owned: dict[int, _Partition] = {}
         self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
         self._assigned: set[int] = set()
-        self._dropped_at: dict[int, int] = {}  # each one's offset then
+        self._dropped_at: dict[int, int] = {}  # each one's checkpoint, where it will go on
         self._lock, self._looked = asyncio.Lock(), 0.0
         self._thread = ThreadPoolExecutor(1, f"nncusum-{role}")
         self._commits: set[asyncio.Task[None]] = set()
@@ -263,7 +265,7 @@ class Owner(Generic[_Partition]):
 
     def _drop(self, number: int, delay: float) -> None:
         if partition := self.owned.pop(number, None):
-            self._dropped_at[number] = partition.offset
+            self._dropped_at[number] = partition.saved_offset
         self._feed.cursors.pop(number, None)
         if number in self._assigned:
             self._unclaimed[number] = time.monotonic() + delay

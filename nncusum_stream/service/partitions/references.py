@@ -54,6 +54,10 @@ class ReferencePartition:
             self.notice(f"Redis has no pool, so it is rebuilt from {topic}")
 
     @property
+    def saved_offset(self) -> int:
+        return self._stored.offset if self._stored else 0
+
+    @property
     def due(self) -> bool:
         return self._stored != (self.log, self.offset)
 
