@@ -47,7 +47,8 @@ def test_a_key_that_stops_is_one_change_through_a_kill_and_its_return_the_recove
     assert told(rig) == [("b", "change", "silence"), ("b", "recovery", "silence")]
     for alarm in rig.alarms():
         jsonschema.validate(alarm, json.loads((ROOT / "docs/alarm.schema.json").read_text()))
-    assert rig.states() == {"a": "unwatched", "b": "unwatched"}
+    # The killed worker counts as alive until its last heartbeat runs out.
+    until(lambda: rig.states() == {"a": "unwatched", "b": "unwatched"}, 20)
     assert "none is alive" in rig.run("status").stdout
     assert "it has sent nothing for 3 s; 20" in rig.run("alarms", "--once", "--key", "b").stdout
     for unwanted in ("--key", "a"), ("--since", "now"):
