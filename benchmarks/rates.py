@@ -36,13 +36,14 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=400, help="rows in a reference")
     parser.add_argument("--references", type=int, default=10)
     parser.add_argument("--rows", type=int, default=100_000, help="fresh rows per reference")
+    parser.add_argument("--seed", type=int, default=2, help="the limits were chosen on seed 1")
     parser.add_argument("--sources", nargs="+", choices=SOURCES, default=list(SOURCES))
     given = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for name in given.sources:
         counts = []
         for seed in range(given.references):
-            rng = np.random.default_rng([given.size, 1, seed])
+            rng = np.random.default_rng([given.size, given.seed, seed])
             profile = calibrate(SOURCES[name](rng, given.size), given.arl, seed)
             # A detector per block, because the seam between two blocks of a series is a jump.
             blocks = (SOURCES[name](rng, BLOCK) for _ in range(given.rows // BLOCK))
@@ -52,7 +53,8 @@ def main() -> None:
             counts.append(sum(event.kind == "change" for event in events))
         allowed = given.rows / given.arl
         print(
-            f"{name:13} {sum(counts)} alarms, {allowed * len(counts):.0f} allowed; each {counts}",
+            f"{name:13} {sum(counts)} alarms, {allowed * len(counts):.0f} allowed;"
+            f" the worst reference raised {max(counts)}, with {allowed:g} allowed",
             flush=True,
         )
 

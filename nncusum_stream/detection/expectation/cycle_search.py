@@ -104,6 +104,8 @@ class _Search:
         )
         if np.count_nonzero(np.diff(values[np.isfinite(values)])) < _FEW_REFRESHES:
             allowed = min(allowed, _UNEXPLAINED_IF_FEW)
+        if trial.longest_skip:  # skipping can fold any slow wandering into something like a cycle
+            allowed = min(allowed, _OUTAGES_PAY * _UNEXPLAINED)
         if trial.unexplained > allowed:
             return False
         errors = fit_shape(values, trial.phases).errors

@@ -78,7 +78,8 @@ class Series(Ensemble):
         ]
         by_feature = sum(type(scorer) not in JOINT for scorer in scorers)
         thresholds = np.r_[np.ones(2 * by_feature), joint]
-        features, sample = _features(reference), Sample.of(reference)
+        [level] = (scorer for scorer in scorers if isinstance(scorer, Level))
+        features, sample = _features(reference), Sample.of(reference, level)
         return cls(task.columns, thresholds, inputs, scorers, features=features, sample=sample)
 
     @property

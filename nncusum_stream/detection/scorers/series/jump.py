@@ -57,7 +57,8 @@ class Jump:
             limits.power_growth(jumps, chance, reference.tail_power),
         )
         seen = peak * growth * _MARGIN * limits.short_reference_margin(jumps)
-        limit = np.maximum(seen, _LEAST_LIMIT * reference.unsettled)
+        unseen = reference.unseen_shock(chance) * reference.inputs.forecast.decay  # a row later
+        limit = np.max([seen, unseen, _LEAST_LIMIT * reference.unsettled], 0)
         limit = np.where(smooth & (limit > 0), limit, np.inf)
         chart = Chart.around(np.zeros(len(smooth)), memory=1).with_limits(limit, limit)
         return cls(SuddenChart(chart, limits.part_length(len(jumps))))

@@ -43,6 +43,10 @@ _LARGEST_SCATTER = 10
 _LARGE_SHOCK = 0.997  # a quantile
 _USUAL_CHANCE = 1e-7
 
+# Derived: two shocks lie among three errors in so many ways, and hold the median for two readings.
+_PAIRS = 3
+_RESPONSE = 1 - (1 - 1 / _MEMORY) ** 2
+
 
 @dataclass(frozen=True)
 class Push:
@@ -63,7 +67,8 @@ class Push:
         shock = np.nan_to_num(quantiles(np.abs(reference.shocks), _LARGE_SHOCK))
         growth = (_USUAL_CHANCE / chance) ** (reference.tail_power / 2)  # it takes two
         two_shocks = shock * growth / np.sqrt(_MEMORY)
-        limit = np.max([seen, in_theory, two_shocks, strays_limit(reference, _MEMORY)], 0)
+        unseen = reference.unseen_shock(np.sqrt(chance / _PAIRS)) * _RESPONSE
+        limit = np.max([seen, in_theory, two_shocks, unseen, strays_limit(reference, _MEMORY)], 0)
         chart = with_shocks_cut_off(chart, limit, reference)
         return cls(SuddenChart(chart, limits.part_length(len(pushes))))
 

@@ -10,12 +10,14 @@ from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means, quantiles, without_gaps
 from nncusum_stream.detection.scorers.interface import Task
 from nncusum_stream.detection.scorers.series.charts.limits import readings, tail_power, wander
+from nncusum_stream.detection.scorers.series.charts.tails import Tails
 from nncusum_stream.detection.scorers.series.deviations import Deviations, SeriesInputs
 
 FEW_LEVELS = 20
 """With fewer independent levels in the reference, a feature is slow. By judgement."""
 
 _HEAVY_TAIL = 0.1  # a tail power. Chosen on the series
+_TAIL_READINGS = 2000  # chosen on the rates: from so many on, the peaks alone give safe limits
 
 # All by judgement.
 _MOSTLY_STILL = 0.8  # of its readings
@@ -94,3 +96,19 @@ class Reference:
     @cached_property
     def heavy_tailed(self) -> Array:
         return np.asarray(self.tail_power > _HEAVY_TAIL)
+
+    @cached_property
+    def short(self) -> Array:
+        """Flags for the measured features with too few readings to have shown their tails."""
+        return np.asarray(self.measured & (readings(self.shocks) < _TAIL_READINGS))
+
+    def unseen_shock(self, chances: Array) -> Array:
+        """The size that a short feature's shock passes with this chance. 0 for the others."""
+        sizes = np.zeros(len(self.short))
+        if self.short.any():
+            sizes[self.short] = self._tails.size(chances[self.short])
+        return sizes
+
+    @cached_property
+    def _tails(self) -> Tails:
+        return Tails.fit(self.shocks[:_TAIL_READINGS, self.short])

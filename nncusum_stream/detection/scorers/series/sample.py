@@ -7,7 +7,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.series.charts.lasting import WANDER
 from nncusum_stream.detection.scorers.series.charts.limits import wander
-from nncusum_stream.detection.scorers.series.level import LEAST_ALLOWANCE
+from nncusum_stream.detection.scorers.series.level import LEAST_ALLOWANCE, Level
 from nncusum_stream.detection.scorers.series.reference import Reference
 
 # By judgement.
@@ -22,9 +22,12 @@ class Sample(NamedTuple):
     heavy_tailed: Array
 
     @classmethod
-    def of(cls, reference: Reference) -> "Sample":
+    def of(cls, reference: Reference, level: Level) -> "Sample":
         rows = reference.task.rows
         least = np.where(reference.unsettled, LEAST_ALLOWANCE, _SMALLEST_SHIFT)
         count = max(_MOST_VALUES // rows.shape[1], _ROWS_ALWAYS_KEPT)
-        allowance = np.maximum(least, WANDER * wander(rows))
+        # A memory rises from half of the way to its shift. After a short reference, a shift
+        # within the limits of `level` may be normal, and its memory would alarm again and again.
+        within_limits = reference.short * level.charts.narrowest * np.nanstd(rows, 0) / 2
+        allowance = np.max([least, WANDER * wander(rows), within_limits], 0)
         return cls(rows[-count:].copy(), allowance, reference.heavy_tailed)

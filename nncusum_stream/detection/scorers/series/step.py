@@ -35,6 +35,7 @@ _MANY_FEATURES = 5
 # By judgement.
 _SEARCHED = 60  # readings in which the onset is looked for
 _STRAYS_IN_A_ROW = 8
+_RESPONSE_READINGS = 4 * _MEMORY
 _LEAST_LIMIT = 1e-3  # for a feature that keeps exactly to its cycle
 _STRAY_MARGIN = 1.5
 
@@ -54,7 +55,9 @@ class Step:
         in_theory = np.maximum(*limits.student_limits(running, _MEMORY, chance))
         growth = limits.power_growth(steps, chance, reference.tail_power)
         margin = _MARGIN * limits.short_reference_margin(steps)
-        limit = np.max([in_theory, peak * margin * growth, strays_limit(reference, _MEMORY)], 0)
+        seen = peak * margin * growth
+        unseen = reference.unseen_shock(chance) * _response(chart, reference.inputs.forecast.decay)
+        limit = np.max([in_theory, seen, unseen, strays_limit(reference, _MEMORY)], 0)
         chart = with_shocks_cut_off(chart, limit, reference)
         return cls(SuddenChart(chart, limits.part_length(len(steps))))
 
@@ -66,6 +69,12 @@ class Step:
 
     def length(self, recent: Deviations, feature: int) -> int:
         return length_of_step(recent.level[:, feature])
+
+
+def _response(chart: Chart, decay: Array) -> Array:
+    """How far a shock of 1 carries the chart. The median passes over the shock's own row."""
+    ages = np.r_[1, 1:_RESPONSE_READINGS]
+    return np.asarray(chart.on_reference(singles(decay ** ages[:, None])).max(0))
 
 
 def with_shocks_cut_off(chart: Chart, limit: Array, reference: Reference) -> Chart:

@@ -2,7 +2,8 @@
 
 A real stream always differs a little from its reference, so being sure of a difference is not
 enough. A limit is the wider of a quantile in theory and the reference's own peak carried out to
-the ARL, and then wider again for a feature that wanders.
+the ARL, and then wider again for a feature that wanders. It is never narrower than the values' own
+variance and correlation imply, however calm the reference's running means happened to be.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ _LARGEST_INPUT = 1.5
 """In limits. Chosen on the rates: a value then has to stay out for a whole memory, and one shock
 does not, however large."""
 
+_LEAST_LIMIT = 1e-3  # by judgement: for a feature that never moved
 _USUAL = 0.9995  # by judgement: values up to this quantile are never cut off
 _GROSS = 1.3  # by judgement: of the quick chart's limit. The slow one then has nothing to add
 
@@ -67,6 +69,12 @@ class LastingCharts:
         slow = _fit(values, centre, _SLOWER * memory, chance / 2, slack, watched & long_enough)
         return cls(quick, slow)
 
+    @property
+    def narrowest(self) -> Array:
+        """Per feature, the least distance from the centre that either chart ever reports."""
+        sides = self.quick.below, self.quick.above, self.slow.below, self.slow.above
+        return np.asarray(1 / np.max(sides, 0))
+
     def start(self) -> ChartsState:
         return ChartsState(self.quick.start(), self.slow.start())
 
@@ -86,11 +94,13 @@ def _fit(
     chart = Chart.around(centre, memory)
     running = chart.on_reference(values)
     in_theory = limits.student_limits(running, memory, chance)
+    implied = limits.implied_limit(values, memory, chance)
     growth = limits.normal_growth(values, chance * np.sqrt(memory))
     sides, cut_offs = [], []
     for sign, theory in zip((-1, 1), in_theory, strict=True):
         peak = limits.part_peaks(sign * running)[-1]
-        limit = np.maximum(slack.margin * np.maximum(theory, growth * peak) + slack.allowance, 1e-3)
+        measured = slack.margin * np.maximum(theory, growth * peak)
+        limit = np.maximum(np.maximum(measured, implied) + slack.allowance, _LEAST_LIMIT)
         usual = np.nan_to_num(quantiles(sign * (values - chart.centre), _USUAL))
         sides.append(np.where(watched, limit, np.inf))
         cut_offs.append(singles(sign * np.maximum(_LARGEST_INPUT * limit, usual)))

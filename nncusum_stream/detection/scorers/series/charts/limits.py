@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
@@ -17,6 +17,8 @@ _FEWEST_DEGREES = 3
 _SHORT_REFERENCE = 10  # a peak of n rows is widened by 1 + this over the root of n
 _LONG_BLOCKS = 8  # and each holds so many short ones
 _SHORTEST_BLOCK = 3  # readings
+_SHORTFALLS = np.arange(0, 4.5, 0.5)[:, None]  # in standard errors of a correlation time
+_LARGEST_WIDENING = 9
 _BY_CHANCE = 2.5  # times as much as short blocks imply, long ones vary once in a hundred
 
 # Derived: the log of the ratio of the 99.7% to the 97% quantile of a normal's size.
@@ -42,13 +44,45 @@ def student_limits(running: Array, memory: Array | float, chance: Array) -> Side
     Cornish-Fisher term for skew on the longer side.
     """
     running, count = without_gaps(running), readings(running)
-    times = correlation_times(np.nan_to_num(running - means(running).astype(np.float32)))
-    chance = np.minimum(chance * np.sqrt(memory), 0.01)  # a smooth mean stays out for a while
-    quantile = -stdtrit(np.maximum(count / times.for_variance - 1, _FEWEST_DEGREES), chance)
+    times, chance = correlation_times(_centred(running)), _chance_of_being_out(chance, memory)
+    quantile = _student_quantile(count / times.for_variance, chance)
     quantile = quantile * np.sqrt(1 + times.for_mean / count)
     spread = np.sqrt(means(running.astype(float) ** 2)) + 1e-9
     skew = means((running / spread) ** 3) * (ndtri(chance) ** 2 - 1) / 6
     return Sides(*(spread * (quantile + np.maximum(side * skew, 0)) for side in (-1, 1)))
+
+
+def implied_limit(values: Array, memory: Array, chance: Array) -> Array:
+    """The same limit, from the variance and the correlation time of the values themselves.
+
+    A reference holds few independent running means, and where those were calm by luck,
+    `student_limits` is far too narrow. It holds many more values. Their spread in the long run is
+    in proportion to their correlation time, which may be some standard errors too low. The less
+    likely such a shortfall is, the larger the chance of crossing that it can be allowed.
+    """
+    centred, count = _centred(without_gaps(values)), readings(values)
+    times = correlation_times(centred)
+    time, variance = times.for_mean, (centred.astype(float) ** 2).sum(0) / count
+    # These three are as for an AR(1).
+    of_running_mean, of_centre = time / (2 * memory - 2 + time), time / count
+    relative_error = np.sqrt((time - 1) / count)
+    spread = np.sqrt(variance * (of_running_mean + of_centre))
+    spreads = spread / np.maximum(1 - _SHORTFALLS * relative_error, 1 / _LARGEST_WIDENING)
+    chances = np.minimum(_chance_of_being_out(chance, memory) / (2 * ndtr(-_SHORTFALLS)), 0.5)
+    return np.asarray(np.max(spreads * _student_quantile(count / times.for_variance, chances), 0))
+
+
+def _centred(values: Array) -> Array:
+    return np.asarray(np.nan_to_num(values - means(values).astype(np.float32)))
+
+
+def _chance_of_being_out(of_crossing: Array, memory: Array | float) -> Array:
+    """A smooth mean stays out for a while."""
+    return np.asarray(np.minimum(of_crossing * np.sqrt(memory), 0.01))
+
+
+def _student_quantile(independent_values: Array, chance: Array) -> Array:
+    return np.asarray(-stdtrit(np.maximum(independent_values - 1, _FEWEST_DEGREES), chance))
 
 
 def part_peaks(values: Array) -> Array:
