@@ -50,7 +50,7 @@ $(VENV)/.has-dev: pyproject.toml | $(BIN)/python
 	@touch $@ $(VENV)/.has-demo
 comma := ,
 
-.cache/kafka: tests/services/pom.xml
+.cache/kafka: tests/services/support/pom.xml
 	rm -rf $@ $@.part
 	mvn --quiet --batch-mode --file $< dependency:copy-dependencies -DoutputDirectory='$(CURDIR)/$@.part'
 	mv $@.part $@

@@ -12,11 +12,11 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from types import SimpleNamespace
 
-from tests.services import failures
-from tests.services.brokers import NODES, Brokers
-from tests.services.load import Load
-from tests.services.rig import Rig, until
-from tests.services.stores import STORES
+from tests.services.support import failures
+from tests.services.support.brokers import NODES, Brokers
+from tests.services.support.load import Load
+from tests.services.support.rig import Rig, until
+from tests.services.support.stores import STORES
 
 PARTITIONS = 3
 

@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 from benchmarks.load import pipeline, producer, services
 from benchmarks.worker import cpu
 from nncusum_stream import calibrate
-from tests.services.rig import Rig, Worker, until
+from tests.services.support.rig import Rig, Worker, until
 
 WIDTH, TURNS = 10, 3
 CHECKPOINTED_KEYS = 1000  # the bytes of each do not depend on how many there are

@@ -10,8 +10,8 @@ import confluent_kafka
 import msgspec
 import numpy as np
 
-from tests.services.rig import Rig, normal_rows
-from tests.services.servers import real_services
+from tests.services.support.rig import Rig, normal_rows
+from tests.services.support.servers import real_services
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 
 from benchmarks.load import fill, pipeline, services
-from tests.services.rig import until
+from tests.services.support.rig import until
 
 ROUNDS, KILLED_IN = 20, (1, 2, 3, 17)  # one worker lives long enough for a leak to show
 

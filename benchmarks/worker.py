@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from benchmarks.load import encoded, fill, pipeline, producer, services
-from tests.services.rig import Rig, Worker, normal_rows, until
+from tests.services.support.rig import Rig, Worker, normal_rows, until
 
 
 def cpu(worker: Worker) -> float:

@@ -11,7 +11,7 @@ import yaml
 from nncusum_stream.cli.arguments import parser
 from nncusum_stream.service.health import CAUSES, Health
 from nncusum_stream.service.settings import Connection
-from tests.services.rig import ROOT
+from tests.services.support.rig import ROOT
 from tests.settings_page import page
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -12,7 +12,7 @@ from benchmarks.curves import at_arl, curve, exact_cusum, record
 from benchmarks.published import Chart
 from benchmarks.published_runs import Etas
 from benchmarks.scenarios import SCENARIOS
-from tests.services.rig import ROOT
+from tests.services.support.rig import ROOT
 
 
 class Shifted:

@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         secrets = settings.secrets()
         level, form = getattr(settings, "log_level", None), getattr(settings, "log_format", None)
         set_up_logging(level, form, secrets)
-        import_module(f"nncusum_stream.cli.{command}").run(settings)
+        import_module(f"nncusum_stream.cli.commands.{command}").run(settings)
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, ServiceError) as error:

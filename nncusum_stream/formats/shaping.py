@@ -12,11 +12,11 @@ from nncusum_stream.detection.fields.cells import LONGEST_NAME, RecordError, sto
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.fields.rows import MOST_VALUES, Row, Rows, flattened
 from nncusum_stream.detection.limits import MOST_FEATURES
-from nncusum_stream.formats.assembly import Reading
 from nncusum_stream.formats.producers import connect
 from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.producers.recognition import recognised
 from nncusum_stream.formats.producers.sample import Sample, Samples, host_of
+from nncusum_stream.formats.readings.assembly import Reading
 from nncusum_stream.formats.records import rows_in
 from nncusum_stream.formats.selection import Fields, Where, find, key_from
 

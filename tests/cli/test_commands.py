@@ -16,7 +16,7 @@ from matplotlib.image import imread
 from nncusum_stream.cli.arguments import COMMANDS, parser
 from nncusum_stream.cli.embedded import free_port
 from nncusum_stream.service.settings import build
-from tests.services.rig import COMMAND, eventful_rows, normal_rows, until
+from tests.services.support.rig import COMMAND, eventful_rows, normal_rows, until
 
 
 def run(*arguments, **options):
@@ -207,7 +207,8 @@ def test_an_interrupt_leaves_no_process_behind(arguments, children, number):
 
 SWALLOWING = """
 import contextlib, signal, time
-from nncusum_stream.cli import local, main
+from nncusum_stream.cli import main
+from nncusum_stream.cli.commands import local
 
 def run(settings):
     with contextlib.suppress(KeyboardInterrupt):

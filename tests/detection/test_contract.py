@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nncusum_stream import Profile, calibrate
 from nncusum_stream.detection.methods import METHODS
 from tests.detection.helpers import autoregressive, changes, normal
-from tests.services.rig import ROOT
+from tests.services.support.rig import ROOT
 
 ARL = 2000
 SMALL = {"window": 40, "hidden": 8, "minibatch": 40, "burn_in": 1000, "learning_rate": 0.01}

@@ -11,7 +11,7 @@ from nncusum_stream import Profile, calibrate
 from nncusum_stream.detection.methods import _ENSEMBLES, ensemble_named
 from nncusum_stream.detection.methods.independent import Independent
 from tests.detection.helpers import changes, normal, profile_of
-from tests.services.rig import ROOT
+from tests.services.support.rig import ROOT
 
 
 @pytest.mark.parametrize("ensemble", _ENSEMBLES)

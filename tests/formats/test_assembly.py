@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nncusum_stream.detection.fields.labels import TIME
-from nncusum_stream.formats.assembly import PATIENCE, Assembler, Reading
+from nncusum_stream.formats.readings.assembly import PATIENCE, Assembler, Reading
 from nncusum_stream.store.values import dump, load
 
 START = 1.8e9

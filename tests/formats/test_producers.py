@@ -16,9 +16,9 @@ from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 from nncusum_stream.detection.fields import labels
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import MOST_BYTES
-from nncusum_stream.formats.assembly import Assembler
 from nncusum_stream.formats.producers import influx
 from nncusum_stream.formats.producers.narrow import Narrow
+from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.selection import Where
 from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.store.values import dump

@@ -15,7 +15,7 @@ from nncusum_stream.formats.records import Decoder, UnavailableError
 from nncusum_stream.service.pipeline import _registry
 from nncusum_stream.service.settings import Settings
 from tests.formats.helpers import record
-from tests.services.certificates import write_certificates
+from tests.services.support.certificates import write_certificates
 
 KINDS = [
     {"type": "record", "name": f"plant.{name}", "fields": [{"name": field, "type": "double"}]}

@@ -3,11 +3,11 @@ from contextlib import closing
 import pytest
 
 from nncusum_stream.cli.embedded import embedded_services
-from tests.services.forks import warm_child
-from tests.services.rig import Rig
-from tests.services.servers import real_services
+from tests.services.support.forks import warm_child
+from tests.services.support.rig import Rig
+from tests.services.support.servers import real_services
 
-collect_ignore = ["doomed.py", "warm.py"]
+collect_ignore = ["support/doomed.py", "warm.py"]
 
 
 @pytest.fixture(scope="session")

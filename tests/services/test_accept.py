@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from nncusum_stream.store.pool import Addition, Entry, Position
-from tests.services.rig import COMMAND, eventful_rows, normal_rows, until
+from tests.services.support.rig import COMMAND, eventful_rows, normal_rows, until
 
 NEW, FAULT = np.array([5, 0, 0, 0]), np.array([0, 0, 5, 0])
 

@@ -10,7 +10,7 @@ from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from nncusum_stream.service.errors import ServiceError
-from tests.services.rig import eventful_rows, normal_rows, until
+from tests.services.support.rig import eventful_rows, normal_rows, until
 
 pytestmark = pytest.mark.kafka
 ROWS = eventful_rows(1400)

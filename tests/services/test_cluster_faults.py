@@ -9,12 +9,12 @@ from confluent_kafka.admin import NewTopic
 
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.errors import ServiceError
-from tests.services import failures
-from tests.services.brokers import NODES, Brokers
-from tests.services.forks import warm_child
-from tests.services.load import Load
-from tests.services.rig import Rig, eventful_rows, until
-from tests.services.stores import STORES, BehindOneAddress
+from tests.services.support import failures
+from tests.services.support.brokers import NODES, Brokers
+from tests.services.support.forks import warm_child
+from tests.services.support.load import Load
+from tests.services.support.rig import Rig, eventful_rows, until
+from tests.services.support.stores import STORES, BehindOneAddress
 
 pytestmark = pytest.mark.kafka
 on_three_brokers = pytest.mark.xdist_group("three brokers")

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from nncusum_stream.cli.arguments import Worker
-from tests.services.rig import ROOT, until
+from tests.services.support.rig import ROOT, until
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 

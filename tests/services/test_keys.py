@@ -11,7 +11,7 @@ from nncusum_stream import calibrate
 from nncusum_stream.service.streams.state import State
 from nncusum_stream.store import values
 from tests.detection.test_cycles import DAY, clock, load
-from tests.services.rig import as_json, eventful_rows, normal_rows, until
+from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
 
 
 def reading(pump, row, time=0):

@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from nncusum_stream.cli.embedded import child, free_port
-from tests.services.rig import COMMAND, eventful_rows, normal_rows, until
+from tests.services.support.rig import COMMAND, eventful_rows, normal_rows, until
 
 HOSTILE = "<!channel> @here [pay](https://evil.example)"
 

@@ -13,7 +13,7 @@ import pytest
 
 from nncusum_stream.service.clients.tokens import TokenError, tokens_for, tokens_from
 from nncusum_stream.service.settings import Client, build
-from tests.services.rig import eventful_rows, until
+from tests.services.support.rig import eventful_rows, until
 
 SECRET = "s3cret: of+the client"
 LIFE = 4  # seconds

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.services.rig import normal_rows, until
+from tests.services.support.rig import normal_rows, until
 
 HOSTILE = '<img src=x onerror="document.title=1">'
 _QUIET = "--disable-background-networking", "--disable-component-update", "--disable-sync"

@@ -8,7 +8,7 @@ import numpy as np
 from cloudevents.core.bindings.kafka import KafkaMessage, from_binary_event
 
 from nncusum_stream import calibrate
-from tests.services.rig import ROOT, as_json, eventful_rows, normal_rows, until
+from tests.services.support.rig import ROOT, as_json, eventful_rows, normal_rows, until
 
 
 def test_observations_wait_for_the_reference_and_then_give_the_librarys_events(rig):

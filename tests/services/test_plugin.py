@@ -17,7 +17,7 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 
 from nncusum_stream import attach
 from nncusum_stream.service.clients.host import check_host
-from tests.services.rig import Rig, eventful_rows, normal_rows, until
+from tests.services.support.rig import Rig, eventful_rows, normal_rows, until
 
 
 @pytest.mark.kafka

@@ -7,8 +7,8 @@ from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.sdk.resources import Resource
 
-from nncusum_stream.formats.assembly import Assembler, Reading
-from tests.services.rig import as_json, eventful_rows, normal_rows, until
+from nncusum_stream.formats.readings.assembly import Assembler, Reading
+from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
 
 START = 1_800_000_000
 

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tests.services.rig import eventful_rows, until
-from tests.services.servers import PASSWORD
+from tests.services.support.rig import eventful_rows, until
+from tests.services.support.servers import PASSWORD
 
 pytestmark = pytest.mark.kafka
 

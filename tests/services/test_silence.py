@@ -7,7 +7,7 @@ import time
 import jsonschema
 import pytest
 
-from tests.services.rig import ROOT, normal_rows, until
+from tests.services.support.rig import ROOT, normal_rows, until
 
 SILENCE = "--silence-after", "3s"
 

@@ -7,7 +7,7 @@ import psutil
 import pytest
 from redis import RedisError
 
-from tests.services.rig import eventful_rows, normal_rows, until
+from tests.services.support.rig import eventful_rows, normal_rows, until
 from tests.services.test_worker_faults import publish_version_2
 
 pytestmark = pytest.mark.kafka

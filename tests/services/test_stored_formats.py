@@ -13,7 +13,7 @@ from nncusum_stream import Profile
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.service.clients.cluster import Cluster
 from tests.fixtures.record import enveloped
-from tests.services.rig import ROOT, as_json, eventful_rows, normal_rows, until
+from tests.services.support.rig import ROOT, as_json, eventful_rows, normal_rows, until
 
 
 def stored(name):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
-from tests.services.rig import as_json, eventful_rows, normal_rows, until
+from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
 
 pytestmark = pytest.mark.kafka
 

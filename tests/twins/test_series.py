@@ -2,15 +2,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.scorers.series import (
-    deviations,
-    freshness,
-    frozen,
-    jump,
-    schedule,
-    together,
-)
+from nncusum_stream.detection.scorers.series import frozen, jump, schedule, together
 from nncusum_stream.detection.scorers.series.charts import ewma, lasting, sudden
+from nncusum_stream.detection.scorers.series.inputs import deviations, freshness
 from tests.twins.registry import close, singles, twin_of
 
 

@@ -17,9 +17,9 @@ from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocessing.notes import listed
 from nncusum_stream.detection.scorers.interface import Limit, Task
 from nncusum_stream.detection.scorers.series.bends import Bends
-from nncusum_stream.detection.scorers.series.deviations import SeriesInputs
 from nncusum_stream.detection.scorers.series.error_network import ErrorNetwork
 from nncusum_stream.detection.scorers.series.frozen import Frozen
+from nncusum_stream.detection.scorers.series.inputs.deviations import SeriesInputs
 from nncusum_stream.detection.scorers.series.jump import Jump
 from nncusum_stream.detection.scorers.series.level import Level
 from nncusum_stream.detection.scorers.series.push import Push

@@ -4,8 +4,8 @@ from collections import Counter
 
 from nncusum_stream.detection.fields.cells import Cell
 from nncusum_stream.detection.fields.labels import TIME
-from nncusum_stream.formats.assembly import Assembler, Reading
 from nncusum_stream.formats.exports.parts import Placed
+from nncusum_stream.formats.readings.assembly import Assembler, Reading
 from nncusum_stream.formats.shaping import Shaped, check_series
 
 

@@ -11,7 +11,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.formats.assembly import Assembler
+from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import kafka_errors

@@ -10,8 +10,8 @@ from nncusum_stream.detection.fields.cells import LONGEST_NAME, RecordError, fol
 from nncusum_stream.detection.fields.labels import TIME, split
 from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.formats.assembly import Assembler
 from nncusum_stream.formats.outgoing import Outgoing, dead_letter
+from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.acceptance.records import POOL_ROWS, accepted_in

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import MOST_VALUES, Row
-from nncusum_stream.formats.fit import check_readings, readable
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
+from nncusum_stream.formats.readings.fit import check_readings, readable
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.formats.repeats import Repeats, numbers_in
 from nncusum_stream.formats.shaping import Shaped

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.formats.assembly import Assembler
+from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.streams.batch import Batch
 from nncusum_stream.service.streams.pictures import Picture
 from nncusum_stream.service.streams.trail import Trail

@@ -7,7 +7,7 @@ import msgspec
 
 from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
-from nncusum_stream.formats.assembly import Assembler
+from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.saved import Saved
 from nncusum_stream.service.profiles.versions import Version

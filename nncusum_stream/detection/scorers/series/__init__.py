@@ -1,4 +1,4 @@
-"""Scorers for features that depend on their past. All read what `deviations.py` prepares.
+"""Scorers for features that depend on their past. All read what `inputs/` prepares.
 
 They come in two layers. The lasting ones ask whether a feature is away from its reference. The
 sudden ones ask whether something has just happened to it, against its own recent past.

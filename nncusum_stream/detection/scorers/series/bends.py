@@ -32,7 +32,7 @@ from nncusum_stream.detection.numerics.arrays import Array, singles, take_column
 from nncusum_stream.detection.numerics.robust import quantiles
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.series.charts.lasting import ChartsState, LastingCharts, Slack
-from nncusum_stream.detection.scorers.series.deviations import Deviations, SeriesInputs
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 from nncusum_stream.detection.scorers.series.level import length_of_excursion
 from nncusum_stream.detection.scorers.series.reference import Reference
 from nncusum_stream.detection.storage.trees import supplied

@@ -17,7 +17,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
-from nncusum_stream.detection.scorers.series.deviations import Deviations, SeriesInputs
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 from nncusum_stream.detection.scorers.series.reference import Reference
 from nncusum_stream.detection.storage.trees import supplied
 

@@ -24,7 +24,7 @@ from nncusum_stream.detection.numerics.robust import quantiles
 from nncusum_stream.detection.scorers.series.charts import limits
 from nncusum_stream.detection.scorers.series.charts.ewma import Chart
 from nncusum_stream.detection.scorers.series.charts.sudden import SuddenChart, SuddenState
-from nncusum_stream.detection.scorers.series.deviations import Deviations
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import Reference
 from nncusum_stream.detection.scorers.series.step import (
     length_of_step,

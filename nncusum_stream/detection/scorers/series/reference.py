@@ -11,7 +11,7 @@ from nncusum_stream.detection.numerics.robust import means, quantiles, without_g
 from nncusum_stream.detection.scorers.interface import Task
 from nncusum_stream.detection.scorers.series.charts.limits import readings, tail_power, wander
 from nncusum_stream.detection.scorers.series.charts.tails import Tails
-from nncusum_stream.detection.scorers.series.deviations import Deviations, SeriesInputs
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 
 FEW_LEVELS = 20
 """With fewer independent levels in the reference, a feature is slow. By judgement."""

@@ -23,7 +23,7 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
 from nncusum_stream.detection.scorers.series.charts.lasting import ChartsState, LastingCharts, Slack
-from nncusum_stream.detection.scorers.series.deviations import Deviations
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.level import length_of_excursion, memory_of
 from nncusum_stream.detection.scorers.series.reference import Reference
 from nncusum_stream.detection.scorers.series.spread import MEMORY

@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
-from nncusum_stream.detection.scorers.series.deviations import Deviations
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import Reference
 
 # All by judgement.

@@ -19,7 +19,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.series.charts.lasting import ChartsState, LastingCharts, Slack
-from nncusum_stream.detection.scorers.series.deviations import Deviations
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.level import length_of_excursion
 from nncusum_stream.detection.scorers.series.reference import Reference
 

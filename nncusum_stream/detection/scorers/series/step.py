@@ -22,7 +22,7 @@ from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.scorers.series.charts import limits
 from nncusum_stream.detection.scorers.series.charts.ewma import Chart
 from nncusum_stream.detection.scorers.series.charts.sudden import SuddenChart, SuddenState
-from nncusum_stream.detection.scorers.series.deviations import Deviations
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import Reference
 
 # Chosen on the series.

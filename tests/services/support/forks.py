@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from nncusum_stream.cli.embedded import Child, child
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["tests.services.warm"])
+_CONTEXT.set_forkserver_preload(["tests.services.support.warm"])
 
 
 class Fork(_CONTEXT.Process):

@@ -7,9 +7,9 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from nncusum_stream.cli.embedded import HOST, free_port
-from tests.services.proxy import Proxy
-from tests.services.rig import until
-from tests.services.servers import kafka_node
+from tests.services.support.proxy import Proxy
+from tests.services.support.rig import until
+from tests.services.support.servers import kafka_node
 
 NODES = 1, 2, 3
 

@@ -11,7 +11,7 @@ import confluent_kafka
 from redis import RedisError
 from redis.exceptions import RedisClusterException
 
-from tests.services.rig import eventful_rows, until
+from tests.services.support.rig import eventful_rows, until
 
 RESUMES_WITHIN = 60  # seconds
 _STEP = 10  # rows for each partition

@@ -9,9 +9,9 @@ from redis.crc import key_slot
 from redis.retry import Retry
 
 from nncusum_stream.cli.embedded import HOST, free_port
-from tests.services.proxy import Proxy
-from tests.services.rig import until
-from tests.services.servers import PASSWORD, Server
+from tests.services.support.proxy import Proxy
+from tests.services.support.rig import until
+from tests.services.support.servers import PASSWORD, Server
 
 
 class Node(Server):

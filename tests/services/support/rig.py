@@ -19,7 +19,7 @@ import numpy as np
 from kafka import KafkaAdminClient, KafkaProducer
 
 from nncusum_stream import Profile
-from nncusum_stream.cli.alarms import Reader
+from nncusum_stream.cli.commands.alarms import Reader
 from nncusum_stream.cli.embedded import child
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
@@ -31,7 +31,7 @@ from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 from nncusum_stream.store.values import load
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 WIDTH = 4
 COMMAND = [sys.executable, "-m", "nncusum_stream"]
 
@@ -163,7 +163,7 @@ class Rig:
     def doomed_worker(self, step, *arguments):
         """One that kills itself at a step of the protocol."""
         return self.worker(
-            *arguments, command=[sys.executable, "-m", "tests.services.doomed", step]
+            *arguments, command=[sys.executable, "-m", "tests.services.support.doomed", step]
         )
 
     def run(self, *arguments):

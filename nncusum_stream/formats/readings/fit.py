@@ -6,7 +6,7 @@ from nncusum_stream.detection.fields.cells import Cell, RecordError, fold
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.formats.assembly import Reading
+from nncusum_stream.formats.readings.assembly import Reading
 
 
 def check_readings(layout: Layout, readings: Sequence[Reading]) -> None:

@@ -3,7 +3,7 @@
 import re
 import time
 
-from tests.services.rig import until
+from tests.services.support.rig import until
 
 
 def restart(brokers, load, node):

@@ -1,4 +1,4 @@
-"""`python -m tests.services.doomed STEP ...`: a worker that dies by SIGKILL at that step.
+"""`python -m tests.services.support.doomed STEP ...`: a worker that dies by SIGKILL at that step.
 
 At `dropping` it lives, but loses a fetch of observations as Faust may. At `deaf` it lives,
 and its consumer stops fetching after the first event. At `never-delivering` it calibrates only

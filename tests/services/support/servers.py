@@ -6,9 +6,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from nncusum_stream.cli.embedded import HOST, child, free_port, wait_for_port
-from tests.services.certificates import write_certificates
+from tests.services.support.certificates import write_certificates
 
-JARS = Path(__file__).resolve().parents[2] / ".cache" / "kafka"
+JARS = Path(__file__).resolve().parents[3] / ".cache" / "kafka"
 PASSWORD = "correct-horse-battery"
 
 

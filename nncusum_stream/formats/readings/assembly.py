@@ -20,7 +20,7 @@ import msgspec
 from nncusum_stream.detection.fields.cells import Cell
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.limits import MOST_FEATURES
-from nncusum_stream.formats.lockstep import Lockstep
+from nncusum_stream.formats.readings.lockstep import Lockstep
 
 # All by judgement.
 PATIENCE = 4  # records of one series

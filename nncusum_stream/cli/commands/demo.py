@@ -10,8 +10,9 @@ from itertools import chain, islice, starmap
 import numpy as np
 
 from nncusum_stream.cli import sample
-from nncusum_stream.cli.alarms import Reader
 from nncusum_stream.cli.arguments import Demo
+from nncusum_stream.cli.commands.alarms import Reader
+from nncusum_stream.cli.commands.send import Message, Sender
 from nncusum_stream.cli.embedded import HOST, Child, child, embedded_services, free_port
 from nncusum_stream.cli.inputs import (
     by_key,
@@ -22,7 +23,6 @@ from nncusum_stream.cli.inputs import (
     vectors,
     watched,
 )
-from nncusum_stream.cli.send import Message, Sender
 from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, say
 from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.limits import FEWEST_ROWS

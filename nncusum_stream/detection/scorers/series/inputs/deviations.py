@@ -15,8 +15,8 @@ from nncusum_stream.detection.numerics.imputation import donors_from, fill
 from nncusum_stream.detection.numerics.robust import means, medians, quantiles, without_gaps
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
 from nncusum_stream.detection.scorers.interface import Task
-from nncusum_stream.detection.scorers.series.freshness import Freshness, FreshnessState
-from nncusum_stream.detection.scorers.series.skew import Logarithms
+from nncusum_stream.detection.scorers.series.inputs.freshness import Freshness, FreshnessState
+from nncusum_stream.detection.scorers.series.inputs.skew import Logarithms
 
 # Chosen on the series. Memories are in readings.
 ANCHOR_MEMORY = 64

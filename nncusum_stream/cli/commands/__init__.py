@@ -1,0 +1,1 @@
+"""One file for each command, named for it, with a `run` that takes its settings."""

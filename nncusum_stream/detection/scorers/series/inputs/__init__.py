@@ -1,0 +1,1 @@
+"""What the scorers for a series read, and the steps that make it."""

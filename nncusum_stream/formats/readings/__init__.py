@@ -1,0 +1,1 @@
+"""From readings, which come one or a few at a time, to rows."""

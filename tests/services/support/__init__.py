@@ -1,0 +1,1 @@
+"""The servers, workers and faults that the service tests are made of."""
