@@ -7,7 +7,7 @@ from tests.services.support.forks import warm_child
 from tests.services.support.rig import Rig
 from tests.services.support.servers import real_services
 
-collect_ignore = ["support/doomed.py", "warm.py"]
+collect_ignore = ["support/doomed.py", "support/warm.py"]
 
 
 @pytest.fixture(scope="session")
