@@ -56,6 +56,7 @@ def test_composes_commands_raise_an_alarm_and_serve_every_metric_that_is_used(ri
         worker.wait_for("change at row 6.*vibration rose")
     finally:
         os.killpg(feeding.process.pid, signal.SIGKILL)
+    worker.wait_for("is ours", times=4)
     assert worker.log.count("is ours") == 4
 
     text = (ROOT / "deploy/alerts.yml").read_text() + (ROOT / "deploy/dashboard.json").read_text()

@@ -176,7 +176,7 @@ def test_a_remembered_change_is_recognised_after_a_crash_and_a_new_reference_ver
     worker.kill()
     rig.send_reference(normal_rows(1000, 2))
     worker = rig.worker("--recalibrate-seconds", 0)
-    worker.wait_for("Reference version 2 is ready")
+    until(lambda: worker.metric("reference_version") == 2)
     for part in np.split(rows[1200:], 8):
         rig.produce(part.tolist())
         rig.settle()

@@ -138,7 +138,7 @@ def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig
     pipeline = stored("pipeline")
     released_pipeline(rig, pipeline)
     worker = rig.worker("--stream-by", "key", "--min-reference", 400)
-    until(lambda: "Reference version 2 is ready" in worker.log)
+    until(lambda: worker.metric("reference_version") == 2)
     assert "an earlier release made the profile" in worker.log
     rows = floats(pipeline["rest"]["own"])  # its first fault began at row 300 and ends at 800
     for part in rows[:20], rows[20:150]:
