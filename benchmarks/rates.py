@@ -20,6 +20,16 @@ def autoregressive(coefficient: float, tails: float = np.inf):
     return sample
 
 
+def swinging(rng: np.random.Generator, count: int) -> np.ndarray:
+    return lfilter([1], [1, -1.6, 0.8], rng.normal(size=(count + 1000, WIDTH)), axis=0)[1000:]
+
+
+def varying(rng: np.random.Generator, count: int, coefficient: float, spread: float) -> np.ndarray:
+    """A positive factor whose logarithm is autoregressive."""
+    logarithm = autoregressive(coefficient)(rng, count) * np.sqrt(1 - coefficient**2)
+    return np.exp(spread * logarithm)
+
+
 SOURCES = {
     "normal": lambda rng, count: rng.normal(size=(count, WIDTH)),
     "skewed": lambda rng, n: np.exp(rng.normal(size=(n, WIDTH)) + rng.normal(size=(n, 1))),
@@ -27,6 +37,9 @@ SOURCES = {
     "ar-0.5": autoregressive(0.5),
     "ar-0.98": autoregressive(0.98),
     "ar-0.9-heavy": autoregressive(0.9, tails=3),
+    "swinging": swinging,
+    "bursts": lambda rng, n: rng.normal(size=(n, WIDTH)) * varying(rng, n, 0.95, 0.5),
+    "traffic": lambda rng, count: rng.poisson(5 * varying(rng, count, 0.9, 0.4)),
 }
 
 

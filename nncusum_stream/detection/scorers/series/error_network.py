@@ -101,6 +101,7 @@ class ErrorNetwork:
         widening = np.sqrt(1 + FEW_LEVELS / reference.independent_levels.min())
         chance = 2 * len(steady) * reference.chance / _HEADS
         drifts, thresholds = _limits(np.vstack(trials), widening, chance)
+        thresholds *= _clustering(errors, reference) ** 2
         return replace(comparing_with(errors), drifts=drifts, thresholds=thresholds)
 
     @property
@@ -134,6 +135,15 @@ class ErrorNetwork:
     @cached_property
     def _pairs(self) -> pairs.PairLearner:
         return pairs.PairLearner(self.products, len(self.training), self.testing)
+
+
+def _clustering(errors: Array, reference: Reference) -> float:
+    """1 for independent errors. Those that swing or burst give large increments in runs.
+
+    Chosen on the rates: its square keeps the rate on oscillations and on bursts.
+    """
+    times = correlation_times(errors - errors.mean(0)).for_variance
+    return float(np.where(reference.stationary, times, 1).max() * reference.burst_margin.max())
 
 
 def _limits(scores: Array, widening: float, chance: float) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class Level:
 
     @classmethod
     def fit(cls, reference: Reference) -> Self:
-        slack = Slack(allowance=LEAST_ALLOWANCE * reference.unsettled)
+        slack = Slack(reference.burst_margin, LEAST_ALLOWANCE * reference.unsettled)
         levels, memory = reference.rows.level, memory_of(reference)
         return cls(LastingCharts.fit(levels, memory, reference.chances, slack=slack))
 

@@ -69,7 +69,7 @@ class Push:
         two_shocks = shock * growth / np.sqrt(_MEMORY)
         unseen = reference.unseen_shock(np.sqrt(chance / _PAIRS)) * _RESPONSE
         limit = np.max([seen, in_theory, two_shocks, unseen, strays_limit(reference, _MEMORY)], 0)
-        chart = with_shocks_cut_off(chart, limit, reference)
+        chart = with_shocks_cut_off(chart, limit * reference.burst_margin, reference)
         return cls(SuddenChart(chart, limits.part_length(len(pushes))))
 
     def start(self) -> SuddenState:

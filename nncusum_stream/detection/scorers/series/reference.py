@@ -9,6 +9,7 @@ from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means, quantiles, without_gaps
 from nncusum_stream.detection.scorers.interface import Task
+from nncusum_stream.detection.scorers.series.charts.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.charts.limits import readings, tail_power, wander
 from nncusum_stream.detection.scorers.series.charts.tails import Tails
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
@@ -49,10 +50,33 @@ class Reference:
         No two turns of a real cycle are alike, and a heavy tail has larger shocks in store. Where
         several features are like that, or wander, the rest of the system is no tamer.
         """
+        own = self._cyclic | self.heavy_tailed
+        return np.asarray(own | _are_several(own | self._wandering))
+
+    @cached_property
+    def stationary(self) -> Array:
+        """Flags for the features that neither cycle nor wander, in a system where few others do."""
+        own = self._cyclic | self._wandering
+        return np.asarray(~(own | _are_several(own)))
+
+    @cached_property
+    def burst_margin(self) -> Array:
+        """Per feature. Only a stationary one has it.
+
+        The others' limits are wide already. On the series, giving it to them too lost five
+        incidents and saved eight false alarms.
+        """
+        margin = burst_margin(self.rows.error, self.rows.level)
+        return np.where(self.stationary & self.measured, margin, 1)
+
+    @cached_property
+    def _cyclic(self) -> Array:
         cyclic = [column for cycle in self.task.expectation.cycles for column in cycle.members]
-        own = np.isin(self.inputs.columns, cyclic) | self.heavy_tailed
-        count = (own | (wander(self.rows.level) > 0)).sum()
-        return np.asarray(own | (count >= max(_SEVERAL, _SEVERAL_SHARE * len(own))))
+        return np.isin(self.inputs.columns, cyclic)
+
+    @cached_property
+    def _wandering(self) -> Array:
+        return np.asarray(wander(self.rows.level) > 0)
 
     @cached_property
     def correlation_time(self) -> Array:
@@ -112,3 +136,7 @@ class Reference:
     @cached_property
     def _tails(self) -> Tails:
         return Tails.fit(self.shocks[:_TAIL_READINGS, self.short])
+
+
+def _are_several(flags: Array) -> bool:
+    return bool(flags.sum() >= max(_SEVERAL, _SEVERAL_SHARE * len(flags)))

@@ -58,7 +58,7 @@ class Step:
         seen = peak * margin * growth
         unseen = reference.unseen_shock(chance) * _response(chart, reference.inputs.forecast.decay)
         limit = np.max([in_theory, seen, unseen, strays_limit(reference, _MEMORY)], 0)
-        chart = with_shocks_cut_off(chart, limit, reference)
+        chart = with_shocks_cut_off(chart, limit * reference.burst_margin, reference)
         return cls(SuddenChart(chart, limits.part_length(len(steps))))
 
     def start(self) -> SuddenState:

@@ -34,7 +34,7 @@ _GROSS = 1.3  # by judgement: of the quick chart's limit. The slow one then has 
 class Slack(NamedTuple):
     """A limit is multiplied by the margin, and then the allowance is added."""
 
-    margin: float = 1.0
+    margin: Array | float = 1.0
     allowance: Array | float = 0.0
 
 
