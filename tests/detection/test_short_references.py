@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from nncusum_stream import calibrate
 from nncusum_stream.detection.scorers.series.charts.ewma import Chart
-from nncusum_stream.detection.scorers.series.charts.limits import implied_limit
+from nncusum_stream.detection.scorers.series.charts.limits import Moments, implied_limit
 from nncusum_stream.detection.scorers.series.charts.tails import Tails
 from tests.detection.helpers import autoregressive, changes, normal
 
@@ -56,4 +56,5 @@ def test_a_long_reference_implies_the_limit_that_its_running_mean_really_has():
     values, memory = np.float32(autoregressive(200_000, 3, 0, 0.7)), np.full(3, 25)
     spread = Chart.around(np.zeros(3), memory).on_reference(values).std(0)
     expected = spread * stats.norm.isf(1e-7 * np.sqrt(memory))
-    assert implied_limit(values, memory, np.full(3, 1e-7)) == pytest.approx(expected, rel=0.1)
+    limit = implied_limit(Moments.of(values), memory, np.full(3, 1e-7))
+    assert limit == pytest.approx(expected, rel=0.1)

@@ -12,7 +12,7 @@ from nncusum_stream.detection.alarms.onset import Alarm, Cause
 from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.ensemble import Ensemble, EnsembleState, Scores, Statistics
 from nncusum_stream.detection.numerics.arrays import Array, singles
-from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.detection.numerics.robust import centred
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocessing.notes import listed
 from nncusum_stream.detection.scorers.interface import Limit, Task
@@ -154,9 +154,9 @@ def _features(reference: Reference) -> departures.Features:
 def _correlations(values: Array) -> Array:
     """Each from the rows that have both features."""
     present = singles(np.isfinite(values))
-    centred = np.nan_to_num(values - singles(means(values)))
-    squares = (centred**2).T @ present
-    found = centred.T @ centred / (np.sqrt(squares * squares.T) + 1e-9)
+    offsets = centred(values)
+    squares = (offsets**2).T @ present
+    found = offsets.T @ offsets / (np.sqrt(squares * squares.T) + 1e-9)
     return np.where(present.T @ present >= _FEWEST_PAIRS, found, 0)
 
 

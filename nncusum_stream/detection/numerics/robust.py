@@ -40,9 +40,14 @@ def means(values: Array) -> Array:
     return np.asarray(np.nansum(values, 0, dtype=np.float64) / present)
 
 
-def robust_spread(centred: Array, share: float = 0.8) -> Array:
+def centred(values: Array) -> Array:
+    """Each column less its mean, with 0 in its gaps, in the precision that it came in."""
+    return np.asarray(np.nan_to_num(values - means(values).astype(values.dtype)))
+
+
+def robust_spread(offsets: Array, share: float = 0.8) -> Array:
     """The standard deviation of a normal that has this `share` of its values as close to 0."""
-    return np.asarray(np.nan_to_num(quantiles(np.abs(centred), share)) / ndtri((1 + share) / 2))
+    return np.asarray(np.nan_to_num(quantiles(np.abs(offsets), share)) / ndtri((1 + share) / 2))
 
 
 def without_gaps(values: Array) -> Array:

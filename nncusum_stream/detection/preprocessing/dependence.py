@@ -5,7 +5,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.normal_scores import fit_scores, to_scores
-from nncusum_stream.detection.numerics.robust import means, medians
+from nncusum_stream.detection.numerics.robust import centred, means, medians
 
 # All by judgement, and held to the false-alarm rate by `tests/detection/test_series.py`.
 _MISTAKE = 1e-3  # about how often independent rows are taken for dependent ones
@@ -46,7 +46,7 @@ def _shows_dependence(scores: Array, mistake: float) -> Array:
     chance = mistake / (2 * (len(lengths) + len(_LAGS)))  # for each test (Bonferroni)
     found = np.zeros(scores.shape[1] + 1, bool)
     for values in (scores, np.abs(scores)):
-        values = np.nan_to_num(values - means(values).astype(np.float32))  # a gap is no small size
+        values = centred(values)  # a gap is no small size
         values = np.column_stack([values, values.mean(1)])
         values -= values.mean(0)
         values /= values.std(0) + 1e-9

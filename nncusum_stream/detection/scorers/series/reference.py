@@ -7,7 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.numerics.robust import means, quantiles, without_gaps
+from nncusum_stream.detection.numerics.robust import centred, quantiles, without_gaps
 from nncusum_stream.detection.scorers.interface import Task
 from nncusum_stream.detection.scorers.series.charts.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.charts.limits import readings, tail_power, wander
@@ -81,9 +81,7 @@ class Reference:
     @cached_property
     def correlation_time(self) -> Array:
         """Per feature, how many readings are worth one independent one."""
-        level = without_gaps(self.rows.level)
-        centred = np.nan_to_num(level - means(level).astype(np.float32))
-        return correlation_times(centred).for_mean.astype(float)
+        return correlation_times(centred(without_gaps(self.rows.level))).for_mean.astype(float)
 
     @cached_property
     def independent_levels(self) -> Array:

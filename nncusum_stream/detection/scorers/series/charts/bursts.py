@@ -8,7 +8,7 @@ The spread of v shows in how an error's size goes with the sizes before it, or w
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import means, without_gaps
+from nncusum_stream.detection.numerics.robust import centred, means, without_gaps
 from nncusum_stream.detection.scorers.series.charts.limits import readings
 
 # By judgement.
@@ -39,7 +39,7 @@ def _by_earlier_sizes(excess: Array, count: Array) -> Array:
 
 def _by_level(excess: Array, levels: Array, count: Array) -> Array:
     """The slope of the size on the level before it, as counts have."""
-    levels = np.nan_to_num(levels - means(levels))
+    levels = centred(levels)
     levels /= np.sqrt((levels**2).sum(0) / count) + _TINY
     products = excess[1:] * levels[:-1]
     slope, error = np.abs(products.sum(0)) / count, np.sqrt((products**2).sum(0)) / count

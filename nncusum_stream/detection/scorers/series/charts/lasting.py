@@ -64,9 +64,12 @@ class LastingCharts:
         """`values` is the reference's channel, and `memory` the quick chart's, in readings."""
         centre, wander = means(values), WANDER * limits.wander(values)
         slack = slack._replace(allowance=np.maximum(slack.allowance, wander))
-        long_enough = limits.readings(values) >= _MEMORIES_NEEDED * _SLOWER * memory
-        quick = _fit(values, centre, memory, chance / 2, slack, watched)
-        slow = _fit(values, centre, _SLOWER * memory, chance / 2, slack, watched & long_enough)
+        moments = limits.Moments.of(values)
+        long_enough = moments.readings >= _MEMORIES_NEEDED * _SLOWER * memory
+        quick = _fit(values, centre, moments, memory, chance / 2, slack, watched)
+        slow = _fit(
+            values, centre, moments, _SLOWER * memory, chance / 2, slack, watched & long_enough
+        )
         return cls(quick, slow)
 
     @property
@@ -86,6 +89,7 @@ class LastingCharts:
 def _fit(
     values: Array,
     centre: Array,
+    moments: limits.Moments,
     memory: Array,
     chance: Array,
     slack: Slack,
@@ -94,7 +98,7 @@ def _fit(
     chart = Chart.around(centre, memory)
     running = chart.on_reference(values)
     in_theory = limits.student_limits(running, memory, chance)
-    implied = limits.implied_limit(values, memory, chance)
+    implied = limits.implied_limit(moments, memory, chance)
     growth = limits.normal_growth(values, chance * np.sqrt(memory))
     sides, cut_offs = [], []
     for sign, theory in zip((-1, 1), in_theory, strict=True):

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.numerics.robust import means, quantiles, without_gaps
+from nncusum_stream.detection.numerics.autocorrelation import CorrelationTimes, correlation_times
+from nncusum_stream.detection.numerics.robust import centred, means, quantiles, without_gaps
 
 PARTS = 20  # chosen on the series: a reference is cut into so many for its peaks
 SHORTEST_PART = 50
@@ -33,6 +33,19 @@ class Sides(NamedTuple):
     above: Array
 
 
+class Moments(NamedTuple):
+    """Of each feature's values in the reference."""
+
+    readings: Array
+    variance: Array
+    times: CorrelationTimes
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        offsets, count = centred(without_gaps(values)), readings(values)
+        return cls(count, (offsets.astype(float) ** 2).sum(0) / count, correlation_times(offsets))
+
+
 def readings(values: Array) -> Array:
     return np.asarray(np.maximum(np.isfinite(values).sum(0), 1))
 
@@ -44,7 +57,7 @@ def student_limits(running: Array, memory: Array | float, chance: Array) -> Side
     Cornish-Fisher term for skew on the longer side.
     """
     running, count = without_gaps(running), readings(running)
-    times, chance = correlation_times(_centred(running)), _chance_of_being_out(chance, memory)
+    times, chance = correlation_times(centred(running)), _chance_of_being_out(chance, memory)
     quantile = _student_quantile(count / times.for_variance, chance)
     quantile = quantile * np.sqrt(1 + times.for_mean / count)
     spread = np.sqrt(means(running.astype(float) ** 2)) + 1e-9
@@ -52,7 +65,7 @@ def student_limits(running: Array, memory: Array | float, chance: Array) -> Side
     return Sides(*(spread * (quantile + np.maximum(side * skew, 0)) for side in (-1, 1)))
 
 
-def implied_limit(values: Array, memory: Array, chance: Array) -> Array:
+def implied_limit(moments: Moments, memory: Array, chance: Array) -> Array:
     """The same limit, from the variance and the correlation time of the values themselves.
 
     A reference holds few independent running means, and where those were calm by luck,
@@ -60,9 +73,8 @@ def implied_limit(values: Array, memory: Array, chance: Array) -> Array:
     in proportion to their correlation time, which may be some standard errors too low. The less
     likely such a shortfall is, the larger the chance of crossing that it can be allowed.
     """
-    centred, count = _centred(without_gaps(values)), readings(values)
-    times = correlation_times(centred)
-    time, variance = times.for_mean, (centred.astype(float) ** 2).sum(0) / count
+    count, variance, times = moments
+    time = times.for_mean
     # These three are as for an AR(1).
     of_running_mean, of_centre = time / (2 * memory - 2 + time), time / count
     relative_error = np.sqrt((time - 1) / count)
@@ -70,10 +82,6 @@ def implied_limit(values: Array, memory: Array, chance: Array) -> Array:
     spreads = spread / np.maximum(1 - _SHORTFALLS * relative_error, 1 / _LARGEST_WIDENING)
     chances = np.minimum(_chance_of_being_out(chance, memory) / (2 * ndtr(-_SHORTFALLS)), 0.5)
     return np.asarray(np.max(spreads * _student_quantile(count / times.for_variance, chances), 0))
-
-
-def _centred(values: Array) -> Array:
-    return np.asarray(np.nan_to_num(values - means(values).astype(np.float32)))
 
 
 def _chance_of_being_out(of_crossing: Array, memory: Array | float) -> Array:
