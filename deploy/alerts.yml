@@ -30,6 +30,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A worker cannot go on, and observations wait in Kafka. Its log says why.
+      - alert: NncusumStreamHeldBack
+        expr: nncusum_held_stream > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Stream {{ $labels.key }} of partition {{ $labels.partition }} is not watched. `status` says why."
       - alert: NncusumFallingBehind
         expr: nncusum_lag_records > 10000 and deriv(nncusum_lag_records[10m]) > 0
         for: 10m

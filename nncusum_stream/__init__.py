@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from nncusum_stream.detection.profile import Profile
     from nncusum_stream.service.pipeline import attach
 
+__version__ = "0.3.0"
 __all__ = ["Detector", "Event", "Feature", "Profile", "ReferenceWarning", "attach", "calibrate"]
 
 # Imported on first use, so that `nncusum-stream --help` does not wait for the numerics.

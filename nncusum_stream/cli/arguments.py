@@ -1,12 +1,12 @@
 """The commands' own settings, and a parser made from them. Nothing heavy is imported here."""
 
 import argparse
-from importlib.metadata import version
 from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
 
 from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
+from nncusum_stream import __version__
 from nncusum_stream.cli.moments import parse_moment
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (
@@ -128,6 +128,7 @@ class Detect(Detection, Streams, Records, Files, Output):
     file: str = Field(description="The observations; - is standard input")
     reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
     profile: str | None = Field(None, description="Use a saved profile in place of a reference")
+    profile_key: str | None = Field(None, description="Use only this key's profile from that file")
     save_profile: str | None = Field(None, description="Save the profile to this file")
     plot: str | None = Field(None, description="Draw a chart to this .png, .svg or .pdf file")
 
@@ -167,7 +168,7 @@ def parser() -> argparse.ArgumentParser:
         prog="nncusum-stream",
         description="Online change detection for Kafka streams. Start with: nncusum-stream demo",
     )
-    root.add_argument("--version", action="version", version=version("nncusum-stream"))
+    root.add_argument("--version", action="version", version=__version__)
     commands = root.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, kind in COMMANDS.items():
         examples = "\n".join(f"  nncusum-stream {example}" for example in EXAMPLES[name])

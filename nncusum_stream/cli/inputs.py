@@ -1,10 +1,12 @@
 """Reading reference files, for `detect` and `demo`."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from nncusum_stream.cli.arguments import Files
 from nncusum_stream.cli.terminal import say
 from nncusum_stream.detection.fields.cells import RecordError, fold
+from nncusum_stream.detection.fields.dates import choose_time, moment
 from nncusum_stream.detection.fields.labels import is_of_readings
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.fields.rows import Row
@@ -89,3 +91,13 @@ def check_columns(layout: Layout, file: RowFile, row: Row) -> None:
             advice = "the reference has no header" if absent[0].isdigit() else "name it in --ignore"
             advice += "" if absent[0].isascii() else ", or check --encoding"
             raise ValueError(f"{file.name} has no column {', '.join(absent):.200}: {advice}")
+
+
+def with_time_field(layout: Layout, row: Row) -> Layout:
+    """A profile from an array names no time field, so the file's first row supplies one."""
+    others = {name: [cell] for name, cell in row.items()} if isinstance(row, dict) else {}
+    time = choose_time({name: cells for name, cells in others.items() if name not in layout.known})
+    if time is None or not moment(others[time.name][0], time.day_first) > 0:
+        return layout
+    columns = [*layout.columns, time.name]
+    return replace(layout, columns=columns, time=time.name, dated=True, day_first=time.day_first)

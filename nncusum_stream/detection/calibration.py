@@ -75,7 +75,7 @@ def calibrate(
     recipe = Recipe(parse_arl(arl), seed, method, ignore, tolerance, adapt, options, told, network)
     raw = Raw.of(given.stretches, layout.names)
     model = self_checked(fit_model(raw, recipe, progress, given.notes), given.stretches, _REMEDIES)
-    is_plain = replace(layout, literal=True) == Layout.plain(layout.names)
+    is_plain = layout == Layout.plain(layout.names)
     profile = Profile(model if is_plain else replace(model, layout=layout))
     for warning in profile.warnings:
         warnings.warn(warning, ReferenceWarning, stacklevel=2)

@@ -17,9 +17,8 @@ from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.methods.panel import Panel
 from nncusum_stream.detection.preprocessing.columns import Columns
 from nncusum_stream.detection.recipe import Recipe
-from nncusum_stream.detection.storage import format_1
-from nncusum_stream.detection.storage.codec import pack, reading, unpack
-from nncusum_stream.detection.storage.envelope import format_of
+from nncusum_stream.detection.storage.codec import pack
+from nncusum_stream.detection.storage.envelope import UnreadableError
 from nncusum_stream.detection.storage.trees import Tree, from_tree, supplied, to_tree
 
 
@@ -39,7 +38,6 @@ class Model:
     ensembles: tuple[Ensemble, ...] = supplied()  # the method's
     checks: ColumnChecks = supplied()
     layout: Layout | None = None  # of a frame that had more than bare numbers
-    earlier_digest: str | None = None  # what its detectors knew it by in an earlier format
 
     @cached_property
     def panel(self) -> Panel:
@@ -69,21 +67,13 @@ class Model:
 
     @cached_property
     def digest(self) -> str:
-        """Ties a saved detector to its profile."""
-        return self.earlier_digest or _digest(self.to_bytes())
-
-    def to_bytes(self) -> bytes:
-        return pack("profile", self.to_tree())
-
-    @classmethod
-    def from_bytes(cls, data: bytes, network: Any) -> Self:
-        tree = unpack("profile", data)
-        with reading("profile"):
-            if format_of("profile", data) == 1:
-                tree = format_1.profile(tree, _digest(data))
-            return cls.from_tree(tree, network)
+        """Ties a saved detector to its profile. It is stored, so a new format leaves it alone."""
+        return hashlib.sha256(pack("profile", self._contents())).hexdigest()[:16]
 
     def to_tree(self) -> Tree:
+        return {**self._contents(), "id": self.digest, "by_key": {}}
+
+    def _contents(self) -> Tree:
         return {
             **to_tree(self),
             "ensembles": [ensemble.to_tree() for ensemble in self.ensembles],
@@ -94,14 +84,12 @@ class Model:
     @classmethod
     def from_tree(cls, tree: Tree, network: Any) -> Self:
         if tree["has_network"] != (network is not None):
-            raise ValueError("pass the `network` that the profile was calibrated with, if any")
+            raise UnreadableError("pass the `network` that the profile was calibrated with, if any")
         options = from_tree(Recipe, tree["recipe"], network=network).method_options()
         ensembles = tuple(
             ensemble_named(e["name"]).from_tree(e, options) for e in tree["ensembles"]
         )
         checks = ColumnChecks.from_tree(tree["checks"], options)
-        return from_tree(cls, tree, network=network, ensembles=ensembles, checks=checks)
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
+        model = from_tree(cls, tree, network=network, ensembles=ensembles, checks=checks)
+        vars(model)["digest"] = tree["id"]
+        return model

@@ -4,6 +4,7 @@ from typing import Any
 
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.model import Model
+from nncusum_stream.detection.profile_file import ProfileFile, file_bytes
 
 
 class Profile:
@@ -33,12 +34,19 @@ class Profile:
         return Detector.from_bytes(self._model, data)
 
     def to_bytes(self) -> bytes:
-        return self._model.to_bytes()
+        """For `Profile.from_bytes`, and as a file for the commands' `--profile`."""
+        return file_bytes(self._model, self._model.layout, {})
 
     @classmethod
-    def from_bytes(cls, data: bytes, *, network: Any = None) -> "Profile":
-        """Code is never stored, so a `network` given to `calibrate` must be given here too."""
-        return cls(Model.from_bytes(data, network))
+    def from_bytes(cls, data: bytes, *, network: Any = None, key: str | None = None) -> "Profile":
+        """Open what `to_bytes` or `detect --save-profile` wrote.
+
+        Args:
+            data: The stored bytes, of this release or an earlier one.
+            network: The one given to `calibrate`, if any, since code is never stored.
+            key: Which to open, if the file has a profile for each key.
+        """
+        return cls(ProfileFile(data, network).model(key))
 
     @property
     def names(self) -> tuple[str, ...]:

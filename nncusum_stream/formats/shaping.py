@@ -46,7 +46,7 @@ class Shaping:
     roots: frozenset[str] = frozenset()
     """The first parts of the paths that a user names. A format that has one is read by path."""
     literal: bool = False
-    """Whether all JSON is read by path, as by a pipeline that was set up on format 1."""
+    """Whether all JSON is read by its paths, with no producer recognised."""
 
     @property
     def is_plain(self) -> bool:

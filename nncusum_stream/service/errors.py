@@ -1,4 +1,4 @@
-"""The one error that commands report as a service's fault."""
+"""The errors that the parts of the service raise to each other."""
 
 
 class ServiceError(Exception):
@@ -11,3 +11,7 @@ class StoppedError(Exception):
 
 class RefusedError(ServiceError):
     """One that new connections would meet too, as when a right is lacking or Redis is full."""
+
+
+class ReclaimError(Exception):
+    """A partition must be saved and claimed again, to be read from another offset."""

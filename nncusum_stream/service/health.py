@@ -6,6 +6,7 @@ from collections import Counter as Tally
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from nncusum_stream.detection.storage.envelope import UnreadableError
 from nncusum_stream.formats.outgoing import Outgoing, letter_facts
 from nncusum_stream.service.errors import RefusedError, ServiceError
 
@@ -25,6 +26,7 @@ class Health:
         self.busy_since: dict[str, float] = {}
         """By agent, when it began the step that it is on."""
         self.joined = False
+        self._unreadable: set[str] = set()
         self._said: dict[str, float] = {}
         self._unsaid: Tally[str] = Tally()
 
@@ -53,6 +55,9 @@ class Health:
         self.quietest = gauge(
             "quietest_stream_timestamp_seconds", "Of the stream seen longest ago", "partition"
         )
+        self.held = gauge(
+            "held_stream", "1 for a stream whose state cannot be loaded", "partition", "key"
+        )
         self.loaded = gauge("loaded_detectors", "Detectors in memory")
         self.version = gauge("reference_version", "The latest reference version; 0 if none")
         self.checkpoint = seconds(
@@ -79,6 +84,11 @@ class Health:
     def is_publishing_held(self) -> bool:
         return "alarms" in self.troubles or "dead-letters" in self.troubles
 
+    @property
+    def unreadable(self) -> list[str]:
+        """Those of its troubles that are stored values which it cannot load."""
+        return sorted(self._unreadable.intersection(list(self.troubles.values())))
+
     def still_busy(self, agent: str) -> None:
         """Before work that is slow, and no stall."""
         if agent in self.busy_since:
@@ -86,6 +96,8 @@ class Health:
 
     def fault(self, subject: str, error: Exception) -> None:
         is_mendable = isinstance(error, ServiceError) and not isinstance(error, RefusedError)
+        if isinstance(error, UnreadableError):
+            self._unreadable.add(str(error))
         self.trouble(subject, str(error), is_mendable)
 
     def forget(self, subject: str) -> str | None:
@@ -95,7 +107,10 @@ class Health:
     def trouble(self, subject: str, message: str, is_mendable: bool) -> None:
         self.troubles[subject] = message
         (self.mendable.add if is_mendable else self.mendable.discard)(subject)
-        self.now_and_then(message, logging.ERROR, f"Holding back, and will try again: {message}")
+        text = f"Holding back, and will try again: {message}"
+        # An outage is repeated in the log. A value that cannot be loaded is named once.
+        if message not in self._unreadable or message not in self._said:
+            self.now_and_then(message, logging.ERROR, text)
 
     def resolved(self, subject: str) -> None:
         if (message := self.forget(subject)) and message not in self.troubles.values():

@@ -3,13 +3,17 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterable, Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import faust
 from faust.types import TP
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import (
+    StorageError,
+    UnreadableError,
+)
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry.client import Registry
 from nncusum_stream.service.acceptance.desk import Desk
@@ -85,7 +89,9 @@ class Pipeline:
         self._given: Saved | None = None
         if settings.profile:
             network = self._calibrator.recipe.network
-            self._given = Saved.from_file(settings.profile, settings, settings.keyed, network)
+            self._given = Saved.from_file(
+                settings.profile, settings.profile_key, settings, settings.keyed, network
+            )
         self._decoder = Decoder(
             settings.record_format, _registry(settings), features, settings.columns
         )
@@ -140,7 +146,8 @@ class Pipeline:
         with redis_errors(settings):
             self._versions = Versions(context)
             self._calibrations = Calibrations(context, self._given)
-            self._versions.refresh()
+            with suppress(UnreadableError):  # the next refresh reports it
+                self._versions.refresh()
         self._desk, self._pulse = Desk(context, self._versions), Pulse(context)
         claims: dict[str, Callable[[int], Any]] = {
             "observations": partial(ObservationPartition, context, self._versions, self._room),
@@ -176,7 +183,7 @@ class Pipeline:
         try:
             with redis_errors(self._settings):
                 await asyncio.to_thread(step)
-        except (ServiceError, DamagedError, NewerFormatError) as error:
+        except (ServiceError, StorageError) as error:
             self.health.fault(subject, error)
             await asyncio.sleep(1)
         else:

@@ -12,6 +12,7 @@ import msgspec
 from redis import Redis
 
 from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
@@ -28,7 +29,7 @@ if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('RPUSH', KEYS[1], ARGV[1])
 """
 
 
-class Decision(msgspec.Struct, frozen=True):
+class Decision(msgspec.Struct, frozen=True, rename=stored_names("acceptance")):
     """One stream's `state`, or rows for the `pool`, or taking one acceptance or all back."""
 
     kind: Literal["state", "pool", "undo", "clear"]
@@ -44,7 +45,7 @@ class Decision(msgspec.Struct, frozen=True):
         return f"{self.kind} {self.id} {self.stream}"
 
 
-class Part(msgspec.Struct):
+class Part(msgspec.Struct, rename=stored_names("accepted-rows")):
     """Some of one stream's accepted rows."""
 
     id: str

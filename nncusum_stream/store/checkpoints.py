@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import (
+    DamagedError,
+    NewerFormatError,
+    UnreadableError,
+)
 from nncusum_stream.store.heads import Head, Summary
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
@@ -120,10 +124,17 @@ class Checkpoints:
         head, published = self.head(), self._redis.hget(self._keys[0], "published")
         return max(head.offset if head else 0, _offset(published))
 
-    def summaries(self) -> dict[str, Summary]:
-        """A damaged one is given as new."""
-        found = self._redis.hscan_iter(self._keys[2], count=1000)
-        return {key.decode(errors="replace"): _summary(data) for key, data in found}
+    def summaries(self, failures: dict[str, str] | None = None) -> dict[str, Summary]:
+        """A damaged one is given as new. An unreadable one is left out, and put in `failures`."""
+        summaries = {}
+        for field, data in self._redis.hscan_iter(self._keys[2], count=1000):
+            key = field.decode(errors="replace")
+            try:
+                summaries[key] = _summary(data)
+            except UnreadableError as error:
+                if failures is not None:
+                    failures[key] = str(error)
+        return summaries
 
     def summary(self, key: str) -> Summary | None:
         data: Any = self._redis.hget(self._keys[2], key)
@@ -168,14 +179,26 @@ class Checkpoints:
                 steps += [_DETECTORS, f"journal:{change.page[0]}:{key}", change.page[1]]
         self._write(steps)
 
-    def reset(self, key: str | None) -> int:
-        """Drop one stream's detector, or all. The offset stays. Returns how many there were."""
+    def check_reset(self, key: str | None) -> bool:
+        """Whether a reset must drop the head too. Raises `UnreadableError` if it may not be done.
+
+        Without its head a partition is read again, so only a reset of all its streams drops one.
+        """
         try:
             self.head()
-            is_unreadable = False
-        except (DamagedError, NewerFormatError):
-            is_unreadable = True
-        arguments = [uuid.uuid4().hex, int(is_unreadable), *([] if key is None else [key])]
+        except NewerFormatError:
+            raise
+        except UnreadableError:
+            if key is not None:
+                raise
+            return True
+        except DamagedError:
+            pass  # its next owner deals with that
+        return False
+
+    def reset(self, key: str | None) -> int:
+        """Drop one stream's detector, or all. The offset stays. Returns how many there were."""
+        arguments = [uuid.uuid4().hex, int(self.check_reset(key)), *([] if key is None else [key])]
         return int(run(self._redis, _RESET, self._keys, arguments))
 
     def _write(self, steps: list[Any]) -> None:

@@ -5,12 +5,15 @@ from typing import Any
 
 import msgspec
 
+from nncusum_stream.detection.storage.schema import stored_names
+
 _MOST_UNKNOWN_FIELDS = 20
-STATES = "changed", "silent", "calibrating", "learning", "watching"  # of a stream
+HELD_BACK = "held back"
+STATES = HELD_BACK, "changed", "silent", "calibrating", "learning", "watching"  # of a stream
 LEARNING_FIRST = ", learning first"  # ends `Head.streams_by` under --learn-first
 
 
-class Unused(msgspec.Struct):
+class Unused(msgspec.Struct, rename=stored_names("unused")):
     """What was read, and is neither an observation nor a dead letter."""
 
     passed_over: int = 0  # by --where
@@ -38,7 +41,14 @@ class Owed(msgspec.Struct, array_like=True):
     headers: list[tuple[str, bytes | None]]
 
 
-class Head(msgspec.Struct):
+class Held(msgspec.Struct, array_like=True):
+    """A stream whose records wait in Kafka, because its stored state could not be loaded."""
+
+    offset: int  # from which its records are unread
+    reason: str  # empty once it can be loaded, while it catches up
+
+
+class Head(msgspec.Struct, rename=stored_names("partition")):
     log: str  # tells a topic from a later one of the same name
     offset: int  # the next to read
     streams_by: str
@@ -49,11 +59,12 @@ class Head(msgspec.Struct):
     alarms: list[dict[str, Any]] = []  # the last few
     dead_letters: dict[str, int] = {}  # by cause
     notices: list[str] = []
-    # Format 1 has none of the rest.
     unused: Unused = msgspec.field(default_factory=Unused)
-    literal: bool = True  # as `Layout.literal`, for streams that learn first
+    literal: bool = False  # as `Layout.literal`, for streams that learn first
     accepted: int = 0  # how many of the ledger's entries it has taken
     outbox: list[Owed] = []
+    held: dict[str, Held] = {}  # by key
+    reread_until: int = 0  # records before this offset are read only for the `held` streams
 
 
 class Standing(msgspec.Struct, array_like=True):
@@ -65,7 +76,7 @@ class Standing(msgspec.Struct, array_like=True):
     severity: float | None
 
 
-class Summary(msgspec.Struct, omit_defaults=True):
+class Summary(msgspec.Struct, omit_defaults=True, rename=stored_names("summary")):
     """What `status` shows of a stream, and enough to carry it over to a new profile."""
 
     count: int = 0
@@ -73,7 +84,6 @@ class Summary(msgspec.Struct, omit_defaults=True):
     learning: bool = False
     seen: int = 0  # the partition's clock at its last record
     heights: list[float] = []  # recent peaks of the statistic, as fractions of the threshold
-    # Format 1 has none of the rest.
     offset: int = 0  # of its last record
     timestamp: int | None = None
     heard: float = 0.0  # when a worker read that, in seconds since 1970

@@ -51,11 +51,15 @@ _FACTS = """
 local about = redis.call('HMGET', KEYS[1], 'format', 'added', 'added_at', 'shape', 'recognises')
 return {about, redis.call('LLEN', KEYS[2]), redis.call('TIME')}
 """
-# KEYS: about, then those to delete. ARGV: the fields of `about` to delete.
+# KEYS: about, then those to delete. ARGV: the reset's id, the number of new positions, each one's
+# field and value, then the fields of `about` to delete.
 # Deleting comes first: a full Redis lets a script go on writing once it has written.
 _CLEAR = """
+if redis.call('HGET', KEYS[1], 'reset') == ARGV[1] then return end
 for at = 2, #KEYS do redis.call('DEL', KEYS[at]) end
-redis.call('HDEL', KEYS[1], unpack(ARGV))
+local last = 2 + 2 * tonumber(ARGV[2])
+redis.call('HDEL', KEYS[1], unpack(ARGV, last + 1))
+redis.call('HSET', KEYS[1], 'reset', ARGV[1], unpack(ARGV, 3, last))
 redis.call('HINCRBY', KEYS[1], 'cleared', 1)
 """
 # KEYS: about, then lists. ARGV: text that the entries to remove hold. Without them the pool is
@@ -81,8 +85,16 @@ LATE, PASSED_OVER = "late", "passed over"  # causes, beside those of dead letter
 class Entry(msgspec.Struct, array_like=True):
     stretch: str  # rows of one stretch are consecutive in time
     row: Any
-    timestamp: int | None = None  # its record's. Format 1 kept none
+    timestamp: int | None = None  # its record's
     record_key: str | None = None  # where streams are not by key
+
+
+class Reset(msgspec.Struct, array_like=True):
+    """A `reset --reference`. It is a record of the reference topic, so a rebuild repeats it."""
+
+    id: str
+    log: str  # of that topic
+    starts: dict[int, int]  # for each partition, the first offset that still counts
 
 
 class Position(NamedTuple):
@@ -205,14 +217,20 @@ class Pool:
         """As `entries`, but the rows alone."""
         return [[entry.row for entry in stretch] for stretch in self.entries(key)]
 
-    def clear(self) -> None:
-        """Forget the rows and their profiles, but not how far the topic has been read."""
+    def has_had(self, reset: Reset) -> bool:
+        return bool(self._redis.hget(self.about, "reset") == reset.id.encode())
+
+    def clear(self, reset: Reset) -> None:
+        """Forget the rows and their profiles, and go on from the reset's offsets. It acts once."""
         lists = [self._list(key) for key in self.keys()]
         open_rows = [self._open(partition) for partition in self._fields("position:")]
         unused = [f"{_UNUSED}{cause}" for cause in self._fields(_UNUSED)]
         profiles = map(self.profile_key, self._versions())
         keys = [self.about, self._rows, self._keys, *lists, *open_rows, *profiles]
-        run(self._redis, _CLEAR, keys, ["shape", "latest", "problem", *unused])
+        arguments: list[Any] = [reset.id, len(reset.starts)]
+        for partition, offset in reset.starts.items():
+            arguments += [f"position:{partition}", Position(reset.log, offset).text()]
+        run(self._redis, _CLEAR, keys, [*arguments, "shape", "latest", "problem", *unused])
 
     def remove(self, stretches: str) -> None:
         """The rows of those whose names begin so."""

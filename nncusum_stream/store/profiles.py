@@ -10,6 +10,8 @@ import msgspec
 from redis import Redis
 from redis.lock import Lock
 
+from nncusum_stream.detection.storage.envelope import FORMAT
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.store.locks import lock_named
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.scripts import run
@@ -54,7 +56,7 @@ return promised
 PROMISE = b""
 
 
-class Edition(msgspec.Struct, frozen=True):
+class Edition(msgspec.Struct, frozen=True, rename=stored_names("version")):
     """What is known of a version without loading its profiles."""
 
     version: int
@@ -68,7 +70,7 @@ class Edition(msgspec.Struct, frozen=True):
     dependent: bool
     keys: int  # how many have a profile of their own
     warnings: list[str]
-    format: int = 1  # that its profiles were made in
+    format: int = FORMAT  # that its profiles were made in
     promised: int = 0  # how many of the keys' profiles are yet to come
     newcomer_rows: int = 0  # that any other key learns its own from; 0 if it uses the shared one
     is_from_file: bool = False
@@ -132,6 +134,13 @@ class Profiles:
     def withdraw(self) -> None:
         """Leave the pool without a current version, so that it is calibrated again."""
         self._redis.hdel(self._about, "latest")
+
+    def report_damage(self, version: int) -> None:
+        """Ask for a new version, while this one stays in use for the profiles that are intact."""
+        self._redis.hset(self._about, "damaged", version)
+
+    def is_damaged(self, version: int) -> bool:
+        return bool(self._redis.hget(self._about, "damaged") == b"%d" % version)
 
     def prune(self, latest: int, in_use: Collection[int]) -> None:
         """Delete old versions. The last but one stays for a worker that is switching to it."""

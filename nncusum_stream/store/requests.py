@@ -7,13 +7,14 @@ from redis import Redis
 from redis.lock import Lock
 
 from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.store.locks import lock_named
 from nncusum_stream.store.values import dump, load
 
 _REPLY_SECONDS = 600  # for which one is kept. By judgement
 
 
-class Request(msgspec.Struct, frozen=True):
+class Request(msgspec.Struct, frozen=True, rename=stored_names("request")):
     id: str  # they sort by age
     undo: bool = False
     key: str | None = None
@@ -22,7 +23,7 @@ class Request(msgspec.Struct, frozen=True):
     ends: dict[int, int] = {}  # each partition's `reach`, when it was made
 
 
-class Reply(msgspec.Struct, frozen=True):
+class Reply(msgspec.Struct, frozen=True, rename=stored_names("reply")):
     text: str
     is_refusal: bool = False
     entries: int = 0  # of the ledger, once it had all of this

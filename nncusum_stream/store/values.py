@@ -4,7 +4,14 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from nncusum_stream.detection.storage.envelope import DamagedError, seal, unseal
+from nncusum_stream.detection.storage import migration
+from nncusum_stream.detection.storage.envelope import (
+    FORMAT,
+    UnreadableError,
+    seal,
+    unseal,
+)
+from nncusum_stream.detection.storage.schema import record_type_of
 
 _Value = TypeVar("_Value")
 
@@ -14,8 +21,11 @@ def dump(value: Any) -> bytes:
 
 
 def load(kind: type[_Value], what: str, data: bytes) -> _Value:
-    """Raises `DamagedError` or `NewerFormatError`."""
+    """Raises `DamagedError` or `UnreadableError`."""
+    version, body = unseal(what, data)
     try:
-        return msgspec.msgpack.decode(unseal(what, data), type=kind)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise DamagedError(f"the stored {what} is damaged: {error}") from None
+        if version < FORMAT:
+            body = migration.upgraded_record(record_type_of(kind).name, version, body)
+        return msgspec.msgpack.decode(body, type=kind)
+    except Exception as error:
+        raise UnreadableError(f"the stored {what} cannot be loaded: {error!s:.200}") from None

@@ -6,7 +6,8 @@ from typing import Any
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import StorageError
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
@@ -31,9 +32,10 @@ return #alive > 0 and redis.call('HMGET', KEYS[1], unpack(alive)) or {}
 """
 
 
-class Heartbeat(msgspec.Struct):
+class Heartbeat(msgspec.Struct, rename=stored_names("heartbeat")):
     host: str
     page: str | None  # its address
+    unreadable: list[str] = []  # why it cannot load some stored values
 
 
 class Workers:
@@ -51,6 +53,6 @@ class Workers:
         found: Any = run(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS])
         heartbeats = []
         for data in filter(None, found):
-            with suppress(DamagedError, NewerFormatError):
+            with suppress(StorageError):
                 heartbeats.append(load(Heartbeat, "heartbeat", data))
         return heartbeats

@@ -10,7 +10,13 @@ from hypothesis import strategies as st
 from nncusum_stream import Profile, calibrate
 from nncusum_stream.detection.rate import parse_arl
 from nncusum_stream.detection.storage.codec import pack, unpack
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError, seal
+from nncusum_stream.detection.storage.envelope import (
+    FORMAT,
+    DamagedError,
+    NewerFormatError,
+    UnreadableError,
+    seal,
+)
 from tests.detection.helpers import normal, profile_of
 
 
@@ -85,13 +91,13 @@ def test_stored_bytes_of_another_profile_kind_or_format_are_refused():
     data = profile_of().detector().to_bytes()
     with pytest.raises(ValueError, match="another profile"):
         profile_of(seed=1).restore(data)
-    with pytest.raises(DamagedError, match="not a stored profile"):
+    with pytest.raises(UnreadableError, match="not a stored profile"):
         Profile.from_bytes(data)
-    with pytest.raises(NewerFormatError, match="format 3"):
-        profile_of().restore(data[:4] + b"\3" + data[5:])
+    with pytest.raises(NewerFormatError, match=f"format {FORMAT + 1}"):
+        profile_of().restore(seal(data[10:], FORMAT + 1))
     tree = unpack("detector", data)
     tree["state"]["scorers"][0]["scorers"][0]["learner"]["weights"] = np.zeros(3, np.float32)
-    with pytest.raises(DamagedError, match="does not fit"):
+    with pytest.raises(UnreadableError, match="does not fit"):
         profile_of().restore(pack("detector", tree))
 
 
@@ -99,11 +105,18 @@ def test_stored_bytes_of_another_profile_kind_or_format_are_refused():
 def test_any_damage_to_a_detector_is_noticed(place, flip, cut):
     data = bytearray(profile_of().detector().to_bytes())
     data[place % len(data)] ^= flip
-    with pytest.raises((DamagedError, NewerFormatError)):
+    with pytest.raises(DamagedError):
         profile_of().restore(bytes(data[: place % len(data)] if cut else data))
 
 
 @given(st.binary())
 def test_junk_with_a_right_checksum_is_refused(junk):
-    with pytest.raises(DamagedError):
+    with pytest.raises(UnreadableError):
         profile_of().restore(seal(junk))
+
+
+@pytest.mark.parametrize("version", [0, 1, 2, FORMAT + 1, 256 + FORMAT])
+def test_the_checksum_covers_the_version(version):
+    data = profile_of().to_bytes()
+    with pytest.raises(DamagedError, match="checksum"):
+        Profile.from_bytes(data[:4] + version.to_bytes(2, "little") + data[6:])

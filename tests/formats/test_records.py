@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.inference import infer_layout
 from nncusum_stream.detection.fields.rows import MOST_BYTES
-from nncusum_stream.detection.storage.envelope import DamagedError, seal
+from nncusum_stream.detection.storage.envelope import DamagedError, UnreadableError, seal
 from nncusum_stream.formats.outgoing import dead_letter
 from nncusum_stream.store.heads import Head
 from nncusum_stream.store.values import dump, load
@@ -118,8 +118,8 @@ def test_any_record_gives_vectors_that_can_be_stored_or_a_record_error(value, en
 
 @given(st.binary())
 def test_junk_is_not_a_checkpoint(junk):
-    for data in junk, seal(junk):
-        with pytest.raises(DamagedError):
+    for data, error in (junk, DamagedError), (seal(junk), UnreadableError):
+        with pytest.raises(error):
             load(Head, "checkpoint", data)
 
 

@@ -1,13 +1,17 @@
 """Redis goes away, goes back, fills up or holds something wrong."""
 
-import struct
+import os
+import re
+import subprocess
 import time
 
 import psutil
 import pytest
 from redis import RedisError
 
-from tests.services.support.rig import eventful_rows, normal_rows, until
+from nncusum_stream.detection.storage.envelope import FORMAT, seal
+from tests.services.support.rig import ROOT, eventful_rows, normal_rows, until
+from tests.services.support.servers import HOST, Server, free_port
 from tests.services.test_worker_faults import publish_version_2
 
 pytestmark = pytest.mark.kafka
@@ -150,11 +154,12 @@ def test_a_damaged_detector_and_profile_are_reported_and_replaced(rig, worker):
 def test_a_checkpoint_of_a_newer_format_is_left_alone(rig, worker):
     worker.stop()
     head = rig.redis.hget(key(rig, "checkpoint"), "head")
-    rig.redis.hset(
-        key(rig, "checkpoint"), "head", newer := head[:4] + struct.pack("<H", 3) + head[6:]
-    )
+    rig.redis.hset(key(rig, "checkpoint"), "head", newer := seal(head[10:], FORMAT + 1))
     rig.send(ROWS[650:])
-    rig.worker().wait_for("Holding back.*has format 3 and this release reads up to 2: upgrade")
+    rig.worker().wait_for(f"Holding back.*format {FORMAT + 1} and .* up to {FORMAT}: upgrade")
+    assert rig.states() == {None: "held back"}
+    for flags in ("--key", ""), ("--all",):
+        assert "nothing was reset" in rig.run("reset", *flags).stderr
     assert rig.redis.hget(key(rig, "checkpoint"), "head") == newer
     rig.redis.hset(key(rig, "checkpoint"), "head", head)
     rig.assert_undisturbed()
@@ -176,3 +181,33 @@ def test_changed_settings_make_a_new_version_or_new_detectors(rig, worker):
     rig.produce(normal_rows(3).tolist(), keys=[b"k"] * 3)
     rig.settle()
     assert {k: summary.count for k, summary in rig.checkpoints().summaries().items()} == {"k": 3}
+
+
+def test_the_manuals_commands_back_up_restore_and_move_a_pipeline(rig, worker, tmp_path):
+    page = (ROOT / "docs/operations.md").read_text()
+    back_up, copy = re.findall(r"^```sh\n(redis-cli .*?)^```", page, re.M | re.S)
+
+    def run(commands, source, target=0):
+        commands = commands.replace("'nncusum:", f"'{rig.name}:").replace("NEW_HOST", HOST)
+        commands = commands.replace("NEW_PORT", str(target))
+        env = os.environ | {"FROM": f"redis://{HOST}:{source}"}
+        subprocess.run(["bash", "-ec", commands], cwd=tmp_path, env=env, check=True)
+
+    live, port = rig.services.store.port, free_port()
+    run(back_up, live)
+    rig.send(ROWS[650:900])
+    rig.settle()
+    worker.stop()
+    rig.redis.delete(*rig.redis.scan_iter(f"{rig.name}:*"))
+    options = "--bind", HOST, "--port", port, "--dir", tmp_path, "--dbfilename", "nncusum.rdb"
+    of_backup = Server("redis-server", ["redis-server", *options], port)
+    of_backup.start()
+    try:
+        run(copy, port, live)
+    finally:
+        of_backup.kill()
+    assert rig.offset() == 650
+    rig.send(ROWS[900:])
+    restarted = rig.worker()
+    rig.assert_undisturbed()
+    assert "Calibrating" not in restarted.log and "afresh" not in restarted.log

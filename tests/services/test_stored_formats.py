@@ -1,8 +1,6 @@
 """Values that a release stored must open in every later one. Never make these files again."""
 
-import gzip
 import json
-import zlib
 from contextlib import closing
 
 import msgspec
@@ -11,14 +9,11 @@ import pytest
 
 from nncusum_stream import Profile
 from nncusum_stream.detection.methods import METHODS
+from nncusum_stream.detection.storage.envelope import seal
 from nncusum_stream.service.clients.cluster import Cluster
-from tests.fixtures.record import enveloped
-from tests.services.support.rig import ROOT, as_json, eventful_rows, normal_rows, until
-
-
-def stored(name):
-    data = (ROOT / f"tests/fixtures/format-1/{name}.msgpack.gz").read_bytes()
-    return msgspec.msgpack.decode(gzip.decompress(data))
+from tests.fixtures.record import WORKER
+from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
+from tests.storage.fixtures import fill_redis, stored
 
 
 def floats(data):
@@ -36,18 +31,10 @@ def alike(found, released):
     return found == (pytest.approx(released, 1e-2, 1e-3) if type(released) is float else released)
 
 
-def fill_redis(rig, values):
-    for key, value in values.items():
-        if isinstance(value, dict):
-            rig.redis.hset(rig.name + key, mapping=value)
-        else:
-            (rig.redis.sadd if key.endswith(":keys") else rig.redis.rpush)(rig.name + key, *value)
-
-
-@pytest.mark.parametrize("name", stored("detectors"))
+@pytest.mark.parametrize("name", stored(1, "detectors"))
 @pytest.mark.parametrize("moment", ["new", "calm", "in a change", "later"])
 def test_a_stored_detector_goes_on_to_the_events_of_its_release(name, moment):
-    case = stored("detectors")[name]
+    case = stored(1, "detectors")[name]
     profile, rows = Profile.from_bytes(case["profile"]), floats(case["rows"])
     stored_anew = Profile.from_bytes(profile.to_bytes())
     saved = case["detectors"].get(moment)
@@ -65,7 +52,7 @@ def test_a_stored_detector_goes_on_to_the_events_of_its_release(name, moment):
 @pytest.mark.parametrize("name", [*METHODS, "dependent"])
 def test_a_stored_detector_goes_on(name):
     """Each had read 233 of `eventful_rows`."""
-    profile, detector, changed = stored("library")[name]
+    profile, detector, changed = stored(1, "library")[name]
     detector = Profile.from_bytes(profile).restore(detector)
     assert (detector.count, detector.changed) == (233, changed)
     rows = normal_rows(3800, 1)
@@ -84,7 +71,7 @@ def hold_off_calibration(rig):
 
 def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
     """The key `pump` had its own reference, and had read 233 of `eventful_rows`."""
-    fill_redis(rig, stored("redis"))
+    fill_redis(rig, stored(1, "redis"))
     hold_off_calibration(rig)
     rig.create_topics()
     rig.produce(eventful_rows(400)[233:].tolist(), keys=[b"pump"] * 167)
@@ -110,13 +97,12 @@ def released_pipeline(rig, pipeline):
     for partition in (0, 1):
         checkpoint = values[f":{{partition-{partition}}}:checkpoint"]
         head = msgspec.msgpack.decode(checkpoint[b"head"][10:]) | {"log": logs["observations"]}
-        body = msgspec.msgpack.encode(head)
-        checkpoint[b"head"] = b"NNCS\1\0" + zlib.crc32(body).to_bytes(4, "little") + body
+        checkpoint[b"head"] = seal(msgspec.msgpack.encode(head), 1)
     fill_redis(rig, values)
 
 
 def test_a_worker_takes_over_the_redis_and_topics_of_the_release_in_mid_change(rig):
-    pipeline = stored("pipeline")
+    pipeline = stored(1, "pipeline")
     released_pipeline(rig, pipeline)
     hold_off_calibration(rig)
     for partition, (key, rows) in enumerate(pipeline["rest"].items()):
@@ -135,7 +121,7 @@ def test_a_worker_takes_over_the_redis_and_topics_of_the_release_in_mid_change(r
 
 
 def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig):
-    pipeline = stored("pipeline")
+    pipeline = stored(1, "pipeline")
     released_pipeline(rig, pipeline)
     worker = rig.worker("--stream-by", "key", "--min-reference", 400)
     until(lambda: worker.metric("reference_version") == 2)
@@ -148,8 +134,14 @@ def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig
     assert all(alarm["index"] < 347 for alarm in rig.alarms())
 
 
+def enveloped(row):
+    """As Kafka Connect sends it."""
+    schema = {"type": "struct", "fields": [{"field": name, "type": "double"} for name in "abcd"]}
+    return {"schema": schema, "payload": dict(zip("abcd", row, strict=True))}
+
+
 def test_a_released_pipeline_of_envelopes_keeps_its_paths_in_a_new_version_too(rig):
-    fill_redis(rig, {key.removeprefix("envelopes"): v for key, v in stored("envelopes").items()})
+    fill_redis(rig, {key.removeprefix("envelopes"): v for key, v in stored(1, "envelopes").items()})
     rig.create_topics()
     rig.produce([enveloped(row) for row in normal_rows(20).tolist()], "reference")
     rig.worker("--min-reference", 400).wait_for("version 2 is ready")
@@ -157,3 +149,41 @@ def test_a_released_pipeline_of_envelopes_keeps_its_paths_in_a_new_version_too(r
     rig.settle()
     assert [alarm["features"][0]["name"] for alarm in rig.alarms()] == ["payload.b"]
     assert not rig.records("dead-letters")
+
+
+@pytest.mark.parametrize("calibrates", [False, True])
+def test_a_worker_takes_over_a_whole_pipeline_of_format_2(rig, calibrates):
+    """With keys, an open row, an acceptance, a silent stream and one that is still learning."""
+    pipeline = stored(2, "pipeline")
+    rig.create_topics()
+    for role, records in pipeline["topics"].items():
+        for key, value, headers in records:
+            rig.producer.send(rig.topics[role], value, key, [*map(tuple, headers)], partition=0)
+    rig.producer.flush()
+    with closing(Cluster(rig.settings)) as cluster:
+        logs = {role: cluster.topic(topic).log for role, topic in rig.topics.items()}
+    values = {key.removeprefix("released"): value for key, value in pipeline["redis"].items()}
+    position = f"{len(pipeline['topics']['reference'])} {logs['reference']}"
+    values[":{reference}:about"][b"position:0"] = position
+    checkpoint = values[":{partition-0}:checkpoint"]
+    head = msgspec.msgpack.decode(checkpoint[b"head"][10:]) | {"log": logs["observations"]}
+    checkpoint[b"head"] = seal(msgspec.msgpack.encode(head), 2)
+    fill_redis(rig, values)
+    assert rig.states() == pipeline["states"]
+
+    if not calibrates:
+        hold_off_calibration(rig)
+    worker = rig.worker(*WORKER)
+    until(lambda: worker.metric("reference_version") == 1 + calibrates)
+    rig.produce(pipeline["rest"])
+    rig.settle()
+    # The fault of `faulty` ends at row 500, which that release had not seen by row 900.
+    told = [(a["key"], a["kind"], a["index"]) for a in rig.alarms() if a["key"] != "faulty"]
+    released = [(a["key"], a["kind"], a["index"]) for a in pipeline["later alarms"]]
+    assert told == released
+    of_faulty = [(a["kind"], a["index"] > 500) for a in rig.alarms() if a["key"] == "faulty"]
+    assert of_faulty in ([], [("recovery", True)])
+    counts = {key: summary.count for key, summary in rig.checkpoints().summaries().items()}
+    assert counts == {"faulty": 900, "moved": 1500, "quiet": 300, "late": 1400}
+    assert "afresh" not in worker.log and "held back" not in worker.log
+    assert rig.pool.facts().added == 3000 and not rig.records("dead-letters")

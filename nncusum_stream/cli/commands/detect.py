@@ -10,7 +10,14 @@ import numpy as np
 
 from nncusum_stream.cli import profiles
 from nncusum_stream.cli.arguments import Detect
-from nncusum_stream.cli.inputs import check_columns, placed_rows, read_reference, say_notes, vectors
+from nncusum_stream.cli.inputs import (
+    check_columns,
+    placed_rows,
+    read_reference,
+    say_notes,
+    vectors,
+    with_time_field,
+)
 from nncusum_stream.cli.terminal import feature_lines, print_json, progress_bar, say
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
@@ -36,7 +43,11 @@ def run(settings: Detect) -> None:
     saved = None
     if settings.profile:
         saved = Saved.from_file(
-            settings.profile, settings, settings.keyed, calibrator.recipe.network
+            settings.profile,
+            settings.profile_key,
+            settings,
+            settings.keyed,
+            calibrator.recipe.network,
         )
     shaping = replace(shaping, literal=bool(saved and saved.layout.literal))
     file = RowFile(settings.file, settings.decimal, settings.encoding, shaping)
@@ -46,6 +57,8 @@ def run(settings: Detect) -> None:
     if settings.reference:
         references = [read_reference(path, settings, shaping) for path in settings.reference]
         saved = profiles.calibrated(calibrator, references)
+    if saved and settings.profile and not saved.layout.time:
+        saved = saved._replace(layout=with_time_field(saved.layout, first.row))
     if saved:
         check_columns(saved.layout, file, first.row)
         _save(settings, saved)
@@ -63,6 +76,8 @@ def run(settings: Detect) -> None:
 def _check(settings: Detect) -> None:
     if bool(settings.reference) + bool(settings.profile) + bool(settings.learn_first) != 1:
         raise ValueError("give one of --reference FILE, --learn-first N and --profile FILE")
+    if settings.profile_key is not None and not settings.profile:
+        raise ValueError("--profile-key needs --profile")
     if settings.plot and Path(settings.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError("--plot: the name must end in .png, .svg or .pdf")
     if settings.save_profile and settings.learn_first and settings.keyed:

@@ -54,6 +54,10 @@ def _lines(status: dict[str, Any]) -> list[str]:
     lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
     if len(streams) > _MOST_STREAMS:
         lines.append(f"and {len(streams) - _MOST_STREAMS:,} more: see --key or --json")
+    for stream in streams[:_MOST_STREAMS]:
+        if reason := stream["held_because"]:
+            name = f"Key {stream['key']}" if stream["key"] else f"Partition {stream['partition']}"
+            lines.append(f"{name} is held back: {reason}")
     for partition in status["partitions"]:
         lines += [f"Partition {partition['partition']}: {text}" for text in partition["notices"]]
 

@@ -82,7 +82,6 @@ def layout_of(
         day_first=bool(time and time.day_first),
         grouped=having(Role.GROUPED),
         units={name: field.unit for name, field in fields.items() if field.unit},
-        literal=False,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
@@ -18,6 +18,7 @@ from nncusum_stream.detection.fields.dates import moment
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.detection.preprocessing.tables import Table
+from nncusum_stream.detection.storage.trees import from_tree, to_tree
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,13 @@ class Layout:
     numbers: list[str]
     categories: dict[str, list[str]]
     time: str | None  # the field that says when, if there is one
-    # Format 1 has none of the rest.
     dated: bool = False  # whether its values could be read as moments
     day_first: bool = False
     grouped: list[str] = field(default_factory=list)  # categories with too many values for each
     units: dict[str, str] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)  # that distinguish, by metric
     series: dict[str, str] = field(default_factory=dict)  # one that gave each feature of readings
-    literal: bool = True  # whether JSON is read by its paths, with no producer recognised
+    literal: bool = False  # whether JSON is read by its paths, with no producer recognised
 
     @classmethod
     def plain(cls, names: Sequence[str]) -> Self:
@@ -41,10 +41,10 @@ class Layout:
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> Self:
-        return cls(**stored)
+        return from_tree(cls, stored)
 
     def stored(self) -> dict[str, Any]:
-        return asdict(self)
+        return dict(to_tree(self))
 
     @cached_property
     def names(self) -> list[str]:

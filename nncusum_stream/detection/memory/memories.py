@@ -16,7 +16,7 @@ from nncusum_stream.detection.methods.independent import Independent
 from nncusum_stream.detection.methods.series import Series
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.storage.codec import pack, reading, unpack
-from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.envelope import UnreadableError
 from nncusum_stream.detection.storage.trees import from_tree, to_tree
 
 MOST_MEMORIES = 4  # by judgement. The one that was least lately of use makes room
@@ -121,14 +121,14 @@ class Memories:
             return stored.carried_to(views, arl)
 
     def check(self, views: Views) -> None:
-        """Raises `DamagedError` unless what was stored fits these views."""
+        """Raises `UnreadableError` unless what was stored fits these views."""
         fits = len(self.kept) <= MOST_MEMORIES and all(
             memory.function.has_width(len(memory.names))
             and (memory.view not in views or memory.names == views[memory.view].names)
             for memory in self.kept
         )
         if not fits:
-            raise DamagedError("the stored memories do not fit their profile")
+            raise UnreadableError("the stored memories do not fit their profile")
 
 
 def _own(arl: float) -> float:

@@ -16,9 +16,8 @@ from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.preprocessing.columns import ColumnsState
 from nncusum_stream.detection.running.adaptation import Adaptation
 from nncusum_stream.detection.running.remainder import Remainder
-from nncusum_stream.detection.storage import format_1
 from nncusum_stream.detection.storage.codec import pack, reading, unpack
-from nncusum_stream.detection.storage.envelope import DamagedError, format_of
+from nncusum_stream.detection.storage.envelope import UnreadableError
 from nncusum_stream.detection.storage.trees import from_tree, shaped_like, supplied, to_tree
 
 
@@ -72,12 +71,10 @@ class State:
 
     @classmethod
     def from_bytes(cls, origin: Model, data: bytes) -> "State":
-        tree = unpack("detector", data)
+        tree = unpack("detector", data, origin=origin.to_tree)
         with reading("detector"):
             if tree["profile"] != origin.digest:
-                raise DamagedError("this detector was saved from another profile")
-            if format_of("detector", data) == 1:
-                tree = format_1.detector(tree, origin.to_tree())
+                raise UnreadableError("this detector was saved from another profile")
             model = origin
             if tree["adapted"]:
                 model = Model.from_tree(tree["adapted"], origin.recipe.network)

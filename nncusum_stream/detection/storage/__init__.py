@@ -1,1 +1,1 @@
-"""Profiles and detectors as bytes, in this format and the earlier one."""
+"""Stored data: its schema, its bytes, and the migration from earlier formats."""

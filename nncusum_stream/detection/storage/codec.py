@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from nncusum_stream.detection.storage.envelope import DamagedError, seal, unseal
+from nncusum_stream.detection.storage import migration
+from nncusum_stream.detection.storage.envelope import (
+    FORMAT,
+    StorageError,
+    UnreadableError,
+    seal,
+    unseal,
+)
 from nncusum_stream.detection.storage.trees import Tree
 
 _OUTLINE = "outline"
@@ -28,27 +35,46 @@ def pack(what: str, tree: Tree) -> bytes:
         return {_ARRAY: name}
 
     outline = json.dumps({what: tree}, default=set_aside, sort_keys=True).encode()
-    return seal(safetensors.numpy.save({**arrays, _OUTLINE: np.frombuffer(outline, np.uint8)}))
+    return seal(safetensors.numpy.save({**arrays, _OUTLINE: as_array(outline)}))
 
 
-def unpack(what: str, data: bytes) -> Tree:
-    """The tree given to `pack`. Raises `DamagedError` or `NewerFormatError`."""
-    body = unseal(what, data)
-    try:
-        arrays = safetensors.numpy.load(body)
+def unpack(what: str, data: bytes, **context: Any) -> Tree:
+    """The tree given to `pack`, in today's format. Raises `StorageError`.
 
-        def put_back(node: Tree) -> Any:
-            return arrays[node[_ARRAY]].copy() if _ARRAY in node else node
+    `context` is what the migration of such a tree needs.
+    """
+    version, body = unseal(what, data)
+    with reading(what):
+        if wrapped := migration.wrapped_profile(version, body):
+            return unpack(what, wrapped.profile, **context) | wrapped.additions
+        outline = _outline(body)
+        if what not in outline:
+            raise UnreadableError(f"these bytes are not a stored {what}")
+        if version < FORMAT:
+            return migration.upgraded_tree(what, version, outline[what], data, **context)
+        return dict(outline[what])
 
-        return dict(json.loads(arrays[_OUTLINE].tobytes(), object_hook=put_back)[what])
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise DamagedError(f"these bytes are not a stored {what}") from error
+
+def as_array(data: bytes) -> Any:
+    """Bytes as a leaf of a tree."""
+    return np.frombuffer(data, np.uint8)
+
+
+def _outline(body: bytes) -> Tree:
+    arrays = safetensors.numpy.load(body)
+
+    def put_back(node: Tree) -> Any:
+        return arrays[node[_ARRAY]].copy() if _ARRAY in node else node
+
+    return dict(json.loads(arrays[_OUTLINE].tobytes(), object_hook=put_back))
 
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
-    """Around the use of an unpacked tree, which may lack a part or have one of another kind."""
+    """Turns any failure to use an intact value into an `UnreadableError`."""
     try:
         yield
-    except (KeyError, IndexError, TypeError) as error:
-        raise DamagedError(f"the stored {what} is damaged: {error!r}") from error
+    except StorageError:
+        raise
+    except Exception as error:
+        raise UnreadableError(f"the stored {what} cannot be loaded: {error!r:.200}") from error

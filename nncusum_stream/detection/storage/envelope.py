@@ -3,18 +3,31 @@
 import struct
 import zlib
 
-FORMAT = 2
+from nncusum_stream.detection.storage import migration
+
+FORMAT = 3
 
 _MAGIC = b"NNCS"
 _HEADER = struct.Struct("<4sHI")
 
 
-class DamagedError(ValueError):
-    """Stored bytes are not what was written."""
+class StorageError(ValueError):
+    """A stored value cannot be used."""
 
 
-class NewerFormatError(ValueError):
-    """Stored bytes come from a later release."""
+class DamagedError(StorageError):
+    """The bytes are not those that were written: their checksum fails, or they are gone.
+
+    This is the only error after which state may be discarded.
+    """
+
+
+class UnreadableError(StorageError):
+    """The bytes are intact, but this release cannot load them. They must be kept."""
+
+
+class NewerFormatError(UnreadableError):
+    """The bytes come from a later release."""
 
 
 def check_format(version: int, what: str) -> None:
@@ -25,24 +38,24 @@ def check_format(version: int, what: str) -> None:
         )
 
 
-def seal(body: bytes) -> bytes:
-    return _HEADER.pack(_MAGIC, FORMAT, zlib.crc32(body)) + body
+def seal(body: bytes, version: int = FORMAT) -> bytes:
+    return _HEADER.pack(_MAGIC, version, _checksum(version, body)) + body
 
 
-def format_of(what: str, data: bytes) -> int:
+def unseal(what: str, data: bytes) -> tuple[int, bytes]:
+    """The format version and the body. Raises `DamagedError` or `NewerFormatError`."""
     if len(data) < _HEADER.size or not data.startswith(_MAGIC):
         raise DamagedError(f"these bytes are not a stored {what}")
-    version: int = _HEADER.unpack_from(data)[1]
-    if version < 1:
-        raise DamagedError(f"the stored {what} is damaged: there is no format {version}")
-    check_format(version, what)
-    return version
-
-
-def unseal(what: str, data: bytes) -> bytes:
-    """The body given to `seal`. Raises `DamagedError` or `NewerFormatError`."""
-    format_of(what, data)
+    _, version, checksum = _HEADER.unpack_from(data)
     body = data[_HEADER.size :]
-    if zlib.crc32(body) != _HEADER.unpack_from(data)[2]:
+    if checksum != _checksum(version, body):
         raise DamagedError(f"the stored {what} is damaged: its checksum does not match")
-    return body
+    check_format(version, what)
+    return version, body
+
+
+def _checksum(version: int, body: bytes) -> int:
+    """Later formats must keep this rule, or this release would take their values for damaged."""
+    if migration.has_checksum_of_body_alone(version):
+        return zlib.crc32(body)
+    return zlib.crc32(body, zlib.crc32(version.to_bytes(2, "little")))

@@ -8,7 +8,8 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.envelope import UnreadableError
+from nncusum_stream.detection.storage.schema import record_type_of
 
 Tree = dict[str, Any]
 """Nested dictionaries and lists whose leaves are arrays or JSON values."""
@@ -23,9 +24,9 @@ def supplied() -> Any:
 
 
 def to_tree(value: Any) -> Any:
-    """Dataclasses and named tuples become dictionaries of their fields."""
+    """Dataclasses and named tuples become dictionaries, with the names of `schema.toml`."""
     if (names := _stored_fields(type(value))) is not None:
-        return {name: to_tree(getattr(value, name)) for name in names}
+        return {stored: to_tree(getattr(value, name)) for name, stored in names.items()}
     if isinstance(value, list | tuple):
         return [to_tree(item) for item in value]
     return value
@@ -33,8 +34,8 @@ def to_tree(value: Any) -> Any:
 
 def from_tree(kind: type[_Value], tree: Tree, /, **given: Any) -> _Value:
     """The value of this class, by its annotations. `given` has its `supplied` fields by name."""
-    stored = _stored_fields(kind) or ()
-    values = {name: _read(_hints(kind)[name], tree[name], given) for name in stored}
+    names, hints = _stored_fields(kind) or {}, _hints(kind)
+    values = {name: _read(hints[name], tree[stored], given) for name, stored in names.items()}
     if is_dataclass(kind):
         values |= {f.name: given[f.name] for f in fields(kind) if f.metadata.get(_SUPPLIED)}
     return kind(**values)
@@ -46,10 +47,10 @@ def shaped_like(fresh: Any, tree: Any) -> Any:
     Kernels do not check bounds, so every array must have the fresh one's shape and type.
     """
     if (names := _stored_fields(type(fresh))) is not None:
-        values = {name: shaped_like(getattr(fresh, name), tree[name]) for name in names}
+        values = {name: shaped_like(getattr(fresh, name), tree[key]) for name, key in names.items()}
         return fresh._replace(**values) if isinstance(fresh, tuple) else replace(fresh, **values)  # type: ignore[attr-defined]
     if _outline(tree) != _outline(fresh):
-        raise DamagedError("the stored detector does not fit its profile")
+        raise UnreadableError("the stored detector does not fit its profile")
     if isinstance(fresh, list):
         return list(map(shaped_like, fresh, tree))
     return tree
@@ -79,12 +80,19 @@ def _read(annotation: Any, node: Any, given: dict[str, Any]) -> Any:
     return node
 
 
-def _find_stored_fields(kind: type) -> tuple[str, ...] | None:
-    """None for a class that has no fields."""
+def _find_stored_fields(kind: type) -> dict[str, str] | None:
+    """The stored name of each attribute. None for a class that has no fields."""
     if is_dataclass(kind):
-        return tuple(f.name for f in fields(kind) if not f.metadata.get(_SUPPLIED))
-    return getattr(kind, "_fields", None)
+        attributes = {f.name for f in fields(kind) if not f.metadata.get(_SUPPLIED)}
+    elif hasattr(kind, "_fields"):
+        attributes = set(kind._fields)
+    else:
+        return None
+    declared = record_type_of(kind).stored_names
+    if unmatched := attributes ^ declared.keys():
+        raise TypeError(f"schema.toml and {kind.__name__} differ in {', '.join(sorted(unmatched))}")
+    return declared
 
 
-_stored_fields: Callable[[type], tuple[str, ...] | None] = cache(_find_stored_fields)
+_stored_fields: Callable[[type], dict[str, str] | None] = cache(_find_stored_fields)
 _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)

@@ -77,4 +77,4 @@ def _moved(model: Model, table: Table) -> Iterator[Model]:
 
 def _with_columns(model: Model, level: Array, scale: Array) -> Model:
     columns = replace(model.columns, level=level, scale=scale)
-    return replace(model, columns=columns, earlier_digest=None)
+    return replace(model, columns=columns)

@@ -15,10 +15,9 @@ import numpy as np
 
 from nncusum_stream.detection.detector import Detector, Trace
 from nncusum_stream.detection.events import Event
-from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.preprocessing.tables import Table
 from nncusum_stream.detection.profile import Profile
-from nncusum_stream.detection.storage.codec import pack, reading, unpack
+from nncusum_stream.detection.storage.codec import as_array, pack, reading, unpack
 from nncusum_stream.detection.storage.trees import from_tree, to_tree
 
 # All by judgement.
@@ -85,9 +84,9 @@ class Alternatives:
         return self.leader.memories
 
     def to_bytes(self) -> bytes:
-        saved = {str(k): _array(detector.to_bytes()) for k, detector in self._detectors.items()}
+        saved = {str(k): as_array(detector.to_bytes()) for k, detector in self._detectors.items()}
         parts = {"standing": to_tree(self._standing), "detectors": saved, "seed": self._seed}
-        return pack("alternatives", {**parts, "memories": _array(self._memories)})
+        return pack("alternatives", {**parts, "memories": as_array(self._memories)})
 
     @classmethod
     def from_bytes(cls, profiles: Sequence[Profile], data: bytes) -> Self:
@@ -187,7 +186,3 @@ class _Call:
         """Its row and its state. With none, the row after the last."""
         firsts = ((events[0].index, state) for state, events in self.waiting.items() if events)
         return min(firsts, default=(self.last_row + 1, 0))
-
-
-def _array(data: bytes) -> Array:
-    return np.frombuffer(data, np.uint8)

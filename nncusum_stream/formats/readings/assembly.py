@@ -20,6 +20,7 @@ import msgspec
 from nncusum_stream.detection.fields.cells import Cell
 from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.detection.limits import MOST_FEATURES
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.formats.readings.lockstep import Lockstep
 
 # All by judgement.
@@ -99,7 +100,7 @@ class _Series(msgspec.Struct, array_like=True):
         return self.turns - self.waiting[0].turn if self.waiting else 0
 
 
-class Assembler(msgspec.Struct):
+class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     """It is stored as it is, in a checkpoint."""
 
     series: dict[str, _Series] = {}

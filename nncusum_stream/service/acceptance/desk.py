@@ -159,7 +159,7 @@ class Desk:
             summaries = {k: s for k, s in store.summaries().items() if request.key in (None, k)}
             is_known = is_known or bool(summaries)
             sure = end - 2 * FEWEST_ROWS * store.count()
-            # A change that an earlier release raised has no offset, so only its last rows are sure.
+            # Where the alarm's offset is unknown, only the last rows are surely of the change.
             firsts = {
                 key: max(s.standing.offset if s.standing else sure, end - _MOST_RECORDS)
                 for key, s in summaries.items()

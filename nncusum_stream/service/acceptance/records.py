@@ -1,4 +1,4 @@
-"""Acceptances as records of the reference topic, from which a wiped Redis is rebuilt."""
+"""Acceptances and resets as records of the reference topic, from which a wiped Redis is rebuilt."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -6,13 +6,14 @@ from typing import Any
 import msgspec
 
 from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.envelope import NewerFormatError, StorageError
 from nncusum_stream.formats.records import Record
 from nncusum_stream.store.accepted import Decision, Part
+from nncusum_stream.store.pool import Reset
 from nncusum_stream.store.values import dump, load
 
 ACCEPTED_HEADER = "nncusum.accepted"  # its value says what the record holds
-STATE_ROWS, POOL_ROWS, DECISION = b"state", b"pool", b"decision"
+STATE_ROWS, POOL_ROWS, DECISION, RESET = b"state", b"pool", b"decision", b"reset"
 
 _PART_BYTES = 400_000  # by judgement: well within a broker's usual limit of 1 MB
 
@@ -29,13 +30,17 @@ def parts_of(id: str, stream: str, rows: Iterable[tuple[Any, int | None]]) -> It
     yield dump(part)
 
 
-def accepted_in(record: Record) -> tuple[bytes, Part | Decision] | None:
+def accepted_in(record: Record) -> tuple[bytes, Part | Decision | Reset] | None:
     """What it holds. None for a record of any other kind. Raises `RecordError`."""
     if not (kind := dict(record.headers or ()).get(ACCEPTED_HEADER)):
         return None
     try:
         if kind == DECISION:
             return kind, load(Decision, "acceptance", record.value or b"")
+        if kind == RESET:
+            return kind, load(Reset, "reset", record.value or b"")
         return kind, load(Part, "acceptance", record.value or b"")
-    except DamagedError as error:
+    except NewerFormatError:
+        raise
+    except StorageError as error:
         raise RecordError("syntax", str(error)) from None

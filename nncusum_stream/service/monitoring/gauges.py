@@ -11,9 +11,10 @@ from nncusum_stream.service.clients.feed import Feed
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.partitions.owner import Owner
-from nncusum_stream.store.heads import STATES
+from nncusum_stream.store.heads import HELD_BACK, STATES
 
 _ASK_SECONDS = 3  # between questions to Kafka. By judgement
+_MOST_NAMED = 20  # held streams of a partition, since each is a series in Prometheus
 
 
 class Gauges:
@@ -38,7 +39,11 @@ class Gauges:
             health.lag.labels(number).set(max(end - offset, 0))
         health.last_seen.clear()
         health.quietest.clear()
+        health.held.clear()
         for number, partition in owner.owned.items():
+            states[HELD_BACK] += len(held := partition.holds.reasons)
+            for key in sorted(held)[:_MOST_NAMED]:
+                health.held.labels(number, key).set(1)
             summaries = list(partition.streams.summaries.values())
             states.update(summary.state for summary in summaries)
             if seen := [moment / 1000 for summary in summaries if (moment := summary.last_seen)]:

@@ -16,10 +16,11 @@ class Pulse:
     def __init__(self, context: Context) -> None:
         self._settings, self._id = context.settings, uuid.uuid4().hex
         self._workers = Workers(context.redis, context.settings.name)
+        self._health = context.health
         self.page: str | None = None
 
     async def step(self) -> None:
-        heartbeat = Heartbeat(socket.gethostname(), self.page)
+        heartbeat = Heartbeat(socket.gethostname(), self.page, self._health.unreadable)
         await self._try(lambda: self._workers.beat(self._id, heartbeat))
         await asyncio.sleep(BEAT_SECONDS)
 

@@ -5,18 +5,23 @@ from typing import Any
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import (
+    DamagedError,
+    StorageError,
+    UnreadableError,
+)
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
 from nncusum_stream.service.unused import on_reference, on_unused
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.heads import LEARNING_FIRST, Head, Summary, Unused
+from nncusum_stream.store.heads import HELD_BACK, LEARNING_FIRST, Head, Summary, Unused
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import Profiles
 from nncusum_stream.store.workers import Workers
 
 _ORDER = (
+    HELD_BACK,
     "changed",
     "silent",
     "waiting for reference",
@@ -44,7 +49,8 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
             ):
                 unused.add(head.unused)
     status["unused"] = msgspec.structs.asdict(unused)
-    status["notes"] = on_unused(unused)
+    unreadable = {text for worker in status["workers"] for text in worker["unreadable"]}
+    status["notes"] = on_unused(unused) + [f"A worker holds back: {t}" for t in sorted(unreadable)]
     status["streams"].sort(key=_urgency)
     status["alarms"].sort(
         key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
@@ -61,12 +67,16 @@ def _urgency(stream: dict[str, Any]) -> tuple[int, float, str, int]:
 def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
     pool = Pool(redis, settings.name)
     profiles = Profiles(redis, pool)
-    latest, calibrating = profiles.latest(), profiles.lock().locked()
+    calibrating, problem = profiles.lock().locked(), profiles.problem()
+    try:
+        latest = profiles.latest()
+    except StorageError as error:
+        latest, problem = None, str(error)
     about = msgspec.structs.asdict(latest) if latest else {}
     return {
         "state": "calibrating" if calibrating else "ready" if latest else "waiting for reference",
         "pool_rows": pool.facts().rows,
-        "problem": profiles.problem(),
+        "problem": problem,
         "unused": (unused := pool.unused()),
         "notes": on_reference(unused),
         **{name: about.get(name) for name in ("version", "rows", "features", "dependent", "keys")},
@@ -78,10 +88,18 @@ def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
 def _add_partition(
     status: dict[str, Any], store: Checkpoints, number: int, end: int
 ) -> Head | None:
+    head, notices = None, []
+    reasons: dict[str, str] = {}  # for which streams are held back
+    summaries = store.summaries(reasons)
     try:
-        head, summaries, notices = store.head(), store.summaries(), []
-    except (DamagedError, NewerFormatError) as error:
-        head, summaries, notices = None, {}, [str(error)]
+        head = store.head()
+    except DamagedError as error:
+        summaries, notices = {}, [str(error)]
+    except UnreadableError as error:
+        reasons, notices = dict.fromkeys(summaries or [*reasons] or [""], str(error)), [str(error)]
+    if head:
+        reasons |= {key: held.reason for key, held in head.held.items() if held.reason}
+    summaries = dict.fromkeys(reasons, Summary()) | summaries
     offset = head.offset if head else 0
     lag = max(end - offset, 0)
     status["partitions"].append(
@@ -96,7 +114,7 @@ def _add_partition(
     learning = head is not None and head.streams_by.endswith(LEARNING_FIRST)
     waiting = None if learning or status["reference"]["version"] else status["reference"]["state"]
     for key, summary in (summaries or {"": Summary(learning=learning)}).items():
-        state = waiting or summary.state
+        state = HELD_BACK if key in reasons else waiting or summary.state
         status["streams"].append(
             {
                 "partition": number,
@@ -108,6 +126,7 @@ def _add_partition(
                 "last_seen": summary.last_seen,
                 "severity": summary.standing and summary.standing.severity,
                 "alarm": summary.standing and summary.standing.index,
+                "held_because": reasons.get(key),
             }
         )
     if head:

@@ -18,7 +18,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import StorageError
 from nncusum_stream.formats.sentences import movement
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
@@ -100,7 +100,7 @@ class Site:
             raise web.HTTPForbidden(text="Use 127.0.0.1 or localhost, or set --web-token")
         try:
             response = await handler(request)
-        except (ServiceError, DamagedError, NewerFormatError) as error:
+        except (ServiceError, StorageError) as error:
             response = _json({"error": str(error)}, 503)
         response.headers.update(_HEADERS)
         return response

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import StorageError
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.notifying.alarm import Alarm
@@ -43,7 +43,8 @@ class Lookup:
             head, summaries = store.head(), store.summaries()
             for alarm in changes:
                 partition, key, is_silence = alarm.subject
-                if partition == number and head and head.offset > alarm.fields["offset"]:
+                is_read = head and head.offset > alarm.fields["offset"] and key not in head.held
+                if partition == number and is_read:
                     summary = summaries.get(key)
                     if not (summary and (summary.silent if is_silence else summary.changed)):
                         over.append(alarm)
@@ -53,5 +54,5 @@ class Lookup:
         try:
             with closing(connect_redis(self._settings)) as redis, redis_errors(self._settings):
                 return question(redis)
-        except (ServiceError, DamagedError, NewerFormatError):
+        except (ServiceError, StorageError):
             return None

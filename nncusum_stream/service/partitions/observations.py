@@ -4,19 +4,23 @@ import logging
 import time
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import attrgetter
 
 import msgspec
 
 from nncusum_stream.detection.fields.cells import RecordError
+from nncusum_stream.detection.storage.envelope import UnreadableError
 from nncusum_stream.formats.outgoing import Outgoing, dead_letter
 from nncusum_stream.formats.records import Record, record_key
 from nncusum_stream.service.context import Context
+from nncusum_stream.service.errors import ReclaimError
 from nncusum_stream.service.partitions.cautions import Cautions
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import Rebuilding, restored
 from nncusum_stream.service.partitions.silence import Horizon
 from nncusum_stream.service.profiles.versions import Version, Versions
+from nncusum_stream.service.streams.holds import Holds
 from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.norms import Norms
 from nncusum_stream.service.streams.streams import Streams
@@ -54,8 +58,11 @@ class ObservationPartition:
         self._head, starts_over, was_lost = restored(
             context, self._store, partition, self.streams, self.notice
         )
+        self.holds = Holds(self._head, partition)
         if starts_over:
             self._take_back_announcement()
+            self.holds.restart_offsets()
+        self._take_over_holds()
         self._published = max(self._published, versions.left_at.get(self._place, 0))
         self._reporter = Reporter(settings, partition, self._head)
         self._cautions = Cautions(context, partition, self._head.unused, self.notice)
@@ -128,7 +135,7 @@ class ObservationPartition:
         self._take_acceptances()
         outgoing: list[_Placed] = []
         head = self._head
-        intake = Intake(self._context, self.streams, self._version, head)
+        intake = Intake(self._context, self.streams, self._version, head, self.holds)
         tomorrow = 1000 * (time.time() + 86_400)
         for record in records:
             if head.clock < (record.timestamp or 0) < tomorrow:  # or it would stop for good
@@ -144,6 +151,7 @@ class ObservationPartition:
                 break
         outgoing = sorted(outgoing + self._update(intake, records), key=lambda item: item[:2])
         head.offset = record.offset + 1
+        self.holds.forget_caught_up()
         self._cautions.warn_of_unused()
         self._remember([record for _, _, record in outgoing])
         return [record for _, _, record in outgoing]
@@ -168,15 +176,18 @@ class ObservationPartition:
         self.streams.unload(self.streams.idle_for(self._context.settings.idle_seconds))
         if self._rebuilding and self._rebuilding.is_done():
             self._rebuilding = None
-            self._versions.current_ledger()
+            self._versions.refresh()
         self._take_acceptances()
         self._release_waiting()
         self._find_silences()
+        self._release_held()
 
     def move(self, offset: int) -> None:
         if offset < self._head.offset:  # these offsets will be used a second time
             self._head.incarnation += 1
             self._take_back_announcement()
+            self._head.offset = offset
+            self.holds.restart_offsets()
         self._head.offset = offset
 
     def notice(self, text: str) -> None:
@@ -250,14 +261,38 @@ class ObservationPartition:
         if waiting and not self._is_replaying and self._take_version():
             version, deadline, alarms = self._version, time.monotonic() + _LONGEST_RELEASE, []
             for key in version.calibrated(waiting) if version else ():
-                stream = self.streams.get(key, clock=summaries[key].seen)
-                alarms += [self._reporter.found(key, found) for found in stream.release()]
+                alarms += self._release(key)
                 if time.monotonic() > deadline or self.streams.overdue:
                     break
             self._owe(alarms)
         rows = sum(summaries[key].waiting for key in waiting if key in summaries)
         is_swamped = version and rows * len(version.layout.names) > _MOST_WAITING_VALUES
         self._is_swamped = bool(is_swamped and not self._is_replaying)
+
+    def _release(self, key: str) -> list[Outgoing]:
+        try:
+            stream = self.streams.get(key, clock=self.streams.summaries[key].seen)
+        except UnreadableError as error:
+            self.holds.hold(key, self._head.offset, str(error))
+            return []
+        return [self._reporter.found(key, found) for found in stream.release()]
+
+    def _take_over_holds(self) -> None:
+        for key in self.holds.reasons:
+            self.holds.report(key)
+        for key, reason in self.streams.unreadable.items():
+            self.holds.hold(key, self._head.offset, reason)
+        self.streams.set_aside(self.holds.reasons)
+
+    def _release_held(self) -> None:
+        """Raises `ReclaimError` once a held stream can be loaded."""
+        if not self.holds.reasons or self._is_replaying or self._rebuilding:
+            return
+        has_profile = self._context.settings.learn_first or self._take_version()
+        if has_profile and self.holds.release(
+            partial(self.streams.can_load, clock=self._head.clock)
+        ):
+            raise ReclaimError
 
     def _find_silences(self) -> None:
         if not (seconds := self._context.settings.silence_after) or self._is_replaying:

@@ -10,14 +10,14 @@ from contextlib import asynccontextmanager, suppress
 from operator import attrgetter
 from typing import Any, Generic, Protocol, TypeVar
 
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import StorageError
 from nncusum_stream.formats.outgoing import Outgoing
 from nncusum_stream.formats.records import Record, UnavailableError
 from nncusum_stream.service.clients.feed import Batch, Cursor, Feed
 from nncusum_stream.service.clients.publisher import Publisher
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.errors import ReclaimError, ServiceError
 from nncusum_stream.service.partitions.position import after_retention, current_log
 from nncusum_stream.store.checkpoints import FencedError
 
@@ -59,10 +59,6 @@ class Partition(Protocol):
 
 _Partition = TypeVar("_Partition", bound=Partition)
 _Result = TypeVar("_Result")
-
-
-class _ReplacedError(Exception):
-    """The topic was deleted and made again."""
 
 
 class Owner(Generic[_Partition]):
@@ -164,7 +160,7 @@ class Owner(Generic[_Partition]):
                 if (partition := self.owned.get(number)) is None:
                     continue
                 if log_now not in (None, partition.log):
-                    raise _ReplacedError
+                    raise ReclaimError
                 if looking:
                     await self._on_thread(partition.idle)
                 await self._advance(number, partition)
@@ -227,7 +223,7 @@ class Owner(Generic[_Partition]):
             )
         elif got < expected:
             if current_log(context, self._topic) != partition.log:
-                raise _ReplacedError
+                raise ReclaimError
             end = context.cluster.end_offsets(self._topic, [number])[number]
             if end < partition.offset:
                 partition.notice(f"Kafka lost its records from offset {end}; going on from there")
@@ -249,12 +245,12 @@ class Owner(Generic[_Partition]):
                 " its checkpoint",
                 *(self._topic, number),
             )
-        except _ReplacedError:
+        except ReclaimError:
             delay = 0
             with suppress(ServiceError, FencedError), redis_errors(self._context.settings):
                 if partition := self.owned.get(number):
                     await self._on_thread(partition.save)
-        except (ServiceError, UnavailableError, DamagedError, NewerFormatError) as error:
+        except (ServiceError, UnavailableError, StorageError) as error:
             health.fault(f"{self._topic}:{number}", error)
         except BaseException:
             self._drop(number, delay)

@@ -15,11 +15,12 @@ from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.acceptance.records import POOL_ROWS, accepted_in
+from nncusum_stream.service.acceptance.resets import carry_out
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import after_retention, current_log
 from nncusum_stream.store.accepted import Decision, Part, key_in
 from nncusum_stream.store.checkpoints import FencedError
-from nncusum_stream.store.pool import LATE, PASSED_OVER, Addition, Entry, Position
+from nncusum_stream.store.pool import LATE, PASSED_OVER, Addition, Entry, Position, Reset
 from nncusum_stream.store.values import dump, load
 
 log = logging.getLogger(__name__)
@@ -80,6 +81,8 @@ class ReferencePartition:
                     decoded.append((record, self._entries(record, shaping)))
                 elif isinstance(accepted[1], Part):
                     decoded.append((record, self._take_part(accepted[0], accepted[1])))
+                elif isinstance(accepted[1], Reset):
+                    self._take_reset(accepted[1], record)
                 elif accepted[1].was_for_pool and (decoded or addition.entries):
                     break  # the rows that it may take back are saved first
                 else:
@@ -166,6 +169,17 @@ class ReferencePartition:
         key, stretch = key_in(part.stream), f"accepted {part.id} {part.stream}"
         rows = zip(part.rows, part.timestamps, strict=False)
         return [(key, Entry(stretch, row, timestamp)) for row, timestamp in rows]
+
+    def _take_reset(self, reset: Reset, record: Record) -> None:
+        """It moves the stored position, so all that is unsaved here is dropped."""
+        if self._context.pool.has_had(reset) and self._stored == self._context.pool.position(
+            record.partition
+        ):
+            return
+        starts = reset.starts if reset.log == self.log else {}  # the topic may be a copy
+        starts[record.partition] = record.offset + 1
+        carry_out(Reset(reset.id, self.log, starts), self._context.pool, self._context.accepted)
+        raise FencedError
 
     def _take_decision(self, decision: Decision) -> None:
         """Doing it again after a crash changes nothing."""

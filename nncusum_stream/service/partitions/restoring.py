@@ -57,12 +57,12 @@ def restored(
         if was_lost := bool(committed or streams.summaries):
             notice(f"{absence}, so all from offset {first} is read again")
         streams.drop(streams.summaries)
-        return Restored(Head(current, first, streams_by, literal=False), True, was_lost)
+        return Restored(Head(current, first, streams_by), True, was_lost)
     if is_new_topic := head.log != current:
         notice(f"{topic} is a new topic; the detectors go on from its first record")
         head.incarnation += bool(head.offset)
         head.log, head.offset = current, context.cluster.first_offset(topic, partition)
-    elif committed > head.offset:
+    elif committed > max(head.offset, head.reread_until):
         notice(f"Redis went back: offsets {head.offset} to {committed - 1} are read again")
     head.offset = after_retention(context, topic, partition, head.offset, notice)
     if head.streams_by != streams_by:
@@ -71,5 +71,6 @@ def restored(
         )
         streams.drop(streams.summaries)
         head.streams_by, head.version = streams_by, 0
+        head.offset, head.held = max(head.offset, head.reread_until), {}
     head.literal = head.literal and bool(streams.summaries)
     return Restored(head, is_new_topic)

@@ -7,7 +7,11 @@ from contextlib import suppress
 import msgspec
 
 from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import (
+    FORMAT,
+    DamagedError,
+    UnreadableError,
+)
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import StoppedError
 from nncusum_stream.service.profiles.editions import Draft, Drafting, draft_from_file
@@ -60,12 +64,14 @@ class Calibrations:
     def _reason(self) -> str | None:
         context, settings = self._context, self._context.settings
         facts, latest = context.pool.facts(), self._latest()
+        is_damaged = latest and context.profiles.is_damaged(latest.version)
         if self._given:
+            latest = None if is_damaged else latest
             is_other = latest and latest.digest != self._given.edition.digest
             return (
                 _FROM_FILE if not latest or (is_other and latest.created < self._started) else None
             )
-        if latest and latest.promised:
+        if latest and latest.promised and latest.format == FORMAT:
             return _UNFINISHED
         if facts.rows < settings.min_reference:
             if latest is None:
@@ -85,10 +91,12 @@ class Calibrations:
         # Only a worker newer than the profile imposes its settings, or two would take turns.
         if latest and latest.is_from_file and latest.created >= self._started:
             return None
+        if is_damaged:
+            return "a key's profile is damaged"
         if latest and latest.created < self._started and (changed := self._changed_since(latest)):
             return f"the settings changed: {', '.join(changed)}"
         # A new version would undo what detectors have adapted to, so that waits for another reason.
-        if latest and latest.format < FORMAT and not settings.adapt:
+        if latest and latest.format < FORMAT and (latest.promised or not settings.adapt):
             return "an earlier release made the profile"
         if facts.quiet < settings.quiet_seconds and facts.rows < settings.pool_size:
             if latest is None:
@@ -193,6 +201,6 @@ class Calibrations:
                     in_use.add(head.version)
             except DamagedError:
                 continue
-            except NewerFormatError:  # there is no telling which version it needs
+            except UnreadableError:  # there is no telling which version it needs
                 return
         context.profiles.prune(latest, in_use)

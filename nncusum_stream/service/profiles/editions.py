@@ -9,7 +9,6 @@ import msgspec
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
 from nncusum_stream.detection.scorers.interface import Progress
-from nncusum_stream.detection.storage.envelope import FORMAT
 from nncusum_stream.detection.streams.newcomers import rows_to_learn, sampled
 from nncusum_stream.formats.reference import merged_warnings
 from nncusum_stream.service.context import Context
@@ -119,7 +118,6 @@ def _draft(
         dependent=saved.profile.dependent,
         keys=len(saved.own) + len(promises),
         warnings=warnings,
-        format=FORMAT,
         promised=len(promises),
         newcomer_rows=rows_to_learn([saved.own[key] for key in sampled(sorted(saved.own))]),
     )

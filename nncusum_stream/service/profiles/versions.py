@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.detection.profile import Profile
-from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.codec import reading
+from nncusum_stream.detection.storage.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import RefusedError
 from nncusum_stream.store.accepted import Ledger
@@ -28,7 +29,8 @@ class Version:
     def __init__(self, context: Context, edition: Edition) -> None:
         """Raises `DamagedError` if its shared profile is damaged or gone."""
         self._context, self.edition = context, edition
-        self.layout = Layout.load(edition.layout)
+        with reading("profile"):
+            self.layout = Layout.load(edition.layout)
         if edition.settings["network"] != context.settings.network:
             raise _OtherNetworkError(f"version {edition.version} was made with another --network")
         if (shared := self._load(self._stored(None))) is None:
@@ -40,15 +42,18 @@ class Version:
         return bool(self.edition.keys) and self._context.profiles.has(self.edition.version, key)
 
     def profile(self, key: str) -> Loaded | None:
-        """The key's own, or else the shared one. None while its own is yet to be calibrated."""
+        """The key's own, or else the shared one. None while its own is yet to be calibrated.
+
+        Raises `UnreadableError`. If its own is damaged, that asks for a new version.
+        """
         data = self._stored(key) if self.edition.keys else None
         if data == PROMISE:
             return None
         try:
             return self._load(data) or Loaded(self.shared, 0)
         except DamagedError as error:
-            log.error("Key %s falls back on the shared profile: %s", key, error)
-            return Loaded(self.shared, 0)
+            self._context.profiles.report_damage(self.edition.version)
+            raise UnreadableError(f"it waits for its profile to be made again: {error}") from None
 
     def calibrated(self, keys: Sequence[str]) -> list[str]:
         """Those of the keys that need not wait."""
@@ -87,7 +92,7 @@ class Versions:
                 self.latest = None
             elif self.latest is None or not self.latest.is_of(edition):
                 self.latest = Version(context, edition)
-        except _OtherNetworkError:
+        except (_OtherNetworkError, UnreadableError):
             self.latest = None
             raise
         except DamagedError as error:

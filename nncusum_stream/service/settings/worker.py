@@ -26,7 +26,8 @@ class Service(Group):
     schema_registry_ca: FilePath | None = setting(None, "Authority to trust for it")
     schema_registry_cert: FilePath | None = setting(None, "Client certificate for it")
     schema_registry_key: FilePath | None = setting(None, "Its private key")
-    profile: FilePath | None = setting(None, "From detect --save-profile, in place of a reference")
+    profile: FilePath | None = setting(None, "A saved profile, in place of a reference")
+    profile_key: str | None = setting(None, "Use only this key's profile from that file")
     min_reference: int = setting(200, "Rows needed before calibrating", ge=FEWEST_ROWS)
     pool_size: int = setting(
         20_000, "Newest reference rows kept, in all and per key", ge=FEWEST_ROWS, le=1_000_000

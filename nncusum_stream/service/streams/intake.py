@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.detection.fields.rows import MOST_VALUES, Row
+from nncusum_stream.detection.storage.envelope import UnreadableError
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
 from nncusum_stream.formats.readings.fit import check_readings, readable
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
@@ -18,11 +19,13 @@ from nncusum_stream.formats.shaping import Shaped
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.versions import Version
 from nncusum_stream.service.streams.batch import Batch
+from nncusum_stream.service.streams.holds import Holds
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.service.streams.streams import Streams
 from nncusum_stream.store.heads import Head, Summary
 
-_Checked = tuple[Row, Sequence[Any] | None, Stream]  # with no vector while it is learning
+_Checked = tuple[Row, Sequence[Any] | None, Stream] | None
+"""A row has no vector while its stream is learning. One of a held stream is None."""
 
 
 class Comeback(NamedTuple):
@@ -35,7 +38,7 @@ class Comeback(NamedTuple):
 
 class Intake:
     def __init__(
-        self, context: Context, streams: Streams, version: Version | None, head: Head
+        self, context: Context, streams: Streams, version: Version | None, head: Head, holds: Holds
     ) -> None:
         self._decoder, self._streams, self._now = context.decoder, streams, time.time()
         self._head, self._keyed, self._packer = head, context.settings.keyed, None
@@ -51,7 +54,8 @@ class Intake:
         )
         self._batches: dict[Stream, Batch] = {}
         self._comebacks: list[Comeback] = []
-        self._bytes = 0
+        self._bytes, self._holds = 0, holds
+        self._has_reached_stream = False
 
     @property
     def full(self) -> bool:
@@ -64,23 +68,39 @@ class Intake:
 
     def add(self, record: Record) -> None:
         """Queue all the rows that a record holds or closes, or raise `RecordError`."""
+        if record.offset >= self._head.reread_until:
+            self._add(record)
+            return
+        # It has been read before, and only what it has for a held stream is new.
+        passed_over, self._has_reached_stream = self._head.unused.passed_over, False
+        try:
+            self._add(record)
+        except RecordError:
+            if self._has_reached_stream:
+                raise
+        self._head.unused.passed_over = passed_over
+
+    def _add(self, record: Record) -> None:
         parsed, self._record = self._decoder.decode(record), record
         if self._packer:
             key = self._shaping.plain_key(parsed, record_key(record)) if self._keyed else ""
             if key is not None and (packed := self._packer(parsed)):
-                self._queue(self._stream(key), packed, 0, parsed)
+                if stream := self._stream(key):
+                    self._queue(stream, packed, 0, parsed)
                 return
         numbers = numbers_in(parsed, record.key) if self._repeats is not None else None
         if numbers and self._repeats and (known := self._repeats.get(numbers[0])):
-            stream = self._stream(known[0])
-            for place, row in enumerate(self._assembled(stream, numbers[2], known[1], numbers[1])):
-                self._add_row(row, None, stream, place)
+            if stream := self._stream(known[0]):
+                rows = self._assembled(stream, numbers[2], known[1], numbers[1])
+                for place, row in enumerate(rows):
+                    self._add_row(row, None, stream, place)
             return
         shaped = self._shaping.shape(parsed, record_key(record), is_sent_row(record))
         checked = self._checked(shaped)
         self._head.unused.passed_over += shaped.passed_over
-        for place, (row, vector, stream) in enumerate([*checked, *self._closed_rows(shaped)]):
-            self._add_row(row, vector, stream, place)
+        for place, item in enumerate([*checked, *self._closed_rows(shaped)]):
+            if item:
+                self._add_row(*item, place)
         if numbers and self._repeats is not None:
             self._repeats.learn(numbers, shaped)
 
@@ -123,7 +143,9 @@ class Intake:
         checked: list[_Checked] = []
         values = 0
         for given_key, row in shaped.rows:
-            stream = self._stream(self._key(given_key))
+            if (stream := self._stream(self._key(given_key))) is None:
+                checked.append(None)
+                continue
             layout, vector = stream.layout, None
             if layout and (layout.has_feature(row) or not layout.series):
                 vector = layout.vector(row)
@@ -134,22 +156,31 @@ class Intake:
 
     def _check_readings(self, shaped: Shaped) -> None:
         for key, readings in shaped.readings.items():
-            if layout := self._stream(self._key(key)).layout:
-                check_readings(layout, readings)
+            if (stream := self._stream(self._key(key))) and stream.layout:
+                check_readings(stream.layout, readings)
 
     def _closed_rows(self, shaped: Shaped) -> Iterator[_Checked]:
         for key, readings in shaped.readings.items():
-            stream = self._stream(key or "")
+            if (stream := self._stream(key or "")) is None:
+                continue
             yield from ((row, None, stream) for row in stream.assembler.add(readings))
             self._head.unused.late_readings += stream.assembler.take_late()
 
-    def _stream(self, key: str) -> Stream:
-        """It has been heard from."""
+    def _stream(self, key: str) -> Stream | None:
+        """It has been heard from. None if it is not to read this record."""
         record, clock = self._record, self._head.clock
-        if (summary := self._streams.summaries.get(key)) and summary.silent:
-            self._comebacks.append(Comeback(key, copy(summary), record))
-            summary.silent = 0.0
-        stream = self._streams.get(key, clock)
+        if self._head.held and self._holds.skips(key, record.offset):
+            return None
+        before = self._streams.summaries.get(key)
+        try:
+            stream = self._streams.get(key, clock)
+        except UnreadableError as error:
+            self._holds.hold(key, record.offset, str(error))
+            return None
+        if before and before.silent:
+            self._comebacks.append(Comeback(key, copy(before), record))
+            before.silent = 0.0
+        self._has_reached_stream = True
         summary = stream.summary
         summary.offset, summary.timestamp = record.offset, record.timestamp
         summary.seen, summary.heard = clock, self._now

@@ -26,7 +26,7 @@ def learn_first(
     state.timestamps.append(timestamp)
     if len(rows) < context.settings.learn_first:
         return None
-    timestamps = [None] * (len(rows) - len(state.timestamps)) + state.timestamps
+    timestamps = state.timestamps
     state.learning, state.timestamps = [], []
     context.health.still_busy("observations")
     try:

@@ -2,11 +2,14 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
 from nncusum_stream.detection.profile import Profile, model_of
+from nncusum_stream.detection.storage.envelope import DamagedError, UnreadableError
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.detection.streams.accepted import accepted_profile
 from nncusum_stream.formats.reference import are_paced
 from nncusum_stream.service.context import Context
@@ -23,7 +26,7 @@ class Norms(NamedTuple):
     accepted: Sequence[Decision] = ()
 
 
-class _Fitted(msgspec.Struct):
+class _Fitted(msgspec.Struct, rename=stored_names("accepted-profiles")):
     base: str  # the digest of the profile that they were made beside
     profiles: dict[str, bytes]  # by acceptance
 
@@ -35,12 +38,16 @@ def accepted_profiles(
     if not decisions:
         return {}, None
     digest, network = model_of(base.profile).digest, context.calibrator.recipe.network
-    before = load(_Fitted, "accepted state", stored) if stored else None
+    before = None
+    with suppress(DamagedError):  # they are then calibrated again
+        before = load(_Fitted, "accepted state", stored) if stored else None
     known = before.profiles if before and before.base == digest else {}
     now = _Fitted(digest, {})
     for decision in decisions:
         try:
             now.profiles[decision.id] = known.get(decision.id) or _fit(context, decision, base)
+        except UnreadableError:
+            raise
         except ValueError as error:
             log.error("A state that was accepted for %s cannot be used: %s", decision.stream, error)
     profiles = {id: Profile.from_bytes(data, network=network) for id, data in now.profiles.items()}

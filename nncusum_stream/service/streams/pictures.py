@@ -9,6 +9,7 @@ import numpy as np
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.storage.schema import stored_names
 
 # All by judgement, against the size of a checkpoint.
 MOST_PICTURES = 5  # of one stream
@@ -16,7 +17,7 @@ SHOWN_FEATURES = 3
 _BEFORE, _AFTER = 200, 100  # rows around the alarm
 
 
-class Picture(msgspec.Struct):
+class Picture(msgspec.Struct, rename=stored_names("picture")):
     event: Event
     end: int = 0  # the index after its last row
     views: bytes = b""  # (features, 3, rows) as deflated float64, from `Trace.views`

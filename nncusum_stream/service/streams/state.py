@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.streams.batch import Batch
 from nncusum_stream.service.streams.pictures import Picture
@@ -23,12 +24,11 @@ _MOST_BYTES = 64_000
 NOT_BEGUN = -1, False
 
 
-class State(Trail, msgspec.Struct):
+class State(Trail, msgspec.Struct, rename=stored_names("stream")):
     digest: str = ""  # of the reference version that the detector belongs to
     detector: bytes = b""  # empty if it has read nothing
     memories: bytes = b""  # apart from the detector, which is of no use without its version
     learning: list[Any] = []  # rows, under --learn-first
-    # Format 1 has none of the rest.
     timestamps: list[int | None] = []  # of the last of those rows
     assembler: Assembler | None = None  # if it has had readings
     began: tuple[int, bool] = NOT_BEGUN  # the detector's count at first, and if it was changed

@@ -4,9 +4,13 @@ import logging
 import time
 
 import msgspec
+from redis.exceptions import RedisClusterException, RedisError
 
 from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.storage.envelope import DamagedError, NewerFormatError
+from nncusum_stream.detection.storage.envelope import (
+    StorageError,
+    UnreadableError,
+)
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.saved import Saved
@@ -27,23 +31,36 @@ _EXPANSION = 4  # of a stored profile in memory, where its pool is prepared. Mea
 
 class Stream:
     def __init__(
-        self, context: Context, key: str, norms: Norms, summary: Summary, stored: Stored
+        self,
+        context: Context,
+        key: str,
+        norms: Norms,
+        summary: Summary,
+        stored: Stored,
+        learns: bool = False,
     ) -> None:
-        """Raises `DamagedError` if what was stored cannot be used."""
+        """Raises `DamagedError` or `UnreadableError`.
+
+        With no stored state, `learns` says that it has had a profile from its own first rows.
+        """
         self._context, self.key, self._norms, self.summary = context, key, norms, summary
         self.used = time.monotonic()
         self.layout = norms.version.layout if norms.version else None
         self.uses_times = True
-        self.state = load(State, "checkpoint", stored.state) if stored.state else State()
+        self.state = State(is_newcomer=learns and norms.version is not None)
+        if stored.state:
+            self.state = load(State, "checkpoint", stored.state)
         self.watch: Watch | None = None
         self._journal, self._unsaved = Journal(key), Change(summary)
         self._detector_size = self._profiles_size = 0
         try:
             self._resume(stored)
-        except (DamagedError, NewerFormatError):
+        except (StorageError, RedisError, RedisClusterException):
             raise
-        except (KeyError, TypeError, ValueError) as error:
-            raise DamagedError(f"the stored detector cannot be used: {error!r}") from error
+        except Exception as error:
+            raise UnreadableError(
+                f"the stored detector cannot be loaded: {error!r:.200}"
+            ) from error
         if self.watch and not stored.state:
             self._begin_journal()
 

@@ -3,9 +3,11 @@
 import logging
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from copy import copy
 
 from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.detection.storage.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.streams.norms import Norms
 from nncusum_stream.service.streams.stream import Stream
@@ -30,7 +32,9 @@ class Streams:
     ) -> None:
         self._context, self._store, self._notice, self._room = context, store, notice, room
         self._norms = norms
-        self.summaries = store.summaries()
+        self.unreadable: dict[str, str] = {}
+        """Why some keys' summaries could not be loaded."""
+        self.summaries = store.summaries(self.unreadable)
         self._loaded: dict[str, Stream] = {}
         self._changed: set[str] = set()
         self._amended: set[str] = set()  # in their summaries alone
@@ -56,12 +60,19 @@ class Streams:
         return len(self._loaded)
 
     def get(self, key: str, clock: int) -> Stream:
-        """The stream, to be changed. Raises `RecordError` for a key too many."""
+        """The stream, to be changed. Raises `RecordError` for a key too many.
+
+        After an `UnreadableError` the stream has been set aside.
+        """
         if self._expiry and key in self.summaries and self._expired(key, clock):
             self.drop([key])
         if (stream := self._loaded.get(key)) is None:
             began = time.monotonic()
-            stream = self._load(key) if key in self.summaries else self._add(key, clock)
+            try:
+                stream = self._load(key) if key in self.summaries else self._add(key, clock)
+            except UnreadableError:
+                self.set_aside([key])
+                raise
             self._loaded[key], self._loaded_size = stream, self._loaded_size + stream.size
             self._loading_seconds += time.monotonic() - began
         if key not in self._changed:
@@ -88,6 +99,27 @@ class Streams:
             self._changed.discard(key)
             self._amended.discard(key)
             self._dropped.add(key)
+
+    def set_aside(self, keys: Iterable[str]) -> None:
+        """Forget them here, so that nothing changes what Redis has of them."""
+        for key in keys:
+            self.summaries.pop(key, None)
+            self._amended.discard(key)
+
+    def can_load(self, key: str, clock: int) -> bool:
+        """Try a stream that was set aside. If it loads, it is back, and has not expired."""
+        self._context.health.still_busy("observations")
+        try:
+            summary = self._store.summary(key)
+            stored = self._store.stream(key) if summary else Stored()
+            with suppress(DamagedError):  # it will start afresh
+                Stream(self._context, key, self._norms(key), copy(summary) or Summary(), stored)
+        except UnreadableError:
+            return False
+        if summary:
+            self.summaries[key] = summary
+            self.amend(key).seen = clock
+        return True
 
     def save(self, head: Head) -> None:
         self._sweep(head.clock)
@@ -148,18 +180,28 @@ class Streams:
         return self._from(key, Stored())
 
     def _load(self, key: str) -> Stream:
+        stored = self._store.stream(key)
         try:
-            if (stored := self._store.stream(key)).state is None:
+            if stored.state is None:
                 raise DamagedError("its state is missing from Redis")
             return self._from(key, stored)
         except DamagedError as error:
+            stream = self._afresh(key, stored)
             which = f"the detector of key {key}" if key else "the detector"
             self._notice(f"{which} starts afresh at the checkpoint's offset: {error}")
-            self._dropped.add(key)
-            return self._from(key, Stored())
+            return stream
 
-    def _from(self, key: str, stored: Stored) -> Stream:
-        return Stream(self._context, key, self._norms(key), self.summaries[key], stored)
+    def _afresh(self, key: str, stored: Stored) -> Stream:
+        """It keeps a profile that it learned for itself, or learns another if that is damaged."""
+        learns = bool(stored.profile) or self.summaries[key].learning
+        try:
+            return self._from(key, Stored(None, stored.profile, stored.accepted), learns)
+        except DamagedError:
+            self._dropped.add(key)
+            return self._from(key, Stored(), learns)
+
+    def _from(self, key: str, stored: Stored, learns: bool = False) -> Stream:
+        return Stream(self._context, key, self._norms(key), self.summaries[key], stored, learns)
 
 
 def _likely_written(state_size: int) -> int:

@@ -4,16 +4,17 @@ from bisect import bisect_right
 
 import msgspec
 
+from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.service.streams.batch import Batch
 
 _KEPT = 600  # breaks and times. Derived: more than a detector's history
 
 
-class Trail(msgspec.Struct):
+class Trail(msgspec.Struct, rename=stored_names("stream")):
     # Offsets rise with the row index, except at these breaks.
     indices: list[int] = []
     offsets: list[int] = []
-    moments: list[float | None] = []  # of the last rows, in seconds. Format 1 kept none
+    moments: list[float | None] = []  # of the last rows, in seconds
 
     def follow(self, first: int, batch: Batch) -> None:
         """Its first row has the index `first`."""

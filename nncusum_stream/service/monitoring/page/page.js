@@ -30,7 +30,7 @@ const severity = (item) => (item.severity ? ` · severity ${item.severity.toFixe
 function streamRow(stream) {
   const facts = `${seen(stream)}${severity(stream)} · ${count(stream.observations)} read · lag ${count(stream.lag)}`;
   const title = make("p", "", badge(stream.state), make("strong", "", streamName(stream)));
-  const words = make("div", "", title, make("p", "faint", facts));
+  const words = make("div", "", title, make("p", "faint", stream.held_because ?? facts));
   return make("li", "", link("", stream, stream.alarm, words, chart(stream.statistic)));
 }
 

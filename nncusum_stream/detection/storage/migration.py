@@ -1,16 +1,78 @@
-"""The trees of format 1, as those of today.
+"""Everything that is known of earlier formats: their values as those of today.
 
-A profile of that format holds no raw reference, so it cannot be calibrated again. It is read as
-an ensemble of just the scorers that it had, and its detectors go on to the same events. Sizes are
-written out here, since they are facts of the format and must not follow the code.
+Format 1 is that of release 0.1.0, and format 2 that of 0.2.0. Values are upgraded one format at a
+time, as plain trees. Names and sizes are written out here, since they are facts of a format and
+must not follow the code.
 """
 
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import msgspec
 import numpy as np
 
-from nncusum_stream.detection.numerics.sampling import derive_seed
-from nncusum_stream.detection.storage.trees import Tree
+Tree = dict[str, Any]
 
 _NEURAL_BASELINES = "paper", "onnc", "onnr"
+_MESSAGEPACK_MAP = b"\x82", b"\x83"  # of two or three entries. No safetensors header is so long
+
+
+def has_checksum_of_body_alone(version: int) -> bool:
+    return version in (1, 2)
+
+
+class WrappedProfile(NamedTuple):
+    profile: bytes
+    additions: Tree  # to its tree
+
+
+def wrapped_profile(version: int, body: bytes) -> WrappedProfile | None:
+    """The parts of a profile that the commands saved, which was a MessagePack map around it."""
+    if version > 2 or not body.startswith(_MESSAGEPACK_MAP):
+        return None
+    saved = msgspec.msgpack.decode(body)
+    by_key = {key: np.frombuffer(data, np.uint8) for key, data in saved.get("own", {}).items()}
+    return WrappedProfile(saved["profile"], {"layout": _layout(saved["layout"]), "by_key": by_key})
+
+
+def upgraded_record(record_type: str, version: int, body: bytes) -> bytes:
+    """The MessagePack of a value in Redis. A field that it lacks otherwise takes its default."""
+    if record_type not in ("partition", "version", "stream"):
+        return body
+    record = msgspec.msgpack.decode(body)
+    if record_type == "partition":
+        record.setdefault("literal", True)
+    elif record_type == "version":
+        record.setdefault("format", version)
+        record["layout"] = _layout(record["layout"])
+    else:
+        timestamps = record.get("timestamps", [])
+        record["timestamps"] = [None] * (len(record["learning"]) - len(timestamps)) + timestamps
+    return msgspec.msgpack.encode(record)
+
+
+def _layout(old: Tree) -> Tree:
+    """Format 1 recognised no producer, so its pipelines go on reading JSON by its paths."""
+    added: Tree = {"dated": False, "day_first": False, "grouped": [], "literal": True}
+    return {**added, "units": {}, "labels": {}, "series": {}, **old}
+
+
+def upgraded_tree(
+    what: str, version: int, tree: Tree, data: bytes, origin: Callable[[], Tree] = dict
+) -> Tree:
+    """`data` are the bytes that the tree came from. A detector needs its profile as `origin`."""
+    if what == "profile":
+        digest = hashlib.sha256(data).hexdigest()[:16]
+        return _profile_of_2(profile(tree, None) if version == 1 else tree, digest)
+    if what == "detector":
+        tree = {**tree, **detector(tree, origin())} if version == 1 else tree
+        return {**tree, "adapted": tree["adapted"] and _profile_of_2(tree["adapted"], "")}
+    return tree
+
+
+def _profile_of_2(old: Tree, digest: str) -> Tree:
+    return {**old, "id": old["earlier_digest"] or digest, "by_key": {}}
 
 
 def profile(old: Tree, digest: str | None) -> Tree:
@@ -44,6 +106,8 @@ def detector(old: Tree, origin: Tree) -> Tree:
     scorers = [_checks_state(model["checks"], arrays["sentinels"]["counts"])]
     for method in model["ensembles"]:
         scorers.insert(0, _method_state(method["name"], arrays["model"]))
+    from nncusum_stream.detection.numerics.sampling import derive_seed  # slow to import
+
     since_restart = {
         "started": old["restarted"],
         "seed": derive_seed(old["seed"], old["restarted"]),

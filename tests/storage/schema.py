@@ -1,0 +1,56 @@
+"""`python -m tests.storage.schema` writes the snapshot of a format that is not released yet."""
+
+import json
+from pathlib import Path
+from pkgutil import resolve_name
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+import msgspec
+import numpy as np
+
+from nncusum_stream.detection.storage.envelope import FORMAT
+from nncusum_stream.detection.storage.schema import record_type_of, record_types
+
+SNAPSHOT = Path(__file__).parents[1] / f"fixtures/format-{FORMAT}/schema.json"
+
+
+def class_of(record_type):
+    module, _, name = record_type.path.rpartition(".")
+    return resolve_name(f"nncusum_stream.{module}:{name}")
+
+
+def described(annotation):
+    """A type in words that name no class. A class that the schema lacks raises `TypeError`."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if np.ndarray in (origin, annotation) or "NDArray" in repr(origin):
+        return "array"
+    if origin is Annotated:
+        return described(arguments[0])
+    if origin is Literal:
+        return " | ".join(map(repr, arguments))
+    if origin in (Union, UnionType):
+        return " | ".join(sorted(map(described, arguments)))
+    if origin:
+        return f"{origin.__name__}[{', '.join(described(a) for a in arguments if a is not ...)}]"
+    if annotation is Any or annotation.__module__ == "builtins":
+        return annotation.__name__
+    return record_type_of(annotation).name
+
+
+def schema():
+    """For each record type, its stored names in order, each with its type."""
+    found = {}
+    for name, record_type in record_types().items():
+        kind = class_of(record_type)
+        hints = get_type_hints(kind)
+        fields = [f"{v}: {described(hints[k])}" for k, v in record_type.stored_names.items()]
+        is_list = issubclass(kind, msgspec.Struct) and kind.__struct_config__.array_like
+        found[name] = ["(stored as a list)"] * is_list + fields + record_type.written_by_hand
+    return found
+
+
+if __name__ == "__main__":
+    SNAPSHOT.parent.mkdir(exist_ok=True)
+    lines = [f"  {json.dumps(name)}: {json.dumps(each)}" for name, each in sorted(schema().items())]
+    SNAPSHOT.write_text("{\n" + ",\n".join(lines) + "\n}\n")
