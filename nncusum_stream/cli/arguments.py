@@ -11,6 +11,7 @@ from nncusum_stream.cli.moments import parse_moment
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (
     REPEATABLE,
+    Alarming,
     Client,
     Detection,
     Group,
@@ -50,7 +51,7 @@ class Files(Group):
     encoding: str | None = Field(None, description="If not Unicode or Windows-1252")
 
 
-class Demo(Detection, Streams, Records, Files, Output):
+class Demo(Detection, Alarming, Streams, Records, Files, Output):
     """Start a broker, a store and a worker, send data, print the alarms, and stop"""
 
     reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
@@ -122,7 +123,7 @@ class Notify(Client, Destinations, Logs):
     """Send alarms on to a webhook, Alertmanager, chat or mail, until Ctrl-C"""
 
 
-class Detect(Detection, Streams, Records, Files, Output):
+class Detect(Detection, Alarming, Streams, Records, Files, Output):
     """Run the detector on files, with no services"""
 
     file: str = Field(description="The observations; - is standard input")

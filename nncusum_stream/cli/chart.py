@@ -9,22 +9,22 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nncusum_stream.detection.alarms.description import RANGE_SPREADS
+from nncusum_stream.detection.alarms.score import score_of
 from nncusum_stream.detection.detector import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.profile import Profile
-from nncusum_stream.formats.sentences import DUE_SPREADS
 
 _MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
-_HIGHEST = 1.25  # thresholds, at which the statistic is drawn while a change shows
 _INK, _RED, _GREEN, _BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
 
 
 class Chart:
     """Rows are kept as buckets, merged in pairs when there are too many, so memory is bounded."""
 
-    def __init__(self, profile: Profile) -> None:
-        self._profile, self._size = profile, 1
+    def __init__(self, profile: Profile, alarm_at: float) -> None:
+        self._profile, self._alarm_at, self._size = profile, alarm_at, 1
         self._rows: list[int] = []
         self._times: list[float] = []
         # The lowest and highest of each feature, then of each one's due range, then the statistic.
@@ -35,8 +35,8 @@ class Chart:
         """`times` are in seconds since 1970, or NaN."""
         assert trace.views is not None
         watched, due, spread = trace.views.transpose(1, 0, 2)
-        lows = np.column_stack([watched, due - DUE_SPREADS * spread, trace.ratios])
-        highs = np.column_stack([watched, due + DUE_SPREADS * spread, trace.ratios])
+        lows = np.column_stack([watched, due - RANGE_SPREADS * spread, trace.ratios])
+        highs = np.column_stack([watched, due + RANGE_SPREADS * spread, trace.ratios])
         self._events += trace.events[: _MOST_MARKED - len(self._events)]
         rows = np.stack([lows, highs], 1)
         for index, (row, time) in enumerate(zip(rows, times, strict=True), start):
@@ -71,19 +71,14 @@ class Chart:
         times = _as_days(self._times)
         x, ranges = np.array(self._rows) if times is None else times, np.array(self._ranges)
 
-        threshold = self._profile.threshold
-        heights = self._held_up(ranges[:, 1, -1])
-        top.plot(
-            x, heights * threshold, color=_INK, linewidth=0.8, label="statistic, held in a change"
-        )
-        top.axhline(threshold, color=_RED, linewidth=1, label="threshold")
-        top.set_ylim(0, threshold * 1.1 * _HIGHEST)
-        top.set_ylabel("statistic")
+        top.plot(x, score_of(ranges[:, 1, -1]), color=_INK, linewidth=0.8, label="score")
+        top.axhline(self._alarm_at, color=_RED, linewidth=1, label="alarm at")
+        top.set(ylim=(0, 102), ylabel="score")
         for panel, feature in zip(panels, features, strict=True):
             place = self._profile.names.index(feature.name)
             low, high = ranges[:, :, place].T
             band = ranges[:, :, len(self._profile.names) + place].T
-            label = f"normal range (± {DUE_SPREADS} sd)"
+            label = f"normal range (± {RANGE_SPREADS} sd)"
             panel.fill_between(x, *band, color=_GREEN, alpha=0.2, linewidth=0, label=label)
             panel.plot(
                 x.repeat(2), np.column_stack([low, high]).ravel(), color=_BLUE, linewidth=0.7
@@ -110,18 +105,6 @@ class Chart:
         figure.suptitle(f"{title}: {count}", x=0.01, ha="left", fontweight="bold", parse_math=False)
         with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
             figure.savefig(path, dpi=110)
-
-    def _held_up(self, ratios: Array) -> Array:
-        """The sums start again at each crossing, so in a change they would draw a sawtooth."""
-        heights, rows = np.minimum(ratios, 1), np.array(self._rows)
-        for event, later in zip(self._events, [*self._events[1:], None], strict=False):
-            if event.kind == "change":
-                is_over = later and later.kind == "recovery"
-                end = (later.change_index if is_over else later.index) if later else np.inf
-                heights[(rows + self._size > event.index) & (rows <= max(end, event.index))] = (
-                    _HIGHEST
-                )
-        return heights
 
     def _mark(self, panel: Axes, x: Array) -> None:
         def at(row: int) -> float:

@@ -12,13 +12,14 @@ _ROWS, _STEP = 2000, 3600  # hourly
 
 def _columns_of_every_kind() -> Array:
     rng, hours = np.random.default_rng(0), np.arange(_ROWS)
-    noise = rng.normal(size=(_ROWS, 8))
+    noise = rng.normal(size=(_ROWS, 9))
     noise[:, 2] += 20 * (hours % 24 == 0)  # a nightly job
     noise[:, 3] += 30 * rng.integers(2, size=_ROWS // 20).repeat(20)  # on and off
     noise[:, 4] = np.convolve(noise[:, 4], 0.95 ** np.arange(100), "same")  # smooth
     noise[:, 5] += noise[:, 4]
     noise[:, 6] = rng.choice([200, 304, 404], _ROWS)
     noise[:, 7] = 1
+    noise[:, 8] += hours / 100  # a trend
     noise[:, 1] = noise[:, 0] ** 2 + 0.1 * noise[:, 1]  # a bent relation
     return noise
 

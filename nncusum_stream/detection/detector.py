@@ -1,59 +1,59 @@
 """One stream's detector: rows in, events out."""
 
-from functools import lru_cache
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.cusum import Crossing, Cusums
-from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE
+from nncusum_stream.detection.alarms.episodes import Expected
+from nncusum_stream.detection.alarms.score import DEFAULT_ALARM_AT, checked_alarm_at, score_of
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.fields.given import as_table
 from nncusum_stream.detection.memory.memories import Memories
-from nncusum_stream.detection.methods.panel import Scored
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import checked_seed
 from nncusum_stream.detection.preprocessing.tables import Table
 from nncusum_stream.detection.running import deciding
-from nncusum_stream.detection.running.adaptation import Adaptation
+from nncusum_stream.detection.running.adaptation import Adaptation, moved_models
 from nncusum_stream.detection.running.state import State
+from nncusum_stream.detection.storage.codec import pack
 from nncusum_stream.detection.storage.trees import array_bytes, to_tree
 
 _BLOCK = 250
 """Rows scored in one go. By judgement: enough to hide Python's cost, and within a `History`."""
 
-_PIECE = SHORTEST_PATIENCE
-"""Rows judged in one go during a change. Derived: a crossing within them puts the recovery at
-least this far off, so a recovery can only fall on the last."""
-
-
-@lru_cache(2 * _BLOCK)
-def _all_true(*shape: int) -> Array:
-    """Shared, so never to be written to."""
-    return np.ones(shape, bool)
+_ALL_MAY_CROSS = np.zeros((0, 0), bool)
+_NO_ROWS = np.zeros((0, 0), np.float32)
+_NOT_NEEDED = Expected(_NO_ROWS, _NO_ROWS, _NO_ROWS)
 
 
 class Trace(NamedTuple):
     events: list[Event]
-    ratios: Array  # each row's statistic as a fraction of the threshold
+    ratios: Array  # each row's statistic as a fraction of the threshold, as `score_of` takes it
     views: Array | None = None  # (rows, 3, features), as `Describer.views` gives them
 
 
 class Detector:
     """Made by a `Profile`. Use it from one thread at a time.
 
-    Its events depend only on the profile, the seed, the rows and their times.
+    Its events depend only on the profile, the seed, `alarm_at`, the rows and their times.
     """
 
     def __init__(
-        self, model: Model, seed: int, count: int = 0, changed: bool = False, memories: bytes = b""
+        self,
+        model: Model,
+        seed: int,
+        count: int = 0,
+        changed: bool = False,
+        memories: bytes = b"",
+        alarm_at: float = DEFAULT_ALARM_AT,
     ) -> None:
         self._origin = model
-        self._state = State.start(model, checked_seed(seed), count)
+        self._state = State.start(model, checked_seed(seed), count, checked_alarm_at(alarm_at))
         if changed:
-            self._state.episodes.inherit(count - 1)
+            self._state.lifecycle.inherit(count - 1)
         if memories:
             self._state.memories = Memories.from_bytes(memories, model.views, model.recipe.arl)
 
@@ -65,7 +65,16 @@ class Detector:
     @property
     def changed(self) -> bool:
         """Whether a change has been raised and has not ended."""
-        return self._state.episodes.alarmed is not None
+        return self._state.lifecycle.alarmed >= 0
+
+    @property
+    def alarm_at(self) -> float:
+        """The score at which a change is raised. It is saved with the state, and may be set."""
+        return self._state.alarm_at
+
+    @alarm_at.setter
+    def alarm_at(self, alarm_at: float) -> None:
+        self._state.set_alarm_at(checked_alarm_at(alarm_at))
 
     @property
     def statistic(self) -> float:
@@ -79,7 +88,8 @@ class Detector:
     @property
     def nbytes(self) -> int:
         """The memory that its own arrays take."""
-        return array_bytes(to_tree([self._state, self._state.remainder, self._state.memories]))
+        state = self._state
+        return array_bytes(to_tree([state, state.lifecycle, state.remainder, state.memories]))
 
     @property
     def memories(self) -> bytes:
@@ -88,7 +98,7 @@ class Detector:
 
     def to_bytes(self) -> bytes:
         """The whole state, for `Profile.restore`."""
-        return self._state.to_bytes(self._origin)
+        return pack("detector", self._state.to_tree(self._origin))
 
     @classmethod
     def from_bytes(cls, model: Model, data: bytes) -> Self:
@@ -129,32 +139,30 @@ class Detector:
 
     def _preprocess(self, raw: Table) -> Block:
         state, model = self._state, self._state.model
-        standardised = model.columns.standardise(state.columns, raw.values)
+        standardised = model.columns.standardise(state.columns, raw.values, raw.times)
         return model.expectation.judge(state.expectation, standardised, raw.times)
 
     def _read(self, raw: Table, block: Block, ratios: Array, events: list[Event]) -> int:
         """Read all the rows, or those up to an adaptation. Returns how many."""
         state, model = self._state, self._state.model
-
-        # Score the whole block.
-        scored = model.panel.score(state.scorers, block, self.count)
-        blamable, may_cross = self._tolerate(block, scored)
-        first_index = self.count
-
-        def row(place: int) -> deciding.Row:
-            evidence = [None if each is None else each[place] for each in scored.evidence]
-            return deciding.Row(first_index + place, blamable[place], evidence)
-
-        done = 0
+        increments = model.panel.score(state.scorers, block, self.count)
+        blamable, may_cross = self._tolerate(block)
+        done, scored_remainder = 0, None
         while done < len(block.rows) and state is self._state:  # adapting replaces the state
-            # Accumulate, as far as the first alarm or whatever else falls due.
-            ahead = slice(done, done + self._rows_until_due())
-            in_remainder = self._watch_remainder(block, ahead)
-            if in_remainder:
-                ahead = slice(done, done + in_remainder.row + 1)
-            self._recall(block, ahead, scored.increments)
-            reached, crossings = state.cusums.accumulate(
-                scored.increments[ahead], model.panel.rules, may_cross[ahead], not self.changed
+            if state.remainder is not scored_remainder:
+                scored_remainder = state.remainder
+                self._score_remainder(block.part(slice(done, None)), increments[done:])
+
+            # Accumulate, up to the first row in which there is something to decide.
+            ahead = slice(done, done + self._rows_until_next_step())
+            self._recall(block, ahead, increments)
+            reached, crossings = state.lifecycle.episodes.advance(
+                model.panel.rules,
+                state.limits,
+                increments[ahead],
+                may_cross[ahead],
+                self._expected(block, ahead),
+                self.count,
             )
             piece = slice(done, done + len(reached))
             done = piece.stop
@@ -162,55 +170,67 @@ class Detector:
                 state.memories.attend(model.views, block.part(piece), self.count, state.seed)
             state.history.append(block, piece)
             ratios[piece], state.ratio = reached, float(reached[-1])
-
-            # Decide which crossings are alarms, and explain those.
-            remainder = state.remainder
-            found = [deciding.on_crossing(state, c, row(piece.start + c.row)) for c in crossings]
-            if in_remainder and state.remainder is remainder:
-                found.append(deciding.on_remainder_crossing(state, in_remainder, row(done - 1)))
-            events += filter(None, found)
-
-            # During a change: recover, or else adapt if asked to, or else look for a further one.
-            if not self.changed:
+            if not (crossings or self.changed):
                 continue
-            if self.count > state.episodes.deadline:
-                rest = slice(done, None)
-                events.append(self._recover(block.part(rest), scored.increments[rest]))
+
+            # Decide on the crossings. Then recover, or else adapt, or else look for more.
+            row = deciding.Row(
+                state, self._blamable_in(blamable, done - 1), _time_of(raw, done - 1)
+            )
+            alarmed = state.lifecycle.alarmed
+            events += deciding.on_crossings(row, crossings)
+            if state.lifecycle.has_ended:
+                events.append(self._recover(row, block.part(slice(done, None)), increments[done:]))
             elif state.adaptation:
                 self._adapt(state.adaptation, raw.part(piece))
-            elif self._is_time_to_look():
-                events += filter(None, [deciding.on_look(state, row(done - 1), _PIECE)])
+            elif alarmed == state.lifecycle.alarmed and not self._since_alarm % deciding.LOOK_EVERY:
+                events += filter(None, [deciding.on_look(row)])
                 if state.memories.lesson_is_full:
                     self._learn()
+            ratios[done - 1] = state.ratio
         return done
 
     @property
     def _since_alarm(self) -> int:
         """The rows read after that of the latest alarm."""
-        return self.count - 1 - (self._state.episodes.alarmed or 0)
+        return self.count - 1 - self._state.lifecycle.alarmed
 
-    def _tolerate(self, block: Block, scored: Scored) -> tuple[Array, Array]:
-        """Which features of each row may be blamed, and which rows may hold a crossing."""
-        state, model, count = self._state, self._state.model, len(block.rows)
+    def _tolerate(self, block: Block) -> tuple[Array | None, Array]:
+        """Which features of each row may be blamed, and which sources may cross in it."""
+        state, model = self._state, self._state.model
         if not (model.tolerance and state.tolerance):
-            return _all_true(count, model.columns.varying), _all_true(count)
+            return None, _ALL_MAY_CROSS
         blamable = model.tolerance.admit(state.tolerance, block.rows)
-        failed_check = (scored.increments[:, ~model.panel.obeys_tolerance] > 0).any(1)
-        return blamable, np.logical_or(blamable.any(1), failed_check)
+        return blamable, model.panel.may_cross(blamable)
 
-    def _rows_until_due(self) -> int:
-        """How many rows may be accumulated before anything but a crossing can happen."""
+    def _blamable_in(self, blamable: Array | None, row: int) -> Array:
+        varying = self._state.model.columns.varying
+        return np.ones(varying, bool) if blamable is None else blamable[row]
+
+    def _rows_until_next_step(self) -> int:
+        """How many rows may be accumulated before the next look or adaptation."""
         if not self.changed:
             return _BLOCK
-        episodes, adaptation = self._state.episodes, self._state.adaptation
-        rows = min(episodes.deadline + 1 - self.count, _PIECE - self._since_alarm % _PIECE)
-        return min(rows, adaptation.rows_wanted(self._since_alarm)) if adaptation else rows
+        if adaptation := self._state.adaptation:
+            return adaptation.rows_wanted(self._since_alarm)
+        return deciding.LOOK_EVERY - self._since_alarm % deciding.LOOK_EVERY
 
-    def _watch_remainder(self, block: Block, ahead: slice) -> Crossing | None:
-        remainder, model = self._state.remainder, self._state.model
-        if remainder is None:
-            return None
-        return remainder.first_crossing(model.ensembles[0], block.part(ahead), self.count)
+    def _expected(self, block: Block, rows: slice) -> Expected:
+        state = self._state
+        if not (self.changed and state.lifecycle.episodes.shifts.any()):
+            return _NOT_NEEDED
+        width = block.rows.shape[1]
+        return Expected(
+            block.rows[rows], *state.model.expectation.ranges(width, block.contexts[rows])
+        )
+
+    def _score_remainder(self, ahead: Block, increments: Array) -> None:
+        """Write in the increments of a new remainder, or blank those of one that has gone."""
+        state, model = self._state, self._state.model
+        own = model.panel.statistics_of(model.panel.remainder)
+        increments[:, own] = 0
+        if remainder := state.remainder:
+            increments[:, own] = remainder.score(model.ensembles[0], ahead, self.count)
 
     def _recall(self, block: Block, ahead: slice, increments: Array) -> None:
         """Write in the increments of the stream's memories, which may change at any event."""
@@ -219,25 +239,23 @@ class Detector:
             own = state.memories.increments(
                 model.views, block.part(ahead), self.count, state.seed, calm=not self.changed
             )
-            increments[ahead, model.panel.first_memory :][:, : own.shape[1]] = own
+            first = model.panel.rules.edges[model.panel.memory]
+            increments[ahead, first : first + own.shape[1]] = own
 
     def _learn(self) -> None:
         state, model = self._state, self._state.model
-        state.memories.learn(model.views, state.episodes.last_shown, model.recipe.arl, state.seed)
+        state.memories.learn(model.views, state.lifecycle.last_shown, model.recipe.arl, state.seed)
 
-    def _is_time_to_look(self) -> bool:
-        return self._state.episodes.settled(self.count - 1) and self._since_alarm % _PIECE == 0
-
-    def _recover(self, ahead: Block, increments_ahead: Array) -> Event:
+    def _recover(self, row: deciding.Row, ahead: Block, increments_ahead: Array) -> Event:
         """End the change and restart the scorers, which overwrite `increments_ahead`."""
-        state, index = self._state, self.count - 1
-        onset = state.episodes.last_shown + 1
+        state, panel = self._state, self._state.model.panel
+        onset, score = state.lifecycle.last_shown + 1, score_of(state.ratio)
         self._learn()
-        state.episodes.end(index)
-        state.memories.present = None
-        state.cusums, state.remainder = Cusums.start(len(state.cusums.sums)), None
-        state.model.panel.restart(state.scorers, self.count, state.seed, ahead, increments_ahead)
-        return Event("recovery", index, onset, self.statistic, self.threshold, ())
+        state.lifecycle.end(panel.rules, row.index)
+        state.memories.present = state.remainder = None
+        panel.restart(state.scorers, self.count, state.seed, ahead, increments_ahead)
+        statistics = self.statistic, self.threshold
+        return Event("recovery", row.index, onset, *statistics, (), score=score, time=row.time)
 
     def _adapt(self, adaptation: Adaptation, raw: Table) -> None:
         """Once there are enough rows, the change ends without an event: it is the new normal."""
@@ -245,9 +263,34 @@ class Detector:
         adaptation.collect(raw, self._since_alarm)
         if adaptation.rows_wanted(self._since_alarm):
             return
-        if model := adaptation.refit(state.model):
-            self._state = State.start(model, state.seed, self.count)
+        table = Table(adaptation.rows, adaptation.times)
+        if model := moved_to_fit(state.model, table) or adaptation.refit(state.model):
+            self._state = State.start(model, state.seed, self.count, state.alarm_at)
             self._state.ratio = state.ratio
             self._state.memories = state.memories.carried_to(model.views, model.recipe.arl)
         else:
-            state.episodes.alarmed = self.count - 1  # so the next rows are collected
+            state.lifecycle.alarmed = self.count - 1  # so the next rows are collected
+
+
+def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
+    """What a new detector that never adapts makes of these rows."""
+    fixed = replace(model, recipe=replace(model.recipe, adapt=0))
+    return Detector(fixed, model.recipe.seed).read(table, with_views)
+
+
+def moved_to_fit(model: Model, table: Table) -> Model | None:
+    """A dependent model with some features shifted or scaled, if these rows are normal under it.
+
+    The rows may span only a part of a cycle, or of what a slow feature does, so a model of them
+    alone would know less.
+    """
+    if not model.dependent:
+        return None
+    views = trace_of(model, table, with_views=True).views
+    assert views is not None
+    candidates = moved_models(model, views)
+    return next((moved for moved in candidates if not trace_of(moved, table).events), None)
+
+
+def _time_of(raw: Table, row: int) -> float | None:
+    return None if raw.times is None or np.isnan(raw.times[row]) else float(raw.times[row])

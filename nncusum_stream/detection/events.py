@@ -1,6 +1,6 @@
 """What a detector reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Movement = Literal["up", "down", "wider", "narrower", "stuck", "missing", "relation"]
@@ -36,6 +36,8 @@ class Event:
     `triggered_by` names the scorer that raised a change, and `severity` says how far the farthest
     feature is from normal, in standard deviations. Both are None for a recovery.
     `resembles` is the `index` of this stream's earlier change that has come again, if any.
+    `score` is that of its row, from 0 to 100. `time` is that row's, in seconds since 1970, if the
+    detector was given one. It plays no part in comparing events.
     """
 
     kind: Literal["change", "recovery"]
@@ -47,3 +49,5 @@ class Event:
     triggered_by: str | None = None
     severity: float | None = None
     resembles: int | None = None
+    score: float | None = None
+    time: float | None = field(default=None, compare=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection.alarms.attribution import Attribution
 from nncusum_stream.detection.alarms.tolerance import Tolerance, fit_tolerance
+from nncusum_stream.detection.expectation.due import Block, Expectation
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS, MOST_FEATURES
 from nncusum_stream.detection.methods import DEFAULT_METHOD, ensemble_for
 from nncusum_stream.detection.methods.checks import ColumnChecks
@@ -20,6 +21,8 @@ from nncusum_stream.detection.recipe import Recipe
 from nncusum_stream.detection.reference import Raw, Study, study
 from nncusum_stream.detection.scorers.checks.standardised import Reference
 from nncusum_stream.detection.scorers.interface import Progress, Task
+from nncusum_stream.detection.scorers.series.bends import Bends
+from nncusum_stream.detection.storage.trees import Tree, from_tree
 
 _SCARCE = 0.8
 """By judgement: with more of its values missing, nearly all of a feature would be filled in, and
@@ -34,8 +37,8 @@ def fit_model(
     _check_size(raw.table)
     recipe.check()
     ignored, ignored_signs = recipe.ignored(raw.names)
-    layered = recipe.method == DEFAULT_METHOD
-    found = study(raw, ignored, recipe.told(raw.names), expects=layered)
+    is_default = recipe.method == DEFAULT_METHOD
+    found = study(raw, ignored, recipe.told(raw.names), expects=is_default)
     each, notes = found.sorted.each, [*notes, *found.notes]
     if len(raw.table) < ENOUGH_ROWS:
         notes.append(
@@ -62,7 +65,7 @@ def fit_model(
         )
         ensembles.append(kind.fit(task))
         if kind is not Series:
-            attribution = Attribution.fit(found.block.rows, columns, dependent and not layered)
+            attribution = Attribution.fit(found.block.rows, columns, dependent and not is_default)
     codes = np.flatnonzero([column.code for column in each])
     checked = Reference(found.block.standardised, len(found.dependent), codes, recipe.arl)
     report(1.0)
@@ -77,10 +80,37 @@ def fit_model(
         expectation=found.expectation,
         attribution=attribution,
         tolerance=_tolerance(found, recipe, ignored_signs),
-        layered=layered,
         ensembles=tuple(ensembles),
         checks=ColumnChecks.fit(checked),
     )
+
+
+def series_from_residuals(
+    network: Any, profile: Tree, columns: Array, residuals: Array, held: Array
+) -> Tree:
+    """The stored form of a `Series`, for some `columns` of a stored profile."""
+    recipe = from_tree(Recipe, profile["recipe"], network=network)
+    scaling, expectation = profile["columns"], profile["expectation"]
+    rows = np.zeros((len(residuals), len(scaling["source"])), np.float32)
+    rows[:, columns] = residuals
+    zeros = -scaling["level"] / scaling["scale"]
+    for group in *expectation["cycles"], *expectation["states"]:
+        zeros[group["members"]] = np.nan
+    task = Task(
+        block=Block.plain(rows),
+        expectation=Expectation(),
+        columns=columns,
+        names=list(map(str, columns)),
+        held=held,
+        zeros=zeros[columns],
+        dependent=True,
+        arl=recipe.arl * len(profile["ensembles"]),
+        seed=recipe.seed,
+        options=recipe.method_options(),
+        progress=lambda _: None,
+        warn=lambda _: None,
+    )
+    return Series.fit(task, without=[Bends]).to_tree()  # a curve is of values, not of residuals
 
 
 def _share_columns(found: Study, recipe: Recipe) -> list[tuple[Any, Array]]:
@@ -102,7 +132,7 @@ def _share_columns(found: Study, recipe: Recipe) -> list[tuple[Any, Array]]:
 
 def _zeros(found: Study) -> Array:
     zeros = -found.sorted.columns.level / found.sorted.columns.scale
-    for group in found.expectation.groups:
+    for group in *found.expectation.groups, *found.expectation.trends:
         zeros[group.members] = np.nan
     return np.asarray(zeros)
 

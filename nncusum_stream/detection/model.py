@@ -34,14 +34,17 @@ class Model:
     expectation: Expectation
     attribution: Attribution | None  # for the first ensemble, if it does not explain itself
     tolerance: Tolerance | None
-    layered: bool  # False for the paper's methods and for format 1, which see less in a change
     ensembles: tuple[Ensemble, ...] = supplied()  # the method's
     checks: ColumnChecks = supplied()
     layout: Layout | None = None  # of a frame that had more than bare numbers
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel([*self.ensembles, self.checks], self.layered, MOST_MEMORIES * self.layered)
+        return Panel([*self.ensembles, self.checks], MOST_MEMORIES * bool(self.views))
+
+    @property
+    def uses_times(self) -> bool:
+        return self.expectation.uses_times or bool(self.columns.counter_steps.any())
 
     @cached_property
     def row_layout(self) -> Layout:
@@ -54,7 +57,7 @@ class Model:
     @cached_property
     def views(self) -> Views:
         """Those through which its detectors can remember a change."""
-        return views_of(self.ensembles, self.watched_names) if self.layered else {}
+        return views_of(self.ensembles, self.watched_names)
 
     @cached_property
     def describer(self) -> Describer:

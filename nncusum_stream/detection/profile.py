@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from nncusum_stream.detection.alarms.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.detector import Detector
+from nncusum_stream.detection.fields.given import as_table
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.profile_file import ProfileFile, file_bytes
+from nncusum_stream.detection.scan import Scan
 
 
 class Profile:
@@ -15,19 +18,34 @@ class Profile:
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def detector(self, seed: int = 0) -> Detector:
-        """A new detector for one stream."""
-        return Detector(self._model, seed)
+    def detector(self, seed: int = 0, alarm_at: float = DEFAULT_ALARM_AT) -> Detector:
+        """A new detector for one stream.
+
+        It raises a change where the score, from 0 to 100, first reaches `alarm_at`. At 50 the
+        false-alarm rate is the ARL's. A lower setting hears more and promises no rate.
+        """
+        return Detector(self._model, seed, alarm_at=alarm_at)
+
+    def scan(self, rows: Any, times: Any = None, alarm_at: float = DEFAULT_ALARM_AT) -> Scan:
+        """Run a new detector over a whole table, given as for `Detector.update`."""
+        table = as_table(rows, self._model.row_layout, 0, times)
+        trace = self.detector(alarm_at=alarm_at).read(table, with_views=True)
+        return Scan.of(trace, table.times, self.names, alarm_at, getattr(rows, "index", None))
 
     def take_over(
-        self, count: int, changed: bool = False, seed: int = 0, memories: bytes = b""
+        self,
+        count: int,
+        changed: bool = False,
+        seed: int = 0,
+        memories: bytes = b"",
+        alarm_at: float = DEFAULT_ALARM_AT,
     ) -> Detector:
         """A new detector for a stream of which `count` rows were read by other means.
 
         If the stream is `changed`, that change goes on without a new alarm. `memories` are
         those of its earlier detector, which may be of another profile.
         """
-        return Detector(self._model, seed, count, changed, memories)
+        return Detector(self._model, seed, count, changed, memories, alarm_at)
 
     def restore(self, data: bytes) -> Detector:
         """The detector of this profile that `Detector.to_bytes` saved."""
@@ -61,7 +79,7 @@ class Profile:
     @property
     def uses_times(self) -> bool:
         """Whether its detectors make use of the rows' times."""
-        return self._model.expectation.uses_times
+        return self._model.uses_times
 
     @property
     def method(self) -> str:

@@ -1,11 +1,14 @@
 """A profile as bytes: one format for Python, the commands and Redis."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from nncusum_stream.detection.fields.layout import Layout
+from nncusum_stream.detection.fitting import series_from_residuals
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.storage.codec import as_array, pack, reading, unpack
+from nncusum_stream.detection.storage.migration import Today
 from nncusum_stream.detection.storage.trees import to_tree
 
 
@@ -19,7 +22,8 @@ class ProfileFile:
     """What `file_bytes` wrote. Raises `StorageError`."""
 
     def __init__(self, data: bytes, network: Any) -> None:
-        self._tree, self._network = unpack("profile", data), network
+        self._network, self._today = network, Today(partial(series_from_residuals, network))
+        self._tree = unpack("profile", data, self._today)
         with reading("profile"):
             self.keys = list(self._tree["by_key"])
 
@@ -34,5 +38,7 @@ class ProfileFile:
             known = f"its keys are {', '.join(self.keys):.300}" if self.keys else "it has no keys"
             raise ValueError(f"this file has no profile of the key {key!r}: {known}")
         with reading("profile"):
-            tree = unpack("profile", self._tree["by_key"][key].tobytes()) if key else self._tree
+            tree = self._tree
+            if key:
+                tree = unpack("profile", tree["by_key"][key].tobytes(), self._today)
             return Model.from_tree(tree | {"layout": self._tree["layout"]}, self._network)

@@ -1,6 +1,7 @@
 """Studying a reference: its columns, its cycles and states, its incidents and its dependence."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from nncusum_stream.detection.expectation.cycle_search import find_cycles
 from nncusum_stream.detection.expectation.due import Block, Expectation
 from nncusum_stream.detection.expectation.outages import OutagesState, are_regular
 from nncusum_stream.detection.expectation.states import find_states
+from nncusum_stream.detection.expectation.trend import fit_trend
 from nncusum_stream.detection.numerics.arrays import Array, first_columns, runs
 from nncusum_stream.detection.preprocessing.collinearity import find_collinear
 from nncusum_stream.detection.preprocessing.dependence import dependent_columns
@@ -51,14 +53,16 @@ class Study(NamedTuple):
 
 def study(raw: Raw, ignored: Collection[str], told: Mapping[str, Told], expects: bool) -> Study:
     """Cycles and states are looked for only if the method `expects` them."""
-    found = _study(raw, sort_columns(raw.table, raw.starts, raw.names, ignored, told), expects)
+    found = _study(
+        raw, sort_columns(raw.table, raw.starts, raw.names, ignored, told, raw.times), expects
+    )
     if not found.dependent.any():
         return found
     incidents = find_incidents(found.block.rows[:, np.flatnonzero(found.dependent)])
     if not incidents.any():
         return found
     # They stay in their places while cycles are found, so that the rows after keep their phase.
-    columns = sort_columns(raw.table, raw.starts, raw.names, ignored, told, incidents)
+    columns = sort_columns(raw.table, raw.starts, raw.names, ignored, told, raw.times, incidents)
     found = _study(raw, columns, expects)
     block = found.block._replace(starts=found.block.starts | np.roll(incidents, 1))
     spans = listed(f"{first} to {end - 1}" for first, end in runs(incidents))
@@ -73,13 +77,17 @@ def _study(raw: Raw, columns: Sorted, expects: bool) -> Study:
     expectation, block = Expectation(), Block.plain(columns.rows)._replace(starts=raw.starts)
     if expects and varying:
         free = np.array([column.told.kind != "plain" for column in varying])
-        expectation, block = _expect(block, raw.times, free, dependent)
+        zeros = -columns.columns.level / columns.columns.scale
+        expectation, block = _expect_with_trends(block, raw.times, free, dependent, zeros)
     for cycle in expectation.cycles:
         for j in np.sort(cycle.members):
             findings.add(Finding.CYCLE, varying[j].name, _period_in_words(cycle))
     for states in expectation.states:
         for j in states.members:
             findings.add(Finding.STATES, varying[j].name, f"{len(states.level)} states")
+    for trend in expectation.trends:
+        rises = trend.line.slope + trend.line.growth > 0
+        findings.add(Finding.TREND, varying[trend.members[0]].name, "up" if rises else "down")
     for group in expectation.groups:
         dependent[group.members] = True
     for j in np.flatnonzero(dependent):
@@ -87,6 +95,35 @@ def _study(raw: Raw, columns: Sorted, expects: bool) -> Study:
     for j in find_collinear(rows):
         findings.add(Finding.COLLINEAR, varying[j].name)
     return Study(columns, expectation, block, dependent, findings.notes())
+
+
+def _expect_with_trends(
+    block: Block, times: Array | None, free: Array, dependent: Array, zeros: Array
+) -> tuple[Expectation, Block]:
+    """A trend shows in whole turns of a cycle, and the cycle's shape only without the trend."""
+    expectation, judged = _expect(block, times, free, dependent)
+    if block.starts[1:].any() and not expectation.sees_outages:  # stretches of unknown distance
+        return expectation, judged
+    periods, candidates = np.zeros(len(free)), free & dependent
+    for cycle in expectation.cycles:
+        periods[cycle.members] = cycle.period
+    for states in expectation.states:
+        candidates[states.members] = False
+    regular = times if expectation.sees_outages else None
+    fits = (
+        fit_trend(j, block.rows[:, j], regular, periods[j], float(zeros[j]))
+        for j in np.flatnonzero(candidates).tolist()
+    )
+    if not (found := [fit for fit in fits if fit]):
+        return expectation, judged
+    trends = tuple(trend for trend, _ in found)
+    progress = np.column_stack([own for _, own in found]).astype(np.int32)
+    rows = Expectation(trends=trends).without_trends(block.standardised, progress)
+    level = block._replace(rows=rows, standardised=rows)
+    expectation, judged = _expect(level, times, free, dependent)
+    contexts = np.hstack([judged.contexts, progress])
+    judged = judged._replace(standardised=block.standardised, contexts=contexts)
+    return replace(expectation, trends=trends), judged
 
 
 def _expect(
@@ -110,7 +147,7 @@ def _expect(
         return expectation, block
     located = [found.bins for found in cycles]
     located += [states.locate(states.start(), rows, None) for states in groups]
-    contexts = np.column_stack(located).astype(np.int16)
+    contexts = np.column_stack(located).astype(np.int32)
     residuals = expectation.residuals(block.standardised, contexts)
     for found in cycles:
         residuals[:, found.cycle.members] = found.residuals

@@ -10,6 +10,7 @@ from scipy.special import pdtr
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fields.sources import SEVERAL, are_interleaved
+from nncusum_stream.detection.methods import DEFAULT_METHOD
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.preprocessing.tables import Table
 
@@ -33,7 +34,10 @@ def self_checked(model: Model, stretches: Sequence[Table], remedies: Remedies) -
     is_told = any(note.startswith(SEVERAL) for note in notes)
     if not is_told and are_interleaved(longest.values):
         notes.append(f"{SEVERAL}, since its values leap between levels: {remedies.for_sources}")
-    alarms, rows = _own_alarms(model, stretches) if model.layered else ([], 0)
+    # Without times, a trend is followed from the reference's end, and does not fit its start.
+    can_replay = not model.expectation.trends or longest.times is not None
+    is_checked = model.recipe.method == DEFAULT_METHOD and can_replay
+    alarms, rows = _own_alarms(model, stretches) if is_checked else ([], 0)
     if alarms and pdtr(len(alarms) - 1, rows / model.recipe.arl) > _SURE:
         leads = Counter(alarm.features[0].name for alarm in alarms if alarm.features)
         times = "once," if len(alarms) == 1 else f"{len(alarms)} times, first"

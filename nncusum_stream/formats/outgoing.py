@@ -19,7 +19,7 @@ _TRUNCATED = "nncusum.truncated"
 _FACTS = {f"nncusum.{name}" for name in ("topic", "partition", "offset", "cause", "error")}
 _FACTS |= {_TRUNCATED, UNREADABLE_HEADER}
 # These come last, so that the others keep their places.
-_ADDED_FIELDS = "triggered_by", "severity", "resembles"
+_ADDED_FIELDS = "triggered_by", "severity", "resembles", "score"
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,7 @@ def alarm(
     """The same arguments give the same bytes: nothing here reads a clock."""
     identity, timestamp = record.identity, iso_time(record.timestamp)
     of_event = asdict(event)
+    del of_event["time"]  # the record has a timestamp
     added = {name: of_event.pop(name) for name in _ADDED_FIELDS}
     fields = {
         "id": identity,

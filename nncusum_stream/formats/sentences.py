@@ -7,8 +7,6 @@ from typing import Any
 
 from nncusum_stream.detection.events import SILENCE
 
-DUE_SPREADS = 3  # standard deviations either way make the range that charts show as due
-
 _VERBS = {
     "up": "rose",
     "down": "fell",

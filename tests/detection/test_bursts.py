@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.scorers.series.charts.bursts import burst_margin
+from nncusum_stream.detection.scorers.series.bursts import burst_margin
 from tests.detection.helpers import autoregressive, changes, normal, only_change
 
 

@@ -6,10 +6,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.scorers.series.charts.ewma import Chart
-from nncusum_stream.detection.scorers.series.charts.limits import Moments, implied_limit
-from nncusum_stream.detection.scorers.series.charts.tails import Tails
-from tests.detection.helpers import autoregressive, changes, normal
+from nncusum_stream.detection.scorers.series.tails import Tails
+from tests.detection.helpers import changes, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::nncusum_stream.ReferenceWarning")
 
@@ -50,11 +48,3 @@ def test_a_heavy_tail_among_light_ones_keeps_its_own_size_and_gaps_count_for_not
     assert max(light) < 10 and heavy > 30
     with_gaps = np.vstack([shocks, np.full((300, 8), np.nan)])
     assert Tails.fit(with_gaps).size(np.full(8, 1e-6)) == pytest.approx(sizes)
-
-
-def test_a_long_reference_implies_the_limit_that_its_running_mean_really_has():
-    values, memory = np.float32(autoregressive(200_000, 3, 0, 0.7)), np.full(3, 25)
-    spread = Chart.around(np.zeros(3), memory).on_reference(values).std(0)
-    expected = spread * stats.norm.isf(1e-7 * np.sqrt(memory))
-    limit = implied_limit(Moments.of(values), memory, np.full(3, 1e-7))
-    assert limit == pytest.approx(expected, rel=0.1)

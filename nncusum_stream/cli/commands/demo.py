@@ -201,7 +201,9 @@ def _files(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
 
 
 def _environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
-    chosen = settings.model_dump(include={*Detection.model_fields, *Streams.model_fields})
+    chosen = settings.model_dump(
+        include={*Detection.model_fields, "alarm_at", *Streams.model_fields}
+    )
     chosen["where"] = [condition.replace(",", "\\,") for condition in settings.where]
     for pairs in "options", "kinds":
         chosen[pairs] = [f"{name}={value}" for name, value in chosen[pairs].items()]

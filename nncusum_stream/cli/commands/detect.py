@@ -94,16 +94,16 @@ def _save(settings: Detect, saved: Saved) -> None:
 
 class _Stream:
     def __init__(
-        self, layout: Layout, profile: Profile, learned: int, seed: int, charted: bool
+        self, layout: Layout, profile: Profile, learned: int, settings: Detect, charted: bool
     ) -> None:
         """Its first rows may have been `learned` from."""
         self.layout, self._uses_times, self.learned = layout, profile.uses_times, learned
-        self.detector = profile.take_over(learned, seed=seed)
+        self.detector = profile.take_over(learned, seed=settings.seed, alarm_at=settings.alarm_at)
         self.chart: Chart | None = None
         if charted:
             from nncusum_stream.cli import chart  # matplotlib is slow to import
 
-            self.chart = chart.Chart(profile)
+            self.chart = chart.Chart(profile, settings.alarm_at)
 
     def read(self, rows: list[Placed]) -> list[tuple[int, dict[str, Any]]]:
         """Each event, with the place of its row among these."""
@@ -172,7 +172,7 @@ class _Run:
             return None
         is_charted = bool(settings.plot) and len(self._streams) < _MOST_CHARTS
         profile = saved.own.get(key or "", saved.profile)
-        self._streams[key] = _Stream(saved.layout, profile, learned, settings.seed, is_charted)
+        self._streams[key] = _Stream(saved.layout, profile, learned, settings, is_charted)
         if not given:
             _save(settings, saved)
         elif saved.own and not is_known:
@@ -190,6 +190,7 @@ class _Run:
         cells |= {"ROW": f"{event['index']:>9,}", "ONSET": f"{event['change_index']:>9,}"}
         if event["time"]:
             cells["TIME"] = f"{printable(event['time']):4}"
+        cells["SCORE"] = f"{event['score']:5.0f}"
         cells["SEVERITY"] = f"{severity(event):>8}"
         cells["TRIGGERED BY"] = f"{event['triggered_by'] or '':14}"
         if not self._changed:

@@ -1,94 +1,43 @@
-"""Accumulating increments: Page's CUSUM, S = max(S + increment, 0), one for each statistic."""
+"""Page's CUSUM, S = max(S + increment, 0), and the rules by which each statistic is summed."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 
+class Kind(IntEnum):
+    """What a statistic measures. That decides how `alarm_at` moves its threshold."""
+
+    LIKELIHOOD = 0  # evidence against the reference, as a log-likelihood or in proportion to one
+    SUDDEN = 1  # evidence against the feature's recent past
+    CHECK = 2  # a count, which is reported only once it is over its limit
+
+
+EXPONENTS = np.array([2.0, 0.7, 8.0])
+"""Of the score, for each kind. From a score of 20 to one of 90, a likelihood goes from half of its
+threshold to three times it. A sudden statistic goes from a seventh to 23 times, which spans the
+best settings of the labelled series. A check stops at 1.4 times its limit, which scores 94."""
+
+
 class Rules(NamedTuple):
-    """An entry for each statistic, but for `edges`."""
+    """The statistics of a profile, grouped into sources. A source has one episode at a time."""
 
-    thresholds: Array
+    thresholds: Array  # these three have an entry for each statistic
     cumulative: Array  # False for a Shewhart chart, whose increment is its value
+    kinds: Array
     edges: Array  # where each source's statistics begin, and where the last one's end
+    columns: Array  # for each source, the one column that it watches, or -1 for the whole row
+    correlation_times: Array  # the rest say more of that column, as a `Source` does
+    reading_gaps: Array
+    is_held: Array
+    has_states: Array
 
-
-class Crossing(NamedTuple):
-    """A source's highest statistic, above its threshold."""
-
-    row: int  # among those that were accumulated together
-    source: int
-    statistic: int
-    run_length: int  # rows since it was last 0
-    ratio: float  # to its threshold
-
-
-@dataclass
-class Cusums:
-    sums: Array
-    run_lengths: Array
-
-    @classmethod
-    def start(cls, count: int) -> Self:
-        return cls(np.zeros(count), np.zeros(count, np.int64))
-
-    def accumulate(
-        self, increments: Array, rules: Rules, may_cross: Array, stop_at_crossing: bool
-    ) -> tuple[Array, list[Crossing]]:
-        """Each row's highest statistic as a ratio to its threshold, and the crossings.
-
-        `increments` is (rows, statistics), and `may_cross` has a flag for each row.
-        After a crossing, all the statistics of that source start again from 0.
-        """
-        ratios, found = _accumulate(
-            self.sums, self.run_lengths, increments, *rules, may_cross, stop_at_crossing
-        )
-        return ratios, [
-            Crossing(int(row), int(source), int(statistic), int(run_length), ratio)
-            for row, source, statistic, run_length, ratio in found.tolist()
-        ]
-
-
-@kernel
-def _accumulate(
-    sums: Array,
-    run_lengths: Array,
-    increments: Array,
-    thresholds: Array,
-    cumulative: Array,
-    edges: Array,
-    may_cross: Array,
-    stop_at_crossing: bool,
-) -> tuple[Array, Array]:
-    ratios = np.zeros(len(increments))
-    crossings = np.empty((len(increments) * (len(edges) - 1), 5))
-    found = 0
-    for i in range(len(increments)):
-        for source in range(len(edges) - 1):
-            ratio, highest = 0.0, 0
-            for k in range(edges[source], edges[source + 1]):
-                if not cumulative[k]:
-                    sums[k], run_lengths[k] = 0, 0
-                sums[k] = max(sums[k] + increments[i, k], 0.0)
-                if not may_cross[i]:
-                    sums[k] = min(sums[k], thresholds[k])
-                run_lengths[k] = run_lengths[k] + 1 if sums[k] > 0 else 0
-                if sums[k] > ratio * thresholds[k]:
-                    ratio, highest = sums[k] / thresholds[k], k
-            ratios[i] = max(ratios[i], ratio)
-            if ratio > 1:
-                for place, value in enumerate((i, source, highest, run_lengths[highest])):
-                    crossings[found, place] = value
-                crossings[found, 4] = ratio
-                found += 1
-                for k in range(edges[source], edges[source + 1]):
-                    sums[k], run_lengths[k] = 0, 0
-        if found and stop_at_crossing:
-            return ratios[: i + 1], crossings[:found]
-    return ratios, crossings[:found]
+    def limits(self, odds: float) -> Array:
+        """The thresholds at which the score has these odds."""
+        return np.asarray(self.thresholds * odds ** (1 / EXPONENTS[self.kinds]))
 
 
 @kernel

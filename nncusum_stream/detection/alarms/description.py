@@ -11,6 +11,7 @@ from nncusum_stream.detection.expectation.due import Block, Expectation
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.preprocessing.columns import Columns
 
+RANGE_SPREADS = 3  # either way, make the normal range: Shewhart's control limits
 _SHOWN_FEATURES = 10  # the most that docs/alarm.schema.json allows
 
 # All by judgement.
@@ -39,8 +40,9 @@ class Describer(NamedTuple):
         first, *others = np.argsort(-shares, kind="stable")[:_SHOWN_FEATURES]
         shown = [first, *(j for j in others if cause.responsible[j])]
         since_onset = recent.part(slice(-cause.length, None))
+        ranges = self.expectation.ranges(len(shares), since_onset.contexts)
         features, sizes = zip(
-            *(self._feature(j, shares[j], since_onset) for j in shown), strict=True
+            *(self._feature(j, shares[j], since_onset, ranges) for j in shown), strict=True
         )
         return Description(features, round(float(np.clip(max(sizes), *_SEVERITIES)), 2))
 
@@ -51,20 +53,21 @@ class Describer(NamedTuple):
         """
         views = np.full((len(block.rows), 3, len(self.names)), np.nan)
         columns = self.columns
-        for column, source in enumerate(columns.source):
-            due, spread = self.expectation.due(column, block.contexts)
-            standardised = np.column_stack([block.standardised[:, column], due, spread])
-            level = columns.level[column]
-            views[:, :, source] = standardised * columns.scale[column] + [level, level, 0]
+        level, spread = self.expectation.ranges(len(columns.source), block.contexts)
+        views[:, 0, columns.source] = columns.level + columns.scale * block.standardised
+        views[:, 1, columns.source] = columns.level + columns.scale * level
+        views[:, 2, columns.source] = columns.scale * spread
         return views
 
-    def _feature(self, column: int, share: float, rows: Block) -> tuple[Feature, float]:
+    def _feature(
+        self, column: int, share: float, rows: Block, ranges: tuple[Array, Array]
+    ) -> tuple[Feature, float]:
         columns, values = self.columns, rows.standardised[:, column]
         name, share = self.names[columns.source[column]], round(float(share), 4)
         constant, scale = column >= columns.varying, float(columns.scale[column])
         missing = np.isnan(values[-_MISSING_ROWS:]).all()
         present = np.isfinite(values) | missing
-        due, due_spread = (a[present].mean() for a in self.expectation.due(column, rows.contexts))
+        due, due_spread = (float(each[present, column].mean(dtype=float)) for each in ranges)
         normal = columns.in_units(column, due), 0.0 if constant else scale * float(due_spread)
         if missing:
             return Feature(name, share, "missing", *normal, None, None), SIZELESS

@@ -5,15 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE
 from nncusum_stream.detection.expectation.due import Block, Expectation
 from nncusum_stream.detection.numerics.arrays import Array
 
 # By judgement: how far back an onset can be found, against the size of a checkpoint.
-_ROWS, _ROWS_IF_WIDE, _WIDE = 512, 256, 200
-
-_SPARE_ROWS = SHORTEST_PATIENCE
-"""Derived: a crossing during a change is explained at most this many rows after it."""
+_ROWS, _ROWS_IF_WIDE, _WIDE = 542, 286, 200
 
 
 @dataclass
@@ -27,8 +23,8 @@ class History:
 
     @classmethod
     def start(cls, width: int, groups: int, count: int) -> Self:
-        length = (_ROWS if width <= _WIDE else _ROWS_IF_WIDE) + _SPARE_ROWS
-        ring, contexts = np.zeros((length, width), np.float32), np.zeros((length, groups), np.int16)
+        length = _ROWS if width <= _WIDE else _ROWS_IF_WIDE
+        ring, contexts = np.zeros((length, width), np.float32), np.zeros((length, groups), np.int32)
         return cls(ring, contexts, first=count, count=count)
 
     def append(self, block: Block, rows: slice) -> None:
@@ -39,7 +35,7 @@ class History:
 
     def up_to(self, index: int, expectation: Expectation) -> Block:
         """The rows that are kept, oldest first, ending with row `index`."""
-        oldest = max(index + 1 - (len(self.ring) - _SPARE_ROWS), self.first)
+        oldest = max(index + 1 - len(self.ring), self.first)
         places = np.arange(oldest, index + 1) % len(self.ring)
         rows, contexts = self.ring[places], self.contexts[places]
         return Block(

@@ -40,7 +40,6 @@ class Alarm(NamedTuple):
     recent: Block  # the rows up to it
     scorer: str
     run_length: int
-    evidence: Array | None = None  # against each column in its row, if the scorer gave any
 
 
 def length_of_shift(series: Array) -> int:

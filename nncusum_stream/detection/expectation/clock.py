@@ -7,6 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection.expectation.tracking import MISFIT, Guides
 from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.preprocessing.kinds.counters import BUNCHED
 
 MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
 PERIODS = (
@@ -22,7 +23,6 @@ _SHIFTS = (0, HOUR, -HOUR)
 
 # All by judgement.
 _SHIFT_AFTER = 4 * HOUR  # of rows that fit only the other time
-_BUNCHED = 0.02  # of the reference's step: such times say when a file was sent
 _PACE_ROWS = 200
 _LONGEST_STEP = 2.0  # in the reference's steps, as it counts toward the pace
 _COUNTED_ROWS = 10  # without a time, through which the last one is carried on
@@ -76,7 +76,7 @@ def _trusted(
                 steps = min(steps + 1, _PACE_ROWS)
                 pace += (min(abs(times[i] - last) / step, _LONGEST_STEP) - pace) / steps
             last, untimed = times[i], 0
-        usable = pace > _BUNCHED and untimed <= _COUNTED_ROWS
+        usable = pace > BUNCHED and untimed <= _COUNTED_ROWS
         trusted[i] = last + untimed * step if usable else np.nan
     return trusted, last, untimed, steps, pace
 

@@ -23,7 +23,7 @@ _MOST_CYCLES = 4
 _MOST_ATTEMPTS = 8
 _MOST_BINS = 2048  # each costs time in every row that has no time
 _MOST_CELLS = 2_000_000  # bins times features: 16 MB of a profile
-_UNEXPLAINED = 0.6  # the most of its variance that a cycle may leave in its best feature
+_UNEXPLAINED = 0.8  # the most of its variance that a cycle may leave in its best feature
 _UNEXPLAINED_PER_TURN = 0.15  # after the first, since a few turns may match by luck
 _UNEXPLAINED_IN_STATES = 0.2  # where operating states would explain the feature too
 _UNEXPLAINED_IN_A_MEMBER = 0.8
@@ -105,7 +105,7 @@ class _Search:
         if np.count_nonzero(np.diff(values[np.isfinite(values)])) < _FEW_REFRESHES:
             allowed = min(allowed, _UNEXPLAINED_IF_FEW)
         if trial.longest_skip:  # skipping can fold any slow wandering into something like a cycle
-            allowed = min(allowed, _OUTAGES_PAY * _UNEXPLAINED)
+            allowed = min(allowed, _UNEXPLAINED_IF_FEW)
         if trial.unexplained > allowed:
             return False
         errors = fit_shape(values, trial.phases).errors

@@ -47,8 +47,8 @@ def fit_shape(values: Array, phases: Phases) -> Shape:
     fold_of_turn = np.arange(len(table)) % _FOLDS
     folds = range(min(_FOLDS, len(table)))
     centre = np.nan_to_num(medians(values))
-    held_out = [_smoothings(_median_turn(table[fold_of_turn != f], centre)) for f in folds]
-    whole = _smoothings(_median_turn(table, centre))
+    held_out = [_smoothings(_usual_turn(table[fold_of_turn != f], centre)) for f in folds]
+    whole = _smoothings(_usual_turn(table, centre))
 
     # An incident must count the same with the cycle and without, so both are cut off alike.
     largest = np.abs(whole[0] - centre).max(0) + _NOISE * robust_spread(values - centre)
@@ -103,10 +103,17 @@ def _by_turn_and_bin(values: Array, phases: Phases) -> Array:
     return table.reshape(-1, phases.bin_count, values.shape[1])
 
 
-def _median_turn(table: Array, centre: Array) -> Array:
-    """(bins, features). Bins that were never seen lie on a line between their neighbours."""
+def _usual_turn(table: Array, centre: Array) -> Array:
+    """(bins, features). Bins that were never seen lie on a line between their neighbours.
+
+    It is a winsorised mean, since the median of a rare count is 0 whatever its rate.
+    """
     count = table.shape[1]
     level = medians(table) if len(table) else np.full(table.shape[1:], np.nan, np.float32)
+    if len(table) > 2:
+        errors = table - level
+        largest = _NOISE * robust_spread(errors.reshape(-1, table.shape[2]))
+        level = singles(level + means(np.clip(errors, -largest, largest)))
     for j in np.flatnonzero(np.isnan(level).any(0)):
         seen = np.flatnonzero(np.isfinite(level[:, j]))
         if len(seen):

@@ -18,7 +18,6 @@ _ENSEMBLES = {
     "checks": "checks:ColumnChecks",
     "independent": "independent:Independent",
     "series": "series:Series",
-    "format-1-series": "format_1_series:Format1Series",
     **_BASELINES,
 }
 METHODS = (DEFAULT_METHOD, *_BASELINES)

@@ -4,9 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.episode import Role
 from nncusum_stream.detection.alarms.onset import Alarm, Cause
-from nncusum_stream.detection.methods.ensemble import Ensemble, Statistics
+from nncusum_stream.detection.methods.ensemble import Ensemble, Source
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.checks.constant import Constant
 from nncusum_stream.detection.scorers.checks.emptier import Emptier
@@ -32,9 +31,8 @@ class ColumnChecks(Ensemble):
         return cls.with_own_limits(np.arange(reference.rows.shape[1]), Standardised(), reference)
 
     @property
-    def sources(self) -> list[Statistics]:
-        named = ([(scorer.name, limit) for limit in scorer.statistics] for scorer in self.scorers)
-        return [Statistics(Role.RECURRING, statistics) for statistics in named]
+    def sources(self) -> list[Source]:
+        return [Source([(s.name, limit) for limit in s.statistics]) for s in self.scorers]
 
     def explain(self, alarm: Alarm) -> Cause:
         [scorer] = (scorer for scorer in self.scorers if scorer.name == alarm.scorer)

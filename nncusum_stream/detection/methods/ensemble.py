@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.episode import Role
 from nncusum_stream.detection.alarms.onset import Alarm, Cause
 from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.numerics.arrays import Array
@@ -29,19 +27,17 @@ class EnsembleState:
     seed: int  # for its draws since then
     inputs: Any
     scorers: list[Any]
-    shared: Any = None  # what the ensemble itself remembers
 
 
-class Statistics(NamedTuple):
-    """Those that start again together when one of them crosses, with their scorers' names."""
+class Source(NamedTuple):
+    """Statistics that have one episode between them, with their scorers' names."""
 
-    role: Role
     named: Sequence[tuple[str, Statistic]]
-
-
-class Scores(NamedTuple):
-    increments: list[Array]  # each (rows, some statistics), in the order of `Ensemble.sources`
-    evidence: Array | None = None  # (rows, columns), if the scorers tell the features apart
+    column: int = -1  # the one that they watch, if not the whole row
+    correlation_time: float = 1.0  # of that column, in readings
+    reading_gap: float = 1.0  # rows from one of its readings to the next
+    is_held: bool = False
+    has_states: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,22 +71,17 @@ class Ensemble:
         return cls(columns, np.array(limits, float), inputs, scorers)
 
     @property
-    def sources(self) -> list[Statistics]:
-        named = [(s.name, statistic) for s in self.scorers for statistic in s.statistics]
-        return [Statistics(Role.RECURRING, named)]
-
-    @cached_property
-    def cumulative(self) -> Array:
-        return np.array([s.cumulative for source in self.sources for _, s in source.named])
+    def sources(self) -> list[Source]:
+        return [Source([(s.name, statistic) for s in self.scorers for statistic in s.statistics])]
 
     def start(self, index: int, seed: int) -> EnsembleState:
         scorers = [scorer.start() for scorer in self.scorers]
         return EnsembleState(index, derive_seed(seed, index), self.inputs.start(), scorers)
 
-    def score(self, state: EnsembleState, block: Block, index: int) -> Scores:
-        """For a block whose first row has this `index`."""
+    def score(self, state: EnsembleState, block: Block, index: int) -> list[Array]:
+        """Increments (rows, some statistics) in the order of `sources`, from row `index` on."""
         prepared = self.inputs.prepare(state.inputs, block, index - state.started, state.seed)
-        return Scores(self.score_prepared(state, prepared))
+        return self.score_prepared(state, prepared)
 
     def score_prepared(self, state: EnsembleState, prepared: Any) -> list[Array]:
         running = zip(self.scorers, state.scorers, strict=True)

@@ -2,66 +2,72 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from nncusum_stream.detection.alarms.cusum import Rules
-from nncusum_stream.detection.alarms.episode import Role
 from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.methods.ensemble import Ensemble, EnsembleState, Statistics
+from nncusum_stream.detection.methods.ensemble import Ensemble, EnsembleState, Source
+from nncusum_stream.detection.methods.independent import Independent
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.interface import Limit
 
 MEMORY = "memory"  # the scorer's name
 
 
-class Scored(NamedTuple):
-    increments: Array  # (rows, statistics)
-    evidence: list[Array | None]  # each ensemble's
-
-
 class Panel:
-    def __init__(self, ensembles: Sequence[Ensemble], layered: bool, memories: int) -> None:
-        """Unless it is `layered`, all the statistics are one source of crossings.
+    """After the ensembles' sources come three whose increments the detector writes in.
 
-        The last ones are left at 0 for so many of a stream's own `memories`.
-        """
-        self.ensembles, self._memories = tuple(ensembles), memories
+    They are the stream's memories, the copy of the independent scorers that runs during a change,
+    and an inherited change, which has no statistic.
+    """
+
+    def __init__(self, ensembles: Sequence[Ensemble], memories: int) -> None:
+        self.ensembles = tuple(ensembles)
+        copied = [each for each in ensembles if isinstance(each, Independent)]
         sources = [source for ensemble in ensembles for source in ensemble.sources]
-        sources.append(Statistics(Role.RECURRING, [(MEMORY, Limit())] * memories))
-        statistics = [named for source in sources for named in source.named]
-        edges = np.cumsum([0, *(len(source.named) for source in sources)])
-        self.roles = [source.role for source in sources] if layered else [Role.RECURRING]
+        self.memory, self.remainder = len(sources), len(sources) + 1
+        sources.append(Source([(MEMORY, Limit(cumulative=True))] * memories))
+        sources += [copied[0].sources[0] if copied else Source([]), Source([])]
+        statistics = [statistic for source in sources for _, statistic in source.named]
+        thresholds = [each.thresholds for each in ensembles]
+        thresholds += [np.ones(memories), *(each.thresholds for each in copied)]
         self.rules = Rules(
-            thresholds=np.concatenate([*(e.thresholds for e in ensembles), np.ones(memories)]),
-            cumulative=np.concatenate(
-                [*(e.cumulative for e in ensembles), np.ones(memories, bool)]
-            ),
-            edges=edges if layered else edges[[0, -1]],
+            thresholds=np.concatenate(thresholds),
+            cumulative=np.array([statistic.cumulative for statistic in statistics]),
+            kinds=np.array([statistic.kind for statistic in statistics], np.int64),
+            edges=np.cumsum([0, *(len(source.named) for source in sources)]),
+            columns=np.array([source.column for source in sources]),
+            correlation_times=np.array([source.correlation_time for source in sources]),
+            reading_gaps=np.array([source.reading_gap for source in sources]),
+            is_held=np.array([source.is_held for source in sources]),
+            has_states=np.array([source.has_states for source in sources]),
         )
+        self.scorer_names = [name for source in sources for name, _ in source.named]
+        """For each statistic."""
+        self.ensemble_of = [each for each in ensembles for _ in each.sources]
+        """For each of their sources."""
         counts = [len(ensemble.thresholds) for ensemble in ensembles]
-        self._columns = [slice(*edges) for edges in pairwise(np.cumsum([0, *counts]))]
-        self.first_memory = sum(counts)
-        self.source_of = {name: k for k, each in enumerate(sources) for name, _ in each.named}
-        # For each statistic:
-        self.scorer_names = [name for name, _ in statistics]
-        self.ensemble_places = np.repeat(range(len(ensembles)), counts).tolist()
-        obeying = [*(ensemble.OBEYS_TOLERANCE for ensemble in ensembles), True]
-        self.obeys_tolerance = np.repeat(obeying, [*counts, memories])
+        self._places = [slice(*edges) for edges in pairwise(np.cumsum([0, *counts]))]
+
+    def statistics_of(self, source: int) -> slice:
+        return slice(*self.rules.edges[source : source + 2])
+
+    def source_of(self, scorer: str) -> int:
+        """The first that has this scorer."""
+        statistic = self.scorer_names.index(scorer)
+        return int(np.searchsorted(self.rules.edges, statistic, "right")) - 1
 
     def start(self, index: int, seed: int) -> list[EnsembleState]:
         return [ensemble.start(index, seed) for ensemble in self.ensembles]
 
-    def score(self, states: list[EnsembleState], block: Block, index: int) -> Scored:
-        """For a block whose first row has this `index`."""
-        increments, evidence = [], []
+    def score(self, states: list[EnsembleState], block: Block, index: int) -> Array:
+        """Increments (rows, statistics), for a block whose first row has this `index`."""
+        increments = []
         for ensemble, state in zip(self.ensembles, states, strict=True):
-            scores = ensemble.score(state, block, index)
-            increments += scores.increments
-            evidence.append(scores.evidence)
-        increments.append(np.zeros((len(block.rows), self._memories)))
-        return Scored(np.concatenate(increments, 1), evidence)
+            increments += ensemble.score(state, block, index)
+        unwritten = len(self.scorer_names) - self._places[-1].stop
+        return np.concatenate([*increments, np.zeros((len(block.rows), unwritten))], 1)
 
     def restart(
         self, states: list[EnsembleState], index: int, seed: int, ahead: Block, increments: Array
@@ -74,5 +80,16 @@ class Panel:
             if ensemble.RESTARTS:
                 states[place] = ensemble.start(index, seed)
                 if len(increments):
-                    anew = ensemble.score(states[place], ahead, index).increments
-                    increments[:, self._columns[place]] = np.concatenate(anew, 1)
+                    anew = ensemble.score(states[place], ahead, index)
+                    increments[:, self._places[place]] = np.concatenate(anew, 1)
+
+    def may_cross(self, blamable: Array) -> Array:
+        """(rows, sources), from flags (rows, varying columns) for what a tolerance lets through."""
+        may_cross = np.ones((len(blamable), len(self.rules.columns)), bool)
+        may_cross[:, self.memory :] = blamable.any(1, keepdims=True)
+        for source, ensemble in enumerate(self.ensemble_of):
+            if (column := self.rules.columns[source]) >= 0:
+                may_cross[:, source] = blamable[:, column]
+            elif ensemble.OBEYS_TOLERANCE:
+                may_cross[:, source] = blamable[:, ensemble.columns].any(1)
+        return may_cross

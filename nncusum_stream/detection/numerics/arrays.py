@@ -13,6 +13,11 @@ Array = NDArray[Any]
 
 _CAN_CACHE = prepare_compiler()
 
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,  # it compiles sooner without
+}
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -22,9 +27,12 @@ def kernel(function: _Function) -> _Function:
     Sums may be reordered for speed, but NaN keeps its meaning. Each kernel does the same
     arithmetic on a row wherever that row falls in a call, which makes replay exact.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    options["no_cfunc_wrapper"] = True  # it compiles sooner without
-    return cast(_Function, numba.njit(cache=_CAN_CACHE, **options)(function))
+    return cast(_Function, numba.njit(cache=_CAN_CACHE, **_OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A `kernel` that an inner loop calls with arrays, which a real call would have to count."""
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def singles(values: Any) -> Array:

@@ -40,6 +40,11 @@ def means(values: Array) -> Array:
     return np.asarray(np.nansum(values, 0, dtype=np.float64) / present)
 
 
+def readings(values: Array) -> Array:
+    """How many values each column has, and at least 1."""
+    return np.asarray(np.maximum(np.isfinite(values).sum(0), 1))
+
+
 def centred(values: Array) -> Array:
     """Each column less its mean, with 0 in its gaps, in the precision that it came in."""
     return np.asarray(np.nan_to_num(values - means(values).astype(values.dtype)))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.preprocessing.kinds.counters import BUNCHED
 from nncusum_stream.detection.preprocessing.kinds.no_data import FAR, USUAL_CODES
 
 LARGEST = 1e15
@@ -14,10 +15,13 @@ LARGEST = 1e15
 square still fits float32."""
 
 
-@dataclass
-class ColumnsState:
+_NO_TIMES = np.zeros(0)
+
+
+class ColumnsState(NamedTuple):
     previous: Array  # each counter's last reading
     missed: Array  # and the rows without one since
+    read_at: Array  # and its time
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Columns:
     scale: Array  # the standard deviation; for a constant, the rounding noise to overlook
     varying: int
     counter: Array  # whether its rise per row is what is watched
+    counter_steps: Array  # the seconds that a rise is scaled to, or 0 to go by rows
     longest_gap: int  # in a counter, over which a rise is still shared out
     rounded: Array  # whether it is taken in single precision
     angles: Array  # (watched, 3): an `Angle`, or zeros
@@ -36,11 +41,14 @@ class Columns:
     takes_usual_codes: Array
 
     def start(self) -> ColumnsState:
-        return ColumnsState(np.full(len(self.source), np.nan), np.zeros(len(self.source), np.int64))
+        unknown = np.full(len(self.source), np.nan)
+        return ColumnsState(unknown, np.zeros(len(self.source), np.int64), unknown.copy())
 
-    def standardise(self, state: ColumnsState, rows: Array) -> Array:
+    def standardise(self, state: ColumnsState, rows: Array, times: Array | None = None) -> Array:
         """Input rows as (rows, watched) float32 in reference standard deviations. NaN stays."""
-        return _standardise(self._arrays, state.previous, state.missed, rows)
+        return _standardise(
+            self._arrays, state, rows, _NO_TIMES if times is None else np.ascontiguousarray(times)
+        )
 
     def in_units(self, column: int, standardised: float) -> float:
         value = float(self.level[column] + self.scale[column] * standardised)
@@ -50,7 +58,14 @@ class Columns:
     @cached_property
     def _arrays(self) -> "_Arrays":
         odd = self.counter | self.rounded | (self.angles[:, 0] > 0) | ~np.isnan(self.codes[:, 0])
-        kinds = self.counter, self.longest_gap, self.rounded, self.angles, self.codes
+        kinds = (
+            self.counter,
+            self.counter_steps,
+            self.longest_gap,
+            self.rounded,
+            self.angles,
+            self.codes,
+        )
         return _Arrays(
             self.source, self.level, self.scale, np.flatnonzero(odd), *kinds, self.takes_usual_codes
         )
@@ -62,6 +77,7 @@ class _Arrays(NamedTuple):
     scale: Array
     odd: Array  # the columns that need more than a scale
     counter: Array
+    counter_steps: Array
     longest_gap: int
     rounded: Array
     angles: Array
@@ -70,7 +86,7 @@ class _Arrays(NamedTuple):
 
 
 @kernel
-def _standardise(columns: _Arrays, previous: Array, missed: Array, rows: Array) -> Array:
+def _standardise(columns: _Arrays, state: ColumnsState, rows: Array, times: Array) -> Array:
     source, level, scale = columns.source, columns.level, columns.scale
     out = np.empty((len(rows), len(source)), np.float32)
     values = np.empty(len(source))
@@ -86,7 +102,7 @@ def _standardise(columns: _Arrays, previous: Array, missed: Array, rows: Array) 
             if turn and -turn <= value <= turn:
                 value = (value - seam) % turn + seam
             if columns.counter[c]:
-                value = _rise(value, c, columns.longest_gap, previous, missed)
+                value = _rise(columns, state, c, value, times[i] if len(times) else np.nan)
             values[c] = value
         far = 0
         for j in range(len(source)):
@@ -102,11 +118,16 @@ def _standardise(columns: _Arrays, previous: Array, missed: Array, rows: Array) 
 
 
 @kernel
-def _rise(value: float, column: int, longest_gap: int, previous: Array, missed: Array) -> float:
-    """A counter's rise per row. A restart says nothing of the rate, so it is missing."""
-    if np.isnan(value) and missed[column] < longest_gap:
+def _rise(columns: _Arrays, state: ColumnsState, column: int, value: float, time: float) -> float:
+    """A counter's rise per step. A restart says nothing of the rate, so it is missing."""
+    previous, missed, read_at = state
+    if np.isnan(value) and missed[column] < columns.longest_gap:
         missed[column] += 1
         return np.nan
-    rise = (value - previous[column]) / (missed[column] + 1)
-    previous[column], missed[column] = value, 0
+    steps = float(missed[column] + 1)
+    step, seconds = columns.counter_steps[column], time - read_at[column]
+    if step > 0 and seconds > BUNCHED * step * steps:
+        steps = seconds / step
+    rise = (value - previous[column]) / steps
+    previous[column], missed[column], read_at[column] = value, 0, time
     return np.nan if rise < 0 else float(rise)

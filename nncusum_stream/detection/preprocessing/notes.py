@@ -25,6 +25,7 @@ class Finding(Enum):
     SPARSE = "sparse", "mostly missing in the reference, so judged by the values that come"
     CYCLE = "cycle", "following a cycle, so judged against what is due"
     STATES = "states", "switching between operating states, so judged within each"
+    TREND = "trend", "rising or falling steadily, so that is expected to go on"
     DEPENDENT = "dependent", ""
     IGNORED = "ignored", ""
 

@@ -36,6 +36,7 @@ class Column:
     no_data: Sequence[float] = ()
     rounded: bool = False
     counter: bool = False
+    counter_step: float = 0.0
     angle: angles.Angle = angles.Angle(0.0, 0.0, 0.0)  # noqa: RUF009
     constant: bool = False
     held: bool = False
@@ -62,6 +63,7 @@ def sort_columns(
     names: Sequence[str],
     ignored: Collection[str],
     told: Mapping[str, Told],
+    times: Array | None = None,
     left_out: Array | None = None,
 ) -> Sorted:
     """`starts` marks the rows of `table` (rows, features) that begin a stretch.
@@ -75,7 +77,7 @@ def sort_columns(
         if name in ignored:
             findings.add(Finding.IGNORED, name)
         elif _clean(column, left_out, findings):
-            _find_kind(column, starts, findings)
+            _find_kind(column, starts, times, findings)
             watched.append(column)
             twin = first_with_values.setdefault(hash(column.values.tobytes()), name)
             if twin != name and not column.constant:
@@ -108,7 +110,7 @@ def _clean(column: Column, left_out: Array | None, findings: Findings) -> bool:
     return True
 
 
-def _find_kind(column: Column, starts: Array, findings: Findings) -> None:
+def _find_kind(column: Column, starts: Array, times: Array | None, findings: Findings) -> None:
     name, told = column.name, column.told
     rounding = constants.rounding_of(column.values)
     steps = counters.steps(column.values, starts)
@@ -116,9 +118,10 @@ def _find_kind(column: Column, starts: Array, findings: Findings) -> None:
     column.counter = told.is_a("counter", counters.is_counter(column.values, steps))
     if column.counter:
         findings.add(Finding.COUNTER, name)
-        column.values = without_wild_values(counters.rises(steps))
-        if not len(column.present):
+        rises = without_wild_values(counters.rises(steps))
+        if np.isnan(rises).all():
             raise ValueError(f"{name} cannot be a counter: it never rises or stays")
+        column.values, column.counter_step = counters.by_time(rises, column.values, times)
     elif turn and told.is_a("angle", True):
         findings.add(Finding.ANGLE, name, f"a turn is {turn:.4g}")
         column.angle = angles.fit_angle(column.present, turn)
@@ -154,6 +157,7 @@ def _columns(watched: list[Column]) -> Columns:
         scale=np.array([column.scale for column in watched]),
         varying=sum(not column.constant for column in watched),
         counter=np.array([column.counter for column in watched]),
+        counter_steps=np.array([column.counter_step for column in watched]),
         longest_gap=_LONGEST_COUNTER_GAP,
         rounded=np.array([column.rounded for column in watched]),
         angles=np.array([column.angle for column in watched]),

@@ -1,6 +1,7 @@
 """`adapt`: taking the rows that follow an alarm as the new normal."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,8 +9,13 @@ import numpy as np
 from nncusum_stream.detection.fitting import fit_model
 from nncusum_stream.detection.model import Model
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.preprocessing.tables import Table
 from nncusum_stream.detection.reference import Raw
+
+# Both by judgement.
+_MOVED = 1.5  # standard deviations. A smaller shift may be the feature's own wandering
+_GAINS = 0.01, 100  # the least and the most
 
 
 @dataclass
@@ -40,3 +46,25 @@ class Adaptation:
             return fit_model(Raw.of([Table(self.rows, self.times)], model.names), model.recipe)
         except ValueError:
             return None
+
+
+def moved_models(model: Model, views: Array) -> Iterator[Model]:
+    """With each moved feature shifted, and then with each multiplied, as traffic is that grows.
+
+    `views` are those of the rows that they are to fit, as `Describer.views` gives them.
+    """
+    columns = model.columns
+    values, due, spread = views[:, :, columns.source].transpose(1, 0, 2)
+    due = np.where(np.isnan(values), np.nan, due)
+    shift = means(values - due)
+    has_moved = np.abs(shift) > _MOVED * means(spread)
+    yield _with_columns(model, columns.level + shift * has_moved, columns.scale)
+    with np.errstate(all="ignore"):
+        gain = np.where(has_moved, means(values) / means(due), 1)
+    if np.all((gain > _GAINS[0]) & (gain < _GAINS[1])):
+        yield _with_columns(model, columns.level * gain, columns.scale * gain)
+
+
+def _with_columns(model: Model, level: Array, scale: Array) -> Model:
+    columns = replace(model.columns, level=level, scale=scale)
+    return replace(model, columns=columns)

@@ -1,11 +1,17 @@
-"""From crossings to change events: which of them are alarms, and what those say."""
+"""From crossings to findings, which the lifecycle judges, and from its alarms to events."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
-from nncusum_stream.detection.alarms.cusum import Crossing
-from nncusum_stream.detection.alarms.departures import WAITING
-from nncusum_stream.detection.alarms.episode import SHORTEST_PATIENCE, Role, Verdict
+import numpy as np
+
+from nncusum_stream.detection.alarms import further_change
+from nncusum_stream.detection.alarms.cusum import Kind
+from nncusum_stream.detection.alarms.episodes import QUIET_ROWS, Crossing
+from nncusum_stream.detection.alarms.lifecycle import Finding, Phase, began_after
 from nncusum_stream.detection.alarms.onset import Alarm, Cause
+from nncusum_stream.detection.alarms.recovery import SHORTEST_PAUSE
+from nncusum_stream.detection.alarms.score import score_of
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.memory.remembered import Memory
@@ -13,161 +19,216 @@ from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.methods.independent import Independent
 from nncusum_stream.detection.methods.panel import MEMORY
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.running import recalling
+from nncusum_stream.detection.running import feature_findings, recalling
 from nncusum_stream.detection.running.causes import cause_of, further_cause, only_blamable
 from nncusum_stream.detection.running.remainder import Remainder
 from nncusum_stream.detection.running.state import State
 
-_INDEPENDENT = 0  # the place of that ensemble, and of its source, in a profile that has one
+LOOK_EVERY = SHORTEST_PAUSE
+"""Rows between two looks for a further change in the rows since the alarm."""
+
+_SETTLING = 2 * QUIET_ROWS  # rows after an alarm before the first such look
 
 
-class Row(NamedTuple):
-    """One that has been read, and may raise an alarm."""
+@dataclass
+class Row:
+    """The row that the detector has just read."""
 
-    number: int  # its index in the stream
+    state: State
     blamable: Array  # flags for the varying columns
-    evidence: list[Array | None]  # each ensemble's against its columns
+    time: float | None
+
+    @property
+    def index(self) -> int:
+        return self.state.history.count - 1
+
+    @cached_property
+    def recent(self) -> Block:
+        return self.state.history.up_to(self.index, self.state.model.expectation)
 
 
-def on_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
-    """A crossing opens an episode or confirms one. Only some openings are alarms."""
-    episodes, panel = state.episodes, state.model.panel
-    source, was_calm = crossing.source, episodes.alarmed is None
-    known = episodes.by_source[source]
-    verdict = episodes.cross(source, panel.roles[source], row.number, crossing.run_length)
-    if not (panel.roles[source] is Role.HOLDING and crossing.ratio <= WAITING):
-        episodes.last_shown = row.number
-    if crossing.statistic >= panel.first_memory:
-        return _on_memory_crossing(state, crossing, row) if was_calm else None
-    place = panel.ensemble_places[crossing.statistic]
-    episode, ensemble = episodes.by_source[source], panel.ensembles[place]
-    leaves_remainder = (
-        episodes.layered and isinstance(ensemble, Independent) and episode is not known
-    )
-    if verdict is Verdict.NOTHING_NEW and not leaves_remainder:
+def on_crossings(row: Row, crossings: list[Crossing]) -> list[Event]:
+    """The crossings come highest first, so that one raises the alarm and the others join it."""
+    panel, events = row.state.model.panel, []
+    for crossing in crossings:
+        if crossing.opens and panel.rules.kinds[crossing.statistic] != Kind.CHECK:
+            row.state.lifecycle.forget(crossing.source)
+        if panel.rules.columns[crossing.source] >= 0:
+            events.append(_on_feature(row, crossing, [each.source for each in crossings]))
+        elif crossing.source == panel.remainder:
+            events.append(_on_remainder(row, crossing))
+        elif crossing.opens and crossing.source == panel.memory:
+            events.append(_on_memory(row, crossing))
+        elif crossing.opens:
+            events.append(_on_whole_row(row, crossing))
+    return [event for event in events if event]
+
+
+def _on_feature(row: Row, crossing: Crossing, crossed: list[int]) -> Event | None:
+    state, panel = row.state, row.state.model.panel
+    ensemble, was_normal = panel.ensemble_of[crossing.source], _is_normal(state)
+    finding = feature_findings.finding_of(state, crossing, row.recent)
+    if crossing.opens:
+        state.lifecycle.forget(crossing.source)
+        is_expected = _is_expected(row, ensemble, finding)
+        is_expected = is_expected or feature_findings.follows_from_another(state, crossing)
+        finding = finding._replace(is_expected=is_expected)
+    is_alarm = state.lifecycle.is_alarm(finding, row.index)
+    if is_alarm or not state.lifecycle.episodes.shifts[crossing.source].any():
+        feature_findings.note_shift(state, crossing, finding, row.recent)
+    if not is_alarm:
         return None
+    cause = feature_findings.cause_of_finding(state, crossing, finding, crossed)
+    cause = only_blamable(cause, row.blamable) or cause
+    like = _remember(row, ensemble.name, cause) if was_normal else None
+    return _change(row, panel.scorer_names[crossing.statistic], row.recent, cause, like)
 
-    scorer, recent = panel.scorer_names[crossing.statistic], _recent(state, row.number)
-    if was_calm and episodes.layered and isinstance(ensemble, Independent):
-        recent = _since_last_change(state, recent, row.number)
-    alarm = Alarm(recent, scorer, crossing.run_length, row.evidence[place])
-    cause = cause_of(state.model, ensemble, alarm)
-    if leaves_remainder:
-        # In a change, up to so many rows after a crossing have been read already.
-        first = row.number + 1 + (0 if was_calm else SHORTEST_PATIENCE)
-        state.remainder = Remainder.start(ensemble, cause.responsible, first, state.seed)
-    blamed = only_blamable(cause, row.blamable) if ensemble.OBEYS_TOLERANCE else cause
-    if blamed is None and was_calm:  # the method saw most in what the user ignores
-        blamed = Cause(cause.length, row.blamable.astype(float))
-    if blamed is None or episode is None:
+
+def _on_whole_row(row: Row, crossing: Crossing) -> Event | None:
+    state, panel = row.state, row.state.model.panel
+    ensemble, was_normal = panel.ensemble_of[crossing.source], _is_normal(state)
+    scorer, recent = panel.scorer_names[crossing.statistic], row.recent
+    if was_normal and isinstance(ensemble, Independent):
+        recent = _since_last_change(row)
+    cause = cause_of(state.model, ensemble, Alarm(recent, scorer, crossing.run_length))
+    if isinstance(ensemble, Independent):
+        state.remainder = Remainder.start(ensemble, cause.responsible, row.index + 1, state.seed)
+        state.lifecycle.episodes.sums[panel.statistics_of(panel.remainder)] = 0
+    if ensemble.OBEYS_TOLERANCE:
+        cause = _blamable_part(row, ensemble, cause)
+    is_check = panel.rules.kinds[crossing.statistic] == Kind.CHECK
+    length = cause.length if is_check else crossing.run_length
+    finding = Finding(crossing.source, length, _lead(cause), is_check)
+    if not was_normal and _is_expected(row, ensemble, finding._replace(length=cause.length)):
+        finding = finding._replace(is_expected=True)
+    if not state.lifecycle.is_alarm(finding, row.index):
+        # The features' own episodes tell best when they are back.
+        own = state.lifecycle.episodes.is_open[np.isin(panel.rules.columns, ensemble.columns)]
+        state.lifecycle.episodes.holds[crossing.source] = is_check or not own.any()
         return None
-    lead = int(blamed.evidence.argmax())
-    is_known = verdict is Verdict.ALARM_IF_ELSEWHERE and _is_known(state, lead, row)
-    if known is None and not was_calm:
-        is_known = is_known or _was_foreseen(state, ensemble, recent, row.number, blamed)
-    episode.blame(lead)
-    if verdict is Verdict.NOTHING_NEW or is_known:
-        return None
-    episode.lone_echo = False
-    like = None
-    if was_calm:
-        like = recalling.resembled(state, recent, row.number, blamed.length)
-        recalling.begin_change(state, ensemble.name, row.number, blamed, like)
-    return _change(state, row.number, crossing.ratio, scorer, recent, blamed, like)
+    like = _remember(row, ensemble.name, cause) if was_normal else None
+    return _change(row, scorer, recent, cause, like)
 
 
-def _on_memory_crossing(state: State, crossing: Crossing, row: Row) -> Event:
-    """In a calm stream. The alarm stands even if the change is only something like that one."""
-    model, recent = state.model, _recent(state, row.number)
-    crossed = state.memories.kept[crossing.statistic - model.panel.first_memory]
-    like = recalling.resembled(state, recent, row.number, crossing.run_length)
+def _on_memory(row: Row, crossing: Crossing) -> Event | None:
+    """The alarm stands even if the change is only something like the remembered one."""
+    state, model, was_normal = row.state, row.state.model, _is_normal(row.state)
+    first = model.panel.statistics_of(crossing.source).start
+    crossed = state.memories.kept[crossing.statistic - first]
+    like = recalling.resembled(state, row.recent, row.index, crossing.run_length)
     cause = recalling.cause_as_before(model, like or crossed, crossing.run_length)
     if like is None and crossed.view == Independent.name:
-        alarm = Alarm(recent, MEMORY, crossing.run_length)
-        cause = cause_of(model, model.ensembles[_INDEPENDENT], alarm)
+        cause = cause_of(model, model.ensembles[0], Alarm(row.recent, MEMORY, crossing.run_length))
     cause = only_blamable(cause, row.blamable) or cause
-    recalling.begin_change(state, crossed.view, row.number, cause, like)
-    return _change(state, row.number, crossing.ratio, MEMORY, recent, cause, like)
+    finding = Finding(
+        crossing.source, crossing.run_length, _lead(cause), is_expected=not was_normal
+    )
+    if not state.lifecycle.is_alarm(finding, row.index):
+        return None
+    recalling.begin_change(state, crossed.view, row.index, cause, like)
+    return _change(row, MEMORY, row.recent, cause, like)
 
 
-def _was_foreseen(
-    state: State, ensemble: Ensemble, recent: Block, index: int, cause: Cause
-) -> bool:
-    """Whether a source's first crossing is only its late sign of what a memory has raised."""
-    like = recalling.resembled(state, recent, index, cause.length)
-    if like is None or like.index != state.memories.present:
-        return False
-    lead = state.model.watched_names[int(cause.evidence.argmax())]
-    # Among independent features, a faint change may be blamed on any that it touches.
-    return lead in like.blame or like.view == ensemble.name == Independent.name
-
-
-def on_remainder_crossing(state: State, crossing: Crossing, row: Row) -> Event | None:
-    """It is news if the remainder had long been quiet. Either way, more is left out from here."""
-    remainder, ensemble = state.remainder, state.model.ensembles[_INDEPENDENT]
-    assert remainder is not None
-    scorer, recent = state.model.panel.scorer_names[crossing.statistic], _recent(state, row.number)
-    alarm = Alarm(remainder.without_left_out(recent), scorer, crossing.run_length)
+def _on_remainder(row: Row, crossing: Crossing) -> Event | None:
+    """It is a finding if the remainder had long been quiet. Either way, more is left out."""
+    state, remainder, ensemble = row.state, row.state.remainder, row.state.model.ensembles[0]
+    episodes = state.lifecycle.episodes
+    episodes.is_open[crossing.source] = episodes.holds[crossing.source] = False
+    if remainder is None or remainder.scorers.started > row.index:  # replaced in this very row
+        return None
+    scorer = state.model.panel.scorer_names[crossing.statistic]
+    alarm = Alarm(remainder.without_left_out(row.recent), scorer, crossing.run_length)
     cause = cause_of(state.model, ensemble, alarm)
     cause.evidence[remainder.left_out] = 0
-    if not remainder.is_news(row.number, max(crossing.run_length, cause.length)):
-        state.remainder = remainder.again(ensemble, cause.responsible, row.number + 1, state.seed)
+    length = max(crossing.run_length, cause.length, remainder.slowest)
+    if not began_after(remainder.scorers.started, row.index, length):
+        state.remainder = remainder.again(ensemble, cause.responsible, row.index + 1, state.seed)
         return None
     left_out = remainder.left_out | cause.responsible
-    state.remainder = Remainder.start(ensemble, left_out, row.number + 1, state.seed)
-    blamed = only_blamable(cause, row.blamable)
-    if not (blamed and state.episodes.settled(row.number)):
-        return None
-    if _is_known(state, int(blamed.evidence.argmax()), row):
-        return None
-    return _change(state, row.number, crossing.ratio, scorer, recent, blamed)
+    state.remainder = Remainder.start(ensemble, left_out, row.index + 1, state.seed)
+    if blamed := only_blamable(cause, row.blamable):
+        finding = Finding(crossing.source, crossing.run_length, _lead(blamed))
+        if state.lifecycle.is_alarm(finding, row.index):
+            return _change(row, scorer, row.recent, blamed)
+    return None
 
 
-def on_look(state: State, row: Row, unseen: int) -> Event | None:
-    """Look for a further change in the rows since the alarm, of which the last `unseen` are new."""
-    assert state.episodes.alarmed is not None
-    recent, since_alarm = _recent(state, row.number), row.number - state.episodes.alarmed
-    if not (found := further_cause(state.model, recent, since_alarm, unseen, row.blamable)):
+def on_look(row: Row) -> Event | None:
+    """Look in the rows since the alarm for what the crossings of an open episode would hide."""
+    state, since_alarm = row.state, row.index - row.state.lifecycle.alarmed
+    if since_alarm < _SETTLING or state.lifecycle.phase is not Phase.CHANGED:
+        return None
+    if not (found := further_cause(state.model, row.recent, since_alarm, LOOK_EVERY, row.blamable)):
         return None
     scorer, cause = found
-    if state.episodes.layered and scorer in state.model.panel.source_of:
-        # A column that fails one check on and off is news only the first time.
-        episode = state.episodes.by_source[state.model.panel.source_of[scorer]]
-        if not (episode and episode.blame(int(cause.evidence.argmax()))):
-            return None
-    return _change(state, row.number, max(state.ratio, 1.0), scorer, recent, cause)
+    if scorer == further_change.NAME:  # its test has compared the new rows with the change's
+        finding = Finding(0, 0, _lead(cause), is_farther=True)
+    else:
+        finding = Finding(state.model.panel.source_of(scorer), 0, _lead(cause), is_check=True)
+    is_alarm = state.lifecycle.is_alarm(finding, row.index)
+    return _change(row, scorer, row.recent, cause) if is_alarm else None
 
 
-def _is_known(state: State, column: int, row: Row) -> bool:
-    """Whether an alarm has named the column in this change, or an ensemble holds it to be away."""
-    for ensemble, evidence in zip(state.model.panel.ensembles, row.evidence, strict=True):
-        if evidence is not None and evidence[ensemble.columns == column].any():
-            return True
-    return state.episodes.is_blamed(column, row.number)
+def _is_normal(state: State) -> bool:
+    return state.lifecycle.phase is Phase.NORMAL
 
 
-def _recent(state: State, index: int) -> Block:
-    return state.history.up_to(index, state.model.expectation)
+def _lead(cause: Cause) -> int:
+    return int(cause.evidence.argmax())
 
 
-def _since_last_change(state: State, recent: Block, index: int) -> Block:
+def _blamable_part(row: Row, ensemble: Ensemble, cause: Cause) -> Cause:
+    """If the method saw only what is tolerated, the features that passed the tolerance."""
+    if blamed := only_blamable(cause, row.blamable):
+        return blamed
+    evidence = 0 * cause.evidence
+    evidence[ensemble.columns] = row.blamable[ensemble.columns]
+    return Cause(cause.length, evidence)
+
+
+def _is_expected(row: Row, ensemble: Ensemble, finding: Finding) -> bool:
+    """Whether a finding is only a late sign of the change that a memory has raised."""
+    state = row.state
+    if state.memories.present is None:
+        return False
+    like = recalling.resembled(state, row.recent, row.index, finding.length)
+    if like is None or like.index != state.memories.present:
+        return False
+    # Among independent features, a faint change may be blamed on any that it touches.
+    is_blamed = state.model.watched_names[finding.column] in like.blame
+    return is_blamed or like.view == ensemble.name == Independent.name
+
+
+def _remember(row: Row, view: str, cause: Cause) -> Memory | None:
+    """Begin to learn a new change. Returns the memory that it resembles."""
+    like = recalling.resembled(row.state, row.recent, row.index, cause.length)
+    recalling.begin_change(row.state, view, row.index, cause, like)
+    return like
+
+
+def _since_last_change(row: Row) -> Block:
     """Or a plainer change that has ended would be taken for the onset of this one."""
-    if (recovered := state.episodes.recovered) is None:
-        return recent
-    return recent.part(slice(-(index + 1 - recovered + SHORTEST_PATIENCE), None))
+    if (recovered := row.state.lifecycle.recovered) < 0:
+        return row.recent
+    return row.recent.part(slice(-(row.index + 1 - recovered + SHORTEST_PAUSE), None))
 
 
 def _change(
-    state: State,
-    index: int,
-    ratio: float,
-    scorer: str,
-    recent: Block,
-    cause: Cause,
-    like: Memory | None = None,
+    row: Row, scorer: str, recent: Block, cause: Cause, like: Memory | None = None
 ) -> Event:
-    model, state.episodes.alarmed = state.model, index
+    state, model = row.state, row.state.model
     features, severity = model.describer.describe(recent, cause)
-    onset, statistic = max(index + 1 - cause.length, 0), ratio * model.threshold
-    added = scorer, severity, like.index if like else None
-    return Event("change", index, onset, statistic, model.threshold, features, *added)
+    state.ratio = max(state.ratio, state.least_ratio)  # a look is not a crossing
+    return Event(
+        kind="change",
+        index=row.index,
+        change_index=max(row.index + 1 - cause.length, 0),
+        statistic=state.ratio * model.threshold,
+        threshold=model.threshold,
+        features=features,
+        triggered_by=scorer,
+        severity=severity,
+        resembles=like.index if like else None,
+        score=score_of(state.ratio),
+        time=row.time,
+    )

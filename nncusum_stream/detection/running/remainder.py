@@ -10,8 +10,6 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.cusum import Crossing, Cusums, Rules
-from nncusum_stream.detection.alarms.episode import began_after
 from nncusum_stream.detection.expectation.due import Block
 from nncusum_stream.detection.methods.ensemble import Ensemble, EnsembleState
 from nncusum_stream.detection.numerics.arrays import Array
@@ -27,39 +25,24 @@ class Remainder:
     attempts: int  # in a row, that did not make the stream look normal
     slowest: int  # the most rows that one of those took to cross
     scorers: EnsembleState
-    cusums: Cusums
 
     @classmethod
     def start(cls, ensemble: Ensemble, left_out: Array, index: int, seed: int) -> Self | None:
         if left_out[ensemble.columns].all():
             return None
-        cusums = Cusums.start(len(ensemble.thresholds))
-        return cls(left_out, 0, 0, ensemble.start(index, seed), cusums)
-
-    def is_news(self, index: int, length: int) -> bool:
-        """Whether a crossing, of a change `length` rows old, follows a quiet too long for luck."""
-        return began_after(self.scorers.started, index, max(length, self.slowest))
+        return cls(left_out, 0, 0, ensemble.start(index, seed))
 
     def again(self, ensemble: Ensemble, more: Array, index: int, seed: int) -> Self | None:
-        """After a crossing just before row `index` that was no news, with `more` left out."""
+        """After a crossing just before row `index` that came too soon, with `more` left out."""
         fresh = self.start(ensemble, self.left_out | more, index, seed)
         if fresh is None or self.attempts + 1 >= _MOST_ATTEMPTS:
             return None
         slowest = max(self.slowest, index - self.scorers.started)
         return replace(fresh, attempts=self.attempts + 1, slowest=slowest)
 
-    def first_crossing(self, ensemble: Ensemble, block: Block, index: int) -> Crossing | None:
-        """Read a block whose first row has this `index`. After a crossing it must start anew."""
-        early = max(self.scorers.started - index, 0)
-        if early >= len(block.rows):
-            return None
-        block = block.part(slice(early, None))
-        scores = ensemble.score(self.scorers, self.without_left_out(block), index + early)
-        count = len(ensemble.thresholds)
-        rules = Rules(ensemble.thresholds, ensemble.cumulative, np.array([0, count]))
-        increments, always = np.concatenate(scores.increments, 1), np.ones(len(block.rows), bool)
-        _, crossings = self.cusums.accumulate(increments, rules, always, stop_at_crossing=True)
-        return crossings[0]._replace(row=early + crossings[0].row) if crossings else None
+    def score(self, ensemble: Ensemble, block: Block, index: int) -> Array:
+        """Increments (rows, statistics), for a block whose first row has this `index`."""
+        return np.concatenate(ensemble.score(self.scorers, self.without_left_out(block), index), 1)
 
     def without_left_out(self, block: Block) -> Block:
         return block._replace(rows=np.where(self.left_out, np.float32(np.nan), block.rows))

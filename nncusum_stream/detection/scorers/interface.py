@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
+from nncusum_stream.detection.alarms.cusum import Kind
 from nncusum_stream.detection.expectation.due import Block, Expectation
 from nncusum_stream.detection.numerics.arrays import Array, take_columns
 
@@ -52,6 +53,7 @@ class Evidence:
     share: float  # of the false alarms, as a weight among all the ensemble's statistics
     memory: float | None = None  # the rows that it learns from, if it learns
     cumulative: ClassVar[bool] = True
+    kind: ClassVar[Kind] = Kind.LIKELIHOOD
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,11 @@ class Limit:
 
     threshold: float = 1.0
     cumulative: bool = False  # whether the detector sums it. If not, it is a statistic as it comes
+    kind: Kind = Kind.LIKELIHOOD
 
 
 Statistic = Evidence | Limit
+CHECK = Limit(kind=Kind.CHECK)
 
 _Reference = TypeVar("_Reference", contravariant=True)
 _Rows = TypeVar("_Rows", contravariant=True)
@@ -96,13 +100,14 @@ class FeatureScorer(Protocol[_Reference, _Rows]):
     @classmethod
     def fit(cls, reference: _Reference, /) -> Self | None: ...
 
+    @property
+    def statistics(self) -> Sequence[Limit]:
+        """Those that each feature has. Their thresholds are 1."""
+
     def start(self) -> Any: ...
 
     def score(self, state: Any, rows: _Rows, /) -> Array:
-        """(rows, features) as float32: each feature's statistic as a ratio to its limit."""
-
-    def length(self, recent: _Rows, feature: int, /) -> int:
-        """For how many of the last rows the feature has been changed."""
+        """Increments (rows, features, statistics) as float32."""
 
 
 class Inputs(Protocol[_Prepared]):

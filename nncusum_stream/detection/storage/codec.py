@@ -38,20 +38,20 @@ def pack(what: str, tree: Tree) -> bytes:
     return seal(safetensors.numpy.save({**arrays, _OUTLINE: as_array(outline)}))
 
 
-def unpack(what: str, data: bytes, **context: Any) -> Tree:
+def unpack(what: str, data: bytes, today: migration.Today | None = None) -> Tree:
     """The tree given to `pack`, in today's format. Raises `StorageError`.
 
-    `context` is what the migration of such a tree needs.
+    A profile or a detector needs `today`, in case it is of an earlier format.
     """
     version, body = unseal(what, data)
     with reading(what):
         if wrapped := migration.wrapped_profile(version, body):
-            return unpack(what, wrapped.profile, **context) | wrapped.additions
+            return unpack(what, wrapped.profile, today) | wrapped.additions
         outline = _outline(body)
         if what not in outline:
             raise UnreadableError(f"these bytes are not a stored {what}")
         if version < FORMAT:
-            return migration.upgraded_tree(what, version, outline[what], data, **context)
+            return migration.upgraded_tree(what, version, outline[what], data, today)
         return dict(outline[what])
 
 

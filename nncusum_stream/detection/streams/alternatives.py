@@ -13,6 +13,7 @@ from typing import Self
 
 import numpy as np
 
+from nncusum_stream.detection.alarms.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.detector import Detector, Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.preprocessing.tables import Table
@@ -55,12 +56,15 @@ class Alternatives:
         changed: bool,
         seed: int,
         memories: bytes,
+        alarm_at: float = DEFAULT_ALARM_AT,
     ) -> None:
         """The last profile leads at first. The rest is as for `Profile.take_over`."""
         self._profiles, self._seed, self._memories = profiles, seed, memories
         self._standing = _Standing(lead=len(profiles) - 1, is_raised=changed)
         states = range(len(profiles)) if changed else [self._standing.lead]
-        self._detectors = {k: profiles[k].take_over(count, changed, seed, memories) for k in states}
+        self._detectors = {
+            k: profiles[k].take_over(count, changed, seed, memories, alarm_at) for k in states
+        }
 
     @property
     def leader(self) -> Detector:
@@ -74,6 +78,15 @@ class Alternatives:
     def changed(self) -> bool:
         standing = self._standing
         return bool(standing.owed) or (standing.is_raised and self.leader.changed)
+
+    @property
+    def alarm_at(self) -> float:
+        return self.leader.alarm_at
+
+    @alarm_at.setter
+    def alarm_at(self, alarm_at: float) -> None:
+        for detector in self._detectors.values():
+            detector.alarm_at = alarm_at
 
     @property
     def nbytes(self) -> int:
@@ -136,7 +149,7 @@ class Alternatives:
         self, call: "_Call", trial: _Trial, state: int, event: Event
     ) -> Event | None:
         stay = event.change_index - trial.held.index
-        raised = replace(trial.held, index=event.index)
+        raised = replace(trial.held, index=event.index, time=event.time)
         if event.kind == "recovery":
             is_blip = state == self._standing.lead and stay <= _STAY
             self._settle(call, state)
@@ -159,7 +172,9 @@ class Alternatives:
         self._standing.trial = _Trial(held, [lead])
         for state, profile in enumerate(self._profiles):
             if state != lead:
-                fresh = profile.take_over(held.index + 1, False, self._seed, self._memories)
+                fresh = profile.take_over(
+                    held.index + 1, False, self._seed, self._memories, self.alarm_at
+                )
                 call.run(state, self._detectors.setdefault(state, fresh))
 
     def _settle(self, call: "_Call", lead: int) -> None:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from nncusum_stream.detection.alarms.description import RANGE_SPREADS
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import means
-from nncusum_stream.formats.sentences import DUE_SPREADS, movement
+from nncusum_stream.formats.sentences import movement
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.versions import Versions
@@ -106,8 +107,8 @@ def _charts(
             {
                 "name": name,
                 "values": values.tolist(),
-                "low": (due - DUE_SPREADS * spread).tolist(),
-                "high": (due + DUE_SPREADS * spread).tolist(),
+                "low": (due - RANGE_SPREADS * spread).tolist(),
+                "high": (due + RANGE_SPREADS * spread).tolist(),
             }
             for name, (values, due, spread) in zip(names, views.T, strict=True)
         ],

@@ -20,18 +20,20 @@ class Reporter:
     def silence(self, key: str, summary: Summary) -> Outgoing:
         """It is dated when the time ran out, counted from the last record's own timestamp."""
         last, seconds = max(summary.count - 1, 0), summary.silent
-        event = Event("change", last, last, seconds, seconds, (), SILENCE, SIZELESS)
+        event = Event("change", last, last, seconds, seconds, (), SILENCE, SIZELESS, score=100.0)
         timestamp = summary.last_seen and summary.last_seen + int(1000 * seconds)
         return self._without_a_row(event, key, "silence", summary.offset, timestamp)
 
     def comeback(self, key: str, summary: Summary, offset: int, timestamp: int) -> Outgoing:
-        event = Event("recovery", summary.count, summary.count, 0.0, summary.silent, (), SILENCE)
+        event = Event(
+            "recovery", summary.count, summary.count, 0.0, summary.silent, (), SILENCE, score=0.0
+        )
         return self._without_a_row(event, key, "return", offset, timestamp)
 
     def acceptance(self, key: str, summary: Summary) -> Outgoing:
         last = max(summary.count - 1, 0)
         threshold = summary.standing.threshold if summary.standing else 1.0
-        event = Event("recovery", last, last, 0.0, threshold, ())
+        event = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
         return self._without_a_row(event, key, "accepted", summary.offset, summary.timestamp)
 
     def _without_a_row(

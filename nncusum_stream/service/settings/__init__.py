@@ -1,7 +1,13 @@
 """Every setting, declared once. Flags, variables and docs/settings.md follow from here."""
 
 from nncusum_stream.service.settings.connection import Connection, Security
-from nncusum_stream.service.settings.detection import REPEATABLE, Detection, Records, Streams
+from nncusum_stream.service.settings.detection import (
+    REPEATABLE,
+    Alarming,
+    Detection,
+    Records,
+    Streams,
+)
 from nncusum_stream.service.settings.group import Group, build, flag
 from nncusum_stream.service.settings.values import Name, Repeated
 from nncusum_stream.service.settings.worker import USUAL_PORT, Service
@@ -9,6 +15,7 @@ from nncusum_stream.service.settings.worker import USUAL_PORT, Service
 __all__ = [
     "REPEATABLE",
     "USUAL_PORT",
+    "Alarming",
     "Client",
     "Connection",
     "Detection",
@@ -29,5 +36,5 @@ class Client(Connection, Security):
     """What any command needs to reach a pipeline."""
 
 
-class Settings(Client, Detection, Streams, Records, Service):
+class Settings(Client, Detection, Alarming, Streams, Records, Service):
     """All of a pipeline's settings."""

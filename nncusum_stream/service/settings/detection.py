@@ -9,6 +9,7 @@ from pydantic import (
 )
 from pydantic_settings import NoDecode
 
+from nncusum_stream.detection.alarms.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.detection.preprocessing.kinds.overrule import Told
@@ -68,6 +69,17 @@ class Detection(Group):
                 f"at least {FEWEST_ROWS} rows are needed, and {ENOUGH_ROWS} are better"
             )
         return rows
+
+
+class Alarming(Group):
+    """Alarms"""
+
+    alarm_at: float = setting(
+        DEFAULT_ALARM_AT,
+        "The score that raises a change. Lower hears more; 50 keeps the rate of --arl",
+        ge=1,
+        le=99,
+    )
 
 
 class Streams(Group):

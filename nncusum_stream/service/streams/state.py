@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from nncusum_stream.detection.alarms.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.streams.batch import Batch
@@ -36,6 +37,7 @@ class State(Trail, msgspec.Struct, rename=stored_names("stream")):
     held: Batch | None = None  # rows that have no profile yet
     is_newcomer: bool = False  # whether it learns, or has learned, a profile beside a version's
     pictures: list[Picture] = []
+    alarm_at: float = DEFAULT_ALARM_AT  # at which the journal's rows were read
 
 
 class Page(msgspec.Struct, array_like=True):

@@ -223,12 +223,14 @@ class Stream:
         state, summary = self.state, self.summary
         state.began, summary.outdated = (summary.count, summary.changed), False
         self._journal.give_up()
+        state.alarm_at = self._context.settings.alarm_at
         self._watch(base, stored, b"")
 
     def _restore(self, base: Saved, stored: Stored, saved: bytes, journal: Batch) -> None:
         watch = self._watch(base, stored, saved)
         if journal and watch.detector.count < self.summary.count:
             watch.detector.read(journal.table)
+        watch.set_alarm_at(self._context.settings.alarm_at)
 
     def _watch(self, base: Saved, stored: Stored, saved: bytes) -> Watch:
         context, state, summary = self._context, self.state, self.summary

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from nncusum_stream.detection.alarms.score import odds_of
 from nncusum_stream.detection.detector import Detector
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.profile import Profile
@@ -45,14 +46,24 @@ class Watch:
         elif saved:
             self.detector = profiles[0].restore(saved)
         elif len(profiles) > 1:
-            self.detector = Alternatives(profiles, *state.began, seed, state.memories)
+            self.detector = Alternatives(
+                profiles, *state.began, seed, state.memories, state.alarm_at
+            )
         else:
-            self.detector = profiles[0].take_over(*state.began, seed, state.memories)
+            self.detector = profiles[0].take_over(
+                *state.began, seed, state.memories, state.alarm_at
+            )
 
     @property
     def leader(self) -> Detector:
         detector = self.detector
         return detector.leader if isinstance(detector, Alternatives) else detector
+
+    def set_alarm_at(self, alarm_at: float) -> None:
+        """For the rows from here on. Those in the journal stay judged as they were."""
+        if alarm_at != self._state.alarm_at:
+            self.detector.alarm_at = self._state.alarm_at = alarm_at
+            self._journal.give_up()
 
     def read(self, batch: Batch) -> list[Found]:
         if len(batch.offsets) <= _PIECE:
@@ -64,7 +75,7 @@ class Watch:
         state, summary, first = self._state, self._summary, self.detector.count
         state.follow(first, batch)
         events, ratios, _ = self.detector.read(batch.table)
-        _add_heights(summary.heights, first, ratios.tolist())
+        _add_heights(summary.heights, first, (ratios / odds_of(state.alarm_at) ** 0.5).tolist())
         summary.count, summary.changed = first + len(ratios), self.detector.changed
         found = [self._note(event, batch, event.index - first) for event in events]
         if not summary.changed:

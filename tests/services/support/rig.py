@@ -271,4 +271,5 @@ class Rig:
 
 
 def as_json(event):
-    return json.loads(json.dumps(asdict(event)))
+    """The fields that its alarm record has too."""
+    return json.loads(json.dumps({k: v for k, v in asdict(event).items() if k != "time"}))

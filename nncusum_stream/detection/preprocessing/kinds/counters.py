@@ -1,4 +1,4 @@
-"""Counters: columns that only rise until they wrap or restart. Their rise per row is watched."""
+"""Counters: columns that only rise until they wrap or restart. Their rate of rise is watched."""
 
 import numpy as np
 
@@ -14,6 +14,8 @@ _FAR = 2  # usual rises
 _NEAR_ZERO = 2  # large rises
 _LARGE = 0.95  # the quantile of a large rise, and the share of falls that must fit
 _MOVING = 0.2  # of its rows; a flag or a gauge that is mostly still is no counter
+BUNCHED = 0.02  # of the usual step: such times say when rows were sent, not when they were read
+_AS_STEADY = 1.05  # times the spread of its rises per row, that its rises per second may have
 
 
 def steps(values: Array, starts: Array) -> Array:
@@ -42,3 +44,20 @@ def is_counter(values: Array, steps: Array) -> bool:
 def rises(steps: Array) -> Array:
     """A restart says nothing of the rate, so it is missing."""
     return np.where(steps >= 0, steps, np.nan)
+
+
+def by_time(rises: Array, values: Array, times: Array | None) -> tuple[Array, float]:
+    """The rises per usual step of time, and that step in seconds.
+
+    If the times make the rate less steady, they are not the readings' own. The rises then stay as
+    they are, with a step of 0.
+    """
+    at = np.flatnonzero(np.isfinite(values))
+    if times is None or not np.isfinite(times[at]).all():
+        return rises, 0.0
+    seconds = np.diff(times[at]) / np.diff(at)
+    if not (step := float(np.median(seconds))) > 0:
+        return rises, 0.0
+    timed = rises.copy()
+    timed[at[1:]] /= np.where(seconds > BUNCHED * step, seconds / step, 1)
+    return (timed, step) if np.nanstd(timed) <= _AS_STEADY * np.nanstd(rises) else (rises, 0.0)

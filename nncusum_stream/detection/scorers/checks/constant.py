@@ -22,7 +22,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
 from nncusum_stream.detection.scorers.checks.standardised import Reference
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement.
 _FORGOTTEN = 0.1  # of a stray, in each row at the value
@@ -41,7 +41,7 @@ class ConstantState:
 @dataclass(frozen=True)
 class Constant:
     name: ClassVar[str] = "constant"
-    statistics: ClassVar = (Limit(),)
+    statistics: ClassVar = (CHECK,)
 
     first: int  # the columns from here on are the constants
     count: int

@@ -24,7 +24,7 @@ from nncusum_stream.detection.numerics.arrays import Array, runs
 from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
 from nncusum_stream.detection.scorers.checks.missing import Missing
 from nncusum_stream.detection.scorers.checks.standardised import Reference
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement. Losses are shares of the values that the reference had.
 _TOLERATED_LOSS = 0.15
@@ -41,7 +41,7 @@ class State:
 @dataclass(frozen=True)
 class Emptier:
     name: ClassVar[str] = "emptier"
-    statistics: ClassVar = (Limit(),)
+    statistics: ClassVar = (CHECK,)
 
     cusum: Bernoulli
 

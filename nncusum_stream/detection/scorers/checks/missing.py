@@ -20,7 +20,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
 from nncusum_stream.detection.scorers.checks.standardised import Reference
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement.
 _SHORTEST_OUTAGE = 30
@@ -37,7 +37,7 @@ class MissingState:
 @dataclass(frozen=True)
 class Missing:
     name: ClassVar[str] = "missing"
-    statistics: ClassVar = (Limit(),)
+    statistics: ClassVar = (CHECK,)
 
     limits: Array  # per column, the longest run of missing values that is still normal
 

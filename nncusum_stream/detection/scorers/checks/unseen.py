@@ -20,7 +20,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
 from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
 from nncusum_stream.detection.scorers.checks.standardised import Reference
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import CHECK
 
 _UNSEEN = 3  # the rule of three: what never happened in n tries may yet happen 3 times in n
 
@@ -40,7 +40,7 @@ class State:
 @dataclass(frozen=True)
 class Unseen:
     name: ClassVar[str] = "unseen"
-    statistics: ClassVar = (Limit(),)
+    statistics: ClassVar = (CHECK,)
 
     columns: Array
     known: Array  # (columns, codes), standardised; filled up with repeats

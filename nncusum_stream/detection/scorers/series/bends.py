@@ -1,8 +1,8 @@
 """`bends` sees a feature of a series leave a curve that it followed.
 
-The curves are those of the scorer for independent rows. EWMA charts watch each one's error and that
-error's size. Their limits come from curves that never saw the rows that they are tried on. Where a
-driver is outside the reference's range, the curve is unknown and the charts stand still.
+The curves are those of the scorer for independent rows. A `ResidualCusum` watches each one's error
+and that error's size. Its limits come from curves that never saw the rows that they are tried on.
+Where a driver is outside the reference's range, the curve is unknown and the sums stand still.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -31,19 +31,17 @@ from nncusum_stream.detection.learners.curves.search import (
 from nncusum_stream.detection.numerics.arrays import Array, singles, take_columns
 from nncusum_stream.detection.numerics.robust import quantiles
 from nncusum_stream.detection.numerics.sampling import derive_seed
-from nncusum_stream.detection.scorers.series.charts.lasting import ChartsState, LastingCharts, Slack
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
-from nncusum_stream.detection.scorers.series.level import length_of_excursion
 from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 from nncusum_stream.detection.storage.trees import supplied
 
 # All by judgement.
-_MEMORY = 12  # readings
 _LARGEST = 8  # standard deviations of a value, and spreads of an error
 _KNOWN = 0.002  # the quantile at either end of a driver's range
 
 # Chosen on the series, for a target that is unsettled.
-_ALLOWANCE = 1.0  # in spreads
+_SLACK = 1.0  # in spreads
 _MOST_LEFT_IF_UNSETTLED = 0.35
 
 _FITTING = 7  # any number that keeps this seed apart
@@ -52,10 +50,11 @@ _FITTING = 7  # any number that keeps this seed apart
 @dataclass(frozen=True)
 class Bends:
     name: ClassVar[str] = "bends"
+    statistics: ClassVar = SIDES * 2
 
     curves: tuple[Curve, ...]
     known: Array  # (2, features): the range in which each may drive a curve
-    charts: LastingCharts  # on the errors, and then on their sizes
+    cusum: ResidualCusum  # on the errors, and then on their sizes
     inputs: SeriesInputs = supplied()
 
     @classmethod
@@ -63,7 +62,7 @@ class Bends:
         inputs = reference.inputs
         rows = _values(inputs, reference.rows)
         eligible = (reference.steady > 0) & ~inputs.freshness.held
-        most_left = np.where(reference.unsettled, _MOST_LEFT_IF_UNSETTLED, MOST_LEFT)
+        most_left = np.where(reference.is_unsettled, _MOST_LEFT_IF_UNSETTLED, MOST_LEFT)
         if not (relations := find_relations(rows, most_left * eligible)):
             return None
         from nncusum_stream.detection.learners.curves.training import fit_curves  # torch is slow
@@ -78,25 +77,24 @@ class Bends:
         known = singles([quantiles(rows, _KNOWN), quantiles(rows, 1 - _KNOWN)])
         held_out = np.choose(folds[:, None], [_channels(each, known, rows) for each in by_fold])
         targets = [relation.target for relation in relations] * 2
-        slack = Slack(allowance=_ALLOWANCE * reference.unsettled[targets])
-        memory, chance = np.full(len(targets), _MEMORY), reference.chances[targets] / 2
-        charts = LastingCharts.fit(held_out, memory, chance, slack=slack)
-        return cls(tuple(curves), known, charts, inputs)
+        chances, slack = reference.chances[targets] / 2, _SLACK * reference.is_unsettled[targets]
+        return cls(
+            tuple(curves),
+            known,
+            ResidualCusum.fit(held_out, chances, slack, reference.is_heavy_tailed[targets]),
+            inputs,
+        )
 
-    def start(self) -> ChartsState:
-        return self.charts.start()
+    def start(self) -> Array:
+        return self.cusum.start()
 
-    def score(self, state: ChartsState, rows: Deviations) -> Array:
-        found = self.charts.run(state, self._channels(rows))
-        ratios = np.zeros_like(rows.level)
-        ratios[:, self._targets] = np.maximum(*np.split(found, 2, 1))
-        return ratios
-
-    def length(self, recent: Deviations, feature: int) -> int:
-        channels = self._channels(recent)
-        ratios = self.charts.run(self.start(), channels)[-1]
-        channel = int(np.argmax(ratios * (np.tile(self._targets, 2) == feature)))
-        return length_of_excursion(channels[:, channel] - self.charts.quick.centre[channel])
+    def score(self, state: Array, rows: Deviations) -> Array:
+        channels = _channels(self.curves, self.known, _values(self.inputs, rows))
+        of_errors, of_sizes = np.split(self.cusum.increments(state, channels), 2, 1)
+        increments = np.zeros((*rows.unexplained.shape, len(self.statistics)), np.float32)
+        targets = [curve.relation.target for curve in self.curves]
+        increments[:, targets] = np.concatenate([of_errors, of_sizes], 2)
+        return increments
 
     def with_drivers(self, evidence: Array) -> Array:
         """The `evidence` against each feature, where a target's drivers have a part of its own."""
@@ -104,13 +102,6 @@ class Bends:
             curve.blame(len(evidence)) * evidence[curve.relation.target] for curve in self.curves
         ]
         return np.asarray(np.max([evidence, *shared], 0))
-
-    @property
-    def _targets(self) -> list[int]:
-        return [curve.relation.target for curve in self.curves]
-
-    def _channels(self, rows: Deviations) -> Array:
-        return _channels(self.curves, self.known, _values(self.inputs, rows))
 
 
 def _values(inputs: SeriesInputs, rows: Deviations) -> Array:

@@ -16,9 +16,10 @@ of g, less a drift as large as the most that g made of a held-out stretch.
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy.signal import lfilter
 
 from nncusum_stream.detection.alarms import cusum
 from nncusum_stream.detection.alarms.onset import Cause, locate
@@ -27,12 +28,11 @@ from nncusum_stream.detection.learners.increments import Comparison
 from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
 from nncusum_stream.detection.learners.strides import LARGEST, Outputs, bounded
 from nncusum_stream.detection.learners.waves import NetworkState
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.sampling import derive_seed, halves
 from nncusum_stream.detection.scorers.interface import Limit
-from nncusum_stream.detection.scorers.series.charts import limits
-from nncusum_stream.detection.scorers.series.charts.ewma import Chart
+from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, Reference
 from nncusum_stream.detection.storage.trees import supplied
 
@@ -46,15 +46,6 @@ _LEAST_DRIFT = 0.3
 _DRIFT_MEMORY = 100  # rows, over which what g made of a stretch is averaged
 _PEAK_MARGIN = 4
 _FEWEST_ROWS = 3  # at the largest increment, that reach a threshold
-
-
-class Errors(Protocol):
-    @property
-    def whitened(self) -> Array: ...
-    @property
-    def position(self) -> int: ...
-    @property
-    def seed(self) -> int: ...
 
 
 @dataclass
@@ -111,11 +102,11 @@ class ErrorNetwork:
     def start(self) -> State:
         return State(deepcopy(self.warm), self._pairs.start(), Comparison.start(_HEADS))
 
-    def score(self, state: State, rows: Errors) -> Array:
+    def score(self, state: State, rows: Deviations) -> Array:
         scores = self._standard_scores(state, rows.whitened, rows.position, rows.seed)
         return np.asarray(scores - self.drifts)
 
-    def explain(self, recent: Errors, run_length: int) -> Cause:
+    def explain(self, recent: Deviations, run_length: int) -> Cause:
         errors = recent.whitened * self.steady
         return locate(errors, errors, run_length)
 
@@ -148,8 +139,9 @@ def _clustering(errors: Array, reference: Reference) -> float:
 
 def _limits(scores: Array, widening: float, chance: float) -> tuple[Array, Array]:
     """The drift is the most that g made of a normal stretch, so only more counts."""
-    running = Chart.around(np.zeros(_HEADS), _DRIFT_MEMORY).on_reference(singles(scores))
-    lasting = limits.part_peaks(running)[-1] * limits.normal_growth(running, chance)
+    running = lfilter([1 / _DRIFT_MEMORY], [1, 1 / _DRIFT_MEMORY - 1], scores, axis=0)
+    growth = np.sqrt(max(-np.log(chance) / np.log(len(scores) + 1), 1))  # of a normal's peak
+    lasting = running.max(0) * growth
     drifts = np.maximum(lasting, _LEAST_DRIFT) * widening
     variance = scores.var(0) * correlation_times(scores - scores.mean(0)).for_mean
     seen = np.array([cusum.path(series.copy()).max() for series in (scores - drifts).T])

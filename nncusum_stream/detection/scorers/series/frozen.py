@@ -16,7 +16,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from nncusum_stream.detection.alarms.onset import Cause
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 from nncusum_stream.detection.scorers.series.reference import Reference
 from nncusum_stream.detection.storage.trees import supplied
@@ -38,6 +40,7 @@ class State:
 @dataclass(frozen=True)
 class Frozen:
     name: ClassVar[str] = "frozen"
+    statistics: ClassVar = (CHECK,)
 
     limits: Array  # per feature, in readings
     inputs: SeriesInputs = supplied()
@@ -55,9 +58,16 @@ class Frozen:
         values = rows.block.standardised
         return _score(self.inputs.columns, self.limits, state.last, state.run_lengths, values)
 
-    def length(self, recent: Deviations, feature: int) -> int:
-        values = recent.block.standardised[::-1, self.inputs.columns[feature]]
-        return max(int(np.logical_and.accumulate(~(np.abs(values - values[0]) > 0)).sum()), 1)
+    def explain(self, recent: Deviations, run_length: int) -> Cause:
+        """The features that have kept one value for longer than their limits."""
+        values = recent.block.standardised[::-1, self.inputs.columns]
+        latest = values[np.isfinite(values).argmax(0), np.arange(len(self.limits))]
+        lengths = np.logical_and.accumulate(~(np.abs(values - latest) > 0)).sum(0)
+        reach = lengths / np.where(
+            np.isinf(self.limits), np.inf, np.minimum(self.limits, len(values))
+        )
+        evidence = (reach >= min(reach.max(), 1)).astype(float)
+        return Cause(max(int(lengths[evidence > 0].min()), 1), evidence)
 
 
 def _limit(values: Array, chance: float) -> float:
@@ -72,12 +82,14 @@ def _limit(values: Array, chance: float) -> float:
 
 @kernel
 def _score(columns: Array, limits: Array, last: Array, run_lengths: Array, values: Array) -> Array:
-    ratios = np.empty((len(values), len(columns)), np.float32)
+    """Per row, the longest run as a ratio to its limit; 0 while none is over."""
+    ratios = np.zeros((len(values), 1))
     for i in range(len(values)):
         for j in range(len(columns)):
             value = values[i, np.uint64(columns[j])]
             if not np.isnan(value):
                 run_lengths[j] = min(run_lengths[j] + 1, 2 * limits[j]) if value == last[j] else 0
                 last[j] = value
-            ratios[i, j] = run_lengths[j] / limits[j]
+            if run_lengths[j] > limits[j]:
+                ratios[i, 0] = max(ratios[i, 0], run_lengths[j] / limits[j])
     return ratios

@@ -1,14 +1,15 @@
-"""`jump` sees a smooth feature, such as a tank's level, move in one row as far as it does in many.
+"""`jump` sees a feature move in one row much farther than it ever does.
 
-Such a feature wanders far from its recent level by itself, so `step` would need a much larger move.
 This is a Shewhart chart on the change in the median of the last three values, so one stray value
-does nothing. Where shocks have a heavy tail, the limit is the largest that a power law gives.
+does nothing. Its limit comes from the tail of the reference's moves. Where that is light, a gross
+fault alarms on its second row. Where it is heavy, the limit is out of reach. It also stays
+above the stream's own recent jumps.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
 >>> noise = np.random.default_rng(0).normal(size=4000)
 >>> rows = np.convolve(noise, 0.97 ** np.arange(200))[:4000]
->>> rows[3500:] += 12
+>>> rows[3500:] += 14
 >>> calibrate(rows[:3000]).detector().update(rows[3000:])[0].triggered_by
 'jump'
 """
@@ -18,72 +19,55 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel
-from nncusum_stream.detection.scorers.series.charts import limits
-from nncusum_stream.detection.scorers.series.charts.ewma import Chart
-from nncusum_stream.detection.scorers.series.charts.sudden import SuddenChart, SuddenState
+from nncusum_stream.detection.alarms.cusum import Kind
+from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+from nncusum_stream.detection.numerics.robust import without_gaps
+from nncusum_stream.detection.scorers.interface import Limit
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.tails import Tails
 
-# Chosen on the series.
-_MARGIN = 1.5
-_LEAST_LIMIT = 3.0  # standard deviations, if the feature is unsettled
-
-_SMOOTH = 0.8  # by judgement: the least decay. Below it, `step` sees as small a move
-
-
-@dataclass
-class State:
-    medians: Array  # each feature's latest
-    chart: SuddenState
+# All by judgement.
+_PEAK_MARGIN = 2.0  # times the largest move so far
+_MEMORY = 3000  # readings, in which the stream's own largest jump fades
+_FITTED_MOVES = 3000
+_LARGEST = 3.0  # of the limit, which scores 99
+_HEAVY_MARGIN = 2.0  # chosen on the rates: a tail may be heavier than any that is fitted
 
 
 @dataclass(frozen=True)
 class Jump:
     name: ClassVar[str] = "jump"
+    statistics: ClassVar = (Limit(kind=Kind.SUDDEN),)
 
-    chart: SuddenChart
+    limits: Array
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
-        smooth = reference.measured & (reference.inputs.forecast.decay > _SMOOTH)
-        if not smooth.any():
-            return None
-        rows, chance = reference.rows, reference.chances
-        jumps = _jumps(np.full(len(smooth), np.nan, np.float32), rows.level, rows.step, rows.anchor)
-        peak = limits.part_peaks(np.abs(jumps))[-1]
-        growth = np.maximum(
-            limits.normal_growth(jumps, chance),
-            limits.power_growth(jumps, chance, reference.tail_power),
-        )
-        seen = peak * growth * _MARGIN * limits.short_reference_margin(jumps)
-        unseen = reference.unseen_shock(chance) * reference.inputs.forecast.decay  # a row later
-        limit = np.max([seen, unseen, _LEAST_LIMIT * reference.unsettled], 0)
-        limit = np.where(smooth & (limit > 0), limit, np.inf)
-        chart = Chart.around(np.zeros(len(smooth)), memory=1).with_limits(limit, limit)
-        return cls(SuddenChart(chart, limits.part_length(len(jumps))))
+    def fit(cls, reference: Reference) -> Self:
+        own = reference.rows.own
+        moves = without_gaps(own.move * np.sign(own.error))
+        sizes = Tails.fit(moves[:_FITTED_MOVES]).size(reference.chances)
+        limits = np.maximum(sizes, _PEAK_MARGIN * np.nan_to_num(own.move).max(0))
+        limits *= np.where(reference.is_heavy_tailed, _HEAVY_MARGIN, 1)
+        is_watched = reference.measured & (limits > 0)
+        return cls(singles(np.where(is_watched, limits * reference.burst_margin, np.inf)))
 
-    def start(self) -> State:
-        chart = self.chart.start()
-        return State(np.full_like(chart.means, np.nan), chart)
+    def start(self) -> Array:
+        """Each feature's largest jump in the stream, fading."""
+        return np.zeros_like(self.limits)
 
-    def score(self, state: State, rows: Deviations) -> Array:
-        jumps = _jumps(state.medians, rows.level, rows.step, rows.anchor)
-        return self.chart.run(state.chart, jumps, rows.position)
-
-    def length(self, recent: Deviations, feature: int) -> int:
-        """The median is one reading late."""
-        readings = np.flatnonzero(np.isfinite(recent.level[:, feature]))[-2:]
-        return int(len(recent.level) - readings[0]) if len(readings) else 1
+    def score(self, state: Array, rows: Deviations) -> Array:
+        return _score(self.limits, state, rows.own.jump)
 
 
 @kernel
-def _jumps(medians: Array, level: Array, step: Array, anchor: Array) -> Array:
-    """NaN where there is no reading, or no past to compare it with."""
-    jumps = np.empty_like(level)
-    for i in range(len(level)):
-        for j in range(len(medians)):
-            median = step[i, j] + anchor[i, j]
-            jumps[i, j] = median - medians[j]
-            medians[j] = medians[j] if np.isnan(level[i, j]) else median
-    return jumps
+def _score(limits: Array, peaks: Array, jumps: Array) -> Array:
+    """The ratio's fourth power, so that the lowest `alarm_at` stays clear of ordinary moves."""
+    ratios = np.zeros((*jumps.shape, 1), np.float32)
+    for i in range(len(jumps)):
+        for j in range(len(limits)):
+            if not np.isnan(jumps[i, j]):
+                limit = most(limits[j], np.float32(_PEAK_MARGIN) * peaks[j])
+                ratios[i, j, 0] = least(jumps[i, j] / limit, np.float32(_LARGEST)) ** 4
+                peaks[j] = most(peaks[j] * np.float32(1 - 1 / _MEMORY), jumps[i, j])
+    return ratios

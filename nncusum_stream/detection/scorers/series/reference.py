@@ -7,20 +7,27 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.numerics.robust import centred, quantiles, without_gaps
+from nncusum_stream.detection.numerics.robust import (
+    centred,
+    means,
+    quantiles,
+    readings,
+    without_gaps,
+)
+from nncusum_stream.detection.numerics.wandering import wander
 from nncusum_stream.detection.scorers.interface import Task
-from nncusum_stream.detection.scorers.series.charts.bursts import burst_margin
-from nncusum_stream.detection.scorers.series.charts.limits import readings, tail_power, wander
-from nncusum_stream.detection.scorers.series.charts.tails import Tails
+from nncusum_stream.detection.scorers.series.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 
 FEW_LEVELS = 20
 """With fewer independent levels in the reference, a feature is slow. By judgement."""
 
-_HEAVY_TAIL = 0.1  # a tail power. Chosen on the series
-_TAIL_READINGS = 2000  # chosen on the rates: from so many on, the peaks alone give safe limits
-
+# Chosen on the series.
+_LEVEL_SLACK = 6.0  # standard deviations
+_SLOW = 20  # the correlation time at which a feature has half of that
+_SIZE_SLACK = 4.0  # times the usual size
 # All by judgement.
+_HEAVY_TAIL = 4.5  # a kurtosis. A normal distribution has 3
 _MOSTLY_STILL = 0.8  # of its readings
 _SEVERAL, _SEVERAL_SHARE = 2, 0.1  # of the features
 
@@ -36,7 +43,7 @@ class Reference:
     @cached_property
     def gaps(self) -> Array:
         """Per feature, the rows from one reading to the next, on average."""
-        return np.asarray(len(self.rows.level) / readings(self.rows.level))
+        return np.asarray(len(self.rows.own.level) / readings(self.rows.own.level))
 
     @cached_property
     def chances(self) -> Array:
@@ -44,14 +51,30 @@ class Reference:
         return self.chance * self.gaps
 
     @cached_property
-    def unsettled(self) -> Array:
+    def is_unsettled(self) -> Array:
         """Flags for the features whose reference is unlikely to show all that is normal.
 
         No two turns of a real cycle are alike, and a heavy tail has larger shocks in store. Where
         several features are like that, or wander, the rest of the system is no tamer.
         """
-        own = self._cyclic | self.heavy_tailed
-        return np.asarray(own | _are_several(own | self._wandering))
+        own = self._cyclic | self._wandering | self.is_heavy_tailed
+        return np.asarray(own | _are_several(own))
+
+    @cached_property
+    def is_heavy_tailed(self) -> Array:
+        errors = self.rows.own.error.astype(float)
+        has_shocks = means(errors**4) > _HEAVY_TAIL * means(errors**2) ** 2
+        return np.asarray(has_shocks | (self.burst_margin > 1))
+
+    @cached_property
+    def slack(self) -> Array:
+        """How far each feature's level may lastingly be off. A slow feature is likelier to be."""
+        excess = self.correlation_time - 1
+        return np.asarray(_LEVEL_SLACK * self.is_unsettled * excess / (excess + _SLOW))
+
+    def slack_of_size(self, usual: Array) -> Array:
+        """The same for the size of its errors, which has this `usual` mean."""
+        return np.asarray(usual * _SIZE_SLACK * self.is_unsettled)
 
     @cached_property
     def stationary(self) -> Array:
@@ -61,12 +84,8 @@ class Reference:
 
     @cached_property
     def burst_margin(self) -> Array:
-        """Per feature. Only a stationary one has it.
-
-        The others' limits are wide already. On the series, giving it to them too lost five
-        incidents and saved eight false alarms.
-        """
-        margin = burst_margin(self.rows.error, self.rows.level)
+        """Per feature, for noise in bursts. The limits of one that is not stationary are wide."""
+        margin = burst_margin(self.rows.own.error, self.rows.own.level)
         return np.where(self.stationary & self.measured, margin, 1)
 
     @cached_property
@@ -76,27 +95,27 @@ class Reference:
 
     @cached_property
     def _wandering(self) -> Array:
-        return np.asarray(wander(self.rows.level) > 0)
+        return np.asarray(wander(self.rows.own.level) > 0)
 
     @cached_property
     def correlation_time(self) -> Array:
         """Per feature, how many readings are worth one independent one."""
-        return correlation_times(centred(without_gaps(self.rows.level))).for_mean.astype(float)
+        return correlation_times(centred(without_gaps(self.rows.own.level))).for_mean.astype(float)
 
     @cached_property
     def independent_levels(self) -> Array:
-        return np.asarray(readings(self.rows.level) / self.correlation_time)
+        return np.asarray(readings(self.rows.own.level) / self.correlation_time)
 
     @cached_property
     def mostly_still(self) -> Array:
         """Flags for the features that nearly always have one value, as an error count has."""
-        level = self.rows.level
+        level = self.rows.own.level
         return np.asarray((level == 0).sum(0) > _MOSTLY_STILL * readings(level))
 
     @cached_property
     def measured(self) -> Array:
         """Flags for the features whose errors are noise. Those of a switch are its events."""
-        level = self.rows.level
+        level = self.rows.own.level
         between = (level > quantiles(level, 0)) & (level < quantiles(level, 1))
         return np.asarray(between.any(0) & ~self.mostly_still)
 
@@ -104,36 +123,6 @@ class Reference:
     def steady(self) -> Array:
         """1 for each measured feature that is not slow, else 0."""
         return singles(self.measured & (self.independent_levels >= FEW_LEVELS))
-
-    @cached_property
-    def shocks(self) -> Array:
-        """The forecast errors, unbounded and in the features' standard deviations."""
-        offsets = without_gaps(self.rows.level - self.rows.anchor + 0 * self.rows.step)
-        return np.asarray(offsets[1:] - self.inputs.forecast.decay * offsets[:-1])
-
-    @cached_property
-    def tail_power(self) -> Array:
-        return tail_power(self.shocks)
-
-    @cached_property
-    def heavy_tailed(self) -> Array:
-        return np.asarray(self.tail_power > _HEAVY_TAIL)
-
-    @cached_property
-    def short(self) -> Array:
-        """Flags for the measured features with too few readings to have shown their tails."""
-        return np.asarray(self.measured & (readings(self.shocks) < _TAIL_READINGS))
-
-    def unseen_shock(self, chances: Array) -> Array:
-        """The size that a short feature's shock passes with this chance. 0 for the others."""
-        sizes = np.zeros(len(self.short))
-        if self.short.any():
-            sizes[self.short] = self._tails.size(chances[self.short])
-        return sizes
-
-    @cached_property
-    def _tails(self) -> Tails:
-        return Tails.fit(self.shocks[:_TAIL_READINGS, self.short])
 
 
 def _are_several(flags: Array) -> bool:

@@ -1,8 +1,8 @@
 """`relation` sees a feature that parts from the others, though it may stay in its own range.
 
-The levels are whitened, which leaves of each feature what the others do not explain: the
-regression-adjusted variables of Hawkins (1991). EWMA charts then watch that part's mean, and the
-size of the whitened forecast errors. Only features that the others largely explain are watched.
+Whitening leaves of each feature what the others do not explain: the regression-adjusted variables
+of Hawkins (1991). A `ResidualCusum` watches that part's level, and another the size of the whitened
+forecast error. Only features that the others largely explain are watched.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -20,83 +20,61 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
-from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
-from nncusum_stream.detection.scorers.series.charts.lasting import ChartsState, LastingCharts, Slack
+from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.level import length_of_excursion, memory_of
 from nncusum_stream.detection.scorers.series.reference import Reference
-from nncusum_stream.detection.scorers.series.spread import MEMORY
+from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
-# Chosen on the series: what is added to the limits of an unsettled feature.
-_LEVEL_ALLOWANCE = 2.0
-_SPREAD_ALLOWANCE = 0.05
-
-# By judgement.
-_FOLDS = 4
-_RELATED = 1.3  # whitening must stretch a feature's own moves by this much
-
-
-@dataclass
-class State:
-    level: ChartsState
-    spread: ChartsState
+_RELATED = 1.3  # by judgement: whitening must stretch a feature's own moves by this much
+_LEAST_TIE = 0.05  # by judgement: of one feature's move, that shows in what is left of another
+_LEVEL_SLACK = 4.0  # chosen on the series: real features keep their levels' relations loosely
 
 
 @dataclass(frozen=True)
 class Relation:
     name: ClassVar[str] = "relation"
+    statistics: ClassVar = SIDES * 2
 
-    steady: Array  # 1 for each feature whose level is related to the others', else 0
-    whitener: Whitener
-    level: LastingCharts
-    spread: LastingCharts
+    level: ResidualCusum
+    spread: ResidualCusum
 
     @classmethod
     def fit(cls, reference: Reference) -> Self | None:
-        rows, chance = reference.rows, reference.chances / 2
+        rows, chances = reference.rows, reference.chances / 2
         # Slow features are correlated by luck, and would part in any stream.
-        steady = reference.steady
-        levels = rows.level * steady
-        whitener = fit_whitener(levels)
-        in_level = (_stretch(whitener) > _RELATED) & (steady > 0)
-        in_errors = (_stretch(reference.inputs.whitener) > _RELATED) & reference.measured
+        in_level = (_stretch(reference.inputs.levels) > _RELATED) & (reference.steady > 0)
+        in_errors = (_stretch(reference.inputs.errors) > _RELATED) & reference.measured
         if not (in_level.any() or in_errors.any()):
             return None
-        held_out = np.vstack(
-            [
-                _unexplained(fit_whitener(np.delete(levels, fold, 0)), levels[fold])
-                for fold in np.array_split(np.arange(len(levels)), _FOLDS)
-            ]
+        slack, heavy = _LEVEL_SLACK * reference.is_unsettled, reference.is_heavy_tailed
+        return cls(
+            ResidualCusum.fit(rows.unexplained, chances, slack, heavy, in_level),
+            ResidualCusum.fit(
+                _sizes(rows),
+                chances,
+                reference.slack_of_size(means(_sizes(rows))),
+                heavy,
+                in_errors,
+            ),
         )
-        slack = Slack(allowance=_LEVEL_ALLOWANCE * reference.unsettled)
-        level = LastingCharts.fit(held_out, memory_of(reference), chance, in_level, slack)
-        slack = Slack(allowance=_SPREAD_ALLOWANCE * reference.unsettled)
-        memory = np.full(len(steady), MEMORY)
-        spread = LastingCharts.fit(_sizes(rows), memory, chance, in_errors, slack)
-        return cls(steady, whitener, level, spread)
 
-    def start(self) -> State:
-        return State(self.level.start(), self.spread.start())
+    def start(self) -> Array:
+        return np.array([self.level.start(), self.spread.start()])
 
-    def score(self, state: State, rows: Deviations) -> Array:
-        level = self.level.run(state.level, _unexplained(self.whitener, rows.level * self.steady))
-        return np.maximum(level, self.spread.run(state.spread, _sizes(rows)))
-
-    def length(self, recent: Deviations, feature: int) -> int:
-        levels = _unexplained(self.whitener, recent.level * self.steady)
-        in_level = self.level.run(self.level.start(), levels)[-1, feature]
-        if in_level > self.spread.run(self.spread.start(), _sizes(recent))[-1, feature]:
-            return length_of_excursion(levels[:, feature])
-        return length_of_excursion(_sizes(recent)[:, feature] - self.spread.quick.centre[feature])
+    def score(self, state: Array, rows: Deviations) -> Array:
+        level = self.level.increments(state[0], rows.unexplained)
+        return np.concatenate([level, self.spread.increments(state[1], _sizes(rows))], 2)
 
 
-def _unexplained(whitener: Whitener, levels: Array) -> Array:
-    return np.asarray(whiten_with_gaps(whitener, levels) + 0 * levels)
+def relatives(whitener: Whitener, feature: int) -> Array:
+    """Flags for the features that are tied to this one."""
+    direction = whitener.directions[:, feature] * whitener.gains
+    return np.asarray(np.abs(direction @ whitener.directions) > _LEAST_TIE)
 
 
 def _sizes(rows: Deviations) -> Array:
-    return np.asarray(np.abs(rows.whitened) + 0 * rows.error)
+    return np.asarray(np.abs(rows.whitened) + 0 * rows.own.error)
 
 
 def _stretch(whitener: Whitener) -> Array:

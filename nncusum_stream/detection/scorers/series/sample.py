@@ -5,29 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.series.charts.lasting import WANDER
-from nncusum_stream.detection.scorers.series.charts.limits import wander
-from nncusum_stream.detection.scorers.series.level import LEAST_ALLOWANCE, Level
+from nncusum_stream.detection.numerics.wandering import wander
 from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.residual_cusum import LEAST_ALLOWANCE, WANDER
 
-# By judgement.
+# All by judgement.
 _MOST_VALUES = 400_000
 _ROWS_ALWAYS_KEPT = 1000
-_SMALLEST_SHIFT = 0.25  # standard deviations
+_STANDARD_ERRORS = 3  # by which the reference's mean may be off
 
 
 class Sample(NamedTuple):
-    rows: Array  # the latest, in order, less what was due
+    rows: Array  # the latest, in order, less what was expected
     allowance: Array  # per feature, how far it may wander, in standard deviations
     heavy_tailed: Array
 
     @classmethod
-    def of(cls, reference: Reference, level: Level) -> "Sample":
+    def of(cls, reference: Reference) -> "Sample":
         rows = reference.task.rows
-        least = np.where(reference.unsettled, LEAST_ALLOWANCE, _SMALLEST_SHIFT)
         count = max(_MOST_VALUES // rows.shape[1], _ROWS_ALWAYS_KEPT)
-        # A memory rises from half of the way to its shift. After a short reference, a shift
-        # within the limits of `level` may be normal, and its memory would alarm again and again.
-        within_limits = reference.short * level.charts.narrowest * np.nanstd(rows, 0) / 2
-        allowance = np.max([least, WANDER * wander(rows), within_limits], 0)
-        return cls(rows[-count:].copy(), allowance, reference.heavy_tailed)
+        allowance = LEAST_ALLOWANCE / 2 + np.maximum(reference.slack, WANDER * wander(rows))
+        allowance += _STANDARD_ERRORS / np.sqrt(reference.independent_levels)
+        return cls(rows[-count:].copy(), allowance, reference.is_heavy_tailed)

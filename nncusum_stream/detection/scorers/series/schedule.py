@@ -18,6 +18,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import Reference
 
@@ -57,6 +58,7 @@ class State:
 @dataclass(frozen=True)
 class Schedule:
     name: ClassVar[str] = "schedule"
+    statistics: ClassVar = (CHECK,)
 
     events: tuple[Event, ...]
 
@@ -83,15 +85,12 @@ class Schedule:
         return State(np.zeros((len(self.events), 1), np.float32))
 
     def score(self, state: State, rows: Deviations) -> Array:
-        ratios = np.zeros_like(rows.level)
+        """Each sum as a ratio to its limit; 0 while it is not over."""
+        ratios = np.zeros((*rows.unexplained.shape, 1), np.float32)
         for event, running in zip(self.events, state.sums, strict=True):
-            ratios[:, event.feature] = event.sums(running, rows) / event.limit
+            own = event.sums(running, rows) / event.limit
+            ratios[:, event.feature, 0] = own * (own > 1)
         return ratios
-
-    def length(self, recent: Deviations, feature: int) -> int:
-        [event] = (event for event in self.events if event.feature == feature)
-        sums = event.sums(np.zeros(1, np.float32), recent)
-        return max(int(np.logical_and.accumulate(sums[::-1] > 0).sum()), 1)
 
 
 @kernel

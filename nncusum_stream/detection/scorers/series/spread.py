@@ -1,7 +1,6 @@
-"""`spread` sees a feature that has become noisier, or quieter.
+"""`spread` sees a feature that has become noisier or quieter, or that keeps spiking.
 
-It is an EWMA chart on the size of the feature's forecast error, |x - forecast|. Each size is cut
-off, so it takes many large ones.
+It is a `ResidualCusum` on the moving range: the size of the step from one reading to the next.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -15,41 +14,34 @@ off, so it takes many large ones.
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import numpy as np
-
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.series.charts.lasting import ChartsState, LastingCharts, Slack
+from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.level import length_of_excursion
 from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
-# Chosen on the series.
-_MARGIN = 1.5
-_LEAST_ALLOWANCE = 0.2  # of an unsettled feature's standard deviation, which may dwarf its noise
-
-MEMORY = 40  # by judgement: in readings
+_ALLOWANCE = 0.3  # by judgement: low, so that spikes add up though many rows lie between them
 
 
 @dataclass(frozen=True)
 class Spread:
     name: ClassVar[str] = "spread"
+    statistics: ClassVar = SIDES
 
-    charts: LastingCharts
+    cusum: ResidualCusum
 
     @classmethod
     def fit(cls, reference: Reference) -> Self:
-        sizes = np.abs(reference.rows.error)
-        memory = np.full(sizes.shape[1], MEMORY)
-        allowance = _LEAST_ALLOWANCE * reference.unsettled / reference.inputs.forecast.error_scale
-        slack = Slack(_MARGIN, allowance)
-        return cls(LastingCharts.fit(sizes, memory, reference.chances, reference.measured, slack))
+        sizes, chances = reference.rows.own.move, reference.chances
+        slack = reference.slack_of_size(means(sizes))
+        return cls(
+            ResidualCusum.fit(
+                sizes, chances, slack, reference.is_heavy_tailed, reference.measured, _ALLOWANCE
+            )
+        )
 
-    def start(self) -> ChartsState:
-        return self.charts.start()
+    def start(self) -> Array:
+        return self.cusum.start()
 
-    def score(self, state: ChartsState, rows: Deviations) -> Array:
-        return self.charts.run(state, np.abs(rows.error))
-
-    def length(self, recent: Deviations, feature: int) -> int:
-        sizes = np.abs(recent.error[:, feature])
-        return length_of_excursion(sizes - self.charts.quick.centre[feature])
+    def score(self, state: Array, rows: Deviations) -> Array:
+        return self.cusum.increments(state, rows.own.move)

@@ -10,12 +10,12 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.robust import quantiles
-from nncusum_stream.detection.scorers.series.charts.limits import wander
+from nncusum_stream.detection.numerics.wandering import wander
 
 # All by judgement. A skew is Hinkley's (1975), between -1 and 1.
 _TAIL = 0.02
-_SKEWED = 0.12
-_SKEW_LEFT = 0.5  # of it, at most, in the logarithms
+_SKEWED = 0.08
+_SKEW_LEFT = 0.7  # of it, at most, in the logarithms
 _FLOOR = 0.01  # of the reference's least value. Anything lower, such as 0, counts as this
 
 

@@ -8,8 +8,7 @@ The spread of v shows in how an error's size goes with the sizes before it, or w
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import centred, means, without_gaps
-from nncusum_stream.detection.scorers.series.charts.limits import readings
+from nncusum_stream.detection.numerics.robust import centred, means, readings, without_gaps
 
 # By judgement.
 _LAGS = range(2, 8)  # one shock may make two large errors, so neighbours prove nothing

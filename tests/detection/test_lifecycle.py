@@ -5,7 +5,6 @@ import pytest
 from scipy.signal import lfilter
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.alarms.episode import Episodes, Role
 from tests.detection.helpers import (
     autoregressive,
     changes,
@@ -145,13 +144,3 @@ def test_a_checkpoint_does_not_grow():
         detector.update(part)
         sizes.append(len(detector.to_bytes()))
     assert max(sizes) < 1.05 * sizes[0]
-
-
-def test_a_run_that_began_by_chance_long_before_a_change_does_not_put_off_its_recovery():
-    def deadline(first_run):
-        episodes = Episodes.start(1, layered=True, dependent=False)
-        for index in range(100, 200, 6):
-            episodes.cross(0, Role.RECURRING, index, first_run if index == 100 else 6)
-        return episodes.deadline
-
-    assert deadline(first_run=70) == deadline(first_run=6)

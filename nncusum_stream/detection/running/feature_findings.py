@@ -1,0 +1,135 @@
+"""What a crossing of one dependent feature says: when it began, and how the feature has moved."""
+
+import numpy as np
+
+from nncusum_stream.detection.alarms.cusum import Kind
+from nncusum_stream.detection.alarms.description import RANGE_SPREADS
+from nncusum_stream.detection.alarms.episodes import STRIDE, Crossing
+from nncusum_stream.detection.alarms.lifecycle import Finding
+from nncusum_stream.detection.alarms.onset import Cause
+from nncusum_stream.detection.alarms.recovery import shift_of
+from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.methods.series import SEE_SHIFTS, Series
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.running.state import State
+from nncusum_stream.detection.scorers.series.relation import Relation, relatives
+
+# All by judgement.
+_EARLIER_READINGS = 32  # before a sudden move, that give the level which it left
+_FARTHER = 1.25  # times the farthest that it has been, a feature must go to be farther
+_NEARLY = 0.5  # of its limit. Such a feature is named beside the one that crossed
+_LEAST_SHIFT = 0.75  # standard deviations
+_LEAST_SUDDEN_SHIFT = 4.0  # a smaller move may be in the normal range, and is left to `level`
+_LATEST = 4  # readings that show which way it went
+
+
+def finding_of(state: State, crossing: Crossing, recent: Block) -> Finding:
+    panel = state.model.panel
+    column, residuals = (
+        int(panel.rules.columns[crossing.source]),
+        _readings(state, crossing, recent),
+    )
+    if panel.scorer_names[crossing.statistic] not in SEE_SHIFTS:
+        return Finding(crossing.source, crossing.run_length, column)
+    if panel.rules.kinds[crossing.statistic] != Kind.SUDDEN:
+        return Finding(crossing.source, _length_of_excursion(residuals, crossing), column)
+    length = _length_of_step(residuals, crossing.run_length)
+    return Finding(crossing.source, length, column, is_farther=_is_farther(residuals, length))
+
+
+def note_shift(state: State, crossing: Crossing, finding: Finding, recent: Block) -> None:
+    """If the feature's level has shifted, its episode ends when that has returned."""
+    panel, episodes = state.model.panel, state.lifecycle.episodes
+    if panel.scorer_names[crossing.statistic] not in SEE_SHIFTS:
+        return
+    source, residuals = crossing.source, _readings(state, crossing, recent)
+    length, earlier, least = finding.length, float(episodes.shifts[source, 1]), _LEAST_SHIFT
+    if panel.rules.kinds[crossing.statistic] == Kind.SUDDEN:
+        length, least = max(length, crossing.run_length), _LEAST_SUDDEN_SHIFT
+        before = residuals[:-length]
+        before = before[np.isfinite(before)][-_EARLIER_READINGS:]
+        earlier = float(np.median(before)) if len(before) and crossing.opens else earlier
+    levels, _ = state.model.expectation.ranges(recent.rows.shape[1], recent.contexts[-length:])
+    levels, residuals = levels[:, finding.column], residuals[-length:]
+    if panel.rules.has_states[source]:
+        residuals = np.where(levels == levels[-1], residuals, np.nan)
+    values = recent.standardised[-length:, finding.column]
+    if (shift := shift_of(residuals, values, float(levels[-1]), earlier, least)).size:
+        episodes.shifts[source], episodes.progress[source] = shift, 0
+
+
+def follows_from_another(state: State, crossing: Crossing) -> bool:
+    """Whether a feature has only parted from one that is at fault already."""
+    panel, series = state.model.panel, state.model.panel.ensemble_of[crossing.source]
+    if panel.scorer_names[crossing.statistic] != Relation.name:
+        return False
+    sources = np.flatnonzero(panel.rules.columns >= 0)
+    others = state.lifecycle.episodes.is_open[sources] & (sources != crossing.source)
+    return bool(others[relatives(series.inputs.levels, crossing.source - sources[0])].any())
+
+
+def _readings(state: State, crossing: Crossing, recent: Block) -> Array:
+    """The feature's residuals, with NaN where a held value is only repeated."""
+    panel = state.model.panel
+    column = panel.rules.columns[crossing.source]
+    residuals = recent.rows[:, column].astype(float)
+    if panel.rules.is_held[crossing.source]:
+        residuals[np.diff(recent.standardised[:, column], prepend=np.nan) == 0] = np.nan
+    return residuals
+
+
+def cause_of_finding(
+    state: State, crossing: Crossing, finding: Finding, others: list[int]
+) -> Cause:
+    """The feature that crossed comes first, then the `others` that did, then those near it."""
+    panel, episodes = state.model.panel, state.lifecycle.episodes
+    series = panel.ensemble_of[crossing.source]
+    assert isinstance(series, Series)
+    sources = np.flatnonzero(panel.rules.columns >= 0)
+    reach = np.maximum.reduceat(episodes.sums / state.limits, panel.rules.edges[: sources[-1] + 2])
+    reach = np.where(episodes.is_open[sources] | (reach[sources] < _NEARLY), 0, reach[sources])
+    just_crossed = np.isin(sources, [crossing.source, *others])
+    lead = episodes.ratios[crossing.source]
+    reach[just_crossed] = np.minimum(episodes.ratios[sources[just_crossed]] / lead, 1 - 1e-3)
+    reach[sources == crossing.source] = 1
+    evidence = np.zeros(len(state.model.columns.source))
+    evidence[series.columns] = series.with_related(panel.scorer_names[crossing.statistic], reach**2)
+    return Cause(finding.length, evidence)
+
+
+def _length_of_step(values: Array, run_length: int) -> int:
+    """The rows since the split of the latest readings into two means that differ most."""
+    searched = np.isfinite(values[-run_length:]).sum() + 2 * STRIDE
+    present = np.flatnonzero(np.isfinite(values))[-searched - _EARLIER_READINGS :]
+    if len(present) < 2:
+        return 1
+    before, count = np.arange(1, len(present)), len(present)
+    sums = np.cumsum(values[present] - values[present].mean())[:-1]
+    contrasts = (np.abs(sums) / np.sqrt(before * (count - before)))[-searched:]
+    return int(len(values) - present[int(contrasts.argmax()) - len(contrasts)])
+
+
+def _length_of_excursion(values: Array, crossing: Crossing) -> int:
+    """The run length of its CUSUM, less the normal rows with which that may have begun."""
+    run = np.nan_to_num(values[-crossing.run_length :])
+    if crossing.run_length == 1:  # a Shewhart chart has no run to go by
+        run = np.nan_to_num(values)
+    sums = np.abs(np.cumsum(run[::-1])) / np.sqrt(1 + np.arange(len(run)))
+    length = int(sums.argmax()) + 1
+    is_shift = abs(run[-length:].mean()) > run[-length:].std() and length > _LATEST
+    is_whole = length > len(values) - _EARLIER_READINGS
+    return (
+        length if (is_shift and not is_whole) or crossing.run_length == 1 else crossing.run_length
+    )
+
+
+def _is_farther(values: Array, length: int) -> bool:
+    """Whether the last `length` values lie beyond all before them on their side of 0."""
+    before, since = (part[np.isfinite(part)] for part in np.split(values, [-length]))
+    if len(before) < _EARLIER_READINGS or not len(since):
+        return False
+    level = since.mean()
+    smooth = np.convolve(before, np.ones(_LATEST) / _LATEST, "valid") * np.sign(level)
+    farthest = max(smooth.max(), np.abs(smooth).mean())
+    is_beyond = abs(level) > max(_FARTHER * farthest, farthest + RANGE_SPREADS)
+    return bool(is_beyond and abs(level) > 2 * since.std())
