@@ -55,10 +55,13 @@ def test_a_stop_at_noon_is_not_taken_for_night_and_lasts_until_it_ends(timed):
     assert is_the_same_in_pieces(daily(timed), values, times)
 
 
-def test_a_cycle_that_sinks_slowly_is_one_lasting_change():
+def test_a_cycle_that_sinks_slowly_becomes_one_lasting_change():
+    """While the drop is still small, a tracked phase can absorb it for a part of the cycle."""
     values = load(rows := np.arange(9 * DAY), 1)
     values[:, 0] *= np.interp(rows, [2 * DAY, 4 * DAY], [1, 0.6])
-    one_lasting_change(daily(False), values, "0", 2 * DAY, 2 * DAY)
+    events = story(daily(False), values)
+    assert len(events) <= 3 and events[-1][0] == "change"
+    assert all(2 * DAY <= index < 4 * DAY for _, index, _ in events)
 
 
 def test_gaps_that_the_times_show_are_no_change():

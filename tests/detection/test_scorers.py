@@ -2,6 +2,7 @@
 
 import re
 import sys
+import tomllib
 from types import ModuleType
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from nncusum_stream import Profile, calibrate
 from nncusum_stream.detection.methods import _ENSEMBLES, ensemble_named
 from nncusum_stream.detection.methods.independent import Independent
+from nncusum_stream.detection.storage import schema
 from tests.detection.helpers import changes, normal, profile_of
 from tests.services.support.rig import ROOT
 
@@ -18,15 +20,21 @@ from tests.services.support.rig import ROOT
 def test_each_scorer_is_in_the_manual_and_has_an_example(ensemble):
     for scorer in ensemble_named(ensemble).SCORERS:
         assert f"| `{scorer.name}` |" in (ROOT / "docs/method.md").read_text()
-        can_be_calibrated = hasattr(scorer, "fit")  # unlike those of format 1
-        assert ">>>" in sys.modules[scorer.__module__].__doc__ or not can_be_calibrated
+        assert ">>>" in sys.modules[scorer.__module__].__doc__
 
 
 def test_the_scorer_of_the_guide_for_contributors_works(monkeypatch):
     earlier = profile_of().to_bytes()
-    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "CONTRIBUTING.md").read_text(), re.S)
-    monkeypatch.setitem(sys.modules, "repeats", module := ModuleType("repeats"))
+    guide, path = (ROOT / "CONTRIBUTING.md").read_text(), "detection.scorers.independent.repeats"
+    [code], [tables] = (
+        re.findall(rf"```{kind}\n(.*?)```", guide, re.S) for kind in ("python", "toml")
+    )
+    module = ModuleType(f"nncusum_stream.{path}")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
     exec(code, vars(module))
+    for name, table in tomllib.loads(tables).items():
+        record_type = schema.parse_record_type(name, table)
+        monkeypatch.setitem(schema._by_path(), f"nncusum_stream.{record_type.path}", record_type)
     monkeypatch.setattr(Independent, "SCORERS", (*Independent.SCORERS, module.Repeats))
 
     profile = Profile.from_bytes(calibrate(normal(3000)).to_bytes())

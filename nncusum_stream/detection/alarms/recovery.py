@@ -69,11 +69,11 @@ def evidence_of_return(
     against_fault = size * (size / 2 - beyond * np.sign(shift[0]))
     within_limits = _LARGEST_SHIFT * (_LARGEST_SHIFT / 2 - abs(beyond))
     evidence = min(against_fault, within_limits) / (min(time, _LONGEST_CORRELATION) * _LOG_ODDS)
-    if evidence < 0:
+    if within_limits < 0:
         return float(evidence)
     weight = min(abs(value - expected) / (spread * min(size, _TELLING)), 1.0) ** 2
     fewest_rows = min(max(_SHARE_OF_FAULT * duration, _RETURN_ROWS[0]), _RETURN_ROWS[1])
-    return float(weight * min(evidence, 1 / fewest_rows))
+    return float(weight * min(max(evidence, -1 / fewest_rows), 1 / fewest_rows))
 
 
 @kernel
@@ -84,9 +84,8 @@ def pause_needed(gaps: Array, first_run: float, is_alarm: bool) -> float:
     run that led to the first crossing stands in for a gap until there are enough.
     """
     count, total, squares, longest = gaps
-    if (
-        count == longest == 0 and not is_alarm
-    ):  # most likely just the start or end of another's fault
+    if count == longest == 0 and not is_alarm:
+        # This is most likely just the start or the end of another source's fault.
         return min(max(_LONGEST_GAPS * first_run, SHORTEST_PAUSE), _LONGEST_PAUSE)
     if count < _ENOUGH_GAPS:
         count, total, squares = count + 1, total + first_run, squares + first_run**2

@@ -44,6 +44,8 @@ BY_ROW = (
 )
 SEE_SHIFTS = {scorer.name for scorer in (Step, Jump, Level, Schedule)}
 """The names of those whose crossing may be a shift of the feature's level."""
+SEE_RELATIONS = {Relation.name, Bends.name}
+"""The names of those whose crossing may be the fault of a related feature."""
 
 _FITTING = 4  # any number that keeps this seed apart
 

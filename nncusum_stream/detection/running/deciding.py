@@ -18,6 +18,7 @@ from nncusum_stream.detection.memory.remembered import Memory
 from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.methods.independent import Independent
 from nncusum_stream.detection.methods.panel import MEMORY
+from nncusum_stream.detection.methods.series import SEE_RELATIONS
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.running import feature_findings, recalling
 from nncusum_stream.detection.running.causes import cause_of, further_cause, only_blamable
@@ -48,8 +49,12 @@ class Row:
 
 
 def on_crossings(row: Row, crossings: list[Crossing]) -> list[Event]:
-    """The crossings come highest first, so that one raises the alarm and the others join it."""
+    """The highest crossing raises the alarm, and the others join it.
+
+    Those of a relation come last, since a feature that has itself moved explains them.
+    """
     panel, events = row.state.model.panel, []
+    crossings = sorted(crossings, key=lambda c: panel.scorer_names[c.statistic] in SEE_RELATIONS)
     for crossing in crossings:
         if crossing.opens and panel.rules.kinds[crossing.statistic] != Kind.CHECK:
             row.state.lifecycle.forget(crossing.source)
@@ -189,7 +194,7 @@ def _blamable_part(row: Row, ensemble: Ensemble, cause: Cause) -> Cause:
 def _is_expected(row: Row, ensemble: Ensemble, finding: Finding) -> bool:
     """Whether a finding is only a late sign of the change that a memory has raised."""
     state = row.state
-    if state.memories.present is None:
+    if state.memories.present is None or finding.is_check:
         return False
     like = recalling.resembled(state, row.recent, row.index, finding.length)
     if like is None or like.index != state.memories.present:

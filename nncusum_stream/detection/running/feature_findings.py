@@ -61,11 +61,17 @@ def note_shift(state: State, crossing: Crossing, finding: Finding, recent: Block
 def follows_from_another(state: State, crossing: Crossing) -> bool:
     """Whether a feature has only parted from one that is at fault already."""
     panel, series = state.model.panel, state.model.panel.ensemble_of[crossing.source]
-    if panel.scorer_names[crossing.statistic] != Relation.name:
-        return False
-    sources = np.flatnonzero(panel.rules.columns >= 0)
+    assert isinstance(series, Series)
+    sources, scorer = (
+        np.flatnonzero(panel.rules.columns >= 0),
+        panel.scorer_names[crossing.statistic],
+    )
+    if scorer == Relation.name:
+        related = relatives(series.inputs.levels, crossing.source - sources[0])
+    else:
+        related = series.with_related(scorer, 1.0 * (sources == crossing.source)) > 0
     others = state.lifecycle.episodes.is_open[sources] & (sources != crossing.source)
-    return bool(others[relatives(series.inputs.levels, crossing.source - sources[0])].any())
+    return bool(others[related].any())
 
 
 def _readings(state: State, crossing: Crossing, recent: Block) -> Array:

@@ -32,7 +32,7 @@ from nncusum_stream.detection.numerics.arrays import Array, singles, take_column
 from nncusum_stream.detection.numerics.robust import quantiles
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import Reference, has_heavy_tail
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 from nncusum_stream.detection.storage.trees import supplied
 
@@ -77,13 +77,10 @@ class Bends:
         known = singles([quantiles(rows, _KNOWN), quantiles(rows, 1 - _KNOWN)])
         held_out = np.choose(folds[:, None], [_channels(each, known, rows) for each in by_fold])
         targets = [relation.target for relation in relations] * 2
-        chances, slack = reference.chances[targets] / 2, _SLACK * reference.is_unsettled[targets]
-        return cls(
-            tuple(curves),
-            known,
-            ResidualCusum.fit(held_out, chances, slack, reference.is_heavy_tailed[targets]),
-            inputs,
-        )
+        is_heavy_tailed = np.tile(has_heavy_tail(held_out[:, : len(relations)]), 2)
+        slack = _SLACK * (is_heavy_tailed | ~reference.stationary[targets])
+        cusum = ResidualCusum.fit(held_out, reference.chances[targets] / 2, slack, is_heavy_tailed)
+        return cls(tuple(curves), known, cusum, inputs)
 
     def start(self) -> Array:
         return self.cusum.start()

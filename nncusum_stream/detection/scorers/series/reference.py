@@ -62,9 +62,7 @@ class Reference:
 
     @cached_property
     def is_heavy_tailed(self) -> Array:
-        errors = self.rows.own.error.astype(float)
-        has_shocks = means(errors**4) > _HEAVY_TAIL * means(errors**2) ** 2
-        return np.asarray(has_shocks | (self.burst_margin > 1))
+        return np.asarray(has_heavy_tail(self.rows.own.error) | (self.burst_margin > 1))
 
     @cached_property
     def slack(self) -> Array:
@@ -123,6 +121,11 @@ class Reference:
     def steady(self) -> Array:
         """1 for each measured feature that is not slow, else 0."""
         return singles(self.measured & (self.independent_levels >= FEW_LEVELS))
+
+
+def has_heavy_tail(errors: Array) -> Array:
+    squares = errors.astype(float) ** 2
+    return np.asarray(means(squares**2) > _HEAVY_TAIL * means(squares) ** 2)
 
 
 def _are_several(flags: Array) -> bool:
