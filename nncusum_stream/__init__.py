@@ -19,10 +19,20 @@ if TYPE_CHECKING:
     from nncusum_stream.detection.detector import Detector
     from nncusum_stream.detection.events import Event, Feature
     from nncusum_stream.detection.profile import Profile
+    from nncusum_stream.detection.scan import Scan
     from nncusum_stream.service.pipeline import attach
 
 __version__ = "0.3.0"
-__all__ = ["Detector", "Event", "Feature", "Profile", "ReferenceWarning", "attach", "calibrate"]
+__all__ = [
+    "Detector",
+    "Event",
+    "Feature",
+    "Profile",
+    "ReferenceWarning",
+    "Scan",
+    "attach",
+    "calibrate",
+]
 
 # Imported on first use, so that `nncusum-stream --help` does not wait for the numerics.
 _HOMES = {
@@ -31,6 +41,7 @@ _HOMES = {
     "Feature": "detection.events",
     "Profile": "detection.profile",
     "ReferenceWarning": "detection.calibration",
+    "Scan": "detection.scan",
     "attach": "service.pipeline",
     "calibrate": "detection.calibration",
 }

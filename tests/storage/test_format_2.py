@@ -42,7 +42,9 @@ def test_a_detector_goes_on_to_the_events_of_its_release(name, moment):
     events += read(case, profile.restore(detector.to_bytes()))
     released = [event for event in case["events"] if event["index"] >= SAVED_AT[moment]]
     if (name, moment) == ("dependent, adapt", "in a change"):
-        released[0] = {"kind": "recovery", "index": FAULTS[0].stop}  # adapting begins again
+        # Its rows are collected anew, so the fault ends before it has become the new normal.
+        repeat = released[1] | {"resembles": case["events"][0]["index"]}
+        released = [{"kind": "recovery", "index": FAULTS[0].stop}, repeat]
     assert [event.kind for event in events] == [event["kind"] for event in released]
     for event, then in zip(events, released, strict=True):
         if event.kind == "recovery":

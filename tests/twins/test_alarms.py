@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy.stats import norm
 
-from nncusum_stream.detection.alarms import cusum, tolerance
+from nncusum_stream.detection.alarms import cusum, episodes, recovery, tolerance
 from tests.twins.registry import close, singles, twin_of
 
 
@@ -12,26 +13,64 @@ def test_a_cusum_is_the_sum_above_its_lowest_point(rng):
     close(cusum.path(increments), total - np.minimum(np.minimum.accumulate(total), 0))
 
 
-@twin_of(cusum._accumulate)
-def test_accumulate(rng):
-    increments, allowed = rng.normal(0.1, size=(300, 3)), rng.random(300) < 0.7
-    thresholds, cumulative = np.array([4, 6, 2.0]), np.array([True, True, False])
-    sums, lengths, ratios, crossings = np.zeros(3), np.zeros(3), [], []
-    for row, (step, may_cross) in enumerate(zip(increments, allowed, strict=True)):
-        sums = np.clip(sums * cumulative + step, 0, np.inf if may_cross else thresholds)
+def pause_after(gaps, first_run):
+    sample = np.array(gaps if len(gaps) >= 10 else [*gaps, first_run], float)
+    count, usual = len(sample), sample.mean()
+    spread = np.sqrt((count * sample.var() + 2 * usual**2) / (count + 2))
+    pause = max(usual * (3 + 4 / count), 2.5 * max(gaps, default=0), usual + 10 * spread)
+    return np.clip(pause, 30, 3000)
+
+
+@twin_of(recovery.pause_needed)
+@pytest.mark.parametrize("count", [0, 3, 20])
+def test_pause_needed(count, rng):
+    gaps = rng.integers(5, 60, count)
+    sums = np.array([count, gaps.sum(), (gaps**2).sum(), gaps.max(initial=0)], float)
+    close(recovery.pause_needed(sums, 25.0, True), pause_after(gaps, 25))
+
+
+@twin_of(recovery.evidence_of_return)
+def test_evidence_of_return(rng):
+    residuals, shift = 3 * rng.normal(size=200), np.array([2.0, 0, 5, 0])
+    ratio = norm.logpdf(residuals) - norm.logpdf(residuals, 2)
+    ratio = np.minimum(ratio, norm.logpdf(residuals) - norm.logpdf(abs(residuals), 6)) / 30
+    expected = np.where(abs(residuals) > 3, ratio, np.clip(ratio, -1 / 40, 1 / 40) / 4)
+    close([recovery.evidence_of_return(shift, r, 4.0, 1.0, 3.0, 320) for r in residuals], expected)
+
+
+@twin_of(episodes._advance, episodes._ratio, episodes._cross, episodes._test_for_end)
+def test_an_episode_of_the_whole_row(rng):
+    increments = rng.normal(-1, size=(900, 2))
+    increments[100:400] += 1.3
+    thresholds, cumulative, powers = np.array([6, 3.0]), np.array([True, False]), np.array([1, 4])
+    sums, lengths, gaps, total, last, expected = np.zeros(2), np.zeros(2), [], 0, None, []
+    for row, increment in enumerate(increments):
+        sums = np.maximum(sums * cumulative + increment, 0)
         lengths = np.where(sums > 0, lengths * cumulative + 1, 0)
-        highest = np.argmax(sums / thresholds)
-        ratios.append(sums[highest] / thresholds[highest])
-        if ratios[-1] > 1:
-            crossings.append((row, highest, lengths[highest]))
-            sums, lengths = np.zeros(3), np.zeros(3)
-    arguments = increments, cusum.Rules(thresholds, cumulative, np.array([0, 3])), allowed
-    found = cusum.Cusums.start(3).accumulate(*arguments, stop_at_crossing=False)
-    close(found[0], ratios)
-    assert [(c.row, c.statistic, c.run_length) for c in found[1]] == crossings
-    assert {statistic for _, statistic, _ in crossings} == {0, 1, 2}
-    first, [_] = cusum.Cusums.start(3).accumulate(*arguments, stop_at_crossing=True)
-    close(first, ratios[: crossings[0][0] + 1])
+        ratio = ((sums / thresholds) ** powers).max()
+        if ratio > 1:
+            if last is None:
+                first_run = lengths[sums > thresholds].max()
+            else:
+                gaps.append(row - last)
+            sums, lengths, total, last = np.zeros(2), np.zeros(2), min(total + ratio, 10), row
+        left = 0 if last is None else 1 - (row - last) / int(pause_after(gaps, first_run))
+        expected.append(max(ratio, total * left))
+        if last is not None and left <= 0:
+            break
+    kinds, one = np.array([cusum.Kind.LIKELIHOOD, cusum.Kind.CHECK]), np.ones(1)
+    sources = np.array([0, 2]), np.array([-1]), one, one, one == 0, one == 0
+    rules, nothing = cusum.Rules(thresholds, cumulative, kinds, *sources), singles(rng, 0, 0)
+    state, found = episodes.Episodes.start(rules), []
+    arguments = nothing > 0, episodes.Expected(nothing, nothing, nothing)
+    while not found or state.is_open[0]:
+        ratios, _ = state.advance(
+            rules, thresholds, increments[len(found) :], *arguments, len(found)
+        )
+        found += ratios.tolist()
+        state.is_alarm[0] = True
+    close(found, expected)
+    assert len(gaps) > 5 and 400 < len(expected) < 900
 
 
 @twin_of(tolerance._admit)

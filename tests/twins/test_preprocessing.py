@@ -15,6 +15,7 @@ def test_standardise(rng):
         scale=np.array([0.3, 2, 90, 1]),
         varying=4,
         counter=np.array([True, False, False, False]),
+        counter_steps=np.array([2.0, 0, 0, 0]),
         longest_gap=10,
         rounded=np.array([False, False, False, True]),
         angles=np.array([[0, 0, 0], [0, 0, 0], [360, 0, -180.0], [0, 0, 0]]),
@@ -32,3 +33,5 @@ def test_standardise(rng):
     expected = np.clip((np.transpose(values) - fitted.level) / fitted.scale, -1e15, 1e15)
     rows = np.column_stack([plain, counter, angle, coded])
     close(fitted.standardise(fitted.start(), rows), expected)
+    expected[:, 0] = (values[0] / 3 - 0.5) / 0.3  # with times, each rise took three steps
+    close(fitted.standardise(fitted.start(), rows, 6.0 * np.arange(50)), expected)

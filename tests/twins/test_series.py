@@ -1,85 +1,150 @@
 import numpy as np
 from scipy.signal import lfilter
 
+from nncusum_stream.detection.expectation import trend
 from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.scorers.series import frozen, jump, schedule, together
-from nncusum_stream.detection.scorers.series.charts import ewma, lasting, sudden
-from nncusum_stream.detection.scorers.series.inputs import deviations, freshness
+from nncusum_stream.detection.scorers.series import (
+    frozen,
+    jump,
+    residual_cusum,
+    schedule,
+    step,
+    usual_peaks,
+)
+from nncusum_stream.detection.scorers.series.inputs import forecast, freshness
 from tests.twins.registry import close, singles, twin_of
 
 
-def chart(memory, below, above, width=2):
-    ones = np.ones(width)
-    return ewma.Chart.around(0 * ones, memory).with_limits(below * ones, above * ones)
-
-
-@twin_of(ewma._run, ewma.advance)
-def test_ewma(rng):
-    values, bound = singles(rng, 80, 1), np.ones(1, np.float32)
-    values[30:35] = np.nan
-    fitted = chart(4, 2, 3, 1)._replace(centre=bound / 2, lowest=-bound, highest=bound)
-    present = np.isfinite(values[:, 0])
-    means = lfilter([0.25], [1, -0.75], np.clip(values[present, 0] - 0.5, -1, 1))
-    means = means[np.cumsum(present) - 1]
-    close(fitted.run(fitted.start(), values)[:, 0], means / np.where(means > 0, 3, 2))
-
-
-@twin_of(lasting._run)
-def test_lasting_charts(rng):
-    values, means, expected = singles(rng, 500, 2), np.zeros((2, 2)), []
-    values[100:150, 0] += 9
-    values[200:, 1] -= 1
-    memories, limits = np.array([[8], [64]]), np.array([[2], [0.5]])
-    for row in values:
-        means += (row - means) / memories
-        ratios = np.abs(means) / limits
-        means *= np.minimum(1.5 / ratios, 1)
-        means[1, ratios[0] > 1.3] = 0
-        expected.append(ratios.max(0))
-    charts = lasting.LastingCharts(chart(8, 2, 2), chart(64, 0.5, 0.5))
-    close(charts.run(charts.start(), values), expected)
-
-
-@twin_of(sudden._run, sudden._raise)
-def test_a_limit_that_keeps_up(rng):
-    values = singles(rng, 1500, 2)
-    values[200:400, 0] *= 5
-    peaks, expected = [np.zeros(2)] * 2, []
-    for block in np.split(lfilter([0.5], [1, -0.5], values, axis=0) / 2, 150):
-        second, highest = np.sort(peaks[-48:], 0)[-2:]
-        raised = np.maximum(sudden._MARGIN * np.maximum(second, sudden._OF_HIGHEST * highest), 1)
-        largest = raised * sudden._LARGEST_RISE / sudden._MARGIN
-        peaks.append(np.minimum(np.abs(block).max(0), largest))
-        expected.append(block / raised)
-    fitted = sudden.SuddenChart(chart(2, 2, 2), 10)
-    close(fitted.run(fitted.start(), values, 0), np.vstack(expected))
-
-
-@twin_of(deviations._follow, deviations._median)
-def test_deviations(rng):
-    values = singles(rng, 400, 1)
+@twin_of(forecast._follow, forecast._filter, forecast._median)
+def test_forecast(rng):
+    values, weights = singles(rng, 400, 1), np.array([0.5, 0.1, 0.2])
     values[100:250] += 20
-    forecast = deviations.Forecast(*np.float32([[1], [2], [0.5], [8], [0.6], [3]]))
-    x, anchor, quick, pushes, expected = np.r_[0, 0, (values[:, 0] - 1) / 2], 0, 0, [0, 0], []
-    for i in range(len(values)):
-        last, now, median = x[i + 1], x[i + 2], np.median(x[i : i + 3])
-        if i < 3:
-            anchor = quick = median * (i == 2)
-        error = now - anchor - 0.5 * (last - anchor)
-        pushes.append(error - 0.2 * 0.5 * (last - anchor))
-        push = np.median(pushes[-3:])
-        quick += (median - quick) / 8
-        moves = [median - anchor, push * (push * (now - anchor) > 0), np.clip(error / 0.6, -3, 3)]
-        expected.append([now, quick, anchor, *(moves if i >= 8 else [np.nan] * 3)])
-        returned = abs(anchor) > max(2, 2 * abs(quick))
-        anchor = quick if returned else anchor + (median - anchor) / min(i + 1, 64)
-    found = deviations._follow(forecast, deviations._no_past(1), values, np.zeros(400, bool))
-    close(found[..., 0].T, expected)
+    values[300] += 30
+    x = (values[:, 0].astype(float) - 1) / 2
+    plain, filtered, last_median = np.full(3, x[0]), np.full(3, x[0]), x[0]
+    sizes, expected = [0] * 5, []
+    for i, now in enumerate(x):
+        move, rebuilt = abs(now - plain[0]), weights @ filtered
+        if sizes[-1] > max(1.5, *sizes[-5:-1]) and abs(now - rebuilt) < sizes[-1] / 4:
+            plain, sizes[-1] = filtered.copy(), 1.5
+        error = now - weights @ plain
+        size = min(abs(error), max(1.5, *sizes[-5:]))
+        sizes.append(abs(error))
+        y = np.clip(rebuilt + np.sign(error) * size, min(now, 0), max(now, 0))
+        median, departure = (
+            np.median([now, *plain[:2]]),
+            np.median([y, *filtered[:2]]) - filtered[2],
+        )
+        error -= plain[2] * (1 - weights.sum())
+        rest = [move, error, size, y, departure, abs(median - last_median)]
+        expected.append([now, *(rest if i >= 8 else [np.nan] * 6)])
+        last_median, bound = median, abs(median) + 4
+        for past, value in (plain, now), (filtered, y):
+            mean = past[2] + (value - past[2]) / min(i + 1, 16)
+            past[:] = value, past[0], np.clip(mean, -bound, bound)
+    one = np.ones(1, np.float32)
+    fitted = forecast.Forecast(one, 2 * one, np.float32(weights)[:, None], 1.5 * one, 8 * one)
+    close(np.hstack(fitted.channels(fitted.start(), values, np.zeros(400, bool))), expected)
+
+
+@twin_of(residual_cusum._increments)
+def test_residual_cusum(rng):
+    values = 3 * singles(rng, 200, 1)
+    values[50:60] = np.nan
+    present, expected = np.isfinite(values[:, 0]), np.zeros((200, 2))
+    residuals = lfilter([1, -0.6], 1, values[present, 0] - 1)
+    expected[present] = np.clip((np.outer(residuals, [1, -1]) - 0.5) / 20, -1 / 6, 0.1)
+    fitted = residual_cusum.ResidualCusum(*np.float32([[1], [0.6], [0.5], [20], [0.1]]))
+    close(fitted.increments(fitted.start(), values)[:, 0], expected)
+
+
+def limits_of(peaks):
+    """The limits and the steepness, from the peaks of the blocks that count."""
+    logs = np.log(np.where(np.array(peaks) > 0, peaks, np.nan))
+    quantiles = np.nanquantile(logs, [0.5, 0.85, 0.96, 1], 0, method="higher")
+    spread = np.clip(quantiles[1] - quantiles[0], 0.1, 1)
+    return np.tensordot([-0.1, 0.5, 0.5, 0.1], quantiles, 1), np.sqrt(0.3 / spread)
+
+
+@twin_of(usual_peaks.set_limits)
+def test_usual_peaks(rng):
+    known, ring = np.sort(np.exp(singles(rng, 9, 2, 3)), 0), np.exp(singles(rng, 42, 2, 3))
+    ring[20:30, 0] = usual_peaks.NO_PEAK
+    found = np.empty((2, 2, 3), np.float32)
+    usual_peaks.set_limits(known, ring, 5, *found)
+    close(found, limits_of([*known, *np.delete(ring, [4, 5], 0)]))
+
+
+def statistics_of_step(own, unexplained, running, limits):
+    """For one row of all features. It updates the `running` means; their usual size is 1."""
+    inputs = [abs(own.error), own.filtered_error, own.filtered_error, own.filtered]
+    running += ([*inputs, unexplained, own.move] - running) / np.c_[[16, 16, 4, 4, 4, 16]]
+    ceiling = 2.5 * np.exp(limits.T)
+    running[:2] = np.minimum(running[:2], ceiling[:2])
+    running[3] = np.clip(running[3], -ceiling[4:6].max(0), ceiling[4:6].max(0))
+    sides = running[3], -running[3], own.departure, -own.departure
+    rest = abs(running[4]), -np.log(running[5] + 0.01)
+    return np.maximum([*running[:3], own.filtered_error, *sides, *rest], 0).T
+
+
+@twin_of(step._score, step._statistics, step._judge, step._vote, step._end_stride)
+def test_step(rng):
+    channels, unexplained = singles(rng, 7, 320, 3), singles(rng, 320, 3)
+    channels[[1, 3]] = np.abs(channels[[1, 3]])
+    channels[:, 200:230, :2] *= 12
+    known = np.sort(1 + np.abs(singles(rng, 5, 3, 10)), 0)
+    drift, threshold = np.full((2, 3), [[0.1], [0.5]], np.float32)
+    scorer = step.Step(step.Fitted(np.ones((2, 3), np.float32), known, 32, drift, threshold))
+    running, blocks, expected = np.c_[[1.0, 1, 1, 0, 0, 1]].repeat(3, 1), [], []
+    for i in range(320):
+        if i % 32 == 0:
+            limits, steepness = limits_of([*known, *blocks[:-1]])
+            blocks.append(np.zeros((3, 10)))
+        if i % 8 == 0:
+            peaks, given = np.zeros((3, 10)), np.zeros(3)
+        own = forecast.Channels(*channels[:, i])
+        peaks = np.maximum(peaks, statistics_of_step(own, unexplained[i], running, limits) + 0.02)
+        blocks[-1] = np.maximum(blocks[-1], peaks)
+        top = np.sort(np.clip((np.log(peaks) - limits) * steepness, -0.5, 3))[:, -4:]
+        vote = np.where(top > 0, np.log1p(4 * np.abs(top)) / 4, top).mean(1)
+        several = 0.1 * np.log(max((top[:, -1] > 0.3).sum(), 1))
+        total = (np.where(top[:, -1] > 0, vote, -0.3) + several - 0.1) / 0.5
+        expected.append(total - given if i % 8 == 7 else np.maximum(total - given, 0))
+        given += expected[-1]
+    own = forecast.Channels(*channels)
+    close(step._score(scorer.fitted, scorer.start(), own, unexplained, 0)[:, :, 0], expected)
+    assert np.max(expected) > 0 > np.min(expected)
+
+
+@twin_of(jump._score)
+def test_jumps(rng):
+    jumps = np.abs(singles(rng, 80, 1))
+    jumps[[20, 60]] = 40
+    faded = [
+        np.max(jumps[:i, 0] * (1 - 1 / 3000) ** np.arange(i)[::-1], initial=0) for i in range(80)
+    ]
+    expected = np.minimum(jumps[:, 0] / np.maximum(3, 2 * np.array(faded)), 3) ** 4
+    close(jump._score(np.float32([3]), np.zeros(1, np.float32), jumps).ravel(), expected)
+
+
+@twin_of(trend._track)
+def test_the_pace_of_a_trend(rng):
+    values = 0.013 * np.arange(1, 401) + 0.02 * rng.normal(size=400)
+    values[200:240] += 5
+    last, pace, expected = 0, 1, []
+    for window in values.reshape(-1, 20):
+        progress = last + pace * np.arange(1, 21)
+        error = (window - 0.01 * np.rint(progress)).mean() / 0.01
+        last, pace = progress[-1], np.clip(1 + 0.7 * error / 20, 0, 2) if abs(error) <= 60 else 1
+        expected += np.rint(progress).tolist()
+    line = trend.Line(0.0, 0.01, 1.0, 0.0, 0.0)
+    fitted = trend.Trend(np.array([0]), line, 20, 0.0, 0.01, 60.0, np.nan, 1.0)
+    close(fitted.locate(fitted.start(), np.float32(values)[:, None], None), expected)
 
 
 @twin_of(freshness._fresh)
 def test_stale_values(rng):
-    rows, states = singles(rng, 60, 3), np.int16(np.arange(60) // 10 % 2)
+    rows, states = singles(rng, 60, 3), np.int32(np.arange(60) // 10 % 2)
     rows[:, 0] = rows[::3, 0].repeat(3)
     rows[states == 0, 1] = 0
     still = np.array([[False, True, False], [False] * 3])
@@ -91,22 +156,14 @@ def test_stale_values(rng):
     close(fitted.fresh(fitted.start(), block), np.where(stale, np.nan, rows))
 
 
-@twin_of(jump._jumps)
-def test_jumps_between_readings(rng):
-    level, step, anchor = (singles(rng, 40, 1) for _ in range(3))
-    level[10:15] = step[10:15] = np.nan
-    present, expected = np.isfinite(level), np.full_like(level, np.nan)
-    expected[present] = np.diff((step + anchor)[present], prepend=np.nan)
-    close(jump._jumps(np.float32([np.nan]), level, step, anchor), expected)
-
-
 @twin_of(frozen._score)
 def test_runs_of_one_value(rng):
     lengths = rng.integers(1, 15, 20)
     values = singles(rng, 20, 1).repeat(lengths, 0)
-    expected = np.minimum(np.concatenate([np.arange(length) for length in lengths]) / 5, 2)
+    ratios = np.minimum(np.concatenate([np.arange(length) for length in lengths]) / 5, 2)
     running = np.float32([[np.nan], [0]])
-    close(frozen._score(np.arange(1), np.float32([5]), *running, values)[:, 0], expected)
+    found = frozen._score(np.arange(1), np.float32([5]), *running, values)
+    close(found[:, 0], ratios * (ratios > 1))
 
 
 @twin_of(schedule._count)
@@ -116,9 +173,3 @@ def test_missed_events(rng):
         total = np.clip(total + int(share < 1 / 3) - int(share > 1 / 3), 0, 4)
         expected.append(total)
     close(schedule._count(np.zeros(1, np.float32), 4.0, shares), expected)
-
-
-@twin_of(together._cut_to_kth)
-def test_rows_with_enough_features_over(rng):
-    ratios = singles(rng, 50, 6)
-    close(together._cut_to_kth(ratios.copy(), 3), ratios * ((abs(ratios) > 1).sum(1) >= 3)[:, None])
