@@ -79,10 +79,10 @@ def tallies(folder: Path, names: list[str]) -> dict[str, Counter]:
     totals = {name: Counter() for name in [NOTHING, *names]}
     for path in sorted(folder.glob("*/*.npz")):
         case, counts = series.Case.read(path), {}
-        profile = calibrate(case.reference)
+        profile = case.profile()
         for name in _left_out_of(profile, names):
             with without(name):
-                counts[name] = series.tally(profile.detector().update(case.stream), case.incident)
+                counts[name] = case.tally(profile)
         for name, total in totals.items():
             total.update(counts.get(name, counts[NOTHING]))
     return totals

@@ -82,3 +82,10 @@ def test_a_detector_of_ten_dependent_features_stays_small():
         detector.update(autoregressive(20_000, 10, seed))
         sizes.append(detector.nbytes)
     assert max(sizes) <= 80_000 and sizes[-1] <= 1.05 * sizes[0]
+
+
+def test_sparse_features_fail_no_check_during_a_change():
+    rows = normal(14_000, 40)
+    rows[10_000:, 17] += 6
+    rows[np.random.default_rng(0).random(rows.shape) > 0.05] = np.nan
+    assert [name for *_, name in story(calibrate(rows[:8000]), rows[8000:])] == ["17"]

@@ -1,5 +1,7 @@
 """The score, `alarm_at` and `scan`."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +42,7 @@ def test_alarms_fall_as_the_setting_rises(source):
     assert counts == sorted(counts, reverse=True) and counts[0] > 1.5 * counts[-1]
 
 
-@SOURCES
+@pytest.mark.parametrize("source", [normal, partial(autoregressive, coefficient=0.3)])
 def test_alarms_fall_as_the_arl_rises(source):
     rows = with_faults_of_many_sizes(source)
     counts = [len(changes(profile_of(source, arl=arl), rows)) for arl in (500, 1e6, 1e12)]

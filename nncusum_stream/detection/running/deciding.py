@@ -168,8 +168,10 @@ def on_look(row: Row) -> Event | None:
     scorer, cause = found
     if scorer == further_change.NAME:  # its test has compared the new rows with the change's
         finding = Finding(0, 0, _lead(cause), is_farther=True)
+    elif state.lifecycle.episodes.is_open[source := state.model.panel.source_of(scorer)]:
+        finding = Finding(source, 0, _lead(cause), is_check=True)
     else:
-        finding = Finding(state.model.panel.source_of(scorer), 0, _lead(cause), is_check=True)
+        return None  # the recent rows tell which column fails a check, but not that one does
     is_alarm = state.lifecycle.is_alarm(finding, row.index)
     return _change(row, scorer, row.recent, cause) if is_alarm else None
 

@@ -117,11 +117,15 @@ def _correlation(offsets: Array, count: Array) -> Array:
 
 
 def _correlation_time(residuals: Array) -> Array:
-    """The larger of two estimates. That by batch means also sees past a negative correlation."""
+    """The larger of two estimates, plus a standard error, since a short reference may look calm.
+
+    The estimate by batch means also sees past a negative correlation.
+    """
     length = min(_BATCH, len(residuals) // 2)
     batches = residuals[: len(residuals) // length * length].reshape(-1, length, residuals.shape[1])
     by_batches = length * batches.mean(1).var(0) / (residuals.var(0) + _TINY**2)
-    return np.asarray(np.maximum(correlation_times(residuals).for_mean, by_batches))
+    larger = np.maximum(correlation_times(residuals).for_mean, by_batches)
+    return np.asarray(larger * (1 + np.sqrt(2 / len(batches))))
 
 
 def _for_skew(
