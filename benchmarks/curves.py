@@ -41,13 +41,11 @@ def calibrated(reference: np.ndarray, method: str, **options) -> Scorer:
             return _all_at_once(ensemble.scorers[0], np.array(scaled))
         states = [replace(ensemble.start(0, 0), seed=seed) for seed in range(len(runs))]
         return np.array(
-            [
-                np.hstack(ensemble.score(*run, 0).increments)
-                for run in zip(states, runs, strict=True)
-            ]
+            [np.hstack(ensemble.score(*run, 0)) for run in zip(states, runs, strict=True)]
         )
 
-    return Scorer(increments, ensemble.thresholds, ensemble.cumulative)
+    cumulative = model.panel.rules.cumulative[: len(ensemble.thresholds)]
+    return Scorer(increments, ensemble.thresholds, cumulative)
 
 
 def _all_at_once(scorer: WindowedNetwork, runs: np.ndarray) -> np.ndarray:

@@ -119,12 +119,14 @@ def test_detect_prints_a_table_and_draws_a_chart(files):
         "ROW",
         "ONSET",
         "TIME",
+        "SCORE",
         "SEVERITY",
         "TRIGGERED",
         "BY",
         "FEATURES",
     ]
-    assert float(change.split()[5]) > 2 and change.split()[6] == "extremes"
+    score, severity, scorer = change.split()[5:8]
+    assert float(score) >= 50 and float(severity) > 2 and scorer == "extremes"
     assert "$b_ rose from" in change and "left out of the features: when" in result.stderr
     assert imread(files / "chart.png").std() > 0.05
 

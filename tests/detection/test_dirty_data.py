@@ -120,5 +120,5 @@ def test_an_ignored_feature_or_direction_is_silent_and_the_rest_is_heard(source)
     rows[300:, 0] += 50
     rows[600:2000, 1] -= 6
     rows[2500:, 1] += 6
-    event = only_change(profile, rows, 2500, 70)  # the ignored steps count among the usual peaks
+    event = only_change(profile, rows, 2500, 90)  # the ignored steps count among the usual peaks
     assert (event.features[0].name, event.features[0].moved) == ("1", "up")

@@ -89,3 +89,13 @@ def test_sparse_features_fail_no_check_during_a_change():
     rows[10_000:, 17] += 6
     rows[np.random.default_rng(0).random(rows.shape) > 0.05] = np.nan
     assert [name for *_, name in story(calibrate(rows[:8000]), rows[8000:])] == ["17"]
+
+
+def test_a_fault_with_a_faint_part_clears_as_soon_when_it_comes_again():
+    profile = calibrate(traffic(np.arange(3000), 0, day=120))
+    for seed in range(1, 6):
+        rows = traffic(np.arange(2400), seed, day=120)
+        rows[600:900] += [10, 3.3]
+        rows[1680:1980] += [10, 3.3]
+        ends = [index for kind, index, _ in story(profile, rows) if kind == "recovery"]
+        assert len(ends) == 2 and 900 < ends[0] < 1150 and 1980 < ends[1] < 2230

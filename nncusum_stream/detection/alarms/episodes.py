@@ -25,7 +25,7 @@ STRIDE = 8
 _LARGEST_RATIO = 10.0  # of an episode, which scores 99
 _JUST_UNDER = 0.99  # of its limit, a sum stays while it may not cross
 _UNDER_WAY = 0.25  # of its limit, a sum is likely to cross. By judgement
-_RELAPSE = 1000  # rows. Chosen on the series
+_RELAPSE = 300  # rows. Chosen on the series
 _NEVER = -(2**62)
 _SUDDEN = int(Kind.SUDDEN)
 

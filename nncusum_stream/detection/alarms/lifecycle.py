@@ -58,6 +58,11 @@ class Lifecycle:
         return Phase.INHERITED if self.episodes.is_open[-1] else Phase.CHANGED
 
     @property
+    def was_inherited(self) -> bool:
+        """Whether the present change began before this detector did."""
+        return bool(self.episodes.is_alarm[-1])
+
+    @property
     def last_shown(self) -> int:
         """The latest row in which the change showed."""
         return int((self.episodes.shown * self.episodes.holds).max())

@@ -23,6 +23,7 @@ _ENOUGH_GAPS = 10  # to tell the usual one without the run that led to the first
 _LOG_ODDS = 10.0  # of "as expected", that end a shift: one mistake in 20,000 correlation times
 _SHARE_OF_FAULT = 1 / 8  # of its duration, a return must last at least. By judgement
 _RETURN_ROWS = 24, 60  # the least and the most for that
+_USUAL_SPREAD = 1.25  # standard deviations, which a few dozen normal rows seldom exceed
 _LARGEST_SHIFT = 6.0  # standard deviations. Half of it is the usual control limit
 _LONGEST_CORRELATION = 12.0  # readings. Chosen on the series
 _TELLING = 4.0  # standard deviations between the two hypotheses, from which a row counts in full
@@ -43,13 +44,16 @@ NO_SHIFT = Shift(0.0, 0.0, 0.0, 0.0)
 def shift_of(
     residuals: Array, values: Array, expected: float, earlier: float, least: float
 ) -> Shift:
-    """From a feature's rows since the onset. Their mean must exceed their spread, and `least`."""
+    """From a feature's rows since the onset, if their mean is at least `least`.
+
+    Rows that are more spread out than usual must also have a mean above their spread.
+    """
     present = np.isfinite(residuals)
     if not present.any():
         return NO_SHIFT
     mean = float(residuals[present].mean(dtype=float))
     size = mean - float(np.clip(mean, min(earlier, 0), max(earlier, 0)))
-    if abs(size) < max(least, residuals[present].std(dtype=float)):
+    if abs(size) < least or residuals[present].std(dtype=float) > max(abs(size), _USUAL_SPREAD):
         return NO_SHIFT
     return Shift(size, earlier, float(values[present].mean(dtype=float)), expected)
 

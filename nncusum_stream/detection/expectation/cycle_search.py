@@ -24,6 +24,7 @@ _MOST_ATTEMPTS = 8
 _MOST_BINS = 2048  # each costs time in every row that has no time
 _MOST_CELLS = 2_000_000  # bins times features: 16 MB of a profile
 _UNEXPLAINED = 0.8  # the most of its variance that a cycle may leave in its best feature
+_UNEXPLAINED_IF_COUNTED = 0.7  # a period in rows is the best of many, so it may match by luck
 _UNEXPLAINED_PER_TURN = 0.15  # after the first, since a few turns may match by luck
 _UNEXPLAINED_IN_STATES = 0.2  # where operating states would explain the feature too
 _UNEXPLAINED_IN_A_MEMBER = 0.8
@@ -102,6 +103,8 @@ class _Search:
         allowed = min(
             _UNEXPLAINED, _UNEXPLAINED_PER_TURN * (turns - 1), self._most_unexplained[lead]
         )
+        if not trial.clock:
+            allowed = min(allowed, _UNEXPLAINED_IF_COUNTED)
         if np.count_nonzero(np.diff(values[np.isfinite(values)])) < _FEW_REFRESHES:
             allowed = min(allowed, _UNEXPLAINED_IF_FEW)
         if trial.longest_skip:  # skipping can fold any slow wandering into something like a cycle

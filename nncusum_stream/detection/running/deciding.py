@@ -73,11 +73,12 @@ def _on_feature(row: Row, crossing: Crossing, crossed: list[int]) -> Event | Non
     state, panel = row.state, row.state.model.panel
     ensemble, was_normal = panel.ensemble_of[crossing.source], _is_normal(state)
     finding = feature_findings.finding_of(state, crossing, row.recent)
+    follows = feature_findings.follows_from_another(state, crossing)
     if crossing.opens:
         state.lifecycle.forget(crossing.source)
-        is_expected = _is_expected(row, ensemble, finding)
-        is_expected = is_expected or feature_findings.follows_from_another(state, crossing)
-        finding = finding._replace(is_expected=is_expected)
+        finding = finding._replace(is_expected=follows or _is_expected(row, ensemble, finding))
+    if crossing.opens or not follows:  # the feature at fault tells best when it is over
+        state.lifecycle.episodes.holds[crossing.source] = not follows
     is_alarm = state.lifecycle.is_alarm(finding, row.index)
     if is_alarm or not state.lifecycle.episodes.shifts[crossing.source].any():
         feature_findings.note_shift(state, crossing, finding, row.recent)

@@ -18,7 +18,7 @@ from nncusum_stream.detection.scorers.series.relation import Relation, relatives
 _EARLIER_READINGS = 32  # before a sudden move, that give the level which it left
 _FARTHER = 1.25  # times the farthest that it has been, a feature must go to be farther
 _NEARLY = 0.5  # of its limit. Such a feature is named beside the one that crossed
-_LEAST_SHIFT = 0.75  # standard deviations
+_LEAST_SHIFT = 0.5  # standard deviations, the least allowance of `level`
 _LEAST_SUDDEN_SHIFT = 4.0  # a smaller move may be in the normal range, and is left to `level`
 _LATEST = 4  # readings that show which way it went
 
@@ -48,7 +48,9 @@ def note_shift(state: State, crossing: Crossing, finding: Finding, recent: Block
         length, least = max(length, crossing.run_length), _LEAST_SUDDEN_SHIFT
         before = residuals[:-length]
         before = before[np.isfinite(before)][-_EARLIER_READINGS:]
-        earlier = float(np.median(before)) if len(before) and crossing.opens else earlier
+        # The rows before an inherited change were never seen.
+        if len(before) and crossing.opens and not state.lifecycle.was_inherited:
+            earlier = float(np.median(before))
     levels, _ = state.model.expectation.ranges(recent.rows.shape[1], recent.contexts[-length:])
     levels, residuals = levels[:, finding.column], residuals[-length:]
     if panel.rules.has_states[source]:
@@ -70,7 +72,8 @@ def follows_from_another(state: State, crossing: Crossing) -> bool:
         related = relatives(series.inputs.levels, crossing.source - sources[0])
     else:
         related = series.with_related(scorer, 1.0 * (sources == crossing.source)) > 0
-    others = state.lifecycle.episodes.is_open[sources] & (sources != crossing.source)
+    episodes = state.lifecycle.episodes
+    others = (episodes.is_open & episodes.holds)[sources] & (sources != crossing.source)
     return bool(others[related].any())
 
 
