@@ -19,11 +19,11 @@ from benchmarks import series
 from benchmarks.cases import CASES, HORIZON
 from nncusum_stream import Profile, ReferenceWarning, calibrate
 from nncusum_stream.detection.memory.memories import Memories
-from nncusum_stream.detection.methods.independent import Independent
-from nncusum_stream.detection.methods.panel import MEMORY
-from nncusum_stream.detection.methods.series import Series
+from nncusum_stream.detection.methods.bank import MEMORY
+from nncusum_stream.detection.methods.independent import IndependentEnsemble
+from nncusum_stream.detection.methods.series import SeriesEnsemble
 
-SCORERS = [*Independent.SCORERS, *Series.SCORERS]
+SCORERS = [*IndependentEnsemble.SCORERS, *SeriesEnsemble.SCORERS]
 NAMES = [*dict.fromkeys(scorer.name for scorer in SCORERS), MEMORY]
 NOTHING = ""  # is left out
 _BLOCK = 100  # rows, so that a run ends soon after its alarm

@@ -87,6 +87,13 @@ def _all_step(rows: np.ndarray, rng: Rng) -> None:
     rows += 7
 
 
+def _on_and_off(rng: Rng, count: int, shortest: int = 40) -> np.ndarray:
+    """A machine whose runs and rests last from `shortest` rows to twice that."""
+    is_on = np.arange(count) % 2
+    lengths = rng.integers(shortest, 2 * shortest + 1, count)
+    return 30 * is_on.repeat(lengths)[:count, None] + rng.normal(size=(count, 2))
+
+
 _INDEPENDENT, _QUICK = _series(0), _series(0.6)
 _SHUFFLED = _second_becomes(lambda rows, rng: rng.permutation(rows[:, 1]))
 _SIGNS_AGREE = _second_becomes(lambda r, _: np.abs(r[:, 1]) * np.sign(r[:, 0] * r[:, 2]))
@@ -123,6 +130,9 @@ CASES = {
     "series: a flush stops": _faulty(
         _with_second(_QUICK, lambda r: r[:, 1] + _flushes(r)),
         _second_becomes(lambda r, _: r[:, 1] - _flushes(r)),
+    ),
+    "series: a machine switches faster": _switching(
+        _on_and_off, lambda rng, count: _on_and_off(rng, count, shortest=4), 6000
     ),
     "series: a power curve sags": _faulty(
         _with_second(_series(0.9), _power_curve), _second_becomes(lambda r, _: 0.85 * r[:, 1])

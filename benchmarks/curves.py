@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.alarms import cusum
-from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.methods.baselines.windowed import WindowedMethod, WindowedNetwork
+from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.lifecycle import cusum
+from nncusum_stream.detection.paper.windowed import WindowedMethod, WindowedNetwork
 
 CHANGE_AT, HORIZON, ARL = 500, 5000, 5000
 
@@ -44,7 +44,7 @@ def calibrated(reference: np.ndarray, method: str, **options) -> Scorer:
             [np.hstack(ensemble.score(*run, 0)) for run in zip(states, runs, strict=True)]
         )
 
-    cumulative = model.panel.rules.cumulative[: len(ensemble.thresholds)]
+    cumulative = model.bank.specs.cumulative[: len(ensemble.thresholds)]
     return Scorer(increments, ensemble.thresholds, cumulative)
 
 

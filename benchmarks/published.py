@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.curves import ARL
 from benchmarks.published_runs import Etas
-from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.lifecycle import cusum
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy.stats import gmean
 from benchmarks.published import Chart
 from benchmarks.published_runs import simulate
 from benchmarks.scenarios import SCENARIOS
-from nncusum_stream.detection.methods.baselines import onnr, paper, windowed
+from nncusum_stream.detection.paper import onnr, paper, windowed
 
 METHODS = "paper", "onnc", "onnr"
 OUR_DRIFT = "paper, our drift"
@@ -47,8 +47,8 @@ Row = dict[str, Figure]  # by column
 def charts_for(change: str, runs: int) -> dict[str, Chart]:
     """`paper` and `onnc` train the same network, so they read the very same eta."""
     before, after = SCENARIOS[change]
-    logits = simulate(paper.Classifier("logistic"), before, after, runs, paper.Options())
-    options = onnr.Options()
+    logits = simulate(paper.Classifier("logistic"), before, after, runs, paper.PaperOptions())
+    options = onnr.OnnrOptions()
     ratios = simulate(onnr.Onnr.objective(options), before, after, runs, options)
     return {
         "paper": Chart.as_published(logits, cumulative=True),

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.curves import CHANGE_AT, HORIZON
-from nncusum_stream.detection.methods.baselines.stacks import (
+from nncusum_stream.detection.paper.stacks import (
     Objective,
     Stacks,
     Trainer,

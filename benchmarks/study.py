@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from benchmarks import published_report
 from benchmarks.curves import Point, at_arl, calibrated, curve, exact_cusum, record
 from benchmarks.scenarios import SCENARIOS, Resampled, three_modes
-from nncusum_stream.detection.fields.inference import infer_layout
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.formats.files import RowFile
+from nncusum_stream.tabular.inference import infer_layout
 
 Curves = dict[str, list[Point]]
 
@@ -76,14 +76,14 @@ def draw(results: dict[str, Curves], path: Path) -> None:
     columns = min(len(results), 5)
     figure = Figure((3 * max(columns, 3), 1 + 2.6 * -(-len(results) // 5)), layout="constrained")
     for place, (name, curves) in enumerate(results.items(), 1):
-        panel = figure.add_subplot(-(-len(results) // 5), columns, place, title=name)
+        bank = figure.add_subplot(-(-len(results) // 5), columns, place, title=name)
         for number, (label, points) in enumerate(curves.items()):
             if not (shown := [point for point in points if np.isfinite(point.arl)]):
-                panel.axhline(points[0].delay, color=f"C{number}")  # it raised no false alarm
-            panel.loglog([p.arl for p in shown], [p.delay for p in shown], label=label)
+                bank.axhline(points[0].delay, color=f"C{number}")  # it raised no false alarm
+            bank.loglog([p.arl for p in shown], [p.delay for p in shown], label=label)
     figure.supxlabel("measured ARL")
     figure.supylabel("delay")
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=9)
+    figure.legend(*bank.get_legend_handles_labels(), loc="outside upper center", ncols=9)
     figure.savefig(path, dpi=80)
 
 

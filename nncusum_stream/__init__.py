@@ -15,11 +15,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from nncusum_stream.detection.calibration import ReferenceWarning, calibrate
-    from nncusum_stream.detection.detector import Detector
+    from nncusum_stream.detection.api.calibration import ReferenceWarning, calibrate
+    from nncusum_stream.detection.api.detector import Detector
+    from nncusum_stream.detection.api.profile import Profile
+    from nncusum_stream.detection.api.scan import Scan
     from nncusum_stream.detection.events import Event, Feature
-    from nncusum_stream.detection.profile import Profile
-    from nncusum_stream.detection.scan import Scan
     from nncusum_stream.service.pipeline import attach
 
 __version__ = "0.3.0"
@@ -36,14 +36,14 @@ __all__ = [
 
 # Imported on first use, so that `nncusum-stream --help` does not wait for the numerics.
 _HOMES = {
-    "Detector": "detection.detector",
+    "Detector": "detection.api.detector",
     "Event": "detection.events",
     "Feature": "detection.events",
-    "Profile": "detection.profile",
-    "ReferenceWarning": "detection.calibration",
-    "Scan": "detection.scan",
+    "Profile": "detection.api.profile",
+    "ReferenceWarning": "detection.api.calibration",
+    "Scan": "detection.api.scan",
     "attach": "service.pipeline",
-    "calibrate": "detection.calibration",
+    "calibrate": "detection.api.calibration",
 }
 
 

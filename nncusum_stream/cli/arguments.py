@@ -14,10 +14,10 @@ from nncusum_stream.service.settings import (
     Alarming,
     Client,
     Detection,
-    Group,
     Records,
     Repeated,
     Settings,
+    SettingsGroup,
     Streams,
     flag,
 )
@@ -27,7 +27,7 @@ _Moment = Annotated[int | None, BeforeValidator(parse_moment)]
 _MOMENTS = "a time, UTC unless it says otherwise, or how long ago, as in 2h"
 
 
-class Output(Group):
+class Output(SettingsGroup):
     """Output"""
 
     as_json: bool = Field(
@@ -37,14 +37,14 @@ class Output(Group):
     )
 
 
-class Logs(Group):
+class Logs(SettingsGroup):
     """Logs"""
 
     log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Detail")
     log_format: Literal["text", "json"] = Field("text", description="json is an object per line")
 
 
-class Files(Group):
+class Files(SettingsGroup):
     """Files"""
 
     decimal: Literal[".", ","] | None = Field(None, description="Where a file leaves it in doubt")
@@ -59,7 +59,7 @@ class Demo(Detection, Alarming, Streams, Records, Files, Output):
     watch: bool = Field(False, description="Keep running, and serve the live page")
 
 
-class Local(Group):
+class Local(SettingsGroup):
     """Run only the embedded broker and store, until Ctrl-C"""
 
     broker_port: int = Field(9092, ge=0, le=65535, description="0 takes any free port")
@@ -134,7 +134,7 @@ class Detect(Detection, Alarming, Streams, Records, Files, Output):
     plot: str | None = Field(None, description="Draw a chart to this .png, .svg or .pdf file")
 
 
-COMMANDS: dict[str, type[Group]] = {
+COMMANDS: dict[str, type[SettingsGroup]] = {
     kind.__name__.lower(): kind
     for kind in (Demo, Detect, Local, Worker, Send, Alarms, Status, Accept, Notify, Reset)
 }
@@ -189,14 +189,14 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def declared(kind: type[Group]) -> dict[type[Group], list[str]]:
+def declared(kind: type[SettingsGroup]) -> dict[type[SettingsGroup], list[str]]:
     """The settings of a command, by the group that declares them."""
     groups = {
         group: [
             name for name in vars(group).get("__annotations__", {}) if name in kind.model_fields
         ]
         for group in kind.__mro__
-        if issubclass(group, Group)
+        if issubclass(group, SettingsGroup)
     }
     return {group: names for group, names in groups.items() if names}
 

@@ -9,12 +9,12 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nncusum_stream.detection.alarms.description import RANGE_SPREADS
-from nncusum_stream.detection.alarms.score import score_of
-from nncusum_stream.detection.detector import Trace
+from nncusum_stream.detection.api.detector import Trace
+from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
+from nncusum_stream.detection.explain.description import RANGE_SPREADS
+from nncusum_stream.detection.lifecycle.score import score_of
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.profile import Profile
 
 _MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
 _INK, _RED, _GREEN, _BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"

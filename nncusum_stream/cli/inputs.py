@@ -5,28 +5,28 @@ from dataclasses import replace
 
 from nncusum_stream.cli.arguments import Files
 from nncusum_stream.cli.terminal import say
-from nncusum_stream.detection.fields.cells import RecordError, fold
-from nncusum_stream.detection.fields.dates import choose_time, moment
-from nncusum_stream.detection.fields.labels import is_of_readings
-from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
-from nncusum_stream.formats.exports.parts import Placed
+from nncusum_stream.formats.exports.parts import LocatedRow
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.tabular.cells import RecordError, fold
+from nncusum_stream.tabular.dates import choose_time, moment
+from nncusum_stream.tabular.labels import is_of_readings
+from nncusum_stream.tabular.layout import Layout
+from nncusum_stream.tabular.rows import Row
 
 
-def placed_rows(file: RowFile, shaping: Shaping) -> Iterator[Placed]:
+def placed_rows(file: RowFile, extractor: RowExtractor) -> Iterator[LocatedRow]:
     """Each with its file's name in its place, and with a key if streams are by key."""
     for place, row, key in file:
-        if shaping.keyed:
-            check_key(file, place, key, shaping)
-        yield Placed(f"{file.name}: {place}", row, key)
+        if extractor.keyed:
+            check_key(file, place, key, extractor)
+        yield LocatedRow(f"{file.name}: {place}", row, key)
 
 
-def check_key(file: RowFile, place: str, key: str | None, shaping: Shaping) -> None:
-    if key is None and shaping.key_fields:
-        fields = " and ".join(map(repr, shaping.key_fields))
+def check_key(file: RowFile, place: str, key: str | None, extractor: RowExtractor) -> None:
+    if key is None and extractor.key_fields:
+        fields = " and ".join(map(repr, extractor.key_fields))
         raise ValueError(f"{file.name}: {place} has no value for the key field {fields}")
     if key is None:
         raise ValueError("--stream-by key needs --key-field, to name the column that holds the key")
@@ -37,9 +37,9 @@ def say_notes(file: RowFile) -> None:
         say(f"{file.name}: {file.notes.pop(0)}")
 
 
-def read_reference(path: str, settings: Files, shaping: Shaping) -> list[Placed]:
-    file = RowFile(path, settings.decimal, settings.encoding, shaping)
-    rows = list(placed_rows(file, shaping))
+def read_reference(path: str, settings: Files, extractor: RowExtractor) -> list[LocatedRow]:
+    file = RowFile(path, settings.decimal, settings.encoding, extractor)
+    rows = list(placed_rows(file, extractor))
     say_notes(file)
     arrays = [row for _, row, _ in rows if isinstance(row, list)]
     if (
@@ -49,13 +49,13 @@ def read_reference(path: str, settings: Files, shaping: Shaping) -> list[Placed]
     ):
         say(f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so it is read transposed")
         return [
-            Placed(f"{file.name}: column {i + 1}", list(row))
+            LocatedRow(f"{file.name}: column {i + 1}", list(row))
             for i, row in enumerate(zip(*arrays, strict=True))
         ]
     return rows
 
 
-def by_key(files: Iterable[Sequence[Placed]]) -> dict[str | None, list[list[Row]]]:
+def by_key(files: Iterable[Sequence[LocatedRow]]) -> dict[str | None, list[list[Row]]]:
     """Each key's stretches: one for each file that has it."""
     stretches: dict[str | None, list[list[Row]]] = {}
     for rows in files:
@@ -67,12 +67,12 @@ def by_key(files: Iterable[Sequence[Placed]]) -> dict[str | None, list[list[Row]
     return stretches
 
 
-def watched(layout: Layout, rows: Iterable[Placed]) -> list[Placed]:
+def watched(layout: Layout, rows: Iterable[LocatedRow]) -> list[LocatedRow]:
     """But for rows of readings that hold no feature."""
     return [placed for placed in rows if layout.has_feature(placed.row)]
 
 
-def vectors(layout: Layout, rows: Iterable[Placed]) -> list[Sequence[float]]:
+def vectors(layout: Layout, rows: Iterable[LocatedRow]) -> list[Sequence[float]]:
     """Raises `ValueError` at the first row that does not fit."""
     found = []
     for place, row, _ in rows:

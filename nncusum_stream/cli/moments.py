@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from nncusum_stream.detection.rate import parse_seconds
+from nncusum_stream.tabular.durations import parse_seconds
 
 _EARLIEST = 1e8  # seconds since 1970. A smaller number is surely meant as something else
 _MILLISECONDS = 1e11  # and a larger one is in those

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from itertools import chain
 
+from nncusum_stream.calibration.accepted import refitted
+from nncusum_stream.calibration.calibrator import Calibrator, merged_warnings
+from nncusum_stream.calibration.new_keys import rows_to_learn, sampled
 from nncusum_stream.cli.inputs import by_key, vectors, watched
 from nncusum_stream.cli.terminal import progress_bar, say
-from nncusum_stream.detection.streams.accepted import refitted
-from nncusum_stream.detection.streams.newcomers import rows_to_learn, sampled
-from nncusum_stream.formats.exports.parts import Placed
-from nncusum_stream.formats.reference import Calibrator, merged_warnings
-from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.formats.exports.parts import LocatedRow
+from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.settings import Service
 
 _OWN_ROWS = Service.model_fields["min_reference"].default  # give a key a profile of its own
 
 
-def calibrated(calibrator: Calibrator, files: Sequence[Sequence[Placed]]) -> Saved:
+def calibrated(calibrator: Calibrator, files: Sequence[Sequence[LocatedRow]]) -> ProfileSet:
     """As a worker does it: one profile of all the rows, and one for each key that has enough."""
     stretches = by_key(files)
     every = list(chain(*stretches.values()))
@@ -43,20 +43,20 @@ def calibrated(calibrator: Calibrator, files: Sequence[Sequence[Placed]]) -> Sav
     say(f"Reference{whose}: {size}. One false alarm per {shared.arl:,.0f} observations.")
     for note in merged_warnings(notes, shared, warnings):
         say(f"  note: {note}")
-    return Saved(layout, shared, own)
+    return ProfileSet(layout, shared, own)
 
 
 class Learning:
     """The first rows of the streams that have not had enough of them yet."""
 
-    def __init__(self, calibrator: Calibrator, wanted: int, beside: Saved | None) -> None:
+    def __init__(self, calibrator: Calibrator, wanted: int, beside: ProfileSet | None) -> None:
         """`beside` a reference, it is for the keys that that lacks, if those it has differ."""
         self._calibrator, self._beside = calibrator, beside
         own = beside.own if beside else {}
         self.wanted = wanted or rows_to_learn([own[key] for key in sampled(sorted(own))])
-        self._rows: dict[str | None, list[Placed]] = {}
+        self._rows: dict[str | None, list[LocatedRow]] = {}
 
-    def take(self, placed: Placed) -> Saved | None:
+    def take(self, placed: LocatedRow) -> ProfileSet | None:
         """The stream's profile, with the last row that it needs."""
         self._rows.setdefault(placed.key, []).append(placed)
         if len(self._rows[placed.key]) < self.wanted:
@@ -66,7 +66,7 @@ class Learning:
             return calibrated(self._calibrator, [rows])
         layout, like, _ = self._beside
         say(f"Key {placed.key} is new, and has learned from its first {len(rows):,} rows.")
-        return Saved(layout, refitted(like, layout.table([row for _, row, _ in rows])), {})
+        return ProfileSet(layout, refitted(like, layout.table([row for _, row, _ in rows])), {})
 
     def finish(self, any_done: bool) -> None:
         if self._rows and not any_done and self._beside:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.tabular.rows import Row
 
 REFERENCE_ROWS, STREAM_ROWS = 3000, 2400
 FAULTS = range(600, 900), range(1680, 1980)  # the same one, twice

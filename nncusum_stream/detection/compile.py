@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from nncusum_stream.detection.calibration import ReferenceWarning, calibrate
+from nncusum_stream.detection.api.calibration import ReferenceWarning, calibrate
 from nncusum_stream.detection.numerics.arrays import Array
 
 _ROWS, _STEP = 2000, 3600  # hourly

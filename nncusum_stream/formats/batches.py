@@ -55,7 +55,7 @@ class _Header(NamedTuple):
     records: int
 
 
-class _UnreadableError(Exception):
+class _CorruptBatchError(Exception):
     pass
 
 
@@ -95,7 +95,7 @@ def _safe(header: _Header, batch: bytes) -> bytes:
         return batch  # damaged on its way, so the client is to refuse it
     try:
         body = _body(header, batch[_HEADER.size :])
-    except _UnreadableError as error:
+    except _CorruptBatchError as error:
         return _sealed(header._replace(records=1), _record_of(header, batch, str(error)))
     plain = _sealed(header, body)
     return plain if _has_sound_names(plain) else _sealed(header, _with_sound_names(body))
@@ -103,7 +103,7 @@ def _safe(header: _Header, batch: bytes) -> bytes:
 
 def _body(header: _Header, packed: bytes) -> bytes:
     if header.records > MOST_RECORDS:
-        raise _UnreadableError(f"has more than {MOST_RECORDS:,} records")
+        raise _CorruptBatchError(f"has more than {MOST_RECORDS:,} records")
     if not (codec := header.attributes & _CODEC):
         return packed
     pieces, size = [], 0
@@ -113,9 +113,9 @@ def _body(header: _Header, packed: bytes) -> bytes:
             pieces.append(piece)
             size += len(piece)
     except Exception:  # each codec has errors of its own
-        raise _UnreadableError("cannot be unpacked") from None
+        raise _CorruptBatchError("cannot be unpacked") from None
     if size > MOST_UNPACKED:
-        raise _UnreadableError(f"unpacks to more than {MOST_UNPACKED:,} bytes")
+        raise _CorruptBatchError(f"unpacks to more than {MOST_UNPACKED:,} bytes")
     return b"".join(pieces)
 
 

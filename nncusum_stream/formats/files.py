@@ -7,15 +7,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 
-from nncusum_stream.detection.fields.cells import RecordError, fold
-from nncusum_stream.detection.fields.rows import Rows
 from nncusum_stream.formats.exports import arrangement
 from nncusum_stream.formats.exports.contents import Contents
-from nncusum_stream.formats.exports.parts import Part, Placed
+from nncusum_stream.formats.exports.parts import FilePart, LocatedRow
 from nncusum_stream.formats.exports.readings import Readings
+from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
 from nncusum_stream.formats.producers.sample import Samples
 from nncusum_stream.formats.selection import Fields
-from nncusum_stream.formats.shaping import Shaped, Shaping
+from nncusum_stream.tabular.cells import RecordError, fold
+from nncusum_stream.tabular.rows import FlatRows
 
 # Rows that are read ahead, to see how a file is arranged. By judgement.
 _AHEAD = 2000
@@ -33,15 +33,15 @@ class RowFile:
         path: str,
         decimal: str | None = None,
         encoding: str | None = None,
-        shaping: Shaping | None = None,
+        extractor: RowExtractor | None = None,
     ) -> None:
         self.name = "standard input" if path == "-" else path
         self.is_regular = path != "-" and (os.path.isfile(path) or not os.path.exists(path))
         """Whether it can be read twice, unlike a pipe."""
         self.notes: list[str] = []
         """What a user should be told of how it was read."""
-        self._shaping = shaping or Shaping()
-        self._contents = Contents(path, decimal, encoding, self._shaping.columns, self._note)
+        self._extractor = extractor or RowExtractor()
+        self._contents = Contents(path, decimal, encoding, self._extractor.columns, self._note)
         self._readings = Readings()
 
     @property
@@ -57,12 +57,12 @@ class RowFile:
     def is_table(self) -> bool:
         return self._contents.is_table
 
-    def __iter__(self) -> Iterator[Placed]:
+    def __iter__(self) -> Iterator[LocatedRow]:
         with self._named_errors():
             self._readings = Readings()
             yield from self._rows(self._shaped())
 
-    def as_records(self) -> Iterator[tuple[Placed, bytes | None]]:
+    def as_records(self) -> Iterator[tuple[LocatedRow, bytes | None]]:
         """Its rows, but a producer's own JSON stays as it was written, and has only its key.
 
         So it reaches a worker as it would from that producer.
@@ -71,15 +71,18 @@ class RowFile:
             self._readings, shaped = Readings(), self._shaped()
             first = list(islice(shaped, 1))
             is_own = first and first[0][0].text and first[0][1].is_recognised
-            if not is_own or self._shaping.where or self._shaping.narrow:
+            if not is_own or self._extractor.where or self._extractor.narrow:
                 yield from ((placed, None) for placed in self._rows(chain(first, shaped)))
                 return
             for part, each in chain(first, shaped):
                 keys = {*each.readings, *(key for key, _ in each.rows)}
                 if not part.text:
-                    yield from ((Placed(part.place, row, key), None) for key, row in each.rows)
+                    yield from ((LocatedRow(part.place, row, key), None) for key, row in each.rows)
                 elif keys:
-                    yield Placed(part.place, {}, keys.pop() if len(keys) == 1 else None), part.text
+                    yield (
+                        LocatedRow(part.place, {}, keys.pop() if len(keys) == 1 else None),
+                        part.text,
+                    )
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
@@ -94,29 +97,29 @@ class RowFile:
         if text not in self.notes:
             self.notes.append(text)
 
-    def _shaped(self) -> Iterator[tuple[Part, Shaped]]:
+    def _shaped(self) -> Iterator[tuple[FilePart, ExtractedRows]]:
         parts = iter(self._contents)
         first = list(islice(parts, 1))
-        parts, shaping = self._arranged(chain(first, parts))
+        parts, extractor = self._arranged(chain(first, parts))
         for part in parts:
             try:
-                yield part, shaping.shape(part.value)
+                yield part, extractor.shape(part.value)
             except RecordError as error:
                 raise ValueError(f"{part.place}: {error}") from None
 
-    def _arranged(self, parts: Iterator[Part]) -> tuple[Iterator[Part], Shaping]:
+    def _arranged(self, parts: Iterator[FilePart]) -> tuple[Iterator[FilePart], RowExtractor]:
         """Oldest first, and with the shaping that a long table needs."""
-        shaping, contents = self._shaping, self._contents
+        extractor, contents = self._extractor, self._contents
         if contents.is_live and not contents.is_table:
-            return parts, shaping
+            return parts, extractor
         parts = chain.from_iterable(map(self._row_by_row, parts))
         ahead = list(islice(parts, _AHEAD_IN_A_PIPE if contents.is_live else _AHEAD))
         rows = _plain_rows(ahead)
         if not (time := arrangement.time_field(rows)):
-            return chain(ahead, parts), shaping
-        narrow = shaping.narrow
-        if not (narrow or shaping.literal):
-            taken = frozenset(map(fold, [*shaping.key_fields, *shaping.roots]))
+            return chain(ahead, parts), extractor
+        narrow = extractor.narrow
+        if not (narrow or extractor.literal):
+            taken = frozenset(map(fold, [*extractor.key_fields, *extractor.roots]))
             narrow = arrangement.long_form(rows, time, taken)
         is_backwards = arrangement.runs_backwards(rows, time)
         if is_backwards or (narrow and not contents.is_live):
@@ -126,37 +129,40 @@ class RowFile:
                 "the newest row is first, so it is read from its end, and rows count from there"
             )
             ahead.reverse()
-        if narrow and not shaping.narrow:
+        if narrow and not extractor.narrow:
             if not arrangement.has_several_names(rows, narrow):
-                return chain(ahead, parts), shaping
+                return chain(ahead, parts), extractor
             self._note(
                 f"each line is one reading, so each {narrow.name_field} is a feature;"
                 f" --key-field {narrow.name_field} makes each a stream"
             )
         self._readings.holds_values = bool(narrow) and arrangement.is_home_assistant(rows[0])
         return chain(ahead, parts), replace(
-            shaping, narrow=narrow and arrangement.fitted(narrow, rows)
+            extractor, narrow=narrow and arrangement.fitted(narrow, rows)
         )
 
-    def _row_by_row(self, part: Part) -> list[Part]:
+    def _row_by_row(self, part: FilePart) -> list[FilePart]:
         """JSON that is plain rows as a part for each."""
-        if isinstance(part.value, Rows | Samples):
+        if isinstance(part.value, FlatRows | Samples):
             return [part]
         try:
-            shaped = Shaping(literal=self._shaping.literal).shape(part.value)
+            shaped = RowExtractor(literal=self._extractor.literal).shape(part.value)
         except RecordError:
             return [part]  # to be refused, or passed over, in its turn
         if shaped.is_recognised:
             return [part]
         if len(shaped.rows) == 1:
-            return [Part(part.place, Rows([shaped.rows[0][1]]))]
+            return [FilePart(part.place, FlatRows([shaped.rows[0][1]]))]
         rows = (row for _, row in shaped.rows)
-        return [Part(f"{part.place}, row {index}", Rows([row])) for index, row in enumerate(rows)]
+        return [
+            FilePart(f"{part.place}, row {index}", FlatRows([row]))
+            for index, row in enumerate(rows)
+        ]
 
-    def _rows(self, shaped: Iterable[tuple[Part, Shaped]]) -> Iterator[Placed]:
+    def _rows(self, shaped: Iterable[tuple[FilePart, ExtractedRows]]) -> Iterator[LocatedRow]:
         readings, count, passed_over = self._readings, 0, 0
         for part, each in shaped:
-            rows = [Placed(part.place, row, key) for key, row in each.rows]
+            rows = [LocatedRow(part.place, row, key) for key, row in each.rows]
             readings.collect(each)
             if self._contents.is_live:
                 rows += readings.closed()
@@ -174,6 +180,6 @@ class RowFile:
         yield from rest
 
 
-def _plain_rows(parts: Iterable[Part]) -> list[Fields]:
-    rows = (row for part in parts if isinstance(part.value, Rows) for row in part.value)
+def _plain_rows(parts: Iterable[FilePart]) -> list[Fields]:
+    rows = (row for part in parts if isinstance(part.value, FlatRows) for row in part.value)
     return [row for row in rows if isinstance(row, dict)]

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import EXACT, LONGEST_NAME, RecordError
-from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES, Row
-from nncusum_stream.detection.limits import MOST_FEATURES
+from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.tabular.cells import EXACT, LONGEST_NAME, RecordError
+from nncusum_stream.tabular.rows import MOST_CONTAINERS, MOST_VALUES, Row
 
 _JSON = msgspec.json.Decoder()
 _PLAIN = list[float] | dict[str, float]

@@ -2,8 +2,8 @@
 
 import re
 
-from nncusum_stream.detection.fields import units
-from nncusum_stream.detection.fields.cells import Cell, is_placeholder, to_number
+from nncusum_stream.tabular import units
+from nncusum_stream.tabular.cells import Cell, is_placeholder, to_number
 
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u00a0\u202f]\d{3})+(\.\d*)?"),

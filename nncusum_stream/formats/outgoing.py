@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from nncusum_stream.detection.events import Event
-from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.records import UNREADABLE_HEADER, Record
 from nncusum_stream.formats.sentences import iso_time
+from nncusum_stream.tabular.cells import RecordError
 
 Header = tuple[str, bytes | None]
 
@@ -23,7 +23,7 @@ _ADDED_FIELDS = "triggered_by", "severity", "resembles", "score"
 
 
 @dataclass(frozen=True)
-class Outgoing:
+class OutgoingRecord:
     key: bytes | None
     value: bytes | None
     headers: Sequence[Header]
@@ -36,7 +36,7 @@ class Outgoing:
         headers = sum(len(name) + len(value or b"") for name, value in own_headers(self.headers))
         return max(len(self.key or b""), len(self.value or b""), headers)
 
-    def shortened(self, length: int) -> "Outgoing":
+    def shortened(self, length: int) -> "OutgoingRecord":
         """A dead letter cut to fit. Its position still leads to the whole record."""
         if self.largest_part <= length:
             return self
@@ -48,7 +48,7 @@ class Outgoing:
         return replace(self, key=key, value=value, headers=[*headers, (_TRUNCATED, b"true")])
 
 
-class Source(NamedTuple):
+class SourceRecord(NamedTuple):
     """The record that an event is of."""
 
     topic: str
@@ -68,14 +68,14 @@ class Source(NamedTuple):
 
 def alarm(
     event: Event,
-    record: Source,
+    record: SourceRecord,
     *,
     pipeline: str,
     stream: str,
     key: str | None,
     change_offset: int,
     reference_version: int,
-) -> Outgoing:
+) -> OutgoingRecord:
     """The same arguments give the same bytes: nothing here reads a clock."""
     identity, timestamp = record.identity, iso_time(record.timestamp)
     of_event = asdict(event)
@@ -104,10 +104,10 @@ def alarm(
     }
     encoded = [(name, text.encode()) for name, text in headers.items() if text]
     value = msgspec.json.encode(fields)
-    return Outgoing(stream.encode(), value, encoded, msgspec.json.decode(value))
+    return OutgoingRecord(stream.encode(), value, encoded, msgspec.json.decode(value))
 
 
-def dead_letter(record: Record, error: RecordError) -> Outgoing:
+def dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
     """The record's own key, value and headers, so that it can be mended and sent again."""
     headers = {
         "topic": record.topic,
@@ -120,7 +120,7 @@ def dead_letter(record: Record, error: RecordError) -> Outgoing:
         (f"nncusum.{name}", str(value).encode(errors="backslashreplace"))
         for name, value in headers.items()
     ]
-    letter = Outgoing(
+    letter = OutgoingRecord(
         record.key, record.value, [*own_headers(record.headers), *encoded], cause=error.cause
     )
     return letter.shortened(_LONGEST_LETTER)

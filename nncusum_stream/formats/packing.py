@@ -8,10 +8,10 @@ from operator import itemgetter
 from types import NoneType
 from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.cells import LONGEST_NAME, to_cell
-from nncusum_stream.detection.fields.labels import TIME
-from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.limits import MOST_FEATURES
+from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.tabular.cells import LONGEST_NAME, to_cell
+from nncusum_stream.tabular.labels import TIME
+from nncusum_stream.tabular.layout import Layout
 
 _FLAT = {float, int, bool, str, NoneType}
 _MOST_LABELS = 200  # whose flags are kept

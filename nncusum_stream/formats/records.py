@@ -4,11 +4,11 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import MOST_BYTES, Row, Rows, to_rows
-from nncusum_stream.detection.limits import MOST_FEATURES
 from nncusum_stream.formats.json_text import parse_json, plain_numbers
 from nncusum_stream.formats.producers import csv_lines, influx, otlp
+from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import MOST_BYTES, FlatRows, Row, to_rows
 
 ROW_HEADER = "nncusum.row"
 """On a record that `send` made from a table, or put together from readings."""
@@ -48,12 +48,12 @@ class Decoder:
         self._columns = columns
 
     def decode(self, record: Record) -> Any:
-        """As Python's lists and dictionaries, or as `Rows` or `Samples`. A tombstone has no rows.
+        """As Python's lists and dictionaries, or as `FlatRows` or `Samples`.
 
-        Raises `RecordError`, or `UnavailableError`.
+        A tombstone has no rows. Raises `RecordError`, or `UnavailableError`.
         """
         if (value := record.value) is None:
-            return Rows()
+            return FlatRows()
         headers = dict(record.headers) if record.headers else None
         if headers and (fault := headers.get(UNREADABLE_HEADER)):
             raise RecordError("limit", fault[:200].decode(errors="replace"))
@@ -74,7 +74,7 @@ class Decoder:
         except RecordError as error:
             if not (self._columns and error.cause == "syntax"):
                 raise
-        return Rows(csv_lines.rows(value, self._columns))
+        return FlatRows(csv_lines.rows(value, self._columns))
 
     def _other(self, value: bytes) -> Any:
         if value[0] in (0, 1) and len(value) > 5:
@@ -82,7 +82,7 @@ class Decoder:
                 raise RecordError("syntax", "not JSON; for Avro or Protobuf, set --schema-registry")
             return self._framed(value)
         if self._columns:
-            return Rows(csv_lines.rows(value, self._columns))
+            return FlatRows(csv_lines.rows(value, self._columns))
         if lone := influx.lone_sample(value):
             return lone
         if influx.is_line_protocol(value):
@@ -110,10 +110,10 @@ def rows_in(parsed: Any) -> list[Row]:
     return [row] if (row := plain_numbers(parsed)) else to_rows(parsed)
 
 
-def _made_by(features: Callable[[Record], Any], record: Record) -> Rows:
+def _made_by(features: Callable[[Record], Any], record: Record) -> FlatRows:
     try:
         made = features(record)
-        return Rows([] if made is None else to_rows(made))
+        return FlatRows([] if made is None else to_rows(made))
     except RecordError:
         raise
     except Exception as error:  # the user's code may raise anything

@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 from functools import cache
 from typing import Self
 
-from nncusum_stream.detection.fields.cells import Cell, as_text, fold, to_number
 from nncusum_stream.formats.conditions import Condition
+from nncusum_stream.tabular.cells import Cell, as_text, fold, to_number
 
 Fields = Mapping[str, Cell]
 

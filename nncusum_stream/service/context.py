@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from redis import Redis
 
+from nncusum_stream.calibration.calibrator import Calibrator
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.records import Decoder
-from nncusum_stream.formats.reference import Calibrator
-from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.settings import Settings
-from nncusum_stream.store.accepted import Accepted
+from nncusum_stream.store.accepted import AcceptanceStore
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.profiles import ProfileStore
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,11 @@ class Context:
     settings: Settings
     group: str
     decoder: Decoder
-    shaping: Shaping
+    extractor: RowExtractor
     calibrator: Calibrator
     health: Health
     cluster: Cluster
     redis: Redis
     pool: Pool
-    profiles: Profiles
-    accepted: Accepted
+    profiles: ProfileStore
+    accepted: AcceptanceStore

@@ -6,8 +6,8 @@ from collections import Counter as Tally
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from nncusum_stream.detection.storage.envelope import UnreadableError
-from nncusum_stream.formats.outgoing import Outgoing, letter_facts
+from nncusum_stream.formats.outgoing import OutgoingRecord, letter_facts
+from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.errors import RefusedError, ServiceError
 
 log = logging.getLogger(__name__)
@@ -120,7 +120,7 @@ class Health:
     def event(self, kind: str) -> None:
         self._events.labels(kind).inc()
 
-    def dead_letter(self, letter: Outgoing) -> None:
+    def dead_letter(self, letter: OutgoingRecord) -> None:
         self._dead_letters.labels(letter.cause).inc()
         about = letter_facts(letter.headers)
         more = self._unsaid[letter.cause]

@@ -10,37 +10,37 @@ from typing import Any
 import faust
 from faust.types import TP
 
-from nncusum_stream.detection.storage.envelope import (
+from nncusum_stream.formats.records import Decoder, Record
+from nncusum_stream.formats.registry.client import Registry
+from nncusum_stream.serde.envelope import (
     StorageError,
     UnreadableError,
 )
-from nncusum_stream.formats.records import Decoder, Record
-from nncusum_stream.formats.registry.client import Registry
-from nncusum_stream.service.acceptance.desk import Desk
+from nncusum_stream.service.acceptance.handler import AcceptRequestHandler
 from nncusum_stream.service.clients.cluster import Cluster
-from nncusum_stream.service.clients.feed import Feed, Fetch
 from nncusum_stream.service.clients.host import check_host, host_connection
 from nncusum_stream.service.clients.publisher import Publisher
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
+from nncusum_stream.service.clients.topic_reader import Fetch, TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.monitoring.gauges import Gauges
-from nncusum_stream.service.monitoring.pulse import Pulse
+from nncusum_stream.service.monitoring.heartbeat import HeartbeatSender
 from nncusum_stream.service.monitoring.watchdog import Watchdog
-from nncusum_stream.service.monitoring.web import Site
-from nncusum_stream.service.partitions.lookout import Lookout
+from nncusum_stream.service.monitoring.web import WebServer
+from nncusum_stream.service.partitions.end_offsets import EndOffsetPoller
 from nncusum_stream.service.partitions.observations import ObservationPartition
-from nncusum_stream.service.partitions.owner import Owner
+from nncusum_stream.service.partitions.owner import PartitionOwner
 from nncusum_stream.service.partitions.references import ReferencePartition
-from nncusum_stream.service.profiles.calibrations import Calibrations
-from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
-from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
+from nncusum_stream.service.profiles.profile_set import ProfileSet
+from nncusum_stream.service.profiles.scheduler import CalibrationScheduler
 from nncusum_stream.service.profiles.versions import Versions
 from nncusum_stream.service.settings import Settings, build
-from nncusum_stream.store.accepted import Accepted
+from nncusum_stream.store.accepted import AcceptanceStore
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.profiles import ProfileStore
 
 log = logging.getLogger(__name__)
 
@@ -82,24 +82,24 @@ class Pipeline:
         """Unless it `serves`, there is a web page only if a port is set."""
         self._app, self._settings, self.health = app, settings, Health()
         self._serves = serves or settings.web_port is not None
-        self._site: Site | None = None
+        self._site: WebServer | None = None
         self.saved_at_stop = False
-        self._shaping = shaping_for(settings, settings.key_field, settings.keyed)
-        self._calibrator = calibrator_for(settings, self._shaping)
-        self._given: Saved | None = None
+        self._extractor = extractor_for(settings, settings.key_field, settings.keyed)
+        self._calibrator = calibrator_for(settings, self._extractor)
+        self._given: ProfileSet | None = None
         if settings.profile:
-            network = self._calibrator.recipe.network
-            self._given = Saved.from_file(
+            network = self._calibrator.parameters.network
+            self._given = ProfileSet.from_file(
                 settings.profile, settings.profile_key, settings, settings.keyed, network
             )
         self._decoder = Decoder(
             settings.record_format, _registry(settings), features, settings.columns
         )
         self._publisher = Publisher(app, settings.topics, self.health, on_event)
-        self._owners: dict[str, Owner[Any]] = {}
+        self._owners: dict[str, PartitionOwner[Any]] = {}
         self._loops: list[asyncio.Task[None]] = []
         self._feeds = {
-            role: Feed(app, settings.topics[role], self._start)
+            role: TopicReader(app, settings.topics[role], self._start)
             for role in ("observations", "reference")
         }
         for role, feed in self._feeds.items():
@@ -121,8 +121,8 @@ class Pipeline:
         """Reach Kafka and Redis and make the topics. Raises `ServiceError` or `ValueError`."""
         context = await asyncio.to_thread(self._connect, host_connection(self._app))
         if self._serves:
-            self._site = Site(context)
-            self._pulse.page = await self._site.start(self._settings.web_port)
+            self._site = WebServer(context)
+            self._heartbeat_sender.page = await self._site.start(self._settings.web_port)
 
     def _connect(self, connection: dict[str, Any]) -> Context:
         check_host(self._app)
@@ -134,29 +134,36 @@ class Pipeline:
             settings,
             self._app.conf.id,
             self._decoder,
-            self._shaping,
+            self._extractor,
             self._calibrator,
             self.health,
             cluster,
             redis,
             pool,
-            Profiles(redis, pool),
-            Accepted(redis, settings.name),
+            ProfileStore(redis, pool),
+            AcceptanceStore(redis, settings.name),
         )
         with redis_errors(settings):
             self._versions = Versions(context)
-            self._calibrations = Calibrations(context, self._given)
+            self._calibrations = CalibrationScheduler(context, self._given)
             with suppress(UnreadableError):  # the next refresh reports it
                 self._versions.refresh()
-        self._desk, self._pulse = Desk(context, self._versions), Pulse(context)
+        self._accept_handler, self._heartbeat_sender = (
+            AcceptRequestHandler(context, self._versions),
+            HeartbeatSender(context),
+        )
         claims: dict[str, Callable[[int], Any]] = {
             "observations": partial(ObservationPartition, context, self._versions, self._room),
             "reference": partial(ReferencePartition, context),
         }
         for role, claim in claims.items():
-            self._owners[role] = Owner(context, role, self._feeds[role], self._publisher, claim)
+            self._owners[role] = PartitionOwner(
+                context, role, self._feeds[role], self._publisher, claim
+            )
         self._gauges = Gauges(context, self._owners, self._feeds)
-        self._lookout = Lookout(context, self._owners["observations"], self._feeds["observations"])
+        self._end_offsets = EndOffsetPoller(
+            context, self._owners["observations"], self._feeds["observations"]
+        )
         self._watchdog = Watchdog(context, partial(Cluster, settings, connection))
         return context
 
@@ -170,11 +177,11 @@ class Pipeline:
         if not self._owners:
             await self.connect()
         steps = [owner.tick for owner in self._owners.values()]
-        steps += [self._measure, self._gauges.ask, self._watch, self._pulse.step]
+        steps += [self._measure, self._gauges.ask, self._watch, self._heartbeat_sender.step]
         steps.append(partial(self._blocking, "versions", self._versions.refresh))
-        steps.append(partial(self._blocking, "acceptance", self._desk.step))
+        steps.append(partial(self._blocking, "acceptance", self._accept_handler.step))
         if self._settings.silence_after:
-            steps.append(self._lookout.step)
+            steps.append(self._end_offsets.step)
         if not self._settings.learn_first:
             steps.append(partial(self._blocking, "calibration", self._calibrations.step))
         self._loops = [asyncio.create_task(self._or_crash(_repeat(step))) for step in steps]
@@ -219,11 +226,11 @@ class Pipeline:
 
     async def _stop(self, *_: Any, **__: Any) -> None:
         if self._loops:
-            self._calibrations.stopping = self._desk.stopping = True
+            self._calibrations.stopping = self._accept_handler.stopping = True
             self.saved_at_stop = await self._release()
             for loop in self._loops:
                 loop.cancel()
-            await self._pulse.stop()
+            await self._heartbeat_sender.stop()
         if self._site:
             await self._site.stop()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from nncusum_stream.store.heads import Unused
+from nncusum_stream.store.checkpoint_records import UnusedInput
 from nncusum_stream.store.pool import LATE, PASSED_OVER
 
 
@@ -10,11 +10,11 @@ def on_reference(by_cause: Mapping[str, int]) -> list[str]:
     rejected = {cause: n for cause, n in by_cause.items() if cause not in (LATE, PASSED_OVER)}
     causes = ", ".join(f"{count:,} {cause}" for cause, count in rejected.items())
     lines = [f"Rejected reference records, now dead letters: {causes}"] if rejected else []
-    others = Unused(by_cause.get(PASSED_OVER, 0), by_cause.get(LATE, 0))
+    others = UnusedInput(by_cause.get(PASSED_OVER, 0), by_cause.get(LATE, 0))
     return lines + on_unused(others)
 
 
-def on_unused(unused: Unused) -> list[str]:
+def on_unused(unused: UnusedInput) -> list[str]:
     lines = []
     if unused.passed_over:
         lines.append(f"Passed over by --where: {unused.passed_over:,}")

@@ -11,8 +11,8 @@ from typing import Any, Literal
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.detection.storage.schema import stored_names
+from nncusum_stream.serde.envelope import DamagedError
+from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
@@ -29,7 +29,7 @@ if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('RPUSH', KEYS[1], ARGV[1])
 """
 
 
-class Decision(msgspec.Struct, frozen=True, rename=stored_names("acceptance")):
+class Acceptance(msgspec.Struct, frozen=True, rename=stored_names("acceptance")):
     """One stream's `state`, or rows for the `pool`, or taking one acceptance or all back."""
 
     kind: Literal["state", "pool", "undo", "clear"]
@@ -45,7 +45,7 @@ class Decision(msgspec.Struct, frozen=True, rename=stored_names("acceptance")):
         return f"{self.kind} {self.id} {self.stream}"
 
 
-class Part(msgspec.Struct, rename=stored_names("accepted-rows")):
+class AcceptedRows(msgspec.Struct, rename=stored_names("accepted-rows")):
     """Some of one stream's accepted rows."""
 
     id: str
@@ -64,20 +64,20 @@ def key_in(name: str) -> str | None:
     return name.removeprefix("key ") if name.startswith("key ") else None
 
 
-class Accepted:
+class AcceptanceStore:
     def __init__(self, redis: Redis, name: str) -> None:
         self._redis, self._ledger = redis, f"{name}:{{reference}}:accepted"
         self._names, self._rows = f"{self._ledger}:names", f"{self._ledger}:rows"
 
-    def has(self, decision: Decision) -> bool:
+    def has(self, decision: Acceptance) -> bool:
         return bool(self._redis.sismember(self._names, decision.name))
 
-    def add_part(self, part: Part) -> None:
+    def add_part(self, part: AcceptedRows) -> None:
         """Unless its decision has been entered, as when the topic is read twice."""
-        if not self.has(Decision("state", part.id, part.stream)):
+        if not self.has(Acceptance("state", part.id, part.stream)):
             self._redis.hset(self._rows, f"{part.id} {part.number} {part.stream}", dump(part))
 
-    def enter(self, decision: Decision) -> None:
+    def enter(self, decision: Acceptance) -> None:
         """Once, however often it is given."""
         if decision.kind == "undo":
             for field, _ in self._redis.hscan_iter(self._rows, f"{decision.id} *"):
@@ -85,15 +85,15 @@ class Accepted:
         run(self._redis, _ENTER, [self._ledger, self._names], [decision.name, dump(decision)])
 
     def clear(self) -> None:
-        run(self._redis, _CLEAR, [self._ledger, self._rows], [dump(Decision("clear", ""))])
+        run(self._redis, _CLEAR, [self._ledger, self._rows], [dump(Acceptance("clear", ""))])
 
-    def parts(self, decision: Decision) -> list[Part]:
+    def parts(self, decision: Acceptance) -> list[AcceptedRows]:
         """Raises `DamagedError`, also if they have been taken back."""
         fields = [f"{decision.id} {n} {decision.stream}" for n in range(decision.parts)]
         found: Any = self._redis.hmget(self._rows, fields)
         if not all(found):
             raise DamagedError("its rows are missing from Redis")
-        return [load(Part, "accepted state", data) for data in found]
+        return [load(AcceptedRows, "accepted state", data) for data in found]
 
     def entries(self, first: int) -> list[bytes]:
         found: Any = self._redis.lrange(self._ledger, first, -1)
@@ -120,7 +120,7 @@ class Ledger:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def refreshed(self, store: Accepted) -> "Ledger":
+    def refreshed(self, store: AcceptanceStore) -> "Ledger":
         """Itself, if nothing has changed."""
         found, last = store.entries(max(len(self) - 1, 0)), self._entries[-1:]
         if found == last:
@@ -128,12 +128,12 @@ class Ledger:
         has_grown = found[: len(last)] == last
         return Ledger(self._entries + found[len(last) :] if has_grown else store.entries(0))
 
-    def states(self, stream: str, count: int) -> list[Decision]:
+    def states(self, stream: str, count: int) -> list[Acceptance]:
         """Those that stand after the first `count` entries, the oldest first."""
         places = self._states.get(stream, ())
         return [self.decisions[place] for place in places if self._stands(place, count)]
 
-    def last_standing(self) -> Decision | None:
+    def last_standing(self) -> Acceptance | None:
         for place in reversed(range(len(self))):
             if self.decisions[place].kind in ("state", "pool") and self._stands(place, len(self)):
                 return self.decisions[place]
@@ -145,9 +145,9 @@ class Ledger:
         return place < count and not (is_cleared or is_undone)
 
 
-def _decision(data: bytes) -> Decision:
+def _decision(data: bytes) -> Acceptance:
     try:
-        return load(Decision, "accepted state", data)
+        return load(Acceptance, "accepted state", data)
     except DamagedError as error:
         log.error("An acceptance is passed over: %s", error)
-        return Decision("undo", "")
+        return Acceptance("undo", "")

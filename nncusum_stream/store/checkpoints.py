@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import (
+from nncusum_stream.serde.envelope import (
     DamagedError,
     NewerFormatError,
     UnreadableError,
 )
-from nncusum_stream.store.heads import Head, Summary
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
@@ -75,7 +75,7 @@ class FencedError(Exception):
     """The stored checkpoint is no longer the one this worker wrote last."""
 
 
-class Stored(NamedTuple):
+class StoredStream(NamedTuple):
     """All that is kept of one stream, but for its summary."""
 
     state: bytes | None = None
@@ -84,10 +84,10 @@ class Stored(NamedTuple):
     journal: Sequence[bytes] = ()  # what it has read since `state`, a page to a checkpoint
 
 
-class Change(NamedTuple):
+class StreamUpdate(NamedTuple):
     """To one stream. What is None stays as it is, but a new state empties the journal."""
 
-    summary: Summary
+    summary: StreamSummary
     state: bytes | None = None
     profile: bytes | None = None
     accepted: bytes | None = None
@@ -115,16 +115,16 @@ class Checkpoints:
         if self._redis.hget(self._keys[0], "epoch") != self._epoch.encode():
             raise FencedError
 
-    def head(self) -> Head | None:
+    def head(self) -> PartitionCheckpoint | None:
         data: Any = self._redis.hget(self._keys[0], "head")
-        return None if data is None else load(Head, "checkpoint", data)
+        return None if data is None else load(PartitionCheckpoint, "checkpoint", data)
 
     def reach(self) -> int:
         """No event that has been published is of this offset, or a later one."""
         head, published = self.head(), self._redis.hget(self._keys[0], "published")
         return max(head.offset if head else 0, _offset(published))
 
-    def summaries(self, failures: dict[str, str] | None = None) -> dict[str, Summary]:
+    def summaries(self, failures: dict[str, str] | None = None) -> dict[str, StreamSummary]:
         """A damaged one is given as new. An unreadable one is left out, and put in `failures`."""
         summaries = {}
         for field, data in self._redis.hscan_iter(self._keys[2], count=1000):
@@ -136,7 +136,7 @@ class Checkpoints:
                     failures[key] = str(error)
         return summaries
 
-    def summary(self, key: str) -> Summary | None:
+    def summary(self, key: str) -> StreamSummary | None:
         data: Any = self._redis.hget(self._keys[2], key)
         return None if data is None else _summary(data)
 
@@ -150,18 +150,21 @@ class Checkpoints:
         found: Any = self._redis.hmget(self._keys[2], keys)
         return [key for key, summary in zip(keys, found, strict=True) if summary]
 
-    def stream(self, key: str) -> Stored:
+    def stream(self, key: str) -> StoredStream:
         """After a claim it raises `FencedError`, or this could be another worker's later state."""
         epoch, (state, profile, accepted), journal = run(self._redis, _READ, self._keys, [key])
         if self._epoch and epoch != self._epoch.encode():
             raise FencedError
-        return Stored(state, profile, accepted, journal)
+        return StoredStream(state, profile, accepted, journal)
 
     def will_publish(self, offset: int) -> None:
         self._write([_CHECKPOINT, "published", offset])
 
     def save(
-        self, head: Head, streams: Mapping[str, Change], dropped: Collection[str] = ()
+        self,
+        head: PartitionCheckpoint,
+        streams: Mapping[str, StreamUpdate],
+        dropped: Collection[str] = (),
     ) -> None:
         """Write all of it or none."""
         steps: list[Any] = [_CHECKPOINT, "head", dump(head)]
@@ -212,8 +215,8 @@ def _offset(text: Any) -> int:
     return int(text) if text and text.isdigit() else 0
 
 
-def _summary(data: bytes) -> Summary:
+def _summary(data: bytes) -> StreamSummary:
     try:
-        return load(Summary, "checkpoint", data)
+        return load(StreamSummary, "checkpoint", data)
     except DamagedError:
-        return Summary()
+        return StreamSummary()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import FORMAT, DamagedError, check_format
+from nncusum_stream.serde.envelope import FORMAT, DamagedError, check_format
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 
@@ -82,14 +82,14 @@ _UNUSED = "unused:"
 LATE, PASSED_OVER = "late", "passed over"  # causes, beside those of dead letters
 
 
-class Entry(msgspec.Struct, array_like=True):
+class PoolEntry(msgspec.Struct, array_like=True):
     stretch: str  # rows of one stretch are consecutive in time
     row: Any
     timestamp: int | None = None  # its record's
     record_key: str | None = None  # where streams are not by key
 
 
-class Reset(msgspec.Struct, array_like=True):
+class PoolReset(msgspec.Struct, array_like=True):
     """A `reset --reference`. It is a record of the reference topic, so a rebuild repeats it."""
 
     id: str
@@ -108,7 +108,7 @@ class Position(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Facts:
+class PoolInfo:
     rows: int
     added: int  # ever
     quiet: float  # seconds since the last was added
@@ -118,10 +118,10 @@ class Facts:
 
 
 @dataclass
-class Addition:
+class PoolAddition:
     """What some records of one partition bring."""
 
-    entries: list[tuple[str | None, Entry]] = field(default_factory=list)  # each with its key
+    entries: list[tuple[str | None, PoolEntry]] = field(default_factory=list)  # each with its key
     open_rows: dict[str, bytes] = field(default_factory=dict)  # by key, where they changed
     unused: Counter[str] = field(default_factory=Counter)  # by cause
     shape: int | list[str] | None = None
@@ -135,7 +135,7 @@ class Pool:
         self.about = f"{self.prefix}:about"
         self._keys, self._rows = f"{self.prefix}:keys", f"{self.prefix}:pool"
 
-    def facts(self) -> Facts:
+    def facts(self) -> PoolInfo:
         about, rows, (seconds, micros) = run(self._redis, _FACTS, [self.about, self._rows])
         version, added, added_at, shape, recognises = about
         with self.readable():
@@ -144,7 +144,7 @@ class Pool:
         check_format(version, "reference pool")
         now = int(seconds) + int(micros) / 1e6
         # `added_at` is rounded down, so count from the end of that second.
-        return Facts(rows, added, now - added_at - 1, now, shape, bool(rows and not recognises))
+        return PoolInfo(rows, added, now - added_at - 1, now, shape, bool(rows and not recognises))
 
     def position(self, partition: int) -> Position | None:
         text: Any = self._redis.hget(self.about, f"position:{partition}")
@@ -158,7 +158,7 @@ class Pool:
         self,
         partition: int,
         move: tuple[Position | None, Position],
-        addition: Addition,
+        addition: PoolAddition,
         size: int,
         most_keys: int,
     ) -> bool:
@@ -204,12 +204,12 @@ class Pool:
         count: Any = self._redis.llen(self._list(key))
         return int(count)
 
-    def entries(self, key: str | None = None) -> list[list[Entry]]:
+    def entries(self, key: str | None = None) -> list[list[PoolEntry]]:
         """Those of the shared pool, or of one key, stretch by stretch."""
-        stretches: dict[str, list[Entry]] = {}
+        stretches: dict[str, list[PoolEntry]] = {}
         stored: Any = self._redis.lrange(self._list(key), 0, -1)
         for data in stored:
-            entry = load(Entry, "reference row", data)
+            entry = load(PoolEntry, "reference row", data)
             stretches.setdefault(entry.stretch, []).append(entry)
         return list(stretches.values())
 
@@ -217,10 +217,10 @@ class Pool:
         """As `entries`, but the rows alone."""
         return [[entry.row for entry in stretch] for stretch in self.entries(key)]
 
-    def has_had(self, reset: Reset) -> bool:
+    def has_had(self, reset: PoolReset) -> bool:
         return bool(self._redis.hget(self.about, "reset") == reset.id.encode())
 
-    def clear(self, reset: Reset) -> None:
+    def clear(self, reset: PoolReset) -> None:
         """Forget the rows and their profiles, and go on from the reset's offsets. It acts once."""
         lists = [self._list(key) for key in self.keys()]
         open_rows = [self._open(partition) for partition in self._fields("position:")]

@@ -10,8 +10,8 @@ import msgspec
 from redis import Redis
 from redis.lock import Lock
 
-from nncusum_stream.detection.storage.envelope import FORMAT
-from nncusum_stream.detection.storage.schema import stored_names
+from nncusum_stream.serde.envelope import FORMAT
+from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.store.locks import lock_named
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.scripts import run
@@ -56,7 +56,7 @@ return promised
 PROMISE = b""
 
 
-class Edition(msgspec.Struct, frozen=True, rename=stored_names("version")):
+class VersionInfo(msgspec.Struct, frozen=True, rename=stored_names("version")):
     """What is known of a version without loading its profiles."""
 
     version: int
@@ -72,21 +72,21 @@ class Edition(msgspec.Struct, frozen=True, rename=stored_names("version")):
     warnings: list[str]
     format: int = FORMAT  # that its profiles were made in
     promised: int = 0  # how many of the keys' profiles are yet to come
-    newcomer_rows: int = 0  # that any other key learns its own from; 0 if it uses the shared one
+    new_key_rows: int = 0  # that any other key learns its own from; 0 if it uses the shared one
     is_from_file: bool = False
 
 
-class Profiles:
+class ProfileStore:
     def __init__(self, redis: Redis, pool: Pool) -> None:
         self._redis, self._about, self._prefix = redis, pool.about, pool.prefix
         self._readable = pool.readable
         self._key = pool.profile_key
 
-    def latest(self) -> Edition | None:
-        return self._edition(self._redis.hget(self._about, "latest"))
+    def latest(self) -> VersionInfo | None:
+        return self._version_info(self._redis.hget(self._about, "latest"))
 
-    def edition(self, version: int) -> Edition | None:
-        return self._edition(self._redis.hget(self._key(version), "edition"))
+    def version_info(self, version: int) -> VersionInfo | None:
+        return self._version_info(self._redis.hget(self._key(version), "edition"))
 
     def profile(self, version: int, key: str | None) -> bytes | None:
         """A key's own profile or its `PROMISE`, or the shared one for None."""
@@ -105,7 +105,9 @@ class Profiles:
         fields: Any = self._redis.hkeys(self._key(version))
         return sorted(f.decode().removeprefix("key:") for f in fields if f.startswith(b"key:"))
 
-    def deliver(self, was: Edition, now: Edition, profiles: Mapping[str, bytes | None]) -> bool:
+    def deliver(
+        self, was: VersionInfo, now: VersionInfo, profiles: Mapping[str, bytes | None]
+    ) -> bool:
         """None is for a key that will have none. False if the edition is no longer as it `was`."""
         arguments: list[Any] = [dump(was), dump(now)]
         for key, data in profiles.items():
@@ -122,13 +124,15 @@ class Profiles:
         with self._readable():
             return int(counts[0] or 0) + 1, int(counts[1] or 0)
 
-    def publish(self, edition: Edition, profiles: Mapping[str | None, bytes], token: int) -> bool:
+    def publish(
+        self, version_info: VersionInfo, profiles: Mapping[str | None, bytes], token: int
+    ) -> bool:
         """False if the pool was cleared, or the number was taken, since `next_version`."""
-        arguments: list[Any] = [token, edition.version, dump(edition), edition.added]
+        arguments: list[Any] = [token, version_info.version, dump(version_info), version_info.added]
         for key, data in profiles.items():
             arguments += [_field(key), data]
         return bool(
-            run(self._redis, _PUBLISH, [self._about, self._key(edition.version)], arguments)
+            run(self._redis, _PUBLISH, [self._about, self._key(version_info.version)], arguments)
         )
 
     def withdraw(self) -> None:
@@ -160,8 +164,8 @@ class Profiles:
         self._redis.hset(self._about, "problem", text)
 
     @staticmethod
-    def _edition(data: Any) -> Edition | None:
-        return None if data is None else load(Edition, "profile", data)
+    def _version_info(data: Any) -> VersionInfo | None:
+        return None if data is None else load(VersionInfo, "profile", data)
 
 
 def _field(key: str | None) -> str:

@@ -6,8 +6,8 @@ import msgspec
 from redis import Redis
 from redis.lock import Lock
 
-from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.detection.storage.schema import stored_names
+from nncusum_stream.serde.envelope import DamagedError
+from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.store.locks import lock_named
 from nncusum_stream.store.values import dump, load
 

@@ -4,14 +4,14 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from nncusum_stream.detection.storage import migration
-from nncusum_stream.detection.storage.envelope import (
+from nncusum_stream.serde import migration
+from nncusum_stream.serde.envelope import (
     FORMAT,
     UnreadableError,
     seal,
     unseal,
 )
-from nncusum_stream.detection.storage.schema import record_type_of
+from nncusum_stream.serde.schema import record_type_of
 
 _Value = TypeVar("_Value")
 

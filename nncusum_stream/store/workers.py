@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import StorageError
-from nncusum_stream.detection.storage.schema import stored_names
+from nncusum_stream.serde.envelope import StorageError
+from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.store.scripts import run
 from nncusum_stream.store.values import dump, load
 

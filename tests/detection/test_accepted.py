@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.preprocessing.tables import Table
-from nncusum_stream.detection.streams.accepted import accepted_profile
-from nncusum_stream.detection.streams.alternatives import Alternatives
-from nncusum_stream.detection.streams.newcomers import rows_to_learn
+from nncusum_stream.calibration.accepted import accepted_profile
+from nncusum_stream.calibration.new_keys import rows_to_learn
+from nncusum_stream.detection.api.multi_state import MultiStateDetector
+from nncusum_stream.tabular.table import Table
 from tests.detection.test_cycles import DAY, clock, load
 
 OLD, NEW, FAULT = [0, 0, 0, 0], [4, 0, 0, 0], [0, 0, 4, 0]
@@ -27,7 +27,7 @@ def profiles():
 
 
 def events_of(profiles, rows, times=None):
-    events = Alternatives(profiles, 0, False, 0, b"").read(Table(rows, times)).events
+    events = MultiStateDetector(profiles, 0, False, 0, b"").read(Table(rows, times)).events
     return [(event.kind, event.index) for event in events], events
 
 
@@ -64,10 +64,10 @@ def test_a_blip_that_a_wider_state_never_saw_is_still_raised(profiles):
 @given(st.lists(st.integers(0, 1500), min_size=6, max_size=12, unique=True))
 def test_cuts_and_restores_change_no_event(profiles, cuts):
     rows = rows_of((NEW, 100), (OLD, 300), (NEW, 40), (FAULT, 200), (OLD, 500), (FAULT, 360))
-    detector, events = Alternatives(profiles, 0, False, 0, b""), []
+    detector, events = MultiStateDetector(profiles, 0, False, 0, b""), []
     for part in np.split(rows, sorted(cuts)):
         events += detector.read(Table(part)).events
-        detector = Alternatives.from_bytes(profiles, detector.to_bytes())
+        detector = MultiStateDetector.from_bytes(profiles, detector.to_bytes())
     assert events == events_of(profiles, rows)[1] != []
 
 

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nncusum_stream import Profile, calibrate
-from nncusum_stream.detection.rate import parse_arl
-from nncusum_stream.detection.storage.codec import pack, unpack
-from nncusum_stream.detection.storage.envelope import (
+from nncusum_stream.serde.codec import pack, unpack
+from nncusum_stream.serde.envelope import (
     FORMAT,
     DamagedError,
     NewerFormatError,
     UnreadableError,
     seal,
 )
+from nncusum_stream.tabular.durations import parse_arl
 from tests.detection.helpers import normal, profile_of
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nncusum_stream import Profile, calibrate
-from nncusum_stream.detection.fields import dates, units
+from nncusum_stream.tabular import dates, units
 from tests.detection.helpers import autoregressive, cyclic, normal, profile_of
 
 

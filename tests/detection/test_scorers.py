@@ -10,8 +10,8 @@ import pytest
 
 from nncusum_stream import Profile, calibrate
 from nncusum_stream.detection.methods import _ENSEMBLES, ensemble_named
-from nncusum_stream.detection.methods.independent import Independent
-from nncusum_stream.detection.storage import schema
+from nncusum_stream.detection.methods.independent import IndependentEnsemble
+from nncusum_stream.serde import schema
 from tests.detection.helpers import changes, normal, profile_of
 from tests.services.support.rig import ROOT
 
@@ -35,7 +35,9 @@ def test_the_scorer_of_the_guide_for_contributors_works(monkeypatch):
     for name, table in tomllib.loads(tables).items():
         record_type = schema.parse_record_type(name, table)
         monkeypatch.setitem(schema._by_path(), f"nncusum_stream.{record_type.path}", record_type)
-    monkeypatch.setattr(Independent, "SCORERS", (*Independent.SCORERS, module.Repeats))
+    monkeypatch.setattr(
+        IndependentEnsemble, "SCORERS", (*IndependentEnsemble.SCORERS, module.Repeats)
+    )
 
     profile = Profile.from_bytes(calibrate(normal(3000)).to_bytes())
     rows = np.vstack([normal(5000, seed=1), normal(50, seed=2).repeat(2, 0)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.preprocessing.dependence import dependent_columns
+from nncusum_stream.detection.preprocess.dependence import dependent_columns
 from tests.detection.helpers import autoregressive, changes, cyclic, normal, only_change, profile_of
 
 

@@ -1,18 +1,18 @@
 import json
 from types import SimpleNamespace
 
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.records import Decoder
-from nncusum_stream.formats.shaping import Shaping
 
 
 def record(value, headers=()):
     return SimpleNamespace(value=value, headers=headers, key=None, topic="t", partition=0, offset=0)
 
 
-def shaped(value, key=None, shaping=None, **decoding):
+def shaped(value, key=None, extractor=None, **decoding):
     """The value is bytes, None, or anything that JSON holds."""
     value = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
-    return (shaping or Shaping()).shape(Decoder(**decoding).decode(record(value)), key)
+    return (extractor or RowExtractor()).shape(Decoder(**decoding).decode(record(value)), key)
 
 
 def rows(value, **options):

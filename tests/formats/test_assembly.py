@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.fields.labels import TIME
 from nncusum_stream.formats.readings.assembly import PATIENCE, Assembler, Reading
 from nncusum_stream.store.values import dump, load
+from nncusum_stream.tabular.labels import TIME
 
 START = 1.8e9
 

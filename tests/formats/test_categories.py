@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from nncusum_stream.detection.fields.inference import infer_layout
-from nncusum_stream.detection.fields.layout import Layout
+from nncusum_stream.tabular.inference import infer_layout
+from nncusum_stream.tabular.layout import Layout
 
 
 def visits(rng, count, field="page"):

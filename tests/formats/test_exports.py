@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.fields.inference import infer_layout
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.producers.narrow import Narrow
-from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.tabular.inference import infer_layout
 
 TIMES = [datetime(2026, 3, 1, 20, tzinfo=UTC) + timedelta(minutes=10 * k) for k in range(300)]
 VALUES = np.random.default_rng(0).normal([-18, 950], [0.5, 40], (300, 2)).round(1)
@@ -26,9 +26,9 @@ READINGS = [(name, row[0], row[k]) for k, name in enumerate(["cold", "delay"], 1
 def file(tmp_path_factory):
     path = tmp_path_factory.mktemp("exports") / "data"
 
-    def file(content, **shaping):
+    def file(content, **extractor):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return RowFile(str(path), shaping=Shaping(**shaping))
+        return RowFile(str(path), extractor=RowExtractor(**extractor))
 
     return file
 

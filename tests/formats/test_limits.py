@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.fields.rows import MOST_BYTES
 from nncusum_stream.formats.registry.avro import Expansion
+from nncusum_stream.tabular.rows import MOST_BYTES
 
 CAPPED = """
 import json, resource, sys, types
@@ -19,8 +19,8 @@ import fastavro, psutil
 from confluent_kafka.schema_registry import Schema
 from nncusum_stream.formats.records import Decoder
 from nncusum_stream.formats.registry.client import Registry
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.formats.extraction import Shaping
 
 registry = Registry("http://127.0.0.1:1", {})
 registry._client = types.SimpleNamespace(get_schema=lambda _: Schema(sys.argv[1], "AVRO"))

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, reject
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.layout import Layout
 from nncusum_stream.formats.packing import Packer
 from nncusum_stream.formats.records import Decoder
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.layout import Layout
 from tests.formats.helpers import record, rows
 
 LAYOUTS = [

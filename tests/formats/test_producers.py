@@ -13,19 +13,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 
-from nncusum_stream.detection.fields import labels
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import MOST_BYTES
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.producers import influx
 from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.selection import Where
-from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.store.values import dump
+from nncusum_stream.tabular import labels
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import MOST_BYTES
 from tests.formats.helpers import rows, shaped
 
 T = 1_800_000_000
-KEYED = Shaping(keyed=True)
+KEYED = RowExtractor(keyed=True)
 TELEGRAF = {
     "name": "disk",
     "tags": {"host": "a", "path": "/"},
@@ -66,9 +66,9 @@ ONE_READING = {
 }
 
 
-def readings(value, key=None, shaping=KEYED):
+def readings(value, key=None, extractor=KEYED):
     return {
-        key: list(map(tuple, each)) for key, each in shaped(value, key, shaping).readings.items()
+        key: list(map(tuple, each)) for key, each in shaped(value, key, extractor).readings.items()
     }
 
 
@@ -79,9 +79,9 @@ def test_every_producer_gives_the_same_reading_of_the_same_host(value, key):
 
 
 def test_a_key_field_overrides_the_host_and_with_no_keys_the_host_is_a_label():
-    by_path = Shaping(keyed=True, key_fields=["tags.path"])
+    by_path = RowExtractor(keyed=True, key_fields=["tags.path"])
     assert readings(TELEGRAF, "a", by_path) == {"/": [("disk.free{host=a}", 5, T)]}
-    assert readings(TELEGRAF, "a", Shaping()) == {None: [("disk.free{host=a,path=/}", 5, T)]}
+    assert readings(TELEGRAF, "a", RowExtractor()) == {None: [("disk.free{host=a,path=/}", 5, T)]}
 
 
 def test_histograms_and_summaries_give_counts_sums_means_and_quantiles():
@@ -148,18 +148,18 @@ def test_any_decimal_comes_back(digits, scale):
 def test_an_envelope_is_opened_unless_the_user_names_its_paths():
     value = envelope({"device": "p", "flow": decimal(125)}, flow=scaled(1))
     for field in "device", "payload.device":
-        by_device = Shaping(keyed=True, key_fields=[field])
+        by_device = RowExtractor(keyed=True, key_fields=[field])
         assert shaped(value, None, by_device).rows == [("p", {"device": "p", "flow": 12.5})]
-    [row] = rows(value, shaping=Shaping(roots=frozenset({"payload"})))
+    [row] = rows(value, extractor=RowExtractor(roots=frozenset({"payload"})))
     assert row == {"payload.device": "p", "payload.flow": 12.5}
-    assert "schema.type" in rows(value, shaping=Shaping(literal=True))[0]
+    assert "schema.type" in rows(value, extractor=RowExtractor(literal=True))[0]
 
 
 def test_a_change_event_is_its_row_after_and_a_delete_is_nothing():
     event = {"op": "c", "before": None, "after": {"x": 1}, "source": {"table": "pumps"}}
     assert shaped(event, '{"id": 7}', KEYED).rows == [("7", {"x": 1})]
     assert rows(event | {"op": "d", "after": None}) == []
-    assert rows(event, shaping=Shaping(where=Where.parse(["source.table=valves"]))) == []
+    assert rows(event, extractor=RowExtractor(where=Where.parse(["source.table=valves"]))) == []
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_half_a_surrogate_pair_can_be_stored(value):
 
 
 def test_one_reading_to_a_record():
-    narrow = Shaping(True, ["device"], Narrow("sensor", "value"))
+    narrow = RowExtractor(True, ["device"], Narrow("sensor", "value"))
     value = {"device": "p", "sensor": "flow", "value": 2, "room": 4, "seq": 9, "at": T * 1000}
     assert readings(value, None, narrow) == {"p": [("flow{room=4}", 2, T)]}
     value |= {"side": "inlet", "quality": "good", "trace": "9f3ab2c1", "at": "15.01.2027 08:00"}
@@ -185,7 +185,7 @@ def test_one_reading_to_a_record():
 
 
 def test_a_key_of_several_fields_cannot_be_confused_with_another():
-    both = Shaping(keyed=True, key_fields=["a", "b"])
+    both = RowExtractor(keyed=True, key_fields=["a", "b"])
     keys = [
         shaped({"a": a, "b": b}, None, both).rows[0][0] for a, b in [("x/y", "z"), ("x", "y/z")]
     ]
@@ -207,7 +207,7 @@ def test_a_key_of_several_fields_cannot_be_confused_with_another():
 )
 def test_a_filter_passes_over_all_else_without_fault(value, is_read):
     where = Where.parse(["type=reading", "type=sample", "on=true", "site!=test*"])
-    found = shaped(value, None, Shaping(where=where))
+    found = shaped(value, None, RowExtractor(where=where))
     assert (len(found.rows), found.passed_over) == (is_read, not is_read)
 
 
@@ -290,9 +290,11 @@ def damaged(value, data):
 @pytest.mark.parametrize("good", _GOOD, ids=lambda value: repr(value)[:30])
 @given(st.data())
 def test_any_damage_gives_what_can_be_stored_or_a_record_error(good, data):
-    shaping = Shaping(True, data.draw(st.sampled_from([[], ["host"]])), Narrow("sensor", "value"))
+    extractor = RowExtractor(
+        True, data.draw(st.sampled_from([[], ["host"]])), Narrow("sensor", "value")
+    )
     with suppress(RecordError):
-        found = shaped(damaged(good, data), None, shaping, columns="abc" * (good is _GOOD[-1]))
+        found = shaped(damaged(good, data), None, extractor, columns="abc" * (good is _GOOD[-1]))
         assert dump(found.rows)
         for key, each in found.readings.items():
             assert dump([key, (assembler := Assembler()).add(each), assembler])

@@ -11,9 +11,9 @@ from google.protobuf.message_factory import GetMessageClass
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import to_rows
 from nncusum_stream.formats.registry.descriptors import Descriptors
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import to_rows
 
 MOTOR = Schema('syntax = "proto3"; package plant; message Motor { float amps = 1; }', "PROTOBUF")
 PUMP = """

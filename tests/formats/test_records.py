@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.inference import infer_layout
-from nncusum_stream.detection.fields.rows import MOST_BYTES
-from nncusum_stream.detection.storage.envelope import DamagedError, UnreadableError, seal
 from nncusum_stream.formats.outgoing import dead_letter
-from nncusum_stream.store.heads import Head
+from nncusum_stream.serde.envelope import DamagedError, UnreadableError, seal
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint
 from nncusum_stream.store.values import dump, load
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.inference import infer_layout
+from nncusum_stream.tabular.rows import MOST_BYTES
 from tests.formats.helpers import record, rows
 
 REFERENCE = [
@@ -120,7 +120,7 @@ def test_any_record_gives_vectors_that_can_be_stored_or_a_record_error(value, en
 def test_junk_is_not_a_checkpoint(junk):
     for data, error in (junk, DamagedError), (seal(junk), UnreadableError):
         with pytest.raises(error):
-            load(Head, "checkpoint", data)
+            load(PartitionCheckpoint, "checkpoint", data)
 
 
 def test_large_ids_stay_distinct_and_paths_may_not_collide():

@@ -10,10 +10,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import fastavro
 import pytest
 
-from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.records import Decoder, UnavailableError
 from nncusum_stream.service.pipeline import _registry
 from nncusum_stream.service.settings import Settings
+from nncusum_stream.tabular.cells import RecordError
 from tests.formats.helpers import record
 from tests.services.support.certificates import write_certificates
 

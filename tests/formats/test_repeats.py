@@ -5,9 +5,9 @@ import json
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.producers import influx, telegraf
-from nncusum_stream.formats.repeats import Repeats, numbers_in
-from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.formats.series_cache import SeriesNameCache, numbers_in
 
 words = st.sampled_from(["value", "i", "hi", "host", "a.b", "x{y}", "é"])
 numbers = st.integers(-(2**60), 2**60) | st.floats(-1e6, 1e6).map(lambda x: round(x, 3))
@@ -27,8 +27,8 @@ def test_a_plain_line_is_read_as_any_other(name, tags, fields):
 @given(words, tags, fields)
 def test_a_repeated_metric_gives_the_same_readings(name, tags, fields):
     metric = {"name": name, "tags": tags, "fields": fields, "timestamp": 1_700_000_000}
-    parsed, repeats = json.loads(json.dumps(metric)), Repeats()
-    shaped = Shaping(keyed=True).shape(parsed, "k")
+    parsed, repeats = json.loads(json.dumps(metric)), SeriesNameCache()
+    shaped = RowExtractor(keyed=True).shape(parsed, "k")
     if telegraf.lone_sample(parsed) is None:
         assert max(map(abs, fields.values())) >= 2**53
         return

@@ -1,7 +1,7 @@
 """A feature of readings is named by its metric and the labels that tell it from its neighbours."""
 
-from nncusum_stream.detection.fields.inference import infer_layout
-from nncusum_stream.detection.fields.labels import TIME
+from nncusum_stream.tabular.inference import infer_layout
+from nncusum_stream.tabular.labels import TIME
 
 
 def stretch(rng, *names, count=40, start=0):

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from nncusum_stream.store.pool import Addition, Entry, Position
+from nncusum_stream.store.pool import PoolAddition, PoolEntry, Position
 from tests.services.support.rig import COMMAND, eventful_rows, normal_rows, until
 
 NEW, FAULT = np.array([5, 0, 0, 0]), np.array([0, 0, 5, 0])
@@ -113,7 +113,9 @@ def test_a_worker_starts_from_a_profile_that_detect_saved(rig, tmp_path):
 
 
 def test_on_a_terminal_the_reference_is_reset_only_after_a_yes(rig):
-    rig.pool.append(0, (None, Position("log", 1)), Addition([(None, Entry("", [1.0]))]), 9, 9)
+    rig.pool.append(
+        0, (None, Position("log", 1)), PoolAddition([(None, PoolEntry("", [1.0]))]), 9, 9
+    )
     for answer, rows in (b"\n", 1), (b"y\n", 0):
         ours, theirs = os.openpty()
         os.write(ours, answer)

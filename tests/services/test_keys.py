@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
-from nncusum_stream.service.streams.state import State
+from nncusum_stream.service.streams.state import StreamState
 from nncusum_stream.store import values
 from tests.detection.test_cycles import DAY, clock, load
 from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
@@ -214,7 +214,7 @@ def test_a_new_stream_stores_no_detector_and_goes_on_after_a_kill(rig):
     rig.send(rows[:203])  # three rows into a change that is yet to be raised
     rig.settle()
     worker.kill()
-    assert not values.load(State, "", rig.checkpoints().stream("").state).detector
+    assert not values.load(StreamState, "", rig.checkpoints().stream("").state).detector
     rig.send(rows[203:])
     rig.worker()
     rig.assert_undisturbed()

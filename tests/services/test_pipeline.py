@@ -93,7 +93,7 @@ def test_more_reference_makes_a_new_version_at_a_bounded_rate_from_a_bounded_poo
     until(lambda: rig.profiles.latest().version == 2)
     assert rig.profiles.latest().created >= first.created + 4
     assert np.array_equal(rig.pool.stretches()[0], np.vstack([normal_rows(600)[-300:], more]))
-    assert rig.profiles.edition(1) == first
+    assert rig.profiles.version_info(1) == first
     until(lambda: rig.send(normal_rows(1, 3)) or rig.checkpoints().head().version == 2)
     rig.send(normal_rows(50, 4) + 5)
     rig.settle()

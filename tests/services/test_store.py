@@ -3,10 +3,10 @@
 import pytest
 from redis.crc import key_slot
 
-from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.store.checkpoints import Change, FencedError, Stored
-from nncusum_stream.store.heads import Head, Summary
-from nncusum_stream.store.pool import Addition, Entry, Position
+from nncusum_stream.serde.envelope import DamagedError
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
+from nncusum_stream.store.checkpoints import FencedError, StoredStream, StreamUpdate
+from nncusum_stream.store.pool import PoolAddition, PoolEntry, Position
 
 
 def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
@@ -14,21 +14,25 @@ def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
     old.claim()
     old.will_publish(5)
     assert new.claim() == 5
-    new.save(Head("log", 9, "key"), {"a": Change(Summary(9), b"new")})
+    new.save(PartitionCheckpoint("log", 9, "key"), {"a": StreamUpdate(StreamSummary(9), b"new")})
     for write in (
-        lambda: old.save(Head("log", 5, "key"), {"a": Change(Summary(5), b"old")}),
+        lambda: old.save(
+            PartitionCheckpoint("log", 5, "key"), {"a": StreamUpdate(StreamSummary(5), b"old")}
+        ),
         lambda: old.will_publish(6),
         old.verify,
     ):
         with pytest.raises(FencedError):
             write()
-    assert (new.head().offset, new.stream("a")) == (9, Stored(b"new", journal=[]))
+    assert (new.head().offset, new.stream("a")) == (9, StoredStream(b"new", journal=[]))
 
 
 def test_redelivered_reference_rows_count_once(rig):
-    entries = [("a}{b", Entry("", [float(i)])) for i in range(3)]
+    entries = [("a}{b", PoolEntry("", [float(i)])) for i in range(3)]
     move = None, Position("log", 3)
-    assert [rig.pool.append(0, move, Addition(entries, shape=1), 100, 10) for _ in range(2)] == [
+    assert [
+        rig.pool.append(0, move, PoolAddition(entries, shape=1), 100, 10) for _ in range(2)
+    ] == [
         True,
         False,
     ]
@@ -47,6 +51,9 @@ def test_a_damaged_pool_says_how_to_have_it_rebuilt(rig, field):
 
 def test_a_partitions_keys_share_a_cluster_slot(rig):
     (store := rig.checkpoints(3)).claim()
-    store.save(Head("log", 1, "key"), {"{x}": Change(Summary(), b"state", b"profile")})
+    store.save(
+        PartitionCheckpoint("log", 1, "key"),
+        {"{x}": StreamUpdate(StreamSummary(), b"state", b"profile")},
+    )
     keys = list(rig.redis.scan_iter(f"{rig.name}:*"))
     assert (len(keys), len(set(map(key_slot, keys)))) == (3, 1)

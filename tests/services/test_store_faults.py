@@ -9,7 +9,7 @@ import psutil
 import pytest
 from redis import RedisError
 
-from nncusum_stream.detection.storage.envelope import FORMAT, seal
+from nncusum_stream.serde.envelope import FORMAT, seal
 from tests.services.support.rig import ROOT, eventful_rows, normal_rows, until
 from tests.services.support.servers import HOST, Server, free_port
 from tests.services.test_worker_faults import publish_version_2

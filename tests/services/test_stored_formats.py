@@ -9,7 +9,7 @@ import pytest
 
 from nncusum_stream import Profile
 from nncusum_stream.detection.methods import METHODS
-from nncusum_stream.detection.storage.envelope import seal
+from nncusum_stream.serde.envelope import seal
 from nncusum_stream.service.clients.cluster import Cluster
 from tests.fixtures.record import WORKER
 from tests.services.support.rig import as_json, eventful_rows, normal_rows, until

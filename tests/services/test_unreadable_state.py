@@ -5,9 +5,9 @@ import time
 import msgspec
 import pytest
 
-from nncusum_stream.detection.storage.codec import pack, unpack
-from nncusum_stream.detection.storage.envelope import FORMAT, seal
-from nncusum_stream.service.streams.state import State
+from nncusum_stream.serde.codec import pack, unpack
+from nncusum_stream.serde.envelope import FORMAT, seal
+from nncusum_stream.service.streams.state import StreamState
 from nncusum_stream.store.values import dump, load
 from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
 
@@ -32,7 +32,7 @@ def expected(profile, rows):
 
 
 def with_a_renamed_field(data):
-    state = load(State, "", data)
+    state = load(StreamState, "", data)
     tree = unpack("detector", state.detector)
     tree["state"]["renamed"] = tree["state"].pop("history")
     return dump(msgspec.structs.replace(state, detector=pack("detector", tree)))

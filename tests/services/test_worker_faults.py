@@ -171,8 +171,8 @@ def test_a_frozen_worker_that_wakes_is_fenced_out(rig):
 
 
 def publish_version_2(rig, reference):
-    edition = msgspec.structs.replace(rig.profiles.latest(), version=2, digest="second")
-    assert rig.profiles.publish(edition, {None: calibrate(reference).to_bytes()}, 0)
+    version_info = msgspec.structs.replace(rig.profiles.latest(), version=2, digest="second")
+    assert rig.profiles.publish(version_info, {None: calibrate(reference).to_bytes()}, 0)
 
 
 @pytest.mark.parametrize("step", ["before-switch", "after-switch", "before-save"])

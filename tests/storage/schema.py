@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 import msgspec
 import numpy as np
 
-from nncusum_stream.detection.storage.envelope import FORMAT
-from nncusum_stream.detection.storage.schema import record_type_of, record_types
+from nncusum_stream.serde.envelope import FORMAT
+from nncusum_stream.serde.schema import record_type_of, record_types
 
 SNAPSHOT = Path(__file__).parents[1] / f"fixtures/format-{FORMAT}/schema.json"
 

@@ -12,9 +12,9 @@ import msgspec
 import pytest
 
 from nncusum_stream import __version__
-from nncusum_stream.detection.storage.codec import unpack
-from nncusum_stream.detection.storage.schema import record_types
-from nncusum_stream.detection.storage.trees import _stored_fields, to_tree
+from nncusum_stream.serde.codec import unpack
+from nncusum_stream.serde.schema import record_types
+from nncusum_stream.serde.trees import _stored_fields, to_tree
 from tests.detection.helpers import profile_of
 from tests.services.support.rig import COMMAND, ROOT
 from tests.storage.schema import SNAPSHOT, class_of, schema
@@ -59,13 +59,14 @@ def test_a_class_that_is_not_declared_cannot_be_stored():
 
 def test_renaming_a_class_and_its_fields_changes_no_stored_byte(tmp_path):
     script = """
-from nncusum_stream.detection.storage.codec import pack
-from nncusum_stream.detection.storage.trees import to_tree
+from nncusum_stream.serde.codec import pack
+from nncusum_stream.serde.trees import to_tree
 from nncusum_stream.store.values import dump
 from pkgutil import resolve_name
-recipe = resolve_name("nncusum_stream.detection.recipe:{}")(1, 2, "m", [], 0, 0, {{}}, {{}}, None)
+kind = resolve_name("nncusum_stream.detection.fitting.parameters:{}")
+parameters = kind(1, 2, "m", [], 0, 0, {{}}, {{}}, None)
 reply = resolve_name("nncusum_stream.store.requests:Reply")("text", True)
-print(pack("recipe", to_tree(recipe)), dump(reply))
+print(pack("recipe", to_tree(parameters)), dump(reply))
 """
 
     def stored(name):
@@ -82,12 +83,16 @@ print(pack("recipe", to_tree(recipe)), dump(reply))
 
     package = tmp_path / "nncusum_stream"
     shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
-    before = stored("Recipe")
-    edit("detection/recipe.py", ("class Recipe", "class Plan"), ("    arl:", "    run_length:"))
+    before = stored("CalibrationParameters")
+    edit(
+        "detection/fitting/parameters.py",
+        ("class CalibrationParameters", "class Plan"),
+        ("    arl:", "    run_length:"),
+    )
     edit("store/requests.py", ("is_refusal", "was_refused"))
     edit(
-        "detection/storage/schema.toml",
-        ("recipe.Recipe", "recipe.Plan"),
+        "serde/schema.toml",
+        ("parameters.CalibrationParameters", "parameters.Plan"),
         ('"arl seed', '"arl=run_length seed'),
         ("is_refusal", "is_refusal=was_refused"),
     )

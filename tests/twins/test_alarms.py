@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from nncusum_stream.detection.alarms import cusum, episodes, recovery, tolerance
+from nncusum_stream.detection.lifecycle import cusum, episodes, recovery, tolerance
 from tests.twins.registry import close, singles, twin_of
 
 
@@ -58,14 +58,17 @@ def test_an_episode_of_the_whole_row(rng):
         expected.append(max(ratio, total * left))
         if last is not None and left <= 0:
             break
-    kinds, one = np.array([cusum.Kind.LIKELIHOOD, cusum.Kind.CHECK]), np.ones(1)
+    kinds, one = np.array([cusum.StatisticKind.LIKELIHOOD, cusum.StatisticKind.CHECK]), np.ones(1)
     sources = np.array([0, 2]), np.array([-1]), one, one, one == 0, one == 0
-    rules, nothing = cusum.Rules(thresholds, cumulative, kinds, *sources), singles(rng, 0, 0)
-    state, found = episodes.Episodes.start(rules), []
-    arguments = nothing > 0, episodes.Expected(nothing, nothing, nothing)
+    specs, nothing = (
+        cusum.StatisticSpecs(thresholds, cumulative, kinds, *sources),
+        singles(rng, 0, 0),
+    )
+    state, found = episodes.Episodes.start(specs), []
+    arguments = nothing > 0, episodes.ExpectedRows(nothing, nothing, nothing)
     while not found or state.is_open[0]:
         ratios, _ = state.advance(
-            rules, thresholds, increments[len(found) :], *arguments, len(found)
+            specs, thresholds, increments[len(found) :], *arguments, len(found)
         )
         found += ratios.tolist()
         state.is_alarm[0] = True

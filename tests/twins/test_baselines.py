@@ -14,9 +14,9 @@ import torch
 from scipy.stats import median_abs_deviation, multivariate_normal
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.alarms import cusum
-from nncusum_stream.detection.alarms.thresholds import extrapolated_threshold
-from nncusum_stream.detection.methods.baselines import (
+from nncusum_stream.detection.lifecycle import cusum
+from nncusum_stream.detection.lifecycle.thresholds import extrapolated_threshold
+from nncusum_stream.detection.paper import (
     gaussian,
     h_cusum,
     mewma,

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from nncusum_stream.detection.expectation import clock, due, outages, states, tracking
+from nncusum_stream.detection.baseline import clock, expected, outages, states, tracking
 from tests.twins.registry import close, singles, twin_of
 
 BINS = 24
 SHAPE = np.float32([5 * np.sin(2 * np.pi * np.arange(BINS) / BINS), np.arange(BINS) % 5])
-GUIDES = tracking.Guides(np.tile(SHAPE, 2), np.full((2, 2 * BINS), 4, np.float32))
+GUIDES = tracking.PhaseIndicators(np.tile(SHAPE, 2), np.full((2, 2 * BINS), 4, np.float32))
 
 
 def misfits(row, bins):
@@ -20,20 +20,20 @@ def following(bins, rng):
     return values
 
 
-@twin_of(due._subtract)
+@twin_of(expected._subtract)
 def test_residuals(rng):
     level, spread = singles(rng, 3, 2), np.exp(singles(rng, 3, 2))
-    group = states.States(np.array([2, 0]), level, spread, np.zeros((3, 2), bool))
+    group = states.OperatingStates(np.array([2, 0]), level, spread, np.zeros((3, 2), bool))
     rows, at = singles(rng, 40, 3), rng.integers(3, size=40).astype(np.int16)
     expected = rows.copy()
     expected[:, [2, 0]] = (rows[:, [2, 0]] - level[at]) / spread[at]
-    close(due.Expectation(states=(group,)).residuals(rows, at[:, None].copy()), expected)
+    close(expected.Baseline(states=(group,)).residuals(rows, at[:, None].copy()), expected)
 
 
 @twin_of(states._nearest)
 def test_the_nearest_state(rng):
     level, spread = 2 * singles(rng, 3, 2), np.exp(singles(rng, 3, 2))
-    group = states.States(np.array([2, 0]), level, spread, np.zeros((3, 2), bool))
+    group = states.OperatingStates(np.array([2, 0]), level, spread, np.zeros((3, 2), bool))
     rows = 2 * singles(rng, 60, 3)
     rows[20] = np.nan
     expected = np.log1p(((rows[:, None, [2, 0]] - level) / spread.max(0)) ** 2).sum(2).argmin(1)

@@ -2,16 +2,16 @@ import numpy as np
 import torch
 
 from nncusum_stream.detection.learners.curves import curve
-from nncusum_stream.detection.memory import function, training
+from nncusum_stream.detection.memory import log_ratio_model, training
 from tests.twins.registry import close, singles, twin_of
 
 
 def some_function(rng):
     vectors, units = singles(rng, 2, 5), singles(rng, 2, 3)
-    return function.Function(*vectors, singles(rng, 3, 5), *units)
+    return log_ratio_model.LogRatioModel(*vectors, singles(rng, 3, 5), *units)
 
 
-@twin_of(function._evaluate)
+@twin_of(log_ratio_model._evaluate)
 def test_a_frozen_function(rng):
     g, z = some_function(rng), singles(rng, 20, 5)
     close(g(z), z @ g.linear + z**2 @ g.square + np.maximum(z @ g.inner.T + g.bias, 0) @ g.outer)
@@ -40,4 +40,4 @@ def test_errors_from_a_curve(rng):
         outputs = values @ layer[:, :-1].T + layer[:, -1]
         values = np.maximum(outputs, 0)
     expected = (rows[:, 2] - outputs[:, 0]) / np.exp(np.clip(outputs[:, 1], *curve.LOG_SPREADS))
-    close(curve.Curve(curve.Relation(2, [3, 0]), *layers).errors(rows), expected)
+    close(curve.Curve(curve.CurveColumns(2, [3, 0]), *layers).errors(rows), expected)

@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 import torch
 
-from nncusum_stream.detection.learners import increments, linear, pairs, shrinkage, strides, waves
+from nncusum_stream.detection.learners import (
+    increments,
+    linear,
+    pairs,
+    periodic,
+    shrinkage,
+    strides,
+)
 from nncusum_stream.detection.learners.network import warmed_up
-from nncusum_stream.detection.learners.torch_network import TorchLearner, Waves
+from nncusum_stream.detection.learners.torch_network import PeriodicNetwork, TorchLearner
 from nncusum_stream.detection.numerics.sampling import draw
 from tests.twins.registry import close, singles, twin_of
 
@@ -60,8 +67,8 @@ def test_increments(rng):
         so_far = np.cumsum(odds, 0) / np.arange(1, 75)[:, None]
         ratios += list(np.minimum(np.log(odds / so_far)[64:] - 0.05 * spread, 0.8) - leaks)
         scores += list((stream - mean) / spread)
-    close(increments.Comparison.start(2).log_ratios(outputs, 0, 0.05, 0.8, leaks), ratios)
-    close(increments.Comparison.start(2).standard_scores(outputs, 0), scores)
+    close(increments.Normaliser.start(2).log_ratios(outputs, 0, 0.05, 0.8, leaks), ratios)
+    close(increments.Normaliser.start(2).standard_scores(outputs, 0), scores)
 
 
 @twin_of(linear.expand, linear._train, linear._advance, linear._outputs)
@@ -125,28 +132,28 @@ def test_the_pair_learner(width, rng):
     close(found.reference, reference, 1e-3)
 
 
-@twin_of(waves.training_batch)
+@twin_of(periodic.training_batch)
 def test_a_training_batch(rng):
     stream, training = singles(rng, 400, 2), singles(rng, 30, 2)
     picks = draw(SEED, 399, 40, 1 << 31)
     ages = np.r_[np.arange(10), 10 + picks[10:] % 150]
     expected = np.vstack([stream[399 - ages], training[(picks[0] + np.arange(40)) % 30]])
     remembered = np.roll(stream[-160:], 400 % 160, 0)
-    assert np.array_equal(waves.training_batch(remembered, training, 399, SEED), expected)
+    assert np.array_equal(periodic.training_batch(remembered, training, 399, SEED), expected)
 
 
-@twin_of(waves._wave, waves._wave_slope, waves._forward, waves.gradient)
-@twin_of(waves._descend, waves._advance)
+@twin_of(periodic._wave, periodic._wave_slope, periodic._forward, periodic.gradient)
+@twin_of(periodic._descend, periodic._advance)
 def test_the_network_has_the_gradients_and_outputs_of_its_definition_in_torch(rng):
     training, testing = singles(rng, 2, 500, 3)
-    warm, defined = warmed_up(training, None, rng), TorchLearner(training, testing, Waves)
+    warm, defined = warmed_up(training, None, rng), TorchLearner(training, testing, PeriodicNetwork)
     weights = warm.weights + np.float32(0.1)
     expected = defined.gradient(torch.from_numpy(weights).view(-1), training[:80])
-    close(waves.gradient(weights, training[:80]).ravel(), expected, 1e-5)
+    close(periodic.gradient(weights, training[:80]).ravel(), expected, 1e-5)
 
     rows, states = singles(rng, 103, 3), [deepcopy(warm), deepcopy(warm)]
     rows[:, 2] = np.sign(rows[:, 0] * rows[:, 1]) * np.abs(rows[:, 2])
-    found = waves.WaveLearner(training, testing).advance(states[0], rows, 0, SEED)
+    found = periodic.PeriodicNetworkLearner(training, testing).advance(states[0], rows, 0, SEED)
     expected = defined.advance(states[1], rows, 0, SEED)
     close(found.stream, expected.stream, 1e-3)
     close(found.reference, expected.reference, 1e-3)

@@ -3,7 +3,7 @@ import numpy as np
 from nncusum_stream.detection.learners.pairs import _with_sizes
 from nncusum_stream.detection.numerics import arrays, imputation, normal_scores, sampling, whitening
 from nncusum_stream.detection.numerics.arrays import has_gaps
-from nncusum_stream.detection.numerics.lanes import LANES, multiply
+from nncusum_stream.detection.numerics.simd import LANES, multiply
 from tests.twins.registry import close, singles, twin_of
 
 

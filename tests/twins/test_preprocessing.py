@@ -1,6 +1,6 @@
 import numpy as np
 
-from nncusum_stream.detection.preprocessing import columns
+from nncusum_stream.detection.preprocess import columns
 from tests.twins.registry import close, twin_of
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from nncusum_stream.detection.expectation import trend
-from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.baseline import trend
+from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.scorers.series import (
     frozen,
     jump,
@@ -11,7 +11,7 @@ from nncusum_stream.detection.scorers.series import (
     step,
     usual_peaks,
 )
-from nncusum_stream.detection.scorers.series.inputs import forecast, freshness
+from nncusum_stream.detection.scorers.series.inputs import forecast, reading_filter
 from tests.twins.registry import close, singles, twin_of
 
 
@@ -94,7 +94,9 @@ def test_step(rng):
     channels[:, 200:230, :2] *= 12
     known = np.sort(1 + np.abs(singles(rng, 5, 3, 10)), 0)
     drift, threshold = np.full((2, 3), [[0.1], [0.5]], np.float32)
-    scorer = step.Step(step.Fitted(np.ones((2, 3), np.float32), known, 32, drift, threshold))
+    scorer = step.Step(
+        step.StepParameters(np.ones((2, 3), np.float32), known, 32, drift, threshold)
+    )
     running, blocks, expected = np.c_[[1.0, 1, 1, 0, 0, 1]].repeat(3, 1), [], []
     for i in range(320):
         if i % 32 == 0:
@@ -102,7 +104,7 @@ def test_step(rng):
             blocks.append(np.zeros((3, 10)))
         if i % 8 == 0:
             peaks, given = np.zeros((3, 10)), np.zeros(3)
-        own = forecast.Channels(*channels[:, i])
+        own = forecast.ForecastOutputs(*channels[:, i])
         peaks = np.maximum(peaks, statistics_of_step(own, unexplained[i], running, limits) + 0.02)
         blocks[-1] = np.maximum(blocks[-1], peaks)
         top = np.sort(np.clip((np.log(peaks) - limits) * steepness, -0.5, 3))[:, -4:]
@@ -111,7 +113,7 @@ def test_step(rng):
         total = (np.where(top[:, -1] > 0, vote, -0.3) + several - 0.1) / 0.5
         expected.append(total - given if i % 8 == 7 else np.maximum(total - given, 0))
         given += expected[-1]
-    own = forecast.Channels(*channels)
+    own = forecast.ForecastOutputs(*channels)
     close(step._score(scorer.fitted, scorer.start(), own, unexplained, 0)[:, :, 0], expected)
     assert np.max(expected) > 0 > np.min(expected)
 
@@ -137,18 +139,18 @@ def test_the_pace_of_a_trend(rng):
         error = (window - 0.01 * np.rint(progress)).mean() / 0.01
         last, pace = progress[-1], np.clip(1 + 0.7 * error / 20, 0, 2) if abs(error) <= 60 else 1
         expected += np.rint(progress).tolist()
-    line = trend.Line(0.0, 0.01, 1.0, 0.0, 0.0)
+    line = trend.TrendLine(0.0, 0.01, 1.0, 0.0, 0.0)
     fitted = trend.Trend(np.array([0]), line, 20, 0.0, 0.01, 60.0, np.nan, 1.0)
     close(fitted.locate(fitted.start(), np.float32(values)[:, None], None), expected)
 
 
-@twin_of(freshness._fresh)
+@twin_of(reading_filter._fresh)
 def test_stale_values(rng):
     rows, states = singles(rng, 60, 3), np.int32(np.arange(60) // 10 % 2)
     rows[:, 0] = rows[::3, 0].repeat(3)
     rows[states == 0, 1] = 0
     still = np.array([[False, True, False], [False] * 3])
-    fitted = freshness.Freshness(
+    fitted = reading_filter.ReadingFilter(
         np.arange(3), np.arange(3) == 0, np.array([-1, 0, -1]), still, np.array([0, 0, 7])
     )
     stale = np.column_stack([np.arange(60) % 3 > 0, states == 0, np.arange(60) < 7])

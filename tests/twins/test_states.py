@@ -1,6 +1,6 @@
 import numpy as np
 
-from nncusum_stream.detection.expectation import states
+from nncusum_stream.detection.baseline import states
 from nncusum_stream.detection.numerics.robust import robust_spread
 from tests.twins.registry import close, twin_of
 

@@ -24,19 +24,19 @@ from nncusum_stream.cli.inputs import (
     watched,
 )
 from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, say
-from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.limits import FEWEST_ROWS
 from nncusum_stream.detection.numerics.compiling import COMPILING
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.limits import FEWEST_ROWS
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
-from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
+from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
 from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag
 from nncusum_stream.service.unused import on_unused
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.profiles import ProfileStore
+from nncusum_stream.tabular.rows import Row
 
 _Keyed = tuple[str | None, Row]
 
@@ -81,7 +81,7 @@ class _Show:
         self._sender = stack.enter_context(closing(Sender(client)))
         self._reader = stack.enter_context(closing(Reader(client)))
         redis = connect_redis(client)
-        self._profiles = Profiles(redis, Pool(redis, client.name))
+        self._profiles = ProfileStore(redis, Pool(redis, client.name))
         self._checkpoints = Checkpoints(redis, client.name, 0)
         self._printed: list[str] = []
         self._may_compile = True
@@ -162,7 +162,7 @@ def _sample(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
     rng = np.random.default_rng(settings.seed)
     pumps = sample.PUMPS if settings.keyed else (None,)
     reference: list[_Keyed] = [(None, row) for row in sample.readings(rng, sample.REFERENCE_ROWS)]
-    calibrator_for(settings, Shaping()).layout([[row for _, row in reference]])
+    calibrator_for(settings, RowExtractor()).layout([[row for _, row in reference]])
 
     def stream() -> Iterator[_Keyed]:
         while True:
@@ -181,23 +181,25 @@ def _files(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
     """Both are checked before anything starts, so that a fault in them is named by its line."""
     if not settings.stream or bool(settings.reference) == bool(settings.learn_first):
         raise ValueError("give --stream FILE with one of --reference FILE and --learn-first N")
-    shaping = shaping_for(settings, settings.key_field, settings.keyed)
-    file = RowFile(settings.stream, settings.decimal, settings.encoding, shaping)
-    stretches = [read_reference(path, settings, shaping) for path in settings.reference]
+    extractor = extractor_for(settings, settings.key_field, settings.keyed)
+    file = RowFile(settings.stream, settings.decimal, settings.encoding, extractor)
+    stretches = [read_reference(path, settings, extractor) for path in settings.reference]
     layout = None
     if stretches:
         if (count := sum(map(len, stretches))) < FEWEST_ROWS:
             raise ValueError(f"the reference has {count} rows; it needs at least {FEWEST_ROWS}")
-        layout, _ = calibrator_for(settings, shaping).layout([*chain(*by_key(stretches).values())])
+        layout, _ = calibrator_for(settings, extractor).layout(
+            [*chain(*by_key(stretches).values())]
+        )
         vectors(layout, watched(layout, chain(*stretches)))
-    for index, placed in enumerate(placed_rows(file, shaping) if file.is_regular else ()):
+    for index, placed in enumerate(placed_rows(file, extractor) if file.is_regular else ()):
         if layout and not index:
             check_columns(layout, file, placed.row)
         if layout:
             vectors(layout, watched(layout, [placed]))
     say_notes(file)
     references = [[(key, row) for _, row, key in stretch] for stretch in stretches]
-    return references, ((key, row) for _, row, key in placed_rows(file, shaping))
+    return references, ((key, row) for _, row, key in placed_rows(file, extractor))
 
 
 def _environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:

@@ -19,15 +19,15 @@ from nncusum_stream.cli.inputs import (
     with_time_field,
 )
 from nncusum_stream.cli.terminal import feature_lines, print_json, progress_bar, say
-from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.profile import Profile
-from nncusum_stream.formats.exports.parts import Placed
+from nncusum_stream.detection.api.profile import Profile
+from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.sentences import printable, severity
-from nncusum_stream.service.profiles.recipes import calibrator_for, shaping_for
-from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
+from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.unused import on_unused
-from nncusum_stream.store.heads import Unused
+from nncusum_stream.store.checkpoint_records import UnusedInput
+from nncusum_stream.tabular.layout import Layout
 
 if TYPE_CHECKING:
     from nncusum_stream.cli.chart import Chart
@@ -38,24 +38,24 @@ _MOST_CHARTS = 50  # keys, of which the first to change is drawn
 
 def run(settings: Detect) -> None:
     _check(settings)
-    shaping = shaping_for(settings, settings.key_field, settings.keyed)
-    calibrator = calibrator_for(settings, shaping)
+    extractor = extractor_for(settings, settings.key_field, settings.keyed)
+    calibrator = calibrator_for(settings, extractor)
     saved = None
     if settings.profile:
-        saved = Saved.from_file(
+        saved = ProfileSet.from_file(
             settings.profile,
             settings.profile_key,
             settings,
             settings.keyed,
-            calibrator.recipe.network,
+            calibrator.parameters.network,
         )
-    shaping = replace(shaping, literal=bool(saved and saved.layout.literal))
-    file = RowFile(settings.file, settings.decimal, settings.encoding, shaping)
-    rows: Iterator[Placed] = placed_rows(file, shaping)
+    extractor = replace(extractor, literal=bool(saved and saved.layout.literal))
+    file = RowFile(settings.file, settings.decimal, settings.encoding, extractor)
+    rows: Iterator[LocatedRow] = placed_rows(file, extractor)
     first = next(rows)
     rows = chain([first], rows)
     if settings.reference:
-        references = [read_reference(path, settings, shaping) for path in settings.reference]
+        references = [read_reference(path, settings, extractor) for path in settings.reference]
         saved = profiles.calibrated(calibrator, references)
     if saved and settings.profile and not saved.layout.time:
         saved = saved._replace(layout=with_time_field(saved.layout, first.row))
@@ -87,12 +87,12 @@ def _check(settings: Detect) -> None:
             raise ValueError(f"{path}: its folder does not exist")
 
 
-def _save(settings: Detect, saved: Saved) -> None:
+def _save(settings: Detect, saved: ProfileSet) -> None:
     if settings.save_profile:
         Path(settings.save_profile).write_bytes(saved.to_bytes())
 
 
-class _Stream:
+class _FileStream:
     def __init__(
         self, layout: Layout, profile: Profile, learned: int, settings: Detect, charted: bool
     ) -> None:
@@ -105,7 +105,7 @@ class _Stream:
 
             self.chart = chart.Chart(profile, settings.alarm_at)
 
-    def read(self, rows: list[Placed]) -> list[tuple[int, dict[str, Any]]]:
+    def read(self, rows: list[LocatedRow]) -> list[tuple[int, dict[str, Any]]]:
         """Each event, with the place of its row among these."""
         layout, start = self.layout, self.detector.count
         times = [layout.seconds_of(row) for _, row, _ in rows] if self._uses_times else None
@@ -122,17 +122,19 @@ class _Stream:
 class _Run:
     """A detector for each key, or just one under the key None."""
 
-    def __init__(self, settings: Detect, saved: Saved | None, learning: profiles.Learning) -> None:
+    def __init__(
+        self, settings: Detect, saved: ProfileSet | None, learning: profiles.Learning
+    ) -> None:
         self._settings, self._saved, self._learning = settings, saved, learning
-        self._streams: dict[str | None, _Stream] = {}
+        self._streams: dict[str | None, _FileStream] = {}
         self._changed: list[str | None] = []  # the key of each change
-        self._unused = Unused()
+        self._unused = UnusedInput()
 
     @property
     def chunk_size(self) -> int:
         return _CHUNK * min(max(len(self._streams), 1), _CHUNK)
 
-    def read(self, chunk: list[Placed]) -> None:
+    def read(self, chunk: list[LocatedRow]) -> None:
         places: dict[str | None, list[int]] = {}
         for place, (_, row, key) in enumerate(chunk):
             if stream := self._streams.get(key) or self._begin(chunk[place]):
@@ -163,7 +165,7 @@ class _Run:
                 chart.draw(settings.plot, title if key is None else f"{title}, key {key}")
                 break
 
-    def _begin(self, placed: Placed) -> _Stream | None:
+    def _begin(self, placed: LocatedRow) -> _FileStream | None:
         """The stream of a key's first row. None if the row is taken for its reference."""
         key, given, settings = placed.key, self._saved, self._settings
         is_known = bool(given and key in given.own)
@@ -172,7 +174,7 @@ class _Run:
             return None
         is_charted = bool(settings.plot) and len(self._streams) < _MOST_CHARTS
         profile = saved.own.get(key or "", saved.profile)
-        self._streams[key] = _Stream(saved.layout, profile, learned, settings, is_charted)
+        self._streams[key] = _FileStream(saved.layout, profile, learned, settings, is_charted)
         if not given:
             _save(settings, saved)
         elif saved.own and not is_known:

@@ -7,12 +7,12 @@ from redis import Redis
 
 from nncusum_stream.cli.arguments import Reset
 from nncusum_stream.cli.terminal import say
-from nncusum_stream.detection.storage.envelope import UnreadableError
+from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.acceptance.resets import carry_out, recorded_reset, unrecorded_reset
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.store.accepted import Accepted
+from nncusum_stream.store.accepted import AcceptanceStore
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
 
@@ -59,7 +59,7 @@ def _reset_reference(settings: Reset, redis: Redis) -> None:
         reset = unrecorded_reset()
         say(f"warning: if Redis is wiped, the old reference will come back, because: {error}")
     with redis_errors(settings):
-        carry_out(reset, Pool(redis, settings.name), Accepted(redis, settings.name))
+        carry_out(reset, Pool(redis, settings.name), AcceptanceStore(redis, settings.name))
     say("The reference is empty. Observations wait in Kafka until a new one is sent.")
 
 

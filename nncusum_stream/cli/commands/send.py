@@ -13,16 +13,16 @@ from kafka import KafkaProducer
 from nncusum_stream.cli.arguments import Send
 from nncusum_stream.cli.inputs import check_key, say_notes
 from nncusum_stream.cli.terminal import progress_bar, say
-from nncusum_stream.detection.fields.labels import is_of_readings
-from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.records import ROW_HEADER
-from nncusum_stream.formats.shaping import Shaping
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.partitions.references import STRETCH_HEADER
-from nncusum_stream.service.profiles.recipes import shaping_for
+from nncusum_stream.service.profiles.from_settings import extractor_for
 from nncusum_stream.service.settings import Client
+from nncusum_stream.tabular.labels import is_of_readings
+from nncusum_stream.tabular.rows import Row
 
 _MOST_UNACKNOWLEDGED = 5000
 
@@ -83,12 +83,14 @@ def _encoded(row: Row) -> bytes:
     )
 
 
-def _messages(file: RowFile, shaping: Shaping, given_key: str | None) -> Iterator[Message]:
+def _messages(file: RowFile, extractor: RowExtractor, given_key: str | None) -> Iterator[Message]:
     for (place, row, key), text in file.as_records():
-        if shaping.key_fields and not text:
-            check_key(file, place, key, shaping)
+        if extractor.key_fields and not text:
+            check_key(file, place, key, extractor)
         is_row = (
-            file.is_table or is_of_readings(row) or bool(shaping.key_fields or not shaping.is_plain)
+            file.is_table
+            or is_of_readings(row)
+            or bool(extractor.key_fields or not extractor.is_plain)
         )
         yield Message(key or given_key, text or _encoded(row), is_row and not text)
 
@@ -96,14 +98,14 @@ def _messages(file: RowFile, shaping: Shaping, given_key: str | None) -> Iterato
 def run(settings: Send) -> None:
     role = "reference" if settings.reference else "observations"
     # Readings are keyed by their host, as a worker would key them.
-    shaping = shaping_for(
+    extractor = extractor_for(
         settings, settings.key_field, bool(settings.key_field or not settings.key)
     )
-    file = RowFile(settings.file, settings.decimal, settings.encoding, shaping)
+    file = RowFile(settings.file, settings.decimal, settings.encoding, extractor)
     topic = settings.topics[role]
     if file.is_regular:
         with progress_bar(f"Checking {file.name}") as show:  # so that a bad line sends nothing
-            for _ in _messages(file, shaping, settings.key):
+            for _ in _messages(file, extractor, settings.key):
                 show(file.fraction)
     with closing(Cluster(settings)) as cluster:
         cluster.ensure_topics([role])
@@ -112,7 +114,7 @@ def run(settings: Send) -> None:
     with closing(Sender(settings)) as sender, progress_bar(f"Sending {file.name}") as show:
 
         def messages() -> Iterator[Message]:
-            for message in _messages(file, shaping, settings.key):
+            for message in _messages(file, extractor, settings.key):
                 show(file.fraction)
                 yield message
 

@@ -15,7 +15,7 @@ _LARGEST_EXPONENT = 30  # derived: under 64, so that the base stays positive
 
 
 @dataclass
-class Comparison:
+class Normaliser:
     """How the reference rows of the current stride scored."""
 
     summary: Array  # (3, heads): their mean, their spread, and the running sum of e^g

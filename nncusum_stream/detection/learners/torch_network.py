@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
-from nncusum_stream.detection.learners import waves
+from nncusum_stream.detection.learners import periodic
+from nncusum_stream.detection.learners.periodic import OUTPUTS, PHASES, NetworkState
 from nncusum_stream.detection.learners.strides import (
     COMPARED,
     STRIDE,
@@ -16,7 +17,6 @@ from nncusum_stream.detection.learners.strides import (
     circular,
     compared_rows,
 )
-from nncusum_stream.detection.learners.waves import OUTPUTS, PHASES, NetworkState
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.threads import one_thread
 
@@ -24,12 +24,12 @@ from nncusum_stream.detection.numerics.threads import one_thread
 _LEARNING_RATE, _DECAY = 0.02, 0.005
 
 
-class Waves(nn.Module):
+class PeriodicNetwork(nn.Module):
     """The default network. `waves` computes it faster."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.weights = nn.Parameter(torch.zeros(width + 2, waves.UNITS))
+        self.weights = nn.Parameter(torch.zeros(width + 2, periodic.UNITS))
 
     def forward(self, rows: Tensor) -> Tensor:
         phases = rows @ self.weights[:PHASES] + self.weights[PHASES]
@@ -38,13 +38,13 @@ class Waves(nn.Module):
 
     @staticmethod
     def descend(weights: Tensor, steps: Tensor) -> None:
-        weights, steps = weights.view(-1, waves.UNITS), steps.view(-1, waves.UNITS)
-        directions, lengths = weights[:PHASES], torch.from_numpy(waves.LENGTHS)
-        directions -= waves.DIRECTION_STEP / len(directions) ** 0.5 * lengths * steps[:PHASES]
+        weights, steps = weights.view(-1, periodic.UNITS), steps.view(-1, periodic.UNITS)
+        directions, lengths = weights[:PHASES], torch.from_numpy(periodic.LENGTHS)
+        directions -= periodic.DIRECTION_STEP / len(directions) ** 0.5 * lengths * steps[:PHASES]
         directions *= lengths / directions.norm(dim=0)
-        weights[PHASES] -= waves.PHASE_STEP * steps[PHASES]
-        weights[OUTPUTS] *= 1 - waves.OUTPUT_DECAY
-        weights[OUTPUTS] -= waves.OUTPUT_STEP * steps[OUTPUTS]
+        weights[PHASES] -= periodic.PHASE_STEP * steps[PHASES]
+        weights[OUTPUTS] *= 1 - periodic.OUTPUT_DECAY
+        weights[OUTPUTS] -= periodic.OUTPUT_STEP * steps[OUTPUTS]
 
 
 def _build(network: Any, width: int, seed: int) -> nn.Module:
@@ -99,7 +99,7 @@ class TorchLearner:
                 done += count
                 if phase + count == STRIDE:
                     last = first + STRIDE - 1
-                    batch = waves.training_batch(remembered, self._training, last, seed)
+                    batch = periodic.training_batch(remembered, self._training, last, seed)
                     self._train(weights, state.moments, self.gradient(weights, batch))
         return Outputs(stream, singles(reference).reshape(-1, 1, COMPARED))
 
@@ -119,10 +119,10 @@ class TorchLearner:
 
     def _train(self, weights: Tensor, moments: Array, gradient: Tensor) -> None:
         mean, square = torch.from_numpy(moments).view(2, -1)
-        mean.lerp_(gradient, 1 - waves.BETA1)
-        square.lerp_(gradient**2, 1 - waves.BETA2)
-        steps = mean / (square.sqrt() + waves.EPSILON)
-        if isinstance(self._module, Waves):
-            Waves.descend(weights, steps)
+        mean.lerp_(gradient, 1 - periodic.BETA1)
+        square.lerp_(gradient**2, 1 - periodic.BETA2)
+        steps = mean / (square.sqrt() + periodic.EPSILON)
+        if isinstance(self._module, PeriodicNetwork):
+            PeriodicNetwork.descend(weights, steps)
         else:
             weights.mul_(1 - _DECAY).sub_(steps, alpha=_LEARNING_RATE)

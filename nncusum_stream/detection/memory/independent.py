@@ -10,13 +10,17 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from nncusum_stream.detection.alarms.thresholds import martingale_threshold
-from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.memory.function import Function
+from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.lifecycle.thresholds import martingale_threshold
+from nncusum_stream.detection.memory.feature_space import CusumParameters
+from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.memory.training import by_moments, train
-from nncusum_stream.detection.memory.views import Gauge
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.independent.pool import SUMMARIES, Pool, Rows
+from nncusum_stream.detection.scorers.independent.pool import (
+    SUMMARIES,
+    PreparedRows,
+    SplitReference,
+)
 
 # All by judgement.
 _HELD_OUT = 5  # one row in so many
@@ -24,10 +28,10 @@ _FACTORS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # of g, among which held-out r
 _SURE = 3  # standard errors, by which held-out changed rows must outscore normal ones
 
 
-class IndependentView:
-    lesson_rows = 3000  # chosen on the ten changes
+class IndependentFeatureSpace:
+    training_set_rows = 3000  # chosen on the ten changes
 
-    def __init__(self, pool: Pool, names: list[str]) -> None:
+    def __init__(self, pool: SplitReference, names: list[str]) -> None:
         self._pool = pool
         self.names = [*(f"feature {n}" for n in names), *(f"summary {k}" for k in range(SUMMARIES))]
 
@@ -35,9 +39,9 @@ class IndependentView:
         return _inputs(self._pool.prepare(None, block, index, seed))
 
     def learn(
-        self, lesson: Array, blamed: Collection[str], rng: np.random.Generator
-    ) -> Function | None:
-        changed, held_changed = _split(rng.permutation(lesson))
+        self, training_set: Array, blamed: Collection[str], rng: np.random.Generator
+    ) -> LogRatioModel | None:
+        changed, held_changed = _split(rng.permutation(training_set))
         normal, held_normal = _split(_inputs(self._pool.training))
         candidates = (
             by_moments(changed, normal),
@@ -57,15 +61,19 @@ class IndependentView:
                     best, quickest = function.scaled(factor), pace
         return best
 
-    def gauge(self, function: Function, level: Array, arl: float) -> Gauge:
+    def cusum_parameters(
+        self, function: LogRatioModel, level: Array, arl: float
+    ) -> CusumParameters:
         values = function(self._testing)
-        gauge = self._unlimited(values)
-        return gauge._replace(threshold=martingale_threshold(gauge.increments(values), arl, None))
+        cusum_parameters = self._unlimited(values)
+        return cusum_parameters._replace(
+            threshold=martingale_threshold(cusum_parameters.increments(values), arl, None)
+        )
 
     def independent_rows(self, count: int) -> float:
         return count
 
-    def _unlimited(self, values: Array) -> Gauge:
+    def _unlimited(self, values: Array) -> CusumParameters:
         """From g on the reference. The offset gives e^increment a mean of 1, even if the reference
         lacks one row beyond its highest, and has a mean that is a standard error too low."""
         largest, values = self._pool.largest_step, np.append(values, values.max() + values.std())
@@ -74,14 +82,16 @@ class IndependentView:
             odds = np.exp(np.minimum(values - offset, largest))
             return float(odds.mean() + odds.std() / np.sqrt(len(odds)) - 1)
 
-        return Gauge(float(brentq(excess, values.min() - 1, values.max() + 1)), largest, np.inf)
+        return CusumParameters(
+            float(brentq(excess, values.min() - 1, values.max() + 1)), largest, np.inf
+        )
 
     @cached_property
     def _testing(self) -> Array:
         return _inputs(self._pool.testing)
 
 
-def _inputs(rows: Rows) -> Array:
+def _inputs(rows: PreparedRows) -> Array:
     return np.hstack([rows.whitened, rows.whitened_summaries])
 
 

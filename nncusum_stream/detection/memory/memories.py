@@ -6,18 +6,18 @@ from functools import cache
 
 import numpy as np
 
-from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.memory.independent import IndependentView
-from nncusum_stream.detection.memory.remembered import Lesson, Memory
-from nncusum_stream.detection.memory.series import SeriesView
-from nncusum_stream.detection.memory.views import View
+from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.memory.feature_space import FeatureSpace
+from nncusum_stream.detection.memory.independent import IndependentFeatureSpace
+from nncusum_stream.detection.memory.remembered import Memory, TrainingSet
+from nncusum_stream.detection.memory.series import SeriesFeatureSpace
 from nncusum_stream.detection.methods.ensemble import Ensemble
-from nncusum_stream.detection.methods.independent import Independent
-from nncusum_stream.detection.methods.series import Series
+from nncusum_stream.detection.methods.independent import IndependentEnsemble
+from nncusum_stream.detection.methods.series import SeriesEnsemble
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.storage.codec import pack, reading, unpack
-from nncusum_stream.detection.storage.envelope import UnreadableError
-from nncusum_stream.detection.storage.trees import from_tree, to_tree
+from nncusum_stream.serde.codec import pack, reading, unpack
+from nncusum_stream.serde.envelope import UnreadableError
+from nncusum_stream.serde.trees import from_tree, to_tree
 
 MOST_MEMORIES = 4  # by judgement. The one that was least lately of use makes room
 
@@ -30,28 +30,30 @@ _FEWEST_ROWS = 40  # in a lesson
 _MOST_VALUES = 400_000  # 800 kB of a checkpoint
 _BETTER = 1.5  # times as many rows make a lesson worth learning again
 
-Views = Mapping[str, View]
+FeatureSpaces = Mapping[str, FeatureSpace]
 
 
-def views_of(ensembles: Sequence[Ensemble], names: Sequence[str]) -> Views:
+def feature_spaces_of(ensembles: Sequence[Ensemble], names: Sequence[str]) -> FeatureSpaces:
     """By ensemble, for those that can remember. `names` are of all the watched columns."""
-    views: dict[str, View] = {}
+    views: dict[str, FeatureSpace] = {}
     for ensemble in ensembles:
         own = [names[column] for column in ensemble.columns]
-        if isinstance(ensemble, Independent):
-            views[ensemble.name] = IndependentView(ensemble.inputs, own)
-        elif isinstance(ensemble, Series):
-            views[ensemble.name] = SeriesView(ensemble.sample, ensemble.columns, own)
+        if isinstance(ensemble, IndependentEnsemble):
+            views[ensemble.name] = IndependentFeatureSpace(ensemble.inputs, own)
+        elif isinstance(ensemble, SeriesEnsemble):
+            views[ensemble.name] = SeriesFeatureSpace(ensemble.sample, ensemble.columns, own)
     return views
 
 
 @dataclass
 class Memories:
     kept: list[Memory] = field(default_factory=list)  # the most lately of use comes first
-    lesson: Lesson | None = None
+    training_set: TrainingSet | None = None
     present: int | None = None  # the index of the one that the stream's change is, if any
 
-    def increments(self, views: Views, block: Block, index: int, seed: int, calm: bool) -> Array:
+    def increments(
+        self, views: FeatureSpaces, block: Block, index: int, seed: int, calm: bool
+    ) -> Array:
         """(rows, kept), each as a fraction of its threshold. The first row has this `index`.
 
         During a change only that change's own is heard, which keeps it from recovering too soon.
@@ -61,10 +63,10 @@ class Memories:
         for place, memory in enumerate(self.kept):
             if memory.view in views and (calm or memory.index == self.present):
                 own = memory.increments(inputs(memory.view))
-                increments[:, place] = own / memory.gauge.threshold
+                increments[:, place] = own / memory.cusum_parameters.threshold
         return increments
 
-    def most_like(self, views: Views, rows: Block, index: int, seed: int) -> Memory | None:
+    def most_like(self, views: FeatureSpaces, rows: Block, index: int, seed: int) -> Memory | None:
         """`rows` are from a change's onset on, and the first has this `index`."""
         best, most_evidence = None, 0.0
         for memory in self.kept:
@@ -74,36 +76,49 @@ class Memories:
                     best, most_evidence = memory, evidence
         return best
 
-    def begin_lesson(self, name: str, view: View, index: int, blame: dict[str, float]) -> None:
+    def begin_training_set(
+        self, name: str, view: FeatureSpace, index: int, blame: dict[str, float]
+    ) -> None:
         width = len(view.names)
-        capacity = min(max(_MOST_VALUES // width, _FEWEST_ROWS), view.lesson_rows)
-        self.lesson = Lesson(index, name, blame, capacity, np.zeros((0, width), np.float16))
+        capacity = min(max(_MOST_VALUES // width, _FEWEST_ROWS), view.training_set_rows)
+        self.training_set = TrainingSet(
+            index, name, blame, capacity, np.zeros((0, width), np.float16)
+        )
 
-    def attend(self, views: Views, block: Block, index: int, seed: int) -> None:
+    def attend(self, views: FeatureSpaces, block: Block, index: int, seed: int) -> None:
         """Add rows to the lesson, as far as it has room. The first has this `index`."""
-        if (lesson := self.lesson) and (room := lesson.capacity - len(lesson.rows)):
-            inputs = views[lesson.view].inputs(block.part(slice(room)), index, seed)
-            lesson.rows = np.vstack([lesson.rows, inputs.astype(np.float16)])
+        if (training_set := self.training_set) and (
+            room := training_set.capacity - len(training_set.rows)
+        ):
+            inputs = views[training_set.view].inputs(block.part(slice(room)), index, seed)
+            training_set.rows = np.vstack([training_set.rows, inputs.astype(np.float16)])
 
     @property
-    def lesson_is_full(self) -> bool:
-        return self.lesson is not None and len(self.lesson.rows) == self.lesson.capacity
+    def training_set_is_full(self) -> bool:
+        return (
+            self.training_set is not None
+            and len(self.training_set.rows) == self.training_set.capacity
+        )
 
-    def learn(self, views: Views, last_shown: int, arl: float, seed: int) -> None:
+    def learn(self, views: FeatureSpaces, last_shown: int, arl: float, seed: int) -> None:
         """End the lesson, and learn from its rows up to the one in which the change last showed."""
-        lesson, self.lesson = self.lesson, None
-        if lesson is None:
+        training_set, self.training_set = self.training_set, None
+        if training_set is None:
             return
-        lesson.rows = lesson.rows[: max(last_shown - lesson.index, 0)]
+        training_set.rows = training_set.rows[: max(last_shown - training_set.index, 0)]
         known = latest = next((m for m in self.kept if m.index == self.present), None)
-        worthwhile = len(lesson.rows) >= max(_FEWEST_ROWS, _BETTER * known.rows if known else 0)
-        if worthwhile and (learned := Memory.learned(lesson, views[lesson.view], _own(arl), seed)):
+        worthwhile = len(training_set.rows) >= max(
+            _FEWEST_ROWS, _BETTER * known.rows if known else 0
+        )
+        if worthwhile and (
+            learned := Memory.learned(training_set, views[training_set.view], _own(arl), seed)
+        ):
             latest = replace(learned, index=known.index) if known else learned
         if latest:
             others = [memory for memory in self.kept if memory is not known]
             self.kept, self.present = [latest, *others][:MOST_MEMORIES], latest.index
 
-    def carried_to(self, views: Views, arl: float) -> "Memories":
+    def carried_to(self, views: FeatureSpaces, arl: float) -> "Memories":
         """For another profile. One whose kind of features that lacks is kept, and is silent."""
         return Memories(
             [m.carried_to(views[m.view], _own(arl)) if m.view in views else m for m in self.kept]
@@ -113,14 +128,14 @@ class Memories:
         return pack("memories", to_tree(Memories(self.kept))) if self.kept else b""
 
     @classmethod
-    def from_bytes(cls, data: bytes, views: Views, arl: float) -> "Memories":
+    def from_bytes(cls, data: bytes, views: FeatureSpaces, arl: float) -> "Memories":
         """Whichever profile they were learned with."""
         with reading("memories"):
             stored = from_tree(cls, unpack("memories", data))
             stored.check({})
             return stored.carried_to(views, arl)
 
-    def check(self, views: Views) -> None:
+    def check(self, views: FeatureSpaces) -> None:
         """Raises `UnreadableError` unless what was stored fits these views."""
         fits = len(self.kept) <= MOST_MEMORIES and all(
             memory.function.has_width(len(memory.names))

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
-from nncusum_stream.detection.memory.function import Function
-from nncusum_stream.detection.memory.views import Gauge, View
+from nncusum_stream.detection.memory.feature_space import CusumParameters, FeatureSpace
+from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.sampling import derive_seed
 
@@ -24,7 +24,7 @@ _LEARNING = 6  # any number that keeps this seed apart
 
 
 @dataclass
-class Lesson:
+class TrainingSet:
     index: int  # of the alarm. Its rows are those that follow
     view: str
     blame: dict[str, float]
@@ -39,37 +39,39 @@ class Memory:
     blame: dict[str, float]  # that event's evidence against each feature
     view: str  # the name of the ensemble whose features it reads
     names: list[str]  # of its inputs
-    function: Function
+    function: LogRatioModel
     level: Array  # of each input, in the lesson
     spread: Array
     pace: float  # the lesson's mean increment
-    gauge: Gauge
+    cusum_parameters: CusumParameters
 
     @classmethod
-    def learned(cls, lesson: Lesson, view: View, arl: float, seed: int) -> Self | None:
-        rows = singles(lesson.rows)
-        rng = np.random.default_rng(derive_seed(seed, _LEARNING, lesson.index))
-        if (function := view.learn(rows, lesson.blame, rng)) is None:
+    def learned(
+        cls, training_set: TrainingSet, view: FeatureSpace, arl: float, seed: int
+    ) -> Self | None:
+        rows = singles(training_set.rows)
+        rng = np.random.default_rng(derive_seed(seed, _LEARNING, training_set.index))
+        if (function := view.learn(rows, training_set.blame, rng)) is None:
             return None
         level = np.median(rows, 0)
-        gauge = view.gauge(function, level, arl)
+        cusum_parameters = view.cusum_parameters(function, level, arl)
         return cls(
-            index=lesson.index,
+            index=training_set.index,
             rows=len(rows),
-            blame=lesson.blame,
-            view=lesson.view,
+            blame=training_set.blame,
+            view=training_set.view,
             names=view.names,
             function=function,
             level=level,
             spread=np.maximum(np.sqrt(np.mean((rows - level) ** 2, 0)), 1),
-            pace=float(gauge.increments(function(rows)).mean()),
-            gauge=gauge,
+            pace=float(cusum_parameters.increments(function(rows)).mean()),
+            cusum_parameters=cusum_parameters,
         )
 
     def increments(self, inputs: Array) -> Array:
-        return self.gauge.increments(self.function(inputs))
+        return self.cusum_parameters.increments(self.function(inputs))
 
-    def likeness(self, view: View, inputs: Array) -> float:
+    def likeness(self, view: FeatureSpace, inputs: Array) -> float:
         """The evidence that these rows, from a change's onset on, are this change again, or 0.
 
         g may also rise on another change of the same features, so each input must fit as well.
@@ -85,14 +87,19 @@ class Memory:
         widest = (1 + _LEEWAY) * spread * np.sqrt(chdtri(count, _SURELY_OTHER) / count)
         return evidence if (off < allowed).all() and (inputs.std(0) < widest).all() else 0
 
-    def carried_to(self, view: View, arl: float) -> Self:
+    def carried_to(self, view: FeatureSpace, arl: float) -> Self:
         """For another profile. Its inputs go by name, and its gauge is of the new reference."""
         known = {name: place for place, name in enumerate(self.names)}
         places = np.array([known.get(name, -1) for name in view.names])
         function = self.function.rearranged(places)
         level = singles(np.where(places >= 0, self.level[places], 0))
         spread = singles(np.where(places >= 0, self.spread[places], 1))
-        gauge = view.gauge(function, level, arl)
+        cusum_parameters = view.cusum_parameters(function, level, arl)
         return replace(
-            self, names=view.names, function=function, level=level, spread=spread, gauge=gauge
+            self,
+            names=view.names,
+            function=function,
+            level=level,
+            spread=spread,
+            cusum_parameters=cusum_parameters,
         )

@@ -9,13 +9,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from nncusum_stream.detection.alarms import cusum
-from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.memory.function import Function
-from nncusum_stream.detection.memory.views import Gauge
+from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.lifecycle import cusum
+from nncusum_stream.detection.memory.feature_space import CusumParameters
+from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.numerics.arrays import Array, take_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.scorers.series.sample import Sample
+from nncusum_stream.detection.scorers.series.sample import ReferenceSample
 
 _LARGEST = 1e4  # standard deviations. Derived: a lesson is kept in half precision
 
@@ -25,34 +25,40 @@ _PEAK_MARGIN = 2
 _CORRELATION_TIMES = 2  # that a heavy-tailed feature must stay out for, as in `level`
 
 
-class SeriesView:
-    lesson_rows = 200  # by judgement
+class SeriesFeatureSpace:
+    training_set_rows = 200  # by judgement
 
-    def __init__(self, sample: Sample, columns: Array, names: list[str]) -> None:
+    def __init__(self, sample: ReferenceSample, columns: Array, names: list[str]) -> None:
         self._sample, self._columns, self.names = sample, columns, names
 
     def inputs(self, block: Block, index: int, seed: int) -> Array:
         return _plain(take_columns(block.rows, self._columns))
 
     def learn(
-        self, lesson: Array, blamed: Collection[str], rng: np.random.Generator
-    ) -> Function | None:
-        level = np.median(lesson, 0)
+        self, training_set: Array, blamed: Collection[str], rng: np.random.Generator
+    ) -> LogRatioModel | None:
+        level = np.median(training_set, 0)
         moved = np.isin(self.names, list(blamed)) & self._is_far(level)
-        return Function.straight(level * moved) if moved.any() else None
+        return LogRatioModel.straight(level * moved) if moved.any() else None
 
-    def gauge(self, function: Function, level: Array, arl: float) -> Gauge:
+    def cusum_parameters(
+        self, function: LogRatioModel, level: Array, arl: float
+    ) -> CusumParameters:
         moved, half_way = function.linear != 0, float(function(level[None])[0]) / 2
         if not moved.any() or not self._is_far(level)[moved].all():
-            return Gauge(half_way, half_way, np.inf)
+            return CusumParameters(half_way, half_way, np.inf)
         values = function(_plain(self._sample.rows))
         time = float(correlation_times(values[:, None] - values.mean()).for_mean[0])
         heavy = self._sample.heavy_tailed[moved].any()
-        gauge = Gauge(half_way, half_way + (0 if heavy else float(values.std())), np.inf)
+        cusum_parameters = CusumParameters(
+            half_way, half_way + (0 if heavy else float(values.std())), np.inf
+        )
         in_theory = np.log(arl) * values.var() * time / (2 * half_way)  # Wald's
-        seen = _PEAK_MARGIN * cusum.path(gauge.increments(values)).max()
+        seen = _PEAK_MARGIN * cusum.path(cusum_parameters.increments(values)).max()
         rows = max(_FEWEST_ROWS, _CORRELATION_TIMES * time if heavy else 0)
-        return gauge._replace(threshold=float(max(in_theory, seen, rows * gauge.largest)))
+        return cusum_parameters._replace(
+            threshold=float(max(in_theory, seen, rows * cusum_parameters.largest))
+        )
 
     def independent_rows(self, count: int) -> float:
         return 1

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import ThreadpoolController
 
-from nncusum_stream.detection.memory.function import Function
+from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.numerics.arrays import Array, singles
 
 # Chosen on the ten changes and HIGGS.
@@ -26,7 +26,7 @@ _BETA1, _BETA2, _EPSILON = 0.9, 0.99, 1e-8  # Adam's (Kingma and Ba, 2015), for 
 _THREADS = ThreadpoolController()
 
 
-def by_moments(changed: Array, normal: Array) -> Function:
+def by_moments(changed: Array, normal: Array) -> LogRatioModel:
     """With no hidden layer: the inputs whose mean or mean square has surely moved, and by how much.
 
     Where few of many inputs move a little, a network's own noise would drown them.
@@ -40,16 +40,16 @@ def by_moments(changed: Array, normal: Array) -> Function:
         weights.append(
             np.where(np.abs(moved) > sure * error, moved / (before.var(0) + _EPSILON), 0)
         )
-    return Function.straight(weights[0])._replace(square=singles(weights[1]))
+    return LogRatioModel.straight(weights[0])._replace(square=singles(weights[1]))
 
 
 def train(
     changed: Array, normal: Array, held_out: tuple[Array, Array], rng: np.random.Generator
-) -> Function:
+) -> LogRatioModel:
     """The weights that did best on the `held_out` changed and normal rows."""
     width = changed.shape[1]
     steps = min(_STEPS, _MOST_WORK // width)
-    function = Function(
+    function = LogRatioModel(
         linear=np.zeros(width, np.float32),
         square=np.zeros(width, np.float32),
         inner=singles(rng.normal(size=(_UNITS, width)) / np.sqrt(width)),
@@ -71,23 +71,23 @@ def train(
                 step % _CHECK_EVERY == 0
                 and (loss := _loss(function, offset, *held_out)) < least_loss
             ):
-                best, least_loss = Function(*(each.copy() for each in function)), loss
+                best, least_loss = LogRatioModel(*(each.copy() for each in function)), loss
     return best
 
 
-def _logits(function: Function, offset: Array, rows: Array) -> tuple[Array, Array]:
+def _logits(function: LogRatioModel, offset: Array, rows: Array) -> tuple[Array, Array]:
     """With the hidden layer's outputs."""
     hidden = np.maximum(rows @ function.inner.T + function.bias, 0)
     direct = rows @ function.linear + (rows**2 - 1) @ function.square
     return direct + hidden @ function.outer + offset, hidden
 
 
-def _loss(function: Function, offset: Array, changed: Array, normal: Array) -> float:
+def _loss(function: LogRatioModel, offset: Array, changed: Array, normal: Array) -> float:
     on_changed, on_normal = (_logits(function, offset, rows)[0] for rows in (changed, normal))
     return float(np.logaddexp(0, -on_changed).mean() + np.logaddexp(0, on_normal).mean())
 
 
-def _gradients(function: Function, offset: Array, batch: Array) -> list[Array]:
+def _gradients(function: LogRatioModel, offset: Array, batch: Array) -> list[Array]:
     """Of the mean loss, for each weight and then the offset. The batch's first half is changed."""
     logits, hidden = _logits(function, offset, batch)
     errors = singles(expit(logits) - (np.arange(len(batch)) < len(batch) // 2)) / len(batch)

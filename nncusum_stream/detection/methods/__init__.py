@@ -5,27 +5,27 @@ from typing import Any
 
 DEFAULT_METHOD = "nn-cusum"
 
-_BASELINES = {
-    "paper": "baselines.paper:PaperMethod",
-    "onnc": "baselines.onnc:OnncMethod",
-    "onnr": "baselines.onnr:OnnrMethod",
-    "wl-glr": "baselines.wl_glr:WlGlrMethod",
-    "wl-cusum": "baselines.wl_cusum:WlCusumMethod",
-    "mewma": "baselines.mewma:MewmaMethod",
-    "h-cusum": "baselines.h_cusum:HCusumMethod",
+_PAPER_METHODS = {
+    "paper": "paper.paper:PaperMethod",
+    "onnc": "paper.onnc:OnncMethod",
+    "onnr": "paper.onnr:OnnrMethod",
+    "wl-glr": "paper.wl_glr:WlGlrMethod",
+    "wl-cusum": "paper.wl_cusum:WlCusumMethod",
+    "mewma": "paper.mewma:MewmaMethod",
+    "h-cusum": "paper.h_cusum:HCusumMethod",
 }
 _ENSEMBLES = {
-    "checks": "checks:ColumnChecks",
-    "independent": "independent:Independent",
-    "series": "series:Series",
-    **_BASELINES,
+    "checks": "methods.checks:ColumnChecks",
+    "independent": "methods.independent:IndependentEnsemble",
+    "series": "methods.series:SeriesEnsemble",
+    **_PAPER_METHODS,
 }
-METHODS = (DEFAULT_METHOD, *_BASELINES)
+METHODS = (DEFAULT_METHOD, *_PAPER_METHODS)
 
 
 def ensemble_named(name: str) -> Any:
     """A subclass of `Ensemble`, by its `name`."""
-    return resolve_name(f"{__name__}.{_ENSEMBLES[name]}")
+    return resolve_name(f"nncusum_stream.detection.{_ENSEMBLES[name]}")
 
 
 def ensemble_for(method: str) -> Any:

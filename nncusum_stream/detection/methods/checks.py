@@ -4,13 +4,13 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.onset import Alarm, Cause
-from nncusum_stream.detection.methods.ensemble import Ensemble, Source
+from nncusum_stream.detection.explain.onset import Cause, CrossingContext
+from nncusum_stream.detection.methods.ensemble import AlarmSource, Ensemble
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.checks.constant import Constant
-from nncusum_stream.detection.scorers.checks.emptier import Emptier
+from nncusum_stream.detection.scorers.checks.emptier import MissingRate
 from nncusum_stream.detection.scorers.checks.missing import Missing
-from nncusum_stream.detection.scorers.checks.standardised import Reference, Standardised
+from nncusum_stream.detection.scorers.checks.standardised import CheckReference, Standardised
 from nncusum_stream.detection.scorers.checks.unseen import Unseen
 
 
@@ -19,7 +19,7 @@ class ColumnChecks(Ensemble):
     INPUTS = Standardised
     SCORERS = (
         Missing,
-        Emptier,
+        MissingRate,
         Constant,
         Unseen,
     )
@@ -27,14 +27,14 @@ class ColumnChecks(Ensemble):
     OBEYS_TOLERANCE = False
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: CheckReference) -> Self:
         return cls.with_own_limits(np.arange(reference.rows.shape[1]), Standardised(), reference)
 
     @property
-    def sources(self) -> list[Source]:
-        return [Source([(s.name, limit) for limit in s.statistics]) for s in self.scorers]
+    def sources(self) -> list[AlarmSource]:
+        return [AlarmSource([(s.name, limit) for limit in s.statistics]) for s in self.scorers]
 
-    def explain(self, alarm: Alarm) -> Cause:
+    def explain(self, alarm: CrossingContext) -> Cause:
         [scorer] = (scorer for scorer in self.scorers if scorer.name == alarm.scorer)
         lengths = scorer.lengths(alarm.recent.standardised)
         return Cause(max(int(lengths.max()), 1), (lengths > 0).astype(float))

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.onset import Alarm, Cause
-from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.explain.onset import Cause, CrossingContext
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.interface import FeatureScorer, Inputs, Scorer, Statistic
-from nncusum_stream.detection.storage.trees import Tree, from_tree, supplied, to_tree
+from nncusum_stream.serde.trees import Tree, from_tree, supplied, to_tree
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class EnsembleState:
     scorers: list[Any]
 
 
-class Source(NamedTuple):
+class AlarmSource(NamedTuple):
     """Statistics that have one episode between them, with their scorers' names."""
 
     named: Sequence[tuple[str, Statistic]]
@@ -71,8 +71,10 @@ class Ensemble:
         return cls(columns, np.array(limits, float), inputs, scorers)
 
     @property
-    def sources(self) -> list[Source]:
-        return [Source([(s.name, statistic) for s in self.scorers for statistic in s.statistics])]
+    def sources(self) -> list[AlarmSource]:
+        return [
+            AlarmSource([(s.name, statistic) for s in self.scorers for statistic in s.statistics])
+        ]
 
     def start(self, index: int, seed: int) -> EnsembleState:
         scorers = [scorer.start() for scorer in self.scorers]
@@ -87,7 +89,7 @@ class Ensemble:
         running = zip(self.scorers, state.scorers, strict=True)
         return [scorer.score(own, prepared) for scorer, own in running]
 
-    def explain(self, alarm: Alarm) -> Cause | None:
+    def explain(self, alarm: CrossingContext) -> Cause | None:
         """With evidence for each of its `columns`. None leaves that to `Attribution`."""
         return None
 

@@ -5,20 +5,20 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.onset import Alarm, Cause
-from nncusum_stream.detection.alarms.thresholds import martingale_threshold
+from nncusum_stream.detection.explain.onset import Cause, CrossingContext
+from nncusum_stream.detection.lifecycle.thresholds import martingale_threshold
 from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
-from nncusum_stream.detection.scorers.independent.bends import Bends
+from nncusum_stream.detection.scorers.independent.bends import IndependentCurves
 from nncusum_stream.detection.scorers.independent.correlations import Correlations
 from nncusum_stream.detection.scorers.independent.extremes import Extremes
 from nncusum_stream.detection.scorers.independent.marginals import Marginals
 from nncusum_stream.detection.scorers.independent.minority import Minority
 from nncusum_stream.detection.scorers.independent.network import Network
-from nncusum_stream.detection.scorers.independent.pool import Pool, Reference
+from nncusum_stream.detection.scorers.independent.pool import IndependentReference, SplitReference
 from nncusum_stream.detection.scorers.independent.summaries import Summaries
-from nncusum_stream.detection.scorers.interface import Evidence, Task
+from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
 
 _FITTING, _SIMULATING = 2, 3  # any numbers that keep the seeds of these apart
 
@@ -32,9 +32,9 @@ _MEMORIES_PER_POOL = 2
 _ALWAYS_SAFE_MEMORY = 200
 
 
-class Independent(Ensemble):
+class IndependentEnsemble(Ensemble):
     name = "independent"
-    INPUTS = Pool
+    INPUTS = SplitReference
     SCORERS = (
         Network,
         Correlations,
@@ -42,31 +42,31 @@ class Independent(Ensemble):
         Summaries,
         Extremes,
         Minority,
-        Bends,
+        IndependentCurves,
     )
 
     @classmethod
-    def fit(cls, task: Task) -> Self:
+    def fit(cls, task: FitTask) -> Self:
         rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
-        pool = Pool.fit(task, rng)
-        scorers = cls.fit_scorers(Reference(pool, task.options, rng))
+        pool = SplitReference.fit(task, rng)
+        scorers = cls.fit_scorers(IndependentReference(pool, task.options, rng))
         unlimited = cls(task.columns, np.zeros(0), pool, scorers)
         increments = unlimited._simulate(task, rng)
         return replace(unlimited, thresholds=unlimited._share_out(increments, task.arl))
 
-    def explain(self, alarm: Alarm) -> Cause | None:
+    def explain(self, alarm: CrossingContext) -> Cause | None:
         """Only `bends` knows more than `Attribution`, which cannot see a curve."""
         for scorer in self.scorers:
-            if isinstance(scorer, Bends) and scorer.name == alarm.scorer:
+            if isinstance(scorer, IndependentCurves) and scorer.name == alarm.scorer:
                 rows = self.inputs.prepare(
                     None, alarm.recent.part(slice(-alarm.run_length, None)), 0, 0
                 )
                 return Cause(alarm.run_length, scorer.evidence(rows))
         return None
 
-    def _simulate(self, task: Task, rng: np.random.Generator) -> Array:
+    def _simulate(self, task: FitTask, rng: np.random.Generator) -> Array:
         """Increments (rows, statistics) on a normal stream, drawn from the pool."""
-        pool: Pool = self.inputs
+        pool: SplitReference = self.inputs
         state, seed, blocks = self.start(0, 0), derive_seed(task.seed, _SIMULATING), []
         count = np.clip(_PASSES * pool.size, *_SIMULATED_ROWS)
         for position in range(0, count, _BLOCK):
@@ -79,11 +79,11 @@ class Independent(Ensemble):
     def _share_out(self, increments: Array, arl: float) -> Array:
         """Each statistic's threshold, for its share of one false alarm in `arl` rows."""
         statistics = [statistic for scorer in self.scorers for statistic in scorer.statistics]
-        shares = sum(s.share for s in statistics if isinstance(s, Evidence))
+        shares = sum(s.share for s in statistics if isinstance(s, LikelihoodRatio))
         longest_memory = max(self.inputs.size / _MEMORIES_PER_POOL, _ALWAYS_SAFE_MEMORY)
         thresholds = []
         for statistic, series in zip(statistics, increments.T, strict=True):
-            if not isinstance(statistic, Evidence):
+            if not isinstance(statistic, LikelihoodRatio):
                 thresholds.append(statistic.threshold)
             elif statistic.memory and statistic.memory > longest_memory:
                 thresholds.append(np.inf)

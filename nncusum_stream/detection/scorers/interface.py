@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
-from nncusum_stream.detection.alarms.cusum import Kind
-from nncusum_stream.detection.expectation.due import Block, Expectation
+from nncusum_stream.detection.baseline.expected import Baseline, Block
+from nncusum_stream.detection.lifecycle.cusum import StatisticKind
 from nncusum_stream.detection.numerics.arrays import Array, take_columns
 
 Progress = Callable[[float], None]
@@ -21,11 +21,11 @@ Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
-class Task:
+class FitTask:
     """What an ensemble is fitted to."""
 
     block: Block  # the reference, with every watched column
-    expectation: Expectation
+    baseline: Baseline
     columns: Array  # those that the ensemble watches
     names: list[str]  # and for each of those, these three
     held: Array
@@ -44,7 +44,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class LikelihoodRatio:
     """A CUSUM of log-likelihood ratios: on normal rows, e^increment has a mean of at most 1.
 
     The ensemble sets its threshold.
@@ -53,20 +53,20 @@ class Evidence:
     share: float  # of the false alarms, as a weight among all the ensemble's statistics
     memory: float | None = None  # the rows that it learns from, if it learns
     cumulative: ClassVar[bool] = True
-    kind: ClassVar[Kind] = Kind.LIKELIHOOD
+    kind: ClassVar[StatisticKind] = StatisticKind.LIKELIHOOD
 
 
 @dataclass(frozen=True)
-class Limit:
+class FixedThreshold:
     """A statistic whose threshold its scorer has fitted."""
 
     threshold: float = 1.0
     cumulative: bool = False  # whether the detector sums it. If not, it is a statistic as it comes
-    kind: Kind = Kind.LIKELIHOOD
+    kind: StatisticKind = StatisticKind.LIKELIHOOD
 
 
-Statistic = Evidence | Limit
-CHECK = Limit(kind=Kind.CHECK)
+Statistic = LikelihoodRatio | FixedThreshold
+CHECK = FixedThreshold(kind=StatisticKind.CHECK)
 
 _Reference = TypeVar("_Reference", contravariant=True)
 _Rows = TypeVar("_Rows", contravariant=True)
@@ -101,7 +101,7 @@ class FeatureScorer(Protocol[_Reference, _Rows]):
     def fit(cls, reference: _Reference, /) -> Self | None: ...
 
     @property
-    def statistics(self) -> Sequence[Limit]:
+    def statistics(self) -> Sequence[FixedThreshold]:
         """Those that each feature has. Their thresholds are 1."""
 
     def start(self) -> Any: ...

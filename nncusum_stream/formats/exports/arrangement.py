@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from nncusum_stream.detection.fields.cells import Cell, fold, to_number
-from nncusum_stream.detection.fields.dates import (
+from nncusum_stream.formats.producers.narrow import Narrow, is_label, may_name_a_place
+from nncusum_stream.formats.selection import Fields
+from nncusum_stream.tabular.cells import Cell, fold, to_number
+from nncusum_stream.tabular.dates import (
     TimeField,
     choose_time,
     is_named_time,
@@ -15,11 +17,9 @@ from nncusum_stream.detection.fields.dates import (
     seconds_in,
     time_of_day,
 )
-from nncusum_stream.detection.fields.roles import Role, study_field
-from nncusum_stream.detection.fields.sources import names_a_source
-from nncusum_stream.detection.preprocessing.times import is_newest_first
-from nncusum_stream.formats.producers.narrow import Narrow, is_label, may_name_a_place
-from nncusum_stream.formats.selection import Fields
+from nncusum_stream.tabular.roles import Role, study_field
+from nncusum_stream.tabular.sources import names_a_source
+from nncusum_stream.tabular.times import is_newest_first
 
 _NAMES = (
     *("entity_id", "_field", "metric", "metric_name", "sensor", "sensor_name", "variable"),

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from nncusum_stream.detection.fields.rows import Rows, to_rows
-from nncusum_stream.formats.exports.parts import Part
+from nncusum_stream.formats.exports.parts import FilePart
+from nncusum_stream.tabular.rows import FlatRows, to_rows
 
 PARQUET, NPY = b"PAR1", b"\x93NUMPY"  # how such files start
 
 
-def npy_parts(path: str, progress: Callable[[float], None]) -> Iterator[Part]:
+def npy_parts(path: str, progress: Callable[[float], None]) -> Iterator[FilePart]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     names = array.dtype.names
     if array.ndim not in (1, 2) or (not names and array.dtype.kind not in "biuf"):
@@ -18,14 +18,14 @@ def npy_parts(path: str, progress: Callable[[float], None]) -> Iterator[Part]:
     for index, values in enumerate(array):
         progress(index / len(array))
         if names:
-            yield Part(
-                f"row {index}", Rows(to_rows(dict(zip(names, values.tolist(), strict=True))))
+            yield FilePart(
+                f"row {index}", FlatRows(to_rows(dict(zip(names, values.tolist(), strict=True))))
             )
         else:
-            yield Part(f"row {index}", Rows([np.atleast_1d(values).astype(float).tolist()]))
+            yield FilePart(f"row {index}", FlatRows([np.atleast_1d(values).astype(float).tolist()]))
 
 
-def parquet_parts(path: str, progress: Callable[[float], None]) -> Iterator[Part]:
+def parquet_parts(path: str, progress: Callable[[float], None]) -> Iterator[FilePart]:
     import pyarrow as pa  # slow to import, and seldom needed
     import pyarrow.parquet
 
@@ -37,5 +37,5 @@ def parquet_parts(path: str, progress: Callable[[float], None]) -> Iterator[Part
         ]
         for values in batch.cast(pa.schema(fields)).to_pylist():
             progress(index / file.metadata.num_rows)
-            yield Part(f"row {index}", Rows(to_rows(values)))
+            yield FilePart(f"row {index}", FlatRows(to_rows(values)))
             index += 1

@@ -12,11 +12,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from nncusum_stream.detection.fields.rows import Row, Rows
 from nncusum_stream.formats.exports import arrays, documents, influx_csv, range_query, workbook
 from nncusum_stream.formats.exports.lines import Line, as_text, has_content, numbered
-from nncusum_stream.formats.exports.parts import Part
+from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.exports.text import TextTable
+from nncusum_stream.tabular.rows import FlatRows, Row
 
 _START = 512  # bytes that are enough to tell a kind
 _MOST_COMMENTS = 1000
@@ -41,7 +41,7 @@ class Contents:
         self.is_live = False
         """Whether more may yet be written to it, so that nothing should wait for its end."""
 
-    def __iter__(self) -> Iterator[Part]:
+    def __iter__(self) -> Iterator[FilePart]:
         with ExitStack() as stack:
             raw: Any = sys.stdin.buffer
             if self._path != "-":
@@ -64,7 +64,7 @@ class Contents:
                         self.fraction = raw.tell() / size
                     yield part
 
-    def _array(self, data: IO[bytes], start: bytes, in_place: bool) -> Iterator[Part]:
+    def _array(self, data: IO[bytes], start: bytes, in_place: bool) -> Iterator[FilePart]:
         self.has_header = start.startswith(arrays.PARQUET)
         read = arrays.parquet_parts if self.has_header else arrays.npy_parts
         with tempfile.NamedTemporaryFile() as copy:
@@ -76,7 +76,7 @@ class Contents:
     def _advance(self, fraction: float) -> None:
         self.fraction = fraction
 
-    def _text(self, text: IO[str], start: bytes, is_pipe: bool) -> Iterator[Part]:
+    def _text(self, text: IO[str], start: bytes, is_pipe: bool) -> Iterator[FilePart]:
         if range_query.is_answer(start):
             self.is_table = False
             return range_query.parts(range_query.whole(text), self._note)
@@ -99,7 +99,7 @@ class Contents:
             return range_query.expanded(documents.json_parts(lines), self._note)
         return documents.line_protocol_parts(lines)
 
-    def _table(self, lines: Iterator[Line], decimal: str | None) -> Iterator[Part]:
+    def _table(self, lines: Iterator[Line], decimal: str | None) -> Iterator[FilePart]:
         table = TextTable(lines, decimal, self._columns)
         self.has_header = table.header is not None
         for number, cells in table:
@@ -108,4 +108,4 @@ class Contents:
                 row = dict(zip(table.header or map(str, range(len(cells))), cells, strict=True))
             else:
                 row = [cell if isinstance(cell, float) else np.nan for cell in cells]
-            yield Part(f"line {number}", Rows([row]))
+            yield FilePart(f"line {number}", FlatRows([row]))

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from nncusum_stream.detection.fields.rows import MOST_BYTES
 from nncusum_stream.formats.exports.lines import Line, has_content
-from nncusum_stream.formats.exports.parts import Part
+from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.producers import influx
+from nncusum_stream.tabular.rows import MOST_BYTES
 
 _STRING = re.compile(r'"(?:[^\\"]++|\\.)*+"')
 _DEFINITION = "CREATE DATABASE"  # heads what InfluxDB 1 exports
@@ -23,7 +23,7 @@ def is_line_protocol(line: str) -> bool:
     return line.startswith(_DEFINITION) or influx.is_line_protocol(line.encode())
 
 
-def json_parts(lines: Iterator[Line]) -> Iterator[Part]:
+def json_parts(lines: Iterator[Line]) -> Iterator[FilePart]:
     """A document on each line, or else indented ones. The first line says which."""
     lines = (line for line in lines if has_content(line[1]))
     is_indented = None
@@ -37,13 +37,13 @@ def json_parts(lines: Iterator[Line]) -> Iterator[Part]:
             if len(text) > MOST_BYTES:
                 raise ValueError(f"line {number}: this JSON is too long; save it as JSON Lines")
         whole = bytes(text).strip()
-        yield Part(f"line {number}", _parsed(parse_json, number, whole), whole)
+        yield FilePart(f"line {number}", _parsed(parse_json, number, whole), whole)
 
 
-def line_protocol_parts(lines: Iterator[Line]) -> Iterator[Part]:
+def line_protocol_parts(lines: Iterator[Line]) -> Iterator[FilePart]:
     for number, line in lines:
         if has_content(line) and not line.startswith(_DEFINITION):
-            yield Part(f"line {number}", _parsed(influx.samples, number, line.encode()))
+            yield FilePart(f"line {number}", _parsed(influx.samples, number, line.encode()))
 
 
 def _depth(line: str) -> int:

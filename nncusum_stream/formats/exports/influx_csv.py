@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from nncusum_stream.detection.fields.cells import Cell, RecordError, to_number
 from nncusum_stream.formats.exports.lines import Line
-from nncusum_stream.formats.exports.parts import Part
+from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.numerals import cell_of
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, measured, time_in
+from nncusum_stream.tabular.cells import Cell, RecordError, to_number
 
 _HEADER = re.compile(r'(?:"")?([,;\t]) ?"?result"?\1 ?"?table"?\1|"?#(?:group|datatype)"?([,;\t])')
 _OWN = {"", "result", "table", "_start", "_stop", "_time", "_value", "_field", "_measurement"}
@@ -29,7 +29,7 @@ class _Line(NamedTuple):
     grouped: dict[str, str]  # "true" for the columns of its table's key, if it is annotated
 
 
-def parts(lines: Iterator[Line], delimiter: str) -> Iterator[Part]:
+def parts(lines: Iterator[Line], delimiter: str) -> Iterator[FilePart]:
     def table_of(line: _Line) -> object:
         return line.cells.get("result"), line.cells.get("table"), list(line.cells)
 
@@ -37,7 +37,7 @@ def parts(lines: Iterator[Line], delimiter: str) -> Iterator[Part]:
         tags = _tags_of(table := list(group))
         for number, cells, _ in table:
             try:
-                yield Part(f"line {number}", Samples([_sample(cells, tags)]))
+                yield FilePart(f"line {number}", Samples([_sample(cells, tags)]))
             except RecordError as error:
                 raise ValueError(f"line {number}: {error}") from None
 

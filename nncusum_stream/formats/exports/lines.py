@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import IO
 
-from nncusum_stream.detection.fields.rows import MOST_BYTES
+from nncusum_stream.tabular.rows import MOST_BYTES
 
 Line = tuple[int, str]
 

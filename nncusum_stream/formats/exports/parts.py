@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.rows import Row
+from nncusum_stream.tabular.rows import Row
 
 
-class Placed(NamedTuple):
+class LocatedRow(NamedTuple):
     place: str
     row: Row
     key: str | None = None
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     place: str  # such as "line 17"
     value: Any  # as a record's is decoded
     text: bytes | None = None  # as it was written, if that is JSON

@@ -6,9 +6,9 @@ from typing import IO
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import to_number
-from nncusum_stream.formats.exports.parts import Part
+from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, time_in
+from nncusum_stream.tabular.cells import to_number
 
 _START = re.compile(
     rb'[\s\xef\xbb\xbf\xff\xfe]*(\[\s*\{\s*"metric"\s*:\s*\{|\{.*"(resultType|errorType)"'
@@ -18,7 +18,7 @@ _START = re.compile(
 _MOST_CHARACTERS = 200_000_000
 
 
-class _Series(msgspec.Struct):
+class _RangeSeries(msgspec.Struct):
     metric: dict[str, str]
     values: list[tuple[float, str | float]] = []
 
@@ -44,7 +44,7 @@ def whole(file: IO[str]) -> str:
     return text.strip("\ufeff\x1a")
 
 
-def expanded(documents: Iterator[Part], note: Callable[[str], None]) -> Iterator[Part]:
+def expanded(documents: Iterator[FilePart], note: Callable[[str], None]) -> Iterator[FilePart]:
     """For answers that do not show at the start of their file."""
     for part in documents:
         data = part.value.get("data") if isinstance(part.value, dict) else None
@@ -54,7 +54,7 @@ def expanded(documents: Iterator[Part], note: Callable[[str], None]) -> Iterator
             yield part
 
 
-def parts(text: str, note: Callable[[str], None]) -> Iterator[Part]:
+def parts(text: str, note: Callable[[str], None]) -> Iterator[FilePart]:
     for number, series in enumerate(_result(text), 1):
         labels = as_labels(series.metric)
         name = labels.pop("__name__", "value")  # a function such as rate() drops it
@@ -64,18 +64,18 @@ def parts(text: str, note: Callable[[str], None]) -> Iterator[Part]:
             if (value := to_number(written)) is None:
                 raise ValueError(f"series {number}: {written!r:.40} is not a number")
             sample = Sample(name, labels, {name: value}, time_in(time))
-            yield Part(f"series {number}", Samples([sample]))
+            yield FilePart(f"series {number}", Samples([sample]))
 
 
-def _result(text: str) -> list[_Series]:
+def _result(text: str) -> list[_RangeSeries]:
     try:
-        answer = msgspec.json.decode(text, type=_Answer | list[_Series])
+        answer = msgspec.json.decode(text, type=_Answer | list[_RangeSeries])
         if isinstance(answer, list):
             return answer
         if answer.data is None:
             raise ValueError(f"the query failed: {answer.error:.200}")
         if answer.data.result_type != "matrix":
             raise ValueError(f"this is a {answer.data.result_type:.20}; ask /api/v1/query_range")
-        return msgspec.json.decode(answer.data.result, type=list[_Series])
+        return msgspec.json.decode(answer.data.result, type=list[_RangeSeries])
     except (msgspec.DecodeError, RecursionError) as error:
         raise ValueError(f"not the answer to a Prometheus range query: {error}") from None

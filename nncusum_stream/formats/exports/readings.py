@@ -2,11 +2,11 @@
 
 from collections import Counter
 
-from nncusum_stream.detection.fields.cells import Cell
-from nncusum_stream.detection.fields.labels import TIME
-from nncusum_stream.formats.exports.parts import Placed
+from nncusum_stream.formats.exports.parts import LocatedRow
+from nncusum_stream.formats.extraction import ExtractedRows, check_series
 from nncusum_stream.formats.readings.assembly import Assembler, Reading
-from nncusum_stream.formats.shaping import Shaped, check_series
+from nncusum_stream.tabular.cells import Cell
+from nncusum_stream.tabular.labels import TIME
 
 
 class Readings:
@@ -22,11 +22,11 @@ class Readings:
     def late(self) -> int:
         return sum(assembler.late for assembler in self._assemblers.values())
 
-    def collect(self, shaped: Shaped) -> None:
+    def collect(self, shaped: ExtractedRows) -> None:
         for key, readings in shaped.readings.items():
             self._collected.setdefault(key, []).extend(readings)
 
-    def closed(self, finish: bool = False) -> list[Placed]:
+    def closed(self, finish: bool = False) -> list[LocatedRow]:
         rows = []
         for key, readings in self._collected.items():
             check_series(readings)
@@ -39,8 +39,8 @@ class Readings:
         rows.sort(key=lambda pair: pair[1][TIME] or 0)
         return [self._placed(key, row) for key, row in rows]
 
-    def _placed(self, key: str | None, row: dict[str, Cell]) -> Placed:
+    def _placed(self, key: str | None, row: dict[str, Cell]) -> LocatedRow:
         if self.holds_values:
             row = self._last[key] = self._last.get(key, {}) | row
         self._counts[key] += 1
-        return Placed(f"row {self._counts[key] - 1}" + f" of {key}" * bool(key), row, key)
+        return LocatedRow(f"row {self._counts[key] - 1}" + f" of {key}" * bool(key), row, key)

@@ -8,10 +8,10 @@ from contextlib import suppress
 from itertools import chain
 from statistics import mode
 
-from nncusum_stream.detection.fields.cells import NO_NUMBER, PLACEHOLDERS, Cell, fold
-from nncusum_stream.detection.fields.dates import looks_like_time
 from nncusum_stream.formats.exports.lines import Line
 from nncusum_stream.formats.numerals import cell_of, number_in, quantity_in
+from nncusum_stream.tabular.cells import NO_NUMBER, PLACEHOLDERS, Cell, fold
+from nncusum_stream.tabular.dates import looks_like_time
 
 _Cells = tuple[int, list[str]]
 

@@ -10,10 +10,10 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.cells import RecordError, as_text
-from nncusum_stream.detection.fields.rows import DEEPEST, Rows, flattened
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.selection import key_from
+from nncusum_stream.tabular.cells import RecordError, as_text
+from nncusum_stream.tabular.rows import DEEPEST, FlatRows, flattened
 
 ROOTS = frozenset({"payload", "schema", "after", "before"})
 
@@ -55,7 +55,7 @@ def opened(parsed: Any, roots: Collection[str]) -> Envelope | None:
     if content is None or (
         isinstance(content, dict) and content.get("__deleted") in ("true", True)
     ):
-        return Envelope(Rows(), {})
+        return Envelope(FlatRows(), {})
     if ROOTS.isdisjoint(roots):
         return Envelope(content, about)
     return Envelope({"payload": payload} if has_schema else payload, {})

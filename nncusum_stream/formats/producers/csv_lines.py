@@ -4,9 +4,9 @@ import csv
 import io
 from collections.abc import Sequence
 
-from nncusum_stream.detection.fields.cells import LONGEST_NAME, Cell, RecordError, fold
-from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES, Row
 from nncusum_stream.formats.numerals import cell_of, number_in
+from nncusum_stream.tabular.cells import LONGEST_NAME, Cell, RecordError, fold
+from nncusum_stream.tabular.rows import MOST_CONTAINERS, MOST_VALUES, Row
 
 _DELIMITERS = "\t", ";", "|", ","  # a comma comes last, since it may be a decimal mark
 

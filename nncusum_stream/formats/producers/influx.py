@@ -9,9 +9,9 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-from nncusum_stream.detection.fields.cells import LONGEST_NAME, Cell, RecordError
-from nncusum_stream.detection.fields.rows import MOST_CONTAINERS, MOST_VALUES
 from nncusum_stream.formats.producers.sample import Sample, Samples, measured, metric_name, time_in
+from nncusum_stream.tabular.cells import LONGEST_NAME, Cell, RecordError
+from nncusum_stream.tabular.rows import MOST_CONTAINERS, MOST_VALUES
 
 # Every repeat is possessive, so the time taken is linear in the length.
 _MEASUREMENT = r"(?:[^\\, \n]++|\\.)++"

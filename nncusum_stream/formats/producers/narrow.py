@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from nncusum_stream.detection.fields.cells import Cell, RecordError, as_text, fold, to_number
-from nncusum_stream.detection.fields.dates import (
+from nncusum_stream.formats.producers.sample import HOSTS, Sample, as_labels, time_in
+from nncusum_stream.formats.selection import Fields, find
+from nncusum_stream.tabular.cells import Cell, RecordError, as_text, fold, to_number
+from nncusum_stream.tabular.dates import (
     TimeField,
     is_named_time,
     is_since_1970,
     looks_like_time,
 )
-from nncusum_stream.detection.fields.sources import names_a_source
-from nncusum_stream.formats.producers.sample import HOSTS, Sample, as_labels, time_in
-from nncusum_stream.formats.selection import Fields, find
+from nncusum_stream.tabular.sources import names_a_source
 
 _PLACES = re.compile(
     r"(tags|labels)\.|(site|plant|building|floor|room|zone|area|location|line|channel|axis|phase)"

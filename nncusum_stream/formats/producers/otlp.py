@@ -13,9 +13,9 @@ from google.protobuf.json_format import ParseDict
 from google.protobuf.message import DecodeError
 from opentelemetry.proto.metrics.v1 import metrics_pb2
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import MOST_CONTAINERS
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import MOST_CONTAINERS
 
 ROOTS = frozenset({"resourceMetrics", "resource_metrics"})
 _NO_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK

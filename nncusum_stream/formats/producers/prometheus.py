@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from nncusum_stream.detection.fields.cells import RecordError, storable, to_number
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, time_in
+from nncusum_stream.tabular.cells import RecordError, storable, to_number
 
 ROOTS = frozenset({"labels", "value"})
 _PARTS = {"labels", "name", "timestamp", "value"}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.cells import (
+from nncusum_stream.tabular.cells import (
     LONGEST_NAME,
     Cell,
     RecordError,
@@ -12,8 +12,8 @@ from nncusum_stream.detection.fields.cells import (
     storable,
     to_cell,
 )
-from nncusum_stream.detection.fields.dates import seconds_in, time_of_day
-from nncusum_stream.detection.preprocessing.times import to_seconds
+from nncusum_stream.tabular.dates import seconds_in, time_of_day
+from nncusum_stream.tabular.times import to_seconds
 
 HOSTS = (
     *("host", "host.name", "hostname", "host_name", "instance", "k8s.pod.name", "agent_host"),

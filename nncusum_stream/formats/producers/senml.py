@@ -9,8 +9,8 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import Cell, RecordError, storable, to_cell
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, time_in
+from nncusum_stream.tabular.cells import Cell, RecordError, storable, to_cell
 
 ROOTS = frozenset({"v", "vb", "vs"})
 _ABSOLUTE = 2**28  # a smaller time counts from the moment of sending (section 4.5.3)

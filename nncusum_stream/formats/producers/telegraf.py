@@ -4,10 +4,10 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import EXACT, RecordError, storable
-from nncusum_stream.detection.fields.rows import flattened
 from nncusum_stream.formats.json_text import plain_numbers
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, measured, time_in
+from nncusum_stream.tabular.cells import EXACT, RecordError, storable
+from nncusum_stream.tabular.rows import flattened
 
 ROOTS = frozenset({"fields", "tags", "metrics"})
 _PARTS = {"fields", "name", "tags", "timestamp"}

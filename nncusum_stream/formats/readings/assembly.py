@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import Cell
-from nncusum_stream.detection.fields.labels import TIME
-from nncusum_stream.detection.limits import MOST_FEATURES
-from nncusum_stream.detection.storage.schema import stored_names
 from nncusum_stream.formats.readings.lockstep import Lockstep
+from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.serde.schema import stored_names
+from nncusum_stream.tabular.cells import Cell
+from nncusum_stream.tabular.labels import TIME
 
 # All by judgement.
 PATIENCE = 4  # records of one series
@@ -57,7 +57,7 @@ class _Next(NamedTuple):
     has_come: bool  # the first
 
 
-class _Series(msgspec.Struct, array_like=True):
+class _SeriesState(msgspec.Struct, array_like=True):
     waiting: list[_Waiting] = []  # by time
     turns: int = 0  # how many records have had it
     last: float | None = None  # the time of its latest reading that waits no more
@@ -103,7 +103,7 @@ class _Series(msgspec.Struct, array_like=True):
 class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     """It is stored as it is, in a checkpoint."""
 
-    series: dict[str, _Series] = {}
+    series: dict[str, _SeriesState] = {}
     awaited: set[str] = set()  # by the oldest open row
     rows: int = 0  # closed since it started
     closed: float = -math.inf  # the latest time in those
@@ -144,7 +144,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
             rows += self._restart()
         for name in names:
             if (series := self.series.get(name)) is None:
-                series = self.series[name] = _Series(row=self.rows)
+                series = self.series[name] = _SeriesState(row=self.rows)
             series.turns += 1
         self.awaited -= names
         for reading in sorted(map(self._timed, readings), key=itemgetter(2)):
@@ -217,7 +217,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
             return [self._close(*self._oldest_row(forecast=False))]
         return []
 
-    def _take_out_of_order(self, series: _Series, reading: Reading) -> None:
+    def _take_out_of_order(self, series: _SeriesState, reading: Reading) -> None:
         waiting, (_, value, time) = series.waiting, reading
         while waiting and waiting[-1].time > time and series.turns - waiting[-1].turn >= PATIENCE:
             waiting.pop()  # its clock was wrong: the series has long gone on without it
@@ -229,14 +229,14 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
             insort(waiting, _Waiting(time, value, series.turns), key=itemgetter(0))
 
     @staticmethod
-    def _may_repeat(series: _Series, time: float) -> bool:
+    def _may_repeat(series: _SeriesState, time: float) -> bool:
         """Times may be coarser than the readings' pace, such as whole seconds at 10 a second."""
         return series.last == time and min(series.steps, default=0) == 0
 
     def _carry(self) -> None:
         """Time goes on, so those that were behind were only late."""
         for name, value, time in self.behind:
-            series = self.series.setdefault(name, _Series())
+            series = self.series.setdefault(name, _SeriesState())
             if is_new := series.last is None or time > series.last:
                 burst = self.behind_turns.get(name, 0)
                 if burst > 1:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from nncusum_stream.detection.fields.cells import Cell, RecordError, fold
-from nncusum_stream.detection.fields.labels import TIME
-from nncusum_stream.detection.fields.layout import Layout
-from nncusum_stream.detection.fields.rows import Row
 from nncusum_stream.formats.readings.assembly import Reading
+from nncusum_stream.tabular.cells import Cell, RecordError, fold
+from nncusum_stream.tabular.labels import TIME
+from nncusum_stream.tabular.layout import Layout
+from nncusum_stream.tabular.rows import Row
 
 
 def check_readings(layout: Layout, readings: Sequence[Reading]) -> None:

@@ -8,8 +8,8 @@ from typing import Self
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import Cell
-from nncusum_stream.detection.fields.labels import TIME
+from nncusum_stream.tabular.cells import Cell
+from nncusum_stream.tabular.labels import TIME
 
 _JITTER = 0.1  # of the period. By judgement: well within what the forecasts take for one round
 

@@ -14,8 +14,8 @@ import fastavro
 from fastavro import _read_py
 from fastavro.io.binary_decoder import BinaryDecoder
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import MOST_VALUES
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import MOST_VALUES
 
 _MOST_MEMORY = 400e6
 _VALUE, _CONTAINER = 40, 250  # bytes of memory, roughly

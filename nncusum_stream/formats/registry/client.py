@@ -6,10 +6,10 @@ import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.records import UnavailableError
 from nncusum_stream.formats.registry.descriptors import Descriptors
+from nncusum_stream.tabular.cells import RecordError
 
 _NOT_FOUND = 40401, 40402, 40403  # a subject, a version, a schema
 _ID_ENDS = {0: 5, 1: 17}  # by the first byte: a number follows, or a GUID

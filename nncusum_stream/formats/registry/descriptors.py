@@ -15,9 +15,9 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSe
 from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
 
-from nncusum_stream.detection.fields.cells import RecordError
 from nncusum_stream.formats.records import UnavailableError
 from nncusum_stream.formats.registry.protobuf import ProtobufReader
+from nncusum_stream.tabular.cells import RecordError
 
 _IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)["']""")
 _BUILT_IN = re.compile(r"(google/(protobuf|type)|confluent(/type)?)/\w+\.proto")

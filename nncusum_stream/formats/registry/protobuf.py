@@ -8,8 +8,8 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import DEEPEST, MOST_VALUES
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import DEEPEST, MOST_VALUES
 
 _MOST_MEMORY = 400e6
 _FIELD = 16  # bytes of memory, at most, for each field of a parsed message

@@ -8,16 +8,16 @@ from kafka import KafkaProducer
 from nncusum_stream.service.acceptance.records import ACCEPTED_HEADER, RESET
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.settings import Client
-from nncusum_stream.store.accepted import Accepted
-from nncusum_stream.store.pool import Pool, Reset
+from nncusum_stream.store.accepted import AcceptanceStore
+from nncusum_stream.store.pool import Pool, PoolReset
 from nncusum_stream.store.values import dump
 
 
-def unrecorded_reset() -> Reset:
-    return Reset(uuid.uuid4().hex, "", {})
+def unrecorded_reset() -> PoolReset:
+    return PoolReset(uuid.uuid4().hex, "", {})
 
 
-def recorded_reset(settings: Client) -> Reset:
+def recorded_reset(settings: Client) -> PoolReset:
     """A new reset, written to the reference topic if there is one. Raises `ServiceError`."""
     name, reset = settings.topics["reference"], unrecorded_reset()
     with closing(Cluster(settings)) as cluster:
@@ -32,7 +32,7 @@ def recorded_reset(settings: Client) -> Reset:
     return reset
 
 
-def carry_out(reset: Reset, pool: Pool, accepted: Accepted) -> None:
+def carry_out(reset: PoolReset, pool: Pool, accepted: AcceptanceStore) -> None:
     """Both the command and the worker that reads the record call this, in either order."""
     if not pool.has_had(reset):
         accepted.clear()

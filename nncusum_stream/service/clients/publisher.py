@@ -11,7 +11,7 @@ from aiokafka import errors
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 from faust.exceptions import ProducerSendError
 
-from nncusum_stream.formats.outgoing import Outgoing
+from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.sentences import headline
 from nncusum_stream.service.clients.wire import forbid_creation_by_producer
 from nncusum_stream.service.health import Health
@@ -36,7 +36,7 @@ class Publisher:
     ) -> None:
         self._app, self._topics, self._health, self._on_event = app, topics, health, on_event
 
-    async def publish(self, records: Sequence[Outgoing]) -> None:
+    async def publish(self, records: Sequence[OutgoingRecord]) -> None:
         """Return once the broker has acknowledged every one."""
         letters = [record for record in records if record.alarm is None]
         await asyncio.gather(*(self._deliver("dead-letters", letter) for letter in letters))
@@ -49,7 +49,7 @@ class Publisher:
                 log.info("%s: %s", (record.key or b"").decode(), headline(record.alarm))
                 await self._call_back(record.alarm)
 
-    async def _deliver(self, role: str, record: Outgoing) -> None:
+    async def _deliver(self, role: str, record: OutgoingRecord) -> None:
         topic = self._topics[role]
         while True:
             forbid_creation_by_producer(self._app, self._topics.values())

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.description import RANGE_SPREADS
+from nncusum_stream.detection.explain.description import RANGE_SPREADS
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.formats.sentences import movement
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.versions import Versions
-from nncusum_stream.service.streams.norms import Norms
-from nncusum_stream.service.streams.pictures import SHOWN_FEATURES, Picture
+from nncusum_stream.service.streams.normal_states import NormalStates
+from nncusum_stream.service.streams.snapshots import SHOWN_FEATURES, AlarmSnapshot
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.accepted import stream_name
 from nncusum_stream.store.checkpoints import Checkpoints
@@ -35,9 +35,9 @@ class Details:
         with redis_errors(self._context.settings):
             if (stream := self._load(partition, key)) is None:
                 return None
-        summary, pictures = stream.summary, stream.state.pictures
-        chosen = next((picture for picture in pictures if picture.event.index == alarm), None)
-        explained = chosen or (pictures[-1] if pictures and summary.changed else None)
+        summary, snapshots = stream.summary, stream.state.snapshots
+        chosen = next((snapshot for snapshot in snapshots if snapshot.event.index == alarm), None)
+        explained = chosen or (snapshots[-1] if snapshots and summary.changed else None)
         return {
             "partition": partition,
             "key": key or None,
@@ -45,7 +45,7 @@ class Details:
             "last_seen": summary.last_seen,
             "accepted_states": len(stream.state.accepted),
             "accept": self._command(partition, key) if summary.changed else None,
-            "alarms": [_described(picture) for picture in reversed(pictures)],
+            "alarms": [_described(snapshot) for snapshot in reversed(snapshots)],
             "shown": chosen and chosen.event.index,
             "explained": explained and explained.event.index,
             **(_stored(chosen) if chosen and chosen.is_final else _latest(stream, explained)),
@@ -60,23 +60,25 @@ class Details:
         if not context.settings.learn_first:
             versions.latest = versions.find(head.version, head.digest)
         states = versions.current_ledger().states(stream_name(partition, key), head.accepted)
-        return Stream(context, key, Norms(versions.latest, states), summary, store.stream(key))
+        return Stream(
+            context, key, NormalStates(versions.latest, states), summary, store.stream(key)
+        )
 
     def _command(self, partition: int, key: str) -> str:
         which = f"--key={shlex.quote(key)}" if key else f"--partition {partition}"
         return f"nncusum-stream accept --name {self._context.settings.name} {which}"
 
 
-def _described(picture: Picture) -> dict[str, Any]:
-    event = asdict(picture.event)
+def _described(snapshot: AlarmSnapshot) -> dict[str, Any]:
+    event = asdict(snapshot.event)
     return event | {"movements": list(map(movement, event["features"][:SHOWN_FEATURES]))}
 
 
-def _stored(picture: Picture) -> dict[str, Any]:
-    return _charts(picture.names, picture.table, picture.end, picture.moments)
+def _stored(snapshot: AlarmSnapshot) -> dict[str, Any]:
+    return _charts(snapshot.names, snapshot.table, snapshot.end, snapshot.moments)
 
 
-def _latest(stream: Stream, explained: Picture | None) -> dict[str, Any]:
+def _latest(stream: Stream, explained: AlarmSnapshot | None) -> dict[str, Any]:
     """Of the features that an alarm named, or else those that are farthest from what is due."""
     if stream.watch is None or not len(views := stream.watch.leader.recent()):
         return _stored(explained) if explained else {"rows": [], "times": None, "features": []}

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from nncusum_stream.service.clients.feed import Feed
+from nncusum_stream.service.clients.topic_reader import TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.partitions.owner import Owner
-from nncusum_stream.store.heads import HELD_BACK, STATES
+from nncusum_stream.service.partitions.owner import PartitionOwner
+from nncusum_stream.store.checkpoint_records import HELD_BACK, STATES
 
 _ASK_SECONDS = 3  # between questions to Kafka. By judgement
 _MOST_NAMED = 20  # held streams of a partition, since each is a series in Prometheus
@@ -21,7 +21,10 @@ class Gauges:
     """A consumer hears of a partition's end only when it fetches, so Kafka is asked as well."""
 
     def __init__(
-        self, context: Context, owners: Mapping[str, Owner[Any]], feeds: Mapping[str, Feed]
+        self,
+        context: Context,
+        owners: Mapping[str, PartitionOwner[Any]],
+        feeds: Mapping[str, TopicReader],
     ) -> None:
         self._context, self._owners, self._feeds = context, owners, feeds
         self._ends: dict[str, dict[int, int]] = {role: {} for role in owners}

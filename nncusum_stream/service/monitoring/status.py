@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import (
+from nncusum_stream.serde.envelope import (
     DamagedError,
     StorageError,
     UnreadableError,
@@ -14,10 +14,16 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
 from nncusum_stream.service.unused import on_reference, on_unused
+from nncusum_stream.store.checkpoint_records import (
+    HELD_BACK,
+    LEARNING_FIRST,
+    PartitionCheckpoint,
+    StreamSummary,
+    UnusedInput,
+)
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.heads import HELD_BACK, LEARNING_FIRST, Head, Summary, Unused
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.profiles import ProfileStore
 from nncusum_stream.store.workers import Workers
 
 _ORDER = (
@@ -42,7 +48,7 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
     with redis_errors(settings):
         status["reference"] = _reference(settings, redis)
         status["workers"] = list(map(msgspec.structs.asdict, Workers(redis, settings.name).alive()))
-        unused = Unused()
+        unused = UnusedInput()
         for number, end in sorted(ends.items()):
             if head := _add_partition(
                 status, Checkpoints(redis, settings.name, number), number, end
@@ -66,7 +72,7 @@ def _urgency(stream: dict[str, Any]) -> tuple[int, float, str, int]:
 
 def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
     pool = Pool(redis, settings.name)
-    profiles = Profiles(redis, pool)
+    profiles = ProfileStore(redis, pool)
     calibrating, problem = profiles.lock().locked(), profiles.problem()
     try:
         latest = profiles.latest()
@@ -87,7 +93,7 @@ def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
 
 def _add_partition(
     status: dict[str, Any], store: Checkpoints, number: int, end: int
-) -> Head | None:
+) -> PartitionCheckpoint | None:
     head, notices = None, []
     reasons: dict[str, str] = {}  # for which streams are held back
     summaries = store.summaries(reasons)
@@ -99,7 +105,7 @@ def _add_partition(
         reasons, notices = dict.fromkeys(summaries or [*reasons] or [""], str(error)), [str(error)]
     if head:
         reasons |= {key: held.reason for key, held in head.held.items() if held.reason}
-    summaries = dict.fromkeys(reasons, Summary()) | summaries
+    summaries = dict.fromkeys(reasons, StreamSummary()) | summaries
     offset = head.offset if head else 0
     lag = max(end - offset, 0)
     status["partitions"].append(
@@ -113,7 +119,7 @@ def _add_partition(
     )
     learning = head is not None and head.streams_by.endswith(LEARNING_FIRST)
     waiting = None if learning or status["reference"]["version"] else status["reference"]["state"]
-    for key, summary in (summaries or {"": Summary(learning=learning)}).items():
+    for key, summary in (summaries or {"": StreamSummary(learning=learning)}).items():
         state = HELD_BACK if key in reasons else waiting or summary.state
         status["streams"].append(
             {

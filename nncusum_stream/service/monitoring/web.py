@@ -18,8 +18,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from nncusum_stream.detection.storage.envelope import StorageError
 from nncusum_stream.formats.sentences import movement
+from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.monitoring.detail import Details
@@ -45,7 +45,7 @@ _HEADERS = {
 }
 
 
-class Site:
+class WebServer:
     def __init__(self, context: Context) -> None:
         self._context, self._snapshot = context, _Snapshot(context)
         self._details, self._one_detail = Details(context), asyncio.Lock()

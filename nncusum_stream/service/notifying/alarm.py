@@ -46,7 +46,7 @@ class Subject(NamedTuple):
     is_silence: bool
 
 
-class Alarm(NamedTuple):
+class AlarmRecord(NamedTuple):
     value: bytes  # as it was published
     fields: Mapping[str, Any]
     subject: Subject

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from nncusum_stream.formats.sentences import iso_time, severity
-from nncusum_stream.service.notifying.alarm import Alarm
+from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.notifying.destination import post_json
 from nncusum_stream.service.notifying.lookup import Lookup
 
@@ -30,10 +30,10 @@ class Alertmanager:
         ).geturl()
         self._pipeline, self._lookup = pipeline, lookup
 
-    def send(self, alarms: Sequence[Alarm]) -> None:
+    def send(self, alarms: Sequence[AlarmRecord]) -> None:
         self._post([self._alert(alarm, alarm.is_change) for alarm in alarms])
 
-    def remind(self, standing: Collection[Alarm]) -> Collection[Alarm]:
+    def remind(self, standing: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
         """It forgets its alerts when it restarts."""
         over = self._lookup.ended(standing)
         ids = {alarm.id for alarm in over}
@@ -44,7 +44,7 @@ class Alertmanager:
         for first in range(0, len(alerts), _AT_ONCE):
             post_json(self.url, msgspec.json.encode(alerts[first : first + _AT_ONCE]))
 
-    def _alert(self, alarm: Alarm, is_firing: bool) -> dict[str, Any]:
+    def _alert(self, alarm: AlarmRecord, is_firing: bool) -> dict[str, Any]:
         """An alert is known by its labels, so they are the same for all of a stream's alarms."""
         past, subject = int(1000 * time.time()) - _SKEW, alarm.subject
         labels = {

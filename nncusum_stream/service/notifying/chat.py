@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import apprise
 
-from nncusum_stream.service.notifying.alarm import Alarm
+from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.notifying.destination import UndeliveredError
 from nncusum_stream.service.notifying.lookup import Lookup
 
@@ -33,18 +33,18 @@ class Chat:
             raise ValueError(f"--to: Apprise does not understand URL number {place}")
         self.name, self.slug = f"--to number {place}", f"to-{place}"
 
-    def send(self, alarms: Sequence[Alarm]) -> None:
+    def send(self, alarms: Sequence[AlarmRecord]) -> None:
         title, body = message(self._pipeline, alarms, self._lookup.page())
         has_change = any(alarm.is_change for alarm in alarms)
         kind = apprise.NotifyType.WARNING if has_change else apprise.NotifyType.SUCCESS
         if not self._apprise.notify(body, title, kind, body_format=apprise.NotifyFormat.TEXT):
             raise UndeliveredError("Apprise could not send it; `apprise -vv` says why")
 
-    def remind(self, standing: Collection[Alarm]) -> Collection[Alarm]:
+    def remind(self, standing: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
         return ()
 
 
-def message(pipeline: str, alarms: Sequence[Alarm], page: str) -> tuple[str, str]:
+def message(pipeline: str, alarms: Sequence[AlarmRecord], page: str) -> tuple[str, str]:
     """Its title and its body."""
     if len(alarms) == 1:
         [alarm] = alarms
@@ -63,7 +63,7 @@ def message(pipeline: str, alarms: Sequence[Alarm], page: str) -> tuple[str, str
     return title, "\n".join([*listed, page])
 
 
-def _title(alarm: Alarm) -> str:
+def _title(alarm: AlarmRecord) -> str:
     if alarm.subject.is_silence:
         return f"{alarm.stream} {'is silent' if alarm.is_change else 'sends again'}"
     return f"{alarm.stream} {'changed' if alarm.is_change else 'recovered'}"

@@ -8,7 +8,7 @@ from http.client import HTTPException
 from typing import Any, Protocol
 from urllib.parse import unquote, urlsplit
 
-from nncusum_stream.service.notifying.alarm import Alarm
+from nncusum_stream.service.notifying.alarm import AlarmRecord
 
 _TIMEOUT = 10  # seconds. By judgement
 _ABOUT_THE_BODY = 400, 413, 422  # statuses that may be for this alarm alone
@@ -28,10 +28,10 @@ class Destination(Protocol):
     url: str
     folds: bool  # whether it takes alarms that come close together at once, or each by itself
 
-    def send(self, alarms: Sequence[Alarm]) -> None:
+    def send(self, alarms: Sequence[AlarmRecord]) -> None:
         """Raises `UndeliveredError`."""
 
-    def remind(self, standing: Collection[Alarm]) -> Collection[Alarm]:
+    def remind(self, standing: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
         """Now and then, of the changes that have not ended. Returns those found to be over."""
 
 

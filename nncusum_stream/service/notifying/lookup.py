@@ -7,10 +7,10 @@ from typing import TypeVar
 
 from redis import Redis
 
-from nncusum_stream.detection.storage.envelope import StorageError
+from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.notifying.alarm import Alarm
+from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.settings import USUAL_PORT, Client
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.workers import Workers
@@ -32,11 +32,11 @@ class Lookup:
             self._fresh_until = time.monotonic() + _FRESH_SECONDS
         return self._page
 
-    def ended(self, changes: Collection[Alarm]) -> list[Alarm]:
+    def ended(self, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
         """Those that will get no recovery: the stream has adapted, has expired or was reset."""
         return self._ask(lambda redis: self._ended(redis, changes)) or []
 
-    def _ended(self, redis: Redis, changes: Collection[Alarm]) -> list[Alarm]:
+    def _ended(self, redis: Redis, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
         over = []
         for number in {alarm.subject.partition for alarm in changes}:
             store = Checkpoints(redis, self._settings.name, number)

@@ -16,15 +16,15 @@ from nncusum_stream.formats.records import Record
 from nncusum_stream.service.clients.cluster import kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.notifying.alarm import Alarm
+from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.notifying.destination import (
     Destination,
     RejectedError,
     UndeliveredError,
 )
+from nncusum_stream.service.notifying.filtering import AlarmFilter
 from nncusum_stream.service.notifying.membership import SESSION, Membership
 from nncusum_stream.service.notifying.settings import Destinations
-from nncusum_stream.service.notifying.sieve import Sieve
 from nncusum_stream.service.settings import Client
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ _REJECTIONS = 3  # of one alarm, before the next is tried
 
 
 class _Queued(NamedTuple):
-    alarm: Alarm
+    alarm: AlarmRecord
     partition: Any
     offset: int
     came: float
@@ -50,7 +50,7 @@ class _Queued(NamedTuple):
 
 @dataclass
 class _Owned:
-    sieve: Sieve
+    alarm_filter: AlarmFilter
     committed: int  # all before it was sent, and is read only for the sieve
     read: int = 0
 
@@ -128,7 +128,7 @@ class Relay:
         committed = self._consumer.committed(partition) or 0
         if committed > self._consumer.end_offsets([partition])[partition]:  # it is a new topic
             committed = 0
-        self._owned[partition] = _Owned(Sieve(self._wishes.min_severity), committed)
+        self._owned[partition] = _Owned(AlarmFilter(self._wishes.min_severity), committed)
         self._consumer.seek_to_beginning(partition)
         log.info(
             "Sending to %s from offset %d of %s, as the group %s",
@@ -136,9 +136,9 @@ class Relay:
         )
 
     def _take(self, partition: Any, record: Record) -> None:
-        owned, alarm = self._owned[partition], Alarm.read(record)
+        owned, alarm = self._owned[partition], AlarmRecord.read(record)
         owned.read, is_new = record.offset + 1, record.offset >= owned.committed
-        if alarm and owned.sieve.passes(alarm) and is_new:
+        if alarm and owned.alarm_filter.passes(alarm) and is_new:
             self._queue.append(_Queued(alarm, partition, record.offset, time.monotonic()))
         elif is_new and not alarm:
             log.warning("Offset %d of %s is not an alarm", record.offset, record.topic)
@@ -209,9 +209,9 @@ class Relay:
     def _remind(self) -> None:
         self._remind_at = time.monotonic() + _REMINDER
         for owned in self._owned.values():
-            if standing := owned.sieve.standing:
+            if standing := owned.alarm_filter.standing:
                 try:
                     for alarm in self._destination.remind(list(standing.values())):
-                        owned.sieve.forget(alarm)
+                        owned.alarm_filter.forget(alarm)
                 except UndeliveredError as error:
                     log.warning("Cannot reach %s: %s", self._destination.name, error)

@@ -5,7 +5,7 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import BeforeValidator, Field, FilePath, SecretStr, model_validator
 
-from nncusum_stream.service.settings import Group, Name, flag
+from nncusum_stream.service.settings import Name, SettingsGroup, flag
 
 
 def _joined(value: Any) -> Any:
@@ -13,7 +13,7 @@ def _joined(value: Any) -> Any:
     return "\n".join(value) if isinstance(value, list) else value
 
 
-class Destinations(Group):
+class Destinations(SettingsGroup):
     """Destinations"""
 
     webhook: SecretStr | None = Field(None, description="POST each alarm record here, as JSON")

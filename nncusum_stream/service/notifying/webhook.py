@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from nncusum_stream.service.notifying.alarm import Alarm
+from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.notifying.destination import post_json
 
 
@@ -12,9 +12,9 @@ class Webhook:
     def __init__(self, url: str) -> None:
         self.url = url
 
-    def send(self, alarms: Sequence[Alarm]) -> None:
+    def send(self, alarms: Sequence[AlarmRecord]) -> None:
         for alarm in alarms:
             post_json(self.url, alarm.value)
 
-    def remind(self, standing: Collection[Alarm]) -> Collection[Alarm]:
+    def remind(self, standing: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
         return ()

@@ -9,24 +9,24 @@ from operator import attrgetter
 
 import msgspec
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.storage.envelope import UnreadableError
-from nncusum_stream.formats.outgoing import Outgoing, dead_letter
+from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
 from nncusum_stream.formats.records import Record, record_key
+from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
-from nncusum_stream.service.partitions.cautions import Cautions
+from nncusum_stream.service.partitions.partition_warnings import PartitionWarnings
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import Rebuilding, restored
-from nncusum_stream.service.partitions.silence import Horizon
+from nncusum_stream.service.partitions.silence import Watermark
 from nncusum_stream.service.profiles.versions import Version, Versions
-from nncusum_stream.service.streams.holds import Holds
+from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.intake import Intake
-from nncusum_stream.service.streams.norms import Norms
-from nncusum_stream.service.streams.streams import Streams
+from nncusum_stream.service.streams.normal_states import NormalStates
+from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.accepted import stream_name
+from nncusum_stream.store.checkpoint_records import OutboxRecord
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.heads import Owed
+from nncusum_stream.tabular.cells import RecordError
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ _MOST_SILENCES = 1000  # at one look
 _LONGEST_RELEASE = 1.0  # seconds
 _RECENT_ALARMS = 20
 
-_Placed = tuple[int, int, Outgoing]  # with its offset, and its row's place in that record
+_Placed = tuple[int, int, OutgoingRecord]  # with its offset, and its row's place in that record
 
 
 class ObservationPartition:
@@ -54,20 +54,24 @@ class ObservationPartition:
         self._store = Checkpoints(context.redis, settings.name, partition)
         self._notices: list[str] = []
         self._published = self._store.claim()
-        self.streams = Streams(context, self._store, self.notice, room, self._norms)
+        self.streams = PartitionStreams(
+            context, self._store, self.notice, room, self._normal_states
+        )
         self._head, starts_over, was_lost = restored(
             context, self._store, partition, self.streams, self.notice
         )
-        self.holds = Holds(self._head, partition)
+        self.holds = HeldStreams(self._head, partition)
         if starts_over:
             self._take_back_announcement()
             self.holds.restart_offsets()
         self._take_over_holds()
         self._published = max(self._published, versions.left_at.get(self._place, 0))
         self._reporter = Reporter(settings, partition, self._head)
-        self._cautions = Cautions(context, partition, self._head.unused, self.notice)
+        self._partition_warnings = PartitionWarnings(
+            context, partition, self._head.unused, self.notice
+        )
         self._rebuilding = Rebuilding(context) if was_lost else None
-        self.horizon, self._is_swamped = Horizon(), False
+        self.watermark, self._is_swamped = Watermark(), False
         self._ledger = versions.current_ledger()
         self._version: Version | None = None
         if self._head.version and not settings.learn_first:
@@ -114,16 +118,16 @@ class ObservationPartition:
         )
 
     @property
-    def owed(self) -> list[Outgoing]:
+    def owed(self) -> list[OutgoingRecord]:
         return [
-            Outgoing(key, value, headers, msgspec.json.decode(value))
+            OutgoingRecord(key, value, headers, msgspec.json.decode(value))
             for key, value, headers in map(msgspec.structs.astuple, self._head.outbox)
         ]
 
     def paid(self) -> None:
         self._head.outbox, self._alarmed = [], True
 
-    def read(self, records: Sequence[Record]) -> list[Outgoing]:
+    def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         """Decode, update the detectors, and return what is to be published."""
         if not self._context.settings.learn_first:
             if not self._take_version():
@@ -152,7 +156,7 @@ class ObservationPartition:
         outgoing = sorted(outgoing + self._update(intake, records), key=lambda item: item[:2])
         head.offset = record.offset + 1
         self.holds.forget_caught_up()
-        self._cautions.warn_of_unused()
+        self._partition_warnings.warn_of_unused()
         self._remember([record for _, _, record in outgoing])
         return [record for _, _, record in outgoing]
 
@@ -166,7 +170,7 @@ class ObservationPartition:
         with self._context.health.checkpoint.time():
             self.streams.save(self._head)
         self._notices.clear()
-        self._cautions.look_for_keys_elsewhere(self.streams.take_new_keys())
+        self._partition_warnings.look_for_keys_elsewhere(self.streams.take_new_keys())
         self.saved_offset, self._saved_at = self._head.offset, time.monotonic()
         self._alarmed = False
 
@@ -207,9 +211,9 @@ class ObservationPartition:
         self._store.will_publish(0)
         self._published = 0
 
-    def _norms(self, key: str) -> Norms:
+    def _normal_states(self, key: str) -> NormalStates:
         name = stream_name(self._partition, key)
-        return Norms(self._version, self._ledger.states(name, self._head.accepted))
+        return NormalStates(self._version, self._ledger.states(name, self._head.accepted))
 
     def _wanted_version(self) -> Version | None:
         return self._version if self._version and self._is_replaying else self._versions.latest
@@ -218,16 +222,16 @@ class ObservationPartition:
         """A switch is saved before it is acted on, so that a replay switches at the same offset."""
         if (wanted := self._wanted_version()) is None:
             return False
-        edition = wanted.edition
-        if (edition.version, edition.digest) != (self._head.version, self._head.digest):
+        version_info = wanted.version_info
+        if (version_info.version, version_info.digest) != (self._head.version, self._head.digest):
             self._versions.left_at[self._place] = self._head.offset
-            self._head.version, self._head.digest = edition.version, edition.digest
-            self._cautions.forget_unknown_fields()
+            self._head.version, self._head.digest = version_info.version, version_info.digest
+            self._partition_warnings.forget_unknown_fields()
             self.save()
             self.streams.unload(self.streams.summaries)
             log.info(
                 "Partition %d uses reference version %d from offset %d",
-                *(self._partition, edition.version, self._head.offset),
+                *(self._partition, version_info.version, self._head.offset),
             )
         self._version = wanted
         return True
@@ -269,7 +273,7 @@ class ObservationPartition:
         is_swamped = version and rows * len(version.layout.names) > _MOST_WAITING_VALUES
         self._is_swamped = bool(is_swamped and not self._is_replaying)
 
-    def _release(self, key: str) -> list[Outgoing]:
+    def _release(self, key: str) -> list[OutgoingRecord]:
         try:
             stream = self.streams.get(key, clock=self.streams.summaries[key].seen)
         except UnreadableError as error:
@@ -297,8 +301,8 @@ class ObservationPartition:
     def _find_silences(self) -> None:
         if not (seconds := self._context.settings.silence_after) or self._is_replaying:
             return
-        keys = self.horizon.newly_silent(self.streams.summaries, seconds)[:_MOST_SILENCES]
-        moved, silences = self._cautions.moved_away(keys, self.streams.summaries), []
+        keys = self.watermark.newly_silent(self.streams.summaries, seconds)[:_MOST_SILENCES]
+        moved, silences = self._partition_warnings.moved_away(keys, self.streams.summaries), []
         self.streams.drop(key for key in moved if not self.streams.summaries[key].waiting)
         for key in [key for key in keys if key not in moved]:
             (summary := self.streams.amend(key)).silent = seconds
@@ -306,13 +310,13 @@ class ObservationPartition:
         if silences:
             self._owe(silences)
 
-    def _owe(self, alarms: list[Outgoing]) -> None:
+    def _owe(self, alarms: list[OutgoingRecord]) -> None:
         """Save, with alarms that are yet to be published."""
-        self._head.outbox += [Owed(a.key, a.value or b"", list(a.headers)) for a in alarms]
+        self._head.outbox += [OutboxRecord(a.key, a.value or b"", list(a.headers)) for a in alarms]
         self._remember(alarms)
         self.save()
 
-    def _remember(self, records: list[Outgoing]) -> None:
+    def _remember(self, records: list[OutgoingRecord]) -> None:
         if alarms := [record.alarm for record in records if record.alarm]:
             self._head.alarms = [*self._head.alarms, *alarms][-_RECENT_ALARMS:]
             self._alarmed = True

@@ -1,4 +1,4 @@
-"""Owning one topic's partitions. `Owner._advance` has the order of the steps."""
+"""Owning one topic's partitions. `PartitionOwner._advance` has the order of the steps."""
 
 import asyncio
 import logging
@@ -10,12 +10,12 @@ from contextlib import asynccontextmanager, suppress
 from operator import attrgetter
 from typing import Any, Generic, Protocol, TypeVar
 
-from nncusum_stream.detection.storage.envelope import StorageError
-from nncusum_stream.formats.outgoing import Outgoing
+from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.records import Record, UnavailableError
-from nncusum_stream.service.clients.feed import Batch, Cursor, Feed
+from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.clients.publisher import Publisher
 from nncusum_stream.service.clients.stores import redis_errors
+from nncusum_stream.service.clients.topic_reader import Cursor, PartitionFetch, TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError, ServiceError
 from nncusum_stream.service.partitions.position import after_retention, current_log
@@ -47,9 +47,9 @@ class Partition(Protocol):
     @property
     def due(self) -> bool: ...
     @property
-    def owed(self) -> list[Outgoing]: ...
+    def owed(self) -> list[OutgoingRecord]: ...
     def paid(self) -> None: ...
-    def read(self, records: Sequence[Record]) -> list[Outgoing]: ...
+    def read(self, records: Sequence[Record]) -> list[OutgoingRecord]: ...
     def announce(self) -> None: ...
     def save(self) -> None: ...
     def idle(self) -> None: ...
@@ -61,12 +61,12 @@ _Partition = TypeVar("_Partition", bound=Partition)
 _Result = TypeVar("_Result")
 
 
-class Owner(Generic[_Partition]):
+class PartitionOwner(Generic[_Partition]):
     def __init__(
         self,
         context: Context,
         role: str,
-        feed: Feed,
+        feed: TopicReader,
         publisher: Publisher,
         claim: Callable[[int], _Partition],
     ) -> None:
@@ -110,7 +110,7 @@ class Owner(Generic[_Partition]):
         if saving or not claimed:
             self._commit(number, partition.offset)
 
-    async def handle(self, batch: Batch) -> None:
+    async def handle(self, batch: PartitionFetch) -> None:
         number, records, done = batch.partition, batch.records, 0
         while done < len(records):
             async with self._lock, self._dropped_on_fault(number):
@@ -128,7 +128,7 @@ class Owner(Generic[_Partition]):
                         return
                     done = bisect_left(records, partition.offset, key=_OFFSET)
 
-    async def _follows_on(self, batch: Batch, partition: Partition) -> bool:
+    async def _follows_on(self, batch: PartitionFetch, partition: Partition) -> bool:
         first = batch.records[0].offset
         if first != batch.start:
             await self._on_thread(

@@ -6,22 +6,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 
-from nncusum_stream.detection.fields.cells import LONGEST_NAME, RecordError, fold
-from nncusum_stream.detection.fields.labels import TIME, split
-from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.storage.envelope import DamagedError
-from nncusum_stream.formats.outgoing import Outgoing, dead_letter
+from nncusum_stream.formats.extraction import RowExtractor
+from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
-from nncusum_stream.formats.shaping import Shaping
+from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.service.acceptance.records import POOL_ROWS, accepted_in
 from nncusum_stream.service.acceptance.resets import carry_out
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import after_retention, current_log
-from nncusum_stream.store.accepted import Decision, Part, key_in
+from nncusum_stream.store.accepted import Acceptance, AcceptedRows, key_in
 from nncusum_stream.store.checkpoints import FencedError
-from nncusum_stream.store.pool import LATE, PASSED_OVER, Addition, Entry, Position, Reset
+from nncusum_stream.store.pool import (
+    LATE,
+    PASSED_OVER,
+    PoolAddition,
+    PoolEntry,
+    PoolReset,
+    Position,
+)
 from nncusum_stream.store.values import dump, load
+from nncusum_stream.tabular.cells import LONGEST_NAME, RecordError, fold
+from nncusum_stream.tabular.labels import TIME, split
+from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +37,7 @@ _VOTERS = 20
 _MOST_OWN_REFERENCES = 5000
 _MOST_POOLED_VALUES = 100_000_000  # in one list of the pool
 
-_Entries = list[tuple[str | None, Entry]]  # each with its key
+_Entries = list[tuple[str | None, PoolEntry]]  # each with its key
 
 
 class ReferencePartition:
@@ -43,7 +50,7 @@ class ReferencePartition:
         topic = context.settings.topics["reference"]
         self._stored = stored = context.pool.position(partition)
         self.log = current_log(context, topic)
-        self._addition = Addition(literal=context.pool.facts().literal)
+        self._addition = PoolAddition(literal=context.pool.facts().literal)
         self._assemblers: dict[str, Assembler] = {}  # those that were used since the last save
         if stored and stored.log == self.log:
             self.offset = after_retention(context, topic, partition, stored.offset, self.notice)
@@ -63,25 +70,28 @@ class ReferencePartition:
         return self._stored != (self.log, self.offset)
 
     @property
-    def owed(self) -> list[Outgoing]:
+    def owed(self) -> list[OutgoingRecord]:
         return []
 
     def paid(self) -> None:
         """It never owes any."""
 
-    def read(self, records: Sequence[Record]) -> list[Outgoing]:
+    def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         context, addition = self._context, self._addition
         facts = context.pool.facts()
-        shaping, addition.literal = replace(context.shaping, literal=facts.literal), facts.literal
-        letters: dict[int, Outgoing] = {}
+        extractor, addition.literal = (
+            replace(context.extractor, literal=facts.literal),
+            facts.literal,
+        )
+        letters: dict[int, OutgoingRecord] = {}
         decoded: list[tuple[Record, _Entries]] = []
         for record in records:
             try:
                 if (accepted := accepted_in(record)) is None:
-                    decoded.append((record, self._entries(record, shaping)))
-                elif isinstance(accepted[1], Part):
+                    decoded.append((record, self._entries(record, extractor)))
+                elif isinstance(accepted[1], AcceptedRows):
                     decoded.append((record, self._take_part(accepted[0], accepted[1])))
-                elif isinstance(accepted[1], Reset):
+                elif isinstance(accepted[1], PoolReset):
                     self._take_reset(accepted[1], record)
                 elif accepted[1].was_for_pool and (decoded or addition.entries):
                     break  # the rows that it may take back are saved first
@@ -116,7 +126,11 @@ class ReferencePartition:
         if not context.pool.append(self._partition, move, addition, size, _MOST_OWN_REFERENCES):
             raise FencedError
         context.health.reference_rows.inc(len(addition.entries))
-        self._stored, self._addition, self._assemblers = new, Addition(literal=addition.literal), {}
+        self._stored, self._addition, self._assemblers = (
+            new,
+            PoolAddition(literal=addition.literal),
+            {},
+        )
 
     def idle(self) -> None:
         if self._context.pool.position(self._partition) != self._stored:
@@ -128,10 +142,10 @@ class ReferencePartition:
     def notice(self, text: str) -> None:
         log.warning("Reference partition %d: %s", self._partition, text)
 
-    def _rows(self, record: Record, shaping: Shaping) -> list[tuple[str | None, Row]]:
+    def _rows(self, record: Record, extractor: RowExtractor) -> list[tuple[str | None, Row]]:
         """With their keys. Readings give the rows that they close."""
         parsed = self._context.decoder.decode(record)
-        shaped = shaping.shape(parsed, record_key(record), is_sent_row(record))
+        shaped = extractor.shape(parsed, record_key(record), is_sent_row(record))
         self._addition.unused[PASSED_OVER] += shaped.passed_over
         assemblers = {key: self._assembler(key or "") for key in shaped.readings}
         for key, readings in shaped.readings.items():
@@ -151,26 +165,26 @@ class ReferencePartition:
             self.notice(f"the open rows of key {key!r} start afresh: {error}")
         return self._assemblers.setdefault(key, assembler)
 
-    def _entries(self, record: Record, shaping: Shaping) -> _Entries:
+    def _entries(self, record: Record, extractor: RowExtractor) -> _Entries:
         stretch = (dict(record.headers or ()).get(STRETCH_HEADER) or b"")[:64]
         name = f"{record.partition} {stretch.decode(errors='replace')}"
         unused_key = None if self._context.settings.keyed else record_key(record)
         unused_key = unused_key and unused_key[:LONGEST_NAME]
         return [
-            (key, Entry(f"{name} {key or ''}", row, record.timestamp, unused_key))
-            for key, row in self._rows(record, shaping)
+            (key, PoolEntry(f"{name} {key or ''}", row, record.timestamp, unused_key))
+            for key, row in self._rows(record, extractor)
         ]
 
-    def _take_part(self, kind: bytes, part: Part) -> _Entries:
+    def _take_part(self, kind: bytes, part: AcceptedRows) -> _Entries:
         """Rows of a period that `accept` took as the reference, or of one stream's state."""
         if kind != POOL_ROWS:
             self._context.accepted.add_part(part)
             return []
         key, stretch = key_in(part.stream), f"accepted {part.id} {part.stream}"
         rows = zip(part.rows, part.timestamps, strict=False)
-        return [(key, Entry(stretch, row, timestamp)) for row, timestamp in rows]
+        return [(key, PoolEntry(stretch, row, timestamp)) for row, timestamp in rows]
 
-    def _take_reset(self, reset: Reset, record: Record) -> None:
+    def _take_reset(self, reset: PoolReset, record: Record) -> None:
         """It moves the stored position, so all that is unsaved here is dropped."""
         if self._context.pool.has_had(reset) and self._stored == self._context.pool.position(
             record.partition
@@ -178,10 +192,10 @@ class ReferencePartition:
             return
         starts = reset.starts if reset.log == self.log else {}  # the topic may be a copy
         starts[record.partition] = record.offset + 1
-        carry_out(Reset(reset.id, self.log, starts), self._context.pool, self._context.accepted)
+        carry_out(PoolReset(reset.id, self.log, starts), self._context.pool, self._context.accepted)
         raise FencedError
 
-    def _take_decision(self, decision: Decision) -> None:
+    def _take_decision(self, decision: Acceptance) -> None:
         """Doing it again after a crash changes nothing."""
         if decision.was_for_pool:
             self._context.pool.remove(f"accepted {decision.id} ")

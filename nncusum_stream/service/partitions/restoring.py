@@ -4,18 +4,18 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nncusum_stream.detection.storage.envelope import DamagedError
+from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import after_retention, current_log
-from nncusum_stream.service.streams.streams import Streams
+from nncusum_stream.service.streams.streams import PartitionStreams
+from nncusum_stream.store.checkpoint_records import LEARNING_FIRST, PartitionCheckpoint
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.heads import LEARNING_FIRST, Head
 
 _STANDSTILL = 20  # seconds, as before a transaction's marker at the end. By judgement
 
 
 class Restored(NamedTuple):
-    head: Head
+    head: PartitionCheckpoint
     starts_over: bool  # so nothing that was announced still holds
     was_lost: bool = False
 
@@ -40,7 +40,7 @@ def restored(
     context: Context,
     store: Checkpoints,
     partition: int,
-    streams: Streams,
+    streams: PartitionStreams,
     notice: Callable[[str], None],
 ) -> Restored:
     settings, topic = context.settings, context.settings.topics["observations"]
@@ -57,7 +57,7 @@ def restored(
         if was_lost := bool(committed or streams.summaries):
             notice(f"{absence}, so all from offset {first} is read again")
         streams.drop(streams.summaries)
-        return Restored(Head(current, first, streams_by), True, was_lost)
+        return Restored(PartitionCheckpoint(current, first, streams_by), True, was_lost)
     if is_new_topic := head.log != current:
         notice(f"{topic} is a new topic; the detectors go on from its first record")
         head.incarnation += bool(head.offset)

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
-from nncusum_stream.store.heads import Summary
+from nncusum_stream.store.checkpoint_records import StreamSummary
 
 # By judgement.
 _LONGEST_GRACE = 60  # seconds for producers to come back, after Kafka may have been away
@@ -16,7 +16,7 @@ _BLIND = 10  # seconds between two sights of the end
 _MOST_SIGHTS = 1000
 
 
-class Horizon:
+class Watermark:
     """Of one owned partition. Times are in seconds since 1970."""
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class Horizon:
         while self._sights and self._sights[0][1] <= offset:
             self._reached, _ = self._sights.popleft()
 
-    def newly_silent(self, summaries: Mapping[str, Summary], seconds: float) -> list[str]:
+    def newly_silent(self, summaries: Mapping[str, StreamSummary], seconds: float) -> list[str]:
         if self._reached - self._watching_since <= min(seconds, _LONGEST_GRACE):
             return []
         oldest = self._reached - seconds

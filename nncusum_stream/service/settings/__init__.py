@@ -8,7 +8,7 @@ from nncusum_stream.service.settings.detection import (
     Records,
     Streams,
 )
-from nncusum_stream.service.settings.group import Group, build, flag
+from nncusum_stream.service.settings.group import SettingsGroup, build, flag
 from nncusum_stream.service.settings.values import Name, Repeated
 from nncusum_stream.service.settings.worker import USUAL_PORT, Service
 
@@ -19,13 +19,13 @@ __all__ = [
     "Client",
     "Connection",
     "Detection",
-    "Group",
     "Name",
     "Records",
     "Repeated",
     "Security",
     "Service",
     "Settings",
+    "SettingsGroup",
     "Streams",
     "build",
     "flag",

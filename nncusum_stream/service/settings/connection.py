@@ -14,11 +14,11 @@ from pydantic import (
 from pydantic_settings import NoDecode
 
 from nncusum_stream.service.addresses import RedisAddress
-from nncusum_stream.service.settings.group import Group, setting
+from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.service.settings.values import Name, Names, parse_pairs
 
 
-class Connection(Group):
+class Connection(SettingsGroup):
     """Connection"""
 
     broker: Names = setting(["127.0.0.1:9092"], "Kafka brokers, as host:port,host:port")
@@ -63,7 +63,7 @@ class Connection(Group):
         }
 
 
-class Security(Group):
+class Security(SettingsGroup):
     """Security"""
 
     tls: bool = setting(False, "Use TLS to Kafka. Any other --tls setting implies it")

@@ -9,20 +9,20 @@ from pydantic import (
 )
 from pydantic_settings import NoDecode
 
-from nncusum_stream.detection.alarms.score import DEFAULT_ALARM_AT
-from nncusum_stream.detection.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.methods import METHODS
-from nncusum_stream.detection.preprocessing.kinds.overrule import Told
-from nncusum_stream.detection.rate import parse_arl
+from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
 from nncusum_stream.formats.conditions import Condition
-from nncusum_stream.service.settings.group import Group, setting
+from nncusum_stream.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.service.settings.values import Names, Repeated, parse_options, parse_pairs
+from nncusum_stream.tabular.durations import parse_arl
 
 REPEATABLE = "key_field", "where"
 """Flags that may be given several times, which is the same as a list with commas."""
 
 
-class Detection(Group):
+class Detection(SettingsGroup):
     """Detection"""
 
     arl: Annotated[float, BeforeValidator(parse_arl)] = setting(
@@ -58,7 +58,7 @@ class Detection(Group):
     @classmethod
     def _known_kinds(cls, kinds: dict[str, str]) -> dict[str, str]:
         for name, kind in kinds.items():
-            Told.parse(name, kind)
+            DeclaredKind.parse(name, kind)
         return kinds
 
     @field_validator("adapt", "learn_first")
@@ -71,7 +71,7 @@ class Detection(Group):
         return rows
 
 
-class Alarming(Group):
+class Alarming(SettingsGroup):
     """Alarms"""
 
     alarm_at: float = setting(
@@ -82,7 +82,7 @@ class Alarming(Group):
     )
 
 
-class Streams(Group):
+class Streams(SettingsGroup):
     """Streams"""
 
     stream_by: Literal["partition", "key"] = setting("partition", "What has a detector of its own")
@@ -95,7 +95,7 @@ class Streams(Group):
         return self.stream_by == "key" or bool(self.key_field)
 
 
-class Records(Group):
+class Records(SettingsGroup):
     """Records"""
 
     name_field: str | None = setting(None, "Each record is one reading, named in this field")

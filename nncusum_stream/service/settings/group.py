@@ -18,7 +18,7 @@ def setting(default: Any, description: str, **limits: Any) -> Any:
     return Field(default=default, description=description, **limits)
 
 
-class Group(BaseSettings):
+class SettingsGroup(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="NNCUSUM_", env_ignore_empty=True, hide_input_in_errors=True, allow_inf_nan=False
     )
@@ -44,7 +44,7 @@ class Group(BaseSettings):
         return [text for text in texts if text]
 
 
-_Group = TypeVar("_Group", bound=Group)
+_Group = TypeVar("_Group", bound=SettingsGroup)
 
 
 def flag(name: str) -> str:

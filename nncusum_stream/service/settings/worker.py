@@ -9,14 +9,14 @@ from pydantic import (
     model_validator,
 )
 
-from nncusum_stream.detection.limits import FEWEST_ROWS
-from nncusum_stream.detection.rate import parse_seconds
-from nncusum_stream.service.settings.group import Group, setting
+from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.service.settings.group import SettingsGroup, setting
+from nncusum_stream.tabular.durations import parse_seconds
 
 USUAL_PORT = 6066  # of the live page, as Faust's own
 
 
-class Service(Group):
+class Service(SettingsGroup):
     """Worker"""
 
     record_format: Literal["json", "float32"] = setting("json", "float32 is raw and little-endian")

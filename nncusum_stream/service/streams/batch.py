@@ -3,10 +3,10 @@
 import msgspec
 import numpy as np
 
-from nncusum_stream.detection.preprocessing.tables import Table
+from nncusum_stream.tabular.table import Table
 
 
-class Batch(msgspec.Struct, array_like=True):
+class RowBatch(msgspec.Struct, array_like=True):
     """It is stored as it is, in a journal."""
 
     values: bytearray = msgspec.field(default_factory=bytearray)  # float64, row by row
@@ -18,17 +18,17 @@ class Batch(msgspec.Struct, array_like=True):
     def __len__(self) -> int:
         return len(self.offsets)
 
-    def extend(self, other: "Batch") -> None:
+    def extend(self, other: "RowBatch") -> None:
         self.values += other.values
         self.offsets += other.offsets
         self.timestamps += other.timestamps
         self.places += other.places
         self.times += other.times
 
-    def part(self, first: int, end: int) -> "Batch":
+    def part(self, first: int, end: int) -> "RowBatch":
         size, rows = len(self.values) // max(len(self), 1), slice(first, end)
         lists = self.offsets[rows], self.timestamps[rows], self.places[rows], self.times[rows]
-        return Batch(self.values[size * first : size * end], *lists)
+        return RowBatch(self.values[size * first : size * end], *lists)
 
     @property
     def table(self) -> Table:

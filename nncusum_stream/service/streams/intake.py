@@ -8,52 +8,59 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.fields.rows import MOST_VALUES, Row
-from nncusum_stream.detection.storage.envelope import UnreadableError
+from nncusum_stream.formats.extraction import ExtractedRows
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
 from nncusum_stream.formats.readings.fit import check_readings, readable
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
-from nncusum_stream.formats.repeats import Repeats, numbers_in
-from nncusum_stream.formats.shaping import Shaped
+from nncusum_stream.formats.series_cache import SeriesNameCache, numbers_in
+from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.service.streams.batch import Batch
-from nncusum_stream.service.streams.holds import Holds
+from nncusum_stream.service.streams.batch import RowBatch
+from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.stream import Stream
-from nncusum_stream.service.streams.streams import Streams
-from nncusum_stream.store.heads import Head, Summary
+from nncusum_stream.service.streams.streams import PartitionStreams
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
+from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import MOST_VALUES, Row
 
 _Checked = tuple[Row, Sequence[Any] | None, Stream] | None
 """A row has no vector while its stream is learning. One of a held stream is None."""
 
 
-class Comeback(NamedTuple):
+class ResumedStream(NamedTuple):
     """A silent stream's first record."""
 
     key: str
-    was: Summary
+    was: StreamSummary
     record: Record
 
 
 class Intake:
     def __init__(
-        self, context: Context, streams: Streams, version: Version | None, head: Head, holds: Holds
+        self,
+        context: Context,
+        streams: PartitionStreams,
+        version: Version | None,
+        head: PartitionCheckpoint,
+        holds: HeldStreams,
     ) -> None:
         self._decoder, self._streams, self._now = context.decoder, streams, time.time()
         self._head, self._keyed, self._packer = head, context.settings.keyed, None
         literal = version.layout.literal if version else head.literal
-        self._shaping = replace(context.shaping, literal=literal)
-        if version and self._shaping.is_plain and not version.layout.series:
+        self._extractor = replace(context.extractor, literal=literal)
+        if version and self._extractor.is_plain and not version.layout.series:
             self._packer = Packer(version.layout, head.unused.count_unknown)
         self._readings_packer = version and ReadingsPacker(
             version.layout, head.unused.count_unknown
         )
         self._repeats = (
-            Repeats() if version and version.layout.series and not context.shaping.narrow else None
+            SeriesNameCache()
+            if version and version.layout.series and not context.extractor.narrow
+            else None
         )
-        self._batches: dict[Stream, Batch] = {}
-        self._comebacks: list[Comeback] = []
+        self._batches: dict[Stream, RowBatch] = {}
+        self._comebacks: list[ResumedStream] = []
         self._bytes, self._holds = 0, holds
         self._has_reached_stream = False
 
@@ -61,7 +68,7 @@ class Intake:
     def full(self) -> bool:
         return self._bytes > 8 * MOST_VALUES
 
-    def drain(self) -> tuple[dict[Stream, Batch], list[Comeback]]:
+    def drain(self) -> tuple[dict[Stream, RowBatch], list[ResumedStream]]:
         drained = self._batches, self._comebacks
         self._batches, self._comebacks, self._bytes = {}, [], 0
         return drained
@@ -83,7 +90,7 @@ class Intake:
     def _add(self, record: Record) -> None:
         parsed, self._record = self._decoder.decode(record), record
         if self._packer:
-            key = self._shaping.plain_key(parsed, record_key(record)) if self._keyed else ""
+            key = self._extractor.plain_key(parsed, record_key(record)) if self._keyed else ""
             if key is not None and (packed := self._packer(parsed)):
                 if stream := self._stream(key):
                     self._queue(stream, packed, 0, parsed)
@@ -95,7 +102,7 @@ class Intake:
                 for place, row in enumerate(rows):
                     self._add_row(row, None, stream, place)
             return
-        shaped = self._shaping.shape(parsed, record_key(record), is_sent_row(record))
+        shaped = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
         checked = self._checked(shaped)
         self._head.unused.passed_over += shaped.passed_over
         for place, item in enumerate([*checked, *self._closed_rows(shaped)]):
@@ -113,7 +120,7 @@ class Intake:
 
     def _add_row(self, row: Row, vector: Sequence[Any] | None, stream: Stream, place: int) -> None:
         if (layout := stream.layout) is None:
-            stream.learn(row, self._record.timestamp, self._shaping.literal)
+            stream.learn(row, self._record.timestamp, self._extractor.literal)
             return
         packer = self._readings_packer
         if not vector and packer and isinstance(row, dict) and (packed := packer(row)):
@@ -128,7 +135,7 @@ class Intake:
             raise RecordError(error.cause, f"{error}; its first {place} rows were read") from None
         self._queue(stream, struct.pack(f"{len(vector)}d", *vector), place, row)
 
-    def _checked(self, shaped: Shaped) -> list[_Checked]:
+    def _checked(self, shaped: ExtractedRows) -> list[_Checked]:
         """A bad record leaves no new stream behind."""
         known = self._streams.summaries
         count = len(known)
@@ -139,7 +146,7 @@ class Intake:
             self._streams.drop(islice(reversed(known), max(len(known) - count, 0)))
             raise
 
-    def _checked_rows(self, shaped: Shaped) -> list[_Checked]:
+    def _checked_rows(self, shaped: ExtractedRows) -> list[_Checked]:
         checked: list[_Checked] = []
         values = 0
         for given_key, row in shaped.rows:
@@ -154,12 +161,12 @@ class Intake:
             checked.append((row, vector, stream))
         return checked
 
-    def _check_readings(self, shaped: Shaped) -> None:
+    def _check_readings(self, shaped: ExtractedRows) -> None:
         for key, readings in shaped.readings.items():
             if (stream := self._stream(self._key(key))) and stream.layout:
                 check_readings(stream.layout, readings)
 
-    def _closed_rows(self, shaped: Shaped) -> Iterator[_Checked]:
+    def _closed_rows(self, shaped: ExtractedRows) -> Iterator[_Checked]:
         for key, readings in shaped.readings.items():
             if (stream := self._stream(key or "")) is None:
                 continue
@@ -178,7 +185,7 @@ class Intake:
             self._holds.hold(key, record.offset, str(error))
             return None
         if before and before.silent:
-            self._comebacks.append(Comeback(key, copy(before), record))
+            self._comebacks.append(ResumedStream(key, copy(before), record))
             before.silent = 0.0
         self._has_reached_stream = True
         summary = stream.summary
@@ -188,14 +195,14 @@ class Intake:
 
     def _key(self, key: str | None) -> str:
         if self._keyed and not key:
-            fields = " and ".join(self._shaping.key_fields)
+            fields = " and ".join(self._extractor.key_fields)
             lack = f"no value for {fields}" if fields else "no key"
             raise RecordError("key", f"there is {lack}, and streams are by key")
         return key or ""
 
     def _queue(self, stream: Stream, packed: bytes, place: int, row: Row) -> None:
         if (batch := self._batches.get(stream)) is None:
-            batch = self._batches[stream] = Batch()
+            batch = self._batches[stream] = RowBatch()
         batch.values += packed
         batch.offsets.append(self._record.offset)
         batch.timestamps.append(self._record.timestamp)

@@ -2,15 +2,15 @@
 
 import logging
 
-from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.profile import model_of
-from nncusum_stream.detection.streams.accepted import refitted
-from nncusum_stream.formats.reference import are_paced
+from nncusum_stream.calibration.accepted import refitted
+from nncusum_stream.calibration.calibrator import are_paced
+from nncusum_stream.detection.api.profile import model_of
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.service.streams.batch import Batch
-from nncusum_stream.service.streams.state import State
+from nncusum_stream.service.streams.batch import RowBatch
+from nncusum_stream.service.streams.state import StreamState
+from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
@@ -18,8 +18,8 @@ _CANNOT = "Stream %r cannot use its first rows, and tries the next: %s"
 
 
 def learn_first(
-    context: Context, key: str, state: State, row: Row, timestamp: int | None, literal: bool
-) -> Saved | None:
+    context: Context, key: str, state: StreamState, row: Row, timestamp: int | None, literal: bool
+) -> ProfileSet | None:
     """Under --learn-first, where those rows also decide what the features are."""
     rows = state.learning
     rows.append(row)
@@ -37,16 +37,18 @@ def learn_first(
         return None
     for warning in profile.warnings:
         context.health.now_and_then(warning, logging.WARNING, f"Reference: {warning}")
-    return Saved(layout, profile, {})
+    return ProfileSet(layout, profile, {})
 
 
-def learn_as_newcomer(context: Context, key: str, version: Version, rows: Batch) -> Saved | None:
+def learn_as_new_key(
+    context: Context, key: str, version: Version, rows: RowBatch
+) -> ProfileSet | None:
     """A key that the reference lacks, with the version's features and settings."""
     context.health.still_busy("observations")
     if not (version.layout.dated or are_paced([rows.timestamps])):
         rows.times = []
     try:
-        learned = Saved(version.layout, refitted(version.shared, rows.table), {})
+        learned = ProfileSet(version.layout, refitted(version.shared, rows.table), {})
     except ValueError as error:
         log.error(_CANNOT, key, error)
         return None
@@ -54,7 +56,7 @@ def learn_as_newcomer(context: Context, key: str, version: Version, rows: Batch)
     return learned
 
 
-def still_fits(learned: Saved, version: Version) -> bool:
+def still_fits(learned: ProfileSet, version: Version) -> bool:
     """Whether what a newcomer has learned is of this version's features and settings."""
-    recipe = model_of(learned.profile).recipe
-    return learned.layout == version.layout and recipe == model_of(version.shared).recipe
+    parameters = model_of(learned.profile).parameters
+    return learned.layout == version.layout and parameters == model_of(version.shared).parameters

@@ -6,23 +6,23 @@ import time
 import msgspec
 from redis.exceptions import RedisClusterException, RedisError
 
-from nncusum_stream.detection.fields.rows import Row
-from nncusum_stream.detection.storage.envelope import (
+from nncusum_stream.formats.readings.assembly import Assembler
+from nncusum_stream.serde.envelope import (
     StorageError,
     UnreadableError,
 )
-from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.profiles.saved import Saved
+from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.service.streams.batch import Batch
-from nncusum_stream.service.streams.learning import learn_as_newcomer, learn_first, still_fits
-from nncusum_stream.service.streams.norms import Norms, accepted_profiles
-from nncusum_stream.service.streams.state import NOT_BEGUN, Journal, Page, State
-from nncusum_stream.service.streams.watch import Found, Watch
-from nncusum_stream.store.checkpoints import Change, Stored
-from nncusum_stream.store.heads import Summary
+from nncusum_stream.service.streams.batch import RowBatch
+from nncusum_stream.service.streams.learning import learn_as_new_key, learn_first, still_fits
+from nncusum_stream.service.streams.normal_states import NormalStates, accepted_profiles
+from nncusum_stream.service.streams.runner import DetectorRunner, LocatedEvent
+from nncusum_stream.service.streams.state import NOT_BEGUN, Journal, JournalPage, StreamState
+from nncusum_stream.store.checkpoint_records import StreamSummary
+from nncusum_stream.store.checkpoints import StoredStream, StreamUpdate
 from nncusum_stream.store.values import dump, load
+from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
@@ -34,24 +34,29 @@ class Stream:
         self,
         context: Context,
         key: str,
-        norms: Norms,
-        summary: Summary,
-        stored: Stored,
+        normal_states: NormalStates,
+        summary: StreamSummary,
+        stored: StoredStream,
         learns: bool = False,
     ) -> None:
         """Raises `DamagedError` or `UnreadableError`.
 
         With no stored state, `learns` says that it has had a profile from its own first rows.
         """
-        self._context, self.key, self._norms, self.summary = context, key, norms, summary
+        self._context, self.key, self._normal_states, self.summary = (
+            context,
+            key,
+            normal_states,
+            summary,
+        )
         self.used = time.monotonic()
-        self.layout = norms.version.layout if norms.version else None
+        self.layout = normal_states.version.layout if normal_states.version else None
         self.uses_times = True
-        self.state = State(is_newcomer=learns and norms.version is not None)
+        self.state = StreamState(is_new_key=learns and normal_states.version is not None)
         if stored.state:
-            self.state = load(State, "checkpoint", stored.state)
-        self.watch: Watch | None = None
-        self._journal, self._unsaved = Journal(key), Change(summary)
+            self.state = load(StreamState, "checkpoint", stored.state)
+        self.watch: DetectorRunner | None = None
+        self._journal, self._unsaved = Journal(key), StreamUpdate(summary)
         self._detector_size = self._profiles_size = 0
         try:
             self._resume(stored)
@@ -75,7 +80,7 @@ class Stream:
         learning = 100 * len(state.learning) * len(state.learning[0]) if state.learning else 0
         held = 2 * len(state.held.values) if state.held else 0
         open_rows = 600 * len(state.assembler.series) if state.assembler else 0
-        trail = 80 * len(state.indices) + 32 * len(state.moments) + 20_000 * len(state.pictures)
+        trail = 80 * len(state.indices) + 32 * len(state.moments) + 20_000 * len(state.snapshots)
         return 15_000 + learning + held + open_rows + trail + self._detector_size
 
     @property
@@ -90,8 +95,8 @@ class Stream:
         self._journal.give_up()
         self._take(learn_first(self._context, self.key, self.state, row, timestamp, literal))
 
-    def update(self, batch: Batch) -> list[Found]:
-        while batch and self.state.is_newcomer and self.state.held is not None:
+    def update(self, batch: RowBatch) -> list[LocatedEvent]:
+        while batch and self.state.is_new_key and self.state.held is not None:
             batch = self._learn_from(self.state.held, batch)
         self._journal.add(batch)
         if self.state.held is not None:
@@ -100,22 +105,22 @@ class Stream:
         assert self.watch is not None
         return self.watch.read(batch) if batch else []
 
-    def release(self) -> list[Found]:
+    def release(self) -> list[LocatedEvent]:
         """Judge the rows that have waited for its own profile, if that has been calibrated."""
-        held, version = self.state.held, self._norms.version
-        if held is None or version is None or self.state.is_newcomer:
+        held, version = self.state.held, self._normal_states.version
+        if held is None or version is None or self.state.is_new_key:
             return []
         self.summary.waiting = len(held)
         if self.watch is None and (base := self._of_reference(version)):
-            self._begin(base, Stored())
+            self._begin(base, StoredStream())
         if self.watch is None:
             return []
         self._journal.give_up()
         self.state.held, self.summary.waiting = None, 0
         return self.watch.read(held) if held else []
 
-    def stored(self) -> Change:
-        change, self._unsaved = self._unsaved, Change(self.summary)
+    def stored(self) -> StreamUpdate:
+        change, self._unsaved = self._unsaved, StreamUpdate(self.summary)
         state, detector = self.state, self.watch and self.watch.detector
         # A new version's detector is given the memories, and that reads no journal.
         if detector and detector.changed and detector.memories != state.memories:
@@ -135,106 +140,110 @@ class Stream:
         self._unsaved = self._unsaved._replace(state=dump(self.state))
         self._journal.begin()
 
-    def _resume(self, stored: Stored) -> None:
-        state, version = self.state, self._norms.version
+    def _resume(self, stored: StoredStream) -> None:
+        state, version = self.state, self._normal_states.version
         saved, state.detector = state.detector, b""
         journal = self._read_journal(stored)
-        digest = version.edition.digest if version else ""
+        digest = version.version_info.digest if version else ""
         is_current, state.digest = state.digest == digest, digest
         if version and not (is_current and stored.state):
             is_current = self._enter(version)
-        if version and not state.is_newcomer:
+        if version and not state.is_new_key:
             base = self._of_reference(version)
         else:
             base = self._learned(stored.profile)
         if base is None:
-            self.summary.learning, state.began = version is None or state.is_newcomer, NOT_BEGUN
+            self.summary.learning, state.began = version is None or state.is_new_key, NOT_BEGUN
             if version and state.held is None:
-                state.held = Batch()
+                state.held = RowBatch()
                 self._journal.give_up()
         elif is_current and not self.summary.outdated and (saved or state.began != NOT_BEGUN):
             self._restore(base, stored, saved, journal)
         else:
             self._begin(base, stored)
 
-    def _read_journal(self, stored: Stored) -> Batch:
+    def _read_journal(self, stored: StoredStream) -> RowBatch:
         """Brings all but the detector up to date, and gives the rows that it has yet to read."""
-        state, rows = self.state, Batch()
+        state, rows = self.state, RowBatch()
         for data in stored.journal:
-            page = load(Page, "checkpoint", data)
+            page = load(JournalPage, "checkpoint", data)
             rows.extend(page.batch)
             state.assembler = page.assembler
         if stored.state:
             self._journal.begin(len(stored.journal), len(rows), sum(map(len, stored.journal)))
         if state.held is not None:
             state.held.extend(rows)
-            return Batch()
+            return RowBatch()
         state.follow(self.summary.count - len(rows), rows)
         return rows
 
     def _enter(self, version: Version) -> bool:
         """Go on under another version. True if its detector is not that version's concern."""
-        state, held, was_newcomer = self.state, self.state.held, self.state.is_newcomer
-        may_learn = version.edition.newcomer_rows and not version.has_own(self.key)
-        state.is_newcomer = bool(may_learn and (was_newcomer or not self.summary.count))
+        state, held, was_new_key = self.state, self.state.held, self.state.is_new_key
+        may_learn = version.version_info.new_key_rows and not version.has_own(self.key)
+        state.is_new_key = bool(may_learn and (was_new_key or not self.summary.count))
         fits = held and len(held.values) == 8 * len(version.layout.names) * len(held)
-        if not fits or was_newcomer != state.is_newcomer:
+        if not fits or was_new_key != state.is_new_key:
             if self.summary.waiting:
                 log.warning("Key %s: rows that waited for its profile fit no longer", self.key)
-            state.held, self.summary.waiting = None if held is None else Batch(), 0
+            state.held, self.summary.waiting = None if held is None else RowBatch(), 0
         self._journal.give_up()
-        return was_newcomer and state.is_newcomer
+        return was_new_key and state.is_new_key
 
-    def _of_reference(self, version: Version) -> Saved | None:
+    def _of_reference(self, version: Version) -> ProfileSet | None:
         if (found := version.profile(self.key)) is None:
             return None
         self._profiles_size = found.size
-        return Saved(version.layout, found.profile, {})
+        return ProfileSet(version.layout, found.profile, {})
 
-    def _learned(self, data: bytes | None) -> Saved | None:
+    def _learned(self, data: bytes | None) -> ProfileSet | None:
         if data is None or self.state.held is not None:
             return None
-        version, self._profiles_size = self._norms.version, len(data)
-        learned = Saved.from_bytes(data, self._context.calibrator.recipe.network)
+        version, self._profiles_size = self._normal_states.version, len(data)
+        learned = ProfileSet.from_bytes(data, self._context.calibrator.parameters.network)
         return learned if version is None or still_fits(learned, version) else None
 
-    def _learn_from(self, held: Batch, batch: Batch) -> Batch:
+    def _learn_from(self, held: RowBatch, batch: RowBatch) -> RowBatch:
         """As a newcomer. Gives the rows that are left over."""
-        version = self._norms.version
+        version = self._normal_states.version
         assert version is not None
-        room = max(version.edition.newcomer_rows - len(held), 1)
+        room = max(version.version_info.new_key_rows - len(held), 1)
         held.extend(taken := batch.part(0, room))
         self._journal.add(taken)
         self.summary.count += len(taken)
         if len(taken) == room:
             self._journal.give_up()
-            learned = learn_as_newcomer(self._context, self.key, version, held)
-            self.state.held = None if learned else Batch()
+            learned = learn_as_new_key(self._context, self.key, version, held)
+            self.state.held = None if learned else RowBatch()
             self._take(learned)
         return batch.part(room, len(batch))
 
-    def _take(self, learned: Saved | None) -> None:
+    def _take(self, learned: ProfileSet | None) -> None:
         if learned:
             self._unsaved = self._unsaved._replace(profile=(data := learned.to_bytes()))
             self._profiles_size = len(data)
-            self._begin(learned, Stored())
+            self._begin(learned, StoredStream())
 
-    def _begin(self, base: Saved, stored: Stored) -> None:
+    def _begin(self, base: ProfileSet, stored: StoredStream) -> None:
         state, summary = self.state, self.summary
         state.began, summary.outdated = (summary.count, summary.changed), False
         self._journal.give_up()
         state.alarm_at = self._context.settings.alarm_at
         self._watch(base, stored, b"")
 
-    def _restore(self, base: Saved, stored: Stored, saved: bytes, journal: Batch) -> None:
+    def _restore(
+        self, base: ProfileSet, stored: StoredStream, saved: bytes, journal: RowBatch
+    ) -> None:
         watch = self._watch(base, stored, saved)
         if journal and watch.detector.count < self.summary.count:
             watch.detector.read(journal.table)
         watch.set_alarm_at(self._context.settings.alarm_at)
 
-    def _watch(self, base: Saved, stored: Stored, saved: bytes) -> Watch:
+    def _watch(self, base: ProfileSet, stored: StoredStream, saved: bytes) -> DetectorRunner:
         context, state, summary = self._context, self.state, self.summary
-        accepted, data = accepted_profiles(context, self._norms.accepted, base, stored.accepted)
+        accepted, data = accepted_profiles(
+            context, self._normal_states.accepted, base, stored.accepted
+        )
         if list(accepted) != state.accepted:  # what was saved is of other states
             saved, state.began = b"", (summary.count, summary.changed)
             state.accepted = list(accepted)
@@ -242,7 +251,9 @@ class Stream:
         self._unsaved = self._unsaved._replace(accepted=data)
         self._profiles_size += len(data or stored.accepted or b"") * bool(accepted)
         profiles = [base.profile, *accepted.values()]
-        self.watch = Watch(profiles, state, summary, self._journal, context.settings.seed, saved)
+        self.watch = DetectorRunner(
+            profiles, state, summary, self._journal, context.settings.seed, saved
+        )
         self.layout, self.uses_times, summary.learning = base.layout, self.watch.uses_times, False
         self._detector_size = len(saved) or self.watch.detector.nbytes
         return self.watch

@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
 
-from nncusum_stream.detection.fields.cells import RecordError
-from nncusum_stream.detection.storage.envelope import DamagedError, UnreadableError
+from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.streams.norms import Norms
+from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.stream import Stream
-from nncusum_stream.store.checkpoints import Change, Checkpoints, Stored
-from nncusum_stream.store.heads import Head, Summary
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
+from nncusum_stream.store.checkpoints import Checkpoints, StoredStream, StreamUpdate
+from nncusum_stream.tabular.cells import RecordError
 
 _MOST_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
 _SMALL_STATE = 100_000  # bytes. By judgement
 _LONGEST_LOADING = 10  # seconds, which may include calibrating accepted states. By judgement
 
 
-class Streams:
+class PartitionStreams:
     """Keyed by record key, or by "" where the partition is one stream."""
 
     def __init__(
@@ -28,10 +28,10 @@ class Streams:
         store: Checkpoints,
         notice: Callable[[str], None],
         room: Callable[[], float],
-        norms: Callable[[str], Norms],
+        normal_states: Callable[[str], NormalStates],
     ) -> None:
         self._context, self._store, self._notice, self._room = context, store, notice, room
-        self._norms = norms
+        self._normal_states = normal_states
         self.unreadable: dict[str, str] = {}
         """Why some keys' summaries could not be loaded."""
         self.summaries = store.summaries(self.unreadable)
@@ -82,7 +82,7 @@ class Streams:
             self.overdue = self._is_too_much()
         return stream
 
-    def amend(self, key: str) -> Summary:
+    def amend(self, key: str) -> StreamSummary:
         """Its summary, to be changed."""
         self._amended.add(key)
         return self.summaries[key]
@@ -111,9 +111,15 @@ class Streams:
         self._context.health.still_busy("observations")
         try:
             summary = self._store.summary(key)
-            stored = self._store.stream(key) if summary else Stored()
+            stored = self._store.stream(key) if summary else StoredStream()
             with suppress(DamagedError):  # it will start afresh
-                Stream(self._context, key, self._norms(key), copy(summary) or Summary(), stored)
+                Stream(
+                    self._context,
+                    key,
+                    self._normal_states(key),
+                    copy(summary) or StreamSummary(),
+                    stored,
+                )
         except UnreadableError:
             return False
         if summary:
@@ -121,9 +127,9 @@ class Streams:
             self.amend(key).seen = clock
         return True
 
-    def save(self, head: Head) -> None:
+    def save(self, head: PartitionCheckpoint) -> None:
         self._sweep(head.clock)
-        changes = {key: Change(self.summaries[key]) for key in self._amended}
+        changes = {key: StreamUpdate(self.summaries[key]) for key in self._amended}
         changes |= {key: self._loaded[key].stored() for key in self._changed}
         self._store.save(head, changes, self._dropped)
         self._changed, self._amended, self._dropped, self.overdue = set(), set(), set(), False
@@ -175,9 +181,9 @@ class Streams:
             self._sweep(clock)
         if len(self.summaries) >= most:
             raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
-        self.summaries[key] = Summary(seen=clock)
+        self.summaries[key] = StreamSummary(seen=clock)
         self._new.append(key)
-        return self._from(key, Stored())
+        return self._from(key, StoredStream())
 
     def _load(self, key: str) -> Stream:
         stored = self._store.stream(key)
@@ -191,17 +197,19 @@ class Streams:
             self._notice(f"{which} starts afresh at the checkpoint's offset: {error}")
             return stream
 
-    def _afresh(self, key: str, stored: Stored) -> Stream:
+    def _afresh(self, key: str, stored: StoredStream) -> Stream:
         """It keeps a profile that it learned for itself, or learns another if that is damaged."""
         learns = bool(stored.profile) or self.summaries[key].learning
         try:
-            return self._from(key, Stored(None, stored.profile, stored.accepted), learns)
+            return self._from(key, StoredStream(None, stored.profile, stored.accepted), learns)
         except DamagedError:
             self._dropped.add(key)
-            return self._from(key, Stored(), learns)
+            return self._from(key, StoredStream(), learns)
 
-    def _from(self, key: str, stored: Stored, learns: bool = False) -> Stream:
-        return Stream(self._context, key, self._norms(key), self.summaries[key], stored, learns)
+    def _from(self, key: str, stored: StoredStream, learns: bool = False) -> Stream:
+        return Stream(
+            self._context, key, self._normal_states(key), self.summaries[key], stored, learns
+        )
 
 
 def _likely_written(state_size: int) -> int:

@@ -12,11 +12,11 @@ import sys
 import time
 
 from nncusum_stream.cli.main import main
-from nncusum_stream.service.clients.feed import _Consumer
 from nncusum_stream.service.clients.publisher import Publisher
+from nncusum_stream.service.clients.topic_reader import _Consumer
 from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.references import ReferencePartition
-from nncusum_stream.service.profiles.calibrations import Calibrations
+from nncusum_stream.service.profiles.scheduler import CalibrationScheduler
 
 step, published = sys.argv[1], []
 deliver, save, add = Publisher._deliver, ObservationPartition.save, ReferencePartition.save
@@ -37,7 +37,7 @@ async def watched_deliver(self, role, record):
 
 
 def watched_save(self):
-    switching = self._version and self._version.edition.version != self._head.version
+    switching = self._version and self._version.version_info.version != self._head.version
     reach("before-switch" if switching else "before-save" if published else "")
     save(self)
     reach("after-switch" if switching else "before-commit" if published else "")
@@ -65,12 +65,12 @@ async def deaf_getmany(self, *arguments, **options):
 
 
 if step == "never-delivering":
-    Calibrations._own_profiles = lambda *_: time.sleep(3600)
+    CalibrationScheduler._own_profiles = lambda *_: time.sleep(3600)
 if step == "deaf":
     getmany, _Consumer._getmany = _Consumer._getmany, deaf_getmany
 if step == "dropping":
     fold, _Consumer._folded = _Consumer._folded, dropping_fold
 Publisher._deliver, ObservationPartition.save = watched_deliver, watched_save
 ReferencePartition.save = watched_add
-Calibrations._progress = lambda self, done: reach("calibrating")
+CalibrationScheduler._progress = lambda self, done: reach("calibrating")
 raise SystemExit(main(["worker", *sys.argv[2:]]))

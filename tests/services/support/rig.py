@@ -25,10 +25,10 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
 from nncusum_stream.service.settings import Client
-from nncusum_stream.service.streams.state import Page, State
+from nncusum_stream.service.streams.state import JournalPage, StreamState
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.profiles import Profiles
+from nncusum_stream.store.profiles import ProfileStore
 from nncusum_stream.store.values import load
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -110,7 +110,7 @@ class Rig:
         self.topics, self.workers, self.sent = self.settings.topics, [], {}
         self.redis = connect_redis(self.settings)
         self.pool = Pool(self.redis, self.name)
-        self.profiles = Profiles(self.redis, self.pool)
+        self.profiles = ProfileStore(self.redis, self.pool)
         self.ends, self._stack = {}, ExitStack()
         self.producer = self.new_producer()
         self.env = {
@@ -234,7 +234,10 @@ class Rig:
     def detector_bytes(self, partition=0, key=""):
         """Of its stored state, after its journal."""
         stored = self.checkpoints(partition).stream(key)
-        version, state = self.checkpoints(partition).head().version, load(State, "", stored.state)
+        version, state = (
+            self.checkpoints(partition).head().version,
+            load(StreamState, "", stored.state),
+        )
         profile = self.profile(version, key if self.profiles.has(version, key) else None)
         detector = (
             profile.restore(state.detector)
@@ -242,7 +245,7 @@ class Rig:
             else profile.take_over(*state.began, memories=state.memories)
         )
         for data in stored.journal:
-            if rows := load(Page, "", data).batch:
+            if rows := load(JournalPage, "", data).batch:
                 detector.update(*rows.table)
         return detector.to_bytes()
 

@@ -11,7 +11,7 @@ LOG_SPREADS = -4.0, 1.0  # by judgement: the least and the most, against a featu
 _DRIVERS_PART = 0.5  # by judgement: of the target's blame
 
 
-class Relation(NamedTuple):
+class CurveColumns(NamedTuple):
     target: int
     drivers: list[int]
 
@@ -23,7 +23,7 @@ class Relation(NamedTuple):
 class Curve(NamedTuple):
     """Each layer is (outputs, inputs + 1), with its bias last."""
 
-    relation: Relation
+    relation: CurveColumns
     first: Array
     second: Array
     last: Array  # the level, and the log of the spread

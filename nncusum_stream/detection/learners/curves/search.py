@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from nncusum_stream.detection.learners.curves.curve import Relation
+from nncusum_stream.detection.learners.curves.curve import CurveColumns
 from nncusum_stream.detection.numerics.arrays import Array, singles
 
 FOLDS = 2
@@ -25,7 +25,7 @@ _RIDGE, _CURVE_RIDGE = 1e-3, 1e-4  # per row
 _LEAST_ERROR = 1e-3  # of a feature's variance. A relation that leaves less is straight enough
 
 
-def find_relations(rows: Array, most_left: Array) -> list[Relation]:
+def find_relations(rows: Array, most_left: Array) -> list[CurveColumns]:
     """The plainest first. `rows` are standardised and in order.
 
     `most_left` is, for each target, how much of a straight line's error a curve may leave.
@@ -46,7 +46,7 @@ def find_relations(rows: Array, most_left: Array) -> list[Relation]:
             complete = np.isfinite(rows[:, [target, *drivers]]).all(1)
             straight = float(np.mean(left[complete, target] ** 2)) if complete.any() else 0
             if complete.sum() >= _FEWEST_ROWS and straight > _LEAST_ERROR:
-                relation, error = _pruned(filled[complete], Relation(target, drivers))
+                relation, error = _pruned(filled[complete], CurveColumns(target, drivers))
                 if error < most_left[target] * straight:
                     found.append((error / straight, relation))
     return [relation for _, relation in sorted(found)[:_MOST_RELATIONS]]
@@ -82,7 +82,7 @@ def _candidates(target: int, bends: Array, precision: Array) -> list[int]:
     return [j for j in dict.fromkeys(by_bend + by_line) if j != target][:MOST_DRIVERS]
 
 
-def _pruned(rows: Array, relation: Relation) -> tuple[Relation, float]:
+def _pruned(rows: Array, relation: CurveColumns) -> tuple[CurveColumns, float]:
     """Without the drivers that it does not need, and its held-out squared error."""
     target, drivers = rows[:, relation.target], relation.drivers
     error = _held_out_error(rows[:, drivers], target)
@@ -90,7 +90,7 @@ def _pruned(rows: Array, relation: Relation) -> tuple[Relation, float]:
         others = [j for j in drivers if j != driver]
         if others and (without := _held_out_error(rows[:, others], target)) < _NEEDED * error:
             drivers, error = others, without
-    return Relation(relation.target, drivers), error
+    return CurveColumns(relation.target, drivers), error
 
 
 def _held_out_error(drivers: Array, target: Array) -> float:

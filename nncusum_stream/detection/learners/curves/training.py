@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, smooth_l1_loss
 
-from nncusum_stream.detection.learners.curves.curve import LOG_SPREADS, Curve, Relation
+from nncusum_stream.detection.learners.curves.curve import LOG_SPREADS, Curve, CurveColumns
 from nncusum_stream.detection.learners.curves.search import MOST_DRIVERS
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.threads import one_thread
@@ -20,7 +20,9 @@ _LEVEL_ONLY = 0.4  # of the steps. A spread that is free from the start excuses 
 _OUTLYING = 2.0  # spreads, beyond which an error counts by its size and not its square
 
 
-def fit_curves(tasks: Sequence[tuple[Relation, Array]], rng: np.random.Generator) -> list[Curve]:
+def fit_curves(
+    tasks: Sequence[tuple[CurveColumns, Array]], rng: np.random.Generator
+) -> list[Curve]:
     """A curve for each relation, from its own standardised rows (rows, features)."""
     tables = [_complete_rows(*task) for task in tasks]
     shapes = (_UNITS, MOST_DRIVERS + 1), (_UNITS, _UNITS + 1), (2, _UNITS + 1)
@@ -44,7 +46,7 @@ def fit_curves(tasks: Sequence[tuple[Relation, Array]], rng: np.random.Generator
     ]
 
 
-def _complete_rows(relation: Relation, rows: Array) -> Array:
+def _complete_rows(relation: CurveColumns, rows: Array) -> Array:
     """The target, then the drivers, then zeros up to the most that there may be."""
     values = rows[:, relation.members]
     values = values[np.isfinite(values).all(1)]

@@ -21,7 +21,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
-from nncusum_stream.detection.scorers.checks.standardised import Reference
+from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement.
@@ -48,7 +48,7 @@ class Constant:
     limit: float  # how many strays, close together, are still normal
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
+    def fit(cls, reference: CheckReference) -> Self | None:
         rows, width = reference.rows.shape
         if width == reference.varying:
             return None

@@ -19,11 +19,11 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.optimize import brentq
 
-from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array, runs
 from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
 from nncusum_stream.detection.scorers.checks.missing import Missing
-from nncusum_stream.detection.scorers.checks.standardised import Reference
+from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement. Losses are shares of the values that the reference had.
@@ -34,19 +34,19 @@ _CEILING = 1.4
 
 
 @dataclass
-class State:
+class MissingRateState:
     sums: Array
 
 
 @dataclass(frozen=True)
-class Emptier:
+class MissingRate:
     name: ClassVar[str] = "emptier"
     statistics: ClassVar = (CHECK,)
 
     cusum: Bernoulli
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: CheckReference) -> Self:
         outages = Missing.fit(reference).limits  # a plain outage is for that scorer
         complete = _fit(np.zeros(1, bool), reference.log_odds)
         fitted = [
@@ -56,10 +56,10 @@ class Emptier:
         forgotten, limits = np.array(fitted).T
         return cls(Bernoulli(forgotten.copy(), np.maximum(limits, outages + 1), _CEILING))
 
-    def start(self) -> State:
-        return State(self.cusum.start())
+    def start(self) -> MissingRateState:
+        return MissingRateState(self.cusum.start())
 
-    def score(self, state: State, rows: Array) -> Array:
+    def score(self, state: MissingRateState, rows: Array) -> Array:
         return self.cusum.score(state.sums, np.isnan(rows))
 
     def lengths(self, recent: Array) -> Array:

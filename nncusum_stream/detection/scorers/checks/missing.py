@@ -19,7 +19,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
-from nncusum_stream.detection.scorers.checks.standardised import Reference
+from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement.
@@ -42,7 +42,7 @@ class Missing:
     limits: Array  # per column, the longest run of missing values that is still normal
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: CheckReference) -> Self:
         limits = np.full(reference.rows.shape[1], float(_SHORTEST_OUTAGE))
         for j, missing in enumerate(np.isnan(reference.rows).T):
             if len(gaps := np.diff(runs(missing))):

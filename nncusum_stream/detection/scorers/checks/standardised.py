@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array
 
 _RARER = 20  # by judgement: than the false alarms asked for, each check fires by chance
 
 
-class Reference(NamedTuple):
+class CheckReference(NamedTuple):
     rows: Array  # (rows, watched columns)
     varying: int  # the columns after these are constant
     codes: Array  # the columns that hold a closed set of values

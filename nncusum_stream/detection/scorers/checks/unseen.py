@@ -19,7 +19,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
 from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
-from nncusum_stream.detection.scorers.checks.standardised import Reference
+from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
 _UNSEEN = 3  # the rule of three: what never happened in n tries may yet happen 3 times in n
@@ -33,7 +33,7 @@ _SAME = 1e-4  # standard deviations
 
 
 @dataclass
-class State:
+class UnseenState:
     sums: Array
 
 
@@ -47,7 +47,7 @@ class Unseen:
     cusum: Bernoulli
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
+    def fit(cls, reference: CheckReference) -> Self | None:
         if not len(reference.codes):
             return None
         known, forgotten, limits = [], [], []
@@ -68,10 +68,10 @@ class Unseen:
             reference.codes, table, Bernoulli(np.array(forgotten), np.array(limits), _CEILING)
         )
 
-    def start(self) -> State:
-        return State(self.cusum.start())
+    def start(self) -> UnseenState:
+        return UnseenState(self.cusum.start())
 
-    def score(self, state: State, rows: Array) -> Array:
+    def score(self, state: UnseenState, rows: Array) -> Array:
         return self.cusum.score(state.sums, _unknown(self.columns, self.known, rows))
 
     def lengths(self, recent: Array) -> Array:

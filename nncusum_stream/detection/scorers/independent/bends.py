@@ -24,9 +24,13 @@ from nncusum_stream.detection.learners.curves.curve import Curve, errors_of
 from nncusum_stream.detection.learners.curves.search import MOST_LEFT, find_relations
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.independent.extremes import log_ratio_by_rank
-from nncusum_stream.detection.scorers.independent.pool import Pool, Reference, Rows
-from nncusum_stream.detection.scorers.interface import Evidence
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.independent.pool import (
+    IndependentReference,
+    PreparedRows,
+    SplitReference,
+)
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+from nncusum_stream.serde.trees import supplied
 
 # All by judgement.
 _SHARE = 4  # for all its statistics together
@@ -35,14 +39,14 @@ _SUMS = (_SIZE, 2.0), (_SIZE, 0.7), (_ABOVE, 0.7), (_BELOW, 0.7)  # each with it
 
 
 @dataclass(frozen=True)
-class Bends:
+class IndependentCurves:
     name: ClassVar[str] = "bends"
 
     curves: tuple[Curve, ...]
-    inputs: Pool = supplied()
+    inputs: SplitReference = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
+    def fit(cls, reference: IndependentReference) -> Self | None:
         rows = reference.pool.training_scores
         if not (relations := find_relations(rows, np.full(rows.shape[1], MOST_LEFT))):
             return None
@@ -52,14 +56,14 @@ class Bends:
         return cls(tuple(curves), reference.pool)
 
     @property
-    def statistics(self) -> list[Evidence]:
+    def statistics(self) -> list[LikelihoodRatio]:
         count = len(self.curves) * len(_SUMS)
-        return [Evidence(_SHARE / count)] * count
+        return [LikelihoodRatio(_SHARE / count)] * count
 
     def start(self) -> None:
         return None
 
-    def score(self, state: None, rows: Rows) -> Array:
+    def score(self, state: None, rows: PreparedRows) -> Array:
         """A row that lacks one of a curve's features adds nothing to its sums."""
         increments = []
         for errors, tables in zip(errors_of(self.curves, rows.scores).T, self._tables, strict=True):
@@ -68,7 +72,7 @@ class Bends:
                 increments.append(np.where(np.isnan(errors), 0, by_rank[outdone]))
         return np.column_stack(increments)
 
-    def evidence(self, since_onset: Rows) -> Array:
+    def evidence(self, since_onset: PreparedRows) -> Array:
         """Against each feature: those of the curve that has parted most."""
         sums = self.score(None, since_onset).sum(0)
         return self.curves[int(sums.argmax()) // len(_SUMS)].blame(since_onset.scores.shape[1])

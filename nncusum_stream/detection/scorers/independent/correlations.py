@@ -7,8 +7,9 @@ one sum, and the leading eigenvector for the other. The increment is
 
     log(e^g(x) / the mean of e^g over reference rows),
 
-less the allowances of `Pool.log_ratios`. Up to 64 features, x also holds their sizes, so sizes that
-move together show too. Above 128, features are paired only within blocks of that many.
+less the allowances of `SplitReference.log_ratios`. Up to 64 features, x also holds their sizes,
+so sizes that move together show too. Above 128, features are paired only within blocks
+of that many.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -25,22 +26,27 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 from nncusum_stream.detection.learners import pairs
-from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.independent.pool import Pool, Reference, Rows, leaks_of
-from nncusum_stream.detection.scorers.interface import Evidence
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.independent.pool import (
+    IndependentReference,
+    PreparedRows,
+    SplitReference,
+    leaks_of,
+)
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+from nncusum_stream.serde.trees import supplied
 
 _SHARE = 2  # chosen on the ten changes
 
-_STATISTICS = (Evidence(_SHARE, pairs.MEMORY),) * pairs.HEADS
+_STATISTICS = (LikelihoodRatio(_SHARE, pairs.MEMORY),) * pairs.HEADS
 _LEAKS = leaks_of(_STATISTICS)
 
 
 @dataclass
-class State:
+class CorrelationsState:
     learner: pairs.PairState
-    comparison: Comparison
+    normaliser: Normaliser
 
 
 @dataclass(frozen=True)
@@ -49,18 +55,18 @@ class Correlations:
     statistics: ClassVar = _STATISTICS
 
     products: pairs.Products
-    inputs: Pool = supplied()
+    inputs: SplitReference = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: IndependentReference) -> Self:
         return cls(pairs.fit_products(reference.pool.training.whitened), reference.pool)
 
-    def start(self) -> State:
-        return State(self._learner.start(), Comparison.start(pairs.HEADS))
+    def start(self) -> CorrelationsState:
+        return CorrelationsState(self._learner.start(), Normaliser.start(pairs.HEADS))
 
-    def score(self, state: State, rows: Rows) -> Array:
+    def score(self, state: CorrelationsState, rows: PreparedRows) -> Array:
         outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
-        return self.inputs.log_ratios(state.comparison, outputs, rows, _LEAKS)
+        return self.inputs.log_ratios(state.normaliser, outputs, rows, _LEAKS)
 
     @cached_property
     def _learner(self) -> pairs.PairLearner:

@@ -25,9 +25,14 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel
-from nncusum_stream.detection.scorers.independent.pool import SUMMARIES, Pool, Reference, Rows
-from nncusum_stream.detection.scorers.interface import Evidence
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.independent.pool import (
+    SUMMARIES,
+    IndependentReference,
+    PreparedRows,
+    SplitReference,
+)
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+from nncusum_stream.serde.trees import supplied
 
 _SHIFT = 2.2  # d, at which these sums are quickest. Chosen on the ten changes, as is the share
 _SHARE = 0.5
@@ -37,18 +42,18 @@ _CONFIDENCE = 0.95  # by convention
 @dataclass(frozen=True)
 class Extremes:
     name: ClassVar[str] = "extremes"
-    statistics: ClassVar = (Evidence(_SHARE),) * (2 * SUMMARIES)
+    statistics: ClassVar = (LikelihoodRatio(_SHARE),) * (2 * SUMMARIES)
 
-    inputs: Pool = supplied()
+    inputs: SplitReference = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: IndependentReference) -> Self:
         return cls(reference.pool)
 
     def start(self) -> None:
         return None
 
-    def score(self, state: None, rows: Rows) -> Array:
+    def score(self, state: None, rows: PreparedRows) -> Array:
         return _score(self._ordered, self._increment_by_rank, rows.summaries)
 
     @cached_property

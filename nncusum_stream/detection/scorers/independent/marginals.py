@@ -7,7 +7,7 @@ rows. Their running mean w on the stream estimates the change, as in an adaptive
 
     log(e^g(x) / the mean of e^g over reference rows),
 
-less the allowances of `Pool.log_ratios`.
+less the allowances of `SplitReference.log_ratios`.
 
 There are six sums: three memories of w, each shrunk for many features moving and for a few.
 
@@ -26,22 +26,27 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 from nncusum_stream.detection.learners import linear
-from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.independent.pool import Pool, Reference, Rows, leaks_of
-from nncusum_stream.detection.scorers.interface import Evidence
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.independent.pool import (
+    IndependentReference,
+    PreparedRows,
+    SplitReference,
+    leaks_of,
+)
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+from nncusum_stream.serde.trees import supplied
 
 _SHARE = 2  # chosen on the ten changes
 
-_STATISTICS = tuple(Evidence(_SHARE, memory) for memory in linear.HEAD_MEMORIES)
+_STATISTICS = tuple(LikelihoodRatio(_SHARE, memory) for memory in linear.HEAD_MEMORIES)
 _LEAKS = leaks_of(_STATISTICS)
 
 
 @dataclass
-class State:
+class MarginalsState:
     learner: linear.LinearState
-    comparison: Comparison
+    normaliser: Normaliser
 
 
 @dataclass(frozen=True)
@@ -50,18 +55,18 @@ class Marginals:
     statistics: ClassVar = _STATISTICS
 
     basis: linear.Basis
-    inputs: Pool = supplied()
+    inputs: SplitReference = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: IndependentReference) -> Self:
         return cls(linear.fit_basis(reference.pool.training.whitened), reference.pool)
 
-    def start(self) -> State:
-        return State(self._learner.start(), Comparison.start(len(_STATISTICS)))
+    def start(self) -> MarginalsState:
+        return MarginalsState(self._learner.start(), Normaliser.start(len(_STATISTICS)))
 
-    def score(self, state: State, rows: Rows) -> Array:
+    def score(self, state: MarginalsState, rows: PreparedRows) -> Array:
         outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
-        return self.inputs.log_ratios(state.comparison, outputs, rows, _LEAKS)
+        return self.inputs.log_ratios(state.normaliser, outputs, rows, _LEAKS)
 
     @cached_property
     def _learner(self) -> linear.LinearLearner:

@@ -26,9 +26,14 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.independent.extremes import log_ratio_by_rank
-from nncusum_stream.detection.scorers.independent.pool import DISTANCE, Pool, Reference, Rows
-from nncusum_stream.detection.scorers.interface import Evidence
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.independent.pool import (
+    DISTANCE,
+    IndependentReference,
+    PreparedRows,
+    SplitReference,
+)
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+from nncusum_stream.serde.trees import supplied
 
 # All by judgement.
 _MINORITY = 0.15  # s. The sum still rises with a third of that
@@ -39,18 +44,18 @@ _SHARE = 1
 @dataclass(frozen=True)
 class Minority:
     name: ClassVar[str] = "minority"
-    statistics: ClassVar = (Evidence(_SHARE),)
+    statistics: ClassVar = (LikelihoodRatio(_SHARE),)
 
-    inputs: Pool = supplied()
+    inputs: SplitReference = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: IndependentReference) -> Self:
         return cls(reference.pool)
 
     def start(self) -> None:
         return None
 
-    def score(self, state: None, rows: Rows) -> Array:
+    def score(self, state: None, rows: PreparedRows) -> Array:
         below = self._ordered.searchsorted(rows.summaries[:, DISTANCE, None])
         return self._increment_by_below.take(below)
 

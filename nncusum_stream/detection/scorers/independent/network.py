@@ -6,7 +6,7 @@ log-likelihood ratio. Each row is scored before it is trained on, and its increm
 
     log(e^g(x) / the mean of e^g over reference rows),
 
-less the allowances of `Pool.log_ratios`.
+less the allowances of `SplitReference.log_ratios`.
 
 A second sum takes g at a higher temperature, since a young network is too sure of itself.
 
@@ -29,26 +29,31 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
+from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import Outputs
-from nncusum_stream.detection.learners.waves import NetworkState
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.independent.pool import Pool, Reference, Rows, leaks_of
-from nncusum_stream.detection.scorers.interface import Evidence
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.independent.pool import (
+    IndependentReference,
+    PreparedRows,
+    SplitReference,
+    leaks_of,
+)
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+from nncusum_stream.serde.trees import supplied
 
 # Chosen on the ten changes and HIGGS.
 _SCALES = np.array([[1, 0.4]], np.float32)  # of g: one over each temperature
-_STATISTICS = (Evidence(share=2, memory=100),) * _SCALES.size
+_STATISTICS = (LikelihoodRatio(share=2, memory=100),) * _SCALES.size
 
 _LEAKS = leaks_of(_STATISTICS)
 
 
 @dataclass
-class State:
+class NetworkScorerState:
     learner: NetworkState
-    comparison: Comparison
+    normaliser: Normaliser
 
 
 @dataclass(frozen=True)
@@ -57,21 +62,21 @@ class Network:
     statistics: ClassVar = _STATISTICS
 
     warm: NetworkState  # after training on normal rows
-    inputs: Pool = supplied()
+    inputs: SplitReference = supplied()
     options: Any = supplied()  # `network` is the user's own, or None
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: IndependentReference) -> Self:
         pool, options, rng = reference
         return cls(warmed_up(pool.training.whitened, options.network, rng), pool, options)
 
-    def start(self) -> State:
-        return State(deepcopy(self.warm), Comparison.start(_SCALES.size))
+    def start(self) -> NetworkScorerState:
+        return NetworkScorerState(deepcopy(self.warm), Normaliser.start(_SCALES.size))
 
-    def score(self, state: State, rows: Rows) -> Array:
+    def score(self, state: NetworkScorerState, rows: PreparedRows) -> Array:
         outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
         scaled = Outputs(outputs.stream @ _SCALES, outputs.reference * _SCALES.T)
-        return self.inputs.log_ratios(state.comparison, scaled, rows, _LEAKS)
+        return self.inputs.log_ratios(state.normaliser, scaled, rows, _LEAKS)
 
     @cached_property
     def _learner(self) -> NetworkLearner:

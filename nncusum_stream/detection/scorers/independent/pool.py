@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.expectation.due import Block
-from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.strides import Outputs, bounded
 from nncusum_stream.detection.numerics.arrays import Array, kernel, most, take_columns
 from nncusum_stream.detection.numerics.imputation import donors_from, fill
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
 from nncusum_stream.detection.numerics.sampling import halves
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
-from nncusum_stream.detection.scorers.interface import Evidence, Task
+from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
 
 SUMMARIES = 7
 DISTANCE = 5  # the place of the Mahalanobis distance among them
@@ -34,7 +34,7 @@ _SMALL_POOL_MARGIN = 25  # over the pool's size, where it is too small to be nea
 _ROWS_PER_ODDS = 50
 
 
-class Rows(NamedTuple):
+class PreparedRows(NamedTuple):
     """What these scorers read. Each array has a line for each row."""
 
     scores: Array  # the features' normal scores
@@ -60,7 +60,7 @@ class Transform:
 
 
 @dataclass(frozen=True)
-class Pool:
+class SplitReference:
     columns: Array  # among the watched ones
     features: Transform
     summaries: Transform
@@ -68,7 +68,7 @@ class Pool:
     testing_scores: Array
 
     @classmethod
-    def fit(cls, task: Task, rng: np.random.Generator) -> Self:
+    def fit(cls, task: FitTask, rng: np.random.Generator) -> Self:
         training, testing = halves(task.rows, rng)
         features = Transform.fit(training, _FEATURE_RIDGE)
 
@@ -83,11 +83,11 @@ class Pool:
         )
 
     @cached_property
-    def training(self) -> Rows:
+    def training(self) -> PreparedRows:
         return self.from_scores(self.training_scores, 0, 0, from_pool=True)
 
     @cached_property
-    def testing(self) -> Rows:
+    def testing(self) -> PreparedRows:
         return self.from_scores(self.testing_scores, 0, 0, from_pool=True)
 
     @property
@@ -98,26 +98,26 @@ class Pool:
     def start(self) -> None:
         return None
 
-    def prepare(self, state: None, block: Block, position: int, seed: int) -> Rows:
+    def prepare(self, state: None, block: Block, position: int, seed: int) -> PreparedRows:
         scores = to_scores(self.features.scores, take_columns(block.rows, self.columns))
         filled = fill(self.features.whitener, self.testing_scores, scores, position, seed)
         return self.from_scores(filled, position, seed, from_pool=False)._replace(scores=scores)
 
-    def from_scores(self, scores: Array, position: int, seed: int, from_pool: bool) -> Rows:
+    def from_scores(self, scores: Array, position: int, seed: int, from_pool: bool) -> PreparedRows:
         whitened = whiten(self.features.whitener, scores)
         summaries = summarise(scores, whitened)
         summary_scores = bounded(to_scores(self.summaries.scores, summaries))
         whitened_summaries = bounded(whiten(self.summaries.whitener, summary_scores))
-        return Rows(
+        return PreparedRows(
             scores, bounded(whitened), summaries, whitened_summaries, position, seed, from_pool
         )
 
     def log_ratios(
-        self, comparison: Comparison, outputs: Outputs, rows: Rows, leaks: Array
+        self, normaliser: Normaliser, outputs: Outputs, rows: PreparedRows, leaks: Array
     ) -> Array:
         """A learner's increments, less a margin for the pool's error, capped, and less a leak."""
         margin = 0.0 if rows.from_pool else self._margin
-        return comparison.log_ratios(outputs, rows.position, margin, self.largest_step, leaks)
+        return normaliser.log_ratios(outputs, rows.position, margin, self.largest_step, leaks)
 
     @cached_property
     def _margin(self) -> float:
@@ -130,15 +130,15 @@ class Pool:
         return float(np.log(1 + self.size / _ROWS_PER_ODDS))
 
 
-class Reference(NamedTuple):
+class IndependentReference(NamedTuple):
     """What these scorers are fitted to."""
 
-    pool: Pool
+    pool: SplitReference
     options: Any
     rng: np.random.Generator
 
 
-def leaks_of(statistics: Sequence[Evidence]) -> Array:
+def leaks_of(statistics: Sequence[LikelihoodRatio]) -> Array:
     """What each of a learner's sums loses in every row."""
     return np.array([_LEAK / (statistic.memory or np.inf) for statistic in statistics])
 

@@ -32,9 +32,9 @@ from nncusum_stream.detection.numerics.arrays import Array, singles, take_column
 from nncusum_stream.detection.numerics.robust import quantiles
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
-from nncusum_stream.detection.scorers.series.reference import Reference, has_heavy_tail
+from nncusum_stream.detection.scorers.series.reference import SeriesReference, has_heavy_tail
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.serde.trees import supplied
 
 # All by judgement.
 _LARGEST = 8  # standard deviations of a value, and spreads of an error
@@ -48,7 +48,7 @@ _FITTING = 7  # any number that keeps this seed apart
 
 
 @dataclass(frozen=True)
-class Bends:
+class SeriesCurves:
     name: ClassVar[str] = "bends"
     statistics: ClassVar = SIDES * 2
 
@@ -58,10 +58,10 @@ class Bends:
     inputs: SeriesInputs = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
+    def fit(cls, reference: SeriesReference) -> Self | None:
         inputs = reference.inputs
         rows = _values(inputs, reference.rows)
-        eligible = (reference.steady > 0) & ~inputs.freshness.held
+        eligible = (reference.steady > 0) & ~inputs.reading_filter.held
         most_left = np.where(reference.is_unsettled, _MOST_LEFT_IF_UNSETTLED, MOST_LEFT)
         if not (relations := find_relations(rows, most_left * eligible)):
             return None

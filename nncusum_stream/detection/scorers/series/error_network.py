@@ -21,20 +21,20 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.signal import lfilter
 
-from nncusum_stream.detection.alarms import cusum
-from nncusum_stream.detection.alarms.onset import Cause, locate
+from nncusum_stream.detection.explain.onset import Cause, locate
 from nncusum_stream.detection.learners import pairs
-from nncusum_stream.detection.learners.increments import Comparison
+from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
+from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import LARGEST, Outputs, bounded
-from nncusum_stream.detection.learners.waves import NetworkState
+from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.sampling import derive_seed, halves
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, Reference
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, SeriesReference
+from nncusum_stream.serde.trees import supplied
 
 _HEADS = 1 + pairs.HEADS
 _TRIALS = 5  # any number that keeps their seed apart
@@ -49,10 +49,10 @@ _FEWEST_ROWS = 3  # at the largest increment, that reach a threshold
 
 
 @dataclass
-class State:
+class ErrorNetworkState:
     network: NetworkState
     pairs: pairs.PairState
-    comparison: Comparison
+    normaliser: Normaliser
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class ErrorNetwork:
     options: Any = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> "ErrorNetwork | None":
+    def fit(cls, reference: SeriesReference) -> "ErrorNetwork | None":
         task, rng = reference.task, reference.rng
         # A slow feature is sure to differ from its reference somehow, and g would find how.
         steady = reference.steady
@@ -96,13 +96,13 @@ class ErrorNetwork:
         return replace(comparing_with(errors), drifts=drifts, thresholds=thresholds)
 
     @property
-    def statistics(self) -> list[Limit]:
-        return [Limit(threshold, cumulative=True) for threshold in self.thresholds]
+    def statistics(self) -> list[FixedThreshold]:
+        return [FixedThreshold(threshold, cumulative=True) for threshold in self.thresholds]
 
-    def start(self) -> State:
-        return State(deepcopy(self.warm), self._pairs.start(), Comparison.start(_HEADS))
+    def start(self) -> ErrorNetworkState:
+        return ErrorNetworkState(deepcopy(self.warm), self._pairs.start(), Normaliser.start(_HEADS))
 
-    def score(self, state: State, rows: Deviations) -> Array:
+    def score(self, state: ErrorNetworkState, rows: Deviations) -> Array:
         scores = self._standard_scores(state, rows.whitened, rows.position, rows.seed)
         return np.asarray(scores - self.drifts)
 
@@ -110,14 +110,16 @@ class ErrorNetwork:
         errors = recent.whitened * self.steady
         return locate(errors, errors, run_length)
 
-    def _standard_scores(self, state: State, errors: Array, position: int, seed: int) -> Array:
+    def _standard_scores(
+        self, state: ErrorNetworkState, errors: Array, position: int, seed: int
+    ) -> Array:
         errors = bounded(errors) * self.steady
         each = (
             self._network.advance(state.network, errors, position, seed),
             self._pairs.advance(state.pairs, errors, position, seed),
         )
         outputs = Outputs(*(np.concatenate(parts, 1) for parts in zip(*each, strict=True)))
-        return bounded(state.comparison.standard_scores(outputs, position))
+        return bounded(state.normaliser.standard_scores(outputs, position))
 
     @cached_property
     def _network(self) -> NetworkLearner:
@@ -128,7 +130,7 @@ class ErrorNetwork:
         return pairs.PairLearner(self.products, len(self.training), self.testing)
 
 
-def _clustering(errors: Array, reference: Reference) -> float:
+def _clustering(errors: Array, reference: SeriesReference) -> float:
     """1 for independent errors. Those that swing or burst give large increments in runs.
 
     Chosen on the rates: its square keeps the rate on oscillations and on bursts.

@@ -16,12 +16,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.onset import Cause
+from nncusum_stream.detection.explain.onset import Cause
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
 from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
-from nncusum_stream.detection.scorers.series.reference import Reference
-from nncusum_stream.detection.storage.trees import supplied
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
+from nncusum_stream.serde.trees import supplied
 
 # Chosen on the series.
 _SHORTEST = 30  # rows
@@ -32,7 +32,7 @@ _FEWEST_RUNS = 20
 
 
 @dataclass
-class State:
+class FrozenState:
     last: Array
     run_lengths: Array
 
@@ -46,15 +46,15 @@ class Frozen:
     inputs: SeriesInputs = supplied()
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: SeriesReference) -> Self:
         values = reference.rows.block.standardised[:, reference.inputs.columns]
         limits = [_limit(column[np.isfinite(column)], reference.chance) for column in values.T]
         return cls(singles(np.where(reference.mostly_still, np.inf, limits)), reference.inputs)
 
-    def start(self) -> State:
-        return State(np.full_like(self.limits, np.nan), np.zeros_like(self.limits))
+    def start(self) -> FrozenState:
+        return FrozenState(np.full_like(self.limits, np.nan), np.zeros_like(self.limits))
 
-    def score(self, state: State, rows: Deviations) -> Array:
+    def score(self, state: FrozenState, rows: Deviations) -> Array:
         values = rows.block.standardised
         return _score(self.inputs.columns, self.limits, state.last, state.run_lengths, values)
 

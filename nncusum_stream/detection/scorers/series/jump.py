@@ -19,12 +19,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.cusum import Kind
+from nncusum_stream.detection.lifecycle.cusum import StatisticKind
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
 from nncusum_stream.detection.numerics.robust import without_gaps
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.tails import Tails
 
 # All by judgement.
@@ -38,12 +38,12 @@ _HEAVY_MARGIN = 2.0  # chosen on the rates: a tail may be heavier than any that 
 @dataclass(frozen=True)
 class Jump:
     name: ClassVar[str] = "jump"
-    statistics: ClassVar = (Limit(kind=Kind.SUDDEN),)
+    statistics: ClassVar = (FixedThreshold(kind=StatisticKind.SUDDEN),)
 
     limits: Array
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: SeriesReference) -> Self:
         own = reference.rows.own
         moves = without_gaps(own.move * np.sign(own.error))
         sizes = Tails.fit(moves[:_FITTED_MOVES]).size(reference.chances)

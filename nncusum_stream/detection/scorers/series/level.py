@@ -16,7 +16,7 @@ from typing import ClassVar, Self
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
 
@@ -28,7 +28,7 @@ class Level:
     cusum: ResidualCusum
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: SeriesReference) -> Self:
         return cls(
             ResidualCusum.fit(
                 reference.rows.own.level,

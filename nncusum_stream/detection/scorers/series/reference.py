@@ -15,7 +15,7 @@ from nncusum_stream.detection.numerics.robust import (
     without_gaps,
 )
 from nncusum_stream.detection.numerics.wandering import wander
-from nncusum_stream.detection.scorers.interface import Task
+from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 
@@ -33,8 +33,8 @@ _SEVERAL, _SEVERAL_SHARE = 2, 0.1  # of the features
 
 
 @dataclass(frozen=True)
-class Reference:
-    task: Task
+class SeriesReference:
+    task: FitTask
     rng: np.random.Generator
     inputs: SeriesInputs
     rows: Deviations
@@ -88,7 +88,7 @@ class Reference:
 
     @cached_property
     def _cyclic(self) -> Array:
-        cyclic = [column for cycle in self.task.expectation.cycles for column in cycle.members]
+        cyclic = [column for cycle in self.task.baseline.cycles for column in cycle.members]
         return np.isin(self.inputs.columns, cyclic)
 
     @cached_property

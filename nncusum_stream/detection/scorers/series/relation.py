@@ -23,7 +23,7 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
 _RELATED = 1.3  # by judgement: whitening must stretch a feature's own moves by this much
@@ -40,7 +40,7 @@ class Relation:
     spread: ResidualCusum
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
+    def fit(cls, reference: SeriesReference) -> Self | None:
         rows, chances = reference.rows, reference.chances / 2
         # Slow features are correlated by luck, and would part in any stream.
         in_level = (_stretch(reference.inputs.levels) > _RELATED) & (reference.steady > 0)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import (
@@ -20,9 +20,9 @@ from nncusum_stream.detection.numerics.robust import (
     without_gaps,
 )
 from nncusum_stream.detection.numerics.wandering import wander
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import FixedThreshold
 
-SIDES = (Limit(cumulative=True),) * 2  # up, then down
+SIDES = (FixedThreshold(cumulative=True),) * 2  # up, then down
 
 LEAST_ALLOWANCE = 0.5  # standard deviations: the textbook's, for a shift of one
 WANDER = 15.0  # times as far as it wandered, a series may go. Chosen on the series

@@ -20,7 +20,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
 from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 
 # All by judgement.
 _STANDS_OUT = 8  # ordinary spreads
@@ -33,7 +33,7 @@ _CEILING = 1.5  # of the sum, in limits
 
 
 @dataclass(frozen=True)
-class Event:
+class ScheduledEvent:
     """One feature's."""
 
     feature: int
@@ -51,7 +51,7 @@ class Event:
 
 
 @dataclass
-class State:
+class ScheduleState:
     sums: Array  # (events, 1)
 
 
@@ -60,12 +60,12 @@ class Schedule:
     name: ClassVar[str] = "schedule"
     statistics: ClassVar = (CHECK,)
 
-    events: tuple[Event, ...]
+    events: tuple[ScheduledEvent, ...]
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
+    def fit(cls, reference: SeriesReference) -> Self | None:
         events = []
-        for place, cycle in enumerate(reference.task.expectation.cycles):
+        for place, cycle in enumerate(reference.task.baseline.cycles):
             for member, column in enumerate(cycle.members.tolist()):
                 level = cycle.level[:, member]
                 ordinary, noise = float(np.median(level)), np.median(cycle.spread[:, member])
@@ -74,17 +74,17 @@ class Schedule:
                 if outstanding.any() and moving.mean() <= _LARGEST_SHARE:
                     heights = singles(np.where(outstanding, level - ordinary, 0))
                     feature = int(np.searchsorted(reference.inputs.columns, column))
-                    event = Event(feature, column, place, ordinary, heights, np.inf)
+                    event = ScheduledEvent(feature, column, place, ordinary, heights, np.inf)
                     peak = event.sums(np.zeros(1, np.float32), reference.rows).max()
                     rows = outstanding.mean() * cycle.shortest
                     limit = max(_FEWEST_MISSED, _MISSED_SHARE * rows, _PEAK_MARGIN * peak)
                     events.append(replace(event, limit=float(limit)))
         return cls(tuple(events)) if events else None
 
-    def start(self) -> State:
-        return State(np.zeros((len(self.events), 1), np.float32))
+    def start(self) -> ScheduleState:
+        return ScheduleState(np.zeros((len(self.events), 1), np.float32))
 
-    def score(self, state: State, rows: Deviations) -> Array:
+    def score(self, state: ScheduleState, rows: Deviations) -> Array:
         """Each sum as a ratio to its limit; 0 while it is not over."""
         ratios = np.zeros((*rows.unexplained.shape, 1), np.float32)
         for event, running in zip(self.events, state.sums, strict=True):

@@ -17,7 +17,7 @@ from typing import ClassVar, Self
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
 _ALLOWANCE = 0.3  # by judgement: low, so that spikes add up though many rows lie between them
@@ -31,7 +31,7 @@ class Spread:
     cusum: ResidualCusum
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: SeriesReference) -> Self:
         sizes, chances = reference.rows.own.move, reference.chances
         slack = reference.slack_of_size(means(sizes))
         return cls(

@@ -18,15 +18,15 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms.cusum import Kind
-from nncusum_stream.detection.alarms.episodes import STRIDE
+from nncusum_stream.detection.lifecycle.cusum import StatisticKind
+from nncusum_stream.detection.lifecycle.episodes import STRIDE
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
 from nncusum_stream.detection.numerics.robust import means
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series import usual_peaks
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.inputs.forecast import Channels
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.inputs.forecast import ForecastOutputs
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.usual_peaks import NO_PEAK, RING, set_limits
 
 STATISTICS = 10
@@ -47,7 +47,7 @@ _THRESHOLD = 0.62
 _DRIFT_BY_BLOCK = 0.06  # since blocks with fewer readings have lower peaks
 
 
-class Fitted(NamedTuple):
+class StepParameters(NamedTuple):
     usual: Array  # (2, features): the mean size of a forecast error, and of a move
     known: Array  # (blocks, features, statistics): the reference's peaks
     block: int  # in rows
@@ -55,7 +55,7 @@ class Fitted(NamedTuple):
     threshold: Array
 
 
-class State(NamedTuple):
+class StepState(NamedTuple):
     means: Array  # (features, 6): the running means
     stride: Array  # (features, statistics): the peaks of this stride so far; -1 before a reading
     ring: Array  # (blocks, features, statistics): those of the latest blocks
@@ -67,12 +67,12 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class Step:
     name: ClassVar[str] = "step"
-    statistics: ClassVar = (Limit(cumulative=True, kind=Kind.SUDDEN),)
+    statistics: ClassVar = (FixedThreshold(cumulative=True, kind=StatisticKind.SUDDEN),)
 
-    fitted: Fitted
+    fitted: StepParameters
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self:
+    def fit(cls, reference: SeriesReference) -> Self:
         rows, task = reference.rows, reference.task
         count, width = rows.unexplained.shape
         usual = singles([means(np.abs(rows.own.error)), means(rows.own.move)]) + _FLOOR**2
@@ -88,11 +88,11 @@ class Step:
         )
         threshold = _THRESHOLD * (np.log(task.arl) / np.log(1e6)) ** 2 * reference.burst_margin
         known = singles(usual_peaks.thinned(known))
-        return cls(Fitted(usual, known, block, singles(drift), singles(threshold)))
+        return cls(StepParameters(usual, known, block, singles(drift), singles(threshold)))
 
-    def start(self) -> State:
+    def start(self) -> StepState:
         shape = self.fitted.known.shape[1:]
-        return State(
+        return StepState(
             means=_first_means(self.fitted.usual),
             stride=np.full(shape, -1, np.float32),
             ring=np.full((RING, *shape), NO_PEAK, np.float32),
@@ -101,7 +101,7 @@ class Step:
             given=np.zeros(shape[0], np.float32),
         )
 
-    def score(self, state: State, rows: Deviations) -> Array:
+    def score(self, state: StepState, rows: Deviations) -> Array:
         return _score(self.fitted, state, rows.own, rows.unexplained, rows.position)
 
 
@@ -115,7 +115,7 @@ def _statistics(
     usual: Array,
     running: Array,
     limits: Array,
-    own: Channels,
+    own: ForecastOutputs,
     unexplained: Array,
     first: int,
     table: Array,
@@ -151,7 +151,13 @@ def _statistics(
 
 
 @kernel
-def _score(fitted: Fitted, state: State, own: Channels, unexplained: Array, position: int) -> Array:
+def _score(
+    fitted: StepParameters,
+    state: StepState,
+    own: ForecastOutputs,
+    unexplained: Array,
+    position: int,
+) -> Array:
     """Positive evidence is given out as soon as it shows, and negative at the end of its stride."""
     count, width = unexplained.shape
     increments = np.zeros((count, width, 1), np.float32)
@@ -171,7 +177,9 @@ def _score(fitted: Fitted, state: State, own: Channels, unexplained: Array, posi
 
 
 @kernel
-def _judge(fitted: Fitted, state: State, table: Array, position: int, increments: Array) -> None:
+def _judge(
+    fitted: StepParameters, state: StepState, table: Array, position: int, increments: Array
+) -> None:
     """For rows of one block."""
     stride, given, peaks = state.stride, state.given, state.ring[position // fitted.block % RING]
     plain_limits = np.exp(state.limits) - np.float32(_FLOOR)

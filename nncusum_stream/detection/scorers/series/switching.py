@@ -18,11 +18,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.alarms import cusum
+from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array, singles
-from nncusum_stream.detection.scorers.interface import Limit
+from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import Reference
+from nncusum_stream.detection.scorers.series.reference import SeriesReference
 
 # Both by judgement.
 _FASTER = 3
@@ -32,15 +32,15 @@ _PEAK_MARGIN = 3  # switches may come in clusters
 @dataclass(frozen=True)
 class Switching:
     name: ClassVar[str] = "switching"
-    statistics: ClassVar = (Limit(cumulative=True),)
+    statistics: ClassVar = (FixedThreshold(cumulative=True),)
 
     groups: Array  # for each feature, the place of its states among a block's contexts
     rates: Array  # of switches in a row
     thresholds: Array  # infinite for a feature without states
 
     @classmethod
-    def fit(cls, reference: Reference) -> Self | None:
-        groups = reference.inputs.freshness.state_groups
+    def fit(cls, reference: SeriesReference) -> Self | None:
+        groups = reference.inputs.reading_filter.state_groups
         if (groups < 0).all():
             return None
         states = reference.rows.block.contexts[:, groups]

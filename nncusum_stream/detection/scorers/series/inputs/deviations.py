@@ -9,19 +9,22 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.expectation.due import Block
+from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array, has_gaps, singles
 from nncusum_stream.detection.numerics.imputation import donors_from, fill, whiten_with_gaps
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
-from nncusum_stream.detection.scorers.interface import Task
+from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.inputs.forecast import (
     GAP,
-    Channels,
     Forecast,
+    ForecastOutputs,
     out_of_step,
 )
-from nncusum_stream.detection.scorers.series.inputs.freshness import Freshness, FreshnessState
+from nncusum_stream.detection.scorers.series.inputs.reading_filter import (
+    ReadingFilter,
+    ReadingFilterState,
+)
 from nncusum_stream.detection.scorers.series.inputs.skew import Logarithms
 
 # All by judgement.
@@ -33,7 +36,7 @@ _FOLDS = 4
 class Deviations(NamedTuple):
     """What these scorers read. Arrays are (rows, features)."""
 
-    own: Channels
+    own: ForecastOutputs
     unexplained: Array  # what the other features leave of the filtered level
     whitened: Array  # the forecast errors, bounded, with gaps filled and correlation removed
     block: Block  # of all the watched columns
@@ -43,13 +46,13 @@ class Deviations(NamedTuple):
 
 @dataclass
 class DeviationsState:
-    freshness: FreshnessState
+    reading_filter: ReadingFilterState
     past: Array
 
 
 @dataclass(frozen=True)
 class SeriesInputs:
-    freshness: Freshness
+    reading_filter: ReadingFilter
     logarithms: Logarithms
     forecast: Forecast
     levels: Whitener
@@ -59,12 +62,12 @@ class SeriesInputs:
 
     @property
     def columns(self) -> Array:
-        return self.freshness.columns
+        return self.reading_filter.columns
 
     @classmethod
-    def fit(cls, task: Task, rng: np.random.Generator) -> Self:
-        freshness = Freshness.fit(task.columns, task.held, task.expectation)
-        values = freshness.for_reference().fresh(freshness.start(), task.block)
+    def fit(cls, task: FitTask, rng: np.random.Generator) -> Self:
+        reading_filter = ReadingFilter.fit(task.columns, task.held, task.baseline)
+        values = reading_filter.for_reference().fresh(reading_filter.start(), task.block)
         logarithms = Logarithms.fit(values, task.zeros)
         values = logarithms.take(values)
         forecast = Forecast.fit(values)
@@ -80,14 +83,20 @@ class SeriesInputs:
             fit_whitener(errors, _ERROR_RIDGE),
         )
         return cls(
-            freshness, logarithms, forecast, levels, largest, whitener, donors_from(errors, rng)
+            reading_filter,
+            logarithms,
+            forecast,
+            levels,
+            largest,
+            whitener,
+            donors_from(errors, rng),
         )
 
     def start(self) -> DeviationsState:
-        return DeviationsState(self.freshness.start(), self.forecast.start())
+        return DeviationsState(self.reading_filter.start(), self.forecast.start())
 
     def prepare(self, state: DeviationsState, block: Block, position: int, seed: int) -> Deviations:
-        values = self.logarithms.take(self.freshness.fresh(state.freshness, block))
+        values = self.logarithms.take(self.reading_filter.fresh(state.reading_filter, block))
         any_gap = has_gaps(values) or np.count_nonzero(state.past[GAP])
         after_gap = out_of_step(self.forecast, state.past, values) if any_gap else None
         own = self.forecast.channels(state.past, values, block.starts)
@@ -100,7 +109,7 @@ class SeriesInputs:
 
     def replay(self, block: Block) -> Deviations:
         """For rows whose phases are already known."""
-        located = replace(self, freshness=self.freshness.for_reference())
+        located = replace(self, reading_filter=self.reading_filter.for_reference())
         return located.prepare(self.start(), block, 0, 0)
 
     def held_out(self, reference: Block) -> Deviations:

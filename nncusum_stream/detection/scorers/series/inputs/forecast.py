@@ -33,7 +33,7 @@ _LAST, _BEFORE_LAST, _MEAN, _LAST_FILTERED, _BEFORE_LAST_FILTERED, _MEAN_FILTERE
 _MEDIAN, _READINGS, GAP, _ERRORS = range(6, 10)
 
 
-class Channels(NamedTuple):
+class ForecastOutputs(NamedTuple):
     """Each is (rows, features), in standard deviations. All but `level` are NaN at a start."""
 
     level: Array  # the value, less what is expected
@@ -70,8 +70,8 @@ class Forecast(NamedTuple):
     def start(self) -> Array:
         return np.zeros((_ERRORS + _EARLIER_ERRORS, len(self.centre)), np.float32)
 
-    def channels(self, past: Array, residuals: Array, starts: Array) -> Channels:
-        return Channels(*_follow(self, past, residuals, starts))
+    def channels(self, past: Array, residuals: Array, starts: Array) -> ForecastOutputs:
+        return ForecastOutputs(*_follow(self, past, residuals, starts))
 
 
 def _fit(values: Array) -> tuple[Array, float]:

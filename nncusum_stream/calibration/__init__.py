@@ -1,0 +1,1 @@
+"""Turning reference rows into profiles, for files and for workers alike."""

@@ -1,0 +1,1 @@
+"""The public library: `calibrate`, `Profile`, `Detector` and `Scan`."""

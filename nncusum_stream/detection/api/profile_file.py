@@ -1,0 +1,48 @@
+"""A profile as bytes: one format for Python, the commands and Redis."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from nncusum_stream.detection.fitting.fit import series_from_residuals
+from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.serde.codec import as_array, pack, reading, unpack
+from nncusum_stream.serde.migration import MigrationContext
+from nncusum_stream.serde.trees import to_tree
+from nncusum_stream.tabular.layout import Layout
+
+
+def file_bytes(shared: Model, layout: Layout | None, by_key: Mapping[str, Model]) -> bytes:
+    """A shared profile, the layout of its rows, and the profiles of the keys that have one."""
+    own = {key: as_array(pack("profile", model.to_tree())) for key, model in by_key.items()}
+    return pack("profile", shared.to_tree() | {"layout": to_tree(layout), "by_key": own})
+
+
+class ProfileFile:
+    """What `file_bytes` wrote. Raises `StorageError`."""
+
+    def __init__(self, data: bytes, network: Any) -> None:
+        self._network, self._today = (
+            network,
+            MigrationContext(partial(series_from_residuals, network), derive_seed),
+        )
+        self._tree = unpack("profile", data, self._today)
+        with reading("profile"):
+            self.keys = list(self._tree["by_key"])
+
+    def model(self, key: str | None) -> Model:
+        """The profile of that key, or the shared one for "". None suits a file without keys."""
+        if key is None and self.keys:
+            raise ValueError(
+                f"this file has a profile for each key: pick one with key=, or key='' for the one"
+                f" of all their rows together. The keys are {', '.join(self.keys):.300}"
+            )
+        if key and key not in self.keys:
+            known = f"its keys are {', '.join(self.keys):.300}" if self.keys else "it has no keys"
+            raise ValueError(f"this file has no profile of the key {key!r}: {known}")
+        with reading("profile"):
+            tree = self._tree
+            if key:
+                tree = unpack("profile", tree["by_key"][key].tobytes(), self._today)
+            return Model.from_tree(tree | {"layout": self._tree["layout"]}, self._network)

@@ -1,0 +1,98 @@
+"""All that calibration learns. A profile's detectors share it, and only read it."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from nncusum_stream.detection.baseline.expected import Baseline
+from nncusum_stream.detection.explain.attribution import Attribution
+from nncusum_stream.detection.explain.description import Describer
+from nncusum_stream.detection.fitting.parameters import CalibrationParameters
+from nncusum_stream.detection.lifecycle.tolerance import Tolerance
+from nncusum_stream.detection.memory.memories import MOST_MEMORIES, FeatureSpaces, feature_spaces_of
+from nncusum_stream.detection.methods import ensemble_named
+from nncusum_stream.detection.methods.bank import ScorerBank
+from nncusum_stream.detection.methods.checks import ColumnChecks
+from nncusum_stream.detection.methods.ensemble import Ensemble
+from nncusum_stream.detection.preprocess.columns import Columns
+from nncusum_stream.serde.codec import pack
+from nncusum_stream.serde.envelope import UnreadableError
+from nncusum_stream.serde.trees import Tree, from_tree, supplied, to_tree
+from nncusum_stream.tabular.layout import Layout
+
+
+@dataclass(frozen=True)
+class Model:
+    parameters: CalibrationParameters
+    names: tuple[str, ...]
+    rows: int
+    dependent: bool
+    warnings: tuple[str, ...]
+    kinds: dict[str, list[str]]
+    columns: Columns
+    baseline: Baseline
+    attribution: Attribution | None  # for the first ensemble, if it does not explain itself
+    tolerance: Tolerance | None
+    ensembles: tuple[Ensemble, ...] = supplied()  # the method's
+    checks: ColumnChecks = supplied()
+    layout: Layout | None = None  # of a frame that had more than bare numbers
+
+    @cached_property
+    def bank(self) -> ScorerBank:
+        return ScorerBank([*self.ensembles, self.checks], MOST_MEMORIES * bool(self.views))
+
+    @property
+    def uses_times(self) -> bool:
+        return self.baseline.uses_times or bool(self.columns.counter_steps.any())
+
+    @cached_property
+    def row_layout(self) -> Layout:
+        return self.layout or Layout.plain(self.names)
+
+    @cached_property
+    def watched_names(self) -> list[str]:
+        return [self.names[source] for source in self.columns.source]
+
+    @cached_property
+    def views(self) -> FeatureSpaces:
+        """Those through which its detectors can remember a change."""
+        return feature_spaces_of(self.ensembles, self.watched_names)
+
+    @cached_property
+    def describer(self) -> Describer:
+        return Describer(self.columns, self.names, self.baseline)
+
+    @cached_property
+    def threshold(self) -> float:
+        """The first statistic's. The others are reported on its scale."""
+        return float(self.bank.specs.thresholds[0])
+
+    @cached_property
+    def digest(self) -> str:
+        """Ties a saved detector to its profile. It is stored, so a new format leaves it alone."""
+        return hashlib.sha256(pack("profile", self._contents())).hexdigest()[:16]
+
+    def to_tree(self) -> Tree:
+        return {**self._contents(), "id": self.digest, "by_key": {}}
+
+    def _contents(self) -> Tree:
+        return {
+            **to_tree(self),
+            "ensembles": [ensemble.to_tree() for ensemble in self.ensembles],
+            "checks": self.checks.to_tree(),
+            "has_network": self.parameters.network is not None,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Tree, network: Any) -> Self:
+        if tree["has_network"] != (network is not None):
+            raise UnreadableError("pass the `network` that the profile was calibrated with, if any")
+        options = from_tree(CalibrationParameters, tree["recipe"], network=network).method_options()
+        ensembles = tuple(
+            ensemble_named(e["name"]).from_tree(e, options) for e in tree["ensembles"]
+        )
+        checks = ColumnChecks.from_tree(tree["checks"], options)
+        model = from_tree(cls, tree, network=network, ensembles=ensembles, checks=checks)
+        vars(model)["digest"] = tree["id"]
+        return model

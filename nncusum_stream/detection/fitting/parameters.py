@@ -1,0 +1,81 @@
+"""The arguments of `calibrate`, kept so that a detector can calibrate again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nncusum_stream.detection.methods import ensemble_for
+from nncusum_stream.detection.numerics.sampling import checked_seed
+from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
+from nncusum_stream.detection.preprocess.notes import listed
+from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.serde.trees import supplied
+
+_SIGNS = {"up": 1, "down": -1}
+
+
+class Ignored(NamedTuple):
+    """An entry of `ignore`."""
+
+    name: str
+    direction: str | None  # None for the whole feature
+
+    @classmethod
+    def parse(cls, entry: str) -> "Ignored":
+        """
+        >>> Ignored.parse("latency:down"), Ignored.parse("host:port").direction
+        (Ignored(name='latency', direction='down'), None)
+        """
+        name, _, direction = entry.rpartition(":")
+        return cls(name, direction) if name and direction in _SIGNS else cls(entry, None)
+
+
+@dataclass(frozen=True)
+class CalibrationParameters:
+    arl: float
+    seed: int
+    method: str
+    ignore: list[str]
+    tolerance: float
+    adapt: int
+    options: dict[str, Any]
+    kinds: dict[str, str]
+    network: Any = supplied()  # code, so never stored
+
+    def check(self) -> None:
+        checked_seed(self.seed)
+        if not 0 <= self.tolerance < np.inf:
+            raise ValueError(f"tolerance is {self.tolerance}; it must be 0 or more")
+        if self.adapt and self.adapt < FEWEST_ROWS:
+            raise ValueError(f"adapt is {self.adapt}; it must be 0 or at least {FEWEST_ROWS} rows")
+
+    def method_options(self) -> Any:
+        given = self.options if self.network is None else {**self.options, "network": self.network}
+        options = ensemble_for(self.method).OPTIONS
+        known = [field.name for field in fields(options)]
+        if unknown := sorted(set(given) - set(known)):
+            takes = f"it takes {listed(known) or 'none'}"
+            raise ValueError(f"method {self.method!r} has no option {unknown[0]!r}: {takes}")
+        try:
+            return options(**given)
+        except TypeError:
+            raise ValueError(f"method {self.method!r} needs numbers, not {self.options}") from None
+
+    def declared(self, names: Sequence[str]) -> dict[str, DeclaredKind]:
+        if unknown := [name for name in self.kinds if name not in names]:
+            raise ValueError(f"kinds names {unknown[0]!r}: the features are {listed(names):.300}")
+        return {name: DeclaredKind.parse(name, text) for name, text in self.kinds.items()}
+
+    def ignored(self, names: Sequence[str]) -> tuple[set[str], dict[str, int]]:
+        """The features ignored altogether, and the sign of the direction ignored in others."""
+        whole: set[str] = set()
+        signs: dict[str, int] = {}
+        for entry in self.ignore:
+            name, direction = (entry, None) if entry in names else Ignored.parse(entry)
+            if name not in names:
+                raise ValueError(f"cannot ignore {entry!r}: the features are {listed(names):.300}")
+            if not direction or signs.setdefault(name, _SIGNS[direction]) != _SIGNS[direction]:
+                whole.add(name)
+        return whole, signs

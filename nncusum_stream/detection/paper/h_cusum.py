@@ -1,0 +1,50 @@
+"""`h-cusum` sees rows that lie too far out: the Hotelling CUSUM.
+
+Its increment is half the squared Mahalanobis distance, less its mean on the reference.
+
+>>> import numpy as np
+>>> from nncusum_stream import calibrate
+>>> rng = np.random.default_rng(0)
+>>> profile = calibrate(rng.normal(size=(1000, 3)), method="h-cusum")
+>>> profile.detector().update(rng.normal(size=(300, 3)) + 2)[0].triggered_by
+'h-cusum'
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.paper.gaussian import GaussianChart, GaussianMethod
+
+
+@dataclass(frozen=True)
+class HCusumOptions:
+    """It has none."""
+
+
+class HCusum(GaussianChart):
+    name = "h-cusum"
+    cumulative = True
+
+    @property
+    def memory_rows(self) -> int:
+        return 0
+
+    def statistic(self, memory: Array, whitened: Array, position: int) -> Array:
+        return _statistic(whitened)
+
+
+class HCusumMethod(GaussianMethod):
+    name = HCusum.name
+    SCORERS = (HCusum,)
+    OPTIONS = HCusumOptions
+
+
+@kernel
+def _statistic(rows: Array) -> Array:
+    out = np.zeros(len(rows))
+    for i in range(len(rows)):
+        for value in rows[i]:
+            out[i] += value * value / 2
+    return out

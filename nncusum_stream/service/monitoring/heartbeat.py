@@ -1,0 +1,33 @@
+"""Saying in Redis that this worker is alive, for `status` and the page."""
+
+import asyncio
+import socket
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+
+from nncusum_stream.service.clients.stores import redis_errors
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.store.workers import BEAT_SECONDS, Heartbeat, Workers
+
+
+class HeartbeatSender:
+    def __init__(self, context: Context) -> None:
+        self._settings, self._id = context.settings, uuid.uuid4().hex
+        self._workers = Workers(context.redis, context.settings.name)
+        self._health = context.health
+        self.page: str | None = None
+
+    async def step(self) -> None:
+        heartbeat = Heartbeat(socket.gethostname(), self.page, self._health.unreadable)
+        await self._try(lambda: self._workers.beat(self._id, heartbeat))
+        await asyncio.sleep(BEAT_SECONDS)
+
+    async def stop(self) -> None:
+        await self._try(lambda: self._workers.leave(self._id))
+
+    async def _try(self, write: Callable[[], None]) -> None:
+        """The agents report a lost Redis."""
+        with suppress(ServiceError, TimeoutError), redis_errors(self._settings):
+            await asyncio.wait_for(asyncio.to_thread(write), BEAT_SECONDS)

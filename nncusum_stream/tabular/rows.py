@@ -1,0 +1,102 @@
+"""A decoded value as flat rows, and the limits on what one record may hold."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.tabular.cells import (
+    LONGEST_NAME,
+    Cell,
+    RecordError,
+    storable,
+    to_cell,
+    to_number,
+)
+
+MOST_BYTES = 8 << 20
+MOST_VALUES = 1_000_000
+MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
+DEEPEST = 32
+
+_SCALARS = str, int, bool
+_CONTAINERS = dict, list, tuple, Mapping, np.ndarray
+
+Row = list[float] | dict[str, Cell]
+"""An array of numbers, with NaN for missing, or values by dotted path."""
+
+
+class FlatRows(list[Row]):
+    """A decoded value that is flat rows already."""
+
+
+def to_rows(value: Any) -> list[Row]:
+    """One row, or the several that an array of arrays or of objects holds."""
+    if type(value) is dict and value:
+        return [_to_row(value)]
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        value = [value]
+    if not isinstance(value, Mapping | list | tuple) or not value:
+        raise RecordError("shape", f"expected an array or an object of features, got {value!r:.40}")
+    several = not isinstance(value, Mapping) and isinstance(
+        value[0], Mapping | list | tuple | np.ndarray
+    )
+    if several and len(value) > MOST_CONTAINERS:
+        raise RecordError("limit", f"more than {MOST_CONTAINERS:,} rows in one record")
+    return [_to_row(row) for row in value] if several else [_to_row(value)]
+
+
+def _to_row(value: Any) -> Row:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        if not (fields := flattened(value)):
+            raise RecordError("shape", "an object with no values")
+        return fields
+    if not isinstance(value, list | tuple) or not value:
+        raise RecordError("shape", f"expected a row among the other rows, got {value!r:.40}")
+    _check_width(len(value))
+    if set(map(type, value)) == {float}:
+        return list(value)
+    numbers = []
+    for place, cell in enumerate(value):
+        if (number := to_number(cell)) is None:
+            shown = type(cell).__name__ if isinstance(cell, Mapping | list) else f"{cell!r:.40}"
+            raise RecordError("value", f"value {place}: {shown} is not a number")
+        numbers.append(number)
+    return numbers
+
+
+def flattened(value: Mapping[Any, Any]) -> dict[str, Cell]:
+    fields: dict[str, Cell] = {}
+    _flatten(value, "", fields, 1)
+    return fields
+
+
+def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> None:
+    if depth > DEEPEST:
+        raise RecordError("limit", f"nested more than {DEEPEST} deep")
+    is_named = type(node) is dict or isinstance(node, Mapping)
+    for name, value in node.items() if is_named else enumerate(node):
+        if not (path := f"{prefix}{name}").isascii():
+            path = storable(path)
+        if len(path) > LONGEST_NAME:
+            raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
+        if path in fields:
+            raise RecordError("shape", f"two values have the path {path}")
+        if type(value) is float:  # first, since the other tests are slow
+            fields[path] = value
+        elif type(value) in _SCALARS or not isinstance(value, _CONTAINERS):
+            fields[path] = to_cell(value)
+        else:
+            _flatten(value, f"{path}.", fields, depth + 1)
+        if len(fields) > MOST_FEATURES:
+            _check_width(len(fields))
+
+
+def _check_width(width: int) -> None:
+    if width > MOST_FEATURES:
+        raise RecordError("limit", f"more than {MOST_FEATURES:,} fields in one row")
