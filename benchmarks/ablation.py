@@ -36,7 +36,7 @@ def without(name: str) -> Iterator[None]:
 
     with ExitStack() as stack:
         if name == MEMORY:
-            stack.enter_context(patch.object(Memories, "begin_lesson"))
+            stack.enter_context(patch.object(Memories, "begin_training_set"))
         for scorer in SCORERS:
             if scorer.name == name:
                 stack.enter_context(

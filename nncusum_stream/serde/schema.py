@@ -1,4 +1,14 @@
-"""The stored name of each field, as `schema.toml` declares it."""
+"""The stored name of every field: in profiles, detectors, Redis and the reference topic.
+
+`schemas/` has a TOML file for each folder of the package, and each table there is one record type:
+
+- `class` is where the code keeps it. Moving or renaming a class changes only this.
+- `fields` are its stored names. For a field that has another name in the code, write
+  "stored_name=attribute". Neither kind of rename changes a stored byte.
+- `written_by_hand` are further names, which the class's own `to_tree` or `to_bytes` writes.
+
+Any other change is a new format: see "Changing what is stored" in CONTRIBUTING.md.
+"""
 
 import tomllib
 from functools import cache
@@ -18,7 +28,8 @@ class RecordType(NamedTuple):
 @cache
 def record_types() -> dict[str, RecordType]:
     """Every record type, by name."""
-    tables = tomllib.loads((files(__package__) / "schema.toml").read_text("utf-8"))
+    texts = (file.read_text("utf-8") for file in (files(__package__) / "schemas").iterdir())
+    tables = tomllib.loads("\n".join(sorted(texts)))  # as one text, so that a name occurs once
     return {name: parse_record_type(name, table) for name, table in tables.items()}
 
 
@@ -42,7 +53,7 @@ def record_type_of(kind: type) -> RecordType:
     for base in kind.__mro__:
         if found := _by_path().get(f"{base.__module__}.{base.__qualname__}"):
             return found
-    raise TypeError(f"schema.toml does not declare {kind.__module__}.{kind.__qualname__}")
+    raise TypeError(f"serde/schemas/ does not declare {kind.__module__}.{kind.__qualname__}")
 
 
 @cache

@@ -24,7 +24,7 @@ def supplied() -> Any:
 
 
 def to_tree(value: Any) -> Any:
-    """Dataclasses and named tuples become dictionaries, with the names of `schema.toml`."""
+    """Dataclasses and named tuples become dictionaries, with the names of `schemas/`."""
     if (names := _stored_fields(type(value))) is not None:
         return {stored: to_tree(getattr(value, name)) for name, stored in names.items()}
     if isinstance(value, list | tuple):
@@ -90,7 +90,7 @@ def _find_stored_fields(kind: type) -> dict[str, str] | None:
         return None
     declared = record_type_of(kind).stored_names
     if unmatched := attributes ^ declared.keys():
-        raise TypeError(f"schema.toml and {kind.__name__} differ in {', '.join(sorted(unmatched))}")
+        raise TypeError(f"the schema and {kind.__name__} differ in {', '.join(sorted(unmatched))}")
     return declared
 
 

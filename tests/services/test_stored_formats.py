@@ -12,8 +12,8 @@ from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.serde.envelope import seal
 from nncusum_stream.service.clients.cluster import Cluster
 from tests.fixtures.record import WORKER
+from tests.serde.fixtures import fill_redis, stored
 from tests.services.support.rig import as_json, eventful_rows, normal_rows, until
-from tests.storage.fixtures import fill_redis, stored
 
 
 def floats(data):

@@ -1,4 +1,4 @@
-"""`python -m tests.storage.schema` writes the snapshot of a format that is not released yet."""
+"""`python -m tests.serde.schema` writes the snapshot of a format that is not released yet."""
 
 import json
 from pathlib import Path

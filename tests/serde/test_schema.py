@@ -1,4 +1,4 @@
-"""Stored names are those of `schema.toml`, whatever the code calls things."""
+"""Stored names are those of `serde/schemas/`, whatever the code calls things."""
 
 import json
 import os
@@ -16,8 +16,8 @@ from nncusum_stream.serde.codec import unpack
 from nncusum_stream.serde.schema import record_types
 from nncusum_stream.serde.trees import _stored_fields, to_tree
 from tests.detection.helpers import profile_of
+from tests.serde.schema import SNAPSHOT, class_of, schema
 from tests.services.support.rig import COMMAND, ROOT
-from tests.storage.schema import SNAPSHOT, class_of, schema
 
 
 def test_the_schema_is_that_of_its_format_version():
@@ -91,11 +91,11 @@ print(pack("recipe", to_tree(parameters)), dump(reply))
     )
     edit("store/requests.py", ("is_refusal", "was_refused"))
     edit(
-        "serde/schema.toml",
+        "serde/schemas/fitting.toml",
         ("parameters.CalibrationParameters", "parameters.Plan"),
         ('"arl seed', '"arl=run_length seed'),
-        ("is_refusal", "is_refusal=was_refused"),
     )
+    edit("serde/schemas/store.toml", ("is_refusal", "is_refusal=was_refused"))
     assert stored("Plan") == before
 
 

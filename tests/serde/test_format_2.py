@@ -11,8 +11,8 @@ import pytest
 from nncusum_stream import Profile, calibrate
 from tests.detection.helpers import normal
 from tests.fixtures.record import FAULTS, SAVED_AT, own_network
+from tests.serde.fixtures import stored
 from tests.services.support.rig import COMMAND
-from tests.storage.fixtures import stored
 
 CASES = stored(2, "detectors")
 

@@ -25,9 +25,9 @@ def test_residuals(rng):
     level, spread = singles(rng, 3, 2), np.exp(singles(rng, 3, 2))
     group = states.OperatingStates(np.array([2, 0]), level, spread, np.zeros((3, 2), bool))
     rows, at = singles(rng, 40, 3), rng.integers(3, size=40).astype(np.int16)
-    expected = rows.copy()
-    expected[:, [2, 0]] = (rows[:, [2, 0]] - level[at]) / spread[at]
-    close(expected.Baseline(states=(group,)).residuals(rows, at[:, None].copy()), expected)
+    plain = rows.copy()
+    plain[:, [2, 0]] = (rows[:, [2, 0]] - level[at]) / spread[at]
+    close(expected.Baseline(states=(group,)).residuals(rows, at[:, None].copy()), plain)
 
 
 @twin_of(states._nearest)
