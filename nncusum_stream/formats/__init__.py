@@ -1,1 +1,1 @@
-"""Records and files in, alarm records and dead letters out."""
+"""This package decodes records and files into rows, and encodes alarms and dead letters."""

@@ -1,7 +1,7 @@
-"""Kafka's record batches, made safe for a client to parse.
+"""Decompress Kafka's record batches within a bound, so that a client can parse them safely.
 
-A compressed batch is unpacked here, within a bound. One that exceeds it becomes a single record,
-which is a dead letter that holds the batch. The layout is that of message format 2.
+A batch that exceeds the bound is replaced by a single record that holds it, which becomes a dead
+letter. The byte layout is that of Kafka's message format 2.
 """
 
 import gzip
@@ -20,26 +20,26 @@ from crc32c import crc32c
 
 from nncusum_stream.formats.records import UNREADABLE_HEADER
 
-# By judgement.
-MOST_UNPACKED = 64 << 20  # bytes in one batch
-MOST_RECORDS = 500_000
-FETCH_MEMORY = 64 << 20  # beyond which a fetch's other batches are left for the next
+# These bound the memory that one fetch takes.
+MAX_BATCH_BYTES = 64 << 20  # once decompressed
+_MAX_RECORDS = 500_000
+FETCH_MEMORY = 64 << 20  # bytes, beyond which the remaining batches are left for the next fetch
 _RECORD_MEMORY = 300  # bytes for a parsed record, beside its key and value
 
-_START = struct.Struct(">qiibI")
+_PREFIX = struct.Struct(">qiibI")  # the header up to its checksum, which covers all that follows
 _HEADER = struct.Struct(">qiibIhiqqqhii")
-_UNCOUNTED = 12  # bytes at the start that a batch's length leaves out
-_CODEC = 0b111
+_LOG_OVERHEAD = 12  # Kafka's name for the offset and the length, which the length leaves out
+_CODEC_MASK = 0b111
 _READERS: dict[int, Callable[[bytes], Any]] = {
     1: lambda data: gzip.GzipFile(fileobj=io.BytesIO(data)),
     2: lambda data: io.BytesIO(snappy_decode(data)),  # which grows about twentyfold at most
     3: lambda data: lz4.frame.LZ4FrameFile(io.BytesIO(data)),
     4: lambda data: zstandard.ZstdDecompressor().stream_reader(data, read_across_frames=True),
 }
-_PIECE = 1 << 20
+_READ_BYTES = 1 << 20  # at a time, which is how far decompression can overshoot its bound
 
 
-class _Header(NamedTuple):
+class _BatchHeader(NamedTuple):
     base_offset: int
     length: int
     leader_epoch: int
@@ -59,80 +59,90 @@ class _CorruptBatchError(Exception):
     pass
 
 
-def unpacked(data: bytes, room: int) -> tuple[bytes, int]:
-    """The first batches, until they have taken up the `room` in bytes, and what is left of that."""
-    kept: list[bytes] = []
+def unpacked(data: bytes, budget: int) -> tuple[bytes, int]:
+    """Decompress batches until they use up a `budget` of bytes. Return them, and what is left."""
+    batches: list[bytes] = []
     for batch in _whole_batches(data):
-        if room <= 0:
-            return b"".join(kept), room
-        if (
-            len(batch) >= _HEADER.size
-            and (header := _Header(*_HEADER.unpack_from(batch))).magic == 2
-        ):
-            batch = _safe(header, batch)
-            room -= _RECORD_MEMORY * _Header(*_HEADER.unpack_from(batch)).records
-        kept.append(batch)
-        room -= len(batch)
-    return b"".join(kept) or data, room
+        if budget <= 0:
+            return b"".join(batches), budget
+        if len(batch) >= _HEADER.size and _header_of(batch).magic == 2:
+            batch = _make_safe(batch)
+            budget -= _RECORD_MEMORY * _header_of(batch).records
+        batches.append(batch)
+        budget -= len(batch)
+    return b"".join(batches) or data, budget
+
+
+def _header_of(batch: bytes) -> _BatchHeader:
+    return _BatchHeader(*_HEADER.unpack_from(batch))
 
 
 def _whole_batches(data: bytes) -> Iterator[bytes]:
-    """A broker may cut the last one short."""
-    at = 0
-    while at + _START.size <= len(data):
-        end = at + _UNCOUNTED + _START.unpack_from(data, at)[1]
-        if not at + _START.size <= end <= len(data):
+    """Yield the complete batches. A broker may cut the last one short."""
+    position = 0
+    while position + _PREFIX.size <= len(data):
+        end = position + _LOG_OVERHEAD + _PREFIX.unpack_from(data, position)[1]
+        if not position + _PREFIX.size <= end <= len(data):
             return
-        yield data[at:end]
-        at = end
+        yield data[position:end]
+        position = end
 
 
-def _safe(header: _Header, batch: bytes) -> bytes:
-    is_plain = not header.attributes & _CODEC and header.records <= MOST_RECORDS
-    if is_plain and _has_sound_names(batch):
+def _make_safe(batch: bytes) -> bytes:
+    """Return the batch uncompressed and with valid header names, or a placeholder for it."""
+    header = _header_of(batch)
+    is_plain = not header.attributes & _CODEC_MASK and header.records <= _MAX_RECORDS
+    if is_plain and _has_utf8_header_names(batch):
         return batch
-    if crc32c(batch[_START.size :]) != header.checksum:
+    if crc32c(batch[_PREFIX.size :]) != header.checksum:
         return batch  # damaged on its way, so the client is to refuse it
     try:
-        body = _body(header, batch[_HEADER.size :])
+        body = _decompress(header, batch[_HEADER.size :])
     except _CorruptBatchError as error:
-        return _sealed(header._replace(records=1), _record_of(header, batch, str(error)))
-    plain = _sealed(header, body)
-    return plain if _has_sound_names(plain) else _sealed(header, _with_sound_names(body))
+        placeholder = _placeholder_record(header, batch, str(error))
+        return _build_batch(header._replace(records=1), placeholder)
+    plain = _build_batch(header, body)
+    if _has_utf8_header_names(plain):
+        return plain
+    return _build_batch(header, _repair_header_names(body))
 
 
-def _body(header: _Header, packed: bytes) -> bytes:
-    if header.records > MOST_RECORDS:
-        raise _CorruptBatchError(f"has more than {MOST_RECORDS:,} records")
-    if not (codec := header.attributes & _CODEC):
-        return packed
-    pieces, size = [], 0
+def _decompress(header: _BatchHeader, compressed: bytes) -> bytes:
+    if header.records > _MAX_RECORDS:
+        raise _CorruptBatchError(f"has more than {_MAX_RECORDS:,} records")
+    if not (codec := header.attributes & _CODEC_MASK):
+        return compressed
+    pieces = []
+    size = 0
     try:
-        reader: IO[bytes] = _READERS[codec](packed)
-        while size <= MOST_UNPACKED and (piece := reader.read(_PIECE)):
+        reader: IO[bytes] = _READERS[codec](compressed)
+        while size <= MAX_BATCH_BYTES and (piece := reader.read(_READ_BYTES)):
             pieces.append(piece)
             size += len(piece)
     except Exception:  # each codec has errors of its own
         raise _CorruptBatchError("cannot be unpacked") from None
-    if size > MOST_UNPACKED:
-        raise _CorruptBatchError(f"unpacks to more than {MOST_UNPACKED:,} bytes")
+    if size > MAX_BATCH_BYTES:
+        raise _CorruptBatchError(f"unpacks to more than {MAX_BATCH_BYTES:,} bytes")
     return b"".join(pieces)
 
 
-def _sealed(header: _Header, body: bytes) -> bytes:
-    """As a batch that is not compressed."""
-    length = _HEADER.size + len(body) - _UNCOUNTED
-    header = header._replace(length=length, attributes=header.attributes & ~_CODEC)
-    checksum = crc32c(body, crc32c(_HEADER.pack(*header)[_START.size :]))
+def _build_batch(header: _BatchHeader, body: bytes) -> bytes:
+    """Return an uncompressed batch of these records, with its length and checksum set."""
+    length = _HEADER.size + len(body) - _LOG_OVERHEAD
+    header = header._replace(length=length, attributes=header.attributes & ~_CODEC_MASK)
+    checksum = crc32c(body, crc32c(_HEADER.pack(*header)[_PREFIX.size :]))
     return _HEADER.pack(*header._replace(checksum=checksum)) + body
 
 
-def _record_of(header: _Header, batch: bytes, fault: str) -> bytes:
-    """One that stands for the whole batch, at its last offset."""
+def _placeholder_record(header: _BatchHeader, batch: bytes, problem: str) -> bytes:
+    """Return one record that holds the whole batch as its value, at the batch's last offset."""
     last = header.base_offset + header.last_offset_delta
-    words = f"the batch of offsets {header.base_offset} to {last} {fault}"
-    record = b"\0" + _varint(0) + _varint(header.last_offset_delta) + _varint(-1) + _sized(batch)
-    return _sized(record + _varint(1) + _sized(UNREADABLE_HEADER.encode()) + _sized(words.encode()))
+    message = f"the batch of offsets {header.base_offset} to {last} {problem}"
+    # No attributes, no timestamp delta, the offset delta, a null key, the value, and one header.
+    record = b"\0" + _varint(0) + _varint(header.last_offset_delta) + _varint(-1)
+    record += _length_prefixed(batch) + _varint(1)
+    record += _length_prefixed(UNREADABLE_HEADER.encode()) + _length_prefixed(message.encode())
+    return _length_prefixed(record)
 
 
 def _varint(number: int) -> bytes:
@@ -141,12 +151,12 @@ def _varint(number: int) -> bytes:
     return bytes(encoded)
 
 
-def _sized(data: bytes) -> bytes:
+def _length_prefixed(data: bytes) -> bytes:
     return _varint(len(data)) + data
 
 
-def _has_sound_names(batch: bytes) -> bool:
-    """Whether the names of its records' headers are UTF-8. Other faults are for the client."""
+def _has_utf8_header_names(batch: bytes) -> bool:
+    """Return whether all header names are UTF-8. Any other damage is left for the client."""
     try:
         deque(DefaultRecordBatch(batch), 0)
     except Exception as error:  # a wrong byte may lead the parser into anything
@@ -154,28 +164,32 @@ def _has_sound_names(batch: bytes) -> bool:
     return True
 
 
-def _with_sound_names(body: bytes) -> bytes:
-    """Each stray byte becomes a question mark, so that no length changes."""
-    mended, at = bytearray(body), 0
+def _repair_header_names(body: bytes) -> bytes:
+    """Replace each invalid byte of a header's name by "?", so that no length changes."""
+    repaired = bytearray(body)
+    position = 0
 
-    def number() -> int:
-        nonlocal at
-        value, at = decode_varint(mended, at)
+    def read_varint() -> int:
+        nonlocal position
+        value, position = decode_varint(repaired, position)
         return int(value)
 
-    def sized() -> slice:
-        nonlocal at
-        length = max(number(), 0)
-        at += length
-        return slice(at - length, at)
+    def read_bytes() -> slice:
+        nonlocal position
+        length = max(read_varint(), 0)
+        position += length
+        return slice(position - length, position)
 
-    while at < len(mended):
-        number()  # its length
-        at += 1  # its attributes
-        for skip in number, number, sized, sized:  # timestamp, offset, key and value
-            skip()
-        for _ in range(number()):
-            name = sized()
-            mended[name] = mended[name].decode(errors="surrogateescape").encode(errors="replace")
-            sized()
-    return bytes(mended)
+    while position < len(repaired):
+        read_varint()  # its length
+        position += 1  # its attributes
+        read_varint()  # its timestamp
+        read_varint()  # its offset
+        read_bytes()  # its key
+        read_bytes()  # its value
+        for _ in range(read_varint()):
+            name = read_bytes()
+            text = repaired[name].decode(errors="surrogateescape")
+            repaired[name] = text.encode(errors="replace")
+            read_bytes()  # the header's value
+    return bytes(repaired)

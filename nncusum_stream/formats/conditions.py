@@ -1,4 +1,4 @@
-"""One condition of `--where`. Settings check them without loading the numerics."""
+"""Parse one condition of `--where`. It is apart so that settings need not import numpy."""
 
 import re
 from typing import NamedTuple, Self
@@ -11,10 +11,11 @@ class Condition(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """
+        """Parse `field=value` or `field!=value`.
+
         >>> Condition.parse("type != heartbeat")
         Condition(field='type', value='heartbeat', is_wanted=False)
         """
-        if not (found := re.fullmatch(r"([^=]*[^=!\s])\s*(!?)==?(.*)", text.strip(), re.S)):
+        if not (match := re.fullmatch(r"([^=]*[^=!\s])\s*(!?)==?(.*)", text.strip(), re.S)):
             raise ValueError(f"{text!r} is not of the form field=value or field!=value")
-        return cls(found[1], found[3].strip(), not found[2])
+        return cls(match[1], match[3].strip(), not match[2])

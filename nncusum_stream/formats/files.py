@@ -1,4 +1,8 @@
-"""One reader for every file: its rows, in order of time, each with its key."""
+"""`RowFile` reads any supported file as rows in order of time, each with its key.
+
+The file is split into parts, which correspond to Kafka records, and the `RowExtractor` that a
+worker uses turns each into rows or readings. Readings are then assembled into rows.
+"""
 
 import os
 import zlib
@@ -8,24 +12,26 @@ from dataclasses import replace
 from itertools import chain, islice
 
 from nncusum_stream.formats.exports import arrangement
-from nncusum_stream.formats.exports.contents import Contents
+from nncusum_stream.formats.exports.contents import FileContents
 from nncusum_stream.formats.exports.parts import FilePart, LocatedRow
-from nncusum_stream.formats.exports.readings import Readings
+from nncusum_stream.formats.exports.readings import FileAssembler
 from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
+from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.producers.sample import Samples
 from nncusum_stream.formats.selection import Fields
 from nncusum_stream.tabular.cells import RecordError, fold
+from nncusum_stream.tabular.dates import TimeField
 from nncusum_stream.tabular.rows import FlatRows
 
 # Rows that are read ahead, to see how a file is arranged. By judgement.
-_AHEAD = 2000
-_AHEAD_IN_A_PIPE = 50  # fewer than finding a table's header has taken already
+_LOOKAHEAD = 2000
+_PIPE_LOOKAHEAD = 50  # fewer than the search for a header has read, so a pipe waits no longer
 
 
 class RowFile:
-    """Iterating gives its rows. `"-"` is standard input.
+    """A RowFile yields the rows of a file, or of standard input if the path is `"-"`.
 
-    The kind of file is told from its content. Any fault is a `ValueError` that names the file.
+    The format is detected from the content. Any error is a `ValueError` that names the file.
     """
 
     def __init__(
@@ -39,14 +45,14 @@ class RowFile:
         self.is_regular = path != "-" and (os.path.isfile(path) or not os.path.exists(path))
         """Whether it can be read twice, unlike a pipe."""
         self.notes: list[str] = []
-        """What a user should be told of how it was read."""
+        """What the user should be told about how the file was read."""
         self._extractor = extractor or RowExtractor()
-        self._contents = Contents(path, decimal, encoding, self._extractor.columns, self._note)
-        self._readings = Readings()
+        self._contents = FileContents(path, decimal, encoding, self._extractor.columns, self._note)
+        self._assembler = FileAssembler()
 
     @property
     def fraction(self) -> float:
-        """How much has been read, where the size is known."""
+        """The fraction of the file that has been read, where its size is known."""
         return self._contents.fraction
 
     @property
@@ -59,30 +65,23 @@ class RowFile:
 
     def __iter__(self) -> Iterator[LocatedRow]:
         with self._named_errors():
-            self._readings = Readings()
-            yield from self._rows(self._shaped())
+            yield from self._rows(self._extract())
 
     def as_records(self) -> Iterator[tuple[LocatedRow, bytes | None]]:
-        """Its rows, but a producer's own JSON stays as it was written, and has only its key.
+        """Yield what to send to a topic: each row with None, or a producer's JSON as it is written.
 
-        So it reaches a worker as it would from that producer.
+        Such JSON reaches a worker as it would from that producer. Its row is empty, but has a key.
         """
         with self._named_errors():
-            self._readings, shaped = Readings(), self._shaped()
-            first = list(islice(shaped, 1))
-            is_own = first and first[0][0].text and first[0][1].is_recognised
-            if not is_own or self._extractor.where or self._extractor.narrow:
-                yield from ((placed, None) for placed in self._rows(chain(first, shaped)))
-                return
-            for part, each in chain(first, shaped):
-                keys = {*each.readings, *(key for key, _ in each.rows)}
-                if not part.text:
-                    yield from ((LocatedRow(part.place, row, key), None) for key, row in each.rows)
-                elif keys:
-                    yield (
-                        LocatedRow(part.place, {}, keys.pop() if len(keys) == 1 else None),
-                        part.text,
-                    )
+            parts = self._extract()
+            first = list(islice(parts, 1))
+            parts = chain(first, parts)
+            is_native = any(part.text and extracted.is_recognised for part, extracted in first)
+            if is_native and self._extractor.is_plain:
+                for part, extracted in parts:
+                    yield from _native_records(part, extracted)
+            else:
+                yield from ((row, None) for row in self._rows(parts))
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
@@ -97,87 +96,110 @@ class RowFile:
         if text not in self.notes:
             self.notes.append(text)
 
-    def _shaped(self) -> Iterator[tuple[FilePart, ExtractedRows]]:
+    def _extract(self) -> Iterator[tuple[FilePart, ExtractedRows]]:
+        """Start a pass over the file, and yield each part with its rows and readings."""
+        self._assembler = FileAssembler()
         parts = iter(self._contents)
-        first = list(islice(parts, 1))
-        parts, extractor = self._arranged(chain(first, parts))
+        first = list(islice(parts, 1))  # this detects the format
+        parts, narrow = self._arrange(chain(first, parts))
+        extractor = replace(self._extractor, narrow=narrow)
         for part in parts:
             try:
                 yield part, extractor.shape(part.value)
             except RecordError as error:
                 raise ValueError(f"{part.place}: {error}") from None
 
-    def _arranged(self, parts: Iterator[FilePart]) -> tuple[Iterator[FilePart], RowExtractor]:
-        """Oldest first, and with the shaping that a long table needs."""
-        extractor, contents = self._extractor, self._contents
-        if contents.is_live and not contents.is_table:
-            return parts, extractor
-        parts = chain.from_iterable(map(self._row_by_row, parts))
-        ahead = list(islice(parts, _AHEAD_IN_A_PIPE if contents.is_live else _AHEAD))
+    def _arrange(self, parts: Iterator[FilePart]) -> tuple[Iterator[FilePart], Narrow | None]:
+        """Return the parts oldest first and, for a long table, the columns of its readings."""
+        is_live = self._contents.is_live
+        if is_live and not self._contents.is_table:
+            return parts, self._extractor.narrow
+        parts = chain.from_iterable(map(self._split_into_rows, parts))
+        ahead = list(islice(parts, _PIPE_LOOKAHEAD if is_live else _LOOKAHEAD))
         rows = _plain_rows(ahead)
-        if not (time := arrangement.time_field(rows)):
-            return chain(ahead, parts), extractor
-        narrow = extractor.narrow
-        if not (narrow or extractor.literal):
-            taken = frozenset(map(fold, [*extractor.key_fields, *extractor.roots]))
-            narrow = arrangement.long_form(rows, time, taken)
-        is_backwards = arrangement.runs_backwards(rows, time)
-        if is_backwards or (narrow and not contents.is_live):
-            rows = _plain_rows(ahead := [*ahead, *parts])
+        if not (time := arrangement.find_time_field(rows)):
+            return chain(ahead, parts), self._extractor.narrow
+        narrow = self._extractor.narrow or self._detect_long_form(rows, time)
+        is_backwards = arrangement.has_newest_first(rows, time)
+        if is_backwards or (narrow and not is_live):
+            ahead += parts
+            rows = _plain_rows(ahead)
         if is_backwards:
             self._note(
                 "the newest row is first, so it is read from its end, and rows count from there"
             )
             ahead.reverse()
-        if narrow and not extractor.narrow:
-            if not arrangement.has_several_names(rows, narrow):
-                return chain(ahead, parts), extractor
+        return chain(ahead, parts), narrow and self._confirm_long_form(narrow, rows)
+
+    def _detect_long_form(self, rows: list[Fields], time: TimeField) -> Narrow | None:
+        extractor = self._extractor
+        if extractor.literal:
+            return None
+        reserved = frozenset(map(fold, [*extractor.key_fields, *extractor.roots]))
+        return arrangement.find_long_form(rows, time, reserved)
+
+    def _confirm_long_form(self, narrow: Narrow, rows: list[Fields]) -> Narrow | None:
+        """Complete a long form from the rows. One that was detected must have several series."""
+        if not self._extractor.narrow:
+            if len({row.get(narrow.name_field) for row in rows}) < 2:
+                return None
             self._note(
                 f"each line is one reading, so each {narrow.name_field} is a feature;"
                 f" --key-field {narrow.name_field} makes each a stream"
             )
-        self._readings.holds_values = bool(narrow) and arrangement.is_home_assistant(rows[0])
-        return chain(ahead, parts), replace(
-            extractor, narrow=narrow and arrangement.fitted(narrow, rows)
-        )
+        self._assembler.fills_forward = arrangement.is_home_assistant(rows[0])
+        return arrangement.with_time_and_labels(narrow, rows)
 
-    def _row_by_row(self, part: FilePart) -> list[FilePart]:
-        """JSON that is plain rows as a part for each."""
+    def _split_into_rows(self, part: FilePart) -> list[FilePart]:
+        """Split plain JSON into a part for each row, and leave any other part as it is."""
         if isinstance(part.value, FlatRows | Samples):
             return [part]
         try:
-            shaped = RowExtractor(literal=self._extractor.literal).shape(part.value)
+            extracted = RowExtractor(literal=self._extractor.literal).shape(part.value)
         except RecordError:
-            return [part]  # to be refused, or passed over, in its turn
-        if shaped.is_recognised:
+            return [part]  # it is refused or filtered out when it is reached
+        if extracted.is_recognised:
             return [part]
-        if len(shaped.rows) == 1:
-            return [FilePart(part.place, FlatRows([shaped.rows[0][1]]))]
-        rows = (row for _, row in shaped.rows)
+        if len(extracted.rows) == 1:
+            return [FilePart(part.place, FlatRows([extracted.rows[0][1]]))]
+        rows = (row for _, row in extracted.rows)
         return [
             FilePart(f"{part.place}, row {index}", FlatRows([row]))
             for index, row in enumerate(rows)
         ]
 
-    def _rows(self, shaped: Iterable[tuple[FilePart, ExtractedRows]]) -> Iterator[LocatedRow]:
-        readings, count, passed_over = self._readings, 0, 0
-        for part, each in shaped:
-            rows = [LocatedRow(part.place, row, key) for key, row in each.rows]
-            readings.collect(each)
+    def _rows(self, parts: Iterable[tuple[FilePart, ExtractedRows]]) -> Iterator[LocatedRow]:
+        """Yield the rows. Those made of readings come at the end, unless the file is a pipe."""
+        n_rows = n_filtered = 0
+        for part, extracted in parts:
+            rows = [LocatedRow(part.place, row, key) for key, row in extracted.rows]
+            self._assembler.collect(extracted)
             if self._contents.is_live:
-                rows += readings.closed()
-            count, passed_over = count + len(rows), passed_over + each.passed_over
+                rows += self._assembler.take_rows()
+            n_rows += len(rows)
+            n_filtered += extracted.passed_over
             yield from rows
-        rest = readings.closed(finish=True)
-        if not (count or rest):
+        rest = self._assembler.take_rows(finish=True)
+        if not (n_rows or rest):
             raise ValueError(
-                "--where passes over all its rows" if passed_over else "there are no rows in it"
+                "--where passes over all its rows" if n_filtered else "there are no rows in it"
             )
-        if late := readings.late:
+        if n_dropped := self._assembler.n_dropped:
             self._note(
-                f"{late:,} readings came twice, or too late for their rows, and were not used"
+                f"{n_dropped:,} readings came twice, or too late for their rows, and were not used"
             )
         yield from rest
+
+
+def _native_records(
+    part: FilePart, extracted: ExtractedRows
+) -> Iterator[tuple[LocatedRow, bytes | None]]:
+    """Yield a part's JSON, with its key if it has just one, or its rows if it has no text."""
+    keys = {*extracted.readings, *(key for key, _ in extracted.rows)}
+    if not part.text:
+        yield from ((LocatedRow(part.place, row, key), None) for key, row in extracted.rows)
+    elif keys:
+        yield LocatedRow(part.place, {}, keys.pop() if len(keys) == 1 else None), part.text
 
 
 def _plain_rows(parts: Iterable[FilePart]) -> list[Fields]:

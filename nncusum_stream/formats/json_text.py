@@ -1,34 +1,35 @@
-"""Parsing JSON within the limits on one record."""
+"""Parse JSON within the limits on one record."""
 
 import json
 from typing import Any
 
 import msgspec
 
+from nncusum_stream.formats.record_limits import check_value_count
 from nncusum_stream.limits import MOST_FEATURES
 from nncusum_stream.tabular.cells import EXACT, LONGEST_NAME, RecordError
-from nncusum_stream.tabular.rows import MOST_CONTAINERS, MOST_VALUES, Row
+from nncusum_stream.tabular.rows import MOST_CONTAINERS, Row
 
 _JSON = msgspec.json.Decoder()
-_PLAIN = list[float] | dict[str, float]
+_FLAT_NUMBERS = list[float] | dict[str, float]
 
 
 def parse_json(text: bytes) -> Any:
-    """Objects on a line each are given as an array of them."""
+    """Parse one JSON value, or several objects with a line each as an array of them."""
     _check_size(text)
     try:
         try:
             return _JSON.decode(text)
         except ValueError:
-            return _leniently(text)
+            return _parse_leniently(text)
     except RecursionError:
         raise RecordError("limit", "nested too deep") from None
     except ValueError as error:
         raise RecordError("syntax", f"not JSON: {error!s:.200}") from None
 
 
-def _leniently(text: bytes) -> Any:
-    """The standard library also reads the NaN and Infinity that it writes."""
+def _parse_leniently(text: bytes) -> Any:
+    """Parse with the standard library, which also reads the NaN and Infinity that it writes."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -38,18 +39,17 @@ def _leniently(text: bytes) -> Any:
 
 
 def _check_size(text: bytes) -> None:
-    """Counted before parsing, which takes fifty times the memory of the text."""
+    """Refuse too many values before parsing, which takes fifty times the memory of the text."""
     if len(text) > MOST_CONTAINERS:
         if text.count(b"[") + text.count(b"{") > MOST_CONTAINERS:
             raise RecordError("limit", f"more than {MOST_CONTAINERS:,} arrays and objects")
-        if text.count(b",") > MOST_VALUES:
-            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+        check_value_count(text.count(b","))
 
 
 def plain_numbers(parsed: Any) -> Row | None:
-    """Quickly, as `to_rows` would give it, if it is one flat row of numbers."""
+    """Return one flat row of numbers, or None for any other value: a fast path for `to_rows`."""
     try:
-        row: Any = msgspec.convert(parsed, _PLAIN)
+        row: Any = msgspec.convert(parsed, _FLAT_NUMBERS)
     except (msgspec.ValidationError, OverflowError, UnicodeError):
         return None
     fits = 0 < len(row) <= MOST_FEATURES and (type(row) is list or _is_plain_object(row))

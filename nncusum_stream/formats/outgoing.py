@@ -1,4 +1,4 @@
-"""The records that a worker publishes: alarms and dead letters."""
+"""Build the records that a worker publishes: alarms, and dead letters for unusable records."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -14,42 +14,48 @@ from nncusum_stream.tabular.cells import RecordError
 
 Header = tuple[str, bytes | None]
 
-_LONGEST_LETTER = 512 << 10
+_MAX_DEAD_LETTER_BYTES = 512 << 10  # about half of Kafka's default `message.max.bytes`
 _TRUNCATED = "nncusum.truncated"
-_FACTS = {f"nncusum.{name}" for name in ("topic", "partition", "offset", "cause", "error")}
-_FACTS |= {_TRUNCATED, UNREADABLE_HEADER}
-# These come last, so that the others keep their places.
-_ADDED_FIELDS = "triggered_by", "severity", "resembles", "score"
+_DEAD_LETTER_HEADERS = {
+    f"nncusum.{name}" for name in ("topic", "partition", "offset", "cause", "error")
+}
+_DEAD_LETTER_HEADERS |= {_TRUNCATED, UNREADABLE_HEADER}
+# These fields of an event come last in an alarm, whose order of fields is stable across releases.
+_TRAILING_FIELDS = "triggered_by", "severity", "resembles", "score"
 
 
 @dataclass(frozen=True)
 class OutgoingRecord:
+    """An alarm or a dead letter, ready to publish."""
+
     key: bytes | None
     value: bytes | None
     headers: Sequence[Header]
     alarm: dict[str, Any] | None = None  # None for a dead letter
-    cause: str = ""
+    cause: str = ""  # of a dead letter
 
     @property
     def largest_part(self) -> int:
-        """The bytes of its key, of its value, or of the headers that it came with."""
+        """The size in bytes of the largest of its key, its value and its original headers."""
         headers = sum(len(name) + len(value or b"") for name, value in own_headers(self.headers))
         return max(len(self.key or b""), len(self.value or b""), headers)
 
     def shortened(self, length: int) -> "OutgoingRecord":
-        """A dead letter cut to fit. Its position still leads to the whole record."""
+        """Return a dead letter with each part cut to `length`. Its headers locate the original."""
         if self.largest_part <= length:
             return self
-        own = own_headers(self.headers)
-        sizes = accumulate(len(name) + len(value or b"") for name, value in own)
-        headers = [header for header, size in zip(own, sizes, strict=True) if size <= length]
-        headers += [header for header in self.headers if header[0] in _FACTS - {_TRUNCATED}]
+        original = own_headers(self.headers)
+        sizes = accumulate(len(name) + len(value or b"") for name, value in original)
+        headers = [header for header, size in zip(original, sizes, strict=True) if size <= length]
+        headers += [
+            header for header in self.headers if header[0] in _DEAD_LETTER_HEADERS - {_TRUNCATED}
+        ]
         key, value = self.key and self.key[:length], self.value and self.value[:length]
         return replace(self, key=key, value=value, headers=[*headers, (_TRUNCATED, b"true")])
 
 
 class SourceRecord(NamedTuple):
-    """The record that an event is of."""
+    """The position of the record that raised an event."""
 
     topic: str
     partition: int
@@ -57,13 +63,15 @@ class SourceRecord(NamedTuple):
     timestamp: int | None
     incarnation: int = 0  # how often the partition's offsets have started again
     row: int = 0  # its place among the record's rows
-    occasion: str = ""  # for an event that no row raised
+    occasion: str = ""  # what raised the event, if no row did
 
     @property
     def identity(self) -> str:
-        text = f"{self.topic}:{self.partition}:{self.offset}" + f".{self.row}" * bool(self.row)
-        text += f"@{self.incarnation}" * bool(self.incarnation)
-        return text + f":{self.occasion}" * bool(self.occasion)
+        """The alarm's id, which is the same whenever the record is replayed."""
+        row = f".{self.row}" if self.row else ""
+        generation = f"@{self.incarnation}" if self.incarnation else ""
+        trigger = f":{self.occasion}" if self.occasion else ""
+        return f"{self.topic}:{self.partition}:{self.offset}{row}{generation}{trigger}"
 
 
 def alarm(
@@ -76,14 +84,14 @@ def alarm(
     change_offset: int,
     reference_version: int,
 ) -> OutgoingRecord:
-    """The same arguments give the same bytes: nothing here reads a clock."""
-    identity, timestamp = record.identity, iso_time(record.timestamp)
-    of_event = asdict(event)
-    del of_event["time"]  # the record has a timestamp
-    added = {name: of_event.pop(name) for name in _ADDED_FIELDS}
+    """Build an alarm with CloudEvents headers. The same arguments always give the same bytes."""
+    timestamp = iso_time(record.timestamp)
+    event_fields = asdict(event)
+    del event_fields["time"]  # the record has a timestamp
+    trailing = {name: event_fields.pop(name) for name in _TRAILING_FIELDS}
     fields = {
-        "id": identity,
-        **of_event,
+        "id": record.identity,
+        **event_fields,
         "topic": record.topic,
         "partition": record.partition,
         "offset": record.offset,
@@ -91,11 +99,11 @@ def alarm(
         "key": key,
         "timestamp": record.timestamp if timestamp else None,
         "reference_version": reference_version,
-        **added,
+        **trailing,
     }
     headers = {
         "ce_specversion": "1.0",
-        "ce_id": identity,
+        "ce_id": record.identity,
         "ce_source": f"/nncusum-stream/{pipeline}",
         "ce_type": f"nncusum.{event.kind}",
         "ce_subject": stream,
@@ -108,7 +116,7 @@ def alarm(
 
 
 def dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
-    """The record's own key, value and headers, so that it can be mended and sent again."""
+    """Build a dead letter. It keeps the record's key, value and headers, to be sent again."""
     headers = {
         "topic": record.topic,
         "partition": record.partition,
@@ -123,18 +131,18 @@ def dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
     letter = OutgoingRecord(
         record.key, record.value, [*own_headers(record.headers), *encoded], cause=error.cause
     )
-    return letter.shortened(_LONGEST_LETTER)
+    return letter.shortened(_MAX_DEAD_LETTER_BYTES)
 
 
 def own_headers(headers: Iterable[Header] | None) -> list[Header]:
-    """Without those that a dead letter is given, which one that was sent again still has."""
-    return [header for header in headers or () if header[0] not in _FACTS]
+    """Return the headers without a dead letter's, which a record that was sent again still has."""
+    return [header for header in headers or () if header[0] not in _DEAD_LETTER_HEADERS]
 
 
 def letter_facts(headers: Iterable[Header]) -> dict[str, str]:
-    """What a dead letter's headers say of it, as text under their short names."""
+    """Return a dead letter's position, cause and error, as text under their short names."""
     return {
         name.removeprefix("nncusum."): (value or b"").decode(errors="replace")
         for name, value in headers
-        if name in _FACTS
+        if name in _DEAD_LETTER_HEADERS
     }

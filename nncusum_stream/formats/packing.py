@@ -1,4 +1,8 @@
-"""The common records straight to a row of float64 bytes, with no Python work per value."""
+"""These fast paths pack common records straight into float64 bytes, with no Python per value.
+
+A `Layout` maps a record's fields to the features of a reference. Where a packer returns bytes, they
+are those of `layout.vector`. Where it returns None, the record takes the general path.
+"""
 
 import math
 import struct
@@ -13,92 +17,94 @@ from nncusum_stream.tabular.cells import LONGEST_NAME, to_cell
 from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.layout import Layout
 
-_FLAT = {float, int, bool, str, NoneType}
-_MOST_LABELS = 200  # whose flags are kept
+_SCALARS = {float, int, bool, str, NoneType}
+_CACHE_SIZE = 200  # categories, or sets of series. It bounds each packer's memory
 
 
-class _Others(NamedTuple):
-    """An object's fields that are not numbers of the layout. Most have those of the last one."""
+class _ExtraFields(NamedTuple):
+    """The fields of an object that are not the layout's numbers. The next usually has the same."""
 
-    beside: tuple[str, ...]  # all of its fields
+    all_names: tuple[str, ...]
     names: list[str]
-    unknown: list[str]
-    fit: bool
+    unknown: list[str]  # to the reference
+    are_within_limits: bool
 
 
 class Packer:
-    """Packs a parsed array, or a flat object that has every feature.
+    """A Packer packs a parsed array, or a flat object that has every feature.
 
-    It gives the bytes of `layout.vector` for the record's one row, or None to leave the parsed
-    value to `Shaping`, which alone says what is wrong with one.
+    It raises no errors: only `RowExtractor` says what is wrong with a record. `on_unknown` is
+    called with the fields of a packed record that the reference did not have.
     """
 
     def __init__(self, layout: Layout, on_unknown: Callable[[Iterable[str]], None]) -> None:
-        """`on_unknown` is given the fields of a packed record that the reference did not have."""
-        self._layout, self._width = layout, len(layout.numbers)
-        self._numbers, self._on_unknown = set(layout.numbers), on_unknown
-        self._others = _Others((), [], [], False)
+        self._layout = layout
+        self._width = len(layout.numbers)
+        self._numbers = set(layout.numbers)
+        self._on_unknown = on_unknown
+        self._extra = _ExtraFields((), [], [], False)
         self._pack = struct.Struct(f"{self._width}d").pack
         names = layout.numbers
         self._pick = itemgetter(*names) if self._width > 1 else lambda row: [row[n] for n in names]
-        self._flags = lru_cache(_MOST_LABELS, typed=True)(self._packed_flags)
+        self._one_hot = lru_cache(_CACHE_SIZE, typed=True)(self._pack_one_hot)
 
     def __call__(self, parsed: Any) -> bytes | None:
         try:
             if type(parsed) is dict:
                 if len(parsed) > self._width or self._layout.categories:
-                    return self._with_other_fields(parsed)
-                return self._packed(self._pick(parsed))
+                    return self._pack_with_extra_fields(parsed)
+                return self._pack_cells(self._pick(parsed))
             if type(parsed) in (list, tuple) and not self._layout.categories:
-                return self._packed(parsed)
+                return self._pack_cells(parsed)
         except (KeyError, struct.error):
             pass
         return None
 
-    def _packed(self, cells: Any) -> bytes:
+    def _pack_cells(self, cells: Any) -> bytes:
         try:
             return self._pack(*cells)
         except struct.error:
             return self._pack(*[math.nan if cell is None else cell for cell in cells])
 
-    def _with_other_fields(self, row: dict[str, Any]) -> bytes | None:
-        """Those, too, must be flat and within every limit."""
-        packed = self._packed(self._pick(row))
-        if (names := tuple(row)) != self._others.beside:
-            self._others = self._others_among(names)
-        _, others, unknown, fit = self._others
-        if not fit:
+    def _pack_with_extra_fields(self, row: dict[str, Any]) -> bytes | None:
+        """Pack an object that has categories or unused fields, if those are scalars."""
+        packed = self._pack_cells(self._pick(row))
+        if (names := tuple(row)) != self._extra.all_names:
+            self._extra = self._find_extra_fields(names)
+        _, extra, unknown, are_within_limits = self._extra
+        if not are_within_limits:
             return None
-        for name in others:
-            if type(row[name]) not in _FLAT:
+        for name in extra:
+            if type(row[name]) not in _SCALARS:
                 return None
         for field in self._layout.categories:
-            packed += self._flags(field, row[field])
+            packed += self._one_hot(field, row[field])
         if unknown:
             self._on_unknown(unknown)
         return packed
 
-    def _others_among(self, names: tuple[str, ...]) -> _Others:
-        others = [name for name in names if name not in self._numbers]
-        unknown = self._layout.unknown_in(dict.fromkeys(others))
-        is_small = len(names) <= MOST_FEATURES and max(map(len, others), default=0) <= LONGEST_NAME
-        return _Others(names, others, unknown, is_small and TIME not in others)
+    def _find_extra_fields(self, names: tuple[str, ...]) -> _ExtraFields:
+        extra = [name for name in names if name not in self._numbers]
+        unknown = self._layout.unknown_in(dict.fromkeys(extra))
+        is_small = len(names) <= MOST_FEATURES and max(map(len, extra), default=0) <= LONGEST_NAME
+        return _ExtraFields(names, extra, unknown, is_small and TIME not in extra)
 
-    def _packed_flags(self, field: str, value: Any) -> bytes:
+    def _pack_one_hot(self, field: str, value: Any) -> bytes:
         flags = self._layout.flags(field, to_cell(value))
         return struct.pack(f"{len(flags)}d", *flags)
 
 
 class ReadingsPacker:
-    """As `Packer`, for a row of readings that has every feature, in a layout of numbers alone."""
+    """A ReadingsPacker packs a row of readings, if it has every feature and all are numbers."""
 
     def __init__(self, layout: Layout, on_unknown: Callable[[Iterable[str]], None]) -> None:
-        self._layout, self._on_unknown = layout, on_unknown
+        self._layout = layout
+        self._on_unknown = on_unknown
         self._pack = struct.Struct(f"{len(layout.numbers)}d").pack
-        self._plan = lru_cache(_MOST_LABELS)(self._plan_for)
+        self._series_for = lru_cache(_CACHE_SIZE)(self._find_series)
 
     def __call__(self, row: dict[str, Any]) -> bytes | None:
-        series, unknown = self._plan(tuple(row))
+        series, unknown = self._series_for(tuple(row))
         if not series:
             return None
         try:
@@ -109,8 +115,8 @@ class ReadingsPacker:
             self._on_unknown(unknown)
         return packed
 
-    def _plan_for(self, names: tuple[str, ...]) -> tuple[list[Any], list[str]]:
-        """Each feature's series, as far as there are any, and the fields that are unknown."""
+    def _find_series(self, names: tuple[str, ...]) -> tuple[list[Any], list[str]]:
+        """Return the series of each feature that has one, and the names that are unknown."""
         layout = self._layout
         by_feature = {} if layout.categories else layout.by_feature({name: name for name in names})
         series = [by_feature[name] for name in layout.numbers if name in by_feature]

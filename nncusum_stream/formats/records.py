@@ -1,26 +1,26 @@
-"""Decoding a Kafka record's value."""
+"""Decode a Kafka record's value, in whichever format it has."""
 
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from nncusum_stream.formats.json_text import parse_json, plain_numbers
+from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.producers import csv_lines, influx, otlp
 from nncusum_stream.limits import MOST_FEATURES
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import MOST_BYTES, FlatRows, Row, to_rows
+from nncusum_stream.tabular.rows import MOST_BYTES, FlatRows, to_rows
 
 ROW_HEADER = "nncusum.row"
-"""On a record that `send` made from a table, or put together from readings."""
+"""This header marks a record that `send` made from a table's row, or assembled from readings."""
 
 UNREADABLE_HEADER = "nncusum.unreadable"
-"""On a record that stands for a whole batch, and says what is wrong with that."""
+"""This header marks a record that stands for an unreadable batch, and says what is wrong."""
 
-_SCHEMA_HEADER = "__value_schema_id"  # holds what would otherwise begin a registry's value
+_SCHEMA_HEADER = "__value_schema_id"  # Confluent's header for the id that otherwise starts a value
 
 
 class Record(Protocol):
-    """What is read of a consumer's record."""
+    """A Record has the attributes of a consumer's record that this package reads."""
 
     topic: str
     partition: int
@@ -36,39 +36,46 @@ class UnavailableError(Exception):
 
 
 class Decoder:
+    """A Decoder parses a record's value, and detects its format from its first bytes.
+
+    `registry` decodes a value that starts with a Schema Registry's id. `features` is the user's own
+    function, which replaces all decoding. `columns` names the values in lines of CSV.
+    """
+
     def __init__(
         self,
         encoding: str = "json",
-        framed: Callable[[bytes], Any] | None = None,
+        registry: Callable[[bytes], Any] | None = None,
         features: Callable[[Record], Any] | None = None,
         columns: Sequence[str] = (),
     ) -> None:
-        """`framed` reads a Schema Registry's framing. `features` replaces all decoding."""
-        self._encoding, self._framed, self._features = encoding, framed, features
+        self._encoding = encoding
+        self._registry = registry
+        self._features = features
         self._columns = columns
 
     def decode(self, record: Record) -> Any:
-        """As Python's lists and dictionaries, or as `FlatRows` or `Samples`.
+        """Return the value as lists and dictionaries, as `FlatRows` or as `Samples`.
 
-        A tombstone has no rows. Raises `RecordError`, or `UnavailableError`.
+        A tombstone has no rows. Raises `RecordError` or `UnavailableError`.
         """
         if (value := record.value) is None:
             return FlatRows()
         headers = dict(record.headers) if record.headers else None
-        if headers and (fault := headers.get(UNREADABLE_HEADER)):
-            raise RecordError("limit", fault[:200].decode(errors="replace"))
+        if headers and (problem := headers.get(UNREADABLE_HEADER)):
+            raise RecordError("limit", problem[:200].decode(errors="replace"))
         if len(value) > MOST_BYTES:
             raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
         if self._features:
-            return _made_by(self._features, record)
+            return _call_features(self._features, record)
         if self._encoding == "float32":
-            if not value or len(value) % 4:
-                raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
-            return struct.unpack_from(f"<{min(len(value) // 4, MOST_FEATURES + 1)}f", value)
-        if headers and self._framed and (schema := headers.get(_SCHEMA_HEADER)):
-            return self._framed(schema + value)
-        if value[:1] not in b"{[":
-            return self._other(value)
+            return _unpack_float32(value)
+        if headers and self._registry and (schema := headers.get(_SCHEMA_HEADER)):
+            return self._registry(schema + value)
+        return self._decode_json(value) if value[:1] in b"{[" else self._decode_other(value)
+
+    def _decode_json(self, value: bytes) -> Any:
+        """Decode a value that starts as JSON does. A line of CSV may start so too."""
         try:
             return parse_json(value)
         except RecordError as error:
@@ -76,15 +83,15 @@ class Decoder:
                 raise
         return FlatRows(csv_lines.rows(value, self._columns))
 
-    def _other(self, value: bytes) -> Any:
-        if value[0] in (0, 1) and len(value) > 5:
-            if not self._framed:
+    def _decode_other(self, value: bytes) -> Any:
+        if value[0] in (0, 1) and len(value) > 5:  # a registry's magic byte, then a schema's id
+            if not self._registry:
                 raise RecordError("syntax", "not JSON; for Avro or Protobuf, set --schema-registry")
-            return self._framed(value)
+            return self._registry(value)
         if self._columns:
             return FlatRows(csv_lines.rows(value, self._columns))
-        if lone := influx.lone_sample(value):
-            return lone
+        if samples := influx.single_sample(value):
+            return samples
         if influx.is_line_protocol(value):
             return influx.samples(value)
         try:
@@ -105,15 +112,17 @@ def is_sent_row(record: Record) -> bool:
     return any(name == ROW_HEADER for name, _ in record.headers or ())
 
 
-def rows_in(parsed: Any) -> list[Row]:
-    """As `to_rows`, but quick for one row of plain numbers."""
-    return [row] if (row := plain_numbers(parsed)) else to_rows(parsed)
+def _unpack_float32(value: bytes) -> tuple[float, ...]:
+    """Unpack little-endian floats, but no more than it takes to show that there are too many."""
+    if not value or len(value) % 4:
+        raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
+    return struct.unpack_from(f"<{min(len(value) // 4, MOST_FEATURES + 1)}f", value)
 
 
-def _made_by(features: Callable[[Record], Any], record: Record) -> FlatRows:
+def _call_features(features: Callable[[Record], Any], record: Record) -> FlatRows:
     try:
-        made = features(record)
-        return FlatRows([] if made is None else to_rows(made))
+        value = features(record)
+        return FlatRows([] if value is None else to_rows(value))
     except RecordError:
         raise
     except Exception as error:  # the user's code may raise anything

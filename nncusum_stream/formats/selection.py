@@ -1,4 +1,4 @@
-"""Finding the fields that a user names, for keys and for `--where`."""
+"""Find the fields that a user names in `--key-field` and `--where`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,23 +12,23 @@ from nncusum_stream.tabular.cells import Cell, as_text, fold, to_number
 
 Fields = Mapping[str, Cell]
 
-_WRAPPERS = re.compile(r"(payload\.)?(after\.)?(tags\.|labels\.)?")
+_ENVELOPE_PATH = re.compile(r"(payload\.)?(after\.)?(tags\.|labels\.)?")
 
 
 @cache
 def spellings(field: str) -> tuple[str, ...]:
-    """With and without the path of an envelope.
+    """Return a field's possible paths, with and without the envelope of Connect or Debezium.
 
     >>> spellings("payload.device")[:2]
     ('payload.device', 'device')
     """
-    inner = _WRAPPERS.sub("", field, count=1)
+    inner = _ENVELOPE_PATH.sub("", field, count=1)
     wrapped = (f"{path}.{inner}" for path in ("payload", "payload.after", "after"))
     return tuple(dict.fromkeys([field, inner, *wrapped]))
 
 
-def find(fields: Fields, field: str) -> str | None:
-    """The name under which a field is there. Letter case is overlooked."""
+def find_field(fields: Fields, field: str) -> str | None:
+    """Return the name under which a row has this field, in any spelling or case, or None."""
     for name in spellings(field):
         if name in fields:
             return name
@@ -37,14 +37,14 @@ def find(fields: Fields, field: str) -> str | None:
 
 
 def key_from(fields: Fields, key_fields: Sequence[str]) -> str | None:
-    """None unless each has a value.
+    """Join the key fields' values into a stream's key. Return None if any has no value.
 
     >>> key_from({"site": "north", "line": 2.0}, ["site", "line"])
     'north/2'
     """
     parts = []
     for field in key_fields:
-        name = find(fields, field)
+        name = find_field(fields, field)
         if not (name and (part := as_text(fields[name]))):
             return None
         parts.append(part)
@@ -55,7 +55,7 @@ def key_from(fields: Fields, key_fields: Sequence[str]) -> str | None:
 
 @dataclass(frozen=True)
 class Where:
-    """Each field must have one of its `wanted` values, and none of its `unwanted` ones."""
+    """A Where filter passes a row if each field has a `wanted` value, and no `unwanted` one."""
 
     wanted: dict[str, list[str]]
     unwanted: dict[str, list[str]]
@@ -74,18 +74,18 @@ class Where:
     def fields(self) -> list[str]:
         return [*self.wanted, *self.unwanted]
 
-    def holds(self, fields: Fields) -> bool:
+    def matches(self, fields: Fields) -> bool:
         if any(_is_among(fields, field, values) for field, values in self.unwanted.items()):
             return False
         return all(_is_among(fields, field, values) for field, values in self.wanted.items())
 
-    def on(self, fields: Fields) -> "Where":
-        """Only the conditions on fields that are there."""
-        return Where({f: v for f, v in self.wanted.items() if find(fields, f)}, self.unwanted)
+    def restricted_to(self, fields: Fields) -> "Where":
+        """Return the filter without its demands on fields that this row lacks."""
+        return Where({f: v for f, v in self.wanted.items() if find_field(fields, f)}, self.unwanted)
 
 
 def _is_among(fields: Fields, field: str, values: Sequence[str]) -> bool:
-    if (name := find(fields, field)) is None:
+    if (name := find_field(fields, field)) is None:
         return False
     cell = fields[name]
     text = as_text(cell) or ""

@@ -1,4 +1,4 @@
-"""Events in plain words."""
+"""Describe events in plain words, for logs, terminals and notifications."""
 
 import math
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any
 
 from nncusum_stream.detection.events import SILENCE
 
+_YEAR_10000 = 253_402_300_800_000  # in milliseconds since 1970; `datetime` ends there
 _VERBS = {
     "up": "rose",
     "down": "fell",
@@ -19,38 +20,41 @@ _VERBS = {
 
 
 def printable(text: str) -> str:
-    """Users' text with nothing in it that a terminal or a log would act on."""
+    """Escape every character of a user's text that a terminal or a log would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def iso_time(milliseconds: int | None) -> str:
-    """Empty for a record with no timestamp, or with one that no calendar holds."""
-    if milliseconds is None or not 0 <= milliseconds < 253_402_300_800_000:
+    """Format a timestamp in ISO 8601. Return "" if it is missing or out of range."""
+    if milliseconds is None or not 0 <= milliseconds < _YEAR_10000:
         return ""
-    moment = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
-    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    time = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
+    return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def when(milliseconds: int | None) -> str:
-    """
+    """Format a timestamp for people. Return "" if it is missing or out of range.
+
     >>> when(1772323200000)
     '2026-03-01 00:00:00 UTC'
     """
-    return (text := iso_time(milliseconds)) and f"{text[:10]} {text[11:19]} UTC"
+    text = iso_time(milliseconds)
+    return f"{text[:10]} {text[11:19]} UTC" if text else ""
 
 
 def length(seconds: float) -> str:
-    """
+    """Format a duration in the largest unit of which it has at least two.
+
     >>> length(90), length(7300)
     ('90 s', '2 h')
     """
     units = (86_400, "days"), (3600, "h"), (60, "min")
-    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
+    size, unit = next((pair for pair in units if seconds >= 2 * pair[0]), (1, "s"))
     return f"{max(seconds, 0) / size:,.0f} {unit}"
 
 
 def on_silence(event: Mapping[str, Any]) -> str:
-    """Empty for any other event."""
+    """Describe a stream that stopped sending or started again. Return "" for any other event."""
     if event.get("triggered_by") != SILENCE:
         return ""
     is_back = event["kind"] == "recovery"
@@ -58,15 +62,17 @@ def on_silence(event: Mapping[str, Any]) -> str:
 
 
 def headline(event: Mapping[str, Any]) -> str:
+    """Describe an event in one line."""
     if silence := on_silence(event):
         return f"{event['kind']}: {silence}"
     if event["kind"] == "recovery":
         return f"recovery at row {event['index']:,}, normal since row {event['change_index']:,}"
-    lead = f": {movement(event['features'][0])}" if event["features"] else ""
-    size = f", severity {severity(event)}" * bool(severity(event))
-    like = f", {likeness(event)}" * bool(likeness(event))
-    rows = f"change at row {event['index']:,}, began near row {event['change_index']:,}"
-    return rows + size + like + lead
+    text = f"change at row {event['index']:,}, began near row {event['change_index']:,}"
+    if size := severity(event):
+        text += f", severity {size}"
+    if resemblance := likeness(event):
+        text += f", {resemblance}"
+    return f"{text}: {movement(event['features'][0])}" if event["features"] else text
 
 
 def likeness(event: Mapping[str, Any]) -> str:
@@ -75,30 +81,36 @@ def likeness(event: Mapping[str, Any]) -> str:
 
 
 def severity(event: Mapping[str, Any]) -> str:
-    """Empty for a recovery, and for a change that an earlier release raised."""
+    """Format an event's severity. Return "" if it has none, as a recovery or an old alarm."""
     size = event.get("severity")
-    return "" if size is None else f"{size:,.{int(size < 100)}f}"
+    if size is None:
+        return ""
+    return f"{size:,.1f}" if size < 100 else f"{size:,.0f}"
 
 
 def movement(feature: Mapping[str, Any]) -> str:
-    """
+    """Describe how one feature of an event moved.
+
     >>> movement({"name": "flow", "moved": "down", "reference_level": 32.1,
     ...           "reference_spread": 0.52, "recent_level": 30.04, "recent_spread": 0.6})
     'flow fell from 32.10 ± 0.52 to 30.04 ± 0.60'
     """
     name = printable(feature["name"])
-    start = f"{'feature ' * name.isdigit()}{name} {_VERBS[feature['moved']]}"
+    subject = f"feature {name}" if name.isdigit() else name
+    start = f"{subject} {_VERBS[feature['moved']]}"
     if feature["moved"] in ("missing", "relation"):
         return start
     before, after = (
-        _figures(feature[f"{side}_level"], feature[f"{side}_spread"], feature["reference_spread"])
+        _level_and_spread(
+            feature[f"{side}_level"], feature[f"{side}_spread"], feature["reference_spread"]
+        )
         for side in ("reference", "recent")
     )
     return f"{start}{'' if feature['moved'] in ('up', 'down') else ':'} from {before} to {after}"
 
 
-def _figures(level: float, spread: float, unit: float) -> str:
-    """To two significant digits of `unit`."""
+def _level_and_spread(level: float, spread: float, unit: float) -> str:
+    """Format a level and its spread, to the second significant digit of `unit`."""
     if not 1e-6 < unit < 1e9 or abs(level) > 1e15:
         return f"{level:.6g} ± {spread:.2g}"
     places = max(1 - math.floor(math.log10(unit)), 0)

@@ -1,42 +1,48 @@
-"""A producer sends the same series again and again, so what `Shaping` made of them is kept."""
+"""Cache the key and series names that `RowExtractor` finds, since producers repeat their series.
+
+A sample holds values that were measured together. Its signature is all that decides its stream
+and the names of its series, so a later sample with the same signature needs no extraction.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from nncusum_stream.formats.extraction import ExtractedRows
+from nncusum_stream.formats.extraction import MAX_CACHED_VALUES, ExtractedRows
 from nncusum_stream.formats.producers import telegraf
 from nncusum_stream.formats.producers.sample import Samples
 
-_MOST_KEPT, _MOST_VALUES = 50_000, 64  # by judgement, against the memory that they take
+_MAX_ENTRIES = 50_000  # bounds the cache's memory
 
-Kind = tuple[Any, ...]
-"""All that decides a record's stream and the names of its series."""
-
-Numbers = tuple[Kind, Collection[float], float]  # with its values and its time
+Signature = tuple[Any, ...]
+NumericSample = tuple[Signature, Collection[float], float]  # with its values and its time
 
 
-def numbers_in(parsed: Any, record_key: bytes | None) -> Numbers | None:
-    """Of a record that is one sample with numbers alone."""
-    sample = telegraf.lone_sample(parsed) if type(parsed) is dict else _lone_sample(parsed)
-    if sample is None or len(sample[2]) > _MOST_VALUES:
+def numbers_in(parsed: Any, record_key: bytes | None) -> NumericSample | None:
+    """Return the signature, values and time of a record that is one numeric sample, or None."""
+    sample = telegraf.single_sample(parsed) if type(parsed) is dict else _single_sample(parsed)
+    if sample is None:
         return None
     name, labels, values, time = sample
-    kind = type(parsed), record_key, name, tuple(labels.items()), tuple(values)
-    return kind, values.values(), time
+    if len(values) > MAX_CACHED_VALUES:
+        return None
+    signature = type(parsed), record_key, name, tuple(labels.items()), tuple(values)
+    return signature, values.values(), time
 
 
-def _lone_sample(parsed: Any) -> Any:
-    is_lone = type(parsed) is Samples and len(parsed) == 1
-    return parsed[0] if is_lone and set(map(type, parsed[0].values.values())) == {float} else None
+def _single_sample(parsed: Any) -> Any:
+    if type(parsed) is not Samples or len(parsed) != 1:
+        return None
+    return parsed[0] if set(map(type, parsed[0].values.values())) == {float} else None
 
 
-class SeriesNameCache(dict[Kind, tuple[str, Sequence[str]]]):
-    """A stream's key and the names of the series, for one layout."""
+class SeriesNameCache(dict[Signature, tuple[str, Sequence[str]]]):
+    """A SeriesNameCache maps a signature to a stream's key and series names, for one layout."""
 
-    def learn(self, numbers: Numbers, shaped: ExtractedRows) -> None:
-        """From a record that has been read without fault."""
-        if len(self) >= _MOST_KEPT:
+    def learn(self, sample: NumericSample, extracted: ExtractedRows) -> None:
+        """Remember the key and the names of a record that was extracted without error."""
+        if len(self) >= _MAX_ENTRIES:
             self.clear()
-        for key, readings in shaped.readings.items():
-            if len(readings) == len(numbers[1]):
-                self[numbers[0]] = key or "", [reading.name for reading in readings]
+        signature, values, _ = sample
+        for key, readings in extracted.readings.items():
+            if len(readings) == len(values):
+                self[signature] = key or "", [reading.name for reading in readings]

@@ -9,11 +9,11 @@ def record(value, headers=()):
     return SimpleNamespace(value=value, headers=headers, key=None, topic="t", partition=0, offset=0)
 
 
-def shaped(value, key=None, extractor=None, **decoding):
-    """The value is bytes, None, or anything that JSON holds."""
+def extract(value, key=None, extractor=None, **decoding):
+    """Decode and extract a value, which is bytes, None, or anything that JSON holds."""
     value = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
     return (extractor or RowExtractor()).shape(Decoder(**decoding).decode(record(value)), key)
 
 
 def rows(value, **options):
-    return [row for _, row in shaped(value, **options).rows]
+    return [row for _, row in extract(value, **options).rows]

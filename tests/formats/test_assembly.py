@@ -1,4 +1,4 @@
-"""Readings become rows by their own times, and each is in one row or is counted as late."""
+"""Readings become rows by their event times, and each is in one row or is counted as dropped."""
 
 import math
 
@@ -7,21 +7,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.formats.readings.assembly import PATIENCE, Assembler, Reading
+from nncusum_stream.formats.readings.assembly import MIN_LATENESS, Assembler, Reading
 from nncusum_stream.store.values import dump, load
 from nncusum_stream.tabular.labels import TIME
 
 START = 1.8e9
 
 
-def rounds(count, every, rng, jitter=0.0, lateness=0.0, phases=None):
-    """A record for each reading, whose value is its round. Rounds are 10 seconds apart."""
+def sensor_records(count, periods, rng, jitter=0.0, lateness=0.0, phases=None):
+    """Return a record for each reading, whose value is its window's index. Those last 10 s."""
     readings = [
         Reading(
             name, float(k), START + 10 * (k + jitter * rng.random() + (phases or {}).get(name, 0))
         )
         for k in range(count)
-        for name, period in every.items()
+        for name, period in periods.items()
         if k % period == 0
     ]
     return [[r] for r in sorted(readings, key=lambda r: r.time + 10 * lateness * rng.random())]
@@ -38,29 +38,31 @@ def values(row):
 
 @pytest.mark.parametrize(("jitter", "lateness"), [(0, 0), (0.04, 1.3), (0.2, 2.5)])
 def test_sensors_at_different_rates_fall_in_the_rows_of_their_own_times(rng, jitter, lateness):
-    every = {"a": 1, "b": 1, "c": 2, "d": 5}
-    rows, _ = assembled(rounds(300, every, rng, jitter, lateness))
-    due = [{name: k for name in every if k % every[name] == 0} for k in range(300)]
-    assert list(map(values, rows))[15:290] == due[15:290]
+    periods = {"a": 1, "b": 1, "c": 2, "d": 5}
+    rows, _ = assembled(sensor_records(300, periods, rng, jitter, lateness))
+    expected = [{name: k for name in periods if k % periods[name] == 0} for k in range(300)]
+    assert list(map(values, rows))[15:290] == expected[15:290]
 
 
-def test_a_row_closes_with_its_last_reading(rng):
-    records = rounds(20, dict.fromkeys("abc", 1), rng, 0.01)
+def test_a_window_closes_with_its_last_reading(rng):
+    records = sensor_records(20, dict.fromkeys("abc", 1), rng, 0.01)
     _, assembler = assembled(records[:30])
     assert [len(assembler.add(record)) for record in records[30:]] == [0, 0, 1] * 10
 
 
-def test_sensors_that_are_polled_in_turn_make_whole_rows(rng):
+def test_sensors_that_are_polled_one_after_another_make_whole_rows(rng):
     phases = {name: k / 8 for k, name in enumerate("abcdefgh")}
-    rows, assembler = assembled(rounds(100, dict.fromkeys(phases, 1), rng, 0.02, 0, phases))
-    assert len(rows) >= 99 and assembler.late == 0
+    rows, assembler = assembled(sensor_records(100, dict.fromkeys(phases, 1), rng, 0.02, 0, phases))
+    assert len(rows) >= 99 and assembler.n_dropped == 0
     assert all(values(row).keys() == phases.keys() for row in rows[2:])
 
 
 def test_a_sensor_that_dies_holds_the_others_up_only_briefly(rng):
-    records = [[r] for [r] in rounds(40, {"a": 1, "b": 1}, rng) if r.name == "a" or r.value < 20]
-    rows, _ = assembled(records[: 40 + PATIENCE + 2])
-    assert [row["a"] for row in rows] == list(range(20 + PATIENCE + 2))
+    records = [
+        [r] for [r] in sensor_records(40, {"a": 1, "b": 1}, rng) if r.name == "a" or r.value < 20
+    ]
+    rows, _ = assembled(records[: 40 + MIN_LATENESS + 2])
+    assert [row["a"] for row in rows] == list(range(20 + MIN_LATENESS + 2))
 
 
 @pytest.mark.parametrize(
@@ -69,7 +71,7 @@ def test_a_sensor_that_dies_holds_the_others_up_only_briefly(rng):
 def test_without_usable_times_order_decides(time):
     rows, assembler = assembled([[Reading(n, float(k), time(k))] for k in range(60) for n in "abc"])
     assert list(map(values, rows)) == [dict.fromkeys("abc", k) for k in range(60)]
-    assert assembler.late == 0
+    assert assembler.n_dropped == 0
 
 
 def test_a_batch_for_each_sensor_is_waited_for():
@@ -91,20 +93,20 @@ def test_series_that_come_in_long_bursts_are_joined_after_the_first():
         ]
     )
     assert list(map(values, rows))[11:] == [{"a": k, "b": k} for k in range(11, 200)]
-    assert assembler.late == 10
+    assert assembler.n_dropped == 10
 
 
 def test_a_clock_that_is_set_back_loses_nothing(rng):
-    records = rounds(30, {"a": 1, "b": 1}, rng)
+    records = sensor_records(30, {"a": 1, "b": 1}, rng)
     rows, assembler = assembled(records + records)
-    assert [row["b"] for row in rows] == [*range(30), *range(30)] and assembler.late == 0
+    assert [row["b"] for row in rows] == [*range(30), *range(30)] and assembler.n_dropped == 0
 
 
 def test_a_repeated_or_wildly_timed_reading_is_counted_and_stalls_nothing(rng):
-    records = rounds(40, {"a": 1, "b": 1}, rng)
+    records = sensor_records(40, {"a": 1, "b": 1}, rng)
     records[30:30] = [records[27], [Reading("a", -1.0, START + 1e7)]]
     rows, assembler = assembled(records)
-    assert [row["b"] for row in rows] == list(range(40)) and assembler.late == 2
+    assert [row["b"] for row in rows] == list(range(40)) and assembler.n_dropped == 2
 
 
 def test_series_that_come_and_go_do_not_pile_up():
@@ -124,7 +126,7 @@ _RECORDS = st.lists(st.lists(st.tuples(st.sampled_from("abc"), _TIMES), max_size
 @given(_RECORDS)
 def test_any_readings_are_used_once_or_counted_and_a_restore_changes_nothing(records):
     numbers = iter(range(1000))
-    records = [[Reading(n, float(next(numbers)), time) for n, time in each] for each in records]
+    records = [[Reading(n, float(next(numbers)), time) for n, time in record] for record in records]
     rows, assembler = assembled(records)
     restored, again = Assembler(), []
     for record in records:
@@ -132,7 +134,7 @@ def test_any_readings_are_used_once_or_counted_and_a_restore_changes_nothing(rec
         restored = load(Assembler, "open row", dump(restored))
     assert again == rows
     used = [value for row in rows + assembler.finish() for value in values(row).values()]
-    assert len(used) == len(set(used)) == sum(map(len, records)) - assembler.late
+    assert len(used) == len(set(used)) == sum(map(len, records)) - assembler.n_dropped
 
 
 def test_readings_at_random_times_are_all_used(rng):
@@ -151,11 +153,14 @@ def test_lockstep_gives_the_rows_that_forecasts_give(seed):
             late = rng.choice([0, 1, -10], p=[0.98, 0.01, 0.01])
             record = [Reading(name, float(k), float(time + late)) for name in names]
             records += [record] * rng.choice([0, 1, 2], p=[0.01, 0.98, 0.01])
-    quick, plain, rounds_in_step = Assembler(), Assembler(), 0
+    fast, general, records_in_step = Assembler(), Assembler(), 0
     for record in records:
-        assert [[*row.items()] for row in quick.add(record)] == [
-            [*row.items()] for row in plain._add(record)
+        assert [[*row.items()] for row in fast.add(record)] == [
+            [*row.items()] for row in general._add(record)
         ]
-        rounds_in_step += bool(quick.lockstep)
-        quick = load(Assembler, "", dump(quick))
-    assert (quick.finish(), quick.late) == (plain.finish(), plain.late) and rounds_in_step
+        records_in_step += bool(fast.lockstep)
+        fast = load(Assembler, "", dump(fast))
+    assert (fast.finish(), fast.n_dropped) == (
+        general.finish(),
+        general.n_dropped,
+    ) and records_in_step

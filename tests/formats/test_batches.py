@@ -20,11 +20,11 @@ def batch(codec, records):
 
 
 def parsed(data):
-    found, fetched = [], MemoryRecords(data)
-    while each := fetched.next_batch():
-        assert each.validate_crc()
-        found += [(record.key, record.value, record.headers) for record in each]
-    return found
+    records, fetched = [], MemoryRecords(data)
+    while record_batch := fetched.next_batch():
+        assert record_batch.validate_crc()
+        records += [(record.key, record.value, record.headers) for record in record_batch]
+    return records
 
 
 _BYTES = st.none() | st.binary(max_size=5).map(lambda data: 40 * data)
@@ -41,18 +41,19 @@ def test_any_records_survive_beside_a_batch_that_is_cut_short(codec, records, cu
 @given(_RECORDS)
 def test_a_stray_byte_in_a_headers_name_changes_nothing_else(records):
     data = batch(0, [(None, None, [("stray~", b"")]), *records]).replace(b"stray~", b"stray\xff", 1)
-    header = batches._Header(*batches._HEADER.unpack_from(data))
-    data = batches._sealed(header, data[batches._HEADER.size :])
+    header = batches._header_of(data)
+    data = batches._build_batch(header, data[batches._HEADER.size :])
     assert parsed(batches.unpacked(data, 1)[0]) == [(None, None, [("stray?", b"")]), *records]
 
 
 @pytest.mark.parametrize("codec", CODECS[1:])
 def test_a_batch_that_unpacks_too_far_is_one_record_that_holds_it(codec, monkeypatch):
-    monkeypatch.setattr(batches, "MOST_UNPACKED", 100_000)
+    monkeypatch.setattr(batches, "MAX_BATCH_BYTES", 100_000)
     data = batch(codec, [(None, bytes(60_000), [])] * 2)
-    [(_, value, [(_, words)])] = parsed(batches.unpacked(data, 1)[0])
+    [(_, value, [(_, message)])] = parsed(batches.unpacked(data, 1)[0])
     assert (
-        value == data and words == b"the batch of offsets 0 to 1 unpacks to more than 100,000 bytes"
+        value == data
+        and message == b"the batch of offsets 0 to 1 unpacks to more than 100,000 bytes"
     )
 
 

@@ -1,4 +1,4 @@
-"""Text with many values, and the times of rows."""
+"""Text with many values is watched in groups, and a row's time comes from its own field."""
 
 import numpy as np
 import pytest

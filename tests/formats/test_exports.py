@@ -113,7 +113,7 @@ def test_an_export_reads_as_the_plain_table(file, content):
     assert table.times.tolist() == [time.timestamp() for time in TIMES]
 
 
-def test_a_reader_says_what_it_took_a_file_for(file):
+def test_notes_say_how_a_file_was_read(file):
     assert list(read := file(EXPORTS["long, newest first"]))
     assert "newest row is first" in read.notes[0] and "--key-field Series" in read.notes[1]
 
@@ -133,7 +133,7 @@ def test_whatever_tells_two_readings_apart_is_in_their_names(file):
     assert (
         names(file(lines("metric,time,value,pump\n", "{},{},{},{}", both)))[1] == "cold{pump=P1002}"
     )
-    flux = lines(FLUX, ",{3},0,{1:%FT%TZ},{2},{0}", sorted(both, key=lambda each: each[3]))
+    flux = lines(FLUX, ",{3},0,{1:%FT%TZ},{2},{0}", sorted(both, key=lambda reading: reading[3]))
     assert names(file(flux))[0] == "cold{result=P1001}"
 
 
@@ -151,7 +151,7 @@ def test_a_workbooks_numbers_do_not_depend_on_the_decimal_mark_of_its_text(file)
     assert next(iter(file(data.getvalue()))).row == {"a": 20.5, "b": 4.829}
 
 
-def test_home_assistant_states_stand_until_they_change(file):
+def test_home_assistant_states_are_filled_forward(file):
     content = EXPORTS["Home Assistant"] + f"door,on,{TIMES[2]}\ndoor,unavailable,{TIMES[4]}\n"
     doors = [row.get("door") for _, row, _ in file(content)]
     assert doors[:6] == [None, None, "on", "on", "unavailable", "unavailable"]

@@ -1,4 +1,4 @@
-"""The largest and the worst records, each in a process that cannot take much memory."""
+"""The largest and worst records are read or refused in a process whose memory is capped."""
 
 import io
 import json
@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.formats.registry.avro import Expansion
+from nncusum_stream.formats.registry.avro import MemoryBound
 from nncusum_stream.tabular.rows import MOST_BYTES
 
 CAPPED = """
@@ -20,14 +20,14 @@ from confluent_kafka.schema_registry import Schema
 from nncusum_stream.formats.records import Decoder
 from nncusum_stream.formats.registry.client import Registry
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.formats.extraction import Shaping
+from nncusum_stream.formats.extraction import RowExtractor
 
 registry = Registry("http://127.0.0.1:1", {})
 registry._client = types.SimpleNamespace(get_schema=lambda _: Schema(sys.argv[1], "AVRO"))
 record = types.SimpleNamespace(value=sys.stdin.buffer.read(), headers=())
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 500_000_000,) * 2)
 try:
-    print(len(Shaping().shape(Decoder(framed=registry).decode(record)).rows), "rows")
+    print(len(RowExtractor().shape(Decoder(registry=registry).decode(record)).rows), "rows")
 except RecordError as error:
     print(error.cause, error)
 """
@@ -118,5 +118,5 @@ _ITEMS = st.fixed_dictionaries({"f0": st.none(), "f1": st.none(), "f2": st.boole
 @given(st.lists(st.none() | _ITEMS | st.lists(_ITEMS)))
 def test_no_avro_value_is_larger_than_its_bound(value):
     named = {}
-    bound = Expansion(fastavro.parse_schema(SCHEMA, named), named).most_memory
+    bound = MemoryBound(fastavro.parse_schema(SCHEMA, named), named).max_memory
     assert 40 * count_values(value) <= bound(len(avro(value, SCHEMA))) < float("inf")

@@ -1,4 +1,4 @@
-"""The quick way to a row gives what the general way gives, or leaves the record to it."""
+"""The fast path gives the row that the general path gives, or leaves the record to it."""
 
 import json
 
@@ -48,6 +48,6 @@ def test_whatever_is_packed_is_the_decoders_one_row(value, encoding):
         ("float32", np.array([1, 0.5], "<f4").tobytes(), [1, 0.5]),
     ],
 )
-def test_the_common_records_take_the_quick_way(encoding, value, expected):
+def test_the_common_records_take_the_fast_path(encoding, value, expected):
     packed = Packer(LAYOUTS[0], list)(Decoder(encoding).decode(record(value)))
     np.testing.assert_array_equal(np.frombuffer(packed), expected)

@@ -1,4 +1,4 @@
-"""Each producer's records as readings, or as a dead letter that names the cause."""
+"""Each producer's records give readings, or an error that names the cause."""
 
 import base64
 import json
@@ -22,7 +22,7 @@ from nncusum_stream.store.values import dump
 from nncusum_stream.tabular import labels
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.rows import MOST_BYTES
-from tests.formats.helpers import rows, shaped
+from tests.formats.helpers import extract, rows
 
 T = 1_800_000_000
 KEYED = RowExtractor(keyed=True)
@@ -68,7 +68,8 @@ ONE_READING = {
 
 def readings(value, key=None, extractor=KEYED):
     return {
-        key: list(map(tuple, each)) for key, each in shaped(value, key, extractor).readings.items()
+        key: list(map(tuple, key_readings))
+        for key, key_readings in extract(value, key, extractor).readings.items()
     }
 
 
@@ -149,7 +150,7 @@ def test_an_envelope_is_opened_unless_the_user_names_its_paths():
     value = envelope({"device": "p", "flow": decimal(125)}, flow=scaled(1))
     for field in "device", "payload.device":
         by_device = RowExtractor(keyed=True, key_fields=[field])
-        assert shaped(value, None, by_device).rows == [("p", {"device": "p", "flow": 12.5})]
+        assert extract(value, None, by_device).rows == [("p", {"device": "p", "flow": 12.5})]
     [row] = rows(value, extractor=RowExtractor(roots=frozenset({"payload"})))
     assert row == {"payload.device": "p", "payload.flow": 12.5}
     assert "schema.type" in rows(value, extractor=RowExtractor(literal=True))[0]
@@ -157,7 +158,7 @@ def test_an_envelope_is_opened_unless_the_user_names_its_paths():
 
 def test_a_change_event_is_its_row_after_and_a_delete_is_nothing():
     event = {"op": "c", "before": None, "after": {"x": 1}, "source": {"table": "pumps"}}
-    assert shaped(event, '{"id": 7}', KEYED).rows == [("7", {"x": 1})]
+    assert extract(event, '{"id": 7}', KEYED).rows == [("7", {"x": 1})]
     assert rows(event | {"op": "d", "after": None}) == []
     assert rows(event, extractor=RowExtractor(where=Where.parse(["source.table=valves"]))) == []
 
@@ -181,15 +182,15 @@ def test_one_reading_to_a_record():
     value |= {"side": "inlet", "quality": "good", "trace": "9f3ab2c1", "at": "15.01.2027 08:00"}
     assert readings(value, None, narrow) == {"p": [("flow{room=4,side=inlet}", 2, T)]}
     with pytest.raises(RecordError, match="has no field value"):
-        shaped({"device": "p", "sensor": "flow"}, None, narrow)
+        extract({"device": "p", "sensor": "flow"}, None, narrow)
 
 
 def test_a_key_of_several_fields_cannot_be_confused_with_another():
     both = RowExtractor(keyed=True, key_fields=["a", "b"])
     keys = [
-        shaped({"a": a, "b": b}, None, both).rows[0][0] for a, b in [("x/y", "z"), ("x", "y/z")]
+        extract({"a": a, "b": b}, None, both).rows[0][0] for a, b in [("x/y", "z"), ("x", "y/z")]
     ]
-    assert len(set(keys)) == 2 and shaped({"a": "x"}, "k", both).rows[0][0] is None
+    assert len(set(keys)) == 2 and extract({"a": "x"}, "k", both).rows[0][0] is None
 
 
 @pytest.mark.parametrize(
@@ -205,10 +206,10 @@ def test_a_key_of_several_fields_cannot_be_confused_with_another():
         ([1, 2], False),
     ],
 )
-def test_a_filter_passes_over_all_else_without_fault(value, is_read):
+def test_a_filter_drops_other_records_without_an_error(value, is_read):
     where = Where.parse(["type=reading", "type=sample", "on=true", "site!=test*"])
-    found = shaped(value, None, RowExtractor(where=where))
-    assert (len(found.rows), found.passed_over) == (is_read, not is_read)
+    extracted = extract(value, None, RowExtractor(where=where))
+    assert (len(extracted.rows), extracted.passed_over) == (is_read, not is_read)
 
 
 def test_lines_of_csv():
@@ -294,10 +295,12 @@ def test_any_damage_gives_what_can_be_stored_or_a_record_error(good, data):
         True, data.draw(st.sampled_from([[], ["host"]])), Narrow("sensor", "value")
     )
     with suppress(RecordError):
-        found = shaped(damaged(good, data), None, extractor, columns="abc" * (good is _GOOD[-1]))
-        assert dump(found.rows)
-        for key, each in found.readings.items():
-            assert dump([key, (assembler := Assembler()).add(each), assembler])
+        extracted = extract(
+            damaged(good, data), None, extractor, columns="abc" * (good is _GOOD[-1])
+        )
+        assert dump(extracted.rows)
+        for key, key_readings in extracted.readings.items():
+            assert dump([key, (assembler := Assembler()).add(key_readings), assembler])
 
 
 def crowded_otlp():
@@ -309,7 +312,7 @@ def crowded_otlp():
 
 
 @pytest.mark.parametrize(
-    ("make", "cause", "words"),
+    ("make", "cause", "message"),
     [
         (lambda: b"cpu a=1 soon", "syntax", "not line protocol"),
         (lambda: b"cpu a=1x", "value", "'1x' is not a value"),
@@ -332,13 +335,13 @@ def crowded_otlp():
         (lambda: b"1.5,2.5", "syntax", "--columns"),
     ],
 )
-def test_a_bad_record_names_its_cause_in_little_memory(make, cause, words):
+def test_a_bad_record_names_its_cause_in_little_memory(make, cause, message):
     value = make()
     value = value if isinstance(value, bytes) else json.dumps(value).encode()
     tracemalloc.start()
     try:
-        with pytest.raises(RecordError, match=words) as caught:
-            shaped(value)
+        with pytest.raises(RecordError, match=message) as caught:
+            extract(value)
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()

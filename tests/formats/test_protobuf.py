@@ -1,4 +1,4 @@
-"""Protobuf as a schema registry frames it, with its schemas as text or as descriptors."""
+"""Protobuf is read in a registry's wire format, with its schemas as text or as descriptors."""
 
 import base64
 from contextlib import suppress
@@ -11,7 +11,7 @@ from google.protobuf.message_factory import GetMessageClass
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.formats.registry.descriptors import Descriptors
+from nncusum_stream.formats.registry.descriptors import ProtobufCompiler
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.rows import to_rows
 
@@ -38,7 +38,7 @@ SECOND_THEN_FIRST = b"\x04\x02\x00"
 
 @cache
 def reader(text=PUMP):
-    return Descriptors(lambda _: MOTOR).reader(Schema(text, "PROTOBUF", REFERENCES))
+    return ProtobufCompiler(lambda _: MOTOR).reader(Schema(text, "PROTOBUF", REFERENCES))
 
 
 def pump(**fields):
@@ -54,7 +54,7 @@ def test_a_zero_is_a_value_and_an_unset_field_is_missing():
         counts={"starts": 3},
         price={"value": b"\xff\x83", "scale": 2},
     )
-    as_descriptor = base64.b64encode(reader()._declared.SerializeToString()).decode()
+    as_descriptor = base64.b64encode(reader()._proto.SerializeToString()).decode()
     for read in reader(), reader(as_descriptor):
         assert to_rows(read(data)) == [
             {
@@ -72,7 +72,7 @@ def test_a_zero_is_a_value_and_an_unset_field_is_missing():
 
 
 @pytest.mark.parametrize(
-    ("data", "words"),
+    ("data", "message"),
     [
         (b"\x02\x08", "no message 4"),
         (b"\xff" * 9, "not Protobuf as a schema registry"),
@@ -81,14 +81,14 @@ def test_a_zero_is_a_value_and_an_unset_field_is_missing():
     ],
     ids=lambda value: repr(value)[:20],
 )
-def test_a_bad_record_names_its_cause(data, words):
-    with pytest.raises(RecordError, match=words):
+def test_a_bad_record_names_its_cause(data, message):
+    with pytest.raises(RecordError, match=message):
         reader()(data)
 
 
 def test_a_schema_that_cannot_be_compiled_says_why():
     with pytest.raises(RecordError, match=r"cannot be read: .*absent\.proto"):
-        Descriptors(SimpleNamespace).reader(Schema('import "absent.proto";', "PROTOBUF"))
+        ProtobufCompiler(SimpleNamespace).reader(Schema('import "absent.proto";', "PROTOBUF"))
 
 
 @given(st.binary(max_size=30), st.sampled_from([b"", SECOND_THEN_FIRST]))

@@ -1,4 +1,4 @@
-"""Records as rows, and rows as vectors."""
+"""Records are decoded to rows, and rows to vectors."""
 
 import tracemalloc
 from contextlib import suppress

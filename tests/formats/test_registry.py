@@ -1,4 +1,4 @@
-"""A schema registry over mutual TLS, with references and with ids in headers."""
+"""Schemas are fetched from a registry over mutual TLS, with references and ids in headers."""
 
 import io
 import json
@@ -68,7 +68,7 @@ def server(tmp_path):
 
 
 def decoder(settings):
-    return Decoder(framed=_registry(Settings(**settings)))
+    return Decoder(registry=_registry(Settings(**settings)))
 
 
 @pytest.mark.parametrize("start", [b"\0\0\0\0\1", b"\1" + GUID.bytes])

@@ -1,1 +1,1 @@
-"""The kinds of file that people export, each read as rows or as samples."""
+"""These modules read the kinds of file that people export, as rows or as samples of readings."""

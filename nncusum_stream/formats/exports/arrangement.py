@@ -1,4 +1,8 @@
-"""How a table is arranged, as its rows show: newest first, or with one reading to a row."""
+"""Infer how a table is arranged: which column is its time, its order, and whether it is long.
+
+A wide table has a column for each feature. A long table has one reading to a row, with the series'
+name in one column and its value in another. A `Narrow` says which columns those are.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nncusum_stream.formats.producers.narrow import Narrow, is_label, may_name_a_place
+from nncusum_stream.formats.producers.narrow import Narrow, is_label, may_name_a_location
 from nncusum_stream.formats.selection import Fields
 from nncusum_stream.tabular.cells import Cell, fold, to_number
 from nncusum_stream.tabular.dates import (
@@ -21,26 +25,27 @@ from nncusum_stream.tabular.roles import Role, study_field
 from nncusum_stream.tabular.sources import names_a_source
 from nncusum_stream.tabular.times import is_newest_first
 
-_NAMES = (
+_NAME_HEADINGS = (
     *("entity_id", "_field", "metric", "metric_name", "sensor", "sensor_name", "variable"),
     *("parameter", "signal", "tag", "tagname", "tag_name", "measure_name", "sensor_id"),
 )
-_VAGUE_NAMES = "series", "field", "measurement", "name", "measure", "channel", "item", "key"
-_VALUES = "value", "_value", "val", "reading", "state", "measure_value", "metric_value", "v"
-_BESIDE_A_READING = {"quality", "status", "flag", "flags", "qos", "seq"}
+_VAGUE_NAME_HEADINGS = "series", "field", "measurement", "name", "measure", "channel", "item", "key"
+_VALUE_HEADINGS = "value", "_value", "val", "reading", "state", "measure_value", "metric_value", "v"
+_METADATA_HEADINGS = {"quality", "status", "flag", "flags", "qos", "seq"}
 _HOME_ASSISTANT = {"entity_id", "state", "last_changed"}
 
 # All by judgement.
-_SHARED_TIMES = 0.9  # of the rows have their time in common with another name
-_REGULAR = 0.25  # of the usual step between a name's readings, by which most differ from it
-_TELLS_APART = 1.2  # times as many distinct readings, with a column that is needed for that
+_MIN_SHARED_TIMES = 0.9  # of the rows have their time in common with another row
+_MAX_JITTER = 0.25  # the median deviation of a series' sampling intervals, over their median
+_MIN_LABEL_GAIN = 1.2  # times as many distinct readings, once a column counts as a label
 
 
-def time_field(rows: Sequence[Fields]) -> TimeField | None:
+def find_time_field(rows: Sequence[Fields]) -> TimeField | None:
+    """Return the column that holds the rows' times, or None."""
     if not rows:
         return None
     columns = {name: _column(rows, name) for name in rows[0]}
-    # Backwards too, since a time is known by its rising.
+    # A time is recognised by its rising, so try each column backwards too.
     return choose_time(
         {
             name: cells
@@ -51,7 +56,7 @@ def time_field(rows: Sequence[Fields]) -> TimeField | None:
     )
 
 
-def runs_backwards(rows: Sequence[Fields], time: TimeField) -> bool:
+def has_newest_first(rows: Sequence[Fields], time: TimeField) -> bool:
     seconds = np.array([seconds_in(row.get(time.name), time.day_first) for row in rows])
     if np.isnan(seconds).all():  # times of day
         seconds = np.array([time_of_day(row.get(time.name)) for row in rows])
@@ -59,76 +64,103 @@ def runs_backwards(rows: Sequence[Fields], time: TimeField) -> bool:
 
 
 def is_home_assistant(row: Fields) -> bool:
-    """Its history has a row only where a state changed."""
+    """Return whether a row is of Home Assistant's history, which records only changes of state."""
     return row.keys() >= _HOME_ASSISTANT
 
 
-def long_form(rows: Sequence[Fields], time: TimeField, taken: frozenset[str]) -> Narrow | None:
-    """The columns of a name and a value, if it has no other measurement.
+def find_long_form(
+    rows: Sequence[Fields], time: TimeField, reserved: frozenset[str]
+) -> Narrow | None:
+    """Return the name and value columns of a long table, or None for a wide one.
 
-    Those that are `taken`, as a key or by name as a feature, mean that its rows are observations.
+    A long table has no other measurement. Columns that the user has `reserved`, as a key or as a
+    feature, cannot be its name or its value.
     """
-    others = [name for name in rows[0] if name != time.name and fold(name) not in taken]
-    others = [name for name in others if any(row.get(name) is not None for row in rows)]
-    roles = {name: study_field(name, _column(rows, name), False).role for name in others}
-    numbers = [
-        name
-        for name, role in roles.items()
-        if role is Role.NUMBER and fold(name) not in _BESIDE_A_READING
-        if not all(is_label(name, cell) for cell in _column(rows, name))
-    ]
+    columns = {name: _column(rows, name) for name in rows[0] if name != time.name}
+    roles = {
+        name: study_field(name, cells, False).role
+        for name, cells in columns.items()
+        if fold(name) not in reserved and cells.count(None) < len(cells)
+    }
+    numbers = [name for name, role in roles.items() if _is_measurement(name, role, columns[name])]
     if is_home_assistant(rows[0]):
-        more = [name for name in numbers if name != "state"]
-        is_taken = not taken.isdisjoint(["entity_id", "state"])
-        return None if is_taken else Narrow("entity_id", "state", more_values=more)
-    found = _by_headings(rows, time, others, numbers) or _by_shape(rows, time, roles, numbers)
-    recurs = found and 2 * len(set(_column(rows, found.name_field))) <= len(rows)
-    return found if recurs else None
-
-
-def has_several_names(rows: Sequence[Fields], narrow: Narrow) -> bool:
-    return len({row.get(narrow.name_field) for row in rows}) > 1
-
-
-def fitted(narrow: Narrow, rows: Sequence[Fields]) -> Narrow:
-    """With what only many rows show: their time, and the columns that tell readings apart."""
-    if not (time := time_field(rows)):
+        return _of_home_assistant(numbers, reserved)
+    narrow = _by_headings(rows, time, list(roles), numbers) or _by_shape(rows, time, roles, numbers)
+    if narrow and len(set(columns[narrow.name_field])) <= len(rows) / 2:  # names must recur
         return narrow
-    clock = next((name for name, cell in rows[0].items() if time_of_day(cell) >= 0), None)
-    is_day = not any(seconds_in(row.get(time.name), time.day_first) % 86_400 for row in rows)
-    clock = clock if is_day and clock != time.name else None
-    named = [name for name in (narrow.name_field, time.name, clock) if name]
+    return None
 
-    def distinct(*names: str) -> int:
+
+def with_time_and_labels(narrow: Narrow, rows: Sequence[Fields]) -> Narrow:
+    """Add what only many rows can show: the time's columns, and the labels of the series."""
+    if not (time := find_time_field(rows)):
+        return narrow
+    clock = _find_time_of_day(rows, time)
+    identity = [name for name in (narrow.name_field, time.name, clock) if name]
+    times = identity[1:]
+
+    def n_distinct(*names: str) -> int:
         return len({tuple(map(row.get, names)) for row in rows})
 
-    others = [n for n in rows[0] if n not in (*named, narrow.value_field, *narrow.more_values)]
-    recurring = [
-        n for n in others if may_name_a_place(n) and 2 * distinct(n) <= distinct(*named[1:])
-    ]
-    labels = [
-        name for name in recurring if distinct(*named, name) > _TELLS_APART * distinct(*named)
-    ]
-    return replace(narrow, time=time, clock=clock, labels=labels)
+    def tells_series_apart(name: str) -> bool:
+        recurs = n_distinct(name) <= n_distinct(*times) / 2
+        return recurs and n_distinct(*identity, name) > _MIN_LABEL_GAIN * n_distinct(*identity)
+
+    used = {*identity, narrow.value_field, *narrow.more_values}
+    candidates = [name for name in rows[0] if name not in used and may_name_a_location(name)]
+    labels = list(filter(tells_series_apart, candidates))
+    return replace(narrow, time=time, time_of_day=clock, labels=labels)
+
+
+def _find_time_of_day(rows: Sequence[Fields], time: TimeField) -> str | None:
+    """Return the column with the time of day, if the `time` column has only dates."""
+    if any(seconds_in(row.get(time.name), time.day_first) % 86_400 for row in rows):
+        return None
+    clock = next((name for name, cell in rows[0].items() if time_of_day(cell) >= 0), None)
+    return None if clock == time.name else clock
+
+
+def _is_measurement(name: str, role: Role, cells: list[Cell]) -> bool:
+    if role is not Role.NUMBER or fold(name) in _METADATA_HEADINGS:
+        return False
+    return not all(is_label(name, cell) for cell in cells)
+
+
+def _of_home_assistant(numbers: list[str], reserved: frozenset[str]) -> Narrow | None:
+    if "entity_id" in reserved or "state" in reserved:
+        return None
+    return Narrow("entity_id", "state", more_values=[name for name in numbers if name != "state"])
 
 
 def _by_headings(
     rows: Sequence[Fields], time: TimeField, columns: list[str], numbers: list[str]
 ) -> Narrow | None:
-    """Under a vague heading, such as "item", the rows may as well be events."""
+    """Recognise a long table by the usual headings of its name and value columns."""
     folded = {fold(name).replace(" ", "_"): name for name in columns}
-    heading = next((each for each in (*_NAMES, *_VAGUE_NAMES) if each in folded), None)
-    value = next((folded[each] for each in _VALUES if each in folded), None)
-    if not (heading and value and set(numbers) <= {name := folded[heading], value}):
+    heading = next((h for h in (*_NAME_HEADINGS, *_VAGUE_NAME_HEADINGS) if h in folded), None)
+    value = next((folded[h] for h in _VALUE_HEADINGS if h in folded), None)
+    if not (heading and value):
         return None
-    is_sure = heading in _NAMES or _share_times(rows, time) or _keep_a_pace(rows, time, name)
-    return Narrow(name, value) if is_sure else None
+    name = folded[heading]
+    if not set(numbers) <= {name, value}:
+        return None
+    # Under a vague heading, such as "item", the rows may be a log of events. Their times tell.
+    if (
+        heading in _NAME_HEADINGS
+        or _share_times(rows, time)
+        or _is_sampled_regularly(rows, time, name)
+    ):
+        return Narrow(name, value)
+    return None
 
 
 def _by_shape(
     rows: Sequence[Fields], time: TimeField, roles: dict[str, Role], numbers: list[str]
 ) -> Narrow | None:
-    """One column of text and one of numbers, with each text once at a time that others share."""
+    """Recognise a long table by one column of text and one of numbers.
+
+    Each text must occur once at each time, and most times must have several texts.
+    """
     texts = [name for name, role in roles.items() if role not in (Role.NUMBER, Role.LABEL)]
     if len(texts) != 1 or len(numbers) != 1 or names_a_source(texts[0]):
         return None
@@ -138,15 +170,16 @@ def _by_shape(
 
 def _share_times(rows: Sequence[Fields], time: TimeField) -> bool:
     shared = sum(count for count in Counter(_column(rows, time.name)).values() if count > 1)
-    return shared >= _SHARED_TIMES * len(rows)
+    return shared >= _MIN_SHARED_TIMES * len(rows)
 
 
-def _keep_a_pace(rows: Sequence[Fields], time: TimeField, name: str) -> bool:
+def _is_sampled_regularly(rows: Sequence[Fields], time: TimeField, name: str) -> bool:
+    """Return whether the commonest series in the column `name` has evenly spaced times."""
     commonest = Counter(_column(rows, name)).most_common(1)[0][0]
-    own = [row.get(time.name) for row in rows if row.get(name) == commonest]
-    steps = np.abs(np.diff([seconds_in(cell, time.day_first) for cell in own]))
-    usual = np.median(steps) if len(steps) else np.nan
-    return bool(usual > 0 and np.median(np.abs(steps - usual)) < _REGULAR * usual)
+    times = [row.get(time.name) for row in rows if row.get(name) == commonest]
+    intervals = np.abs(np.diff([seconds_in(cell, time.day_first) for cell in times]))
+    usual = np.median(intervals) if len(intervals) else np.nan
+    return bool(usual > 0 and np.median(np.abs(intervals - usual)) < _MAX_JITTER * usual)
 
 
 def _column(rows: Sequence[Fields], name: str) -> list[Cell]:

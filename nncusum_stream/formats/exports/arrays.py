@@ -1,4 +1,4 @@
-"""Parquet and .npy."""
+"""Read Parquet and .npy files row by row, reporting the fraction read to `progress`."""
 
 from collections.abc import Callable, Iterator
 
@@ -7,7 +7,8 @@ import numpy as np
 from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.tabular.rows import FlatRows, to_rows
 
-PARQUET, NPY = b"PAR1", b"\x93NUMPY"  # how such files start
+PARQUET_MAGIC, NPY_MAGIC = b"PAR1", b"\x93NUMPY"
+_BATCH_ROWS = 2000  # bounds the memory of the rows that are Python objects at one time
 
 
 def npy_parts(path: str, progress: Callable[[float], None]) -> Iterator[FilePart]:
@@ -18,19 +19,19 @@ def npy_parts(path: str, progress: Callable[[float], None]) -> Iterator[FilePart
     for index, values in enumerate(array):
         progress(index / len(array))
         if names:
-            yield FilePart(
-                f"row {index}", FlatRows(to_rows(dict(zip(names, values.tolist(), strict=True))))
-            )
+            rows = to_rows(dict(zip(names, values.tolist(), strict=True)))
         else:
-            yield FilePart(f"row {index}", FlatRows([np.atleast_1d(values).astype(float).tolist()]))
+            rows = [np.atleast_1d(values).astype(float).tolist()]
+        yield FilePart(f"row {index}", FlatRows(rows))
 
 
 def parquet_parts(path: str, progress: Callable[[float], None]) -> Iterator[FilePart]:
     import pyarrow as pa  # slow to import, and seldom needed
     import pyarrow.parquet
 
-    file, index = pyarrow.parquet.ParquetFile(path), 0
-    for batch in file.iter_batches(2000):
+    file = pyarrow.parquet.ParquetFile(path)
+    index = 0
+    for batch in file.iter_batches(_BATCH_ROWS):
         # As text, times keep their nanoseconds and need no pandas.
         fields = [
             f.with_type(pa.string()) if pa.types.is_temporal(f.type) else f for f in batch.schema

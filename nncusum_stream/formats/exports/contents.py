@@ -1,4 +1,4 @@
-"""Opening a file, and telling its kind from its content."""
+"""Open a file, detect its format from its content, and hand it to that format's reader."""
 
 import gzip
 import os
@@ -13,17 +13,21 @@ from typing import IO, Any
 import numpy as np
 
 from nncusum_stream.formats.exports import arrays, documents, influx_csv, range_query, workbook
-from nncusum_stream.formats.exports.lines import Line, as_text, has_content, numbered
+from nncusum_stream.formats.exports.lines import Line, has_content, numbered_lines, open_text
 from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.exports.text import TextTable
 from nncusum_stream.tabular.rows import FlatRows, Row
 
-_START = 512  # bytes that are enough to tell a kind
-_MOST_COMMENTS = 1000
+_SNIFF_BYTES = 512  # by judgement: enough to recognise a format or an encoding
+_MAX_COMMENT_LINES = 1000  # bounds the lines that are held while looking for the first with content
 
 
-class Contents:
-    """Iterating gives the file's parts. What is learned of it is set before the first."""
+class FileContents:
+    """A FileContents yields a file's parts, each of which corresponds to one Kafka record.
+
+    The attributes that describe the format are set before the first part. `note` is called with
+    whatever the user should be told about how the file was read.
+    """
 
     def __init__(
         self,
@@ -33,13 +37,15 @@ class Contents:
         columns: Sequence[str],
         note: Callable[[str], None],
     ) -> None:
-        self._path, self._decimal, self._encoding = path, decimal, encoding
-        self._columns, self._note = columns, note
-        self.fraction = 0.0
+        self._path = path
+        self._decimal = decimal
+        self._encoding = encoding
+        self._columns = columns
+        self._note = note
+        self.fraction = 0.0  # of the file that has been read
         self.has_header = False
         self.is_table = True
-        self.is_live = False
-        """Whether more may yet be written to it, so that nothing should wait for its end."""
+        self.is_live = False  # more may yet be written to it, so nothing should wait for its end
 
     def __iter__(self) -> Iterator[FilePart]:
         with ExitStack() as stack:
@@ -47,60 +53,60 @@ class Contents:
             if self._path != "-":
                 raw = stack.enter_context(open(self._path, "rb"))
             size = os.fstat(raw.fileno()).st_size if raw.seekable() else 0
-            is_packed = raw.peek(2)[:2] == b"\x1f\x8b"
-            data: Any = stack.enter_context(gzip.open(raw)) if is_packed else raw
-            start = data.peek(_START)[:_START]
-            if start.startswith(workbook.STARTS):
+            is_gzip = raw.peek(2)[:2] == b"\x1f\x8b"
+            data: Any = stack.enter_context(gzip.open(raw)) if is_gzip else raw
+            start = data.peek(_SNIFF_BYTES)[:_SNIFF_BYTES]
+            if start.startswith(workbook.MAGIC):
                 lines = workbook.sheet_lines(data.read(), self._note)
-                yield from self._table(chain([(0, "sep=,\n")], lines), self._decimal)
-            elif start.startswith((arrays.PARQUET, arrays.NPY)):
-                yield from self._array(
-                    data, start, bool(data is raw and size and self._path != "-")
-                )
+                yield from self._table_parts(chain([(0, "sep=,\n")], lines))
+            elif start.startswith((arrays.PARQUET_MAGIC, arrays.NPY_MAGIC)):
+                in_place = size > 0 and not is_gzip and self._path != "-"
+                yield from self._array_parts(data, start, in_place)
             else:
-                text = stack.enter_context(as_text(data, start, self._encoding))
-                for count, part in enumerate(self._text(text, start, is_pipe=not size)):
-                    if size and count % 256 == 0:
+                text = stack.enter_context(open_text(data, start, self._encoding))
+                for count, part in enumerate(self._text_parts(text, start, is_pipe=not size)):
+                    if size and count % 256 == 0:  # seldom, since `tell` is a system call
                         self.fraction = raw.tell() / size
                     yield part
 
-    def _array(self, data: IO[bytes], start: bytes, in_place: bool) -> Iterator[FilePart]:
-        self.has_header = start.startswith(arrays.PARQUET)
+    def _array_parts(self, data: IO[bytes], start: bytes, in_place: bool) -> Iterator[FilePart]:
+        """Read Parquet or .npy. Both need to seek, so a pipe or a gzip file is copied first."""
+        self.has_header = start.startswith(arrays.PARQUET_MAGIC)
         read = arrays.parquet_parts if self.has_header else arrays.npy_parts
         with tempfile.NamedTemporaryFile() as copy:
             if not in_place:
                 shutil.copyfileobj(data, copy)
                 copy.flush()
-            yield from read(self._path if in_place else copy.name, self._advance)
+            yield from read(self._path if in_place else copy.name, self._set_fraction)
 
-    def _advance(self, fraction: float) -> None:
+    def _set_fraction(self, fraction: float) -> None:
         self.fraction = fraction
 
-    def _text(self, text: IO[str], start: bytes, is_pipe: bool) -> Iterator[FilePart]:
-        if range_query.is_answer(start):
-            self.is_table = False
-            return range_query.parts(range_query.whole(text), self._note)
-        lines, opening = numbered(text), []
+    def _text_parts(self, text: IO[str], start: bytes, is_pipe: bool) -> Iterator[FilePart]:
+        self.is_table = False
+        if range_query.is_response(start):
+            return range_query.parts(range_query.read_response(text), self._note)
+        lines = numbered_lines(text)
+        opening = []
         for line in lines:
             opening.append(line)
-            if has_content(line[1]) or len(opening) > _MOST_COMMENTS:
+            if has_content(line[1]) or len(opening) > _MAX_COMMENT_LINES:
                 break
-        lines, first = chain(opening, lines), opening[-1][1] if opening else ""
-        if delimiter := next(
-            filter(None, (influx_csv.delimiter_of(line) for _, line in opening)), None
-        ):
-            self.is_table = False
-            return influx_csv.parts(lines, delimiter)
+        lines = chain(opening, lines)
+        for _, comment_or_header in opening:
+            if delimiter := influx_csv.delimiter_of(comment_or_header):
+                return influx_csv.parts(lines, delimiter)
         self.is_live = is_pipe
-        self.is_table = not (documents.is_json(first) or documents.is_line_protocol(first))
-        if self.is_table:
-            return self._table(lines, self._decimal)
+        first = opening[-1][1] if opening else ""
         if documents.is_json(first):
-            return range_query.expanded(documents.json_parts(lines), self._note)
-        return documents.line_protocol_parts(lines)
+            return range_query.expand_responses(documents.json_parts(lines), self._note)
+        if documents.is_line_protocol(first):
+            return documents.line_protocol_parts(lines)
+        self.is_table = True
+        return self._table_parts(lines)
 
-    def _table(self, lines: Iterator[Line], decimal: str | None) -> Iterator[FilePart]:
-        table = TextTable(lines, decimal, self._columns)
+    def _table_parts(self, lines: Iterator[Line]) -> Iterator[FilePart]:
+        table = TextTable(lines, self._decimal, self._columns)
         self.has_header = table.header is not None
         for number, cells in table:
             row: Row

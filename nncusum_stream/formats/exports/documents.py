@@ -1,4 +1,4 @@
-"""Files of JSON or of line protocol: what a topic's records hold, one after another."""
+"""Read files of JSON or of InfluxDB's line protocol, which hold one record after another."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -11,47 +11,52 @@ from nncusum_stream.formats.producers import influx
 from nncusum_stream.tabular.rows import MOST_BYTES
 
 _STRING = re.compile(r'"(?:[^\\"]++|\\.)*+"')
-_DEFINITION = "CREATE DATABASE"  # heads what InfluxDB 1 exports
+_DDL = "CREATE DATABASE"  # an export of InfluxDB 1 starts with this
 
 
 def is_json(line: str) -> bool:
-    """Unlike a row of units, such as [°C], or of ids, such as {3F2504E0}."""
+    """Return whether a line starts JSON, unlike a unit such as [°C] or an id like {3F2504E0}."""
     return bool(re.match(r'\s*(\{\s*("|\}|$)|\[\s*([-\d"\[\]{]|null|true|false|NaN|Inf|$))', line))
 
 
 def is_line_protocol(line: str) -> bool:
-    return line.startswith(_DEFINITION) or influx.is_line_protocol(line.encode())
+    return line.startswith(_DDL) or influx.is_line_protocol(line.encode())
 
 
 def json_parts(lines: Iterator[Line]) -> Iterator[FilePart]:
-    """A document on each line, or else indented ones. The first line says which."""
+    """Yield each JSON document. The first line shows whether documents may span lines."""
     lines = (line for line in lines if has_content(line[1]))
     is_indented = None
     for number, line in lines:
         text = bytearray(line.encode())
-        depth = _depth(line) if is_indented is not False else 0
+        depth = _depth_change(line) if is_indented is not False else 0
         is_indented = is_indented or depth > 0
         while depth > 0 and (more := next(lines, None)):
             text += more[1].encode()
-            depth += _depth(more[1])
+            depth += _depth_change(more[1])
             if len(text) > MOST_BYTES:
                 raise ValueError(f"line {number}: this JSON is too long; save it as JSON Lines")
-        whole = bytes(text).strip()
-        yield FilePart(f"line {number}", _parsed(parse_json, number, whole), whole)
+        document = bytes(text).strip()
+        yield FilePart(f"line {number}", _parse_at_line(parse_json, number, document), document)
 
 
 def line_protocol_parts(lines: Iterator[Line]) -> Iterator[FilePart]:
     for number, line in lines:
-        if has_content(line) and not line.startswith(_DEFINITION):
-            yield FilePart(f"line {number}", _parsed(influx.samples, number, line.encode()))
+        if has_content(line) and not line.startswith(_DDL):
+            yield FilePart(f"line {number}", _parse_at_line(influx.samples, number, line.encode()))
 
 
-def _depth(line: str) -> int:
-    bare = _STRING.sub("", line)
-    return bare.count("[") + bare.count("{") - bare.count("]") - bare.count("}")
+def _depth_change(line: str) -> int:
+    without_strings = _STRING.sub("", line)
+    return (
+        without_strings.count("[")
+        + without_strings.count("{")
+        - without_strings.count("]")
+        - without_strings.count("}")
+    )
 
 
-def _parsed(parse: Callable[[bytes], Any], number: int, text: bytes) -> Any:
+def _parse_at_line(parse: Callable[[bytes], Any], number: int, text: bytes) -> Any:
     try:
         return parse(text)
     except ValueError as error:

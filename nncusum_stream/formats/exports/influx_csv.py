@@ -1,4 +1,7 @@
-"""The CSV of a Flux query, with or without its annotations: several tables, each with a header."""
+"""Read the CSV of a Flux query: several tables, each with a header and perhaps annotations.
+
+Each line becomes a `Sample`, which holds values that were measured together, with their tags.
+"""
 
 import csv
 import re
@@ -8,33 +11,53 @@ from typing import NamedTuple
 
 from nncusum_stream.formats.exports.lines import Line
 from nncusum_stream.formats.exports.parts import FilePart
-from nncusum_stream.formats.numerals import cell_of
-from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, measured, time_in
+from nncusum_stream.formats.numerals import parse_cell
+from nncusum_stream.formats.producers.sample import (
+    Sample,
+    Samples,
+    as_labels,
+    from_measurement,
+    parse_time,
+)
 from nncusum_stream.tabular.cells import Cell, RecordError, to_number
 
 _HEADER = re.compile(r'(?:"")?([,;\t]) ?"?result"?\1 ?"?table"?\1|"?#(?:group|datatype)"?([,;\t])')
-_OWN = {"", "result", "table", "_start", "_stop", "_time", "_value", "_field", "_measurement"}
+_RESERVED_COLUMNS = {
+    "",
+    "result",
+    "table",
+    "_start",
+    "_stop",
+    "_time",
+    "_value",
+    "_field",
+    "_measurement",
+}
 _ANNOTATIONS = "#group", "#datatype", "#default"
 
 
 def delimiter_of(line: str) -> str | None:
-    """None unless it is an annotation or a header. A spreadsheet may have saved it with another."""
-    found = _HEADER.match(line)
-    return found and (found[1] or found[2])
+    """Return the delimiter of a Flux annotation or header, or None for any other line.
+
+    It is a comma unless a spreadsheet has saved the file.
+    """
+    match = _HEADER.match(line)
+    return match and (match[1] or match[2])
 
 
-class _Line(NamedTuple):
+class _FluxRow(NamedTuple):
     number: int
     cells: dict[str, str]
-    grouped: dict[str, str]  # "true" for the columns of its table's key, if it is annotated
+    group_key: dict[str, str]  # "true" for the columns of its table's group key, if annotated
 
 
 def parts(lines: Iterator[Line], delimiter: str) -> Iterator[FilePart]:
-    def table_of(line: _Line) -> object:
-        return line.cells.get("result"), line.cells.get("table"), list(line.cells)
+    def table_of(row: _FluxRow) -> object:
+        return row.cells.get("result"), row.cells.get("table"), list(row.cells)
 
-    for _, group in groupby(_lines(lines, delimiter), table_of):
-        tags = _tags_of(table := list(group))
+    for _, group in groupby(_rows(lines, delimiter), table_of):
+        table = list(group)
+        tags = _tags_of(table)
         for number, cells, _ in table:
             try:
                 yield FilePart(f"line {number}", Samples([_sample(cells, tags)]))
@@ -42,44 +65,45 @@ def parts(lines: Iterator[Line], delimiter: str) -> Iterator[FilePart]:
                 raise ValueError(f"line {number}: {error}") from None
 
 
-def _lines(lines: Iterator[Line], delimiter: str) -> Iterator[_Line]:
-    notes: dict[str, list[str]] = {}
+def _rows(lines: Iterator[Line], delimiter: str) -> Iterator[_FluxRow]:
+    """Yield each data row under its own table's header, with the defaults filled in."""
+    annotations: dict[str, list[str]] = {}  # those that have come since the last header
     names: list[str] = []
     reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
-
-    def noted(note: str) -> dict[str, str]:
-        return dict(zip(names[1:], notes.get(note, [])[1:], strict=False))
-
     try:
-        for cells in reader:
-            if not any(cells) or cells[0].startswith(("#", "```")):
-                if cells and cells[0] in _ANNOTATIONS:
-                    notes, names = {**({} if names else notes), cells[0]: cells}, []
+        for cells in filter(any, reader):
+            if cells[0] in _ANNOTATIONS:
+                annotations[cells[0]] = cells[1:]
+                names = []
+            elif cells[0].startswith(("#", "```")):
+                continue
             elif not names or "_time" in cells or cells[1:3] == ["error", "reference"]:
-                notes, names = {} if names else notes, cells
-                defaults, grouped = noted("#default"), noted("#group")
+                names = cells
+                defaults = dict(zip(names[1:], annotations.get("#default", []), strict=False))
+                group_key = dict(zip(names[1:], annotations.get("#group", []), strict=False))
+                annotations = {}
             elif len(cells) != len(names):
                 raise csv.Error(f"{len(cells)} values, the header has {len(names)}")
             else:
                 row = {n: cell or defaults.get(n, "") for n, cell in zip(names, cells, strict=True)}
-                yield _Line(reader.line_num, row, grouped)
+                yield _FluxRow(reader.line_num, row, group_key)
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
 
 
-def _tags_of(table: list[_Line]) -> set[str]:
-    """Without annotations, they are the columns whose text is the same all through a table."""
-    _, first, grouped = table[0]
-    others = [name for name in first if name not in _OWN]
-    texts = {name for name in others if any(to_number(line.cells[name]) is None for line in table)}
-    tags = {name for name in others if grouped.get(name) == "true"}
-    if "_value" in first:  # after group(), tags are no longer of the key
-        return tags | texts | {n for n in others if not grouped and _is_constant(table, n)}
-    return tags if grouped else {name for name in texts if _is_constant(table, name)}
+def _tags_of(table: list[_FluxRow]) -> set[str]:
+    """Return the columns that are tags: the group key, or else those that do not vary."""
+    _, first, group_key = table[0]
 
+    def is_tag(name: str) -> bool:
+        cells = {row.cells[name] for row in table}
+        is_in_key = group_key.get(name) == "true"
+        is_text = None in map(to_number, cells)
+        if "_value" in first:  # any text is a tag, even if group() has taken it out of the key
+            return is_text or (is_in_key if group_key else len(cells) == 1)
+        return is_in_key if group_key else is_text and len(cells) == 1
 
-def _is_constant(table: list[_Line], name: str) -> bool:
-    return len({line.cells[name] for line in table}) == 1
+    return {name for name in first if name not in _RESERVED_COLUMNS and is_tag(name)}
 
 
 def _sample(row: dict[str, str], tags: set[str]) -> Sample:
@@ -89,14 +113,18 @@ def _sample(row: dict[str, str], tags: set[str]) -> Sample:
         raise RecordError("shape", "this table has no column _time")
     labels = as_labels({name: row.get(name) for name in (*tags, "result")})
     # A pivoted table has a column for each field.
-    values = {name: _value(row[name]) for name in row if name not in _OWN and name not in tags}
+    values = {
+        name: _value(row[name])
+        for name in row
+        if name not in _RESERVED_COLUMNS and name not in tags
+    }
     if "_value" in row:
         field = row.get("_field", "").strip() or "value"
         values = {field: _value(row["_value"])} | {f"{field}.{n}": v for n, v in values.items()}
     if measurement := row.get("_measurement"):
-        return measured(measurement, labels, values, time_in(row["_time"]))
-    return Sample(next(iter(values), ""), labels, values, time_in(row["_time"]))
+        return from_measurement(measurement, labels, values, parse_time(row["_time"]))
+    return Sample(next(iter(values), ""), labels, values, parse_time(row["_time"]))
 
 
 def _value(text: str) -> Cell:
-    return cell_of(text, "," if "," in text else ".")
+    return parse_cell(text, "," if "," in text else ".")

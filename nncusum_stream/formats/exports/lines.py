@@ -1,4 +1,4 @@
-"""A text file's lines, in whichever encoding it has."""
+"""Read a text file's lines, in whichever encoding it has."""
 
 import codecs
 import io
@@ -7,7 +7,7 @@ from typing import IO
 
 from nncusum_stream.tabular.rows import MOST_BYTES
 
-Line = tuple[int, str]
+Line = tuple[int, str]  # its number, from 1, and its text
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,29 +17,30 @@ _BOMS = {
 }
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 can only be in names and labels. Read them as Windows-1252."""
+def _decode_as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Decode as Windows-1252 the bytes that are not UTF-8. Only names and labels can have them."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("nncusum-windows", _as_windows)
+codecs.register_error("nncusum-windows", _decode_as_windows)
 
 
-def as_text(data: IO[bytes], start: bytes, encoding: str | None) -> IO[str]:
-    """`start` is its first bytes. Closing the text closes the data."""
-    encoding = encoding or _encoding_of(start)
+def open_text(data: IO[bytes], start: bytes, encoding: str | None) -> IO[str]:
+    """Wrap `data`, whose first bytes are `start`, as text. Closing the text closes the data."""
+    encoding = encoding or _detect_encoding(start)
     return io.TextIOWrapper(
         data, encoding, "nncusum-windows" if encoding == "utf-8-sig" else "strict"
     )
 
 
-def numbered(text: IO[str], longest: int = MOST_BYTES) -> Iterator[Line]:
-    for number, line in enumerate(iter(lambda: text.readline(longest), ""), 1):
+def numbered_lines(text: IO[str]) -> Iterator[Line]:
+    """Yield the lines, without any byte-order mark or DOS end-of-file mark."""
+    for number, line in enumerate(iter(lambda: text.readline(MOST_BYTES), ""), 1):
         if "\0" in line:
             raise ValueError(f"line {number}: this is not text, a workbook, Parquet or .npy")
-        if len(line) >= longest:
-            raise ValueError(f"line {number}: longer than {longest:,} characters")
+        if len(line) >= MOST_BYTES:
+            raise ValueError(f"line {number}: longer than {MOST_BYTES:,} characters")
         yield number, line.strip("\ufeff\x1a")
 
 
@@ -47,11 +48,13 @@ def has_content(line: str) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith(("#", "//", "```"))
 
 
-def _encoding_of(start: bytes) -> str:
+def _detect_encoding(start: bytes) -> str:
+    """Detect the encoding by a byte-order mark, or UTF-16 by a zero in every other byte."""
     for mark, encoding in _BOMS.items():
         if start.startswith(mark):
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
+    # By judgement: over half of the one kind are zero, and under a tenth of the other.
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"

@@ -1,4 +1,4 @@
-"""What every kind of file is read as."""
+"""Every kind of file is read as `FilePart`s, which then become `LocatedRow`s."""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +6,16 @@ from nncusum_stream.tabular.rows import Row
 
 
 class LocatedRow(NamedTuple):
+    """A row, with its place in the file and the key of its stream."""
+
     place: str
     row: Row
     key: str | None = None
 
 
 class FilePart(NamedTuple):
+    """A piece of a file that corresponds to one Kafka record."""
+
     place: str  # such as "line 17"
-    value: Any  # as a record's is decoded
+    value: Any  # of the types that a record's value is decoded to
     text: bytes | None = None  # as it was written, if that is JSON

@@ -1,4 +1,4 @@
-"""The JSON that Prometheus answers to a range query, or that promtool prints of it."""
+"""Read the JSON of a Prometheus range query, from the HTTP API or from promtool."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from typing import IO
 import msgspec
 
 from nncusum_stream.formats.exports.parts import FilePart
-from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, time_in
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import to_number
 
 _START = re.compile(
@@ -15,7 +15,7 @@ _START = re.compile(
     rb'|\{\s*"data"\s*:\s*\{\s*"result"\s*:\s*\[\s*\{\s*"metric")',
     re.S,
 )
-_MOST_CHARACTERS = 200_000_000
+_MAX_CHARACTERS = 200_000_000  # bounds the memory of a response, which is parsed whole
 
 
 class _RangeSeries(msgspec.Struct):
@@ -23,29 +23,32 @@ class _RangeSeries(msgspec.Struct):
     values: list[tuple[float, str | float]] = []
 
 
-class _Data(msgspec.Struct, rename="camel"):
+class _RangeData(msgspec.Struct, rename="camel"):
     result_type: str
     result: msgspec.Raw
 
 
-class _Answer(msgspec.Struct):
-    data: _Data | None = None
+class _RangeResponse(msgspec.Struct):
+    data: _RangeData | None = None
     error: str = ""
 
 
-def is_answer(start: bytes) -> bool:
+def is_response(start: bytes) -> bool:
+    """Return whether a file's first bytes, in UTF-8 or UTF-16, are those of such a response."""
     return bool(_START.match(start.replace(b"\0", b"")))
 
 
-def whole(file: IO[str]) -> str:
-    """One answer may be far longer than a record."""
-    if len(text := file.read(_MOST_CHARACTERS)) == _MOST_CHARACTERS:
-        raise ValueError(f"longer than {_MOST_CHARACTERS:,} characters: ask for a shorter range")
+def read_response(file: IO[str]) -> str:
+    """Read the whole file, since one response may be far longer than a record."""
+    if len(text := file.read(_MAX_CHARACTERS)) == _MAX_CHARACTERS:
+        raise ValueError(f"longer than {_MAX_CHARACTERS:,} characters: ask for a shorter range")
     return text.strip("\ufeff\x1a")
 
 
-def expanded(documents: Iterator[FilePart], note: Callable[[str], None]) -> Iterator[FilePart]:
-    """For answers that do not show at the start of their file."""
+def expand_responses(
+    documents: Iterator[FilePart], note: Callable[[str], None]
+) -> Iterator[FilePart]:
+    """Replace each document that is a response by its samples, where `is_response` missed it."""
     for part in documents:
         data = part.value.get("data") if isinstance(part.value, dict) else None
         if part.text and isinstance(data, dict) and data.keys() >= {"resultType", "result"}:
@@ -55,7 +58,8 @@ def expanded(documents: Iterator[FilePart], note: Callable[[str], None]) -> Iter
 
 
 def parts(text: str, note: Callable[[str], None]) -> Iterator[FilePart]:
-    for number, series in enumerate(_result(text), 1):
+    """Yield a part for each value of each series."""
+    for number, series in enumerate(_parse_series(text), 1):
         labels = as_labels(series.metric)
         name = labels.pop("__name__", "value")  # a function such as rate() drops it
         if not series.values:
@@ -63,19 +67,19 @@ def parts(text: str, note: Callable[[str], None]) -> Iterator[FilePart]:
         for time, written in series.values:
             if (value := to_number(written)) is None:
                 raise ValueError(f"series {number}: {written!r:.40} is not a number")
-            sample = Sample(name, labels, {name: value}, time_in(time))
+            sample = Sample(name, labels, {name: value}, parse_time(time))
             yield FilePart(f"series {number}", Samples([sample]))
 
 
-def _result(text: str) -> list[_RangeSeries]:
+def _parse_series(text: str) -> list[_RangeSeries]:
     try:
-        answer = msgspec.json.decode(text, type=_Answer | list[_RangeSeries])
-        if isinstance(answer, list):
-            return answer
-        if answer.data is None:
-            raise ValueError(f"the query failed: {answer.error:.200}")
-        if answer.data.result_type != "matrix":
-            raise ValueError(f"this is a {answer.data.result_type:.20}; ask /api/v1/query_range")
-        return msgspec.json.decode(answer.data.result, type=list[_RangeSeries])
+        response = msgspec.json.decode(text, type=_RangeResponse | list[_RangeSeries])
+        if isinstance(response, list):
+            return response
+        if response.data is None:
+            raise ValueError(f"the query failed: {response.error:.200}")
+        if response.data.result_type != "matrix":
+            raise ValueError(f"this is a {response.data.result_type:.20}; ask /api/v1/query_range")
+        return msgspec.json.decode(response.data.result, type=list[_RangeSeries])
     except (msgspec.DecodeError, RecursionError) as error:
         raise ValueError(f"not the answer to a Prometheus range query: {error}") from None

@@ -1,4 +1,4 @@
-"""A workbook's sheet as lines of CSV, so that its title and header are found as in any table."""
+"""Convert a workbook's sheet to lines of CSV, so that its header is found as in any table."""
 
 import csv
 import io
@@ -12,12 +12,13 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from nncusum_stream.formats.exports.lines import Line
 
-STARTS = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # of .xlsx and .ods, and of .xls
-_MOST_UNPACKED = 2_000_000_000  # bytes
+_ZIP_MAGIC = b"PK\3\4"  # .xlsx and .ods
+MAGIC = _ZIP_MAGIC, b"\xd0\xcf\x11\xe0"  # the second is .xls
+_MAX_UNZIPPED_BYTES = 2_000_000_000  # bounds the memory that a zip bomb can take
 
 
 def sheet_lines(data: bytes, note: Callable[[str], None]) -> Iterator[Line]:
-    """Of the sheet with the most cells. A line has the number of its row."""
+    """Yield the sheet with the most cells as lines, each with the number of its row."""
     try:
         _check_size(data)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -32,20 +33,21 @@ def sheet_lines(data: bytes, note: Callable[[str], None]) -> Iterator[Line]:
         note(f"of its sheets, only the largest is read: {sheet.name}")
     first = sheet.start[0] + 1 if sheet.start else 1
     for number, row in enumerate(rows, first):
-        csv.writer(line := io.StringIO()).writerow(map(_text, row))
+        line = io.StringIO()
+        csv.writer(line).writerow(map(_cell_text, row))
         yield number, line.getvalue()
 
 
 def _check_size(data: bytes) -> None:
-    if data.startswith(STARTS[0]):
+    if data.startswith(_ZIP_MAGIC):
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if size > _MOST_UNPACKED:
+        if size > _MAX_UNZIPPED_BYTES:
             raise ValueError(f"this workbook unpacks to {size:,} bytes; save it as CSV")
 
 
-def _text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if isinstance(value, timedelta):
-        return _text(value.total_seconds())
+        return _cell_text(value.total_seconds())
     if isinstance(value, date) and not isinstance(value, datetime):
         return f"{value.isoformat()} 00:00:00"  # as the other rows, which are not at midnight
     if not isinstance(value, float):

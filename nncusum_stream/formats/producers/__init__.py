@@ -1,1 +1,1 @@
-"""What Telegraf, Prometheus, OpenTelemetry and other programs put on topics."""
+"""These modules decode what Telegraf, Prometheus, OpenTelemetry and others put on topics."""

@@ -1,14 +1,17 @@
-"""Records that are lines of CSV, with the names of their columns given apart."""
+"""Decode records that are lines of CSV, whose columns `--columns` names."""
 
 import csv
 import io
+import sys
 from collections.abc import Sequence
 
-from nncusum_stream.formats.numerals import cell_of, number_in
+from nncusum_stream.formats.numerals import parse_cell, parse_number
+from nncusum_stream.formats.record_limits import check_value_count
 from nncusum_stream.tabular.cells import LONGEST_NAME, Cell, RecordError, fold
-from nncusum_stream.tabular.rows import MOST_CONTAINERS, MOST_VALUES, Row
+from nncusum_stream.tabular.rows import MOST_CONTAINERS, Row
 
 _DELIMITERS = "\t", ";", "|", ","  # a comma comes last, since it may be a decimal mark
+_MAX_EXACT_DIGITS = sys.float_info.dig  # a longer run of digits is an id, which a float would round
 
 
 def may_be_csv(value: bytes) -> bool:
@@ -16,11 +19,10 @@ def may_be_csv(value: bytes) -> bool:
 
 
 def rows(value: bytes, columns: Sequence[str]) -> list[Row]:
-    """A header is passed over, and so are comments and empty lines."""
+    """Return a row for each line, but for a header, comments and empty lines."""
     if max(map(value.count, (b"\n", b"\r"))) > MOST_CONTAINERS:
         raise RecordError("limit", f"more than {MOST_CONTAINERS:,} lines in one record")
-    if max(value.count(delimiter.encode()) for delimiter in _DELIMITERS) > MOST_VALUES:
-        raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+    check_value_count(max(value.count(delimiter.encode()) for delimiter in _DELIMITERS))
     try:
         text = value.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -34,41 +36,43 @@ def rows(value: bytes, columns: Sequence[str]) -> list[Row]:
 
 
 def _split(text: str, width: int) -> tuple[str, list[list[str]]]:
-    """By the first delimiter that gives each line that many cells."""
-    fault = ""
+    """Return the first delimiter that gives each line `width` cells, and the lines' cells."""
+    problem = ""
     for delimiter in [mark for mark in _DELIMITERS if mark in text] or [","]:
-        reader = csv.reader(
-            io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True, strict=True
-        )
         try:
-            lines = [cells for cells in reader if any(cells) and not cells[0].startswith("# ")]
+            lines = _split_by(text, delimiter)
         except csv.Error as error:
-            fault = f"not CSV: {error}"
+            problem = f"not CSV: {error}"
             continue
         wrong = [len(cells) for cells in lines if len(cells) < width or any(cells[width:])]
         if not wrong:
             return delimiter, lines
-        fault = f"{wrong[0]} values, and --columns names {width}"
-    raise RecordError("shape", fault)
+        problem = f"{wrong[0]} values, and --columns names {width}"
+    raise RecordError("shape", problem)
+
+
+def _split_by(text: str, delimiter: str) -> list[list[str]]:
+    lines = csv.reader(
+        io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True, strict=True
+    )
+    return [cells for cells in lines if any(cells) and not cells[0].startswith("# ")]
 
 
 def _is_header(cells: Sequence[str], columns: Sequence[str]) -> bool:
     names = list(map(fold, columns))
-    given = [fold(cell) for cell in cells[: len(names)]]
-    if given != names and sorted(given) == sorted(names):
+    cell_names = [fold(cell) for cell in cells[: len(names)]]
+    if cell_names != names and sorted(cell_names) == sorted(names):
         raise RecordError("shape", f"this header has another order than --columns: {cells!r:.200}")
-    return 2 * sum(map(str.__eq__, given, names)) > len(names)
+    return 2 * sum(map(str.__eq__, cell_names, names)) > len(names)
 
 
 def _cells(texts: Sequence[str], delimiter: str) -> list[Cell]:
-    """One number with a decimal comma shows that the line has those."""
+    """Parse a line's cells. One number with a decimal comma shows that all have that mark."""
     texts = [text.strip()[: LONGEST_NAME + 1] for text in texts]
-    commas = [text for text in texts if "," in text and number_in(text, ",") is not None]
-    has_commas = bool(commas) and (
-        delimiter == ";" or any(number_in(c, ".") is None for c in commas)
-    )
+    with_comma = [text for text in texts if "," in text and parse_number(text, ",") is not None]
+    has_decimal_comma = any(delimiter == ";" or parse_number(t, ".") is None for t in with_comma)
+    decimal = "," if has_decimal_comma else "."
     return [
-        # A long run of digits is an id, which a float would round.
-        text if len(text) > 15 and text.isdigit() else cell_of(text, "," if has_commas else ".")
+        text if len(text) > _MAX_EXACT_DIGITS and text.isdigit() else parse_cell(text, decimal)
         for text in texts
     ]

@@ -1,12 +1,16 @@
-"""Rows that hold one reading each: a name, a value, a time, and perhaps where it is from."""
+"""Read rows that hold one reading each: a series' name, a value, a time, and perhaps labels.
+
+This is the narrow, or long, form of a table. Each row becomes a `Sample`.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from nncusum_stream.formats.producers.sample import HOSTS, Sample, as_labels, time_in
-from nncusum_stream.formats.selection import Fields, find
+from nncusum_stream.formats.producers.sample import HOST_LABELS, Sample, as_labels, parse_time
+from nncusum_stream.formats.selection import Fields, find_field
+from nncusum_stream.limits import MOST_FEATURES
 from nncusum_stream.tabular.cells import Cell, RecordError, as_text, fold, to_number
 from nncusum_stream.tabular.dates import (
     TimeField,
@@ -16,71 +20,93 @@ from nncusum_stream.tabular.dates import (
 )
 from nncusum_stream.tabular.sources import names_a_source
 
-_PLACES = re.compile(
+_LOCATIONS = re.compile(
     r"(tags|labels)\.|(site|plant|building|floor|room|zone|area|location|line|channel|axis|phase)"
     r"(_?(name|id))?$"
 )
-_NO_PLACES = re.compile(
+_NOT_LOCATIONS = re.compile(
     r".*(quality|status|flags?|qos|message|msg|note|comment|text|error|hash|token|seq|id|time|date)$"
 )
 _WORD = re.compile(r"(?![\da-f-]{6,}$)(?!.*\d{4})(?!\d)\S{1,40}", re.I)  # not an id or a number
-_SUREST_TIMES = "ts", "timestamp", "time", "_time", "t"
+_TIME_NAMES = "ts", "timestamp", "time", "_time", "t"
 
 
 @dataclass(frozen=True)
 class Narrow:
+    """A Narrow names the fields in which a row holds its reading."""
+
     name_field: str
     value_field: str
-    # What a whole table shows. A lone row is judged by itself.
+    # These are inferred from a whole table. Without them, each row is judged by itself.
     time: TimeField | None = None
-    clock: str | None = None  # the time of day, where `time` is only the date
+    time_of_day: str | None = None  # its field, where `time` has only the date
     labels: Sequence[str] = ()
     more_values: Sequence[str] = ()
 
     def sample(self, row: Fields, fields: Fields, key_fields: Sequence[str]) -> Sample | None:
-        """None for a row with neither field. `fields` has those of its envelope too."""
-        name_field, value_field = find(row, self.name_field), find(row, self.value_field)
-        parts = [] if value_field else [n for n in row if n.startswith(f"{self.value_field}.")]
-        if not (name_field or value_field or parts):
+        """Return a row's sample, or None if it has neither a name nor a value.
+
+        `fields` holds the row's fields and its envelope's, in which the key fields are looked up.
+        """
+        name_field = find_field(row, self.name_field)
+        suffixes = self._value_suffixes(row)
+        if not (name_field or suffixes):
             return None
         if not (name_field and (name := as_text(row[name_field]))):
             raise RecordError("shape", f"a reading has no name in the field {self.name_field}")
-        if not (value_field or parts):
+        if not suffixes:
             raise RecordError("shape", f"the reading {name:.60} has no field {self.value_field}")
-        values = {name + part.removeprefix(self.value_field): row[part] for part in parts}
-        others = [other for other in row if other not in (name_field, value_field, *parts)]
-        labels = {n: row[n] for n in others if n in self.labels or is_label(n, row[n])}
-        labels |= {found: fields[found] for key in key_fields if (found := find(fields, key))}
-        values = {name: row[value_field]} if value_field else values
-        values |= {f"{name}.{n}": row[n] for n in self.more_values if row.get(n) is not None}
+        others = [field for field in row if field != name_field and field not in suffixes]
+        labels = self._labels(row, others)
+        for key_field in key_fields:
+            if field := find_field(fields, key_field):
+                labels[field] = fields[field]
+        values = self._values(row, name, suffixes)
         return Sample(name, as_labels(labels), values, self._time(row, others))
 
+    def _value_suffixes(self, row: Fields) -> dict[str, str]:
+        """Map each field of the value to its metric's suffix: `value.x` of an object has `.x`."""
+        if field := find_field(row, self.value_field):
+            return {field: ""}
+        prefix = f"{self.value_field}."
+        return {n: n.removeprefix(self.value_field) for n in row if n.startswith(prefix)}
+
+    def _values(self, row: Fields, name: str, suffixes: dict[str, str]) -> dict[str, Cell]:
+        values = {name + suffix: row[field] for field, suffix in suffixes.items()}
+        return values | {f"{name}.{n}": row[n] for n in self.more_values if row.get(n) is not None}
+
+    def _labels(self, row: Fields, others: Sequence[str]) -> dict[str, Cell]:
+        return {n: row[n] for n in others if n in self.labels or is_label(n, row[n])}
+
     def _time(self, row: Fields, others: Sequence[str]) -> float:
+        """Return the row's time, from the known field or the likeliest of the `others`, or NaN."""
         if self.time:
-            day = time_in(row.get(self.time.name), self.time.day_first)
-            return day + time_in(row.get(self.clock)) if self.clock else day
+            day = parse_time(row.get(self.time.name), self.time.day_first)
+            return day + parse_time(row.get(self.time_of_day)) if self.time_of_day else day
         for name in others:
-            if fold(name) in _SUREST_TIMES:
-                return time_in(row[name])
+            if fold(name) in _TIME_NAMES:
+                return parse_time(row[name])
         for name in sorted(others, key=lambda name: not is_named_time(name)):
             is_unix = is_since_1970(to_number(row[name]) or 0) and not fold(name).endswith("id")
             if is_unix or looks_like_time(name, row[name]):
-                return time_in(row[name])
-        return time_in(None)
+                return parse_time(row[name])
+        return parse_time(None)
 
 
 def is_label(field: str, cell: Cell) -> bool:
-    """Whether it says where or what a reading is, unlike its quality or its sequence number."""
+    """Return whether a cell says where or what a reading is, unlike a quality or a counter."""
     if isinstance(cell, float):
-        return cell.is_integer() and names_a_place(field)
-    return names_a_place(field) or bool(cell and may_name_a_place(field) and _WORD.fullmatch(cell))
+        return cell.is_integer() and _names_a_location(field)
+    return _names_a_location(field) or bool(
+        cell and may_name_a_location(field) and _WORD.fullmatch(cell)
+    )
 
 
-@lru_cache(10_000)
-def names_a_place(field: str) -> bool:
-    return field in HOSTS or names_a_source(field) or bool(_PLACES.match(fold(field)))
+@lru_cache(MOST_FEATURES)
+def _names_a_location(field: str) -> bool:
+    return field in HOST_LABELS or names_a_source(field) or bool(_LOCATIONS.match(fold(field)))
 
 
-@lru_cache(10_000)
-def may_name_a_place(field: str) -> bool:
-    return names_a_place(field) or not _NO_PLACES.match(fold(field))
+@lru_cache(MOST_FEATURES)
+def may_name_a_location(field: str) -> bool:
+    return _names_a_location(field) or not _NOT_LOCATIONS.match(fold(field))

@@ -1,7 +1,7 @@
-"""OpenTelemetry's metrics, as Protobuf or as JSON.
+"""Decode OpenTelemetry's metrics (OTLP), as Protobuf or as JSON.
 
-A gauge or a sum is one value. A histogram gives its count and its sum, or its mean where each
-point stands alone. A summary gives its quantiles too. Buckets and exemplars are passed over.
+A gauge or a sum is one value. A histogram gives its count and its sum, or its count and its mean if
+its temporality is delta. A summary gives its quantiles too. Buckets and exemplars are ignored.
 """
 
 import math
@@ -14,21 +14,21 @@ from google.protobuf.message import DecodeError
 from opentelemetry.proto.metrics.v1 import metrics_pb2
 
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels
-from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.cells import Cell, RecordError
 from nncusum_stream.tabular.rows import MOST_CONTAINERS
 
 ROOTS = frozenset({"resourceMetrics", "resource_metrics"})
 _NO_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
-_MOST_LABELS = 2_000_000  # in one record, whose points each repeat their resource's
+_MAX_LABELS = 2_000_000  # bounds the memory of a record, whose points repeat their resource's
 _DESCRIPTIVE = re.compile(
     r"telemetry\.|os\.|host\.(arch|ip|mac|cpu|image)"
     r"|process\.(runtime|command_|executable\.path|owner|parent)"
 )
-"""Attributes of a resource that are long, and tell no series from another."""
+"""These attributes of a resource are left out: they are long, and tell no series from another."""
 
 
 def may_be_protobuf(value: bytes) -> bool:
-    """Its first byte is that of field 1, which reads as a newline."""
+    """Return whether the value starts with the tag of field 1, which is the byte of a newline."""
     return value[:1] == b"\n"
 
 
@@ -41,7 +41,7 @@ def protobuf_samples(value: bytes) -> Samples:
 
 
 def samples(parsed: Any) -> Samples | None:
-    """Of JSON. None if it is something else."""
+    """Return the samples of OTLP's JSON, or None for any other JSON."""
     documents = parsed if isinstance(parsed, list) else [parsed]
     if not (documents and isinstance(documents[0], dict) and ROOTS & documents[0].keys()):
         return None
@@ -55,12 +55,14 @@ def samples(parsed: Any) -> Samples | None:
 
 
 def _samples(data: metrics_pb2.MetricsData) -> Samples:
-    found, labels = Samples(), 0
+    collected = Samples()
+    n_labels = 0
     for sample in _each_sample(data):
-        found.append(sample)
-        if len(found) > MOST_CONTAINERS or (labels := labels + len(sample.labels)) > _MOST_LABELS:
+        collected.append(sample)
+        n_labels += len(sample.labels)
+        if len(collected) > MOST_CONTAINERS or n_labels > _MAX_LABELS:
             raise RecordError("limit", f"more than {MOST_CONTAINERS:,} points, or too many labels")
-    return found
+    return collected
 
 
 def _each_sample(data: metrics_pb2.MetricsData) -> Iterator[Sample]:
@@ -68,33 +70,36 @@ def _each_sample(data: metrics_pb2.MetricsData) -> Iterator[Sample]:
         attributes = _labels(resource.resource.attributes)
         source = {name: text for name, text in attributes.items() if not _DESCRIPTIVE.match(name)}
         for scope in resource.scope_metrics:
-            own = {**source, "otel.scope.name": scope.scope.name} if scope.scope.name else source
+            labels = {**source, "otel.scope.name": scope.scope.name} if scope.scope.name else source
             for metric in scope.metrics:
                 if not metric.name:
                     raise RecordError("shape", "an OTLP metric has no name")
                 if kind := metric.WhichOneof("data"):
-                    yield from _of_metric(metric.name, kind, getattr(metric, kind), own)
+                    yield from _metric_samples(metric.name, kind, getattr(metric, kind), labels)
 
 
-def _of_metric(name: str, kind: str, data: Any, labels: dict[str, str]) -> Iterator[Sample]:
+def _metric_samples(name: str, kind: str, data: Any, labels: dict[str, str]) -> Iterator[Sample]:
     temporality = getattr(data, "aggregation_temporality", None)
     is_delta = temporality == metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
     for point in data.data_points:
-        own, time = labels | _labels(point.attributes), point.time_unix_nano / 1e9 or math.nan
-        if point.flags & _NO_VALUE:
-            continue
-        if kind in ("gauge", "sum"):
-            which = point.WhichOneof("value")
-            yield Sample(name, own, {name: float(getattr(point, which)) if which else None}, time)
-            continue
-        values = {f"{name}.count": float(point.count)}
-        if is_delta and (point.HasField("sum") or not point.count):
-            values[f"{name}.mean"] = point.sum / point.count if point.count else math.nan
-        elif kind == "summary" or point.HasField("sum"):
-            values[f"{name}.sum"] = point.sum
-        for each in getattr(point, "quantile_values", ()):
-            values[f"{name}.p{100 * each.quantile:g}"] = each.value
-        yield Sample(name, own, values, time)
+        point_labels = labels | _labels(point.attributes)
+        if not point.flags & _NO_VALUE:
+            time = point.time_unix_nano / 1e9 if point.time_unix_nano else math.nan
+            yield Sample(name, point_labels, _values(name, kind, point, is_delta), time)
+
+
+def _values(name: str, kind: str, point: Any, is_delta: bool) -> dict[str, Cell]:
+    if kind in ("gauge", "sum"):
+        which = point.WhichOneof("value")
+        return {name: float(getattr(point, which)) if which else None}
+    values: dict[str, Cell] = {f"{name}.count": float(point.count)}
+    if is_delta and (point.HasField("sum") or not point.count):
+        values[f"{name}.mean"] = point.sum / point.count if point.count else math.nan
+    elif kind == "summary" or point.HasField("sum"):
+        values[f"{name}.sum"] = point.sum
+    for quantile in getattr(point, "quantile_values", ()):
+        values[f"{name}.p{100 * quantile.quantile:g}"] = quantile.value
+    return values
 
 
 def _labels(attributes: Any) -> dict[str, str]:

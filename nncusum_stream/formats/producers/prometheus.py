@@ -1,18 +1,18 @@
-"""The Prometheus Kafka adapter: an object with a name, labels, a value and a timestamp."""
+"""Decode the Prometheus Kafka adapter's JSON: a name, labels, a value and a timestamp."""
 
 from typing import Any
 
-from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, time_in
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import RecordError, storable, to_number
 
 ROOTS = frozenset({"labels", "value"})
-_PARTS = {"labels", "name", "timestamp", "value"}
+_FIELDS = {"labels", "name", "timestamp", "value"}
 
 
 def samples(parsed: Any) -> Samples | None:
-    """None if it is something else."""
-    each = parsed if isinstance(parsed, list) else [parsed]
-    return Samples(map(_sample, each)) if each and _is_sample(each[0]) else None
+    """Return the adapter's samples, or None for any other JSON."""
+    items = parsed if isinstance(parsed, list) else [parsed]
+    return Samples(map(_sample, items)) if items and _is_sample(items[0]) else None
 
 
 def _is_sample(value: Any) -> bool:
@@ -20,7 +20,7 @@ def _is_sample(value: Any) -> bool:
         isinstance(value, dict)
         and isinstance(value.get("labels"), dict)
         and "value" in value
-        and value.keys() <= _PARTS
+        and value.keys() <= _FIELDS
         and isinstance(value.get("name") or value["labels"].get("__name__"), str)
     )
 
@@ -33,4 +33,4 @@ def _sample(value: Any) -> Sample:
     labels.pop("__name__", None)
     if (number := to_number(value["value"])) is None:
         raise RecordError("value", f"{name:.60}: {value['value']!r:.40} is not a number")
-    return Sample(name, labels, {name: number}, time_in(value.get("timestamp")))
+    return Sample(name, labels, {name: number}, parse_time(value.get("timestamp")))

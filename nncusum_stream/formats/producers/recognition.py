@@ -1,4 +1,8 @@
-"""Telling a producer of readings by the shape of its JSON."""
+"""Recognise a producer of metrics by the structure of its JSON.
+
+Each producer's `ROOTS` are the top-level fields that hold its data. A user who names a path under
+one of them wants that JSON read by its paths, so the producer is then not recognised.
+"""
 
 from collections.abc import Collection
 from typing import Any
@@ -12,16 +16,16 @@ _PRODUCERS = (
     (otlp.ROOTS, otlp.samples),
     (senml.ROOTS, senml.samples),
 )
-_MARKS = telegraf.ROOTS | prometheus.ROOTS | otlp.ROOTS  # an object of theirs has one
+_OBJECT_ROOTS = telegraf.ROOTS | prometheus.ROOTS | otlp.ROOTS  # SenML is never an object
 
 
-def recognised(parsed: Any, roots: Collection[str]) -> Samples | None:
-    """None if it is of no producer, or of one in whose JSON the user's paths have their `roots`."""
+def recognise_samples(parsed: Any, roots: Collection[str]) -> Samples | None:
+    """Return a known producer's samples, or None. `roots` are those of the user's paths."""
     if type(parsed) not in (dict, list):
         return None
-    if type(parsed) is dict and _MARKS.isdisjoint(parsed):
+    if type(parsed) is dict and _OBJECT_ROOTS.isdisjoint(parsed):
         return None
-    for own_roots, samples in _PRODUCERS:
-        if own_roots.isdisjoint(roots) and (found := samples(parsed)) is not None:
-            return found
+    for producer_roots, decode in _PRODUCERS:
+        if producer_roots.isdisjoint(roots) and (samples := decode(parsed)) is not None:
+            return samples
     return None

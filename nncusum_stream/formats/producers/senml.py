@@ -1,4 +1,4 @@
-"""SenML in JSON (RFC 8428): an array with an entry for each reading.
+"""Decode SenML in JSON (RFC 8428): an array with an entry for each reading.
 
 A base value holds for its own entry and the later ones. The base name is the device.
 """
@@ -9,11 +9,11 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, time_in
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import Cell, RecordError, storable, to_cell
 
 ROOTS = frozenset({"v", "vb", "vs"})
-_ABSOLUTE = 2**28  # a smaller time counts from the moment of sending (section 4.5.3)
+_MIN_ABSOLUTE_TIME = 2**28  # a smaller time is relative to the present (section 4.5.3)
 _VALUES = {"v", "vb", "vs", "vd", "s"}
 _BASES = {"bn", "bt", "bu", "bv", "bs", "bver"}
 _LABELS = _VALUES | _BASES | {"n", "u", "t", "ut"}
@@ -21,7 +21,9 @@ _LWM2M = re.compile(r"(.*?):?/(\d+/\d+/\d+(?:/\d+)?)")
 _BARE_DEVICE = re.compile(r"urn:(dev:\w+|uuid):[^:/]*")
 
 
-class _Entry(msgspec.Struct):
+class _SenmlEntry(msgspec.Struct):
+    """An entry has a name, unit, value, sum and time. A leading b marks a base field."""
+
     bn: str = ""
     bt: float = 0.0
     bu: str = ""
@@ -37,13 +39,13 @@ class _Entry(msgspec.Struct):
 
 
 def samples(parsed: Any) -> Samples | None:
-    """None if it is something else."""
+    """Return a SenML pack's samples in order of time, or None for any other JSON."""
     if not _is_pack(parsed):
         return None
     bases: dict[str, Any] = {}
     timed = []
-    for given in parsed:
-        entry = _entry(given, bases)
+    for item in parsed:
+        entry = _entry(item, bases)
         if sample := _sample(entry):
             timed.append((entry.bt + entry.t, sample))
     return Samples(sample for _, sample in sorted(timed, key=lambda pair: pair[0]))
@@ -60,19 +62,20 @@ def _is_pack(parsed: Any) -> bool:
     return is_reading and len(first.keys() - _LABELS) < len(first.keys() & _LABELS) / 2
 
 
-def _entry(given: Any, bases: dict[str, Any]) -> _Entry:
-    if not isinstance(given, dict):
-        raise RecordError("shape", f"not an entry of SenML: {given!r:.40}")
-    if unknown := [label for label in given if label.endswith("_")]:  # section 4.4
+def _entry(item: Any, bases: dict[str, Any]) -> _SenmlEntry:
+    """Validate an entry and apply the `bases`, after updating them with its own base fields."""
+    if not isinstance(item, dict):
+        raise RecordError("shape", f"not an entry of SenML: {item!r:.40}")
+    if unknown := [label for label in item if label.endswith("_")]:  # section 4.4
         raise RecordError("shape", f"the SenML field {unknown[0]!r:.40} must be understood")
-    bases |= {label: given[label] for label in _BASES & given.keys()}
+    bases |= {label: item[label] for label in _BASES & item.keys()}
     try:
-        return msgspec.convert(given | bases, _Entry)
+        return msgspec.convert(item | bases, _SenmlEntry)
     except (msgspec.ValidationError, OverflowError, UnicodeError) as error:
         raise RecordError("value", f"not SenML: {error!s:.200}") from None
 
 
-def _sample(entry: _Entry) -> Sample | None:
+def _sample(entry: _SenmlEntry) -> Sample | None:
     device, metric = _names(storable(entry.bn), storable(entry.n))
     values: dict[str, Cell] = {}
     if entry.v is not None:
@@ -83,12 +86,12 @@ def _sample(entry: _Entry) -> Sample | None:
         values[f"{metric}.sum"] = entry.bs + entry.s
     if not values:
         return None
-    time = time_in(entry.bt + entry.t) if entry.bt + entry.t >= _ABSOLUTE else math.nan
+    time = parse_time(entry.bt + entry.t) if entry.bt + entry.t >= _MIN_ABSOLUTE_TIME else math.nan
     return Sample(metric, as_labels({"device": device, "unit": entry.u or entry.bu}), values, time)
 
 
 def _names(base: str, name: str) -> tuple[str, str]:
-    """The device and the metric.
+    """Split a base name and a name into a device and a metric.
 
     >>> _names("urn:dev:ow:10e2:", "temp") == _names("", "urn:dev:ow:10e2:temp")
     True

@@ -1,1 +1,1 @@
-"""From readings, which come one or a few at a time, to rows."""
+"""Readings, which arrive one or a few at a time, are grouped into rows by their event times."""

@@ -1,4 +1,8 @@
-"""Whether readings fit a layout. That is asked as they come, long before their row closes."""
+"""These checks say whether readings fit a layout, which maps a reference's fields to features.
+
+A reading is checked when it arrives, long before its row closes, so that the record at fault is the
+one that becomes a dead letter.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +14,10 @@ from nncusum_stream.tabular.rows import Row
 
 
 def check_readings(layout: Layout, readings: Sequence[Reading]) -> None:
-    """Raises `RecordError`. A series that a reference of readings lacked is no fault."""
+    """Raise `RecordError` if the readings do not fit the layout.
+
+    A series that is new to a reference of readings is not an error.
+    """
     if readings and not layout.series:
         known = set(map(fold, layout.columns))
         if not any(fold(layout.feature_of(reading.name)) in known for reading in readings):
@@ -21,12 +28,15 @@ def check_readings(layout: Layout, readings: Sequence[Reading]) -> None:
 
 
 def readable(layout: Layout, row: Row) -> Row:
-    """A row of readings that were checked by another layout, with what fits this one."""
+    """Return a row of readings, with text made missing where this layout needs a number.
+
+    Its readings may have been checked against an earlier layout.
+    """
     if not (isinstance(row, dict) and TIME in row):
         return row
     return {
-        n: cell if type(cell) is not str or _fits(layout, n, cell) else None
-        for n, cell in row.items()
+        name: cell if type(cell) is not str or _fits(layout, name, cell) else None
+        for name, cell in row.items()
     }
 
 

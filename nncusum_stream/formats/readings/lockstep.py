@@ -1,51 +1,50 @@
-"""The usual case of readings, made quick: every series comes once a round, with the same time.
+"""Lockstep is the assembler's fast path, for series that all report at the same regular times.
 
-The `Assembler` gives the same rows by itself, at ten times the cost, by forecasting each series.
+A window holds one reading of each series, and becomes a row. The `Assembler` gives the same rows
+by itself, at ten times the cost, because it forecasts each series separately.
 """
 
 from collections.abc import Collection, Sequence
-from typing import Self
 
 import msgspec
 
 from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.labels import TIME
 
-_JITTER = 0.1  # of the period. By judgement: well within what the forecasts take for one round
+_MAX_JITTER = 0.1  # of the period. By judgement: well within what the forecasts take for one window
 
 
 class Lockstep(msgspec.Struct, array_like=True):
-    values: dict[str, Cell]  # of the open round, for every series in the order of their names
-    awaited: set[str]
-    last: float  # the time of the last whole round
-    steps: list[float]  # between the last few
-    time: float = 0.0  # of the open round, if it has begun
-    rounds: int = 0
+    """A Lockstep holds the one open window of series that report together."""
 
-    @classmethod
-    def after(cls, names: Sequence[str], last: float, steps: list[float]) -> Self:
-        return cls(dict.fromkeys(sorted(names)), set(names), last, steps)
+    values: dict[str, Cell]  # for every series, in the order of their names
+    awaited: set[str]  # the series that the open window still lacks
+    watermark: float  # the event time of the last closed window
+    intervals: list[float]  # between the last few windows
+    time: float = 0.0  # of the open window, once it has a reading
+    n_windows: int = 0  # closed on this path
 
-    def take(self, names: Sequence[str], values: Collection[Cell], time: float) -> bool:
-        """One record's readings. False, with nothing done, if they are out of step."""
-        given = set(names)
+    def accept(self, names: Sequence[str], values: Collection[Cell], time: float) -> bool:
+        """Add one record's readings. Return False, and add nothing, if they are out of step."""
+        arrived = set(names)
         if len(self.awaited) == len(self.values):
-            period = min(self.steps)
-            is_on_time = abs(time - self.last - period) <= _JITTER * period
+            period = min(self.intervals)
+            is_on_time = abs(time - self.watermark - period) <= _MAX_JITTER * period
         else:
             is_on_time = time == self.time
-        if not (is_on_time and len(given) == len(names) and given <= self.awaited):
+        if not (is_on_time and len(arrived) == len(names) and arrived <= self.awaited):
             return False
         self.time = time
-        self.awaited -= given
+        self.awaited -= arrived
         self.values.update(zip(names, values, strict=True))
         return True
 
-    def rows(self) -> list[dict[str, Cell]]:
-        """The round, if that is whole."""
+    def close_window(self) -> list[dict[str, Cell]]:
+        """Close the window and return its row if it is complete. Otherwise return no rows."""
         if self.awaited:
             return []
-        self.steps = [*self.steps[1:], self.time - self.last]
-        self.last, self.awaited = self.time, set(self.values)
-        self.rounds += 1
+        self.intervals = [*self.intervals[1:], self.time - self.watermark]
+        self.watermark = self.time
+        self.awaited = set(self.values)
+        self.n_windows += 1
         return [{TIME: self.time, **self.values}]

@@ -1,1 +1,1 @@
-"""Records that are framed for a Confluent Schema Registry."""
+"""These modules decode records whose schemas are in a Confluent Schema Registry."""

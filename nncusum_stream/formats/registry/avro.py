@@ -1,4 +1,4 @@
-"""Reading Avro in bounded memory and depth.
+"""Read Avro in bounded memory and depth.
 
 Avro writes a null in no bytes, so a short record can stand for a billion of them. fastavro's
 compiled reader has no limit on that, nor on its depth, where it would overrun the stack. So it
@@ -14,26 +14,30 @@ import fastavro
 from fastavro import _read_py
 from fastavro.io.binary_decoder import BinaryDecoder
 
+from nncusum_stream.formats.record_limits import MAX_DECODED_BYTES, check_value_count
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import MOST_VALUES
 
-_MOST_MEMORY = 400e6
-_VALUE, _CONTAINER = 40, 250  # bytes of memory, roughly
-_LEAST_BYTES = {"null": 0, "float": 4, "double": 8}  # any other takes one or more
+_VALUE_MEMORY, _CONTAINER_MEMORY = 40, 250  # bytes of a Python object, roughly
+_MIN_BYTES = {"null": 0, "float": 4, "double": 8}  # by the specification; others take 1 or more
 
 
 class AvroReader:
-    """`named` holds the parsed schema's named types."""
+    """An AvroReader decodes values of one parsed schema, whose named types are in `named`."""
 
     def __init__(self, schema: Any, named: dict[str, Any]) -> None:
-        self._schema, self._named, self._expansion = schema, named, Expansion(schema, named)
+        self._schema = schema
+        self._named = named
+        self._bound = MemoryBound(schema, named)
 
     def __call__(self, data: bytes) -> Any:
-        expansion, file = self._expansion, io.BytesIO(data)
+        file = io.BytesIO(data)
         try:
-            if not expansion.recursive and expansion.most_memory(len(data)) < _MOST_MEMORY:
+            if (
+                not self._bound.is_recursive
+                and self._bound.max_memory(len(data)) < MAX_DECODED_BYTES
+            ):
                 return fastavro.schemaless_reader(file, self._schema)
-            decoder = _Counting(file)  # type: ignore[no-untyped-call]
+            decoder = _CountingDecoder(file)  # type: ignore[no-untyped-call]
             read: Any = _read_py.read_data
             return read(decoder, self._schema, {"writer": self._named, "reader": {}})
         except RecordError:
@@ -44,15 +48,14 @@ class AvroReader:
             raise RecordError("syntax", f"not Avro of its schema: {error!r:.200}") from None
 
 
-class _Counting(BinaryDecoder):
-    """Counts what can repeat in few bytes. The other values are bounded by the record's length."""
+class _CountingDecoder(BinaryDecoder):
+    """This decoder counts nulls and items. The record's length bounds the other values."""
 
     _count = 0
 
     def _step(self) -> None:
         self._count += 1
-        if self._count > MOST_VALUES:
-            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+        check_value_count(self._count)
 
     def read_null(self) -> None:
         self._step()
@@ -65,51 +68,60 @@ class _Counting(BinaryDecoder):
     iter_map = iter_array
 
 
-class Expansion:
-    """The most memory that a value of a schema can take once read."""
+class MemoryBound:
+    """A MemoryBound limits the memory of a decoded value, given its schema and its length.
+
+    The bound is the memory of the parts that every value has, plus the length times the highest
+    memory per byte of any union's branch or collection's item.
+    """
 
     def __init__(self, schema: Any, named: dict[str, Any]) -> None:
-        self._named, self._per_byte = named, 0.0
+        self._named = named
+        self._per_byte = 0.0
         self._records: dict[str, tuple[float, float] | None] = {}
-        self.recursive = False
-        self._fixed = self._least(schema)[0]
+        self.is_recursive = False
+        self._fixed = self._fixed_cost(schema)[0]
 
-    def most_memory(self, length: int) -> float:
+    def max_memory(self, length: int) -> float:
         return self._fixed + self._per_byte * max(length, 1)
 
-    def _least(self, schema: Any) -> tuple[float, float]:
-        """The memory and the bytes of a type, without whatever the data chooses or repeats."""
+    def _fixed_cost(self, schema: Any) -> tuple[float, float]:
+        """Return a type's memory and least encoded bytes, without its branches and items."""
         if isinstance(schema, list):
             for branch in schema:
-                self._chosen(branch, 1)
-            return _VALUE, 1
+                self._add_variable_cost(branch, 1)
+            return _VALUE_MEMORY, 1
         if isinstance(schema, str):
             if schema in self._named:
-                return self._least(self._named[schema])
-            return _VALUE, _LEAST_BYTES.get(schema, 1)
+                return self._fixed_cost(self._named[schema])
+            return _VALUE_MEMORY, _MIN_BYTES.get(schema, 1)
         match schema["type"]:
             case "array":
-                self._chosen(schema["items"], 0)
-                return _CONTAINER, 1
+                self._add_variable_cost(schema["items"], 0)
+                return _CONTAINER_MEMORY, 1
             case "map":
-                self._chosen(schema["values"], 1)
-                return _CONTAINER, 1
+                self._add_variable_cost(schema["values"], 1)
+                return _CONTAINER_MEMORY, 1
             case "record" | "error":
-                return self._record(schema)
+                return self._record_cost(schema)
             case "fixed":
-                return _VALUE, schema["size"]
+                return _VALUE_MEMORY, schema["size"]
             case other:
-                return self._least(other)
+                return self._fixed_cost(other)
 
-    def _record(self, schema: Any) -> tuple[float, float]:
+    def _record_cost(self, schema: Any) -> tuple[float, float]:
         if (name := schema["name"]) not in self._records:
-            self._records[name] = None
-            fields = [self._least(field["type"]) for field in schema["fields"]]
-            self._records[name] = _CONTAINER + sum(f[0] for f in fields), sum(f[1] for f in fields)
-        self.recursive |= self._records[name] is None
-        return self._records[name] or (_CONTAINER * (1 + len(schema["fields"])), 1)
+            self._records[name] = None  # to meet this while visiting its fields means recursion
+            fields = [self._fixed_cost(field["type"]) for field in schema["fields"]]
+            self._records[name] = (
+                _CONTAINER_MEMORY + sum(f[0] for f in fields),
+                sum(f[1] for f in fields),
+            )
+        self.is_recursive |= self._records[name] is None
+        return self._records[name] or (_CONTAINER_MEMORY * (1 + len(schema["fields"])), 1)
 
-    def _chosen(self, schema: Any, more_bytes: int) -> None:
-        memory, length = self._least(schema)
+    def _add_variable_cost(self, schema: Any, more_bytes: int) -> None:
+        """Allow for a branch or an item, which takes `more_bytes` for its index or its key."""
+        memory, length = self._fixed_cost(schema)
         length += more_bytes
         self._per_byte = max(self._per_byte, memory / length if length else math.inf)

@@ -1,4 +1,4 @@
-"""Avro, Protobuf and JSON as a registry frames them: the schema's id, then the value."""
+"""Decode Avro, Protobuf and JSON in Confluent's wire format: a schema's id, then the value."""
 
 import json
 import time
@@ -8,22 +8,25 @@ from typing import Any
 
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.records import UnavailableError
-from nncusum_stream.formats.registry.descriptors import Descriptors
+from nncusum_stream.formats.registry.descriptors import ProtobufCompiler
 from nncusum_stream.tabular.cells import RecordError
 
-_NOT_FOUND = 40401, 40402, 40403  # a subject, a version, a schema
-_ID_ENDS = {0: 5, 1: 17}  # by the first byte: a number follows, or a GUID
+_NOT_FOUND = 40401, 40402, 40403  # the registry's codes for a subject, a version, a schema
+_ID_ENDS = {0: 5, 1: 17}  # by the magic byte: 4 bytes of a number follow, or 16 of a GUID
 
-# By judgement. A schema that is lacking may yet be registered.
-_FAULT_SECONDS = 60
-_MOST_FAULTS = 10_000
+_RETRY_SECONDS = 60  # by judgement: a missing schema may yet be registered
+_MAX_FAILURES = 10_000  # bounds the memory of the cache of failed ids
 
-_Identity = int | str
+_SchemaId = int | str
 
 
 class Registry:
+    """A Registry decodes values by the schemas that it fetches and caches.
+
+    `options` are those of Confluent's client.
+    """
+
     def __init__(self, url: str, options: Mapping[str, str]) -> None:
-        """`options` are those of Confluent's client."""
         try:
             from confluent_kafka.schema_registry import SchemaRegistryClient
         except ImportError:
@@ -36,47 +39,49 @@ class Registry:
             )
         except OSError as error:
             raise ValueError(f"the --schema-registry files must be PEM: {error}") from None
-        self._readers: dict[_Identity, Callable[[bytes], Any]] = {}
-        self._faults: dict[_Identity, tuple[float, str]] = {}  # until when, and in which words
+        self._readers: dict[_SchemaId, Callable[[bytes], Any]] = {}
+        self._failures: dict[_SchemaId, tuple[float, str]] = {}  # expiry and message
 
     def __call__(self, framed: bytes) -> Any:
-        if len(framed) < (end := _ID_ENDS.get(framed[0], len(framed) + 1)):
+        end = _ID_ENDS.get(framed[0])
+        if end is None or len(framed) < end:
             raise RecordError("schema", "it does not begin with a schema's id")
-        identity: _Identity = int.from_bytes(framed[1:end], signed=True)
+        schema_id: _SchemaId = int.from_bytes(framed[1:end], signed=True)
         if framed[0]:
-            identity = str(uuid.UUID(bytes=framed[1:end]))
-        elif int(identity) < 0:
-            raise RecordError("schema", f"{identity} is not a schema's id")
-        return (self._readers.get(identity) or self._new_reader(identity))(framed[end:])
+            schema_id = str(uuid.UUID(bytes=framed[1:end]))
+        elif int(schema_id) < 0:
+            raise RecordError("schema", f"{schema_id} is not a schema's id")
+        return (self._readers.get(schema_id) or self._new_reader(schema_id))(framed[end:])
 
-    def _new_reader(self, identity: _Identity) -> Callable[[bytes], Any]:
-        until, words = self._faults.get(identity, (0.0, ""))
+    def _new_reader(self, schema_id: _SchemaId) -> Callable[[bytes], Any]:
+        """Fetch and cache a schema's reader. A schema that failed is not asked for again soon."""
+        until, message = self._failures.get(schema_id, (0.0, ""))
         if time.monotonic() < until:
-            raise RecordError("schema", words)
+            raise RecordError("schema", message)
         try:
-            return self._readers.setdefault(identity, self._fetch(identity))
+            return self._readers.setdefault(schema_id, self._fetch(schema_id))
         except RecordError as error:
-            if len(self._faults) >= _MOST_FAULTS:
-                self._faults = {}
-            self._faults[identity] = time.monotonic() + _FAULT_SECONDS, str(error)
+            if len(self._failures) >= _MAX_FAILURES:
+                self._failures = {}
+            self._failures[schema_id] = time.monotonic() + _RETRY_SECONDS, str(error)
             raise
 
-    def _fetch(self, identity: _Identity) -> Callable[[bytes], Any]:
+    def _fetch(self, schema_id: _SchemaId) -> Callable[[bytes], Any]:
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
         try:
-            if isinstance(identity, str):
-                return self._reader_of(self._client.get_schema_by_guid(identity))
-            return self._reader_of(self._client.get_schema(identity))
+            if isinstance(schema_id, str):
+                return self._reader_of(self._client.get_schema_by_guid(schema_id))
+            return self._reader_of(self._client.get_schema(schema_id))
         except (RecordError, UnavailableError):
             raise
         except Exception as error:  # any fault of the network, of credentials or of the server
             if isinstance(error, SchemaRegistryError) and (
                 error.error_code in _NOT_FOUND
-                or (isinstance(identity, str) and error.http_status_code == 404)
+                or (isinstance(schema_id, str) and error.http_status_code == 404)
             ):
                 raise RecordError(
-                    "schema", f"the registry lacks schema {identity}, or one that it uses"
+                    "schema", f"the registry lacks schema {schema_id}, or one that it uses"
                 ) from None
             raise UnavailableError(f"the schema registry failed: {error!s:.200}") from None
 
@@ -86,24 +91,25 @@ class Registry:
         if schema.schema_type == "JSON":
             return parse_json
         if schema.schema_type == "PROTOBUF":
-            return Descriptors(self._referenced).reader(schema)
+            return ProtobufCompiler(self._fetch_reference).reader(schema)
         if schema.schema_type not in (None, "AVRO"):
             raise RecordError("schema", f"its schema is {schema.schema_type}")
         named: dict[str, Any] = {}
-        read = AvroReader(self._parsed(schema, named, _as_only_field), named)
+        read = AvroReader(self._parse_avro(schema, named, _as_only_field), named)
         return lambda data: read(data)["value"]
 
-    def _referenced(self, reference: Any) -> Any:
+    def _fetch_reference(self, reference: Any) -> Any:
         return self._client.get_version(reference.subject, reference.version).schema
 
-    def _parsed(
+    def _parse_avro(
         self, schema: Any, named: dict[str, Any], wrap: Callable[[Any], Any] = lambda same: same
     ) -> Any:
+        """Parse an Avro schema, adding its types and those of its references to `named`."""
         import fastavro
 
         for reference in schema.references or ():
             if reference.name not in named:
-                self._parsed(self._referenced(reference), named)
+                self._parse_avro(self._fetch_reference(reference), named)
         try:
             return fastavro.parse_schema(wrap(json.loads(schema.schema_str)), named)
         except Exception as error:  # fastavro's errors have no common base
@@ -111,5 +117,8 @@ class Registry:
 
 
 def _as_only_field(schema: Any) -> Any:
-    """It is written just the same. fastavro finds referenced types only from within a record."""
+    """Wrap a schema in a record, since fastavro finds referenced types only from within one.
+
+    The encoding of its values stays the same.
+    """
     return {"type": "record", "name": "NncusumValue", "fields": [{"name": "value", "type": schema}]}

@@ -1,4 +1,4 @@
-"""From a registry's Protobuf schemas, as `.proto` text or as descriptors in base64, to types."""
+"""Compile a registry's Protobuf schemas, which are `.proto` text or descriptors in base64."""
 
 import base64
 import re
@@ -23,30 +23,33 @@ _IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)["']""")
 _BUILT_IN = re.compile(r"(google/(protobuf|type)|confluent(/type)?)/\w+\.proto")
 """A registry knows these, so a schema imports them without a reference."""
 _SCRATCH_NAME = "nncusum-schema.proto"
-_COMPILE_SECONDS = 20
+_COMPILE_TIMEOUT = 20  # seconds. It bounds how long one schema can hold up a partition
 
 
-class Descriptors:
+class ProtobufCompiler:
+    """A ProtobufCompiler builds one schema's reader. `fetch` returns a referenced schema."""
+
     def __init__(self, fetch: Callable[[Any], Any]) -> None:
-        """`fetch` gives the schema that a reference names."""
-        self._fetch, self._pool = fetch, DescriptorPool()
+        self._fetch = fetch
+        self._pool = DescriptorPool()
         self._files: dict[str, FileDescriptorProto] = {}
 
     def reader(self, schema: Any) -> ProtobufReader:
-        declared = self._add("nncusum-root.proto", schema)
-        return ProtobufReader(self._pool.FindFileByName(declared.name), declared)
+        proto = self._add("nncusum-root.proto", schema)
+        return ProtobufReader(self._pool.FindFileByName(proto.name), proto)
 
     def _add(self, name: str, schema: Any) -> FileDescriptorProto:
+        """Add a schema to the pool under a file name, after everything that it imports."""
         for reference in schema.references or ():
             if reference.name not in self._files:
                 self._add(reference.name, self._fetch(reference))
-        declared = _from_base64(schema.schema_str)
-        for path in declared.dependency if declared else _IMPORT.findall(schema.schema_str):
+        proto = _from_base64(schema.schema_str)
+        for path in proto.dependency if proto else _IMPORT.findall(schema.schema_str):
             self._add_built_in(path)
-        declared = declared or self._compiled(schema.schema_str)
-        declared.name = name
-        self._register(declared)
-        return declared
+        proto = proto or self._compile(schema.schema_str)
+        proto.name = name
+        self._register(proto)
+        return proto
 
     def _add_built_in(self, path: str) -> None:
         if path in self._files or not _BUILT_IN.fullmatch(path):
@@ -59,21 +62,21 @@ class Descriptors:
             raise RecordError(
                 "schema", f"its schema imports {path}, which is not installed"
             ) from None
-        declared = FileDescriptorProto.FromString(serialized)
-        declared.name = path
-        for dependency in declared.dependency:
+        proto = FileDescriptorProto.FromString(serialized)
+        proto.name = path
+        for dependency in proto.dependency:
             self._add_built_in(dependency)
-        self._register(declared)
+        self._register(proto)
 
-    def _register(self, declared: FileDescriptorProto) -> None:
+    def _register(self, proto: FileDescriptorProto) -> None:
         try:
-            self._pool.AddSerializedFile(declared.SerializeToString())
+            self._pool.AddSerializedFile(proto.SerializeToString())
         except (TypeError, KeyError) as error:
             raise RecordError("schema", f"its schema cannot be read: {error!s:.200}") from None
-        self._files[declared.name] = declared
+        self._files[proto.name] = proto
 
-    def _compiled(self, text: str) -> FileDescriptorProto:
-        """In a folder of its own, so that it can import only what has been added here."""
+    def _compile(self, text: str) -> FileDescriptorProto:
+        """Run protoc in an empty folder, so that a schema can import only what is in the pool."""
         if find_spec("grpc_tools") is None:
             raise UnavailableError(
                 "Protobuf schemas need an extra: install nncusum-stream with [protobuf]"
@@ -83,26 +86,28 @@ class Descriptors:
             known = FileDescriptorSet(file=self._files.values())
             Path(folder, "known").write_bytes(known.SerializeToString())
             options = ["-I.", "--descriptor_set_in=known", "--descriptor_set_out=made"]
-            done = subprocess.run(
+            process = subprocess.run(
                 [sys.executable, "-m", "grpc_tools.protoc", *options, _SCRATCH_NAME],
                 cwd=folder,
                 capture_output=True,
                 text=True,
-                timeout=_COMPILE_SECONDS,
+                timeout=_COMPILE_TIMEOUT,
             )
-            if done.returncode:
-                faults = re.findall(rf"^{_SCRATCH_NAME}:(.*)", done.stderr, re.M) or [done.stderr]
-                raise RecordError("schema", f"its schema cannot be read: {faults[0]:.200}")
-            made = FileDescriptorSet.FromString(Path(folder, "made").read_bytes())
-        declared: FileDescriptorProto = made.file[0]
-        return declared
+            if process.returncode:
+                errors = re.findall(rf"^{_SCRATCH_NAME}:(.*)", process.stderr, re.M) or [
+                    process.stderr
+                ]
+                raise RecordError("schema", f"its schema cannot be read: {errors[0]:.200}")
+            output = FileDescriptorSet.FromString(Path(folder, "made").read_bytes())
+        proto: FileDescriptorProto = output.file[0]
+        return proto
 
 
 def _from_base64(text: str) -> FileDescriptorProto | None:
     try:
-        declared: FileDescriptorProto = FileDescriptorProto.FromString(
+        proto: FileDescriptorProto = FileDescriptorProto.FromString(
             base64.b64decode(text.strip(), validate=True)
         )
     except (ValueError, DecodeError):
         return None
-    return declared
+    return proto

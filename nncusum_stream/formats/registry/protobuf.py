@@ -1,4 +1,4 @@
-"""Reading Protobuf by a registry's schema, within the limits on one record."""
+"""Read Protobuf by a registry's schema, within the limits on one record."""
 
 from collections.abc import Iterator
 from decimal import Decimal
@@ -8,75 +8,86 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
+from nncusum_stream.formats.record_limits import MAX_DECODED_BYTES, check_value_count
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import DEEPEST, MOST_VALUES
+from nncusum_stream.tabular.rows import DEEPEST
 
-_MOST_MEMORY = 400e6
-_FIELD = 16  # bytes of memory, at most, for each field of a parsed message
-_LEAST_BYTES = 2  # of a message within another
-_LONGEST_DECIMAL = 400  # bytes
-_LONGEST_VARINT = 5  # bytes, for an index
+_FIELD_MEMORY = 16  # bytes of memory, at most, for each field of a parsed message
+_MIN_MESSAGE_BYTES = 2  # the tag and the length of a message within another
+_MAX_DECIMAL_BYTES = 400  # bounds the time to convert a decimal's digits
+_MAX_VARINT_BYTES = 5  # of a 32-bit number
 
 
 class ProtobufReader:
-    """A value is the place of its message among the schema's, and then that message."""
+    """A ProtobufReader decodes a value: the indexes of a message type, then such a message.
 
-    def __init__(self, file: Any, declared: Any) -> None:
-        """`file` is the schema's descriptor, and `declared` what that was built from."""
-        self._file, self._declared = file, declared
-        self._longest: dict[str, float] = {}
+    `file` is the schema's `FileDescriptor`, and `proto` the `FileDescriptorProto` that it is from.
+    """
+
+    def __init__(self, file: Any, proto: Any) -> None:
+        self._file = file
+        self._proto = proto
+        self._max_lengths: dict[str, float] = {}
 
     def __call__(self, data: bytes) -> Any:
         descriptor, start = self._message_type(data)
-        if descriptor.full_name not in self._longest:
-            widest = max((len(nested.fields) for nested in _within(descriptor, set())), default=0)
-            self._longest[descriptor.full_name] = (
-                _LEAST_BYTES * _MOST_MEMORY / _FIELD / (widest + 4)
-            )
-        if len(data) > self._longest[descriptor.full_name]:
+        if descriptor.full_name not in self._max_lengths:
+            self._max_lengths[descriptor.full_name] = _max_length(descriptor)
+        if len(data) > self._max_lengths[descriptor.full_name]:
             raise RecordError("limit", f"{len(data):,} bytes are too many for so wide a schema")
         try:
             message = GetMessageClass(descriptor).FromString(data[start:])
         except DecodeError as error:
             raise RecordError("syntax", f"not Protobuf of its schema: {error!s:.200}") from None
-        return _Unpacking().message(message, 1)
+        return _MessageConverter().message(message, 1)
 
     def _message_type(self, data: bytes) -> tuple[Any, int]:
-        """And where the message starts. An empty list of places stands for the first message."""
-        count, at = _index(data, 0)
+        """Return the message's type and where it starts. No indexes mean the first type."""
+        count, position = _read_varint(data, 0)
         if not 0 <= count <= DEEPEST:
             raise RecordError("syntax", "not Protobuf as a schema registry frames it")
-        names, choices = [self._declared.package], self._declared.message_type
+        names = [self._proto.package]
+        choices = self._proto.message_type
         for _ in range(count or 1):
-            place, at = _index(data, at) if count else (0, at)
-            if not 0 <= place < len(choices):
-                raise RecordError("schema", f"its schema has no message {place}")
-            names.append(choices[place].name)
-            choices = choices[place].nested_type
-        return self._file.pool.FindMessageTypeByName(".".join(filter(None, names))), at
+            index, position = _read_varint(data, position) if count else (0, position)
+            if not 0 <= index < len(choices):
+                raise RecordError("schema", f"its schema has no message {index}")
+            names.append(choices[index].name)
+            choices = choices[index].nested_type
+        return self._file.pool.FindMessageTypeByName(".".join(filter(None, names))), position
 
 
-def _index(data: bytes, at: int) -> tuple[int, int]:
-    """A zigzag varint, and where it ends."""
+def _read_varint(data: bytes, position: int) -> tuple[int, int]:
+    """Return a zigzag varint and where it ends."""
     number = 0
-    for place, byte in enumerate(data[at : at + _LONGEST_VARINT]):
-        number |= (byte & 127) << 7 * place
+    for index, byte in enumerate(data[position : position + _MAX_VARINT_BYTES]):
+        number |= (byte & 127) << 7 * index
         if byte < 128:
-            return (number >> 1) ^ -(number & 1), at + place + 1
+            return (number >> 1) ^ -(number & 1), position + index + 1
     raise RecordError("syntax", "not Protobuf as a schema registry frames it")
 
 
-def _within(descriptor: Any, seen: set[str]) -> Iterator[Any]:
-    """The types of message that it holds, at any depth."""
+def _max_length(descriptor: Any) -> float:
+    """Return the length that would fill the memory if it were all empty, wide nested messages."""
+    widest = max((len(nested.fields) for nested in _nested_types(descriptor, set())), default=0)
+    overhead = 4  # by judgement: a message itself takes the memory of so many fields
+    return _MIN_MESSAGE_BYTES * MAX_DECODED_BYTES / _FIELD_MEMORY / (widest + overhead)
+
+
+def _nested_types(descriptor: Any, seen: set[str]) -> Iterator[Any]:
+    """Yield the message types that a message holds, at any depth."""
     for field in descriptor.fields:
         if (nested := field.message_type) and nested.full_name not in seen:
             seen.add(nested.full_name)
             yield nested
-            yield from _within(nested, seen)
+            yield from _nested_types(nested, seen)
 
 
-class _Unpacking:
-    """A zero is not sent, and is still a zero. Only a field that tracks presence is missing."""
+class _MessageConverter:
+    """A _MessageConverter turns one message into dictionaries and lists, and counts its values.
+
+    Protobuf does not send a zero, so an absent field is zero unless it tracks presence.
+    """
 
     def __init__(self) -> None:
         self._count = 0
@@ -90,10 +101,10 @@ class _Unpacking:
         if descriptor.full_name in ("google.protobuf.Timestamp", "google.protobuf.Duration"):
             return message.seconds + message.nanos / 1e9
         if descriptor.full_name == "confluent.type.Decimal":
-            if len(message.value) > _LONGEST_DECIMAL:
-                raise RecordError("limit", f"a decimal is over {_LONGEST_DECIMAL} bytes long")
+            if len(message.value) > _MAX_DECIMAL_BYTES:
+                raise RecordError("limit", f"a decimal is over {_MAX_DECIMAL_BYTES} bytes long")
             return float(Decimal(f"{int.from_bytes(message.value, signed=True)}e{-message.scale}"))
-        self._take(len(descriptor.fields) + 1)
+        self._count_values(len(descriptor.fields) + 1)
         return {
             field.name: self._field(field, getattr(message, field.name), depth)
             for field in descriptor.fields
@@ -103,10 +114,10 @@ class _Unpacking:
     def _field(self, field: Any, value: Any, depth: int) -> Any:
         if not field.is_repeated:
             return self._value(field, value, depth)
-        self._take(len(value))
+        self._count_values(len(value))
         if field.message_type and field.message_type.GetOptions().map_entry:
-            of_values = field.message_type.fields_by_name["value"]
-            return {str(key): self._value(of_values, value[key], depth) for key in sorted(value)}
+            value_field = field.message_type.fields_by_name["value"]
+            return {str(key): self._value(value_field, value[key], depth) for key in sorted(value)}
         return [self._value(field, item, depth) for item in value]
 
     def _value(self, field: Any, value: Any, depth: int) -> Any:
@@ -117,7 +128,6 @@ class _Unpacking:
             return known.name if known else f"({value})"
         return value.hex() if field.type == FieldDescriptor.TYPE_BYTES else value
 
-    def _take(self, count: int) -> None:
+    def _count_values(self, count: int) -> None:
         self._count += count
-        if self._count > MOST_VALUES:
-            raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+        check_value_count(self._count)

@@ -1,4 +1,4 @@
-"""The quick ways through a record of readings give what the general one gives."""
+"""The fast paths for a record of readings give what the general path gives."""
 
 import json
 
@@ -21,18 +21,19 @@ def test_a_plain_line_is_read_as_any_other(name, tags, fields):
     line = f"{head} {values} 1700000000000000000"
     expected = [influx._sample(*influx._LINE.match(line).groups())]
     assert influx.samples(line.encode()) == expected
-    assert influx.lone_sample(line.encode()) == (expected if line.isascii() else None)
+    assert influx.single_sample(line.encode()) == (expected if line.isascii() else None)
 
 
 @given(words, tags, fields)
 def test_a_repeated_metric_gives_the_same_readings(name, tags, fields):
     metric = {"name": name, "tags": tags, "fields": fields, "timestamp": 1_700_000_000}
-    parsed, repeats = json.loads(json.dumps(metric)), SeriesNameCache()
-    shaped = RowExtractor(keyed=True).shape(parsed, "k")
-    if telegraf.lone_sample(parsed) is None:
+    parsed = json.loads(json.dumps(metric))
+    cache = SeriesNameCache()
+    extracted = RowExtractor(keyed=True).shape(parsed, "k")
+    if telegraf.single_sample(parsed) is None:
         assert max(map(abs, fields.values())) >= 2**53
         return
-    repeats.learn(found := numbers_in(parsed, b"k"), shaped)
-    kind, values, time = found
-    key, names = repeats[kind]
-    assert [(n, v, time) for n, v in zip(names, values, strict=True)] == shaped.readings[key]
+    cache.learn(sample := numbers_in(parsed, b"k"), extracted)
+    signature, values, time = sample
+    key, names = cache[signature]
+    assert [(n, v, time) for n, v in zip(names, values, strict=True)] == extracted.readings[key]
