@@ -1,6 +1,6 @@
-"""The paper's methods against its formulas, worked out here the slow and obvious way.
+"""These tests hold the paper's methods to its formulas, worked out the slow and obvious way.
 
-Each is calibrated and run as a user would. Its statistic must match on every row up to the alarm.
+Each method is calibrated and run as by a user. Its statistic must match on every row to the alarm.
 """
 
 from collections import deque
@@ -40,13 +40,13 @@ def scaled(rows):
 
 
 def summed(increments):
-    """Page's recursion."""
+    """Return the CUSUM of the increments, by Page's recursion."""
     sums = accumulate(increments, lambda level, step: max(level + step, 0), initial=0)
     return np.array(list(sums)[1:])
 
 
 def unsummed(increments):
-    """A Shewhart chart. A detector reports no statistic below 0."""
+    """Return a Shewhart chart's statistic, which a detector reports as 0 when it is negative."""
     return np.maximum(increments, 0)
 
 
@@ -70,10 +70,9 @@ def glr(x, t, precision, window=7):
 
 
 def limited_cusum(x, t, precision, window=7):
-    covariance, mean = np.linalg.inv(precision), x[max(t - window, 0) : t].sum(0) / window
-    return multivariate_normal(mean, covariance).logpdf(x[t]) - multivariate_normal(
-        None, covariance
-    ).logpdf(x[t])
+    mean = x[max(t - window, 0) : t].sum(0) / window
+    log_density = multivariate_normal(None, np.linalg.inv(precision)).logpdf
+    return log_density(x[t] - mean) - log_density(x[t])
 
 
 def moving_average(x, t, precision, rate=0.1):
@@ -98,7 +97,8 @@ def hotelling(x, t, precision):
 )
 def test_a_classical_baseline_computes_its_formula(method, options, formula, chart):
     profile = calibrate(REFERENCE, method=method, **options)
-    scorer, training = scorer_of(profile), profile._model.ensembles[0].inputs.training.astype(float)
+    scorer = scorer_of(profile)
+    training = profile._model.ensembles[0].inputs.training.astype(float)
     x = scaled(STREAM) - training.mean(0)
     precision = np.linalg.inv(np.cov(training.T) + 1e-3 * np.eye(3))
     values = np.array([formula(x, t, precision) for t in range(len(x))])
@@ -107,7 +107,7 @@ def test_a_classical_baseline_computes_its_formula(method, options, formula, cha
 
 
 def test_the_drift_of_h_cusum_is_a_little_above_its_mean_increment():
-    """Half a chi-square with three degrees of freedom has mean 1.5 and spread 1.22."""
+    """Half a chi-square with three degrees of freedom has mean 1.5 and standard deviation 1.22."""
     assert 1.5 < scorer_of(calibrate(REFERENCE, method="h-cusum")).drift < 1.5 + 1.22 / 3
 
 
@@ -145,7 +145,7 @@ def difference(nets, x, y):
 
 
 def log_odds(nets, x, y):
-    """ONNC's, from the probability that a row is the stream's."""
+    """Return ONNC's statistic, from the probability that a row is the stream's."""
     p, q = torch.sigmoid(nets[0](x)), torch.sigmoid(nets[0](y))
     return torch.log(p / (1 - p)).mean() + torch.log((1 - q) / q).mean()
 
@@ -162,15 +162,16 @@ def network(flat):
 
 
 def plain_etas(weights, strides, loss, statistic):
-    """With torch's own layers and optimisers. `strides` is (strides, 2, 10, features)."""
+    """Return eta for strides (strides, 2, 10, features), by torch's own layers and optimisers."""
     origin = [network(flat) for flat in torch.tensor(weights[:, 0])]
     nets = deepcopy(origin)
     optimiser = torch.optim.Adam([p for net in nets for p in net.parameters()], RATE)
-    window, etas = deque([torch.zeros(2, 10, 3)], maxlen=2), []
+    window = deque([torch.zeros(2, 10, 3)], maxlen=2)
+    etas = []
     for stride in torch.tensor(strides, dtype=torch.float32):
         window.append(stride)
-        train = torch.cat([each[:, :5] for each in window], 1)
-        test = torch.cat([each[:, 5:] for each in window], 1)
+        train = torch.cat([rows[:, :5] for rows in window], 1)
+        test = torch.cat([rows[:, 5:] for rows in window], 1)
         if loss is mmd:
             nets = deepcopy(origin)
             optimiser = torch.optim.SGD(nets[0].parameters(), RATE)
@@ -185,23 +186,25 @@ def plain_etas(weights, strides, loss, statistic):
 
 
 class Step(NamedTuple):
-    weights: np.ndarray  # before it
+    weights: np.ndarray  # before the step
     stride: np.ndarray
     eta: np.ndarray
 
 
 @pytest.fixture
 def steps(monkeypatch):
-    """Every step of a trainer, which shows what was drawn at random. Calibration is cut short."""
-    seen, real = [], stacks.Trainer.step
+    """Record every step of a trainer, to see what was drawn at random, and shorten calibration."""
+    recorded = []
+    real_step = stacks.Trainer.step
 
     def step(trainer, state, stride):
-        seen.append(Step(state.weights.copy(), stride.copy(), real(trainer, state, stride)))
-        return seen[-1].eta
+        weights = state.weights.copy()
+        recorded.append(Step(weights, stride.copy(), real_step(trainer, state, stride)))
+        return recorded[-1].eta
 
     monkeypatch.setattr(stacks.Trainer, "step", step)
     monkeypatch.setattr(windowed, "_SIMULATED_STRIDES", 200)
-    return seen
+    return recorded
 
 
 @pytest.mark.parametrize(
@@ -217,7 +220,8 @@ def steps(monkeypatch):
 )
 def test_a_neural_method_computes_its_formula(method, options, loss, statistic, chart, steps):
     profile = calibrate(REFERENCE, method=method, **SMALL, **options)
-    scorer, first_weights = scorer_of(profile), steps[0].weights
+    scorer = scorer_of(profile)
+    first_weights = steps[0].weights
     burn_in = [step.stride[0] for step in steps if len(step.eta) == 1]
     simulated = np.array([step.eta for step in steps if len(step.eta) > 1])
     drift = np.median(simulated)
@@ -254,12 +258,12 @@ def test_a_pass_over_the_papers_stacks_takes_two_minibatches(train_every, passes
     for stride in rng.normal(size=(6, 1, 2, 10, 3)):
         trainer.step(state, stride)
     assert state.train.shape == state.test.shape == (1, 2, 100, 3)
-    assert state.steps == 2 * passes
+    assert state.adam_steps == 2 * passes
 
 
 @pytest.mark.parametrize(("arl", "known"), [(335, 4), (931, 5), (140_000, 10)])
 def test_the_threshold_gives_the_known_arl_of_a_normal_cusum(arl, known, rng):
-    """Siegmund's approximation for a drift of 1/2: 2 (e^b - b - 1), at b = threshold + 1.166."""
+    """Siegmund's approximation for a drift of 1/2 is 2 (e^b - b - 1), at b = threshold + 1.166."""
     assert 2 * (np.exp(known + 1.166) - known - 2.166) == pytest.approx(arl, rel=0.02)
     path = cusum.path(rng.normal(size=400_000) - 0.5)
     assert extrapolated_threshold(arl, [path], len(path)) == pytest.approx(known, rel=0.08)

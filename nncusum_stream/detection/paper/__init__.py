@@ -1,1 +1,1 @@
-"""NN-CUSUM as published, and the six methods that its paper compares it with."""
+"""This package holds NN-CUSUM as published, and the six methods that its paper compares it with."""

@@ -1,6 +1,6 @@
-"""`h-cusum` sees rows that lie too far out: the Hotelling CUSUM.
+"""`h-cusum` is the Hotelling CUSUM, which detects rows that lie too far from the mean.
 
-Its increment is half the squared Mahalanobis distance, less its mean on the reference.
+Its increment is half the squared Mahalanobis distance, minus its mean on the reference.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -20,7 +20,7 @@ from nncusum_stream.detection.paper.gaussian import GaussianChart, GaussianMetho
 
 @dataclass(frozen=True)
 class HCusumOptions:
-    """It has none."""
+    """The Hotelling CUSUM takes no options."""
 
 
 class HCusum(GaussianChart):
@@ -28,10 +28,10 @@ class HCusum(GaussianChart):
     cumulative = True
 
     @property
-    def memory_rows(self) -> int:
+    def buffer_rows(self) -> int:
         return 0
 
-    def statistic(self, memory: Array, whitened: Array, position: int) -> Array:
+    def statistic(self, buffer: Array, whitened: Array, position: int) -> Array:
         return _statistic(whitened)
 
 

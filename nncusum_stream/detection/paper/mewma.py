@@ -1,7 +1,7 @@
-"""`mewma` sees a shift in the mean: the multivariate exponentially weighted moving average.
+"""`mewma` is the multivariate exponentially weighted moving average, which detects a mean shift.
 
-With z = (1 - r) z + r x, the statistic is z's squared Mahalanobis distance (Lowry and others,
-1992).
+Each row x updates the average z to (1 - r) z + r x. The statistic is the squared Mahalanobis
+distance of z (Lowry and others, 1992).
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -21,7 +21,7 @@ from nncusum_stream.detection.paper.gaussian import GaussianChart, GaussianMetho
 
 @dataclass(frozen=True)
 class MewmaOptions:
-    rate: float = 0.1  # the paper's r
+    rate: float = 0.1  # the paper's r, the weight of the newest row
 
     def __post_init__(self) -> None:
         if not 0 < self.rate <= 1:
@@ -33,11 +33,11 @@ class Mewma(GaussianChart):
     cumulative = False
 
     @property
-    def memory_rows(self) -> int:
+    def buffer_rows(self) -> int:
         return 1
 
-    def statistic(self, memory: Array, whitened: Array, position: int) -> Array:
-        return _statistic(float(self.options.rate), memory, whitened, position)
+    def statistic(self, buffer: Array, whitened: Array, position: int) -> Array:
+        return _statistic(float(self.options.rate), buffer, whitened, position)
 
 
 class MewmaMethod(GaussianMethod):
@@ -47,11 +47,13 @@ class MewmaMethod(GaussianMethod):
 
 
 @kernel
-def _statistic(rate: float, memory: Array, rows: Array, position: int) -> Array:
-    out, mean = np.zeros(len(rows)), memory[0]
+def _statistic(rate: float, buffer: Array, rows: Array, position: int) -> Array:
+    """Return |z|^2 over the variance that each element of z has at that row."""
+    out = np.zeros(len(rows))
+    z = buffer[0]
     for i in range(len(rows)):
-        for j in range(len(mean)):
-            mean[j] += rate * (rows[i, j] - mean[j])
-            out[i] += mean[j] * mean[j]
+        for j in range(len(z)):
+            z[j] += rate * (rows[i, j] - z[j])
+            out[i] += z[j] * z[j]
         out[i] /= rate * (1 - (1 - rate) ** (2.0 * (position + i + 1))) / (2 - rate)
     return out

@@ -1,7 +1,8 @@
-"""`onnc` is online neural network classification: Hushchyn, Arzymatov and Derkach (2020).
+"""`onnc` is online neural network classification (Hushchyn, Arzymatov and Derkach, 2020).
 
-The paper's network and stacks, with no CUSUM: eta itself is held against the threshold. The
-reference's logits are subtracted, where the paper's appendix prints a sum.
+It trains the same network as `paper`, to tell the stream's rows from the reference's, but has no
+CUSUM. It compares eta, the mean logit on the stream minus that on the reference, directly with the
+threshold. The appendix of the NN-CUSUM paper prints a sum in place of that difference.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate

@@ -1,6 +1,7 @@
-"""`onnr` is online neural network regression: Hushchyn, Arzymatov and Derkach (2020).
+"""`onnr` is online neural network regression (Hushchyn, Arzymatov and Derkach, 2020).
 
 One network learns the density ratio of the stream to the reference, and another its inverse.
+The statistic is the sum of the two divergences that they estimate. There is no CUSUM.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -21,7 +22,7 @@ from nncusum_stream.detection.paper.windowed import WindowedMethod, WindowedNetw
 
 @dataclass(frozen=True)
 class OnnrOptions(WindowOptions):
-    mixing: float = 0.1  # a
+    mixing: float = 0.1  # the paper's a: the numerator's share in the density ratio's denominator
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -29,23 +30,32 @@ class OnnrOptions(WindowOptions):
             raise ValueError(f"mixing is {self.mixing}; it must lie between 0 and 1")
 
 
-class Ratios:
-    networks, cumulative, from_scratch = 2, False, False
+class DensityRatioObjective:
+    """This `Objective` fits both relative density ratios by least squares."""
+
+    networks = 2
+    cumulative = False
+    from_scratch = False
 
     def __init__(self, mixing: float) -> None:
         self._mixing = mixing
 
     def loss(self, outputs: Tensor) -> Tensor:
-        above, below = _numerators(outputs), _numerators(outputs.flip(2))
-        losses = (1 - self._mixing) * below**2 / 2 + self._mixing * above**2 / 2 - above
+        numerator = _on_numerator(outputs)
+        denominator = _on_numerator(outputs.flip(2))
+        mixing = self._mixing
+        losses = (1 - mixing) * denominator**2 / 2 + mixing * numerator**2 / 2 - numerator
         return losses.mean(2).sum()
 
     def statistic(self, outputs: Tensor) -> Tensor:
-        return (_numerators(outputs) - 1).mean(2).sum(0)
+        return (_on_numerator(outputs) - 1).mean(2).sum(0)
 
 
-def _numerators(outputs: Tensor) -> Tensor:
-    """The first network on the stream and the second on the reference: (2, copies, rows)."""
+def _on_numerator(outputs: Tensor) -> Tensor:
+    """Return the first network's outputs on the stream and the second's on the reference.
+
+    (networks, copies, 2, rows) becomes (networks, copies, rows).
+    """
     return outputs.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
 
 
@@ -54,7 +64,7 @@ class Onnr(WindowedNetwork):
 
     @staticmethod
     def objective(options: OnnrOptions) -> Objective:
-        return Ratios(options.mixing)
+        return DensityRatioObjective(options.mixing)
 
 
 class OnnrMethod(WindowedMethod):

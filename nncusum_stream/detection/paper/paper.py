@@ -1,8 +1,10 @@
 """`paper` is NN-CUSUM as published.
 
-Gong, Lee, Cheng and Xie, "Neural network-based CUSUM for online change-point detection". Part of
-each stride trains a network to tell the stream from the reference. The rest tests it, and the
-increment eta is the mean output on the stream's testing stack less that on the reference's.
+See Gong, Lee, Cheng and Xie, "Neural network-based CUSUM for online change-point detection".
+
+Part of each stride of rows trains a network to tell the stream from the reference, and the rest
+tests it. The CUSUM's increment, eta, is the network's mean output on the stream's recent testing
+rows minus that on the reference's.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -42,12 +44,15 @@ class PaperOptions(WindowOptions):
 
 
 class Classifier:
+    """This `Objective` trains one network to tell the stream's rows from the reference's."""
+
     networks = 1
 
     def __init__(self, loss: str, cumulative: bool = True) -> None:
         self._loss = _LOSSES[loss]
         self.cumulative = cumulative
-        self.from_scratch = loss == "mmd"  # it has no minimum, so endless training would diverge
+        # The MMD loss has no minimum, so continued training would diverge.
+        self.from_scratch = loss == "mmd"
 
     def loss(self, outputs: Tensor) -> Tensor:
         losses: Tensor = self._loss(outputs * _LABELS)

@@ -1,4 +1,7 @@
-"""The little preprocessing that the paper's methods get: one scale, no gaps, bounded values."""
+"""The paper's methods share this preprocessing: scale each feature, clip it, and fill its gaps.
+
+The reference is split at random into a training half and a testing half.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
@@ -12,32 +15,34 @@ from nncusum_stream.detection.numerics.imputation import donors_from
 from nncusum_stream.detection.numerics.sampling import derive_seed, draw, halves
 from nncusum_stream.detection.scorers.interface import FitTask
 
-_MAD_TO_SPREAD = 1.4826  # derived: for a normal
+_MAD_TO_SPREAD = 1.4826  # a normal's standard deviation over its median absolute deviation
 
-# Ours, by judgement: the paper reads raw values, which its heavy-tailed changes would swamp.
-_LEAST_SPREAD = 0.3  # in standard deviations, for a feature that is mostly ties
-_LARGEST = 6  # in robust spreads
+# Both by judgement. The paper reads raw values, which its heavy-tailed changes would swamp.
+_MIN_SPREAD = 0.3  # in standard deviations, for a feature whose values are mostly tied
+_MAX_MAGNITUDE = 6  # of a scaled value, in robust spreads
 
 
 class ScaledRows(NamedTuple):
-    """What the paper's methods read."""
+    """ScaledRows are what the paper's methods score."""
 
-    values: Array
-    position: int
-    seed: int
+    values: Array  # (rows, features)
+    position: int  # the index of the first row, since the method last started
+    seed: int  # which, with the position, fixes every random draw
 
 
 @dataclass(frozen=True)
 class Scaling:
-    median: Array
-    spread: Array
-    training: Array  # one half of the reference, scaled
+    """A Scaling holds each feature's robust centre and spread, and rows to fill gaps from."""
+
+    median: Array  # (features,)
+    spread: Array  # (features,)
+    training: Array  # (rows, features): the reference's training half, scaled
 
     def start(self) -> None:
         return None
 
     def prepare(self, state: None, block: Block, position: int, seed: int) -> ScaledRows:
-        """A missing value comes from a random reference row."""
+        """Scale a block of rows, and fill each row's gaps from a random training row."""
         values = self.scaled(block.rows)
         for i in np.flatnonzero(np.isnan(values).any(1)):
             donor = self.training[draw(seed + 1, position + int(i), 1, len(self.training))[0]]
@@ -46,40 +51,40 @@ class Scaling:
 
     def scaled(self, rows: Array) -> Array:
         centred = rows[:, : len(self.median)] - self.median
-        return singles(np.clip(centred / self.spread, -_LARGEST, _LARGEST))
+        return singles(np.clip(centred / self.spread, -_MAX_MAGNITUDE, _MAX_MAGNITUDE))
 
 
 class ScaledReference(NamedTuple):
-    """What the paper's methods are fitted to."""
+    """A ScaledReference is what the paper's methods are fitted to."""
 
     task: FitTask
     rng: np.random.Generator
     scaling: Scaling
-    testing: Array  # the other half of the reference
+    testing: Array  # (rows, features): the reference's testing half, scaled
 
 
 class ScaledMethod(Ensemble):
-    """A method of one scorer, which sets its own threshold."""
+    """A ScaledMethod has one scorer, which reads scaled rows and sets its own threshold."""
 
     INPUTS = Scaling
-    FITTING: ClassVar[int]
-    """Any number that keeps its seed apart."""
+    SEED_TAG: ClassVar[int]  # any number that keeps its random draws apart from other methods'
 
     @classmethod
     def fit(cls, task: FitTask) -> Self:
+        """Fit the scaling, split the reference in two, and fit the scorer."""
         if task.dependent:
             task.warn(
                 "this method assumes independent rows and will alarm more often than asked:"
                 " use the default method"
             )
-        rng = np.random.default_rng(derive_seed(task.seed, cls.FITTING))
+        rng = np.random.default_rng(derive_seed(task.seed, cls.SEED_TAG))
         median = np.nanmedian(task.rows, 0)
         spread = _MAD_TO_SPREAD * np.nanmedian(np.abs(task.rows - median), 0)
-        scaling = Scaling(singles(median), singles(np.maximum(spread, _LEAST_SPREAD)), task.rows)
+        scaling = Scaling(singles(median), singles(np.maximum(spread, _MIN_SPREAD)), task.rows)
+        # The reference's own gaps must be filled before it can give a training half.
         scaling = replace(scaling, training=scaling.scaled(donors_from(task.rows, rng)))
         complete = scaling.prepare(None, task.block, 0, derive_seed(task.seed)).values
         training, testing = halves(complete, rng)
         scaling = replace(scaling, training=training)
-        return cls.with_own_limits(
-            task.columns, scaling, ScaledReference(task, rng, scaling, testing)
-        )
+        reference = ScaledReference(task, rng, scaling, testing)
+        return cls.with_own_limits(task.columns, scaling, reference)

@@ -1,4 +1,9 @@
-"""What the paper's three neural methods share: scoring each stride, and calibration."""
+"""The paper's three neural methods share this scorer and its calibration.
+
+After each stride of rows, a `Trainer` updates a network that compares the stream's recent rows with
+reference rows, and returns its test statistic, eta. Calibration simulates eta on normal rows, and
+extrapolates the threshold to the target ARL (average run length).
+"""
 
 from abc import ABC, abstractmethod
 from copy import deepcopy
@@ -23,29 +28,31 @@ from nncusum_stream.detection.paper.stacks import Objective, Stacks, Trainer
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.serde.trees import supplied
 
-# By judgement, against the time that calibration takes.
-_COPIES = 16
-_SIMULATED_STRIDES = 2000
-_YOUNG_STRIDES = 500
+# All three by judgement, against the time that calibration takes.
+_SIMULATED_RUNS = 16
+_SIMULATED_STRIDES = 2000  # in each run
+_EARLY_STRIDES = 500  # at the start of each run, on which the threshold must hold too
 
-_DRIFT = 1 / 3
-"""In spreads of eta, above its mean. Ours, chosen on the ten changes: with the paper's D, the
-mean alone, S is a random walk and its ARL is far too short."""
+# How far the drift lies above the mean of eta, in standard deviations. Chosen on the ten changes.
+# The paper's drift D is the mean alone, so its CUSUM is a random walk whose ARL is far too short.
+_DRIFT_DEVIATIONS = 1 / 3
 
 
 @dataclass
 class WindowedState:
     stacks: Stacks
-    stride: Array  # its rows so far
+    stride: Array  # (rows, features): the stride that is being filled
 
 
 @dataclass(frozen=True)
 class WindowedNetwork(ABC):
+    """A WindowedNetwork is a fitted neural scorer, for which a subclass gives the objective."""
+
     name: ClassVar[str]
 
-    testing: Array  # the half of the reference that is never trained on
-    warm: Stacks  # after the burn-in
-    drift: float
+    testing: Array  # (rows, features): the half of the reference that a detector never trains on
+    warm: Stacks  # the state after the burn-in, from which every detector starts
+    drift: float  # subtracted from each eta
     threshold: float
     inputs: Scaling = supplied()
     options: Any = supplied()
@@ -58,25 +65,26 @@ class WindowedNetwork(ABC):
     def fit(cls, reference: ScaledReference) -> Self:
         """Burn in, then set the drift and the threshold from long simulated normal runs."""
         task, rng, scaling, testing = reference
-        options, objective = task.options, cls.objective(task.options)
+        options = task.options
+        objective = cls.objective(options)
         trainer = Trainer(options, objective)
         burn_in = max(options.burn_in, options.window) // options.stride + 1
-        strides = range(burn_in + _SIMULATED_STRIDES)
+        total = burn_in + _SIMULATED_STRIDES
         warm = trainer.untrained(testing.shape[1], rng)
         with one_thread():
-            _simulate(trainer, warm, reference, strides[:burn_in], len(strides))
-            copies = warm.copies(_COPIES)
-            etas = _simulate(trainer, copies, reference, strides[burn_in:], len(strides))
+            _simulate(trainer, warm, reference, range(burn_in), total)
+            copies = warm.copies(_SIMULATED_RUNS)
+            etas = _simulate(trainer, copies, reference, range(burn_in, total), total)
         if objective.cumulative:
             drift = cusum_drift(etas)
             runs = np.array([cusum.path(eta) for eta in etas - drift])
         else:
             drift = np.median(etas)
             runs = etas - drift
-        # A network may grow noisier or quieter with age, and each recovery makes it young again.
+        # Eta may grow noisier or quieter as training goes on, and each recovery restarts it.
         threshold = max(
             extrapolated_threshold(task.arl, part, part.size * options.stride)
-            for part in (runs, runs[:, :_YOUNG_STRIDES])
+            for part in (runs, runs[:, :_EARLY_STRIDES])
         )
         return cls(testing, warm, float(drift), threshold, scaling, options)
 
@@ -93,7 +101,7 @@ class WindowedNetwork(ABC):
         return WindowedState(deepcopy(self.warm), stride)
 
     def score(self, state: WindowedState, rows: ScaledRows) -> Array:
-        """Eta less the drift at the end of each stride, and 0 in between."""
+        """Return (rows, 1): eta minus the drift at the end of each stride, and 0 in between."""
         increments = np.zeros((len(rows.values), 1))
         for i, row in enumerate(rows.values):
             position = rows.position + i
@@ -105,6 +113,7 @@ class WindowedNetwork(ABC):
         return increments
 
     def _reference_stride(self, position: int, seed: int) -> Array:
+        """Draw the reference rows (rows, features) that go with the stride that ends here."""
         training, testing = self.inputs.training, self.testing
         picks = draw(seed, position, self.options.stride, 1 << 31)
         to_train, to_test = np.split(picks, [self.options.divide(len(picks))[0]])
@@ -112,34 +121,39 @@ class WindowedNetwork(ABC):
 
 
 class WindowedMethod(ScaledMethod):
-    FITTING = 1
+    SEED_TAG = 1
 
 
 def cusum_drift(etas: Array) -> float:
-    """Our D, from eta on normal rows."""
-    return float(max(etas.mean(), 0) + _DRIFT * etas.std())
+    """Return the CUSUM's drift D, given values of eta on normal rows."""
+    return float(max(etas.mean(), 0) + _DRIFT_DEVIATIONS * etas.std())
 
 
 def _simulate(
     trainer: Trainer, stacks: Stacks, reference: ScaledReference, strides: range, total: int
 ) -> Array:
-    """Eta (copies, strides) on normal rows.
+    """Advance `stacks` through strides of normal rows, and return eta as (copies, strides).
 
-    A real stream differs from the pool by the pool's sampling error. Here the pool plays the
-    stream, and each copy's reference is a bootstrap sample, which differs from it by as much.
+    A real stream differs from the reference by the reference's sampling error. Here the reference
+    plays the stream, and each copy compares it with a bootstrap sample, which differs by as much.
+    Progress is reported as the stride's number over `total`.
     """
     task, rng, scaling, testing = reference
-    training, copies, length = scaling.training, len(stacks.train), task.options.stride
-    to_train, _ = task.options.divide(length)
-    samples, etas = rng.integers(len(training), size=(2, copies, len(training))), []
-    for done in strides:
-        parts = np.split(rng.integers(len(training), size=(copies, 2, length)), [to_train], 2)
-        for part, sample in zip(parts, samples, strict=True):
-            part[:, 1] = np.take_along_axis(sample, part[:, 1], 1)
-        stride = np.concatenate([training[parts[0]], testing[parts[1]]], 2)
-        # A real stream is all new rows, which lets the network learn the reference by heart.
+    training = scaling.training  # as many rows as `testing`
+    copies = len(stacks.train)
+    to_train, _ = task.options.divide(task.options.stride)
+    bootstraps = rng.integers(len(training), size=(2, copies, len(training)))  # one for each half
+    etas = []
+    for number in strides:
+        picks = rng.integers(len(training), size=(copies, 2, task.options.stride))
+        train_picks, test_picks = np.split(picks, [to_train], 2)
+        train_picks[:, 1] = np.take_along_axis(bootstraps[0], train_picks[:, 1], 1)
+        test_picks[:, 1] = np.take_along_axis(bootstraps[1], test_picks[:, 1], 1)
+        stride = np.concatenate([training[train_picks], testing[test_picks]], 2)
+        # A real stream's rows are all new, which lets the network overfit the reference's.
+        # To imitate that, half of the stream's training rows come from the testing half.
         unseen = rng.random((copies, to_train)) < 0.5
-        stride[:, 0, :to_train][unseen] = testing[parts[0][:, 0][unseen]]
+        stride[:, 0, :to_train][unseen] = testing[train_picks[:, 0][unseen]]
         etas.append(trainer.step(stacks, stride))
-        task.progress(done / total)
+        task.progress(number / total)
     return np.array(etas, np.float64).T

@@ -1,7 +1,7 @@
-"""`wl-cusum` sees a shift in a Gaussian mean: the window-limited CUSUM.
+"""`wl-cusum` is the window-limited CUSUM, which detects a shift in a Gaussian mean.
 
-With m the mean of the last w whitened rows, its increment is m' (x - m / 2) (Xie, Moustakides and
-Xie, 2022).
+Its increment for a whitened row x is m' (x - m / 2), where m is the mean of the previous w
+whitened rows (Xie, Moustakides and Xie, 2022).
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -17,7 +17,7 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 from nncusum_stream.detection.paper.gaussian import (
     GaussianChart,
     GaussianMethod,
-    LookBack,
+    WindowLimitedOptions,
 )
 
 
@@ -26,28 +26,31 @@ class WlCusum(GaussianChart):
     cumulative = True
 
     @property
-    def memory_rows(self) -> int:
+    def buffer_rows(self) -> int:
         return int(self.options.window) + 1
 
-    def statistic(self, memory: Array, whitened: Array, position: int) -> Array:
-        return _statistic(memory, whitened, position)
+    def statistic(self, buffer: Array, whitened: Array, position: int) -> Array:
+        return _statistic(buffer, whitened, position)
 
 
 class WlCusumMethod(GaussianMethod):
     name = WlCusum.name
     SCORERS = (WlCusum,)
-    OPTIONS = LookBack
+    OPTIONS = WindowLimitedOptions
 
 
 @kernel
-def _statistic(memory: Array, rows: Array, position: int) -> Array:
-    """The log-likelihood ratio at the mean of the window before this row.
+def _statistic(buffer: Array, rows: Array, position: int) -> Array:
+    """Return each row's log-likelihood ratio at the mean of the window before it.
 
-    `memory` is the window, then its sum. Rows before the first count as the reference's mean.
+    `buffer` holds the window as a ring, and then its sum. Rows before the start of the stream count
+    as the reference's mean.
     """
-    out, window = np.zeros(len(rows)), len(memory) - 1
+    out = np.zeros(len(rows))
+    window = len(buffer) - 1
+    total = buffer[window]
     for i in range(len(rows)):
-        oldest, total = memory[(position + i) % window], memory[window]
+        oldest = buffer[(position + i) % window]
         for j in range(rows.shape[1]):
             out[i] += total[j] / window * (rows[i, j] - total[j] / window / 2)
             total[j] += rows[i, j] - oldest[j]

@@ -1,6 +1,7 @@
-"""`wl-glr` sees a shift in a Gaussian mean: the window-limited generalised likelihood ratio.
+"""`wl-glr` is the window-limited generalised likelihood ratio test for a shift in a Gaussian mean.
 
-Its statistic is the most, over the last k whitened rows for k up to w, of |their sum|^2 / k.
+Its statistic is the maximum of |s_k|^2 / k for k up to w, where s_k is the sum of the last k
+whitened rows.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -16,7 +17,7 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 from nncusum_stream.detection.paper.gaussian import (
     GaussianChart,
     GaussianMethod,
-    LookBack,
+    WindowLimitedOptions,
 )
 
 
@@ -25,29 +26,31 @@ class WlGlr(GaussianChart):
     cumulative = False
 
     @property
-    def memory_rows(self) -> int:
+    def buffer_rows(self) -> int:
         return int(self.options.window)
 
-    def statistic(self, memory: Array, whitened: Array, position: int) -> Array:
-        return _statistic(memory, whitened, position)
+    def statistic(self, buffer: Array, whitened: Array, position: int) -> Array:
+        return _statistic(buffer, whitened, position)
 
 
 class WlGlrMethod(GaussianMethod):
     name = WlGlr.name
     SCORERS = (WlGlr,)
-    OPTIONS = LookBack
+    OPTIONS = WindowLimitedOptions
 
 
 @kernel
 def _statistic(sums: Array, rows: Array, position: int) -> Array:
-    """The most, over starts in the window, of the squared sum since that start over its length."""
-    out, window = np.zeros(len(rows)), len(sums)
+    """Return the maximum at each row. `sums` is a ring of the sums since each row of the window."""
+    out = np.zeros(len(rows))
+    window = len(sums)
     for i in range(len(rows)):
         now = position + i
         for j in range(rows.shape[1]):
             sums[now % window, j] = 0
         for length in range(1, min(window, now + 1) + 1):
-            total, square = sums[(now + 1 - length) % window], 0.0
+            total = sums[(now + 1 - length) % window]
+            square = 0.0
             for j in range(len(total)):
                 total[j] += rows[i, j]
                 square += total[j] * total[j]
