@@ -1,1 +1,1 @@
-"""Stored data: its schema, its bytes, and the migration from earlier formats."""
+"""This package defines stored data: its schema, its bytes, and the migration of earlier formats."""

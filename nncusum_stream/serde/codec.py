@@ -1,4 +1,9 @@
-"""A tree as bytes: its arrays as safetensors, beside a JSON outline of the rest."""
+"""The codec turns a tree into bytes and back.
+
+A tree is nested dictionaries and lists whose leaves are arrays or JSON values. Its arrays are
+stored as safetensors. One more tensor holds the outline: the rest of the tree as JSON, with a
+reference in place of each array. The envelope around it all has a format version and a checksum.
+"""
 
 import json
 from collections.abc import Iterator
@@ -9,23 +14,18 @@ import numpy as np
 import safetensors.numpy
 
 from nncusum_stream.serde import migration
-from nncusum_stream.serde.envelope import (
-    FORMAT,
-    StorageError,
-    UnreadableError,
-    seal,
-    unseal,
-)
+from nncusum_stream.serde.envelope import FORMAT, StorageError, UnreadableError, seal, unseal
 from nncusum_stream.serde.trees import Tree
 
-_OUTLINE = "outline"
-_ARRAY = "$array"
+_OUTLINE = "outline"  # the name of the tensor that holds the JSON
+_ARRAY = "$array"  # the key of a reference to an array
 
 
 def pack(what: str, tree: Tree) -> bytes:
+    """Return the bytes of a tree, labelled with what it holds, such as "profile"."""
     arrays: dict[str, Any] = {}
 
-    def set_aside(array: object) -> object:
+    def extract_array(array: object) -> object:
         if isinstance(array, np.generic):
             return array.item()
         if not isinstance(array, np.ndarray):
@@ -34,44 +34,44 @@ def pack(what: str, tree: Tree) -> bytes:
         arrays[name] = np.ascontiguousarray(array)
         return {_ARRAY: name}
 
-    outline = json.dumps({what: tree}, default=set_aside, sort_keys=True).encode()
+    outline = json.dumps({what: tree}, default=extract_array, sort_keys=True).encode()
     return seal(safetensors.numpy.save({**arrays, _OUTLINE: as_array(outline)}))
 
 
 def unpack(what: str, data: bytes, today: migration.MigrationContext | None = None) -> Tree:
-    """The tree given to `pack`, in today's format. Raises `StorageError`.
+    """Return the tree that `pack` stored, upgraded to the current format, or raise `StorageError`.
 
-    A profile or a detector needs `today`, in case it is of an earlier format.
+    A profile or a detector needs the migration `context`, in case it is of an earlier format.
     """
     version, body = unseal(what, data)
     with reading(what):
         if wrapped := migration.wrapped_profile(version, body):
             return unpack(what, wrapped.profile, today) | wrapped.additions
-        outline = _outline(body)
-        if what not in outline:
+        trees = _read_tree(body)
+        if what not in trees:
             raise UnreadableError(f"these bytes are not a stored {what}")
         if version < FORMAT:
-            return migration.upgraded_tree(what, version, outline[what], data, today)
-        return dict(outline[what])
+            return migration.upgraded_tree(what, version, trees[what], data, today)
+        return dict(trees[what])
 
 
 def as_array(data: bytes) -> Any:
-    """Bytes as a leaf of a tree."""
+    """Return bytes as an array, so that they can be a leaf of a tree."""
     return np.frombuffer(data, np.uint8)
 
 
-def _outline(body: bytes) -> Tree:
+def _read_tree(body: bytes) -> Tree:
     arrays = safetensors.numpy.load(body)
 
-    def put_back(node: Tree) -> Any:
+    def insert_array(node: Tree) -> Any:
         return arrays[node[_ARRAY]].copy() if _ARRAY in node else node
 
-    return dict(json.loads(arrays[_OUTLINE].tobytes(), object_hook=put_back))
+    return dict(json.loads(arrays[_OUTLINE].tobytes(), object_hook=insert_array))
 
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
-    """Turns any failure to use an intact value into an `UnreadableError`."""
+    """Turn any failure to load an intact value into an `UnreadableError`."""
     try:
         yield
     except StorageError:

@@ -1,4 +1,4 @@
-"""What every stored value begins with: a mark, a format version and a checksum."""
+"""Every stored value is in an envelope: a header of magic bytes, a format version and a CRC-32."""
 
 import struct
 import zlib
@@ -8,7 +8,7 @@ from nncusum_stream.serde import migration
 FORMAT = 3
 
 _MAGIC = b"NNCS"
-_HEADER = struct.Struct("<4sHI")
+_HEADER = struct.Struct("<4sHI")  # magic, version, checksum
 
 
 class StorageError(ValueError):
@@ -16,7 +16,7 @@ class StorageError(ValueError):
 
 
 class DamagedError(StorageError):
-    """The bytes are not those that were written: their checksum fails, or they are gone.
+    """The bytes are not those that were written: their checksum fails, or they are missing.
 
     This is the only error after which state may be discarded.
     """
@@ -31,6 +31,7 @@ class NewerFormatError(UnreadableError):
 
 
 def check_format(version: int, what: str) -> None:
+    """Raise `NewerFormatError` if this release cannot read that format version."""
     if version > FORMAT:
         raise NewerFormatError(
             f"the {what} has format {version} and this release reads up to {FORMAT}:"
@@ -39,11 +40,12 @@ def check_format(version: int, what: str) -> None:
 
 
 def seal(body: bytes, version: int = FORMAT) -> bytes:
+    """Return the body with its header in front."""
     return _HEADER.pack(_MAGIC, version, _checksum(version, body)) + body
 
 
 def unseal(what: str, data: bytes) -> tuple[int, bytes]:
-    """The format version and the body. Raises `DamagedError` or `NewerFormatError`."""
+    """Return the format version and the body, or raise `DamagedError` or `NewerFormatError`."""
     if len(data) < _HEADER.size or not data.startswith(_MAGIC):
         raise DamagedError(f"these bytes are not a stored {what}")
     _, version, checksum = _HEADER.unpack_from(data)
@@ -55,7 +57,10 @@ def unseal(what: str, data: bytes) -> tuple[int, bytes]:
 
 
 def _checksum(version: int, body: bytes) -> int:
-    """Later formats must keep this rule, or this release would take their values for damaged."""
+    """Return the CRC-32 of the version and the body.
+
+    Later formats must keep this rule, or this release would take their values for damaged.
+    """
     if migration.has_checksum_of_body_alone(version):
         return zlib.crc32(body)
     return zlib.crc32(body, zlib.crc32(version.to_bytes(2, "little")))

@@ -1,4 +1,4 @@
-"""The stored name of every field: in profiles, detectors, Redis and the reference topic.
+"""The schema declares every stored field's name: in profiles, detectors, Redis and topics.
 
 `schemas/` has a TOML file for each folder of the package, and each table there is one record type:
 
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 
 class RecordType(NamedTuple):
-    """One table of the schema."""
+    """A RecordType is one table of the schema."""
 
     name: str
     path: str  # of its class, within the package
@@ -27,14 +27,15 @@ class RecordType(NamedTuple):
 
 @cache
 def record_types() -> dict[str, RecordType]:
-    """Every record type, by name."""
+    """Return every record type, by name."""
     texts = (file.read_text("utf-8") for file in (files(__package__) / "schemas").iterdir())
-    tables = tomllib.loads("\n".join(sorted(texts)))  # as one text, so that a name occurs once
+    tables = tomllib.loads("\n".join(sorted(texts)))  # as one text, so a repeated name is refused
     return {name: parse_record_type(name, table) for name, table in tables.items()}
 
 
 def parse_record_type(name: str, table: dict[str, str]) -> RecordType:
-    """
+    """Return the record type that a TOML table declares.
+
     >>> parse_record_type("sums", {"class": "a.B", "fields": "count sum=total"}).stored_names
     {'count': 'count', 'total': 'sum'}
     """
@@ -44,18 +45,18 @@ def parse_record_type(name: str, table: dict[str, str]) -> RecordType:
 
 
 def stored_names(record_type: str) -> dict[str, str]:
-    """The `rename` option for that record type's `msgspec.Struct`."""
+    """Return the `rename` option for that record type's `msgspec.Struct`."""
     return record_types()[record_type].stored_names
 
 
 def record_type_of(kind: type) -> RecordType:
-    """The record type of a class, or else of its nearest base class."""
+    """Return the record type of a class, or else of its nearest base class."""
     for base in kind.__mro__:
-        if found := _by_path().get(f"{base.__module__}.{base.__qualname__}"):
-            return found
+        if record_type := _by_path().get(f"{base.__module__}.{base.__qualname__}"):
+            return record_type
     raise TypeError(f"serde/schemas/ does not declare {kind.__module__}.{kind.__qualname__}")
 
 
 @cache
 def _by_path() -> dict[str, RecordType]:
-    return {f"nncusum_stream.{each.path}": each for each in record_types().values()}
+    return {f"nncusum_stream.{record.path}": record for record in record_types().values()}

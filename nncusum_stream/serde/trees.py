@@ -1,4 +1,7 @@
-"""Typed values as plain trees and back, so that no dataclass needs storage code of its own."""
+"""These functions turn typed values into plain trees and back, so no class needs storage code.
+
+A dataclass or a named tuple becomes a dictionary, keyed by the stored names in `schemas/`.
+"""
 
 from collections.abc import Callable
 from dataclasses import field, fields, is_dataclass, replace
@@ -19,12 +22,12 @@ _SUPPLIED = "supplied"
 
 
 def supplied() -> Any:
-    """Declares a field that is not stored, being code or shared. `from_tree` is given it."""
+    """Declare a field that is code or shared data, so is passed to `from_tree` and not stored."""
     return field(metadata={_SUPPLIED: True}, repr=False)
 
 
 def to_tree(value: Any) -> Any:
-    """Dataclasses and named tuples become dictionaries, with the names of `schemas/`."""
+    """Return a value as a tree. Its arrays are shared, not copied."""
     if (names := _stored_fields(type(value))) is not None:
         return {stored: to_tree(getattr(value, name)) for name, stored in names.items()}
     if isinstance(value, list | tuple):
@@ -32,24 +35,25 @@ def to_tree(value: Any) -> Any:
     return value
 
 
-def from_tree(kind: type[_Value], tree: Tree, /, **given: Any) -> _Value:
-    """The value of this class, by its annotations. `given` has its `supplied` fields by name."""
-    names, hints = _stored_fields(kind) or {}, _hints(kind)
-    values = {name: _read(hints[name], tree[stored], given) for name, stored in names.items()}
+def from_tree(kind: type[_Value], tree: Tree, /, **unstored: Any) -> _Value:
+    """Build a `kind` from a tree, by its annotations. The keywords are its `supplied` fields."""
+    names = _stored_fields(kind) or {}
+    hints = _hints(kind)
+    values = {name: _from_node(hints[name], tree[key], unstored) for name, key in names.items()}
     if is_dataclass(kind):
-        values |= {f.name: given[f.name] for f in fields(kind) if f.metadata.get(_SUPPLIED)}
+        values |= {f.name: unstored[f.name] for f in fields(kind) if f.metadata.get(_SUPPLIED)}
     return kind(**values)
 
 
 def shaped_like(fresh: Any, tree: Any) -> Any:
-    """A stored state, in the classes of a fresh one.
+    """Build a state from a tree, with the classes and the array shapes of a `fresh` state.
 
-    Kernels do not check bounds, so every array must have the fresh one's shape and type.
+    Kernels do not check bounds, so an array of another shape or type raises `UnreadableError`.
     """
     if (names := _stored_fields(type(fresh))) is not None:
         values = {name: shaped_like(getattr(fresh, name), tree[key]) for name, key in names.items()}
-        return fresh._replace(**values) if isinstance(fresh, tuple) else replace(fresh, **values)  # type: ignore[attr-defined]
-    if _outline(tree) != _outline(fresh):
+        return type(fresh)(**values) if isinstance(fresh, tuple) else replace(fresh, **values)
+    if _signature(tree) != _signature(fresh):
         raise UnreadableError("the stored detector does not fit its profile")
     if isinstance(fresh, list):
         return list(map(shaped_like, fresh, tree))
@@ -57,31 +61,35 @@ def shaped_like(fresh: Any, tree: Any) -> Any:
 
 
 def array_bytes(tree: Any) -> int:
+    """Return the total size of the arrays in a tree."""
     if isinstance(tree, dict | list):
         return sum(map(array_bytes, tree.values() if isinstance(tree, dict) else tree))
     return tree.nbytes if isinstance(tree, np.ndarray) else 0
 
 
-def _outline(value: Any) -> object:
+def _signature(value: Any) -> object:
+    """Return what a stored value must have in common with a fresh one."""
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype
     return len(value) if isinstance(value, list) else type(value)
 
 
-def _read(annotation: Any, node: Any, given: dict[str, Any]) -> Any:
+def _from_node(annotation: Any, node: Any, unstored: dict[str, Any]) -> Any:
+    """Build the value of one field from its annotation and its part of the tree."""
     if node is None:
         return None
     if get_origin(annotation) is UnionType:
         [annotation] = (kind for kind in get_args(annotation) if kind is not NoneType)
     if (sequence := get_origin(annotation)) in (list, tuple):
-        return sequence(_read(get_args(annotation)[0], item, given) for item in node)
+        item_type = get_args(annotation)[0]
+        return sequence(_from_node(item_type, item, unstored) for item in node)
     if isinstance(annotation, type) and _stored_fields(annotation) is not None:
-        return from_tree(annotation, node, **given)
+        return from_tree(annotation, node, **unstored)
     return node
 
 
 def _find_stored_fields(kind: type) -> dict[str, str] | None:
-    """The stored name of each attribute. None for a class that has no fields."""
+    """Return the stored name of each attribute, or None for a class that has no fields."""
     if is_dataclass(kind):
         attributes = {f.name for f in fields(kind) if not f.metadata.get(_SUPPLIED)}
     elif hasattr(kind, "_fields"):

@@ -1,4 +1,4 @@
-"""Reading what the releases stored. Never make those files again."""
+"""These helpers read what each release stored. Never regenerate those files."""
 
 import gzip
 from functools import cache
@@ -10,9 +10,8 @@ from tests.services.support.rig import ROOT
 
 @cache
 def _unzipped(version, name):
-    return gzip.decompress(
-        (ROOT / f"tests/fixtures/format-{version}/{name}.msgpack.gz").read_bytes()
-    )
+    path = ROOT / f"tests/fixtures/format-{version}/{name}.msgpack.gz"
+    return gzip.decompress(path.read_bytes())
 
 
 def stored(version, name):
@@ -20,10 +19,11 @@ def stored(version, name):
 
 
 def fill_redis(rig, values):
-    """Its keys lack the pipeline's name."""
+    """Write recorded values to Redis, putting the pipeline's name before each key."""
     for key, value in values.items():
         if isinstance(value, dict):
             rig.redis.hset(rig.name + key, mapping=value)
+        elif key.endswith((":keys", ":names")):
+            rig.redis.sadd(rig.name + key, *value)
         else:
-            is_set = key.endswith((":keys", ":names"))
-            (rig.redis.sadd if is_set else rig.redis.rpush)(rig.name + key, *value)
+            rig.redis.rpush(rig.name + key, *value)

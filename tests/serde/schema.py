@@ -21,7 +21,7 @@ def class_of(record_type):
 
 
 def described(annotation):
-    """A type in words that name no class. A class that the schema lacks raises `TypeError`."""
+    """Describe a type without naming a class. A class that the schema lacks raises `TypeError`."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     if np.ndarray in (origin, annotation) or "NDArray" in repr(origin):
         return "array"
@@ -39,18 +39,21 @@ def described(annotation):
 
 
 def schema():
-    """For each record type, its stored names in order, each with its type."""
-    found = {}
+    """Return each record type's stored names in order, with their types."""
+    fields_by_type = {}
     for name, record_type in record_types().items():
         kind = class_of(record_type)
         hints = get_type_hints(kind)
-        fields = [f"{v}: {described(hints[k])}" for k, v in record_type.stored_names.items()]
-        is_list = issubclass(kind, msgspec.Struct) and kind.__struct_config__.array_like
-        found[name] = ["(stored as a list)"] * is_list + fields + record_type.written_by_hand
-    return found
+        names = record_type.stored_names.items()
+        fields = [f"{stored}: {described(hints[attribute])}" for attribute, stored in names]
+        if issubclass(kind, msgspec.Struct) and kind.__struct_config__.array_like:
+            fields.insert(0, "(stored as a list)")
+        fields_by_type[name] = fields + record_type.written_by_hand
+    return fields_by_type
 
 
 if __name__ == "__main__":
     SNAPSHOT.parent.mkdir(exist_ok=True)
-    lines = [f"  {json.dumps(name)}: {json.dumps(each)}" for name, each in sorted(schema().items())]
+    tables = sorted(schema().items())
+    lines = [f"  {json.dumps(name)}: {json.dumps(fields)}" for name, fields in tables]
     SNAPSHOT.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,4 +1,4 @@
-"""Profiles and detectors of release 0.2.0 open whole, and go on."""
+"""Profiles and detectors of release 0.2.0 load in full, and continue where they stopped."""
 
 import io
 import json
@@ -29,38 +29,41 @@ def read(case, detector, end=None):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("moment", SAVED_AT)
-def test_a_detector_goes_on_to_the_events_of_its_release(name, moment):
-    case, profile = CASES[name], opened(name)
-    saved, stored_anew = case["detectors"][moment], opened(name, profile.to_bytes())
-    detector = stored_anew.restore(saved["bytes"])
-    assert stored_anew.kinds == case["kinds"]
-    assert (detector.count, detector.changed) == (SAVED_AT[moment], saved["changed"])
+@pytest.mark.parametrize("stage", SAVED_AT)
+def test_a_detector_continues_to_the_events_of_its_release(name, stage):
+    case = CASES[name]
+    saved = case["detectors"][stage]
+    profile = opened(name)
+    upgraded = opened(name, profile.to_bytes())
+    detector = upgraded.restore(saved["bytes"])
+    assert upgraded.kinds == case["kinds"]
+    assert (detector.count, detector.changed) == (SAVED_AT[stage], saved["changed"])
     assert bool(detector.memories) == bool(saved["memories"])
 
-    events = read(case, detector, SAVED_AT[moment] + 20)
+    events = read(case, detector, SAVED_AT[stage] + 20)
     events += read(case, profile.restore(detector.to_bytes()))
-    released = [event for event in case["events"] if event["index"] >= SAVED_AT[moment]]
-    if (name, moment) == ("dependent, adapt", "in a change"):
+    released = [event for event in case["events"] if event["index"] >= SAVED_AT[stage]]
+    if (name, stage) == ("dependent, adapt", "in a change"):
         # Its rows are collected anew, so the fault ends before it has become the new normal.
         repeat = released[1] | {"resembles": case["events"][0]["index"]}
         released = [{"kind": "recovery", "index": FAULTS[0].stop}, repeat]
     assert [event.kind for event in events] == [event["kind"] for event in released]
-    for event, then in zip(events, released, strict=True):
+    for event, original in zip(events, released, strict=True):
         if event.kind == "recovery":
-            assert FAULTS[0].stop <= event.index < then["index"] + 100
+            assert FAULTS[0].stop <= event.index < original["index"] + 100
         else:
             # A network starts again at the recovery, and its delay depends on that row.
             is_restarted = name in ("paper", "onnc", "onnr") and events[0] is not event
-            assert abs(event.index - then["index"]) <= (100 if is_restarted else 20)
+            assert abs(event.index - original["index"]) <= (100 if is_restarted else 20)
             assert event.features[0].name == "0"
-            assert (event.resembles is None) == (then["resembles"] is None)
+            assert (event.resembles is None) == (original["resembles"] is None)
 
 
 @pytest.mark.parametrize("name", ["nn-cusum", "dependent"])
 def test_memories_are_taken_over(name):
-    case, count = CASES[name], SAVED_AT["remembering"]
-    detector = opened(name).take_over(count, memories=case["detectors"]["remembering"]["memories"])
+    case = CASES[name]
+    memories = case["detectors"]["remembering"]["memories"]
+    detector = opened(name).take_over(SAVED_AT["remembering"], memories=memories)
     assert [event.resembles for event in read(case, detector)] == [case["events"][0]["index"]]
 
 
@@ -77,9 +80,9 @@ def test_a_profile_that_the_commands_saved_opens_in_them_and_in_python(name, tmp
     saved = stored(2, "saved")[name]
     events, _ = detect(tmp_path, saved["file"], saved["stream"], *saved["flags"])
     frame = pd.read_csv(io.StringIO(saved["stream"]))
-    for event, then in zip(events, saved["events"], strict=True):
+    for event, original in zip(events, saved["events"], strict=True):
         key = event.get("key")
-        assert key == then.get("key") and abs(event["index"] - then["index"]) <= 10
+        assert key == original.get("key") and abs(event["index"] - original["index"]) <= 10
         detector = Profile.from_bytes(saved["file"], key=key).detector()
         [change] = detector.update(frame[frame.host == (key or "a")])
         assert (change.index, change.features[0].name) == (event["index"], "load")
@@ -98,7 +101,8 @@ def test_one_profile_is_picked_from_a_file_of_several_keys(tmp_path):
 
 
 def test_a_profile_from_python_opens_in_the_commands_and_takes_the_files_times(tmp_path):
-    rows, times = normal(2000, 2), 1_740_960_000 + 3600 * np.arange(2000)
+    rows = normal(2000, 2)
+    times = 1_740_960_000 + 3600 * np.arange(2000)
     rows[:, 0] += 10 * np.sin(2 * np.pi * times / 86_400)
     rows[1500:, 0] -= 20 * np.sin(2 * np.pi * times[1500:] / 86_400)  # only the clock shows this
     profile = calibrate(rows[:1500], names=["a", "b"], times=times[:1500])

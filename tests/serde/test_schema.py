@@ -34,7 +34,7 @@ def test_a_class_has_just_the_fields_that_are_declared(record_type):
         assert is_list or kind.__struct_encode_fields__ == tuple(declared.values())
     else:
         assert _stored_fields(kind) == declared
-        assert is_dataclass(kind) or kind._fields == tuple(declared)  # MessagePack goes by place
+        assert is_dataclass(kind) or kind._fields == tuple(declared)  # stored by position
 
 
 def test_the_names_that_are_written_by_hand_are_declared():

@@ -1,0 +1,24 @@
+"""The migration's steps share these types."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+Tree = dict[str, Any]
+Array = NDArray[Any]
+
+
+class MigrationContext(NamedTuple):
+    """A MigrationContext holds the current code that upgrading a profile or a detector calls."""
+
+    fit_series: Callable[[Tree, Array, Array, Array], Tree]
+    """Fits a series ensemble to a profile, some columns, their ordered residuals and held flags."""
+
+    derive_seed: Callable[[int, int], int]
+
+    profile: Callable[[], Tree] | None = None
+    """Returns the profile of the detector that is being loaded."""
+
+    new_detector: Callable[[Tree | None, int, int, bool], Tree] | None = None
+    """Starts a detector from its adapted profile, seed, row count and whether it is changed."""
