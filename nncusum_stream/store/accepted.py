@@ -1,28 +1,30 @@
-"""What users have accepted as normal: a ledger that only grows, and the rows that it names.
+"""An append-only ledger records what users have accepted as normal, beside the accepted rows.
 
-A checkpoint says how many of the ledger's entries its partition has taken, so a replay is judged
-by the same states.
+A checkpoint says how many of the ledger's entries its partition has applied, so a replay is judged
+against the same normal states as the first pass.
 """
 
 import logging
 from bisect import bisect_left
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import msgspec
 from redis import Redis
 
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.store.scripts import run
+from nncusum_stream.store.scripts import run_script
 from nncusum_stream.store.values import dump, load
 
 log = logging.getLogger(__name__)
 
+# Append an entry, unless the ledger has one of that name.
 # KEYS: the ledger, the names of its entries. ARGV: an entry's name, and the entry.
-_ENTER = """
+_APPEND = """
 if redis.call('SADD', KEYS[2], ARGV[1]) == 1 then redis.call('RPUSH', KEYS[1], ARGV[2]) end
 """
-# KEYS: the ledger, the rows. ARGV: an entry. Deleting comes first, for a full Redis.
+# Delete all rows and append an entry. Deleting comes first, so that it works on a full Redis.
+# KEYS: the ledger, the rows. ARGV: the entry.
 _CLEAR = """
 redis.call('DEL', KEYS[2])
 if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('RPUSH', KEYS[1], ARGV[1]) end
@@ -30,15 +32,19 @@ if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('RPUSH', KEYS[1], ARGV[1])
 
 
 class Acceptance(msgspec.Struct, frozen=True, rename=stored_names("acceptance")):
-    """One stream's `state`, or rows for the `pool`, or taking one acceptance or all back."""
+    """An Acceptance is one entry of the ledger.
+
+    A "state" gives one stream a further normal state, and a "pool" adds rows to the reference.
+    An "undo" revokes the entries that have its id, and a "clear" revokes all earlier entries.
+    """
 
     kind: Literal["state", "pool", "undo", "clear"]
-    id: str  # of the acceptance, which may be of many streams
+    id: str  # shared by the entries of one request, which may cover many streams
     stream: str = ""  # as `stream_name` gives it
-    parts: int = 0
+    parts: int = 0  # how many `AcceptedRows` hold its rows
     last_offset: int = -1  # of its rows, in the observations topic
-    undone_by: str = ""  # the request of an undo
-    was_for_pool: bool = False  # what that takes back
+    undone_by: str = ""  # for an undo: the id of the request that asked for it
+    was_for_pool: bool = False  # for an undo: whether it revokes a "pool"
 
     @property
     def name(self) -> str:
@@ -46,11 +52,11 @@ class Acceptance(msgspec.Struct, frozen=True, rename=stored_names("acceptance"))
 
 
 class AcceptedRows(msgspec.Struct, rename=stored_names("accepted-rows")):
-    """Some of one stream's accepted rows."""
+    """AcceptedRows are one part of the rows that were accepted for a stream."""
 
-    id: str
+    id: str  # of the acceptance
     stream: str
-    number: int
+    number: int  # of this part, from 0
     rows: list[Any]
     timestamps: list[int | None]
 
@@ -60,94 +66,108 @@ def stream_name(partition: int, key: str) -> str:
 
 
 def key_in(name: str) -> str | None:
-    """Of a stream's name."""
+    """Return the key in a stream's name, or None if the stream is a whole partition."""
     return name.removeprefix("key ") if name.startswith("key ") else None
 
 
 class AcceptanceStore:
+    """An AcceptanceStore keeps a pipeline's ledger and accepted rows in Redis."""
+
     def __init__(self, redis: Redis, name: str) -> None:
-        self._redis, self._ledger = redis, f"{name}:{{reference}}:accepted"
-        self._names, self._rows = f"{self._ledger}:names", f"{self._ledger}:rows"
+        self._redis = redis
+        self._ledger_key = f"{name}:{{reference}}:accepted"
+        self._names_key = f"{self._ledger_key}:names"
+        self._rows_key = f"{self._ledger_key}:rows"
 
     def has(self, decision: Acceptance) -> bool:
-        return bool(self._redis.sismember(self._names, decision.name))
+        return bool(self._redis.sismember(self._names_key, decision.name))
 
     def add_part(self, part: AcceptedRows) -> None:
-        """Unless its decision has been entered, as when the topic is read twice."""
+        """Store the rows, unless the ledger has their entry, as when the topic is read twice."""
         if not self.has(Acceptance("state", part.id, part.stream)):
-            self._redis.hset(self._rows, f"{part.id} {part.number} {part.stream}", dump(part))
+            self._redis.hset(self._rows_key, f"{part.id} {part.number} {part.stream}", dump(part))
 
     def enter(self, decision: Acceptance) -> None:
-        """Once, however often it is given."""
+        """Append an entry to the ledger, unless it is there. An undo deletes the revoked rows."""
         if decision.kind == "undo":
-            for field, _ in self._redis.hscan_iter(self._rows, f"{decision.id} *"):
-                self._redis.hdel(self._rows, field)
-        run(self._redis, _ENTER, [self._ledger, self._names], [decision.name, dump(decision)])
+            for field, _ in self._redis.hscan_iter(self._rows_key, f"{decision.id} *"):
+                self._redis.hdel(self._rows_key, field)
+        keys = [self._ledger_key, self._names_key]
+        run_script(self._redis, _APPEND, keys, [decision.name, dump(decision)])
 
     def clear(self) -> None:
-        run(self._redis, _CLEAR, [self._ledger, self._rows], [dump(Acceptance("clear", ""))])
+        """Revoke every acceptance, and delete all the rows."""
+        keys = [self._ledger_key, self._rows_key]
+        run_script(self._redis, _CLEAR, keys, [dump(Acceptance("clear", ""))])
 
     def parts(self, decision: Acceptance) -> list[AcceptedRows]:
-        """Raises `DamagedError`, also if they have been taken back."""
+        """Return an entry's rows, or raise `DamagedError` if they are damaged or revoked."""
         fields = [f"{decision.id} {n} {decision.stream}" for n in range(decision.parts)]
-        found: Any = self._redis.hmget(self._rows, fields)
-        if not all(found):
+        stored: Any = self._redis.hmget(self._rows_key, fields)
+        if not all(stored):
             raise DamagedError("its rows are missing from Redis")
-        return [load(AcceptedRows, "accepted state", data) for data in found]
+        return [load(AcceptedRows, "accepted state", data) for data in stored]
 
-    def entries(self, first: int) -> list[bytes]:
-        found: Any = self._redis.lrange(self._ledger, first, -1)
-        return list(found)
+    def encoded_entries(self, first: int) -> list[bytes]:
+        """Return the ledger's entries as stored, from index `first` on."""
+        return cast(list[bytes], self._redis.lrange(self._ledger_key, first, -1))
 
 
 class Ledger:
-    """A copy in memory. It never changes, so threads can share it."""
+    """A Ledger is a copy of the entries in memory. It is immutable, so threads can share it."""
 
-    def __init__(self, entries: list[bytes] | None = None) -> None:
-        self._entries = entries or []
-        self.decisions = list(map(_decision, self._entries))
-        self._states: dict[str, list[int]] = {}  # their places, by stream
-        self._undone: dict[str, int] = {}
-        self._cleared: list[int] = []
-        for place, decision in enumerate(self.decisions):
-            if decision.kind == "state":
-                self._states.setdefault(decision.stream, []).append(place)
-            elif decision.kind == "undo":
-                self._undone[decision.id] = place
-            elif decision.kind == "clear":
-                self._cleared.append(place)
+    def __init__(self, encoded: list[bytes] | None = None) -> None:
+        self._encoded = encoded or []
+        self.decisions = list(map(_load_entry, self._encoded))
+        # These three hold indices of entries.
+        self._states_by_stream: dict[str, list[int]] = {}
+        self._undo_by_id: dict[str, int] = {}
+        self._clears: list[int] = []
+        for index, entry in enumerate(self.decisions):
+            if entry.kind == "state":
+                self._states_by_stream.setdefault(entry.stream, []).append(index)
+            elif entry.kind == "undo":
+                self._undo_by_id[entry.id] = index
+            elif entry.kind == "clear":
+                self._clears.append(index)
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._encoded)
 
     def refreshed(self, store: AcceptanceStore) -> "Ledger":
-        """Itself, if nothing has changed."""
-        found, last = store.entries(max(len(self) - 1, 0)), self._entries[-1:]
-        if found == last:
+        """Return a ledger that matches the store: this one, if nothing has changed."""
+        last = self._encoded[-1:]
+        tail = store.encoded_entries(len(self) - len(last))
+        if tail == last:
             return self
-        has_grown = found[: len(last)] == last
-        return Ledger(self._entries + found[len(last) :] if has_grown else store.entries(0))
+        if tail[: len(last)] == last:
+            return Ledger(self._encoded + tail[len(last) :])
+        return Ledger(store.encoded_entries(0))  # Redis has lost entries
 
     def states(self, stream: str, count: int) -> list[Acceptance]:
-        """Those that stand after the first `count` entries, the oldest first."""
-        places = self._states.get(stream, ())
-        return [self.decisions[place] for place in places if self._stands(place, count)]
+        """Return a stream's states that are in force after `count` entries, oldest first."""
+        indices = self._states_by_stream.get(stream, ())
+        return [self.decisions[index] for index in indices if self._is_in_force(index, count)]
 
     def last_standing(self) -> Acceptance | None:
-        for place in reversed(range(len(self))):
-            if self.decisions[place].kind in ("state", "pool") and self._stands(place, len(self)):
-                return self.decisions[place]
+        """Return the latest "state" or "pool" entry that has not been revoked."""
+        for index in reversed(range(len(self))):
+            entry = self.decisions[index]
+            if entry.kind in ("state", "pool") and self._is_in_force(index, len(self)):
+                return entry
         return None
 
-    def _stands(self, place: int, count: int) -> bool:
-        is_cleared = bisect_left(self._cleared, place) < bisect_left(self._cleared, count)
-        is_undone = self._undone.get(self.decisions[place].id, count) < count
-        return place < count and not (is_cleared or is_undone)
+    def _is_in_force(self, index: int, count: int) -> bool:
+        """Return whether an entry is among the first `count`, and none of those revokes it."""
+        is_cleared = bisect_left(self._clears, index) < bisect_left(self._clears, count)
+        is_undone = self._undo_by_id.get(self.decisions[index].id, count) < count
+        return index < count and not (is_cleared or is_undone)
 
 
-def _decision(data: bytes) -> Acceptance:
+def _load_entry(data: bytes) -> Acceptance:
+    """Decode an entry. A damaged one becomes an undo of nothing, which keeps the indices right."""
     try:
         return load(Acceptance, "accepted state", data)
     except DamagedError as error:
-        log.error("An acceptance is passed over: %s", error)
+        log.error("Skipping a damaged acceptance: %s", error)
         return Acceptance("undo", "")

@@ -1,4 +1,7 @@
-"""What a checkpoint says of a whole partition, and in brief of each stream."""
+"""A checkpoint holds one record about its whole partition, and a summary of each stream.
+
+A stream is the rows of one key, or of the whole partition, and has a detector of its own.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,18 +10,18 @@ import msgspec
 
 from nncusum_stream.serde.schema import stored_names
 
-_MOST_UNKNOWN_FIELDS = 20
+_MAX_UNKNOWN_FIELDS = 20  # bounds the size of a checkpoint
 HELD_BACK = "held back"
 STATES = HELD_BACK, "changed", "silent", "calibrating", "learning", "watching"  # of a stream
 LEARNING_FIRST = ", learning first"  # ends `PartitionCheckpoint.streams_by` under --learn-first
 
 
 class UnusedInput(msgspec.Struct, rename=stored_names("unused")):
-    """What was read, and is neither an observation nor a dead letter."""
+    """UnusedInput counts what was read but became neither an observation nor a dead letter."""
 
-    passed_over: int = 0  # by --where
+    passed_over: int = 0  # filtered out by --where
     late_readings: int = 0
-    unknown_fields: dict[str, int] = {}  # the first few that the reference lacks, and how often
+    unknown_fields: dict[str, int] = {}  # counts of the first few fields that the reference lacks
 
     def add(self, other: "UnusedInput") -> None:
         self.passed_over += other.passed_over
@@ -28,13 +31,13 @@ class UnusedInput(msgspec.Struct, rename=stored_names("unused")):
 
     def count_unknown(self, fields: Iterable[str], times: int = 1) -> None:
         for name in fields:
-            if name in self.unknown_fields or len(self.unknown_fields) < _MOST_UNKNOWN_FIELDS:
+            if name in self.unknown_fields or len(self.unknown_fields) < _MAX_UNKNOWN_FIELDS:
                 name = name.encode(errors="backslashreplace").decode()
                 self.unknown_fields[name] = self.unknown_fields.get(name, 0) + times
 
 
 class OutboxRecord(msgspec.Struct, array_like=True):
-    """An alarm record that a replay would not make again, so it is saved before it is published."""
+    """An OutboxRecord is an alarm that a replay would not repeat, so it is saved before sending."""
 
     key: bytes | None
     value: bytes
@@ -42,33 +45,35 @@ class OutboxRecord(msgspec.Struct, array_like=True):
 
 
 class HeldStream(msgspec.Struct, array_like=True):
-    """A stream whose records wait in Kafka, because its stored state could not be loaded."""
+    """A HeldStream leaves its records in Kafka, because its stored state could not be loaded."""
 
     offset: int  # from which its records are unread
-    reason: str  # empty once it can be loaded, while it catches up
+    reason: str  # empty once its state can be loaded, while it catches up
 
 
 class PartitionCheckpoint(msgspec.Struct, rename=stored_names("partition")):
+    """A PartitionCheckpoint holds a partition's offset, and all that is not of one stream."""
+
     log: str  # tells a topic from a later one of the same name
     offset: int  # the next to read
-    streams_by: str
-    incarnation: int = 0
-    version: int = 0
-    digest: str = ""
-    clock: int = 0  # the latest record timestamp
+    streams_by: str  # how records are divided into streams, in words
+    incarnation: int = 0  # rises when offsets start again, which keeps alarm ids unique
+    version: int = 0  # of the profiles in use
+    digest: str = ""  # of that version
+    clock: int = 0  # the latest record timestamp, in milliseconds
     alarms: list[dict[str, Any]] = []  # the last few
     dead_letters: dict[str, int] = {}  # by cause
-    notices: list[str] = []
+    notices: list[str] = []  # the last few, for `status`
     unused: UnusedInput = msgspec.field(default_factory=UnusedInput)
-    literal: bool = False  # as `Layout.literal`, for streams that learn first
-    accepted: int = 0  # how many of the ledger's entries it has taken
+    literal: bool = False  # whether streams that learn first read JSON by its paths alone
+    accepted: int = 0  # how many entries of the ledger of acceptances it has applied
     outbox: list[OutboxRecord] = []
     held: dict[str, HeldStream] = {}  # by key
     reread_until: int = 0  # records before this offset are read only for the `held` streams
 
 
 class OpenChange(msgspec.Struct, array_like=True):
-    """The latest alarm of a change that has not ended."""
+    """An OpenChange describes the latest alarm of a change that has not ended."""
 
     index: int
     offset: int
@@ -77,29 +82,34 @@ class OpenChange(msgspec.Struct, array_like=True):
 
 
 class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("summary")):
-    """What `status` shows of a stream, and enough to carry it over to a new profile."""
+    """A StreamSummary holds what `status` shows, and enough to move a stream to a new profile."""
 
-    count: int = 0
+    count: int = 0  # of rows
     changed: bool = False
     learning: bool = False
-    seen: int = 0  # the partition's clock at its last record
+    seen: int = 0  # the partition's latest timestamp, as of this stream's last record
     heights: list[float] = []  # recent peaks of the statistic, as fractions of the threshold
     offset: int = 0  # of its last record
-    timestamp: int | None = None
-    heard: float = 0.0  # when a worker read that, in seconds since 1970
-    silent: float = 0.0  # the --silence-after that it has passed, if it has
+    timestamp: int | None = None  # of that record
+    heard: float = 0.0  # when a worker read that record, in seconds since 1970
+    silent: float = 0.0  # the --silence-after that it has exceeded, or 0 if it is not silent
     standing: OpenChange | None = None
     outdated: bool = False  # whether its normal states have changed since its detector began
-    waiting: int = 0  # rows, for its own profile to be calibrated
+    waiting: int = 0  # rows that wait for its own profile to be calibrated
 
     @property
     def state(self) -> str:
-        if self.silent or self.waiting:
-            return "silent" if self.silent else "calibrating"
-        return "learning" if self.learning else "changed" if self.changed else "watching"
+        if self.silent:
+            return "silent"
+        if self.waiting:
+            return "calibrating"
+        if self.learning:
+            return "learning"
+        return "changed" if self.changed else "watching"
 
     @property
     def last_seen(self) -> int | None:
-        """In milliseconds, by its record's timestamp if that has one."""
-        given = self.timestamp if self.timestamp and self.timestamp > 0 else None
-        return given or int(1000 * self.heard) or self.seen or None
+        """Return the time of the last record in milliseconds, by its timestamp if it has one."""
+        if self.timestamp and self.timestamp > 0:
+            return self.timestamp
+        return int(1000 * self.heard) or self.seen or None

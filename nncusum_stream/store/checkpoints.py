@@ -1,4 +1,8 @@
-"""A partition's checkpoint: its offset and its detectors, saved together behind a fence."""
+"""A checkpoint saves a partition's offset and its streams' detectors in one atomic write.
+
+Writes are fenced by an epoch, a random token that changes with every claim and every write. So a
+write fails after another worker has claimed the partition, and also after Redis has lost writes.
+"""
 
 import uuid
 from collections.abc import Collection, Mapping, Sequence
@@ -6,17 +10,14 @@ from typing import Any, NamedTuple
 
 from redis import Redis
 
-from nncusum_stream.serde.envelope import (
-    DamagedError,
-    NewerFormatError,
-    UnreadableError,
-)
+from nncusum_stream.serde.envelope import DamagedError, NewerFormatError, UnreadableError
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
-from nncusum_stream.store.scripts import run
-from nncusum_stream.store.values import dump, load
+from nncusum_stream.store.scripts import run_script
+from nncusum_stream.store.values import dump, load, load_optional
 
-# In all of these, KEYS are the checkpoint, the detectors and the summaries.
-_DROP_JOURNAL = """
+# In all of these scripts, KEYS are three hashes: the checkpoint, the detectors and the summaries.
+# The field 'head' of the first holds the `PartitionCheckpoint`.
+_DROP_FUNCTIONS = """
 local function drop_journal(key)
   local page = 0
   while redis.call('HDEL', KEYS[2], 'journal:' .. page .. ':' .. key) == 1 do page = page + 1 end
@@ -27,8 +28,9 @@ local function drop_stream(key)
   return redis.call('HDEL', KEYS[3], key)
 end
 """
-# ARGV: the expected epoch, the new one, then triples of what to do, a field, and its value.
-_WRITE = f"""{_DROP_JOURNAL}
+# ARGV: the expected epoch, the new one, then triples of an action, a field and its value. An action
+# is 'stream' or 'journal' to drop that of a key, or else the number of the hash to write to.
+_WRITE = f"""{_DROP_FUNCTIONS}
 if redis.call('HGET', KEYS[1], 'epoch') ~= ARGV[1] then return 0 end
 redis.call('HSET', KEYS[1], 'epoch', ARGV[2])
 for at = 3, #ARGV, 3 do
@@ -53,9 +55,9 @@ until not page
 local parts = redis.call('HMGET', KEYS[2], 'state:' .. key, 'profile:' .. key, 'accepted:' .. key)
 return {redis.call('HGET', KEYS[1], 'epoch'), parts, journal}
 """
-# ARGV: the new epoch, whether the head goes too, and a key unless it is for all.
+# ARGV: the new epoch, whether to drop the 'head' too, and a stream's key unless it is for all.
 # Deleting comes first: a full Redis lets a script go on writing once it has written.
-_RESET = f"""{_DROP_JOURNAL}
+_RESET = f"""{_DROP_FUNCTIONS}
 local count
 if ARGV[3] then
   count = drop_stream(ARGV[3])
@@ -68,96 +70,100 @@ if ARGV[2] == '1' then redis.call('HDEL', KEYS[1], 'head') end
 redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
 return count
 """
-_CHECKPOINT, _DETECTORS, _SUMMARIES = b"1", b"2", b"3"
+_CHECKPOINT, _DETECTORS, _SUMMARIES = b"1", b"2", b"3"  # their numbers in KEYS
 
 
 class FencedError(Exception):
-    """The stored checkpoint is no longer the one this worker wrote last."""
+    """The stored checkpoint is not the one that this worker wrote last."""
 
 
 class StoredStream(NamedTuple):
-    """All that is kept of one stream, but for its summary."""
+    """A StoredStream holds all that is stored of one stream, except its summary."""
 
     state: bytes | None = None
-    profile: bytes | None = None  # that it learned for itself
+    profile: bytes | None = None  # the one that it learned for itself
     accepted: bytes | None = None  # the profiles of its accepted states
-    journal: Sequence[bytes] = ()  # what it has read since `state`, a page to a checkpoint
+    journal: Sequence[bytes] = ()  # the rows read since `state`, one page for each checkpoint
 
 
 class StreamUpdate(NamedTuple):
-    """To one stream. What is None stays as it is, but a new state empties the journal."""
+    """A StreamUpdate replaces the parts that are not None. A new state empties the journal."""
 
     summary: StreamSummary
     state: bytes | None = None
     profile: bytes | None = None
     accepted: bytes | None = None
-    page: tuple[int, bytes] | None = None  # with its number
+    page: tuple[int, bytes] | None = None  # a page of the journal, after its number
 
 
 class Checkpoints:
-    """The epoch is a token that changes with every claim and every write.
-
-    So a write fails after another worker's claim, and also after Redis has gone back in time.
-    """
+    """A CheckpointStore reads and writes one partition's checkpoint. To write, claim it first."""
 
     def __init__(self, redis: Redis, name: str, partition: int) -> None:
-        self._redis, self._epoch = redis, ""
-        parts = "checkpoint", "detectors", "summaries"
-        self._keys = [f"{name}:{{partition-{partition}}}:{part}" for part in parts]
+        self._redis = redis
+        self._epoch = ""  # until it is claimed
+        prefix = f"{name}:{{partition-{partition}}}"
+        self._checkpoint_key = f"{prefix}:checkpoint"
+        self._summaries_key = f"{prefix}:summaries"
+        self._keys = [self._checkpoint_key, f"{prefix}:detectors", self._summaries_key]
 
     def claim(self) -> int:
-        """Fence out any earlier owner. Returns the offset up to which it may have published."""
+        """Fence out any earlier owner, and return the offset up to which it may have published."""
         self._epoch = uuid.uuid4().hex
-        published = run(self._redis, _CLAIM, self._keys[:1], [self._epoch])
-        return _offset(published)
+        return _offset(run_script(self._redis, _CLAIM, [self._checkpoint_key], [self._epoch]))
 
     def verify(self) -> None:
-        if self._redis.hget(self._keys[0], "epoch") != self._epoch.encode():
+        """Raise `FencedError` if the claim has been lost."""
+        if self._redis.hget(self._checkpoint_key, "epoch") != self._epoch.encode():
             raise FencedError
 
     def head(self) -> PartitionCheckpoint | None:
-        data: Any = self._redis.hget(self._keys[0], "head")
-        return None if data is None else load(PartitionCheckpoint, "checkpoint", data)
+        data = self._redis.hget(self._checkpoint_key, "head")
+        return load_optional(PartitionCheckpoint, "checkpoint", data)
 
     def reach(self) -> int:
-        """No event that has been published is of this offset, or a later one."""
-        head, published = self.head(), self._redis.hget(self._keys[0], "published")
-        return max(head.offset if head else 0, _offset(published))
+        """Return an offset that lies beyond the record of every event published so far."""
+        checkpoint = self.head()
+        published = _offset(self._redis.hget(self._checkpoint_key, "published"))
+        return max(checkpoint.offset if checkpoint else 0, published)
 
     def summaries(self, failures: dict[str, str] | None = None) -> dict[str, StreamSummary]:
-        """A damaged one is given as new. An unreadable one is left out, and put in `failures`."""
+        """Return the summaries by key. The error of an unreadable one goes in `failures`."""
         summaries = {}
-        for field, data in self._redis.hscan_iter(self._keys[2], count=1000):
+        for field, data in self._redis.hscan_iter(self._summaries_key, count=1000):
             key = field.decode(errors="replace")
             try:
-                summaries[key] = _summary(data)
+                summaries[key] = _load_summary(data)
             except UnreadableError as error:
                 if failures is not None:
                     failures[key] = str(error)
         return summaries
 
     def summary(self, key: str) -> StreamSummary | None:
-        data: Any = self._redis.hget(self._keys[2], key)
-        return None if data is None else _summary(data)
+        data: Any = self._redis.hget(self._summaries_key, key)
+        return None if data is None else _load_summary(data)
 
     def count(self) -> int:
-        """Of its streams."""
-        count: Any = self._redis.hlen(self._keys[2])
-        return int(count)
+        return self._redis.hlen(self._summaries_key)
 
     def among(self, keys: Sequence[str]) -> list[str]:
-        """Those of the keys that have a stream here."""
-        found: Any = self._redis.hmget(self._keys[2], keys)
-        return [key for key, summary in zip(keys, found, strict=True) if summary]
+        """Return those of the keys that have a stream in this partition."""
+        summaries = self._redis.hmget(self._summaries_key, keys)
+        return [key for key, summary in zip(keys, summaries, strict=True) if summary]
 
     def stream(self, key: str) -> StoredStream:
-        """After a claim it raises `FencedError`, or this could be another worker's later state."""
-        epoch, (state, profile, accepted), journal = run(self._redis, _READ, self._keys, [key])
+        """Return a stream's stored parts.
+
+        A lost claim raises `FencedError`, since they could be another worker's later state.
+        """
+        epoch, parts, journal = run_script(self._redis, _READ, self._keys, [key])
         if self._epoch and epoch != self._epoch.encode():
             raise FencedError
+        state, profile, accepted = parts
         return StoredStream(state, profile, accepted, journal)
 
     def will_publish(self, offset: int) -> None:
+        """Record that events of records before this offset may be published, ahead of a save."""
         self._write([_CHECKPOINT, "published", offset])
 
     def save(
@@ -166,26 +172,27 @@ class Checkpoints:
         streams: Mapping[str, StreamUpdate],
         dropped: Collection[str] = (),
     ) -> None:
-        """Write all of it or none."""
+        """Write the partition's record, drop some streams and update others, all atomically."""
         steps: list[Any] = [_CHECKPOINT, "head", dump(head)]
         for key in dropped:
             steps += ["stream", key, ""]
-        for key, change in streams.items():
-            steps += [_SUMMARIES, key, dump(change.summary)]
-            if change.state:
-                steps += ["journal", key, "", _DETECTORS, f"state:{key}", change.state]
-            if change.profile:
-                steps += [_DETECTORS, f"profile:{key}", change.profile]
-            if change.accepted:
-                steps += [_DETECTORS, f"accepted:{key}", change.accepted]
-            if change.page:
-                steps += [_DETECTORS, f"journal:{change.page[0]}:{key}", change.page[1]]
+        for key, update in streams.items():
+            steps += [_SUMMARIES, key, dump(update.summary)]
+            if update.state:
+                steps += ["journal", key, "", _DETECTORS, f"state:{key}", update.state]
+            if update.profile:
+                steps += [_DETECTORS, f"profile:{key}", update.profile]
+            if update.accepted:
+                steps += [_DETECTORS, f"accepted:{key}", update.accepted]
+            if update.page:
+                steps += [_DETECTORS, f"journal:{update.page[0]}:{key}", update.page[1]]
         self._write(steps)
 
     def check_reset(self, key: str | None) -> bool:
-        """Whether a reset must drop the head too. Raises `UnreadableError` if it may not be done.
+        """Return whether a reset must drop the partition's record too, because it is unreadable.
 
-        Without its head a partition is read again, so only a reset of all its streams drops one.
+        The partition is then read again, so only a reset of all streams may do that. A reset of
+        one key raises `UnreadableError` instead, as does any reset of a newer format.
         """
         try:
             self.head()
@@ -196,17 +203,20 @@ class Checkpoints:
                 raise
             return True
         except DamagedError:
-            pass  # its next owner deals with that
+            pass  # the partition's next owner deals with that
         return False
 
     def reset(self, key: str | None) -> int:
-        """Drop one stream's detector, or all. The offset stays. Returns how many there were."""
-        arguments = [uuid.uuid4().hex, int(self.check_reset(key)), *([] if key is None else [key])]
-        return int(run(self._redis, _RESET, self._keys, arguments))
+        """Drop one stream, or all for None, and return how many were dropped. The offset stays."""
+        arguments = [uuid.uuid4().hex, int(self.check_reset(key))]
+        if key is not None:
+            arguments.append(key)
+        return int(run_script(self._redis, _RESET, self._keys, arguments))
 
     def _write(self, steps: list[Any]) -> None:
+        """Carry out the triples of `_WRITE` under a new epoch, or raise `FencedError`."""
         epoch = uuid.uuid4().hex
-        if not run(self._redis, _WRITE, self._keys, [self._epoch, epoch, *steps]):
+        if not run_script(self._redis, _WRITE, self._keys, [self._epoch, epoch, *steps]):
             raise FencedError
         self._epoch = epoch
 
@@ -215,7 +225,8 @@ def _offset(text: Any) -> int:
     return int(text) if text and text.isdigit() else 0
 
 
-def _summary(data: bytes) -> StreamSummary:
+def _load_summary(data: bytes) -> StreamSummary:
+    """Decode a summary. A damaged one becomes that of a new stream."""
     try:
         return load(StreamSummary, "checkpoint", data)
     except DamagedError:

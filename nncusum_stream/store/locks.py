@@ -1,4 +1,4 @@
-"""Locks that keep two workers from doing the same work. Nothing but effort depends on them."""
+"""These locks keep two workers from doing the same work. Correctness never depends on them."""
 
 import threading
 from collections.abc import Iterator
@@ -8,10 +8,12 @@ from redis import Redis, RedisError
 from redis.exceptions import RedisClusterException
 from redis.lock import Lock
 
-_LOCK_SECONDS = 6  # after its holder dies. By judgement
+# Both by judgement: a lock survives a few missed renewals, and expires soon after its holder dies.
+_LOCK_SECONDS = 6
+_RENEWAL_SECONDS = 1
 
 
-def lock_named(redis: Redis, name: str) -> Lock:
+def expiring_lock(redis: Redis, name: str) -> Lock:
     return Lock(redis, name, _LOCK_SECONDS, thread_local=False)
 
 
@@ -21,7 +23,7 @@ def kept(lock: Lock) -> Iterator[None]:
     done = threading.Event()
 
     def renew() -> None:
-        while not done.wait(1):
+        while not done.wait(_RENEWAL_SECONDS):
             with suppress(RedisError, RedisClusterException):
                 lock.reacquire()
 

@@ -1,4 +1,9 @@
-"""The reference pool: the newest normal rows, in order, each counted once."""
+"""The reference pool keeps the newest normal rows in order, and counts each only once.
+
+One Redis list is shared by all streams, and each key may have its own as well. The metadata hash,
+`about`, holds counts, the latest profile version and how far the reference topic has been read.
+An open row is one that is still being assembled from single readings.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,13 +16,16 @@ import msgspec
 from redis import Redis
 
 from nncusum_stream.serde.envelope import FORMAT, DamagedError, check_format
-from nncusum_stream.store.scripts import run
+from nncusum_stream.store.scripts import run_script
 from nncusum_stream.store.values import dump, load
 
-# KEYS: about, keys, the partition's open rows, the shared list, then one list per key.
-# ARGV: position's field, its expected and new values, size, most keys, format, shape, whether
-# producers are recognised; the number of counts, then each one's field and amount; the number of
-# open rows, then each one's key and state; then for each list its key, row count and rows.
+# KEYS: about, the set of keys, the partition's open rows, the shared list, then each key's list.
+# ARGV:
+# - the position's field, its expected value and its new value;
+# - the most rows in a list, the most keys, the format, the shape, whether producers are recognised;
+# - the number of counts, then each one's field and amount;
+# - the number of open rows, then each one's key and state;
+# - for each list, its key, its number of rows, and the rows.
 _APPEND = """
 if (redis.call('HGET', KEYS[1], ARGV[1]) or '') ~= ARGV[2] then return 0 end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[3], 'format', ARGV[6])
@@ -47,7 +55,7 @@ end
 return 1
 """
 # KEYS: about, the shared list.
-_FACTS = """
+_INFO = """
 local about = redis.call('HMGET', KEYS[1], 'format', 'added', 'added_at', 'shape', 'recognises')
 return {about, redis.call('LLEN', KEYS[2]), redis.call('TIME')}
 """
@@ -62,8 +70,8 @@ redis.call('HDEL', KEYS[1], unpack(ARGV, last + 1))
 redis.call('HSET', KEYS[1], 'reset', ARGV[1], unpack(ARGV, 3, last))
 redis.call('HINCRBY', KEYS[1], 'cleared', 1)
 """
-# KEYS: about, then lists. ARGV: text that the entries to remove hold. Without them the pool is
-# another, so its profile is withdrawn.
+# KEYS: about, then lists. ARGV: text that the entries to remove hold. Removing any withdraws
+# the latest profile version, which may have been calibrated on them.
 _REMOVE = """
 local removed = 0
 for list = 2, #KEYS do
@@ -78,30 +86,32 @@ if removed > 0 then
   redis.call('HINCRBY', KEYS[1], 'added', 1)
 end
 """
-_UNUSED = "unused:"
-LATE, PASSED_OVER = "late", "passed over"  # causes, beside those of dead letters
+_UNUSED = "unused:"  # begins the fields of `about` that count unused input, by cause
+LATE, PASSED_OVER = "late", "passed over"  # two such causes. The others are those of dead letters
 
 
 class PoolEntry(msgspec.Struct, array_like=True):
-    stretch: str  # rows of one stretch are consecutive in time
+    """A PoolEntry is one reference row, with where it came from."""
+
+    stretch: str  # names a run of rows that are consecutive in time
     row: Any
     timestamp: int | None = None  # its record's
-    record_key: str | None = None  # where streams are not by key
+    record_key: str | None = None  # its record's, where streams are not by key
 
 
 class PoolReset(msgspec.Struct, array_like=True):
-    """A `reset --reference`. It is a record of the reference topic, so a rebuild repeats it."""
+    """A PoolReset records `reset --reference` in the reference topic, so a rebuild repeats it."""
 
     id: str
-    log: str  # of that topic
+    log: str  # of the reference topic
     starts: dict[int, int]  # for each partition, the first offset that still counts
 
 
 class Position(NamedTuple):
-    """How far one partition of the reference topic has been read."""
+    """A Position says how far one partition of the reference topic has been read."""
 
     log: str  # tells a topic from a later one of the same name
-    offset: int
+    offset: int  # the next to read
 
     def text(self) -> str:
         return f"{self.offset} {self.log}"
@@ -109,50 +119,56 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class PoolInfo:
+    """A PoolInfo describes the shared list at one time."""
+
     rows: int
-    added: int  # ever
-    quiet: float  # seconds since the last was added
-    now: float  # by the store's clock, which all workers share
+    added: int  # the number of rows ever added
+    quiet: float  # seconds since the last row was added
+    now: float  # by the clock of Redis, which all workers share
     shape: int | list[str] | None  # the width of its arrays, or the fields of its objects
-    literal: bool  # as `Layout.literal`
+    literal: bool  # whether JSON is read by its paths alone, with no producer recognised
 
 
 @dataclass
 class PoolAddition:
-    """What some records of one partition bring."""
+    """A PoolAddition collects what some records of one partition add to the pool."""
 
     entries: list[tuple[str | None, PoolEntry]] = field(default_factory=list)  # each with its key
     open_rows: dict[str, bytes] = field(default_factory=dict)  # by key, where they changed
     unused: Counter[str] = field(default_factory=Counter)  # by cause
-    shape: int | list[str] | None = None
+    shape: int | list[str] | None = None  # this and the next are as in `PoolInfo`
     literal: bool = False
 
 
 class Pool:
+    """A Pool reads and writes a pipeline's reference rows in Redis."""
+
     def __init__(self, redis: Redis, name: str) -> None:
         self._redis = redis
-        self.prefix = f"{name}:{{reference}}"  # the braces keep these keys in one cluster slot
+        self.prefix = f"{name}:{{reference}}"
         self.about = f"{self.prefix}:about"
-        self._keys, self._rows = f"{self.prefix}:keys", f"{self.prefix}:pool"
+        self._key_set = f"{self.prefix}:keys"
+        self._shared_list = f"{self.prefix}:pool"
 
     def facts(self) -> PoolInfo:
-        about, rows, (seconds, micros) = run(self._redis, _FACTS, [self.about, self._rows])
-        version, added, added_at, shape, recognises = about
-        with self.readable():
-            version, added, added_at = int(version or FORMAT), int(added or 0), int(added_at or 0)
+        metadata, rows, time = run_script(self._redis, _INFO, [self.about, self._shared_list])
+        version, added, added_at, shape, recognises = metadata
+        with self.parsing_metadata():
+            version = int(version or FORMAT)
+            added = int(added or 0)
+            added_at = int(added_at or 0) + 1  # it was rounded down, so take that second's end
             shape = shape and msgspec.json.decode(shape, type=int | list[str])
         check_format(version, "reference pool")
-        now = int(seconds) + int(micros) / 1e6
-        # `added_at` is rounded down, so count from the end of that second.
-        return PoolInfo(rows, added, now - added_at - 1, now, shape, bool(rows and not recognises))
+        now = int(time[0]) + int(time[1]) / 1e6
+        return PoolInfo(rows, added, now - added_at, now, shape, bool(rows and not recognises))
 
     def position(self, partition: int) -> Position | None:
         text: Any = self._redis.hget(self.about, f"position:{partition}")
         if text is None:
             return None
-        with self.readable():
-            offset, _, log = text.decode().partition(" ")
-            return Position(log, int(offset))
+        with self.parsing_metadata():
+            offset, _, topic_id = text.decode().partition(" ")
+            return Position(topic_id, int(offset))
 
     def append(
         self,
@@ -162,13 +178,15 @@ class Pool:
         size: int,
         most_keys: int,
     ) -> bool:
-        """Add to the pool and move the position, all at once.
+        """Add rows and move the partition's position from `move[0]` to `move[1]`, atomically.
 
-        False, with nothing done, if the position is not the one expected.
+        Each list keeps its newest `size` rows, and only the first `max_keys` keys get their own.
+        Return False, having done nothing, if the stored position is not `move[0]`.
         """
         lists: dict[str | None, list[bytes]] = {None: []}
         for key, entry in addition.entries:
-            lists[None].append(data := dump(entry))
+            data = dump(entry)
+            lists[None].append(data)
             if key is not None:
                 lists.setdefault(key, []).append(data)
         expected, new = (position.text() if position else "" for position in move)
@@ -179,67 +197,66 @@ class Pool:
             arguments += [len(pairs), *chain.from_iterable(pairs.items())]
         for key, rows in lists.items():
             arguments += [key or "", len(rows), *rows]
-        keys = [self.about, self._keys, self._open(partition), *map(self._list, lists)]
-        return bool(run(self._redis, _APPEND, keys, arguments))
+        keys = [self.about, self._key_set, self._open_key(partition), *map(self._list_key, lists)]
+        return bool(run_script(self._redis, _APPEND, keys, arguments))
 
     def open_rows(self, partition: int, key: str) -> bytes | None:
-        data: Any = self._redis.hget(self._open(partition), key)
-        return None if data is None else bytes(data)
+        """Return the stored state of a key's open rows."""
+        return cast(bytes | None, self._redis.hget(self._open_key(partition), key))
 
     def count_open(self, partition: int) -> int:
-        """How many keys have had readings."""
-        count: Any = self._redis.hlen(self._open(partition))
-        return int(count)
+        """Return how many keys of a partition have had readings."""
+        return self._redis.hlen(self._open_key(partition))
 
     def unused(self) -> dict[str, int]:
-        """How many records or readings of the reference topic are not in the pool, by cause."""
-        with self.readable():
-            return {cause: int(count) for cause, count in self._fields(_UNUSED).items()}
+        """Count, by cause, the reference topic's records or readings that are not in the pool."""
+        with self.parsing_metadata():
+            return {cause: int(count) for cause, count in self._metadata(_UNUSED).items()}
 
     def keys(self) -> list[str]:
-        members: Any = self._redis.smembers(self._keys)
+        """Return the keys that have a list of their own."""
+        members: Any = self._redis.smembers(self._key_set)
         return sorted(member.decode() for member in members)
 
     def count(self, key: str) -> int:
-        count: Any = self._redis.llen(self._list(key))
-        return int(count)
+        return self._redis.llen(self._list_key(key))
 
     def entries(self, key: str | None = None) -> list[list[PoolEntry]]:
-        """Those of the shared pool, or of one key, stretch by stretch."""
-        stretches: dict[str, list[PoolEntry]] = {}
-        stored: Any = self._redis.lrange(self._list(key), 0, -1)
+        """Return the entries of a key's list, or of the shared list, grouped by segment."""
+        segments: dict[str, list[PoolEntry]] = {}
+        stored: Any = self._redis.lrange(self._list_key(key), 0, -1)
         for data in stored:
             entry = load(PoolEntry, "reference row", data)
-            stretches.setdefault(entry.stretch, []).append(entry)
-        return list(stretches.values())
+            segments.setdefault(entry.stretch, []).append(entry)
+        return list(segments.values())
 
     def stretches(self, key: str | None = None) -> list[list[Any]]:
-        """As `entries`, but the rows alone."""
-        return [[entry.row for entry in stretch] for stretch in self.entries(key)]
+        """Return the rows of a key's list, or of the shared list, grouped by segment."""
+        return [[entry.row for entry in segment] for segment in self.entries(key)]
 
     def has_had(self, reset: PoolReset) -> bool:
-        return bool(self._redis.hget(self.about, "reset") == reset.id.encode())
+        return self._redis.hget(self.about, "reset") == reset.id.encode()
 
     def clear(self, reset: PoolReset) -> None:
-        """Forget the rows and their profiles, and go on from the reset's offsets. It acts once."""
-        lists = [self._list(key) for key in self.keys()]
-        open_rows = [self._open(partition) for partition in self._fields("position:")]
-        unused = [f"{_UNUSED}{cause}" for cause in self._fields(_UNUSED)]
+        """Delete the rows and profiles, and move to the reset's offsets. A repeat does nothing."""
+        lists = map(self._list_key, self.keys())
+        open_rows = map(self._open_key, self._metadata("position:"))
+        unused = [f"{_UNUSED}{cause}" for cause in self._metadata(_UNUSED)]
         profiles = map(self.profile_key, self._versions())
-        keys = [self.about, self._rows, self._keys, *lists, *open_rows, *profiles]
+        keys = [self.about, self._shared_list, self._key_set, *lists, *open_rows, *profiles]
         arguments: list[Any] = [reset.id, len(reset.starts)]
         for partition, offset in reset.starts.items():
             arguments += [f"position:{partition}", Position(reset.log, offset).text()]
-        run(self._redis, _CLEAR, keys, [*arguments, "shape", "latest", "problem", *unused])
+        run_script(self._redis, _CLEAR, keys, [*arguments, "shape", "latest", "problem", *unused])
 
     def remove(self, stretches: str) -> None:
-        """The rows of those whose names begin so."""
-        lists = map(self._list, [None, *self.keys()])
-        run(self._redis, _REMOVE, [self.about, *lists], [stretches])
+        """Delete the rows of every segment whose name begins with the given text."""
+        lists = map(self._list_key, [None, *self.keys()])
+        run_script(self._redis, _REMOVE, [self.about, *lists], [stretches])
 
     @contextmanager
-    def readable(self) -> Iterator[None]:
-        """For parsing the plain fields of `about`, which have no checksum."""
+    def parsing_metadata(self) -> Iterator[None]:
+        """Turn a failure to parse a plain field, which has no checksum, into a `DamagedError`."""
         try:
             yield
         except (ValueError, msgspec.DecodeError):
@@ -247,24 +264,22 @@ class Pool:
                 f"the reference pool is damaged: delete the keys {self.prefix}:* to have it rebuilt"
             ) from None
 
-    def _fields(self, prefix: str) -> dict[str, bytes]:
-        """Those of `about` that begin so, by the rest of their names."""
-        found = self._redis.hscan_iter(self.about, f"{prefix}*")
-        return {name.decode(errors="replace").removeprefix(prefix): value for name, value in found}
-
     def profile_key(self, version: int) -> str:
         return f"{self.prefix}:profile:{version}"
 
+    def _metadata(self, prefix: str) -> dict[str, bytes]:
+        """Return the metadata fields that begin with a prefix, by the rest of their names."""
+        pairs = self._redis.hscan_iter(self.about, f"{prefix}*")
+        return {name.decode(errors="replace").removeprefix(prefix): value for name, value in pairs}
+
     def _versions(self) -> range:
-        """Those that may still be stored."""
-        oldest, latest = (
-            int(text) if text and text.isdigit() else 1
-            for text in cast(list[Any], self._redis.hmget(self.about, ["oldest", "versions"]))
-        )
+        """Return the profile versions that may still be stored."""
+        texts = self._redis.hmget(self.about, ["oldest", "versions"])
+        oldest, latest = (int(text) if text and text.isdigit() else 1 for text in texts)
         return range(oldest, latest + 1)
 
-    def _open(self, partition: int | str) -> str:
+    def _open_key(self, partition: int | str) -> str:
         return f"{self.prefix}:open:{partition}"
 
-    def _list(self, key: str | None) -> str:
-        return self._rows if key is None else f"{self._rows}:{key}"
+    def _list_key(self, key: str | None) -> str:
+        return self._shared_list if key is None else f"{self._shared_list}:{key}"

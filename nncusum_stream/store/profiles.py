@@ -1,10 +1,13 @@
-"""Versions of the calibrated reference. A profile never changes once it is published.
+"""Each calibration of the reference pool is stored as a numbered version of profiles.
 
-A version may promise a key's profile, and give it later.
+A version has one shared profile, and perhaps one for each key. A key's profile may be pending when
+the version is published, and be added later. A stored profile never changes. `about` is the pool's
+metadata hash, and the field 'edition' of a version holds its `VersionInfo`.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from itertools import compress
+from typing import Any, cast
 
 import msgspec
 from redis import Redis
@@ -12,13 +15,13 @@ from redis.lock import Lock
 
 from nncusum_stream.serde.envelope import FORMAT
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.store.locks import lock_named
+from nncusum_stream.store.locks import expiring_lock
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.scripts import run
-from nncusum_stream.store.values import dump, load
+from nncusum_stream.store.scripts import run_script
+from nncusum_stream.store.values import dump, load_optional
 
-# KEYS: about, the new version. ARGV: the expected `cleared`, the version, its edition, the
-# pool's count of rows, then its profiles' fields and values.
+# KEYS: about, the new version. ARGV: how often the pool is expected to have been cleared, the
+# version's number, its info, the count of rows added to the pool, then profiles' fields and values.
 _PUBLISH = """
 local about = redis.call('HMGET', KEYS[1], 'cleared', 'versions', 'added')
 local is_wiped = not about[3] and ARGV[4] ~= '0'
@@ -32,9 +35,9 @@ redis.call('HSET', KEYS[2], 'edition', ARGV[3])
 for at = 5, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
 return 1
 """
-# KEYS: about, the version. ARGV: its edition as it was and as it is now, then profiles' fields and
-# values. An empty value takes the promise back.
-_DELIVER = """
+# KEYS: about, the version. ARGV: its expected info, its new info, then profiles' fields and values.
+# An empty value cancels a pending profile.
+_RESOLVE_PENDING = """
 if redis.call('HGET', KEYS[1], 'latest') ~= ARGV[1] then return 0 end
 redis.call('HSET', KEYS[1], 'latest', ARGV[2])
 redis.call('HSET', KEYS[2], 'edition', ARGV[2])
@@ -44,25 +47,25 @@ for at = 3, #ARGV, 2 do
 end
 return 1
 """
-# KEYS: the version. ARGV: fields.
-_PROMISED = """
-local promised = {}
+# KEYS: the version. ARGV: profiles' fields.
+_ARE_PENDING = """
+local pending = {}
 for _, field in ipairs(ARGV) do
   local is_empty = redis.call('HSTRLEN', KEYS[1], field) == 0
-  table.insert(promised, is_empty and redis.call('HEXISTS', KEYS[1], field) or 0)
+  table.insert(pending, is_empty and redis.call('HEXISTS', KEYS[1], field) or 0)
 end
-return promised
+return pending
 """
-PROMISE = b""
+PROMISE = b""  # is stored in place of a profile that is still to be calibrated
 
 
 class VersionInfo(msgspec.Struct, frozen=True, rename=stored_names("version")):
-    """What is known of a version without loading its profiles."""
+    """A VersionInfo holds what is known of a version without loading its profiles."""
 
     version: int
     digest: str  # tells it from another of the same number, made after Redis lost data
-    created: float
-    added: int  # the pool's count when it was read
+    created: float  # in seconds since 1970
+    added: int  # the number of rows ever added to the pool, when it was read
     settings: dict[str, Any]
     layout: dict[str, Any]
     rows: int
@@ -70,102 +73,110 @@ class VersionInfo(msgspec.Struct, frozen=True, rename=stored_names("version")):
     dependent: bool
     keys: int  # how many have a profile of their own
     warnings: list[str]
-    format: int = FORMAT  # that its profiles were made in
-    promised: int = 0  # how many of the keys' profiles are yet to come
-    new_key_rows: int = 0  # that any other key learns its own from; 0 if it uses the shared one
+    format: int = FORMAT  # the storage format that its profiles were made in
+    promised: int = 0  # how many of the keys' profiles are pending
+    new_key_rows: int = 0  # rows that a new key learns its profile from; 0 to use the shared one
     is_from_file: bool = False
 
 
 class ProfileStore:
+    """A ProfileStore publishes, reads and prunes a pipeline's profile versions in Redis."""
+
     def __init__(self, redis: Redis, pool: Pool) -> None:
-        self._redis, self._about, self._prefix = redis, pool.about, pool.prefix
-        self._readable = pool.readable
-        self._key = pool.profile_key
+        self._redis = redis
+        self._pool = pool
+        self._metadata_key = pool.about
+        self._version_key = pool.profile_key
 
     def latest(self) -> VersionInfo | None:
-        return self._version_info(self._redis.hget(self._about, "latest"))
+        return load_optional(VersionInfo, "profile", self._redis.hget(self._metadata_key, "latest"))
 
     def version_info(self, version: int) -> VersionInfo | None:
-        return self._version_info(self._redis.hget(self._key(version), "edition"))
+        data = self._redis.hget(self._version_key(version), "edition")
+        return load_optional(VersionInfo, "profile", data)
 
     def profile(self, version: int, key: str | None) -> bytes | None:
-        """A key's own profile or its `PROMISE`, or the shared one for None."""
-        data: Any = self._redis.hget(self._key(version), _field(key))
-        return None if data is None else bytes(data)
+        """Return a key's own profile, which may be `PENDING`, or the shared one for None."""
+        return cast(bytes | None, self._redis.hget(self._version_key(version), _field(key)))
 
     def has(self, version: int, key: str) -> bool:
-        return bool(self._redis.hexists(self._key(version), _field(key)))
+        """Return whether a key has a profile of its own, stored or pending."""
+        return self._redis.hexists(self._version_key(version), _field(key))
 
     def promised(self, version: int, keys: Sequence[str]) -> list[str]:
-        """Those of the keys whose profiles are yet to come."""
-        flags = run(self._redis, _PROMISED, [self._key(version)], [*map(_field, keys)])
-        return [key for key, flag in zip(keys, flags, strict=True) if flag]
+        """Return those of the keys whose profiles are pending."""
+        fields = [_field(key) for key in keys]
+        flags = run_script(self._redis, _ARE_PENDING, [self._version_key(version)], fields)
+        return list(compress(keys, flags))
 
     def keys(self, version: int) -> list[str]:
-        fields: Any = self._redis.hkeys(self._key(version))
+        """Return the keys that have a profile of their own, stored or pending."""
+        fields: Any = self._redis.hkeys(self._version_key(version))
         return sorted(f.decode().removeprefix("key:") for f in fields if f.startswith(b"key:"))
 
     def deliver(
         self, was: VersionInfo, now: VersionInfo, profiles: Mapping[str, bytes | None]
     ) -> bool:
-        """None is for a key that will have none. False if the edition is no longer as it `was`."""
+        """Store pending profiles, or cancel those given as None, and replace the version's info.
+
+        Return False, having done nothing, if the latest version's info is not the `expected` one.
+        """
         arguments: list[Any] = [dump(was), dump(now)]
         for key, data in profiles.items():
             arguments += [_field(key), data or b""]
-        return bool(run(self._redis, _DELIVER, [self._about, self._key(now.version)], arguments))
+        keys = [self._metadata_key, self._version_key(now.version)]
+        return bool(run_script(self._redis, _RESOLVE_PENDING, keys, arguments))
 
     def lock(self) -> Lock:
-        """Held while calibrating. It lapses soon after its holder dies."""
-        return lock_named(self._redis, f"{self._prefix}:calibrating")
+        """Return the lock to hold while calibrating. It expires soon after its holder dies."""
+        return expiring_lock(self._redis, f"{self._pool.prefix}:calibrating")
 
     def next_version(self) -> tuple[int, int]:
-        """The number to publish under, and the token that `publish` needs."""
-        counts: Any = self._redis.hmget(self._about, ["versions", "cleared"])
-        with self._readable():
-            return int(counts[0] or 0) + 1, int(counts[1] or 0)
+        """Return the number to publish under, and the token that `publish` needs."""
+        versions, cleared = self._redis.hmget(self._metadata_key, ["versions", "cleared"])
+        with self._pool.parsing_metadata():
+            return int(versions or 0) + 1, int(cleared or 0)
 
     def publish(
         self, version_info: VersionInfo, profiles: Mapping[str | None, bytes], token: int
     ) -> bool:
-        """False if the pool was cleared, or the number was taken, since `next_version`."""
+        """Store a version and make it the latest.
+
+        Return False if the pool was cleared, or the number was taken, since `next_version`.
+        """
         arguments: list[Any] = [token, version_info.version, dump(version_info), version_info.added]
         for key, data in profiles.items():
             arguments += [_field(key), data]
-        return bool(
-            run(self._redis, _PUBLISH, [self._about, self._key(version_info.version)], arguments)
-        )
+        keys = [self._metadata_key, self._version_key(version_info.version)]
+        return bool(run_script(self._redis, _PUBLISH, keys, arguments))
 
     def withdraw(self) -> None:
-        """Leave the pool without a current version, so that it is calibrated again."""
-        self._redis.hdel(self._about, "latest")
+        """Leave the pool without a latest version, so that it is calibrated again."""
+        self._redis.hdel(self._metadata_key, "latest")
 
     def report_damage(self, version: int) -> None:
         """Ask for a new version, while this one stays in use for the profiles that are intact."""
-        self._redis.hset(self._about, "damaged", version)
+        self._redis.hset(self._metadata_key, "damaged", version)
 
     def is_damaged(self, version: int) -> bool:
-        return bool(self._redis.hget(self._about, "damaged") == b"%d" % version)
+        return self._redis.hget(self._metadata_key, "damaged") == b"%d" % version
 
     def prune(self, latest: int, in_use: Collection[int]) -> None:
-        """Delete old versions. The last but one stays for a worker that is switching to it."""
-        oldest: Any = self._redis.hget(self._about, "oldest")
-        with self._readable():
-            old = range(int(oldest or 1), latest - 1)
-        for version in set(old) - set(in_use):
-            self._redis.delete(self._key(version))
-        self._redis.hset(self._about, "oldest", min([max(latest - 1, 1), *filter(None, in_use)]))
+        """Delete old versions. The last but one stays, for a worker that is switching to it."""
+        with self._pool.parsing_metadata():
+            oldest = int(self._redis.hget(self._metadata_key, "oldest") or 1)
+        for version in set(range(oldest, latest - 1)) - set(in_use):
+            self._redis.delete(self._version_key(version))
+        remaining = [max(latest - 1, 1), *filter(None, in_use)]
+        self._redis.hset(self._metadata_key, "oldest", min(remaining))
 
     def problem(self) -> str | None:
-        """Why the last calibration failed."""
-        text: Any = self._redis.hget(self._about, "problem")
+        """Return why the last calibration failed, if it did."""
+        text: Any = self._redis.hget(self._metadata_key, "problem")
         return None if text is None else str(text.decode())
 
     def set_problem(self, text: str) -> None:
-        self._redis.hset(self._about, "problem", text)
-
-    @staticmethod
-    def _version_info(data: Any) -> VersionInfo | None:
-        return None if data is None else load(VersionInfo, "profile", data)
+        self._redis.hset(self._metadata_key, "problem", text)
 
 
 def _field(key: str | None) -> str:

@@ -1,4 +1,4 @@
-"""Requests from `accept` to the workers, who alone know how to read the records, and replies."""
+"""The `accept` command sends requests to the workers, who alone know how to read the records."""
 
 from typing import Any
 
@@ -8,33 +8,39 @@ from redis.lock import Lock
 
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.store.locks import lock_named
-from nncusum_stream.store.values import dump, load
+from nncusum_stream.store.locks import expiring_lock
+from nncusum_stream.store.values import dump, load, load_optional
 
-_REPLY_SECONDS = 600  # for which one is kept. By judgement
+_REPLY_SECONDS = 600  # for which a reply is kept. By judgement
 
 
 class Request(msgspec.Struct, frozen=True, rename=stored_names("request")):
-    id: str  # they sort by age
+    """A Request asks for some rows to be accepted as normal, or for an acceptance to be undone."""
+
+    id: str  # ids sort by age
     undo: bool = False
     key: str | None = None
     partition: int | None = None
     period: tuple[int, int] | None = None  # in milliseconds; None for the present state
-    ends: dict[int, int] = {}  # each partition's `reach`, when it was made
+    ends: dict[int, int] = {}  # each partition's `published_end_offset` at the time of asking
 
 
 class Reply(msgspec.Struct, frozen=True, rename=stored_names("reply")):
     text: str
     is_refusal: bool = False
-    entries: int = 0  # of the ledger, once it had all of this
+    entries: int = 0  # the length of the ledger of acceptances, once it held this one
 
 
 class Requests:
+    """A RequestQueue holds a pipeline's unanswered requests, and the replies to recent ones."""
+
     def __init__(self, redis: Redis, name: str) -> None:
-        self._redis, self._key = redis, f"{name}:{{reference}}:requests"
+        self._redis = redis
+        self._key = f"{name}:{{reference}}:requests"
 
     def lock(self) -> Lock:
-        return lock_named(self._redis, f"{self._key}:lock")
+        """Return the lock to hold while handling or withdrawing requests."""
+        return expiring_lock(self._redis, f"{self._key}:lock")
 
     def add(self, request: Request) -> None:
         self._redis.hset(self._key, request.id, dump(request))
@@ -43,7 +49,7 @@ class Requests:
         self._redis.hdel(self._key, request.id)
 
     def pending(self) -> list[Request]:
-        """The oldest first. A damaged one is dropped."""
+        """Return the requests, oldest first, and delete any that are damaged."""
         stored: Any = self._redis.hgetall(self._key)
         requests = []
         for field, data in sorted(stored.items()):
@@ -57,5 +63,4 @@ class Requests:
         self._redis.set(f"{self._key}:{request.id}", dump(reply), ex=_REPLY_SECONDS)
 
     def reply(self, request: Request) -> Reply | None:
-        data: Any = self._redis.get(f"{self._key}:{request.id}")
-        return None if data is None else load(Reply, "reply", data)
+        return load_optional(Reply, "reply", self._redis.get(f"{self._key}:{request.id}"))

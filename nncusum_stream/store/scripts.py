@@ -1,4 +1,4 @@
-"""Running Lua, which is how several keys change at once on a server and on a cluster alike."""
+"""Lua scripts change several keys atomically, on a single server and on a cluster alike."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,6 @@ from typing import Any
 from redis import Redis
 
 
-def run(redis: Redis, script: str, keys: Sequence[str], arguments: Sequence[Any] = ()) -> Any:
-    """The script is sent whole each time, since a replica that takes over would not know it."""
-    return redis.eval(script, len(keys), *keys, *arguments)
+def run_script(redis: Redis, script: str, keys: Sequence[str], args: Sequence[Any] = ()) -> Any:
+    """Run a script. It is sent in full each time, since a promoted replica has not cached it."""
+    return redis.eval(script, len(keys), *keys, *args)

@@ -1,16 +1,11 @@
-"""Structures as stored: MessagePack behind a format version and a checksum."""
+"""A struct is stored as MessagePack, in an envelope that has a format version and a checksum."""
 
 from typing import Any, TypeVar
 
 import msgspec
 
 from nncusum_stream.serde import migration
-from nncusum_stream.serde.envelope import (
-    FORMAT,
-    UnreadableError,
-    seal,
-    unseal,
-)
+from nncusum_stream.serde.envelope import FORMAT, UnreadableError, seal, unseal
 from nncusum_stream.serde.schema import record_type_of
 
 _Value = TypeVar("_Value")
@@ -21,7 +16,7 @@ def dump(value: Any) -> bytes:
 
 
 def load(kind: type[_Value], what: str, data: bytes) -> _Value:
-    """Raises `DamagedError` or `UnreadableError`."""
+    """Decode a `kind`, or raise a `DamagedError` or `UnreadableError` that calls it `what`."""
     version, body = unseal(what, data)
     try:
         if version < FORMAT:
@@ -29,3 +24,8 @@ def load(kind: type[_Value], what: str, data: bytes) -> _Value:
         return msgspec.msgpack.decode(body, type=kind)
     except Exception as error:
         raise UnreadableError(f"the stored {what} cannot be loaded: {error!s:.200}") from None
+
+
+def load_optional(kind: type[_Value], what: str, reply: Any) -> _Value | None:
+    """Decode a reply from Redis as `load` does, or return None if it holds no value."""
+    return None if reply is None else load(kind, what, reply)

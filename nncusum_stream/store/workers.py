@@ -1,21 +1,21 @@
-"""Which workers are alive: each says so every few seconds."""
+"""Each worker writes a heartbeat every few seconds, which shows that it is alive."""
 
 from contextlib import suppress
-from typing import Any
 
 import msgspec
 from redis import Redis
 
 from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.store.scripts import run
+from nncusum_stream.store.scripts import run_script
 from nncusum_stream.store.values import dump, load
 
-BEAT_SECONDS = 2
-_ALIVE_SECONDS = 10  # after its last beat. Both by judgement
+BEAT_SECONDS = 2  # by judgement
+_ALIVE_SECONDS = 5 * BEAT_SECONDS  # after its last heartbeat, so that a worker may miss a few
 
-# KEYS: the heartbeats, their times. ARGV: the seconds that one counts; a worker and its heartbeat,
-# if it is beating. By the store's clock, which all workers share.
+# Return the live workers' heartbeats, after recording one if it is given. Times are by the clock of
+# Redis, which all workers share.
+# KEYS: the heartbeats, their times. ARGV: a heartbeat's lifetime, then a worker and its heartbeat.
 _ALIVE = """
 local now = redis.call('TIME')[1]
 if ARGV[2] then
@@ -34,25 +34,28 @@ return #alive > 0 and redis.call('HMGET', KEYS[1], unpack(alive)) or {}
 
 class Heartbeat(msgspec.Struct, rename=stored_names("heartbeat")):
     host: str
-    page: str | None  # its address
+    page: str | None  # the URL of the worker's web page
     unreadable: list[str] = []  # why it cannot load some stored values
 
 
 class Workers:
+    """A WorkerRegistry holds the latest heartbeat of each of a pipeline's workers."""
+
     def __init__(self, redis: Redis, name: str) -> None:
         self._redis = redis
         self._keys = [f"{name}:{{reference}}:{part}" for part in ("workers", "beats")]
 
     def beat(self, worker: str, heartbeat: Heartbeat) -> None:
-        run(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS, worker, dump(heartbeat)])
+        run_script(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS, worker, dump(heartbeat)])
 
     def leave(self, worker: str) -> None:
         self._redis.hdel(self._keys[0], worker)
 
     def alive(self) -> list[Heartbeat]:
-        found: Any = run(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS])
+        """Return the heartbeats of the live workers, leaving out any that cannot be loaded."""
+        stored = run_script(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS])
         heartbeats = []
-        for data in filter(None, found):
+        for data in filter(None, stored):
             with suppress(StorageError):
                 heartbeats.append(load(Heartbeat, "heartbeat", data))
         return heartbeats

@@ -1,4 +1,4 @@
-"""The store's own promises, against a real one."""
+"""The store keeps its guarantees on a real Redis server."""
 
 import pytest
 from redis.crc import key_slot
@@ -9,19 +9,18 @@ from nncusum_stream.store.checkpoints import FencedError, StoredStream, StreamUp
 from nncusum_stream.store.pool import PoolAddition, PoolEntry, Position
 
 
+def save(store, offset, key, *parts):
+    update = StreamUpdate(StreamSummary(offset), *parts)
+    store.save(PartitionCheckpoint("topic id", offset, "key"), {key: update})
+
+
 def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
     old, new = rig.checkpoints(), rig.checkpoints()
     old.claim()
     old.will_publish(5)
     assert new.claim() == 5
-    new.save(PartitionCheckpoint("log", 9, "key"), {"a": StreamUpdate(StreamSummary(9), b"new")})
-    for write in (
-        lambda: old.save(
-            PartitionCheckpoint("log", 5, "key"), {"a": StreamUpdate(StreamSummary(5), b"old")}
-        ),
-        lambda: old.will_publish(6),
-        old.verify,
-    ):
+    save(new, 9, "a", b"new")
+    for write in lambda: save(old, 5, "a", b"old"), lambda: old.will_publish(6), old.verify:
         with pytest.raises(FencedError):
             write()
     assert (new.head().offset, new.stream("a")) == (9, StoredStream(b"new", journal=[]))
@@ -29,13 +28,10 @@ def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
 
 def test_redelivered_reference_rows_count_once(rig):
     entries = [("a}{b", PoolEntry("", [float(i)])) for i in range(3)]
-    move = None, Position("log", 3)
-    assert [
-        rig.pool.append(0, move, PoolAddition(entries, shape=1), 100, 10) for _ in range(2)
-    ] == [
-        True,
-        False,
-    ]
+    move = None, Position("topic id", 3)
+    addition = PoolAddition(entries, shape=1)
+    assert rig.pool.append(0, move, addition, 100, 10)
+    assert not rig.pool.append(0, move, addition, 100, 10)
     assert rig.pool.stretches() == rig.pool.stretches("a}{b") == [[[0.0], [1.0], [2.0]]]
     assert len({key_slot(key) for key in rig.redis.scan_iter(f"{rig.name}:*")}) == 1
 
@@ -50,10 +46,8 @@ def test_a_damaged_pool_says_how_to_have_it_rebuilt(rig, field):
 
 
 def test_a_partitions_keys_share_a_cluster_slot(rig):
-    (store := rig.checkpoints(3)).claim()
-    store.save(
-        PartitionCheckpoint("log", 1, "key"),
-        {"{x}": StreamUpdate(StreamSummary(), b"state", b"profile")},
-    )
+    store = rig.checkpoints(3)
+    store.claim()
+    save(store, 1, "{x}", b"state", b"profile")
     keys = list(rig.redis.scan_iter(f"{rig.name}:*"))
     assert (len(keys), len(set(map(key_slot, keys)))) == (3, 1)
