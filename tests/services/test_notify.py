@@ -1,4 +1,4 @@
-"""`notify`, to a server of the test's own and to the real Alertmanager."""
+"""`notify` sends to a local HTTP server, and to the real Alertmanager."""
 
 import json
 import sys
@@ -18,18 +18,20 @@ HOSTILE = "<!channel> @here [pay](https://evil.example)"
 class Receiver(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.taken, self.logins, self.answer = [], set(), lambda body: 200
+        self.received = []  # the path and the body of each request that succeeded
+        self.logins = set()
+        self.answer = lambda body: 200
         self.address = f"127.0.0.1:{self.server_port}"
 
     def bodies(self, path):
-        return [body for at, body in self.taken if at == path]
+        return [body for at, body in self.received if at == path]
 
 
 class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         if (status := self.server.answer(body)) == 200:
-            self.server.taken.append((self.path, body))
+            self.server.received.append((self.path, body))
             self.server.logins.add(self.headers["Authorization"])
         self.send_response(status)
         self.end_headers()
@@ -54,27 +56,29 @@ def test_a_webhook_gets_each_alarm_once_through_outages_and_restarts(rig, receiv
     rig.prepare()
     rig.worker()
     rig.send(eventful_rows(400))
-    url, receiver.answer = f"http://me:hush@{receiver.address}/s3cret", lambda body: 503
+    url = f"http://me:hush@{receiver.address}/s3cret"
+    receiver.answer = lambda body: 503
     first = notify(rig, "--webhook", url)
     first.wait_for("Cannot send to the webhook: it answers 503", times=2)
     first.kill()
     receiver.answer = lambda body: 200
     second = notify(rig, "--webhook", url)
-    until(lambda: len(receiver.taken) == 2)
+    until(lambda: len(receiver.received) == 2)
     second.stop()
-    assert receiver.bodies("/s3cret") == rig.alarms() and receiver.logins == {"Basic bWU6aHVzaA=="}
+    assert receiver.bodies("/s3cret") == rig.alarms()
+    assert receiver.logins == {"Basic bWU6aHVzaA=="}
 
     rig.produce([rig.records()[1].value, b"junk"], "alarms")  # as a worker repeats one
     rig.send(eventful_rows(800, 2))
     receiver.answer = lambda body: 400 if 600 <= body["index"] < 700 else 200
     third = notify(rig, "--webhook", url)
     third.wait_for("Gave up .* rejects it, and takes others")
-    until(lambda: len(receiver.taken) == 5)
+    until(lambda: len(receiver.received) == 5)
     assert [body["index"] // 100 for body in receiver.bodies("/s3cret")] == [2, 3, 7, 10, 11]
-    assert not any(word in each.log for word in ("hush", "s3cret") for each in (first, third))
+    assert not any(word in first.log + third.log for word in ("hush", "s3cret"))
 
 
-def test_no_alarm_is_given_up_when_a_webhook_that_rejected_all_is_mended(rig, receiver):
+def test_no_alarm_is_given_up_when_a_webhook_that_rejected_all_is_repaired(rig, receiver):
     rig.prepare()
     rig.worker()
     rig.send(eventful_rows(800))
@@ -85,7 +89,7 @@ def test_no_alarm_is_given_up_when_a_webhook_that_rejected_all_is_mended(rig, re
     until(lambda: receiver.bodies("/")[-4:] == rig.alarms())
 
 
-def test_chat_folds_a_storm_leaves_out_mild_changes_and_keeps_text_inert(rig, receiver):
+def test_chat_batches_a_burst_leaves_out_mild_changes_and_escapes_markup(rig, receiver):
     rig.prepare()
     worker = rig.worker("--stream-by", "key")
     rows = normal_rows(600, 1)
@@ -100,8 +104,8 @@ def test_chat_folds_a_storm_leaves_out_mild_changes_and_keeps_text_inert(rig, re
     assert not any(active in single["title"] + words for active in ("<", "@", "](", "://"))
 
     rig.produce([(rows[:30] + 9).tolist()] * 40, keys=[b"%d" % key for key in range(40)])
-    _, storm = until(lambda: receiver.taken[1:] and receiver.bodies("/chat"))
-    assert storm["title"].endswith("40 changes in 40 streams") and "35 more" in storm["message"]
+    _, burst = until(lambda: receiver.received[1:] and receiver.bodies("/chat"))
+    assert burst["title"].endswith("40 changes in 40 streams") and "35 more" in burst["message"]
     assert [alarm["key"] for alarm in rig.alarms()].count("mild") == 2
 
 
@@ -123,14 +127,15 @@ def test_a_partition_that_is_added_is_read_though_the_rejoin_outlasts_a_poll(rig
     rig.prepare()
     rig.worker()
     rig.send(eventful_rows(400))
-    hasty = (
+    with_short_timeouts = (
         "import runpy; from nncusum_stream.service.notifying import membership, relay;"
-        "relay._POLL, relay._LOOKUP, membership._LONGEST_JOIN = 0.001, 1, 4;"
+        "relay._POLL_SECONDS = 0.001; relay._METADATA_SECONDS = 1;"
+        "membership._MAX_JOIN_SECONDS = 4;"
         "runpy.run_module('nncusum_stream', run_name='__main__')"
     )
-    command = sys.executable, "-c", hasty, "notify"
+    command = sys.executable, "-c", with_short_timeouts, "notify"
     rig.worker("--webhook", f"http://{receiver.address}/", command=command)
-    until(lambda: len(receiver.taken) == 2)
+    until(lambda: len(receiver.received) == 2)
     with rig.admin() as admin:
         admin.create_partitions({rig.topics["alarms"]: 2})
     rig.produce([rig.alarms()[0] | {"id": "later"}], "alarms", 1, producer=rig.new_producer())
@@ -139,7 +144,8 @@ def test_a_partition_that_is_added_is_read_though_the_rejoin_outlasts_a_poll(rig
 
 @pytest.mark.kafka
 def test_alertmanager_fires_until_the_recovery_also_after_both_restart(rig, tmp_path):
-    (config := tmp_path / "config.yml").write_text("{route: {receiver: x}, receivers: [{name: x}]}")
+    config = tmp_path / "config.yml"
+    config.write_text("{route: {receiver: x}, receivers: [{name: x}]}")
     address = f"127.0.0.1:{free_port()}"
     command = ["prometheus-alertmanager", f"--config.file={config}", f"--storage.path={tmp_path}"]
     command += [f"--web.listen-address={address}", "--cluster.listen-address="]

@@ -1,1 +1,1 @@
-"""Sending alarms on: a relay for each destination, and a file for each kind of destination."""
+"""The `notify` command runs a relay for each destination, to forward the alarms topic there."""

@@ -1,4 +1,4 @@
-"""An alarm record as `notify` reads it."""
+"""`notify` parses each record of the alarms topic, and describes it in words for people."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -17,11 +17,11 @@ from nncusum_stream.formats.sentences import (
     when,
 )
 
-_SHOWN_FEATURES = 3
+_SHOWN_FEATURES = 3  # by judgement, to keep a notification short
 
 
-class _Known(msgspec.Struct):
-    """The fields that are relied on."""
+class _AlarmFields(msgspec.Struct):
+    """A record must have these fields to be taken for an alarm. Any others are ignored."""
 
     id: str
     kind: str
@@ -39,29 +39,31 @@ class _Known(msgspec.Struct):
 
 
 class Subject(NamedTuple):
-    """What a change opens, and its recovery closes. A silence is apart from any other change."""
+    """A Subject pairs a change with its recovery. A stream's silence is a subject of its own."""
 
     partition: int
-    key: str  # empty where the partition is the stream
+    key: str  # empty fragment the partition is the stream
     is_silence: bool
 
 
 class AlarmRecord(NamedTuple):
+    """An AlarmRecord is a change or a recovery, as read from the alarms topic."""
+
     value: bytes  # as it was published
     fields: Mapping[str, Any]
     subject: Subject
 
     @classmethod
-    def read(cls, record: Record) -> Self | None:
-        """None if the record is something else."""
+    def parse(cls, record: Record) -> Self | None:
+        """Return the alarm in a record, or None if the record is something else."""
         try:
-            known = msgspec.json.decode(record.value or b"", type=_Known)
+            fields = msgspec.json.decode(record.value or b"", type=_AlarmFields)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             return None
-        is_by_partition = record.key == f"{known.topic}:{known.partition}".encode()
-        key = "" if is_by_partition else known.key or ""
-        subject = Subject(known.partition, key, known.triggered_by == SILENCE)
-        return cls(record.value or b"", msgspec.to_builtins(known), subject)
+        is_by_partition = record.key == f"{fields.topic}:{fields.partition}".encode()
+        key = "" if is_by_partition else fields.key or ""
+        subject = Subject(fields.partition, key, fields.triggered_by == SILENCE)
+        return cls(record.value or b"", msgspec.to_builtins(fields), subject)
 
     @property
     def id(self) -> str:
@@ -77,19 +79,22 @@ class AlarmRecord(NamedTuple):
 
     @property
     def summary(self) -> str:
-        """In one line."""
+        """Return one line that says what happened to which stream, and when."""
         what = on_silence(self.fields) or ("changed" if self.is_change else "is back to normal")
         time = when(self.fields["timestamp"]) or f"row {self.fields['index']:,}"
+        line = f"{self.stream} {what} at {time}"
         size = "" if self.subject.is_silence else severity(self.fields)
-        return f"{self.stream} {what} at {time}" + f", severity {size}" * bool(size)
+        return f"{line}, severity {size}" if size else line
 
     @property
-    def movements(self) -> list[str]:
+    def details(self) -> list[str]:
+        """Return lines on how the leading features moved, and on any similar earlier change."""
         lines = [*map(movement, self.fields["features"][:_SHOWN_FEATURES]), likeness(self.fields)]
         return list(filter(None, lines))
 
     def link(self, page: str) -> str:
-        where: dict[str, Any] = {"partition": self.subject.partition, "key": self.subject.key}
+        """Return the URL of this alarm on a worker's web page."""
+        fragment: dict[str, Any] = {"partition": self.subject.partition, "key": self.subject.key}
         if self.is_change and not self.subject.is_silence:
-            where["row"] = self.fields["index"]
-        return f"{page}#{urlencode(where)}"
+            fragment["row"] = self.fields["index"]
+        return f"{page}#{urlencode(fragment)}"

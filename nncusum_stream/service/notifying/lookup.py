@@ -1,5 +1,6 @@
-"""What Redis can add to a notification. `notify` works without it."""
+"""`notify` looks up a worker's page and the streams' states in Redis, but works without Redis."""
 
+import math
 import time
 from collections.abc import Callable, Collection
 from contextlib import closing
@@ -12,47 +13,62 @@ from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.settings import USUAL_PORT, Client
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.workers import Workers
 
-_FRESH_SECONDS = 30  # of a worker's address. By judgement
+_PAGE_CACHE_SECONDS = 30  # by judgement
 
-_Result = TypeVar("_Result")
+_Item = TypeVar("_Item")
 
 
 class Lookup:
+    """A RedisLookup answers from Redis when it can, and falls back on a default when it cannot."""
+
     def __init__(self, settings: Client, page: str | None) -> None:
-        self._settings, self._is_given = settings, bool(page)
-        self._page, self._fresh_until = page or f"http://127.0.0.1:{USUAL_PORT}/", 0.0
+        self._settings = settings
+        self._page = page or f"http://127.0.0.1:{USUAL_PORT}/"
+        self._page_expires_at = math.inf if page else 0.0
 
     def page(self) -> str:
-        if not self._is_given and time.monotonic() > self._fresh_until:
-            workers = self._ask(lambda redis: Workers(redis, self._settings.name).alive())
-            self._page = next((w.page for w in workers or () if w.page), self._page)
-            self._fresh_until = time.monotonic() + _FRESH_SECONDS
+        """Return the URL for links: the configured one, or else that of a live worker's page."""
+        if time.monotonic() > self._page_expires_at:
+            workers = self._query(lambda redis: Workers(redis, self._settings.name).alive())
+            self._page = next((w.page for w in workers if w.page), self._page)
+            self._page_expires_at = time.monotonic() + _PAGE_CACHE_SECONDS
         return self._page
 
     def ended(self, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
-        """Those that will get no recovery: the stream has adapted, has expired or was reset."""
-        return self._ask(lambda redis: self._ended(redis, changes)) or []
+        """Return the changes that get no recovery: the stream adapted, expired or was reset."""
+        return self._query(lambda redis: self._find_ended(redis, changes))
 
-    def _ended(self, redis: Redis, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
-        over = []
-        for number in {alarm.subject.partition for alarm in changes}:
-            store = Checkpoints(redis, self._settings.name, number)
-            head, summaries = store.head(), store.summaries()
-            for alarm in changes:
-                partition, key, is_silence = alarm.subject
-                is_read = head and head.offset > alarm.fields["offset"] and key not in head.held
-                if partition == number and is_read:
-                    summary = summaries.get(key)
-                    if not (summary and (summary.silent if is_silence else summary.changed)):
-                        over.append(alarm)
-        return over
+    def _find_ended(self, redis: Redis, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
+        ended = []
+        for partition in {change.subject.partition for change in changes}:
+            store = Checkpoints(redis, self._settings.name, partition)
+            checkpoint = store.head()
+            summaries = store.summaries()
+            if checkpoint:
+                here = (change for change in changes if change.subject.partition == partition)
+                ended += [change for change in here if _has_ended(change, checkpoint, summaries)]
+        return ended
 
-    def _ask(self, question: Callable[[Redis], _Result]) -> _Result | None:
+    def _query(self, query: Callable[[Redis], list[_Item]]) -> list[_Item]:
+        """Return the query's result, or an empty list if Redis cannot give it."""
         try:
             with closing(connect_redis(self._settings)) as redis, redis_errors(self._settings):
-                return question(redis)
+                return query(redis)
         except (ServiceError, StorageError):
-            return None
+            return []
+
+
+def _has_ended(
+    change: AlarmRecord, checkpoint: PartitionCheckpoint, summaries: dict[str, StreamSummary]
+) -> bool:
+    """Return whether a checkpoint covers the change's record, yet does not show it as open."""
+    if checkpoint.offset <= change.fields["offset"] or change.subject.key in checkpoint.held:
+        return False
+    summary = summaries.get(change.subject.key)
+    if summary is None:
+        return True
+    return not (summary.silent if change.subject.is_silence else summary.changed)

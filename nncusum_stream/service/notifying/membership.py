@@ -1,4 +1,4 @@
-"""Being a member of a consumer group, around two weaknesses of kafka-python's way of joining."""
+"""A relay joins its consumer group in a way that avoids two weaknesses of kafka-python."""
 
 import time
 from collections.abc import Callable
@@ -8,20 +8,19 @@ from kafka import ConsumerRebalanceListener, TopicPartition
 
 from nncusum_stream.service.errors import ServiceError
 
-SESSION = 10
-"""Seconds without a heartbeat before a member is dropped. By judgement."""
-
-_LONGEST_JOIN = 3 * SESSION
-"""Derived: a join may wait one session for a dead member, and be repeated."""
+SESSION_SECONDS = 10  # without a heartbeat, before a member is dropped. By judgement
+_MAX_JOIN_SECONDS = 3 * SESSION_SECONDS  # a join may wait a session for a dead member, and repeat
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+    """A Membership reports each rebalance, and notices one that never finishes."""
+
     def __init__(self, on_rebalance: Callable[[], None]) -> None:
         self._on_rebalance = on_rebalance
         self._joining_since: float | None = None
 
     def subscribe(self, consumer: Any, topic: str) -> None:
-        """Look the topic up first, or the group's leader may assign nothing and have to rejoin."""
+        """Subscribe after fetching metadata, or the leader may assign nothing and rejoin."""
         consumer.end_offsets([TopicPartition(topic, 0)])
         consumer.subscribe([topic], listener=self)
 
@@ -36,7 +35,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     def check(self) -> None:
         """Raise `ServiceError` if the consumer must be replaced.
 
-        When a topic's partitions change, and the rejoin outlasts a poll, it is never completed.
+        kafka-python never completes a rejoin that follows new partitions and outlasts a poll.
         """
-        if self._joining_since and time.monotonic() > self._joining_since + _LONGEST_JOIN:
+        if self._joining_since and time.monotonic() > self._joining_since + _MAX_JOIN_SECONDS:
             raise ServiceError("the consumer group has not finished its rebalance")

@@ -1,4 +1,4 @@
-"""Where `notify` sends alarms."""
+"""These settings say where `notify` sends alarms."""
 
 from typing import Annotated, Any, Self
 from urllib.parse import unquote, urlsplit
@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, FilePath, SecretStr, model_validato
 from nncusum_stream.service.settings import Name, SettingsGroup, flag
 
 
-def _joined(value: Any) -> Any:
-    """A URL may hold a comma, and no white space."""
+def _join_urls(value: Any) -> Any:
+    """Join a repeated flag's URLs with line breaks, since a URL may hold a comma."""
     return "\n".join(value) if isinstance(value, list) else value
 
 
@@ -20,7 +20,7 @@ class Destinations(SettingsGroup):
     webhook_file: FilePath | None = Field(None, description="File that holds that URL")
     alertmanager: SecretStr | None = Field(None, description="Fire here until the recovery")
     alertmanager_file: FilePath | None = Field(None, description="File that holds that URL")
-    to: Annotated[SecretStr | None, BeforeValidator(_joined)] = Field(
+    to: Annotated[SecretStr | None, BeforeValidator(_join_urls)] = Field(
         None,
         description="An Apprise URL, as for Slack, Teams, PagerDuty or mail. Repeat for several",
     )
@@ -34,7 +34,7 @@ class Destinations(SettingsGroup):
     )
 
     @model_validator(mode="after")
-    def _somewhere_to_send(self) -> Self:
+    def _check_urls(self) -> Self:
         if not (self.webhook or self.alertmanager or self.chat_urls):
             raise ValueError("say where to: --webhook URL, --alertmanager URL or --to URL")
         for name in "webhook", "alertmanager", "page_url":
@@ -48,7 +48,7 @@ class Destinations(SettingsGroup):
         return list(dict.fromkeys(self.to.get_secret_value().split())) if self.to else []
 
     def secrets(self) -> list[str]:
-        """Any part of such a URL may be what lets others post."""
+        """Return the secrets, with every URL in full, since any part of one may be a token."""
         urls = [url.get_secret_value() for url in (self.webhook, self.alertmanager) if url]
         urls += self.chat_urls
         return [*super().secrets(), *urls, *map(unquote, urls)]
@@ -57,7 +57,9 @@ class Destinations(SettingsGroup):
 def _is_http(url: str) -> bool:
     try:
         parts = urlsplit(url)
-        is_whole = bool(parts.hostname) and parts.port != 0
+        has_address = bool(parts.hostname) and parts.port != 0
     except ValueError:
         return False
-    return is_whole and parts.scheme in ("http", "https") and url.isprintable() and " " not in url
+    return (
+        has_address and parts.scheme in ("http", "https") and url.isprintable() and " " not in url
+    )

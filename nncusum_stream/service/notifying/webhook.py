@@ -1,13 +1,14 @@
-"""Each alarm record, as it is, to a URL."""
+"""A webhook receives each alarm record unchanged, as the body of a POST."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from nncusum_stream.service.notifying.alarm import AlarmRecord
-from nncusum_stream.service.notifying.destination import post_json
+from nncusum_stream.service.notifying.destination import Destination, post_json
 
 
-class Webhook:
-    name, slug, folds = "the webhook", "webhook", False
+class Webhook(Destination):
+    name = "the webhook"
+    slug = "webhook"
 
     def __init__(self, url: str) -> None:
         self.url = url
@@ -15,6 +16,3 @@ class Webhook:
     def send(self, alarms: Sequence[AlarmRecord]) -> None:
         for alarm in alarms:
             post_json(self.url, alarm.value)
-
-    def remind(self, standing: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
-        return ()
