@@ -38,7 +38,7 @@ def pack(what: str, tree: Tree) -> bytes:
     return seal(safetensors.numpy.save({**arrays, _OUTLINE: as_array(outline)}))
 
 
-def unpack(what: str, data: bytes, today: migration.MigrationContext | None = None) -> Tree:
+def unpack(what: str, data: bytes, context: migration.MigrationContext | None = None) -> Tree:
     """Return the tree that `pack` stored, upgraded to the current format, or raise `StorageError`.
 
     A profile or a detector needs the migration `context`, in case it is of an earlier format.
@@ -46,12 +46,12 @@ def unpack(what: str, data: bytes, today: migration.MigrationContext | None = No
     version, body = unseal(what, data)
     with reading(what):
         if wrapped := migration.wrapped_profile(version, body):
-            return unpack(what, wrapped.profile, today) | wrapped.additions
+            return unpack(what, wrapped.profile, context) | wrapped.additions
         trees = _read_tree(body)
         if what not in trees:
             raise UnreadableError(f"these bytes are not a stored {what}")
         if version < FORMAT:
-            return migration.upgraded_tree(what, version, trees[what], data, today)
+            return migration.upgraded_tree(what, version, trees[what], data, context)
         return dict(trees[what])
 
 

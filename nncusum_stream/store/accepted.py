@@ -79,30 +79,30 @@ class AcceptanceStore:
         self._names_key = f"{self._ledger_key}:names"
         self._rows_key = f"{self._ledger_key}:rows"
 
-    def has(self, decision: Acceptance) -> bool:
-        return bool(self._redis.sismember(self._names_key, decision.name))
+    def has(self, entry: Acceptance) -> bool:
+        return bool(self._redis.sismember(self._names_key, entry.name))
 
     def add_part(self, part: AcceptedRows) -> None:
         """Store the rows, unless the ledger has their entry, as when the topic is read twice."""
         if not self.has(Acceptance("state", part.id, part.stream)):
             self._redis.hset(self._rows_key, f"{part.id} {part.number} {part.stream}", dump(part))
 
-    def enter(self, decision: Acceptance) -> None:
+    def enter(self, entry: Acceptance) -> None:
         """Append an entry to the ledger, unless it is there. An undo deletes the revoked rows."""
-        if decision.kind == "undo":
-            for field, _ in self._redis.hscan_iter(self._rows_key, f"{decision.id} *"):
+        if entry.kind == "undo":
+            for field, _ in self._redis.hscan_iter(self._rows_key, f"{entry.id} *"):
                 self._redis.hdel(self._rows_key, field)
         keys = [self._ledger_key, self._names_key]
-        run_script(self._redis, _APPEND, keys, [decision.name, dump(decision)])
+        run_script(self._redis, _APPEND, keys, [entry.name, dump(entry)])
 
     def clear(self) -> None:
         """Revoke every acceptance, and delete all the rows."""
         keys = [self._ledger_key, self._rows_key]
         run_script(self._redis, _CLEAR, keys, [dump(Acceptance("clear", ""))])
 
-    def parts(self, decision: Acceptance) -> list[AcceptedRows]:
+    def parts(self, entry: Acceptance) -> list[AcceptedRows]:
         """Return an entry's rows, or raise `DamagedError` if they are damaged or revoked."""
-        fields = [f"{decision.id} {n} {decision.stream}" for n in range(decision.parts)]
+        fields = [f"{entry.id} {n} {entry.stream}" for n in range(entry.parts)]
         stored: Any = self._redis.hmget(self._rows_key, fields)
         if not all(stored):
             raise DamagedError("its rows are missing from Redis")

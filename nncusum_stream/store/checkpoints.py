@@ -168,12 +168,12 @@ class Checkpoints:
 
     def save(
         self,
-        head: PartitionCheckpoint,
+        checkpoint: PartitionCheckpoint,
         streams: Mapping[str, StreamUpdate],
         dropped: Collection[str] = (),
     ) -> None:
         """Write the partition's record, drop some streams and update others, all atomically."""
-        steps: list[Any] = [_CHECKPOINT, "head", dump(head)]
+        steps: list[Any] = [_CHECKPOINT, "head", dump(checkpoint)]
         for key in dropped:
             steps += ["stream", key, ""]
         for key, update in streams.items():

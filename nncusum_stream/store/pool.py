@@ -176,7 +176,7 @@ class Pool:
         move: tuple[Position | None, Position],
         addition: PoolAddition,
         size: int,
-        most_keys: int,
+        max_keys: int,
     ) -> bool:
         """Add rows and move the partition's position from `move[0]` to `move[1]`, atomically.
 
@@ -190,7 +190,7 @@ class Pool:
             if key is not None:
                 lists.setdefault(key, []).append(data)
         expected, new = (position.text() if position else "" for position in move)
-        arguments: list[Any] = [f"position:{partition}", expected, new, size, most_keys, FORMAT]
+        arguments: list[Any] = [f"position:{partition}", expected, new, size, max_keys, FORMAT]
         arguments += [msgspec.json.encode(addition.shape), int(not addition.literal)]
         counts = {f"{_UNUSED}{cause}": count for cause, count in addition.unused.items() if count}
         for pairs in counts, addition.open_rows:
@@ -249,10 +249,10 @@ class Pool:
             arguments += [f"position:{partition}", Position(reset.log, offset).text()]
         run_script(self._redis, _CLEAR, keys, [*arguments, "shape", "latest", "problem", *unused])
 
-    def remove(self, stretches: str) -> None:
-        """Delete the rows of every segment whose name begins with the given text."""
+    def remove(self, name_prefix: str) -> None:
+        """Delete the rows of every segment whose name begins with `name_prefix`."""
         lists = map(self._list_key, [None, *self.keys()])
-        run_script(self._redis, _REMOVE, [self.about, *lists], [stretches])
+        run_script(self._redis, _REMOVE, [self.about, *lists], [name_prefix])
 
     @contextmanager
     def parsing_metadata(self) -> Iterator[None]:

@@ -115,16 +115,16 @@ class ProfileStore:
         return sorted(f.decode().removeprefix("key:") for f in fields if f.startswith(b"key:"))
 
     def deliver(
-        self, was: VersionInfo, now: VersionInfo, profiles: Mapping[str, bytes | None]
+        self, expected: VersionInfo, new: VersionInfo, profiles: Mapping[str, bytes | None]
     ) -> bool:
         """Store pending profiles, or cancel those given as None, and replace the version's info.
 
         Return False, having done nothing, if the latest version's info is not the `expected` one.
         """
-        arguments: list[Any] = [dump(was), dump(now)]
+        arguments: list[Any] = [dump(expected), dump(new)]
         for key, data in profiles.items():
             arguments += [_field(key), data or b""]
-        keys = [self._metadata_key, self._version_key(now.version)]
+        keys = [self._metadata_key, self._version_key(new.version)]
         return bool(run_script(self._redis, _RESOLVE_PENDING, keys, arguments))
 
     def lock(self) -> Lock:

@@ -25,16 +25,16 @@ _LOOKALIKES = {
 class Chat(Destination):
     takes_batches = True
 
-    def __init__(self, url: str, place: int, pipeline: str, lookup: Lookup) -> None:
+    def __init__(self, url: str, number: int, pipeline: str, lookup: Lookup) -> None:
         """Check the URL. It is secret, so messages name it by its `number` among the --to URLs."""
         self.url = url
-        self.name = f"--to number {place}"
-        self.slug = f"to-{place}"
+        self.name = f"--to number {number}"
+        self.slug = f"to-{number}"
         self._pipeline = pipeline
         self._lookup = lookup
         self._apprise = apprise.Apprise()
         if not self._apprise.add(url):
-            raise ValueError(f"--to: Apprise does not understand URL number {place}")
+            raise ValueError(f"--to: Apprise does not understand URL number {number}")
 
     def send(self, alarms: Sequence[AlarmRecord]) -> None:
         page = self._lookup.page()

@@ -65,14 +65,14 @@ class Relay:
     """A Relay reads, filters, sends and commits for one destination, on a thread of its own."""
 
     def __init__(
-        self, client: Client, wishes: Destinations, destination: Destination, stop: threading.Event
+        self, client: Client, options: Destinations, destination: Destination, stop: threading.Event
     ) -> None:
         self._client = client
-        self._min_severity = wishes.min_severity
+        self._min_severity = options.min_severity
         self._destination = destination
         self._stop = stop
         url_digest = hashlib.sha256(destination.url.encode()).hexdigest()[:12]
-        suffix = f"{wishes.group}.{destination.slug}" if wishes.group else url_digest
+        suffix = f"{options.group}.{destination.slug}" if options.group else url_digest
         self._group = f"{client.name}.notify.{suffix}"
         self._consumer: Any = None
         self._assigned: dict[Any, _AssignedPartition] = {}
