@@ -1,40 +1,41 @@
-"""The profile of a state that the user has accepted as normal, from some rows of it.
+"""This module fits the profile of a state that the user has accepted as normal.
 
-Those rows may span only a part of a cycle, or of what a slow feature does. So where the reference
-depends on its past, the state is first taken to be the reference with some features moved, or
-scaled. Only if its rows do not fit that are they calibrated by themselves.
+The state's rows may span only a part of a cycle, or of a slow feature's range. So where the
+reference is serially dependent, the state is first modelled as the reference with some features
+shifted or scaled. Its rows are calibrated by themselves only if they do not fit such a model.
 """
 
+from nncusum_stream.calibration.calibrator import refitted
 from nncusum_stream.detection.api.detector import moved_to_fit, trace_of
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.events import Event
-from nncusum_stream.detection.fitting.fit import fit_model
-from nncusum_stream.detection.fitting.reference import RawReference
 from nncusum_stream.limits import FEWEST_ROWS
 from nncusum_stream.tabular.table import Table
 
-_LEAD_IN = 30  # normal rows at either end are worth cutting off, and as many are left as a margin
+__all__ = ["accepted_profile", "refitted"]
+
+# By judgement. A normal start is cut off if it is longer than this many rows, and a normal end
+# is cut off this many rows before its estimated onset.
+_MARGIN_ROWS = 30
 
 
 def accepted_profile(base: Profile, table: Table) -> Profile:
-    """Raises `ValueError` if the rows are too few, or have nothing to watch."""
+    """Return a profile of the state in `table`, with the features and settings of `base`.
+
+    Raises `ValueError` if the rows are too few, or have no feature to watch.
+    """
     model = model_of(base)
     table = _changed_part(table, trace_of(model, table).events)
     moved = moved_to_fit(model, table)
     return Profile(moved) if moved else refitted(base, table)
 
 
-def refitted(like: Profile, table: Table) -> Profile:
-    """Of these rows alone, with the same settings. Raises `ValueError`."""
-    model = model_of(like)
-    return Profile(fit_model(RawReference.of([table], model.names), model.parameters))
-
-
 def _changed_part(table: Table, events: list[Event]) -> Table:
-    """Without rows at either end that are normal already, if enough are left."""
+    """Cut off the rows at either end that the base profile finds normal, if enough are left."""
     if not events:
         return table
-    first = events[0].index if events[0].change_index > _LEAD_IN else 0
-    end = events[-1].change_index - _LEAD_IN if events[-1].kind == "recovery" else None
-    part = table.part(slice(first, end and max(end, 0)))
+    first, last = events[0], events[-1]
+    start = first.index if first.change_index > _MARGIN_ROWS else 0
+    end = max(last.change_index - _MARGIN_ROWS, 0) if last.kind == "recovery" else None
+    part = table.part(slice(start, end))
     return part if len(part.values) >= FEWEST_ROWS else table

@@ -1,12 +1,18 @@
-"""Calibrating on rows as people have them, with ids, text and nested fields."""
+"""This module fits one profile to raw rows, which may hold ids, text and nested fields.
 
-from collections.abc import Iterable, Mapping, Sequence
+That takes two steps. The first infers a `Layout`, which says which fields are features and turns
+a row into a vector. The second fits a `Profile`, the model of normal data, to those vectors.
+Rows come in segments: runs of rows that are consecutive in time.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from nncusum_stream.detection.api.profile import Profile
-from nncusum_stream.detection.api.self_check import Advice, self_checked
+from nncusum_stream.detection.api.profile import Profile, model_of
+from nncusum_stream.detection.api.self_check import Remedies, with_self_check
 from nncusum_stream.detection.fitting.fit import fit_model
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters, Ignored
 from nncusum_stream.detection.fitting.reference import RawReference
@@ -18,142 +24,145 @@ from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.layout import Layout, matches
 from nncusum_stream.tabular.rows import Row
 from nncusum_stream.tabular.sources import SEVERAL, find_source, names_a_source
+from nncusum_stream.tabular.table import Table
 
-Stretches = Sequence[Sequence[Row]]
+_Segments = Sequence[Sequence[Row]]
 
-_REMEDIES = Advice("name the field that tells them apart with --key-field", "--ignore {}")
-_RECORD_KEY = "(record key)"
-_ROWS_FOR_SOURCES = 2000
-_MOST_WARNINGS = 30
-_FIELDS_OF_PRODUCERS = "fields.", "labels.__name__", "resourceMetrics.", "metrics.0.fields."
-_SHORTEST_STEP = 100  # ms. By judgement: records closer than this are a file that was being sent
+_REMEDIES = Remedies("name the field that tells them apart with --key-field", "--ignore {}")
+_RECORD_KEY = "(record key)"  # the name under which Kafka's record keys are tested like a field
+_MAX_SOURCE_ROWS = 2000  # bounds the time of the search for a field that tells sources apart
+# These fields appear when the records of a metrics producer are read in plain-JSON mode.
+_PRODUCER_PREFIXES = "fields.", "labels.__name__", "resourceMetrics.", "metrics.0.fields."
+_MIN_STEP_MS = 100  # by judgement: records closer than this come from a file that was being sent
 
 
 @dataclass(frozen=True)
 class Calibrator:
-    """`recipe.ignore` and `recipe.kinds` hold patterns for fields."""
+    """A Calibrator holds the user's settings for inferring layouts and fitting profiles."""
 
-    parameters: CalibrationParameters
-    chosen: Sequence[str] = ()
-    left_out: Sequence[str] = ()  # the fields of the key and of the filter
-    keyed: bool = False
+    parameters: CalibrationParameters  # its `ignore` and `kinds` hold patterns for field names
+    chosen_fields: Sequence[str] = ()  # patterns for the only fields to use; empty for all
+    routing_fields: Sequence[str] = ()  # the key's and the filter's, which are never features
+    keyed: bool = False  # whether each key is a separate stream
 
     def layout(
-        self, stretches: Stretches, literal: bool = False, record_keys: Sequence[str | None] = ()
+        self, segments: _Segments, plain_json: bool = False, record_keys: Sequence[str | None] = ()
     ) -> tuple[Layout, list[str]]:
-        """`record_keys` are those of the first stretch's rows, where streams are not by key."""
-        whole = [pattern for pattern, direction in self._ignored() if not direction]
-        present = {
-            name for rows in stretches for row in rows if isinstance(row, dict) for name in row
-        }
-        used = [name for field in self.left_out for name in spellings(field) if name in present]
-        if self.keyed and not (literal or self.chosen):
-            used += _naming_keys(stretches, present)
-        layout, notes = infer_layout(stretches, self.chosen, [*whole, *used])
-        if literal and any(name.startswith(_FIELDS_OF_PRODUCERS) for name in layout.columns):
+        """Infer the layout of the rows, and return it with notes for the user.
+
+        `plain_json` says that the records were read without recognising metrics producers.
+        `record_keys` are the Kafka keys of the first segment's rows, where streams are not by key.
+        """
+        excluded = self._excluded_fields(segments, plain_json)
+        layout, notes = infer_layout(segments, self.chosen_fields, excluded)
+        if plain_json and any(name.startswith(_PRODUCER_PREFIXES) for name in layout.columns):
             notes.append(
                 "this pipeline was set up to read metrics as plain JSON, which mixes them up:"
                 " run `reset --reference` and `reset --all`, and send the reference again"
             )
-        notes += _on_sources(layout, stretches[0], record_keys)
-        return replace(layout, literal=literal), notes
+        notes += _mixed_source_notes(layout, segments[0], record_keys)
+        return replace(layout, literal=plain_json), notes
 
     def profile(
         self,
         layout: Layout,
-        stretches: Stretches,
+        segments: _Segments,
         notes: Sequence[str] = (),
         progress: Progress | None = None,
         timestamps: Sequence[Sequence[int | None]] = (),
         is_one_source: bool = True,
     ) -> Profile:
-        """`notes` come first among its warnings. `timestamps` are those of the rows' records.
+        """Fit a profile to the rows, with `notes` first among its warnings.
 
-        One that keys share is not `is_one_source`, and so is not checked as one.
+        `timestamps` are those of the rows' records, segment by segment. A profile that several
+        keys share is not of one source, so it skips the self-check. Raises `ValueError`.
         """
         if not are_paced(timestamps):
-            timestamps = [()] * len(stretches)
-        tables = list(map(layout.table, stretches, timestamps))
-        count = sum(layout.has_feature(row) for rows in stretches for row in rows)
+            timestamps = [()] * len(segments)
+        tables = list(map(layout.table, segments, timestamps))
+        count = sum(layout.has_feature(row) for row in chain(*segments))
         if left_out := count - sum(len(table.values) for table in tables):
             notes = [*notes, f"{left_out} reference rows did not fit the others and were left out"]
+        reference = RawReference.of(tables, layout.names)
+        model = fit_model(reference, self._parameters_for(layout), progress, notes)
+        return Profile(with_self_check(model, tables, _REMEDIES) if is_one_source else model)
+
+    def _excluded_fields(self, segments: _Segments, plain_json: bool) -> list[str]:
+        """Return the names and patterns of the fields that must not become features."""
+        present = {name for row in chain(*segments) if isinstance(row, dict) for name in row}
+        excluded = [pattern for pattern, direction in self._ignored() if not direction]
+        for field in self.routing_fields:
+            excluded += [name for name in spellings(field) if name in present]
+        if self.keyed and not (plain_json or self.chosen_fields):
+            excluded += _fields_that_repeat_the_key(segments, present)
+        return excluded
+
+    def _parameters_for(self, layout: Layout) -> CalibrationParameters:
+        """Return the parameters, with each pattern expanded to the features that it matches."""
         directions = [
             f"{name}:{direction}"
             for pattern, direction in self._ignored()
             if direction
-            for name in _features(layout, pattern)
+            for name in _matching_features(layout, pattern)
         ]
-        kinds = self.parameters.kinds.items()
-        declared = {name: kind for pattern, kind in kinds for name in _features(layout, pattern)}
-        parameters = replace(self.parameters, ignore=directions, kinds=declared)
-        model = fit_model(RawReference.of(tables, layout.names), parameters, progress, notes)
-        return Profile(self_checked(model, tables, _REMEDIES) if is_one_source else model)
+        kinds = {
+            name: kind
+            for pattern, kind in self.parameters.kinds.items()
+            for name in _matching_features(layout, pattern)
+        }
+        return replace(self.parameters, ignore=directions, kinds=kinds)
 
     def _ignored(self) -> list[Ignored]:
         return [Ignored.parse(entry) for entry in self.parameters.ignore]
 
 
-def merged_warnings(
-    notes: Sequence[str], shared: Profile | None, own: Mapping[str, Sequence[str]]
-) -> list[str]:
-    """The layout's `notes`, and what holds for the keys that have their `own` profiles.
+def refitted(template: Profile, table: Table) -> Profile:
+    """Fit a profile to `table`, with the template's features and settings. Raises `ValueError`."""
+    model = model_of(template)
+    return Profile(fit_model(RawReference.of([table], model.names), model.parameters))
 
-    What is said of the `shared` one is of all the keys mixed, and would then only mislead.
+
+def are_paced(timestamps: Sequence[Sequence[int | None]]) -> bool:
+    """Return whether records were sent in real time, so that their timestamps date their rows."""
+    steps = [step for segment in timestamps for step in np.diff([t for t in segment if t])]
+    return bool(steps and np.median(steps) >= _MIN_STEP_MS)
+
+
+def _fields_that_repeat_the_key(segments: _Segments, present: Iterable[str]) -> list[str]:
+    """Return the fields, such as a host name, that are constant for a key but differ between keys.
+
+    If they were features, every new key would raise an alarm.
     """
-    if shared and not own:
-        return list(shared.warnings)
-    keys: dict[str, list[str]] = {}
-    for key, warnings in own.items():
-        for warning in warnings:
-            keys.setdefault(warning, []).append(key)
-    merged = [
-        warning if len(which) == len(own) > 1 else f"key {', '.join(which):.100}: {warning}"
-        for warning, which in keys.items()
-    ]
-    if len(merged) > _MOST_WARNINGS:
-        merged[_MOST_WARNINGS:] = [f"and {len(merged) - _MOST_WARNINGS:,} more about single keys"]
-    return [*notes, *merged]
-
-
-def _naming_keys(stretches: Stretches, present: Iterable[str]) -> list[str]:
-    """Fields that only say again whose stream it is. As features, any new key would alarm."""
 
     def values(rows: Sequence[Row], name: str) -> set[Cell]:
         return {row.get(name) for row in rows if isinstance(row, dict)} - {None}
 
-    sources = (name for name in present if names_a_source(name))
-    each = {name: [values(rows, name) for rows in stretches] for name in sources}
-    return [
-        name
-        for name, seen in each.items()
-        if all(len(own) <= 1 for own in seen) and len(set().union(*seen)) > 1
-    ]
+    def repeats_the_key(name: str) -> bool:
+        by_segment = [values(rows, name) for rows in segments]
+        return max(map(len, by_segment)) <= 1 and len(set().union(*by_segment)) > 1
+
+    return [name for name in present if names_a_source(name) and repeats_the_key(name)]
 
 
-def _on_sources(
-    layout: Layout, stretch: Sequence[Row], record_keys: Sequence[str | None]
+def _mixed_source_notes(
+    layout: Layout, segment: Sequence[Row], record_keys: Sequence[str | None]
 ) -> list[str]:
+    """Return a note if some field, or the record key, shows that the rows mix several sources."""
+    if TIME in layout.columns:  # rows assembled from readings have a feature for each source
+        return []
     rows = [
         row if isinstance(row, dict) else dict(zip(layout.columns, row, strict=False))
-        for row in stretch[:_ROWS_FOR_SOURCES]
+        for row in segment[:_MAX_SOURCE_ROWS]
     ]
     columns = {name: [row.get(name) for row in rows] for name in layout.columns}
-    if TIME in columns:  # readings of several sources have a feature for each
-        return []
     if any(record_keys):
-        columns = {_RECORD_KEY: list(record_keys[:_ROWS_FOR_SOURCES]), **columns}
+        columns = {_RECORD_KEY: list(record_keys[:_MAX_SOURCE_ROWS]), **columns}
     source = find_source(columns, layout)
     if source == _RECORD_KEY:
         return [f"{SEVERAL}, told apart by their records' keys: use --stream-by key"]
     return [f"{SEVERAL}, told apart by {source}: use --key-field {source}"] if source else []
 
 
-def _features(layout: Layout, pattern: str) -> list[str]:
-    """The pattern itself if none matches, so that calibration names it in its error."""
+def _matching_features(layout: Layout, pattern: str) -> list[str]:
+    """Return the features that match, or else the pattern, so that calibration's error names it."""
     return [name for name in layout.names if matches(name, pattern)] or [pattern]
-
-
-def are_paced(timestamps: Sequence[Sequence[int | None]]) -> bool:
-    """Whether the records were sent as their rows were taken."""
-    steps = [step for each in timestamps for step in np.diff([t for t in each if t])]
-    return bool(steps and np.median(steps) >= _SHORTEST_STEP)

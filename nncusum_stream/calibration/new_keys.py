@@ -1,4 +1,8 @@
-"""Whether a key with no reference of its own can be judged against the other keys."""
+"""This module decides how to watch a new key, which is one that has no rows in the reference.
+
+If the known keys resemble each other, a new key uses the profile that they share. If they differ,
+it takes its own first rows as its reference.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -7,41 +11,59 @@ from statistics import median_low
 
 import numpy as np
 
+from nncusum_stream.calibration.calibrator import refitted
+from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.fitting.model import Model
 from nncusum_stream.limits import ENOUGH_ROWS
+from nncusum_stream.tabular.layout import Layout
+from nncusum_stream.tabular.table import Table
 
-_SAMPLED_KEYS = 20
-"""By judgement: enough to tell, and few enough to calibrate before any key is watched."""
+# By judgement: enough keys to compare, and few enough to calibrate before any key is watched.
+_MAX_SAMPLED_KEYS = 20
 
-# By judgement. Two samples of 200 independent rows are 0.1 apart in both, by chance.
-_LEVELS_APART = 0.75  # standard deviations
-_SPREADS_APART = 0.7  # in the logarithm: twice as wide
-_UNLIKE_PAIRS = 0.25  # of all pairs, so that one odd key among many does not count
-
-
-def sampled(keys: Sequence[str]) -> Sequence[str]:
-    """Those whose profiles to compare, from all over the list."""
-    return keys[:: max(ceil(len(keys) / _SAMPLED_KEYS), 1)]
+# By judgement. By chance, two samples of 200 independent rows differ by about 0.1 in both.
+_MAX_LEVEL_GAP = 0.75  # in standard deviations
+_MAX_LOG_SPREAD_RATIO = 0.7  # about a factor of two
+_MIN_DIFFERING_SHARE = 0.25  # of all pairs of keys, so that one odd key among many does not count
 
 
-def rows_to_learn(profiles: Sequence[Profile]) -> int:
-    """How many first rows a new key takes as its reference. 0 if these keys' own are alike."""
-    models = [model_of(profile) for profile in profiles]
-    unlike = [_differ(one, other) for one, other in combinations(models, 2)]
-    if not unlike or np.mean(unlike) < _UNLIKE_PAIRS:
+def sample_keys(keys: Sequence[str]) -> Sequence[str]:
+    """Return a few keys, evenly spaced in the list, whose profiles stand for those of all."""
+    return keys[:: max(ceil(len(keys) / _MAX_SAMPLED_KEYS), 1)]
+
+
+def new_key_rows(profiles: ProfileSet) -> int:
+    """Return how many first rows a new key learns from, or 0 if it can use the shared profile."""
+    models = [model_of(profiles.by_key[key]) for key in sample_keys(sorted(profiles.by_key))]
+    differs = [_differ(one, other) for one, other in combinations(models, 2)]
+    if not differs or np.mean(differs) < _MIN_DIFFERING_SHARE:
         return 0
-    usual = median_low(model.rows for model in models)
-    has_cycles = 2 * sum(bool(model.baseline.groups) for model in models) >= len(models)
-    return usual if has_cycles else min(usual, ENOUGH_ROWS)
+    typical_rows = median_low(model.rows for model in models)
+    most_have_cycles = 2 * sum(bool(model.baseline.groups) for model in models) >= len(models)
+    return typical_rows if most_have_cycles else min(typical_rows, ENOUGH_ROWS)
+
+
+def calibrate_new_key(layout: Layout, shared: Profile, first_rows: Table) -> ProfileSet:
+    """Fit a new key's profile with the reference's features and settings. Raises `ValueError`."""
+    return ProfileSet(layout, refitted(shared, first_rows), {})
+
+
+def is_compatible(learned: ProfileSet, layout: Layout, shared: Profile) -> bool:
+    """Return whether a new key's profile has the features and settings of this reference."""
+    parameters = model_of(learned.profile).parameters
+    return learned.layout == layout and parameters == model_of(shared).parameters
 
 
 def _differ(one: Model, other: Model) -> bool:
-    """In some feature as it is watched, so a counter counts by its rise."""
+    """Return whether some feature differs in level or spread between two keys.
+
+    Features are compared after preprocessing, so a counter is compared by its increments.
+    """
     _, here, there = np.intersect1d(one.columns.source, other.columns.source, return_indices=True)
     levels = one.columns.level[here], other.columns.level[there]
     spreads = one.columns.scale[here], other.columns.scale[there]
-    varies = (here < one.columns.varying) & (there < other.columns.varying)
-    is_elsewhere = np.abs(levels[0] - levels[1]) > _LEVELS_APART * np.maximum(*spreads)
-    is_wider = np.abs(np.log(spreads[0] / spreads[1])) > _SPREADS_APART
-    return bool(np.any(is_elsewhere | (is_wider & varies)))
+    both_vary = (here < one.columns.varying) & (there < other.columns.varying)
+    level_differs = np.abs(levels[0] - levels[1]) > _MAX_LEVEL_GAP * np.maximum(*spreads)
+    spread_differs = np.abs(np.log(spreads[0] / spreads[1])) > _MAX_LOG_SPREAD_RATIO
+    return bool(np.any(level_differs | (spread_differs & both_vary)))

@@ -1,1 +1,1 @@
-"""Commands, embedded services and terminal output."""
+"""This package is the `nncusum-stream` command: its flags, its subcommands and their output."""

@@ -1,4 +1,8 @@
-"""The commands' own settings, and a parser made from them. Nothing heavy is imported here."""
+"""This module declares each command's settings, and builds the argument parser from them.
+
+A class's docstring is its heading or summary in the help, and a field's description is the help of
+its flag. Nothing slow to import belongs here, so that --help answers at once.
+"""
 
 import argparse
 from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
@@ -23,8 +27,8 @@ from nncusum_stream.service.settings import (
 )
 
 _Paths = Annotated[list[str], NoDecode, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
-_Moment = Annotated[int | None, BeforeValidator(parse_moment)]
-_MOMENTS = "a time, UTC unless it says otherwise, or how long ago, as in 2h"
+_Timestamp = Annotated[int | None, BeforeValidator(parse_moment)]
+_TIME_FORMS = "a time (UTC unless it has an offset), or how long ago, as in 2h"
 
 
 class Output(SettingsGroup):
@@ -40,21 +44,29 @@ class Output(SettingsGroup):
 class Logs(SettingsGroup):
     """Logs"""
 
-    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Detail")
-    log_format: Literal["text", "json"] = Field("text", description="json is an object per line")
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        "info", description="The lowest level of message to log"
+    )
+    log_format: Literal["text", "json"] = Field(
+        "text", description="Log plain text, or one JSON object per line"
+    )
 
 
 class Files(SettingsGroup):
     """Files"""
 
-    decimal: Literal[".", ","] | None = Field(None, description="Where a file leaves it in doubt")
-    encoding: str | None = Field(None, description="If not Unicode or Windows-1252")
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, if the file is ambiguous"
+    )
+    encoding: str | None = Field(
+        None, description="The file's encoding, if not Unicode or Windows-1252"
+    )
 
 
 class Demo(Detection, Alarming, Streams, Records, Files, Output):
     """Start a broker, a store and a worker, send data, print the alarms, and stop"""
 
-    reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
+    reference: _Paths = Field([], description="File of normal rows. Repeat for several files")
     stream: str | None = Field(None, description="File of observations")
     watch: bool = Field(False, description="Keep running, and serve the live page")
 
@@ -62,12 +74,12 @@ class Demo(Detection, Alarming, Streams, Records, Files, Output):
 class Local(SettingsGroup):
     """Run only the embedded broker and store, until Ctrl-C"""
 
-    broker_port: int = Field(9092, ge=0, le=65535, description="0 takes any free port")
-    redis_port: int = Field(6379, ge=0, le=65535, description="0 takes any free port")
+    broker_port: int = Field(9092, ge=0, le=65535, description="Broker port. 0 picks a free one")
+    redis_port: int = Field(6379, ge=0, le=65535, description="Store port. 0 picks a free one")
 
 
 class Worker(Settings, Logs):
-    """Run the service. Start more with the same name to share the partitions"""
+    """Run the service. Workers with the same --name share the partitions"""
 
 
 class Send(Client, Records, Files):
@@ -76,59 +88,61 @@ class Send(Client, Records, Files):
     file: str = Field(
         description="CSV, JSON, Parquet, a workbook or another export; - is standard input"
     )
-    reference: bool = Field(False, description="These rows are normal data")
+    reference: bool = Field(False, description="Send the rows as reference (normal) data")
     key: str | None = Field(None, description="Record key for every row")
     key_field: Repeated = Field(
         [], description="Take each record's key from this column. Repeat for several"
     )
-    partition: int = Field(0, ge=0, description="Where rows without a key go")
+    partition: int = Field(0, ge=0, description="Partition for rows without a key")
 
 
 class Alarms(Client, Output):
     """Print the alarms so far, then follow new ones"""
 
-    once: bool = Field(False, description="Stop after those so far")
-    dead_letters: bool = Field(False, description="Print dead letters in place of alarms")
-    since: _Moment = Field(None, description=f"Only those from then on: {_MOMENTS}")
-    key: str | None = Field(None, description="Only those of this key")
+    once: bool = Field(False, description="Print the existing alarms, then exit")
+    dead_letters: bool = Field(False, description="Print dead letters instead of alarms")
+    since: _Timestamp = Field(None, description=f"Only alarms since: {_TIME_FORMS}")
+    key: str | None = Field(None, description="Only alarms of this key")
 
 
 class Status(Client, Output):
     """Show the reference, the streams, recent alarms and dead letters"""
 
-    key: str | None = Field(None, description="Only this key's stream")
+    key: str | None = Field(None, description="Show only this key's stream and alarms")
 
 
 class Reset(Client):
-    """Give streams new detectors, or empty the reference. Offsets stay where they are"""
+    """Give streams new detectors, or empty the reference. Offsets do not change"""
 
-    reference: bool = Field(False, description="Empty the pool and withdraw its profile")
-    all: bool = Field(False, description="Every stream")
-    partition: int | None = Field(None, ge=0, description="The streams of this partition")
-    key: str | None = Field(None, description="The stream of this key")
+    reference: bool = Field(False, description="Delete the reference rows and their profiles")
+    all: bool = Field(False, description="Reset every stream")
+    partition: int | None = Field(None, ge=0, description="Reset this partition's streams")
+    key: str | None = Field(None, description="Reset this key's stream")
     yes: bool = Field(False, description="Do not ask before emptying the reference")
 
 
 class Accept(Client):
-    """Say that a stream's present state, or a period, is normal too"""
+    """Accept a stream's current state, or a past period, as normal"""
 
-    key: str | None = Field(None, description="The stream of this key")
-    partition: int | None = Field(None, ge=0, description="The streams of this partition")
-    since: _Moment = Field(None, description=f"A period's start, by record timestamps: {_MOMENTS}")
-    until: _Moment = Field(None, description="Its end. Default: now")
-    undo: bool = Field(False, description="Take the last acceptance back")
+    key: str | None = Field(None, description="Accept for this key's stream")
+    partition: int | None = Field(None, ge=0, description="Accept for this partition's streams")
+    since: _Timestamp = Field(
+        None, description=f"Start of the period, by record timestamps: {_TIME_FORMS}"
+    )
+    until: _Timestamp = Field(None, description="End of the period. Default: now")
+    undo: bool = Field(False, description="Undo the last acceptance")
 
 
 class Notify(Client, Destinations, Logs):
-    """Send alarms on to a webhook, Alertmanager, chat or mail, until Ctrl-C"""
+    """Forward alarms to a webhook, Alertmanager, chat or mail, until Ctrl-C"""
 
 
 class Detect(Detection, Alarming, Streams, Records, Files, Output):
     """Run the detector on files, with no services"""
 
-    file: str = Field(description="The observations; - is standard input")
-    reference: _Paths = Field([], description="File of normal rows. Repeat for separate stretches")
-    profile: str | None = Field(None, description="Use a saved profile in place of a reference")
+    file: str = Field(description="File of observations; - is standard input")
+    reference: _Paths = Field([], description="File of normal rows. Repeat for several files")
+    profile: str | None = Field(None, description="Use a saved profile instead of a reference")
     profile_key: str | None = Field(None, description="Use only this key's profile from that file")
     save_profile: str | None = Field(None, description="Save the profile to this file")
     plot: str | None = Field(None, description="Draw a chart to this .png, .svg or .pdf file")
@@ -153,19 +167,24 @@ EXAMPLES = {
 _METAVARS = {"since": "TIME", "until": "TIME", "webhook": "URL", "alertmanager": "URL"}
 
 
-class _Parser(argparse.ArgumentParser):
+class _RaisingParser(argparse.ArgumentParser):
+    """A _RaisingParser raises `ValueError` where argparse would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
-class _Joining(argparse.Action):
+class _JoinWithCommas(argparse.Action):
+    """This action turns the values of a repeated flag into one list with commas."""
+
     def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
         earlier = getattr(namespace, self.dest, None)
         setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
 
 
 def parser() -> argparse.ArgumentParser:
-    root = _Parser(
+    """Return the parser. It omits flags that are not given, so that their variables apply."""
+    root = _RaisingParser(
         prog="nncusum-stream",
         description="Online change detection for Kafka streams. Start with: nncusum-stream demo",
     )
@@ -185,12 +204,12 @@ def parser() -> argparse.ArgumentParser:
         for group, fields in declared(kind).items():
             section = command if group is kind else command.add_argument_group(group.__doc__)
             for field in fields:
-                _add(section, field, kind.model_fields[field])
+                _add_argument(section, field, kind.model_fields[field])
     return root
 
 
 def declared(kind: type[SettingsGroup]) -> dict[type[SettingsGroup], list[str]]:
-    """The settings of a command, by the group that declares them."""
+    """Return the names of a command's settings, by the group that declares them."""
     groups = {
         group: [
             name for name in vars(group).get("__annotations__", {}) if name in kind.model_fields
@@ -206,20 +225,21 @@ def flag_of(name: str) -> str:
 
 
 def default_text(field: Any) -> str:
+    """Return a setting's default as the help shows it, which is "" if it is unset or off."""
     value = field.default
     value = value.get_secret_value() if isinstance(value, SecretStr) else value
     value = ",".join(value) if isinstance(value, list) else value
     return "" if value is None or value is False or value in ("", {}) else str(value)
 
 
-def _add(section: Any, name: str, field: Any) -> None:
+def _add_argument(section: Any, name: str, field: Any) -> None:
     if field.is_required():
         section.add_argument(name, help=field.description)
         return
     default = default_text(field)
     options: dict[str, Any] = {
         "dest": field.validation_alias or name,
-        "help": field.description + f" [{default}]" * bool(default),
+        "help": f"{field.description} [{default}]" if default else field.description,
     }
     if field.annotation is bool:
         options["action"] = "store_true"
@@ -228,10 +248,12 @@ def _add(section: Any, name: str, field: Any) -> None:
     elif name == "to":
         options.update(action="append", metavar="URL")
     elif name in REPEATABLE:
-        options.update(action=_Joining, metavar="FIELD=VALUE" if name == "where" else "FIELD")
+        options.update(
+            action=_JoinWithCommas, metavar="FIELD=VALUE" if name == "where" else "FIELD"
+        )
     elif get_origin(field.annotation) is Literal:
         options["metavar"] = "|".join(get_args(field.annotation))
     else:
-        plain = "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
-        options["metavar"] = _METAVARS.get(name, plain)
+        metavar = "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
+        options["metavar"] = _METAVARS.get(name, metavar)
     section.add_argument(flag_of(name), **options)

@@ -1,4 +1,4 @@
-"""The chart that `detect --plot` draws."""
+"""This module draws the chart of `detect --plot`: the score, and the features that changed."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nncusum_stream.cli.terminal import plural
 from nncusum_stream.detection.api.detector import Trace
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
@@ -16,39 +17,45 @@ from nncusum_stream.detection.explain.description import RANGE_SPREADS
 from nncusum_stream.detection.lifecycle.score import score_of
 from nncusum_stream.detection.numerics.arrays import Array
 
-_MOST_BUCKETS, _SHOWN_FEATURES, _MOST_MARKED = 3000, 4, 500
+_MAX_BUCKETS = 3000  # bounds memory. Half as many still exceed the image's width in pixels
+_MAX_EVENTS = 500  # bounds the time to draw
+_MAX_FEATURES = 4  # by judgement: as many as fit on a screen
 _INK, _RED, _GREEN, _BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
 
 
-class Chart:
-    """Rows are kept as buckets, merged in pairs when there are too many, so memory is bounded."""
+class StreamChart:
+    """A StreamChart collects one stream's trace in bounded memory, and draws it.
+
+    It keeps the minimum and maximum over buckets of rows, which merge in pairs as they multiply.
+    """
 
     def __init__(self, profile: Profile, alarm_at: float) -> None:
-        self._profile, self._alarm_at, self._size = profile, alarm_at, 1
-        self._rows: list[int] = []
+        self._names = profile.names
+        self._alarm_at = alarm_at
+        self._bucket_size = 1
+        self._rows: list[int] = []  # the first of each bucket
         self._times: list[float] = []
-        # The lowest and highest of each feature, then of each one's due range, then the statistic.
+        # For each bucket, an array (minimum and maximum, columns). The columns are the features,
+        # then their expected ranges, then the ratio of the statistic to its threshold.
         self._ranges: list[Array] = []
         self._events: list[Event] = []
 
     def add(self, start: int, trace: Trace, times: Sequence[float]) -> None:
-        """`times` are in seconds since 1970, or NaN."""
+        """Add the trace of the rows from `start` on. `times` are in Unix seconds, or NaN."""
         assert trace.views is not None
-        watched, due, spread = trace.views.transpose(1, 0, 2)
-        lows = np.column_stack([watched, due - RANGE_SPREADS * spread, trace.ratios])
-        highs = np.column_stack([watched, due + RANGE_SPREADS * spread, trace.ratios])
-        self._events += trace.events[: _MOST_MARKED - len(self._events)]
+        values, expected, spread = trace.views.transpose(1, 0, 2)
+        lows = np.column_stack([values, expected - RANGE_SPREADS * spread, trace.ratios])
+        highs = np.column_stack([values, expected + RANGE_SPREADS * spread, trace.ratios])
+        self._events += trace.events[: _MAX_EVENTS - len(self._events)]
         rows = np.stack([lows, highs], 1)
         for index, (row, time) in enumerate(zip(rows, times, strict=True), start):
-            if self._rows and index < self._rows[-1] + self._size:
+            if self._rows and index < self._rows[-1] + self._bucket_size:
                 self._ranges[-1] = _merged(self._ranges[-1], row)
                 continue
-            if len(self._rows) == _MOST_BUCKETS:
-                self._rows, self._times, self._size = (
-                    self._rows[::2],
-                    self._times[::2],
-                    2 * self._size,
-                )
+            if len(self._rows) == _MAX_BUCKETS:
+                self._bucket_size *= 2
+                self._rows = self._rows[::2]
+                self._times = self._times[::2]
                 self._ranges = list(map(_merged, self._ranges[::2], self._ranges[1::2]))
             self._rows.append(index)
             self._times.append(time)
@@ -58,74 +65,71 @@ class Chart:
         if not self._rows:
             raise ValueError("--plot: there are no observations to draw")
         changes = [event for event in self._events if event.kind == "change"]
-        ranked = sorted(
-            ((rank, feature) for event in changes for rank, feature in enumerate(event.features)),
-            key=lambda pair: pair[0],
-        )
-        features = list({feature.name: feature for _, feature in ranked}.values())[:_SHOWN_FEATURES]
+        features = _top_features(changes)
         figure = Figure(figsize=(10, 3 + 1.4 * len(features)), layout="constrained")
-        ratios = [1.6] + [1] * len(features)
-        top, *panels = axes = figure.subplots(
-            len(ratios), sharex=True, squeeze=False, height_ratios=ratios
-        )[:, 0]
-        times = _as_days(self._times)
-        x, ranges = np.array(self._rows) if times is None else times, np.array(self._ranges)
+        heights = [1.6] + [1] * len(features)
+        axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
+            :, 0
+        ]
+        days = _as_days(self._times)
+        x = np.array(self._rows) if days is None else days
+        ranges = np.array(self._ranges)
 
-        top.plot(x, score_of(ranges[:, 1, -1]), color=_INK, linewidth=0.8, label="score")
-        top.axhline(self._alarm_at, color=_RED, linewidth=1, label="alarm at")
-        top.set(ylim=(0, 102), ylabel="score")
-        for panel, feature in zip(panels, features, strict=True):
-            place = self._profile.names.index(feature.name)
-            low, high = ranges[:, :, place].T
-            band = ranges[:, :, len(self._profile.names) + place].T
-            label = f"normal range (± {RANGE_SPREADS} sd)"
-            panel.fill_between(x, *band, color=_GREEN, alpha=0.2, linewidth=0, label=label)
-            panel.plot(
-                x.repeat(2), np.column_stack([low, high]).ravel(), color=_BLUE, linewidth=0.7
-            )
-            name = f"{'feature ' * feature.name.isdigit()}{feature.name:.80}"
-            panel.set_title(name, loc="left", fontsize=10, parse_math=False)
+        axes[0].plot(x, score_of(ranges[:, 1, -1]), color=_INK, linewidth=0.8, label="score")
+        axes[0].axhline(self._alarm_at, color=_RED, linewidth=1, label="alarm at")
+        axes[0].set(ylim=(0, 102), ylabel="score")
+        for panel, name in zip(axes[1:], features, strict=True):
+            self._draw_feature(panel, name, x, ranges)
+        legend: dict[str, Any] = {}
         for panel in axes:
-            self._mark(panel, x)
+            self._draw_events(panel, x)
             panel.spines[["top", "right"]].set_visible(False)
             panel.margins(x=0)
-        if times is None:
+            handles, labels = panel.get_legend_handles_labels()
+            legend.update(zip(labels, handles, strict=True))
+        if days is None:
             axes[-1].set_xlabel("row")
         else:
             axes[-1].xaxis.set_major_locator(locator := dates.AutoDateLocator())  # type: ignore[no-untyped-call]
             axes[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-        legend: dict[str, Any] = {}
-        for panel in axes:
-            handles, labels = panel.get_legend_handles_labels()
-            legend.update(zip(labels, handles, strict=True))
         figure.legend(
             legend.values(), legend, loc="outside lower center", ncols=7, frameon=False, fontsize=9
         )
-        count = f"{len(changes) or 'no'} change{'s' * (len(changes) > 1)}"
+        count = plural(len(changes), "change") if changes else "no change"
         figure.suptitle(f"{title}: {count}", x=0.01, ha="left", fontweight="bold", parse_math=False)
-        with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
+        with warnings.catch_warnings(action="ignore"):  # about letters that the font lacks
             figure.savefig(path, dpi=110)
 
-    def _mark(self, panel: Axes, x: Array) -> None:
-        def at(row: int) -> float:
+    def _draw_feature(self, panel: Axes, name: str, x: Array, ranges: Array) -> None:
+        column = self._names.index(name)
+        low, high = ranges[:, :, len(self._names) + column].T
+        label = f"normal range (± {RANGE_SPREADS} sd)"
+        panel.fill_between(x, low, high, color=_GREEN, alpha=0.2, linewidth=0, label=label)
+        panel.plot(x.repeat(2), ranges[:, :, column].ravel(), color=_BLUE, linewidth=0.7)
+        title = f"feature {name:.80}" if name.isdigit() else f"{name:.80}"
+        panel.set_title(title, loc="left", fontsize=10, parse_math=False)
+
+    def _draw_events(self, panel: Axes, x: Array) -> None:
+        def x_of(row: int) -> float:
             return float(np.interp(row, self._rows, x))
 
-        ends = [at(event.index) for event in self._events[1:]] + [x[-1]]
+        ends = [x_of(event.index) for event in self._events[1:]] + [x[-1]]
         for event, end in zip(self._events, ends, strict=False):
+            start = x_of(event.index)
             if event.kind == "change":
-                panel.axvline(
-                    at(event.change_index), color=_INK, linestyle=":", linewidth=1, label="onset"
-                )
-                panel.axvline(
-                    at(event.index), color=_RED, linestyle="--", linewidth=1, label="alarm"
-                )
-                panel.axvspan(
-                    at(event.index), end, color=_RED, alpha=0.06, linewidth=0, label="changed"
-                )
+                onset = x_of(event.change_index)
+                panel.axvline(onset, color=_INK, linestyle=":", linewidth=1, label="onset")
+                panel.axvline(start, color=_RED, linestyle="--", linewidth=1, label="alarm")
+                panel.axvspan(start, end, color=_RED, alpha=0.06, linewidth=0, label="changed")
             else:
-                panel.axvline(
-                    at(event.index), color=_GREEN, linestyle="--", linewidth=1, label="recovery"
-                )
+                panel.axvline(start, color=_GREEN, linestyle="--", linewidth=1, label="recovery")
+
+
+def _top_features(changes: Sequence[Event]) -> list[str]:
+    """Return the names of the features to draw: every change's first, then their second ones."""
+    ranked = [pair for change in changes for pair in enumerate(change.features)]
+    ranked.sort(key=lambda pair: pair[0])
+    return list(dict.fromkeys(feature.name for _, feature in ranked))[:_MAX_FEATURES]
 
 
 def _merged(one: Array, other: Array) -> Array:
@@ -133,6 +137,6 @@ def _merged(one: Array, other: Array) -> Array:
 
 
 def _as_days(times: list[float]) -> Array | None:
-    """As matplotlib's day numbers. None unless all are known, and in order."""
+    """Return the times as matplotlib's day numbers, or None unless all are known and in order."""
     days = np.array(times) / 86_400
     return days if np.all(np.diff(days) >= 0) and days[-1] > days[0] else None

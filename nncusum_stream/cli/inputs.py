@@ -1,4 +1,8 @@
-"""Reading reference files, for `detect` and `demo`."""
+"""This module reads and checks the commands' input files.
+
+A `LocatedRow` is a row with its key and its place in a file, which error messages quote. A `Layout`
+says which of a row's fields are features, and turns the row into a vector.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -16,8 +20,8 @@ from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.rows import Row
 
 
-def placed_rows(file: RowFile, extractor: RowExtractor) -> Iterator[LocatedRow]:
-    """Each with its file's name in its place, and with a key if streams are by key."""
+def located_rows(file: RowFile, extractor: RowExtractor) -> Iterator[LocatedRow]:
+    """Yield the file's rows, with its name in their places. Keyed streams' rows must have keys."""
     for place, row, key in file:
         if extractor.keyed:
             check_key(file, place, key, extractor)
@@ -33,58 +37,54 @@ def check_key(file: RowFile, place: str, key: str | None, extractor: RowExtracto
 
 
 def say_notes(file: RowFile) -> None:
+    """Print, once each, the reader's notes on how it interpreted the file."""
     while file.notes:
         say(f"{file.name}: {file.notes.pop(0)}")
 
 
 def read_reference(path: str, settings: Files, extractor: RowExtractor) -> list[LocatedRow]:
+    """Read a reference file. A matrix with too few rows but enough columns is transposed."""
     file = RowFile(path, settings.decimal, settings.encoding, extractor)
-    rows = list(placed_rows(file, extractor))
+    rows = list(located_rows(file, extractor))
     say_notes(file)
     arrays = [row for _, row, _ in rows if isinstance(row, list)]
-    if (
-        len(arrays) == len(rows) < FEWEST_ROWS
-        and len(set(map(len, arrays))) == 1
-        and len(arrays[0]) >= ENOUGH_ROWS
-    ):
+    is_matrix = len(arrays) == len(rows) and len(set(map(len, arrays))) == 1
+    if is_matrix and len(rows) < FEWEST_ROWS and len(arrays[0]) >= ENOUGH_ROWS:
         say(f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so it is read transposed")
-        return [
-            LocatedRow(f"{file.name}: column {i + 1}", list(row))
-            for i, row in enumerate(zip(*arrays, strict=True))
-        ]
+        columns = enumerate(zip(*arrays, strict=True), 1)
+        return [LocatedRow(f"{file.name}: column {number}", list(row)) for number, row in columns]
     return rows
 
 
-def by_key(files: Iterable[Sequence[LocatedRow]]) -> dict[str | None, list[list[Row]]]:
-    """Each key's stretches: one for each file that has it."""
-    stretches: dict[str | None, list[list[Row]]] = {}
-    for rows in files:
-        own: dict[str | None, list[Row]] = {}
-        for _, row, key in rows:
-            own.setdefault(key, []).append(row)
-        for key, stretch in own.items():
-            stretches.setdefault(key, []).append(stretch)
-    return stretches
+def segments_by_key(files: Iterable[Sequence[LocatedRow]]) -> dict[str | None, list[list[Row]]]:
+    """Return each key's rows as segments, one for each file in which the key occurs."""
+    segments: dict[str | None, list[list[Row]]] = {}
+    for file in files:
+        rows_by_key: dict[str | None, list[Row]] = {}
+        for _, row, key in file:
+            rows_by_key.setdefault(key, []).append(row)
+        for key, rows in rows_by_key.items():
+            segments.setdefault(key, []).append(rows)
+    return segments
 
 
-def watched(layout: Layout, rows: Iterable[LocatedRow]) -> list[LocatedRow]:
-    """But for rows of readings that hold no feature."""
-    return [placed for placed in rows if layout.has_feature(placed.row)]
+def vector_of(layout: Layout, located: LocatedRow) -> Sequence[float]:
+    """Return the row's features. Raises a `ValueError` that names its place if it does not fit."""
+    try:
+        return layout.vector(located.row)
+    except RecordError as error:
+        raise ValueError(f"{located.place}: {error}") from None
 
 
-def vectors(layout: Layout, rows: Iterable[LocatedRow]) -> list[Sequence[float]]:
-    """Raises `ValueError` at the first row that does not fit."""
-    found = []
-    for place, row, _ in rows:
-        try:
-            found.append(layout.vector(row))
-        except RecordError as error:
-            raise ValueError(f"{place}: {error}") from None
-    return found
+def check_rows(layout: Layout, rows: Iterable[LocatedRow]) -> None:
+    """Raise `ValueError` at the first row that does not fit. Rows with no feature are skipped."""
+    for located in rows:
+        if layout.has_feature(located.row):
+            vector_of(layout, located)
 
 
 def check_columns(layout: Layout, file: RowFile, row: Row) -> None:
-    """In a table, a column that is absent is a mistake, not a run of missing values."""
+    """Raise `ValueError` if a table lacks a column: that is a mistake, not a run of gaps."""
     if file.has_header and isinstance(row, dict) and not is_of_readings(row):
         present = set(map(fold, row))
         if absent := [field for field in layout.fields if fold(field) not in present]:
@@ -94,10 +94,11 @@ def check_columns(layout: Layout, file: RowFile, row: Row) -> None:
 
 
 def with_time_field(layout: Layout, row: Row) -> Layout:
-    """A profile from an array names no time field, so the file's first row supplies one."""
-    others = {name: [cell] for name, cell in row.items()} if isinstance(row, dict) else {}
-    time = choose_time({name: cells for name, cells in others.items() if name not in layout.known})
-    if time is None or not moment(others[time.name][0], time.day_first) > 0:
+    """Add the row's time field, if it has one, to a layout that has none, such as an array's."""
+    if not isinstance(row, dict):
+        return layout
+    time = choose_time({name: [cell] for name, cell in row.items() if name not in layout.known})
+    if time is None or not moment(row[time.name], time.day_first) > 0:
         return layout
     columns = [*layout.columns, time.name]
     return replace(layout, columns=columns, time=time.name, dated=True, day_first=time.day_first)

@@ -1,4 +1,4 @@
-"""The `nncusum-stream` command."""
+"""This module is the entry point of the `nncusum-stream` command."""
 
 import os
 import signal
@@ -15,8 +15,8 @@ from nncusum_stream.service.settings import build
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exits with 2 for a wrong setting or file, and 1 for a service that fails."""
-    # Before numpy loads: its threads only slow arrays this small.
+    """Run a command. The exit code is 2 for a bad setting or file, and 1 for a service's fault."""
+    # This must precede the import of numpy, whose threads only slow down arrays this small.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     for number in signal.SIGINT, signal.SIGTERM:  # also when started in the background
@@ -29,8 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 2
         settings = build(COMMANDS[command], values)
         secrets = settings.secrets()
-        level, form = getattr(settings, "log_level", None), getattr(settings, "log_format", None)
-        set_up_logging(level, form, secrets)
+        level = getattr(settings, "log_level", None)
+        set_up_logging(level, getattr(settings, "log_format", None), secrets)
         import_module(f"nncusum_stream.cli.commands.{command}").run(settings)
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -38,19 +38,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {printable(masked(str(error), secrets))}", file=sys.stderr)
         return 1 if isinstance(error, ServiceError) else 2
     except KeyboardInterrupt:
-        return 130
+        return 128 + signal.SIGINT  # the shell's convention
     finally:
         _interrupt_every(0)
     return 0
 
 
 def _interrupt(*_: object) -> NoReturn:
-    """Again and again, since kafka-python swallows an interrupt that lands in one of its tasks."""
+    """Raise `KeyboardInterrupt` now and repeatedly, since kafka-python's tasks can swallow one."""
     _interrupt_every(3)
     raise KeyboardInterrupt
 
 
 def _interrupt_every(seconds: float) -> None:
+    """Start a timer that raises `KeyboardInterrupt` repeatedly, or stop it with 0."""
     if sys.platform != "win32":
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_REAL, seconds, seconds)

@@ -1,82 +1,92 @@
-"""Where `detect` gets its profiles: a saved file, reference files, or each stream's first rows."""
+"""This module calibrates profiles for `detect`, on reference files or a stream's first rows."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain
 
-from nncusum_stream.calibration.accepted import refitted
-from nncusum_stream.calibration.calibrator import Calibrator, merged_warnings
-from nncusum_stream.calibration.new_keys import rows_to_learn, sampled
-from nncusum_stream.cli.inputs import by_key, vectors, watched
+from nncusum_stream.calibration.calibrator import Calibrator
+from nncusum_stream.calibration.new_keys import calibrate_new_key, new_key_rows
+from nncusum_stream.calibration.pool import PoolSegment, ReferenceRows, calibrate_pool
+from nncusum_stream.calibration.profile_set import ProfileSet
+from nncusum_stream.cli.inputs import check_rows, segments_by_key
 from nncusum_stream.cli.terminal import progress_bar, say
 from nncusum_stream.formats.exports.parts import LocatedRow
-from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.settings import Service
 
-_OWN_ROWS = Service.model_fields["min_reference"].default  # give a key a profile of its own
+# A key needs as many rows for a profile of its own as it does on a worker, by default.
+MIN_KEY_ROWS: int = Service.model_fields["min_reference"].default
 
 
-def calibrated(calibrator: Calibrator, files: Sequence[Sequence[LocatedRow]]) -> ProfileSet:
-    """As a worker does it: one profile of all the rows, and one for each key that has enough."""
-    stretches = by_key(files)
-    every = list(chain(*stretches.values()))
-    layout, notes = calibrator.layout(every)
-    vectors(layout, watched(layout, chain(*files)))
-    keys = [key for key, own in stretches.items() if key and sum(map(len, own)) >= _OWN_ROWS]
-    keys, own = keys if len(stretches) > 1 else [], {}
+def calibrate_files(calibrator: Calibrator, files: Sequence[Sequence[LocatedRow]]) -> ProfileSet:
+    """Calibrate the rows of the reference files as one pool, and report on the result."""
+    by_key = segments_by_key(files)
+    counts = {key: sum(map(len, segments)) for key, segments in by_key.items() if key}
+    pool = ReferenceRows(
+        segments=[PoolSegment(rows) for segments in by_key.values() for rows in segments],
+        key_counts=counts if len(by_key) > 1 else {},
+        key_segments=lambda key: [PoolSegment(rows) for rows in by_key[key]],
+    )
+    check = partial(check_rows, rows=chain(*files))
     with progress_bar("Calibrating") as show:
-        shared = calibrator.profile(layout, every, notes, show, is_one_source=len(stretches) == 1)
-        warnings: dict[str, Sequence[str]] = {}
-        for done, key in enumerate(keys):
-            show(done / len(keys))
-            try:
-                own[key] = calibrator.profile(layout, stretches[key])
-            except ValueError as error:
-                warnings[key] = [f"it uses the shared profile: {error}"]
-            else:
-                warnings[key] = own[key].warnings
+        calibrated = calibrate_pool(calibrator, pool, MIN_KEY_ROWS, show, check_layout=check)
+    say(_summary(calibrated.profiles, list(by_key)))
+    for warning in calibrated.warnings:
+        say(f"  note: {warning}")
+    return calibrated.profiles
+
+
+def _summary(profiles: ProfileSet, keys: Sequence[str | None]) -> str:
+    shared = profiles.profile
+    size = f"rows of {len(shared.names)} features"
+    rate = f"One false alarm per {shared.arl:,.0f} observations."
+    if len(keys) > 1:
+        share = f"{len(profiles.by_key):,} of {len(keys):,} keys"
+        size += f"; {share} have enough for a profile of their own"
+        return f"Reference: {shared.rows:,} {size}. {rate}"
+    whose = f" of key {keys[0]}" if keys[0] else ""
     kind = "dependent" if shared.dependent else "independent"
-    size = f"{shared.rows:,} {kind} rows of {len(shared.names)} features"
-    if len(stretches) > 1:
-        size = f"{shared.rows:,} rows of {len(shared.names)} features"
-        size += f"; {len(own):,} of {len(stretches):,} keys have enough for a profile of their own"
-    whose = f" of key {files[0][0].key}" if len(stretches) == 1 and files[0][0].key else ""
-    say(f"Reference{whose}: {size}. One false alarm per {shared.arl:,.0f} observations.")
-    for note in merged_warnings(notes, shared, warnings):
-        say(f"  note: {note}")
-    return ProfileSet(layout, shared, own)
+    return f"Reference{whose}: {shared.rows:,} {kind} {size}. {rate}"
 
 
-class Learning:
-    """The first rows of the streams that have not had enough of them yet."""
+class FirstRowsBuffer:
+    """A FirstRowsBuffer collects each stream's first rows until there are enough to calibrate.
 
-    def __init__(self, calibrator: Calibrator, wanted: int, beside: ProfileSet | None) -> None:
-        """`beside` a reference, it is for the keys that that lacks, if those it has differ."""
-        self._calibrator, self._beside = calibrator, beside
-        own = beside.own if beside else {}
-        self.wanted = wanted or rows_to_learn([own[key] for key in sampled(sorted(own))])
+    Under --learn-first it does so for every stream. With a reference, it does so for the keys that
+    the reference lacks, unless those can use the shared profile.
+    """
+
+    def __init__(
+        self, calibrator: Calibrator, learn_first: int, reference: ProfileSet | None
+    ) -> None:
+        self._calibrator = calibrator
+        self._reference = reference
         self._rows: dict[str | None, list[LocatedRow]] = {}
+        self.rows_needed = new_key_rows(reference) if reference else learn_first
 
-    def take(self, placed: LocatedRow) -> ProfileSet | None:
-        """The stream's profile, with the last row that it needs."""
-        self._rows.setdefault(placed.key, []).append(placed)
-        if len(self._rows[placed.key]) < self.wanted:
+    def add(self, located: LocatedRow) -> ProfileSet | None:
+        """Add a row, and return its stream's profile if this was the last row needed."""
+        self._rows.setdefault(located.key, []).append(located)
+        if len(self._rows[located.key]) < self.rows_needed:
             return None
-        rows = self._rows.pop(placed.key)
-        if not self._beside:
-            return calibrated(self._calibrator, [rows])
-        layout, like, _ = self._beside
-        say(f"Key {placed.key} is new, and has learned from its first {len(rows):,} rows.")
-        return ProfileSet(layout, refitted(like, layout.table([row for _, row, _ in rows])), {})
+        rows = self._rows.pop(located.key)
+        if not self._reference:
+            return calibrate_files(self._calibrator, [rows])
+        layout, shared, _ = self._reference
+        say(f"Key {located.key} is new, and has learned from its first {len(rows):,} rows.")
+        return calibrate_new_key(layout, shared, layout.table([row for _, row, _ in rows]))
 
-    def finish(self, any_done: bool) -> None:
-        if self._rows and not any_done and self._beside:
-            raise ValueError(
-                f"no key is in the reference, or has the {self.wanted:,} rows to learn"
-            )
-        if self._rows and not any_done:
-            most = max(map(len, self._rows.values()))
-            whose = "the file" if None in self._rows else "the largest key"
-            raise ValueError(f"--learn-first is too large: {whose} has {most} rows")
-        if self._rows:
+    def report_leftovers(self, any_watched: bool) -> None:
+        """Name the streams that ended with too few rows. Raises `ValueError` if all of them did."""
+        if not self._rows:
+            return
+        if any_watched:
             keys = ", ".join(map(str, self._rows))
             say(f"Too few rows to learn from, so not watched: {keys:.300}")
+        elif self._reference:
+            raise ValueError(
+                f"no key is in the reference, or has the {self.rows_needed:,} rows to learn"
+            )
+        else:
+            longest = max(map(len, self._rows.values()))
+            whose = "the file" if None in self._rows else "the largest key"
+            raise ValueError(f"--learn-first is too large: {whose} has {longest} rows")

@@ -1,4 +1,4 @@
-"""The made-up pumps that `demo` watches."""
+"""This module generates the sensor data of the imaginary pumps that `demo` watches."""
 
 import json
 import sys
@@ -9,12 +9,13 @@ import numpy as np
 
 from nncusum_stream.tabular.rows import Row
 
-REFERENCE_ROWS, STREAM_ROWS = 3000, 2400
-FAULTS = range(600, 900), range(1680, 1980)  # the same one, twice
-FAULTY = "pump-2"
-PUMPS = ("pump-1", FAULTY, "pump-3")
+REFERENCE_ROWS = 3000
+STREAM_ROWS = 2400
+FAULTS = range(600, 900), range(1680, 1980)  # the rows of one fault, which occurs twice
+FAULTY_PUMP = "pump-2"
+PUMPS = ("pump-1", FAULTY_PUMP, "pump-3")
 
-_DAY = 120  # rows. A stream is whole days, so one can follow another
+_DAY = 120  # rows. A stream lasts whole days, so that it can repeat without a jump
 _SENSORS = {  # the level, the swing between night and noon, the noise, and what the fault adds
     "flow": (32.0, 12.0, 0.5, 0.0),
     "pressure": (4.2, -0.8, 0.08, 0.0),
@@ -25,14 +26,14 @@ _SENSORS = {  # the level, the swing between night and noon, the noise, and what
 }
 
 
-def readings(rng: np.random.Generator, count: int, faults: Sequence[range] = ()) -> Iterator[Row]:
-    """Demand peaks at noon. A worn bearing adds vibration, far less than a day's own swing."""
-    level, swing, noise, worn = np.array(list(_SENSORS.values())).T
+def pump_rows(rng: np.random.Generator, count: int, faults: Sequence[range] = ()) -> Iterator[Row]:
+    """Yield rows that peak at noon. A fault, a worn bearing, adds far less than the daily swing."""
+    level, swing, noise, fault_shift = np.array(list(_SENSORS.values())).T
     for index in range(count):
         demand = -np.cos(2 * np.pi * index / _DAY) / 2
         values = level + swing * demand + noise * rng.normal(size=len(level))
         if any(index in fault for fault in faults):
-            values += worn
+            values += fault_shift
         yield dict(zip(_SENSORS, np.round(values, 3).tolist(), strict=True))
 
 
@@ -40,10 +41,10 @@ def main(part: str) -> None:
     """Print the reference as JSON Lines, or an endless stream at 50 rows a second."""
     rng = np.random.default_rng(0 if part == "reference" else None)
     if part == "reference":
-        print(*map(json.dumps, readings(rng, REFERENCE_ROWS)), sep="\n")
+        print(*map(json.dumps, pump_rows(rng, REFERENCE_ROWS)), sep="\n")
         return
     while True:
-        for row in readings(rng, STREAM_ROWS, FAULTS):
+        for row in pump_rows(rng, STREAM_ROWS, FAULTS):
             print(json.dumps(row), flush=True)
             time.sleep(0.02)
 

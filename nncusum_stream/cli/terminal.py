@@ -1,4 +1,4 @@
-"""What commands print. Results go to standard output and all else to standard error."""
+"""This module prints for the commands: results to standard output, the rest to standard error."""
 
 import json
 import sys
@@ -18,10 +18,15 @@ from nncusum_stream.formats.sentences import (
     when,
 )
 
-_SHOWN_FEATURES = 3
+_MAX_FEATURES = 3  # listed under an event. By judgement
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def say(text: str) -> None:
+    """Print a message for the user on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -30,28 +35,35 @@ def print_json(value: Any) -> None:
 
 
 def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = False) -> None:
+    """Print an alarm's headline, with the remark after its row number, and then its features."""
     stream = f"key {alarm['key']}" if alarm["key"] else f"partition {alarm['partition']}"
     start = f"{alarm['kind'].upper()} in {printable(stream)}"
     since = "began near" if alarm["kind"] == "change" else "normal since"
     parts = [f"{start} at row {alarm['index']:,}{remark}", f"{since} row {alarm['change_index']:,}"]
-    parts += [f"severity {severity(alarm)}"] * bool(severity(alarm))
+    if size := severity(alarm):
+        parts.append(f"severity {size}")
     if silence := on_silence(alarm):
         parts = [f"{start}: it {silence}"]
-    print("; ".join(filter(None, [*parts, when(alarm.get("timestamp")) * with_time])))
+    if with_time and (time := when(alarm.get("timestamp"))):
+        parts.append(time)
+    print("; ".join(parts))
     for line in feature_lines(alarm):
         print(f"  {line}")
     sys.stdout.flush()
 
 
 def feature_lines(event: Mapping[str, Any]) -> list[str]:
-    features = event["features"][:_SHOWN_FEATURES]
+    """Return a line for each top feature, and one for any earlier change that this resembles."""
+    features = event["features"][:_MAX_FEATURES]
     lines = [f"{feature['share']:4.0%}  {movement(feature)}" for feature in features]
-    return lines + [f"      {likeness(event)}"] * bool(likeness(event))
+    if resemblance := likeness(event):
+        lines.append(f"      {resemblance}")
+    return lines
 
 
 @contextmanager
-def progress_bar(label: str, pulse: bool = False) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the fraction done. Only a terminal shows it."""
+def progress_bar(label: str, indeterminate: bool = False) -> Iterator[Callable[[float], None]]:
+    """Show a progress bar if on a terminal, and yield a function that sets the fraction done."""
     console = Console(stderr=True)
     with Progress(
         *(TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()),
@@ -61,5 +73,5 @@ def progress_bar(label: str, pulse: bool = False) -> Iterator[Callable[[float], 
         disable=not console.is_terminal,
         redirect_stdout=sys.stdout.isatty(),
     ) as bar:
-        task = bar.add_task(printable(label), total=None if pulse else 1)
+        task = bar.add_task(printable(label), total=None if indeterminate else 1)
         yield lambda done: bar.update(task, completed=done)

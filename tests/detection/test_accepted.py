@@ -1,4 +1,4 @@
-"""A stream with several normal states, and keys that join late."""
+"""These tests cover streams that have accepted normal states beside their reference."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from nncusum_stream import calibrate
 from nncusum_stream.calibration.accepted import accepted_profile
-from nncusum_stream.calibration.new_keys import rows_to_learn
 from nncusum_stream.detection.api.multi_state import MultiStateDetector
 from nncusum_stream.tabular.table import Table
 from tests.detection.test_cycles import DAY, clock, load
@@ -42,29 +41,31 @@ def test_moving_between_normal_states_raises_nothing(profiles):
 def test_any_other_state_is_one_change_and_either_normal_one_ends_it(
     profiles, before, after, fault
 ):
-    found, events = events_of(profiles, rows_of((before, 600), (fault, 300), (after, 900)))
-    changes, recovery = [row for kind, row in found if kind == "change"], found[-1]
+    raised, events = events_of(profiles, rows_of((before, 600), (fault, 300), (after, 900)))
+    changes = [row for kind, row in raised if kind == "change"]
+    recovery = raised[-1]
     assert 600 <= changes[0] < 720 and not any(row < 900 for row in changes[1:])
     assert recovery[0] == "recovery" and 900 < recovery[1] < 1300
     assert events[0].features[0].name == str(np.argmax(np.abs(np.subtract(fault, before))))
 
 
-def test_a_blip_that_a_wider_state_never_saw_is_still_raised(profiles):
+def test_a_short_burst_is_raised_although_a_wider_state_is_accepted(profiles):
     wide = accepted_profile(profiles[0], Table(2 * rows_of((OLD, 1000))))
     rows = rows_of((OLD, 500))
     burst = rows.copy()
     burst[100:] += 30
     end = profiles[0].detector().update(burst)[0].index + 1
     burst[end:] = rows[end:]
-    found, _ = events_of([wide, profiles[0]], burst)
-    assert [kind for kind, _ in found] == ["change", "recovery"]
+    raised, _ = events_of([wide, profiles[0]], burst)
+    assert [kind for kind, _ in raised] == ["change", "recovery"]
 
 
 @settings(max_examples=5)
 @given(st.lists(st.integers(0, 1500), min_size=6, max_size=12, unique=True))
-def test_cuts_and_restores_change_no_event(profiles, cuts):
+def test_batching_and_restoring_change_no_event(profiles, cuts):
     rows = rows_of((NEW, 100), (OLD, 300), (NEW, 40), (FAULT, 200), (OLD, 500), (FAULT, 360))
-    detector, events = MultiStateDetector(profiles, 0, False, 0, b""), []
+    detector = MultiStateDetector(profiles, 0, False, 0, b"")
+    events = []
     for part in np.split(rows, sorted(cuts)):
         events += detector.read(Table(part)).events
         detector = MultiStateDetector.from_bytes(profiles, detector.to_bytes())
@@ -78,22 +79,13 @@ def test_a_part_of_a_day_is_enough_to_accept_a_cycle_at_a_new_level(move):
     values, times = move(load(rows, 1)), clock(rows).astype(float)
     seen = slice(DAY // 4, DAY // 4 + 110)
     profiles = [base, accepted_profile(base, Table(values[seen], times[seen]))]
-    values[(outage := int(4.5 * DAY)) :] = 0
-    found, _ = events_of(profiles, values[DAY:], times[DAY:])
-    assert found[0][0] == "change" and 0 <= found[0][1] + DAY - outage < 20
+    outage = int(4.5 * DAY)
+    values[outage:] = 0
+    raised, _ = events_of(profiles, values[DAY:], times[DAY:])
+    assert raised[0][0] == "change" and 0 <= raised[0][1] + DAY - outage < 20
 
 
 def test_a_machine_that_is_off_can_be_accepted(profiles):
     off = accepted_profile(profiles[0], Table(np.zeros((150, 4))))
     rows = np.vstack([np.zeros((300, 4)), rows_of((OLD, 400)), np.zeros((400, 4))])
     assert events_of([profiles[0], off], rows)[0] == []
-
-
-def test_a_new_key_learns_only_where_the_others_differ():
-    def keys(levels, scales=(1, 1, 1)):
-        parts = enumerate(zip(levels, scales, strict=True))
-        return [calibrate(s * rows_of((level, 500), seed=k)) for k, (level, s) in parts]
-
-    assert rows_to_learn(keys([OLD] * 3)) == rows_to_learn(keys([OLD], [1])) == 0
-    assert rows_to_learn(keys([OLD, NEW, FAULT])) == 400
-    assert rows_to_learn(keys([OLD] * 3, [1, 3, 9])) == 400

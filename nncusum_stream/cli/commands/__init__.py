@@ -1,1 +1,1 @@
-"""One file for each command, named for it, with a `run` that takes its settings."""
+"""Each module here is one subcommand, and has a function `run` that takes its settings."""

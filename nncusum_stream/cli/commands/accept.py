@@ -1,4 +1,7 @@
-"""`accept`: ask the workers to take a state or a period as normal, and wait until they have."""
+"""The `accept` command asks the workers to treat a state or a period as normal.
+
+It queues a request in Redis, waits for a worker's reply, and then for the partitions to apply it.
+"""
 
 import time
 import uuid
@@ -16,12 +19,14 @@ from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.requests import Request, Requests
 from nncusum_stream.store.workers import Workers
 
-_TAKE_OVER_SECONDS = 15  # for every partition to have taken it. By judgement
+_APPLY_SECONDS = 15  # how long to wait for every partition to apply it. By judgement
 
 
 def run(settings: Accept) -> None:
-    request, redis = _request(settings), connect_redis(settings)
-    requests, workers = Requests(redis, settings.name), Workers(redis, settings.name)
+    request = _request(settings)
+    redis = connect_redis(settings)
+    requests = Requests(redis, settings.name)
+    workers = Workers(redis, settings.name)
     with redis_errors(settings):
         if request.undo and _withdraw(requests):
             say("Took back the last request, which had not been carried out yet.")
@@ -44,20 +49,21 @@ def _request(settings: Accept) -> Request:
     has_period = settings.since is not None or settings.until is not None
     if settings.undo == (names_a_stream or has_period):
         raise ValueError("give --key KEY, --partition N or --since TIME; or else --undo alone")
-    now, period = time.time_ns(), None
+    now = time.time_ns()
+    period = None
     if has_period:
         if settings.since is None:
             raise ValueError("--until needs --since")
         period = settings.since, now // 10**6 if settings.until is None else settings.until
         if period[0] >= period[1]:
             raise ValueError("--since must be before --until, which is now by default")
-    identity = f"{now:016x}{uuid.uuid4().hex[:8]}"
-    return Request(identity, settings.undo, settings.key, settings.partition, period)
+    request_id = f"{now:016x}{uuid.uuid4().hex[:8]}"  # these sort by time
+    return Request(request_id, settings.undo, settings.key, settings.partition, period)
 
 
 def _withdraw(requests: Requests) -> bool:
-    """The last request that waits, once no worker is at work on any."""
-    with requests.lock():
+    """Remove the last pending request, and return whether there was one."""
+    with requests.lock():  # so that no worker is handling it
         if waiting := [request for request in requests.pending() if not request.undo]:
             requests.remove(waiting[-1])
     return bool(waiting)
@@ -70,16 +76,17 @@ def _checkpoints(settings: Accept, redis: Redis) -> dict[int, Checkpoints]:
 
 
 def _wait_for_partitions(stores: Collection[Checkpoints], entries: int) -> None:
-    deadline = time.monotonic() + _TAKE_OVER_SECONDS
+    """Wait until each partition has applied this many ledger entries and emptied its outbox."""
+    deadline = time.monotonic() + _APPLY_SECONDS
 
-    def is_taken() -> bool:
+    def is_applied() -> bool:
         heads = (store.head() for store in stores)
         return all(not head or (head.accepted >= entries and not head.outbox) for head in heads)
 
-    _wait(lambda: is_taken() or time.monotonic() > deadline)
+    _wait(lambda: is_applied() or time.monotonic() > deadline)
 
 
 def _wait(is_done: Callable[[], bool]) -> None:
-    with progress_bar("Waiting for the workers", pulse=True):
+    with progress_bar("Waiting for the workers", indeterminate=True):
         while not is_done():
             time.sleep(0.2)

@@ -1,4 +1,4 @@
-"""`alarms`: what the workers have published."""
+"""The `alarms` command prints the alarms, or the dead letters, that the workers have published."""
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -17,19 +17,20 @@ from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.settings import Client
 
-_REMEMBERED = 100_000
+_MAX_SEEN_IDS = 100_000  # bounds the memory that is used to drop duplicate alarms
 
 
 class Reader:
-    """A topic from its start, outside any consumer group."""
+    """This consumer reads an output topic from its start, outside any consumer group."""
 
     def __init__(self, settings: Client, role: str = "alarms") -> None:
-        self._settings, topic = settings, settings.topics[role]
+        self._settings = settings
+        name = settings.topics[role]
         with closing(Cluster(settings)) as cluster:
-            if (found := cluster.topic(topic)) is None:
-                raise ServiceError(f"there is no topic {topic}: start a worker, or check --name")
-        self._partitions = [TopicPartition(topic, number) for number in found.partitions]
-        self._seen: dict[str, None] = {}
+            if (topic := cluster.topic(name)) is None:
+                raise ServiceError(f"there is no topic {name}: start a worker, or check --name")
+        self._partitions = [TopicPartition(name, number) for number in topic.partitions]
+        self._seen: dict[str, None] = {}  # alarms' ids, as an ordered set
         with kafka_errors(settings):
             self._consumer = KafkaConsumer(
                 **kafka_options(settings),
@@ -48,22 +49,23 @@ class Reader:
         return all(end is not None and self._consumer.position(p) >= end for end, p in ends)
 
     def records(self) -> list[Any]:
-        """Those that have come, after a short wait."""
+        """Poll briefly, and return the records that have arrived."""
         with kafka_errors(self._settings):
             return [record for batch in self._consumer.poll(200).values() for record in batch]
 
     def alarms(self) -> Iterator[dict[str, Any]]:
-        """Without repeats."""
+        """Poll briefly, and yield the alarms that have arrived, without duplicates."""
         for record in self.records():
             try:
                 alarm = msgspec.json.decode(record.value or b"", type=dict)
-                identity, _ = str(alarm["id"]), alarm["change_index"]
+                alarm_id = str(alarm["id"])
+                _ = alarm["change_index"]  # only an alarm has this field
             except (msgspec.DecodeError, KeyError, UnicodeDecodeError):
                 say(f"Offset {record.offset} of {record.topic} is not an alarm")
                 continue
-            if identity not in self._seen:
-                self._seen[identity] = None
-                if len(self._seen) > _REMEMBERED:
+            if alarm_id not in self._seen:
+                self._seen[alarm_id] = None
+                if len(self._seen) > _MAX_SEEN_IDS:
                     del self._seen[next(iter(self._seen))]
                 yield alarm
 
@@ -73,17 +75,25 @@ def run(settings: Alarms) -> None:
     with closing(Reader(settings, role)) as reader, suppress(KeyboardInterrupt):
         if not settings.once:
             say(f"Following {settings.topics[role]}. Ctrl-C stops.")
+        print_new = _print_dead_letters if settings.dead_letters else _print_alarms
         while not (settings.once and reader.caught_up):
-            if settings.dead_letters:
-                for record in reader.records():
-                    if _is_wanted(settings, record_key(record), record.timestamp):
-                        _print_letter(record, settings.as_json)
-            else:
-                for alarm in reader.alarms():
-                    if _is_wanted(settings, alarm.get("key"), alarm.get("timestamp")):
-                        print_json(alarm) if settings.as_json else print_alarm(
-                            alarm, with_time=True
-                        )
+            print_new(reader, settings)
+
+
+def _print_alarms(reader: Reader, settings: Alarms) -> None:
+    for alarm in reader.alarms():
+        if not _is_wanted(settings, alarm.get("key"), alarm.get("timestamp")):
+            continue
+        if settings.as_json:
+            print_json(alarm)
+        else:
+            print_alarm(alarm, with_time=True)
+
+
+def _print_dead_letters(reader: Reader, settings: Alarms) -> None:
+    for record in reader.records():
+        if _is_wanted(settings, record_key(record), record.timestamp):
+            _print_dead_letter(record, settings.as_json)
 
 
 def _is_wanted(settings: Alarms, key: str | None, timestamp: int | None) -> bool:
@@ -91,15 +101,17 @@ def _is_wanted(settings: Alarms, key: str | None, timestamp: int | None) -> bool
     return is_recent and settings.key in (None, key)
 
 
-def _print_letter(record: Any, as_json: bool) -> None:
-    about = letter_facts(record.headers)
-    value = (record.value or b"").decode(errors="backslashreplace")
+def _print_dead_letter(record: Any, as_json: bool) -> None:
+    details = letter_facts(record.headers)
+    value = _as_text(record.value or b"")
     if as_json:
-        own = {n: v and v.decode(errors="backslashreplace") for n, v in own_headers(record.headers)}
-        print_json({**about, "value": value, "headers": own})
+        headers = {name: data and _as_text(data) for name, data in own_headers(record.headers)}
+        print_json({**details, "value": value, "headers": headers})
     else:
-        where = " ".join(f"{name} {about.get(name)}" for name in ("topic", "partition", "offset"))
-        print(
-            printable(f"{where}: {about.get('error')}: {value:.100}; {when(record.timestamp)}"),
-            flush=True,
-        )
+        where = " ".join(f"{name} {details.get(name)}" for name in ("topic", "partition", "offset"))
+        line = f"{where}: {details.get('error')}: {value:.100}; {when(record.timestamp)}"
+        print(printable(line), flush=True)
+
+
+def _as_text(data: bytes) -> str:
+    return data.decode(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""`demo`: the whole pipeline on this machine, with nothing to set up."""
+"""The `demo` command runs a broker, a store and a worker on this machine, and sends them data."""
 
 import os
 import sys
@@ -6,25 +6,28 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from itertools import chain, islice, starmap
+from typing import Any
 
 import numpy as np
 
+from nncusum_stream.calibration.calibrator import Calibrator
 from nncusum_stream.cli import sample
 from nncusum_stream.cli.arguments import Demo
 from nncusum_stream.cli.commands.alarms import Reader
-from nncusum_stream.cli.commands.send import Message, Sender
+from nncusum_stream.cli.commands.send import RowMessage, RowProducer
 from nncusum_stream.cli.embedded import HOST, Child, child, embedded_services, free_port
 from nncusum_stream.cli.inputs import (
-    by_key,
     check_columns,
-    placed_rows,
+    check_rows,
+    located_rows,
     read_reference,
     say_notes,
-    vectors,
-    watched,
+    segments_by_key,
 )
-from nncusum_stream.cli.terminal import print_alarm, print_json, progress_bar, say
+from nncusum_stream.cli.profiles import MIN_KEY_ROWS
+from nncusum_stream.cli.terminal import plural, print_alarm, print_json, progress_bar, say
 from nncusum_stream.detection.numerics.compiling import COMPILING
+from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.limits import FEWEST_ROWS
@@ -36,15 +39,22 @@ from nncusum_stream.service.unused import on_unused
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
+from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.rows import Row
 
-_Keyed = tuple[str | None, Row]
+_KeyedRow = tuple[str | None, Row]
+_DemoData = tuple[list[list[_KeyedRow]], Iterator[_KeyedRow]]  # reference segments, and a stream
+
+# By judgement, for a pace that the eye can follow.
+_STEP_SECONDS = 0.2
+_ROWS_PER_STEP = 15  # of each pump, under --watch
+
+_MAX_POOL_SIZE = 1_000_000  # the upper limit of --pool-size
 
 
 def run(settings: Demo) -> None:
-    references, stream = (
-        _files(settings) if settings.stream or settings.reference else _sample(settings)
-    )
+    has_files = settings.stream or settings.reference
+    references, stream = _file_data(settings) if has_files else _sample_data(settings)
     # The demo must reach only its own services, whatever the environment points at.
     for name in [name for name in os.environ if name.upper().startswith("NNCUSUM_")]:
         del os.environ[name]
@@ -54,48 +64,55 @@ def run(settings: Demo) -> None:
         say(f"Started a broker at {services.broker} and a store at {services.redis}.")
         with closing(Cluster(client)) as cluster:
             cluster.ensure_topics(client.topics)
-        rows, port = sum(map(len, references)), free_port()
+        rows = sum(map(len, references))
+        port = free_port()
         command = [sys.executable, "-m", "nncusum_stream", "worker"]
-        worker = child("worker", command, _environment(settings, client, rows, port))
-        show = _Show(settings, client, [*services.children, stack.enter_context(worker)], stack)
+        environment = _worker_environment(settings, client, rows, port)
+        worker = stack.enter_context(child("worker", command, environment))
+        driver = _DemoDriver(settings, client, services.children, worker, stack)
         for reference in references:
-            show.send("reference", reference)
+            driver.send("reference", reference)
         if references:
             say(f"Sent {rows:,} normal rows. A worker is starting, and will calibrate on them.")
-            show.wait_for_profile(rows)
+            driver.wait_for_profile(rows)
         if settings.watch:
             say("To try status, accept or notify on this demo, first run in another terminal:")
             say(f"  export NNCUSUM_BROKER={services.broker} NNCUSUM_REDIS={services.redis}")
             say(f"The live page is at http://{HOST}:{port}/ and Ctrl-C stops.")
             with suppress(KeyboardInterrupt):
-                show.keep_streaming(stream)
+                driver.keep_streaming(stream)
         else:
-            show.stream_once(stream)
+            driver.stream_once(stream)
 
 
-class _Show:
+class _DemoDriver:
+    """A _DemoDriver sends rows to the running pipeline, and prints the alarms that come back."""
+
     def __init__(
-        self, settings: Demo, client: Client, children: list[Child], stack: ExitStack
+        self, settings: Demo, client: Client, servers: list[Child], worker: Child, stack: ExitStack
     ) -> None:
-        self._settings, self._children = settings, children
-        self._sender = stack.enter_context(closing(Sender(client)))
+        self._settings = settings
+        self._servers = servers
+        self._worker = worker
+        self._producer = stack.enter_context(closing(RowProducer(client)))
         self._reader = stack.enter_context(closing(Reader(client)))
         redis = connect_redis(client)
         self._profiles = ProfileStore(redis, Pool(redis, client.name))
         self._checkpoints = Checkpoints(redis, client.name, 0)
-        self._printed: list[str] = []
-        self._may_compile = True
+        self._printed_ids: list[str] = []
+        self._reported_compiling = False
 
-    def send(self, role: str, rows: Iterable[_Keyed]) -> int:
-        return self._sender.send(role, starmap(Message.of_row, rows))
+    def send(self, role: str, rows: Iterable[_KeyedRow]) -> int:
+        return self._producer.send(role, starmap(RowMessage.of_row, rows))
 
     def wait_for_profile(self, rows: int) -> None:
-        def calibrated() -> bool:
+        def is_calibrated() -> bool:
             if problem := self._profiles.problem():
                 raise ValueError(problem)
-            return (latest := self._profiles.latest()) is not None and latest.added >= rows
+            latest = self._profiles.latest()
+            return latest is not None and latest.added >= rows
 
-        self._wait("Calibrating", calibrated)
+        self._wait("Calibrating", is_calibrated)
         if latest := self._profiles.latest():
             say(
                 f"Calibrated on {latest.features} features, for one false alarm per"
@@ -104,119 +121,144 @@ class _Show:
             for warning in latest.warnings:
                 say(f"  note: {warning}")
 
-    def stream_once(self, stream: Iterable[_Keyed]) -> None:
+    def stream_once(self, stream: Iterable[_KeyedRow]) -> None:
+        """Send the whole stream, and print alarms until the worker has read all of it."""
         count = self.send("observations", stream)
-        spans = " and again at ".join(f"{fault[0]:,} to {fault[-1]:,}" for fault in sample.FAULTS)
-        planted = f" A fault is planted at rows {spans}"
-        planted += f" of {sample.FAULTY}." if self._settings.keyed else "."
-        say(f"Sent {count:,} observations.{planted * (not self._settings.stream)}")
+        faults = "" if self._settings.stream else f" {_describe_faults(self._settings.keyed)}"
+        say(f"Sent {count:,} observations.{faults}")
 
-        def finished() -> bool:
-            head = self._checkpoints.head()
-            done = head is not None and head.offset >= count
-            return done and head is not None and all(a["id"] in self._printed for a in head.alarms)
+        def is_finished() -> bool:
+            checkpoint = self._checkpoints.head()
+            if checkpoint is None or checkpoint.offset < count:
+                return False
+            return all(alarm["id"] in self._printed_ids for alarm in checkpoint.alarms)
 
-        self._wait("Detecting", finished)
-        head = self._checkpoints.head()
-        if head and (letters := sum(head.dead_letters.values())):
-            say(f"{letters:,} rows could not be used: {', '.join(head.dead_letters)}.")
-        for line in on_unused(head.unused) if head else ():
-            say(line)
-        say(f"Done, with {len(self._printed) or 'no'} event{'s' * (len(self._printed) > 1)}.")
+        self._wait("Detecting", is_finished)
+        if checkpoint := self._checkpoints.head():
+            if rejected := sum(checkpoint.dead_letters.values()):
+                say(f"{rejected:,} rows could not be used: {', '.join(checkpoint.dead_letters)}.")
+            for line in on_unused(checkpoint.unused):
+                say(line)
+        events = plural(len(self._printed_ids), "event") if self._printed_ids else "no event"
+        say(f"Done, with {events}.")
 
-    def keep_streaming(self, stream: Iterator[_Keyed]) -> None:
+    def keep_streaming(self, stream: Iterator[_KeyedRow]) -> None:
+        pumps = len(sample.PUMPS) if self._settings.keyed else 1
         while True:
-            self.send("observations", islice(stream, 15 * (3 if self._settings.keyed else 1)))
-            self._print_alarms()
+            self.send("observations", islice(stream, _ROWS_PER_STEP * pumps))
+            self._step()
 
-    def _wait(self, label: str, done: Callable[[], bool]) -> None:
-        with progress_bar(label, pulse=True):
-            while not done():
-                self._print_alarms()
+    def _wait(self, label: str, is_done: Callable[[], bool]) -> None:
+        with progress_bar(label, indeterminate=True):
+            while not is_done():
+                self._step()
 
-    def _print_alarms(self) -> None:
-        for process in self._children:
+    def _step(self) -> None:
+        """Check that the child processes are alive, print new alarms, and sleep out the step."""
+        for process in [*self._servers, self._worker]:
             process.check()
-        if self._may_compile and self._children[-1].has_said(COMPILING):
+        if not self._reported_compiling and self._worker.has_printed(COMPILING):
             say(COMPILING)
-            self._may_compile = False
+            self._reported_compiling = True
         started = time.monotonic()
         for alarm in self._reader.alarms():
-            self._printed.append(alarm["id"])
-            row = alarm["index"] % sample.STREAM_ROWS
-            delay = next((row + 1 - fault.start for fault in sample.FAULTS if row in fault), 0)
+            self._printed_ids.append(alarm["id"])
             if self._settings.as_json:
                 print_json(alarm)
-            elif not self._settings.stream and alarm["kind"] == "change" and delay > 0:
-                print_alarm(alarm, f", {delay} observations into the fault")
             else:
-                print_alarm(alarm)
-        time.sleep(max(started + 0.2 - time.monotonic(), 0))
+                print_alarm(alarm, "" if self._settings.stream else _describe_delay(alarm))
+        time.sleep(max(started + _STEP_SECONDS - time.monotonic(), 0))
 
 
-def _sample(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
-    if settings.key_field or settings.learn_first > sample.FAULTS[0].start:
-        raise ValueError("--key-field, and --learn-first over 600, need your own --stream")
-    if given := [name for name in Records.model_fields if getattr(settings, name)]:
-        raise ValueError(f"{flag(given[0])} needs your own --stream")
+def _describe_faults(keyed: bool) -> str:
+    spans = " and again at ".join(f"{fault[0]:,} to {fault[-1]:,}" for fault in sample.FAULTS)
+    pump = f" of {sample.FAULTY_PUMP}" if keyed else ""
+    return f"A fault is planted at rows {spans}{pump}."
+
+
+def _describe_delay(alarm: dict[str, Any]) -> str:
+    """Say how far into a planted fault the alarm came, if it came during one."""
+    row = alarm["index"] % sample.STREAM_ROWS
+    for fault in sample.FAULTS:
+        if alarm["kind"] == "change" and row in fault:
+            return f", {row + 1 - fault.start} observations into the fault"
+    return ""
+
+
+def _sample_data(settings: Demo) -> _DemoData:
+    first_fault = sample.FAULTS[0].start
+    if settings.key_field or settings.learn_first > first_fault:
+        raise ValueError(
+            f"--key-field, and --learn-first over {first_fault}, need your own --stream"
+        )
+    if record_flags := [name for name in Records.model_fields if getattr(settings, name)]:
+        raise ValueError(f"{flag(record_flags[0])} needs your own --stream")
     rng = np.random.default_rng(settings.seed)
+    rows = list(sample.pump_rows(rng, sample.REFERENCE_ROWS))
+    calibrator_for(settings, RowExtractor()).layout([rows])  # so that bad flags fail at once
+    reference: list[_KeyedRow] = [(None, row) for row in rows]
+    return [] if settings.learn_first else [reference], _sample_stream(settings, rng)
+
+
+def _sample_stream(settings: Demo, rng: np.random.Generator) -> Iterator[_KeyedRow]:
+    """Yield the pumps' rows, interleaved. Under --watch the stream repeats for ever."""
     pumps = sample.PUMPS if settings.keyed else (None,)
-    reference: list[_Keyed] = [(None, row) for row in sample.readings(rng, sample.REFERENCE_ROWS)]
-    calibrator_for(settings, RowExtractor()).layout([[row for _, row in reference]])
-
-    def stream() -> Iterator[_Keyed]:
-        while True:
-            faults = [sample.FAULTS if pump in (None, sample.FAULTY) else () for pump in pumps]
-            for rows in zip(
-                *(sample.readings(rng, sample.STREAM_ROWS, f) for f in faults), strict=True
-            ):
-                yield from zip(pumps, rows, strict=True)
-            if not settings.watch:
-                return
-
-    return [reference] * (not settings.learn_first), stream()
+    faults = [sample.FAULTS if pump in (None, sample.FAULTY_PUMP) else () for pump in pumps]
+    while True:
+        streams = [sample.pump_rows(rng, sample.STREAM_ROWS, planted) for planted in faults]
+        for rows in zip(*streams, strict=True):
+            yield from zip(pumps, rows, strict=True)
+        if not settings.watch:
+            return
 
 
-def _files(settings: Demo) -> tuple[list[list[_Keyed]], Iterator[_Keyed]]:
-    """Both are checked before anything starts, so that a fault in them is named by its line."""
+def _file_data(settings: Demo) -> _DemoData:
+    """Read the user's files. They are checked before anything starts, so errors name a line."""
     if not settings.stream or bool(settings.reference) == bool(settings.learn_first):
         raise ValueError("give --stream FILE with one of --reference FILE and --learn-first N")
     extractor = extractor_for(settings, settings.key_field, settings.keyed)
     file = RowFile(settings.stream, settings.decimal, settings.encoding, extractor)
-    stretches = [read_reference(path, settings, extractor) for path in settings.reference]
-    layout = None
-    if stretches:
-        if (count := sum(map(len, stretches))) < FEWEST_ROWS:
-            raise ValueError(f"the reference has {count} rows; it needs at least {FEWEST_ROWS}")
-        layout, _ = calibrator_for(settings, extractor).layout(
-            [*chain(*by_key(stretches).values())]
-        )
-        vectors(layout, watched(layout, chain(*stretches)))
-    for index, placed in enumerate(placed_rows(file, extractor) if file.is_regular else ()):
-        if layout and not index:
-            check_columns(layout, file, placed.row)
-        if layout:
-            vectors(layout, watched(layout, [placed]))
+    files = [read_reference(path, settings, extractor) for path in settings.reference]
+    layout = _checked_layout(calibrator_for(settings, extractor), files) if files else None
+    if file.is_regular:  # a pipe can be read only once
+        _check_stream(file, extractor, layout)
     say_notes(file)
-    references = [[(key, row) for _, row, key in stretch] for stretch in stretches]
-    return references, ((key, row) for _, row, key in placed_rows(file, extractor))
+    references = [[(key, row) for _, row, key in rows] for rows in files]
+    return references, ((key, row) for _, row, key in located_rows(file, extractor))
 
 
-def _environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
-    chosen = settings.model_dump(
+def _checked_layout(calibrator: Calibrator, files: list[list[LocatedRow]]) -> Layout:
+    if (count := sum(map(len, files))) < FEWEST_ROWS:
+        raise ValueError(f"the reference has {count} rows; it needs at least {FEWEST_ROWS}")
+    layout, _ = calibrator.layout(list(chain(*segments_by_key(files).values())))
+    check_rows(layout, chain(*files))
+    return layout
+
+
+def _check_stream(file: RowFile, extractor: RowExtractor, layout: Layout | None) -> None:
+    """Parse the whole file, and check its rows against the layout if there is one."""
+    for index, located in enumerate(located_rows(file, extractor)):
+        if layout and index == 0:
+            check_columns(layout, file, located.row)
+        if layout:
+            check_rows(layout, [located])
+
+
+def _worker_environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
+    """Return variables that give the worker the demo's settings, and make it respond quickly."""
+    values = settings.model_dump(
         include={*Detection.model_fields, "alarm_at", *Streams.model_fields}
     )
-    chosen["where"] = [condition.replace(",", "\\,") for condition in settings.where]
+    values["where"] = [condition.replace(",", "\\,") for condition in settings.where]
     for pairs in "options", "kinds":
-        chosen[pairs] = [f"{name}={value}" for name, value in chosen[pairs].items()]
-    chosen.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
-    chosen.update(
-        min_reference=min(max(rows, FEWEST_ROWS), 200), pool_size=min(max(rows + 1, 200), 10**6)
-    )
-    chosen.update(session_timeout=6, quiet_seconds=0, recalibrate_seconds=0, checkpoint_seconds=0.3)
-    texts = {
-        n: ",".join(v) if isinstance(v, list) else str(v)
-        for n, v in chosen.items()
-        if v is not None
-    }
-    return {**os.environ, **{f"NNCUSUM_{name.upper()}": text for name, text in texts.items()}}
+        values[pairs] = [f"{name}={value}" for name, value in values[pairs].items()]
+    values.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
+    values["min_reference"] = min(max(rows, FEWEST_ROWS), MIN_KEY_ROWS)
+    values["pool_size"] = min(max(rows + 1, MIN_KEY_ROWS), _MAX_POOL_SIZE)
+    values.update(session_timeout=6, quiet_seconds=0, recalibrate_seconds=0, checkpoint_seconds=0.3)
+    environment = dict(os.environ)
+    for name, value in values.items():
+        if value is not None:
+            text = ",".join(value) if isinstance(value, list) else str(value)
+            environment[f"NNCUSUM_{name.upper()}"] = text
+    return environment

@@ -1,4 +1,4 @@
-"""`local`: the embedded broker and store by themselves."""
+"""The `local` command runs the embedded broker and store, with no worker."""
 
 import time
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""`notify`: alarms to where people are."""
+"""The `notify` command forwards alarms to a webhook, Alertmanager, chat or mail."""
 
 import logging
 import signal
@@ -20,24 +20,25 @@ log = logging.getLogger(__name__)
 
 
 def run(settings: Notify) -> None:
-    """Each destination has a consumer group of its own, so one that is down holds up no other."""
-    destinations, stop = _destinations(settings), threading.Event()
+    """Run a relay, with its own consumer group, for each destination, so none delays another."""
+    destinations = _destinations(settings)
+    stop = threading.Event()
     _wait_for_topic(settings)
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: stop.set())
     relays = [Relay(settings, settings, destination, stop) for destination in destinations]
     with ThreadPoolExecutor(len(relays)) as threads:
-        running = [threads.submit(relay.run) for relay in relays]
-        wait(running, return_when=FIRST_EXCEPTION)
+        futures = [threads.submit(relay.run) for relay in relays]
+        wait(futures, return_when=FIRST_EXCEPTION)
         stop.set()
-    for each in running:
-        each.result()
+    for future in futures:
+        future.result()  # raises the error of a relay that failed
 
 
 def _destinations(settings: Notify) -> list[Destination]:
     lookup = Lookup(settings, settings.page_url)
     destinations: list[Destination] = [
-        Chat(url, place, settings.name, lookup) for place, url in enumerate(settings.chat_urls, 1)
+        Chat(url, number, settings.name, lookup) for number, url in enumerate(settings.chat_urls, 1)
     ]
     if settings.webhook:
         destinations.append(Webhook(settings.webhook.get_secret_value()))

@@ -1,4 +1,4 @@
-"""`reset`: start streams or the reference again."""
+"""The `reset` command gives streams new detectors, or empties the reference pool."""
 
 import sys
 from contextlib import closing
@@ -6,7 +6,7 @@ from contextlib import closing
 from redis import Redis
 
 from nncusum_stream.cli.arguments import Reset
-from nncusum_stream.cli.terminal import say
+from nncusum_stream.cli.terminal import plural, say
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.acceptance.resets import carry_out, recorded_reset, unrecorded_reset
 from nncusum_stream.service.clients.cluster import Cluster
@@ -18,27 +18,33 @@ from nncusum_stream.store.pool import Pool
 
 
 def run(settings: Reset) -> None:
-    streams = settings.all or settings.partition is not None or settings.key is not None
-    if not (streams or settings.reference):
+    has_streams = settings.all or settings.partition is not None or settings.key is not None
+    if not (has_streams or settings.reference):
         raise ValueError("say what to reset: --partition N, --key KEY, --all or --reference")
     redis = connect_redis(settings)
     if settings.reference and not settings.yes and sys.stdin.isatty():
         with redis_errors(settings):
-            _ask(settings.name, Pool(redis, settings.name).facts().rows)
-    if streams:
+            _confirm(settings.name, Pool(redis, settings.name).facts().rows)
+    if has_streams:
         _reset_streams(settings, redis)
     if settings.reference:
         _reset_reference(settings, redis)
 
 
-def _reset_streams(settings: Reset, redis: Redis) -> None:
-    topic, key = settings.topics["observations"], settings.key
+def _selected_partitions(settings: Reset) -> list[int]:
+    name = settings.topics["observations"]
     with closing(Cluster(settings)) as cluster:
-        found = cluster.topic(topic)
-    numbers = [n for n in (found.partitions if found else []) if settings.partition in (None, n)]
+        topic = cluster.topic(name)
+    numbers = [n for n in (topic.partitions if topic else []) if settings.partition in (None, n)]
     if not numbers:
-        raise ValueError(f"there is no such partition of {topic}")
-    stores = {number: Checkpoints(redis, settings.name, number) for number in numbers}
+        raise ValueError(f"there is no such partition of {name}")
+    return numbers
+
+
+def _reset_streams(settings: Reset, redis: Redis) -> None:
+    """Reset the selected streams, once it is certain that all of them can be reset."""
+    key = settings.key
+    stores = {n: Checkpoints(redis, settings.name, n) for n in _selected_partitions(settings)}
     with redis_errors(settings):
         stores = {n: store for n, store in stores.items() if key is None or store.among([key])}
         for number, store in stores.items():
@@ -49,10 +55,11 @@ def _reset_streams(settings: Reset, redis: Redis) -> None:
         count = sum(store.reset(key) for store in stores.values())
     if key is not None and not count:
         raise ValueError(f"there is no stream with the key {key!r}")
-    say(f"Reset {count:,} stream{'s' * (count != 1)}.")
+    say(f"Reset {plural(count, 'stream')}.")
 
 
 def _reset_reference(settings: Reset, redis: Redis) -> None:
+    """Empty the pool. The reset is also written to Kafka, so that a rebuilt pool repeats it."""
     try:
         reset = recorded_reset(settings)
     except ServiceError as error:
@@ -63,7 +70,7 @@ def _reset_reference(settings: Reset, redis: Redis) -> None:
     say("The reference is empty. Observations wait in Kafka until a new one is sent.")
 
 
-def _ask(name: str, rows: int) -> None:
+def _confirm(name: str, rows: int) -> None:
     say(f"This deletes the {rows:,} reference rows of {name}, and all that was accepted.")
     say("Nothing is watched until there is a new reference. Go on? [y/N]")
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):

@@ -1,9 +1,9 @@
-"""`send`: rows into a topic."""
+"""The `send` command writes a file's rows to the topic of observations or of the reference."""
 
 import json
 import math
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple, Self
 
@@ -24,20 +24,24 @@ from nncusum_stream.service.settings import Client
 from nncusum_stream.tabular.labels import is_of_readings
 from nncusum_stream.tabular.rows import Row
 
-_MOST_UNACKNOWLEDGED = 5000
+_MAX_UNACKNOWLEDGED = 5000  # bounds the records held in memory, and how late a failure shows
 
 
-class Message(NamedTuple):
+class RowMessage(NamedTuple):
+    """A RowMessage is the key and value of a record that is to be sent."""
+
     key: str | None
     value: bytes
-    is_row: bool  # as `ROW_HEADER` says
+    is_row: bool  # whether the value is a finished row, which a worker takes as it is
 
     @classmethod
     def of_row(cls, key: str | None, row: Row) -> Self:
         return cls(key, _encoded(row), True)
 
 
-class Sender:
+class RowProducer:
+    """A RowProducer writes messages to a pipeline's topics, and waits for acknowledgement."""
+
     def __init__(self, settings: Client) -> None:
         self._settings = settings
         with kafka_errors(settings):
@@ -51,73 +55,72 @@ class Sender:
     def close(self) -> None:
         self._producer.close(timeout=1)
 
-    def send(self, role: str, records: Iterable[Message], partition: int = 0) -> int:
-        """Those without a key stay in one partition, to keep their order."""
-        topic, count = self._settings.topics[role], 0
-        stretch = [(STRETCH_HEADER, uuid.uuid4().hex[:12].encode())] * (role == "reference")
-        receipts: list[Any] = []
+    def send(self, role: str, messages: Iterable[RowMessage], partition: int = 0) -> int:
+        """Send the messages and return their count. Those without a key all go to `partition`."""
+        topic = self._settings.topics[role]
+        # The reference rows of one call are marked as one segment, consecutive in time.
+        segment = [(STRETCH_HEADER, uuid.uuid4().hex[:12].encode())] if role == "reference" else []
+        count = 0
+        futures: list[Any] = []
         with kafka_errors(self._settings):
-            for count, (key, value, is_row) in enumerate(records, 1):
-                headers = [*stretch, (ROW_HEADER, b"1")] if is_row else stretch
-                where = {"key": key.encode()} if key else {"partition": partition}
-                receipts.append(self._producer.send(topic, value, headers=headers, **where))
-                if count % _MOST_UNACKNOWLEDGED == 0:
-                    self._confirm(receipts)
-            self._confirm(receipts)
+            for count, (key, value, is_row) in enumerate(messages, 1):
+                headers = [*segment, (ROW_HEADER, b"1")] if is_row else segment
+                routing = {"key": key.encode()} if key else {"partition": partition}
+                futures.append(self._producer.send(topic, value, headers=headers, **routing))
+                if count % _MAX_UNACKNOWLEDGED == 0:
+                    self._flush(futures)
+            self._flush(futures)
         return count
 
-    def _confirm(self, receipts: list[Any]) -> None:
+    def _flush(self, futures: list[Any]) -> None:
         self._producer.flush()
-        for receipt in receipts:
-            receipt.get()
-        receipts.clear()
+        for future in futures:
+            future.get()
+        futures.clear()
 
 
 def _encoded(row: Row) -> bytes:
-    """A missing value is null. Only the standard library writes Infinity."""
+    """Return the row as JSON, with null for a missing value."""
     cells = row if isinstance(row, list) else row.values()
-    return (
-        json.dumps(row).encode()
-        if math.inf in cells or -math.inf in cells
-        else msgspec.json.encode(row)
-    )
+    if math.inf in cells or -math.inf in cells:
+        return json.dumps(row).encode()  # msgspec is faster, but cannot write Infinity
+    return msgspec.json.encode(row)
 
 
-def _messages(file: RowFile, extractor: RowExtractor, given_key: str | None) -> Iterator[Message]:
+def _messages(
+    file: RowFile, extractor: RowExtractor, default_key: str | None
+) -> Iterator[RowMessage]:
+    """Yield a message for each record of the file, with its original text where that is given."""
+    is_extracted = bool(extractor.key_fields) or not extractor.is_plain
     for (place, row, key), text in file.as_records():
         if extractor.key_fields and not text:
             check_key(file, place, key, extractor)
-        is_row = (
-            file.is_table
-            or is_of_readings(row)
-            or bool(extractor.key_fields or not extractor.is_plain)
-        )
-        yield Message(key or given_key, text or _encoded(row), is_row and not text)
+        is_row = file.is_table or is_of_readings(row) or is_extracted
+        yield RowMessage(key or default_key, text or _encoded(row), is_row and not text)
 
 
 def run(settings: Send) -> None:
     role = "reference" if settings.reference else "observations"
     # Readings are keyed by their host, as a worker would key them.
-    extractor = extractor_for(
-        settings, settings.key_field, bool(settings.key_field or not settings.key)
-    )
+    keyed = bool(settings.key_field) or not settings.key
+    extractor = extractor_for(settings, settings.key_field, keyed)
     file = RowFile(settings.file, settings.decimal, settings.encoding, extractor)
     topic = settings.topics[role]
+
+    def messages(show: Callable[[float], None]) -> Iterator[RowMessage]:
+        for message in _messages(file, extractor, settings.key):
+            show(file.fraction)
+            yield message
+
     if file.is_regular:
         with progress_bar(f"Checking {file.name}") as show:  # so that a bad line sends nothing
-            for _ in _messages(file, extractor, settings.key):
-                show(file.fraction)
+            for _ in messages(show):
+                pass
     with closing(Cluster(settings)) as cluster:
         cluster.ensure_topics([role])
-        if (found := cluster.topic(topic)) and settings.partition not in found.partitions:
-            raise ValueError(f"--partition: {topic} has {len(found.partitions)}, counted from 0")
-    with closing(Sender(settings)) as sender, progress_bar(f"Sending {file.name}") as show:
-
-        def messages() -> Iterator[Message]:
-            for message in _messages(file, extractor, settings.key):
-                show(file.fraction)
-                yield message
-
-        count = sender.send(role, messages(), settings.partition)
+        if (metadata := cluster.topic(topic)) and settings.partition not in metadata.partitions:
+            raise ValueError(f"--partition: {topic} has {len(metadata.partitions)}, counted from 0")
+    with closing(RowProducer(settings)) as producer, progress_bar(f"Sending {file.name}") as show:
+        count = producer.send(role, messages(show), settings.partition)
     say_notes(file)
     say(f"Sent {count:,} rows to {topic}")

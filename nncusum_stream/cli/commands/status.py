@@ -1,6 +1,7 @@
-"""`status`: the facts of the live page, in a terminal."""
+"""The `status` command prints what the live page shows: the reference, streams and alarms."""
 
 import time
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
@@ -11,7 +12,11 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
 
-_MOST_STREAMS = 30
+# By judgement, so that the output fits on a screen.
+_MAX_STREAMS = 30
+_MAX_ALARMS = 10
+_MAX_BARS = 30
+
 _BARS = "▁▂▃▄▅▆▇█"
 
 
@@ -28,61 +33,70 @@ def run(settings: Status) -> None:
         print("\n".join(map(printable, _lines(status))))
 
 
-def _lines(status: dict[str, Any]) -> list[str]:
-    reference, streams = status["reference"], status["streams"]
-    lines = [f"Reference: {reference['state']}, {reference['pool_rows']:,} rows in the pool"]
+def _lines(status: dict[str, Any]) -> Iterator[str]:
+    yield from _reference_lines(status["reference"])
+    yield _workers_line(status["workers"])
+    yield ""
+    if not status["partitions"]:
+        yield f"There is no topic {status['topics']['observations']} yet: start a worker"
+        return
+    yield from _stream_lines(status["streams"])
+    for partition in status["partitions"]:
+        yield from (f"Partition {partition['partition']}: {text}" for text in partition["notices"])
+    yield ""
+    yield "Recent alarms:" if status["alarms"] else "Recent alarms: none"
+    for alarm in status["alarms"][:_MAX_ALARMS]:
+        stream = alarm["key"] or f"partition {alarm['partition']}"
+        yield f"  {when(alarm['timestamp'])}  {stream}: {headline(alarm)}"
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in status["dead_letters"].items())
+    yield f"Dead letters: {causes or 'none'}"
+    yield from status["notes"]
+
+
+def _reference_lines(reference: dict[str, Any]) -> Iterator[str]:
+    yield f"Reference: {reference['state']}, {reference['pool_rows']:,} rows in the pool"
     if reference["version"]:
         kind = "dependent" if reference["dependent"] else "independent"
-        lines.append(
+        yield (
             "  version {version}: {rows:,} {kind} rows of {features} features;"
             " {method}, ARL {arl:,.0f}".format(**reference, kind=kind)
         )
-    lines += [f"  calibration failed: {reference['problem']}"] * bool(reference["problem"])
-    lines += [f"  {note}" for note in reference["notes"]]
-    lines += [f"  note: {warning}" for warning in reference["warnings"]]
-    lines.append(_on_workers(status["workers"]))
-    if not status["partitions"]:
-        return [
-            *lines,
-            "",
-            f"There is no topic {status['topics']['observations']} yet: start a worker",
-        ]
+    if reference["problem"]:
+        yield f"  calibration failed: {reference['problem']}"
+    yield from (f"  {note}" for note in reference["notes"])
+    yield from (f"  note: {warning}" for warning in reference["warnings"])
 
+
+def _stream_lines(streams: list[dict[str, Any]]) -> Iterator[str]:
+    shown = streams[:_MAX_STREAMS]
     headings = "PARTITION", "KEY", "STATE", "OBSERVATIONS", "LAG", "LAST SEEN"
-    table = [[*headings, "STATISTIC (full is the threshold)"], *map(_row, streams[:_MOST_STREAMS])]
+    table = [[*headings, "STATISTIC (full is the threshold)"], *map(_stream_cells, shown)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
-    if len(streams) > _MOST_STREAMS:
-        lines.append(f"and {len(streams) - _MOST_STREAMS:,} more: see --key or --json")
-    for stream in streams[:_MOST_STREAMS]:
+    yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+    if hidden := len(streams) - len(shown):
+        yield f"and {hidden:,} more: see --key or --json"
+    for stream in shown:
         if reason := stream["held_because"]:
             name = f"Key {stream['key']}" if stream["key"] else f"Partition {stream['partition']}"
-            lines.append(f"{name} is held back: {reason}")
-    for partition in status["partitions"]:
-        lines += [f"Partition {partition['partition']}: {text}" for text in partition["notices"]]
-
-    lines += ["", "Recent alarms:" + " none" * (not status["alarms"])]
-    for alarm in status["alarms"][:10]:
-        stream = alarm["key"] or f"partition {alarm['partition']}"
-        lines.append(f"  {when(alarm['timestamp'])}  {stream}: {headline(alarm)}")
-    letters = ", ".join(f"{count:,} {cause}" for cause, count in status["dead_letters"].items())
-    return [*lines, f"Dead letters: {letters or 'none'}", *status["notes"]]
+            yield f"{name} is held back: {reason}"
 
 
-def _on_workers(workers: list[dict[str, Any]]) -> str:
+def _workers_line(workers: list[dict[str, Any]]) -> str:
     if not workers:
         return "Workers: none is alive, so nothing is being watched"
-    page = f"; the live page is at {page}" if (page := workers[0]["page"]) else ""
-    return f"Workers: {len(workers)} alive{page}"
+    line = f"Workers: {len(workers)} alive"
+    page = workers[0]["page"]
+    return f"{line}; the live page is at {page}" if page else line
 
 
-def _row(stream: dict[str, Any]) -> list[str]:
-    chart = "".join(_BARS[min(int(7 * height), 7)] for height in stream["statistic"][-30:])
+def _stream_cells(stream: dict[str, Any]) -> list[str]:
+    top = len(_BARS) - 1
+    bars = [_BARS[min(int(top * height), top)] for height in stream["statistic"][-_MAX_BARS:]]
     seen = stream["last_seen"]
     return [
         *map(str, (stream["partition"], stream["key"] or "-", stream["state"])),
         f"{stream['observations']:,}",
         f"{stream['lag']:,}",
         f"{when(seen)}, {length(time.time() - seen / 1000)} ago" if when(seen) else "never",
-        chart,
+        "".join(bars),
     ]

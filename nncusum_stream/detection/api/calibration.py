@@ -1,4 +1,4 @@
-"""From a reference to a profile."""
+"""This module defines `calibrate`, which fits a profile to a reference of normal rows."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from nncusum_stream.detection.api.profile import Profile
-from nncusum_stream.detection.api.self_check import Advice, self_checked
+from nncusum_stream.detection.api.self_check import Remedies, with_self_check
 from nncusum_stream.detection.fitting.fit import fit_model
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters, Ignored
 from nncusum_stream.detection.fitting.reference import RawReference
@@ -17,7 +17,7 @@ from nncusum_stream.tabular.durations import parse_arl
 from nncusum_stream.tabular.inputs import as_reference
 from nncusum_stream.tabular.layout import Layout
 
-_REMEDIES = Advice("give each source its own profile and detector", "ignore=[{!r}]")
+_REMEDIES = Remedies("give each source its own profile and detector", "ignore=[{!r}]")
 
 
 class ReferenceWarning(UserWarning):
@@ -44,8 +44,9 @@ def calibrate(
 
     Args:
         reference: Normal rows in time order, as an array (rows, features), a data frame or a
-            list of mappings; or a list of such stretches. NaN is missing. In frames and mappings,
-            text is read as categories, and ids and times are not watched.
+            list of mappings; or a list of such segments, each consecutive in time. NaN is
+            missing. In frames and mappings, text is read as categories, and ids and times are not
+            watched.
         arl: The average run length: the mean number of observations between false alarms on an
             endless normal stream. Or a period and a rate, such as `"30 days at 50/s"`.
         seed: The same reference, arguments and seed give the same profile.
@@ -58,29 +59,29 @@ def calibrate(
         network: A `torch.nn.Module` from (rows, features) to one score per row, or a function
             from the number of features to one. It replaces the default method's hidden layer.
         progress: Called with the fraction of the work that is done.
-        times: When each row was taken, as datetimes or Unix times; a list of such for stretches.
+        times: When each row was taken, as datetimes or Unix times; one list for each segment.
             By default a frame's time column or index. They give a cycle its phase.
-        kinds: What some features are, where calibration should not decide: `"plain"`,
+        kinds: The kind of some features, where calibration should not infer it: `"plain"`,
             `"counter"`, `"angle"`, `"held"`, `"code"` or `"no-data:VALUE"`. See `Profile.kinds`.
-        options: Those of the method, such as `window` and `loss` for `"paper"`.
+        options: The method's own options, such as `window` and `loss` for `"paper"`.
     """
     ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
     adapt = 2 * ENOUGH_ROWS if adapt is True else int(adapt)
-    declared = {str(name): kind for name, kind in (kinds or {}).items()}
-    one_way = [entry.name for entry in map(Ignored.parse, ignore) if entry.direction]
-    given = as_reference(reference, names, times, {*declared, *one_way}, ignore)
-    layout = given.layout
-    left_out = set(layout.columns) - set(layout.names)
-    ignore = [entry for entry in [*ignore, *given.ids] if entry not in left_out]
+    kinds = {str(name): kind for name, kind in (kinds or {}).items()}
+    one_sided = [entry.name for entry in map(Ignored.parse, ignore) if entry.direction]
+    parsed = as_reference(reference, names, times, {*kinds, *one_sided}, ignore)
+    layout = parsed.layout
+    non_features = set(layout.columns) - set(layout.names)
+    ignore = [entry for entry in [*ignore, *parsed.ids] if entry not in non_features]
     parameters = CalibrationParameters(
-        parse_arl(arl), seed, method, ignore, tolerance, adapt, options, declared, network
+        parse_arl(arl), seed, method, ignore, tolerance, adapt, options, kinds, network
     )
-    raw = RawReference.of(given.stretches, layout.names)
-    model = self_checked(
-        fit_model(raw, parameters, progress, given.notes), given.stretches, _REMEDIES
-    )
-    is_plain = layout == Layout.plain(layout.names)
-    profile = Profile(model if is_plain else replace(model, layout=layout))
+    raw = RawReference.of(parsed.stretches, layout.names)
+    model = fit_model(raw, parameters, progress, parsed.notes)
+    model = with_self_check(model, parsed.stretches, _REMEDIES)
+    if layout != Layout.plain(layout.names):
+        model = replace(model, layout=layout)
+    profile = Profile(model)
     for warning in profile.warnings:
         warnings.warn(warning, ReferenceWarning, stacklevel=2)
     return profile

@@ -1,4 +1,8 @@
-"""Calibration's check of its own work: a reference should be one source, and raise no alarm."""
+"""This module checks a fitted model against its own reference.
+
+A reference should come from one source, and a detector that reads it should raise no more alarms
+than the false-alarm rate allows. It comes as segments: tables of rows that are consecutive in time.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,49 +19,61 @@ from nncusum_stream.detection.preprocess.interleaving import are_interleaved
 from nncusum_stream.tabular.sources import SEVERAL
 from nncusum_stream.tabular.table import Table
 
-# By judgement.
-_MOST_ROWS, _MOST_VALUES = 20_000, 1_000_000  # that are read again, which takes under a second
-_MOST_STRETCHES = 20
-_SURE = 0.95  # that so many alarms are more than the false-alarm rate allows
+# By judgement, these keep the replay of the reference under a second.
+_MAX_ROWS = 20_000
+_MAX_VALUES = 1_000_000
+_MAX_SEGMENTS = 20
+
+_CONFIDENCE = 0.95  # the conventional level, for the one-sided Poisson test of the count of alarms
 
 
-class Advice(NamedTuple):
-    """In the words of the caller's own options."""
+class Remedies(NamedTuple):
+    """Remedies are the advice in a warning, in terms of the caller's own arguments or flags."""
 
-    for_sources: str
-    to_ignore: str  # a template for a feature's name
+    separate_sources: str
+    ignore_feature: str  # a template that takes the feature's name
 
 
-def self_checked(model: Model, stretches: Sequence[Table], remedies: Advice) -> Model:
-    """The model, with a warning for each fault that shows."""
-    notes = list(model.warnings)
-    longest = max(stretches, key=lambda stretch: len(stretch.values))
-    is_declared = any(note.startswith(SEVERAL) for note in notes)
-    if not is_declared and are_interleaved(longest.values):
-        notes.append(f"{SEVERAL}, since its values leap between levels: {remedies.for_sources}")
-    # Without times, a trend is followed from the reference's end, and does not fit its start.
+def with_self_check(model: Model, segments: Sequence[Table], remedies: Remedies) -> Model:
+    """Return the model with a warning added for each check that its reference fails."""
+    warnings = list(model.warnings)
+    longest = max(segments, key=lambda segment: len(segment.values))
+    is_known_mixture = any(warning.startswith(SEVERAL) for warning in warnings)
+    if not is_known_mixture and are_interleaved(longest.values):
+        warnings.append(
+            f"{SEVERAL}, since its values leap between levels: {remedies.separate_sources}"
+        )
+    # Without times, a trend is extrapolated from the reference's end, and does not fit its start.
     can_replay = not model.baseline.trends or longest.times is not None
-    is_checked = model.parameters.method == DEFAULT_METHOD and can_replay
-    alarms, rows = _own_alarms(model, stretches) if is_checked else ([], 0)
-    if alarms and pdtr(len(alarms) - 1, rows / model.parameters.arl) > _SURE:
-        leads = Counter(alarm.features[0].name for alarm in alarms if alarm.features)
-        times = "once," if len(alarms) == 1 else f"{len(alarms)} times, first"
-        note = f"the detector alarms on the reference itself {times} at row {alarms[0].index:,}"
-        note += ": cut those rows out if they are not normal"
-        for lead, _ in leads.most_common(1):
-            note += f", or use {remedies.to_ignore.format(lead)}"
-        notes.append(f"{note}; if it is several sources, {remedies.for_sources}")
-    return replace(model, warnings=tuple(notes))
+    if model.parameters.method == DEFAULT_METHOD and can_replay:
+        alarms, rows = _replay(model, segments)
+        if alarms and pdtr(len(alarms) - 1, rows / model.parameters.arl) > _CONFIDENCE:
+            warnings.append(_alarm_warning(alarms, remedies))
+    return replace(model, warnings=tuple(warnings))
 
 
-def _own_alarms(model: Model, stretches: Sequence[Table]) -> tuple[list[Event], int]:
-    """With rows counted through all the stretches, and how many were read."""
-    most = min(_MOST_ROWS, _MOST_VALUES // len(model.names))
-    fixed = replace(model, parameters=replace(model.parameters, adapt=0))
-    alarms, read = [], 0
-    for stretch in stretches[:_MOST_STRETCHES]:
-        part = stretch.part(slice(most - read))
-        events = Detector(fixed, model.parameters.seed, read).update(part.values, part.times)
+def _replay(model: Model, segments: Sequence[Table]) -> tuple[list[Event], int]:
+    """Run a detector over each segment, and return the alarms and the number of rows read.
+
+    The alarms' rows are counted through all the segments.
+    """
+    max_rows = min(_MAX_ROWS, _MAX_VALUES // len(model.names))
+    non_adapting = replace(model, parameters=replace(model.parameters, adapt=0))
+    alarms = []
+    rows = 0
+    for segment in segments[:_MAX_SEGMENTS]:
+        part = segment.part(slice(max_rows - rows))
+        events = Detector(non_adapting, model.parameters.seed, rows).update(part.values, part.times)
         alarms += [event for event in events if event.kind == "change"]
-        read += len(part.values)
-    return alarms, read
+        rows += len(part.values)
+    return alarms, rows
+
+
+def _alarm_warning(alarms: Sequence[Event], remedies: Remedies) -> str:
+    times = "once," if len(alarms) == 1 else f"{len(alarms)} times, first"
+    warning = f"the detector alarms on the reference itself {times} at row {alarms[0].index:,}"
+    warning += ": cut those rows out if they are not normal"
+    top_features = Counter(alarm.features[0].name for alarm in alarms if alarm.features)
+    for name, _ in top_features.most_common(1):
+        warning += f", or use {remedies.ignore_feature.format(name)}"
+    return f"{warning}; if it is several sources, {remedies.separate_sources}"

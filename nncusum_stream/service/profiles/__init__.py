@@ -1,1 +1,1 @@
-"""Making profiles from the pool, and loading them."""
+"""This package calibrates the reference pool in Redis into numbered versions, and loads them."""

@@ -1,20 +1,25 @@
-"""From settings to the means of reading and of calibrating."""
+"""This module builds the row extractor, the calibrator and saved profiles from the settings."""
 
 import pkgutil
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from nncusum_stream.calibration.calibrator import Calibrator
+from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.selection import Where
-from nncusum_stream.service.settings import Detection, Records
+from nncusum_stream.serde.envelope import StorageError
+from nncusum_stream.service.settings import Detection, Records, flag
 
 
 def extractor_for(settings: Records, key_fields: Sequence[str], keyed: bool) -> RowExtractor:
-    name_field, roots = settings.name_field, frozenset[str]()
+    """Return the extractor that turns decoded records into rows and their keys."""
+    name_field = settings.name_field
+    roots = frozenset[str]()  # the top-level fields that the settings name
     if isinstance(settings, Detection):
         patterns = *settings.fields, *settings.ignore, *settings.kinds
         roots = frozenset(re.split(r"[.:*]", pattern)[0] for pattern in patterns)
@@ -29,7 +34,7 @@ def extractor_for(settings: Records, key_fields: Sequence[str], keyed: bool) -> 
 
 
 def calibrator_for(settings: Detection, extractor: RowExtractor) -> Calibrator:
-    """Raises `ValueError` for options that the method does not take."""
+    """Return a calibrator. Raises `ValueError` for a bad --network or bad --options."""
     network: Any = None
     if settings.network:
         try:
@@ -47,10 +52,30 @@ def calibrator_for(settings: Detection, extractor: RowExtractor) -> Calibrator:
         settings.kinds,
         network,
     )
-    parameters.method_options()
-    return Calibrator(
-        parameters,
-        settings.fields,
-        [*extractor.key_fields, *extractor.where.fields],
-        extractor.keyed,
-    )
+    parameters.method_options()  # so that bad options fail at the start
+    routing_fields = [*extractor.key_fields, *extractor.where.fields]
+    return Calibrator(parameters, settings.fields, routing_fields, extractor.keyed)
+
+
+def load_profile_file(
+    path: str | Path, key: str | None, settings: Detection, keyed: bool, network: Any
+) -> ProfileSet:
+    """Load all of a file's profiles, or only that of `key`, and check the settings against them.
+
+    Raises `ValueError` or `OSError`.
+    """
+    fixed = set(Detection.model_fields) - {"seed", "network"}
+    if conflicts := sorted(fixed & settings.model_fields_set):
+        raise ValueError(
+            f"{flag(conflicts[0])} is fixed in a saved profile; calibrate again to change it"
+        )
+    try:
+        saved = ProfileSet.from_bytes(Path(path).read_bytes(), network, key)
+    except StorageError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if saved.by_key and not keyed:
+        raise ValueError(
+            "this profile was made by key: give the same --key-field or --stream-by, or pick"
+            f" one with --profile-key. The keys are {', '.join(saved.by_key):.300}"
+        )
+    return saved

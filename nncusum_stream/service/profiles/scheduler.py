@@ -1,59 +1,172 @@
-"""Deciding when the pool is calibrated, and doing it on one worker at a time."""
+"""This module decides when to calibrate the reference pool, and publishes the new version.
+
+Every worker runs a scheduler, and a lock in Redis lets one of them calibrate at a time. A version
+is a numbered set of profiles. Some keys' profiles may be pending when it is published.
+"""
 
 import logging
 import time
 from contextlib import suppress
 
-import msgspec
-
-from nncusum_stream.serde.envelope import (
-    FORMAT,
-    DamagedError,
-    UnreadableError,
-)
+from nncusum_stream.calibration.pool import KeyFitter
+from nncusum_stream.calibration.profile_set import ProfileSet
+from nncusum_stream.serde.envelope import FORMAT, DamagedError, UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import StoppedError
-from nncusum_stream.service.profiles.building import VersionBuilder, VersionDraft, draft_from_file
-from nncusum_stream.service.profiles.profile_set import ProfileSet
+from nncusum_stream.service.profiles.building import (
+    VersionDraft,
+    draft_from_file,
+    draft_from_pool,
+    info_after,
+    resumed_fitter,
+)
 from nncusum_stream.service.settings import Detection
 from nncusum_stream.service.unused import on_reference
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.locks import kept
+from nncusum_stream.store.pool import PoolInfo
 from nncusum_stream.store.profiles import PROMISE, VersionInfo
-from nncusum_stream.tabular.layout import Layout
 
 log = logging.getLogger(__name__)
 
-_KEYS_AT_ONCE = 20  # whose profiles are delivered together. By judgement
-_UNFINISHED = "some keys' profiles are yet to be made"
+# By judgement.
+_KEYS_PER_BATCH = 20  # pending profiles that are stored in one call to Redis
+_MAX_BACKOFF_SECONDS = 10  # before a failed calibration is tried again with more rows
+_SLOW_SECONDS = 5  # after this long, a calibration logs that it is still running
+
+_KEYS_PENDING = "some keys' profiles are yet to be made"
 _FROM_FILE = "--profile gives it"
 
 
 class CalibrationScheduler:
-    def __init__(self, context: Context, given: ProfileSet | None) -> None:
-        """A `given` profile takes the place of the pool."""
-        self._context, settings = context, context.settings
+    """A CalibrationScheduler keeps the latest version in step with the pool and the settings."""
+
+    def __init__(self, context: Context, saved: ProfileSet | None) -> None:
+        """Set up a scheduler. Profiles that were `saved` to a file take the place of the pool."""
+        settings = context.settings
+        self._context = context
         self._settings = settings.model_dump(include={*Detection.model_fields, "stream_by"})
         self._settings["key_field"] = ",".join(settings.key_field) or None
-        self._given = given and draft_from_file(context, given, self._settings)
-        self._started = context.pool.facts().now
-        self._failed: tuple[int, float] = (-1, 0.0)  # at which count of rows, and when
-        self._began, self.stopping = 0.0, False
+        self._file_draft = draft_from_file(context, saved, self._settings) if saved else None
+        self._worker_start = context.pool.facts().now  # by the clock of Redis
+        self._calibration_start = 0.0  # by the monotonic clock
+        self._failed_pool: PoolInfo | None = None  # as it was when a calibration last failed
+        self.stopping = False
 
     def step(self) -> None:
-        """Calibrate if it is time to. This may block for minutes."""
-        if not self._reason() or not (lock := self._context.profiles.lock()).acquire(
-            blocking=False
-        ):
+        """Calibrate if there is a reason to. This may block for minutes."""
+        if not self._reason():
+            return
+        lock = self._context.profiles.lock()
+        if not lock.acquire(blocking=False):
             return
         with kept(lock), suppress(StoppedError):
-            reason, self._began = self._reason(), time.monotonic()  # another may just have finished
-            if reason == _UNFINISHED:
+            reason = self._reason()  # again, since another worker may just have finished
+            self._calibration_start = time.monotonic()
+            if reason == _KEYS_PENDING:
                 self._resume()
-            elif reason and self._given:
-                self._publish_given(self._given)
+            elif reason and self._file_draft:
+                self._publish_file(self._file_draft)
             elif reason:
                 self._calibrate(reason)
+
+    # When to calibrate
+
+    def _reason(self) -> str | None:
+        """Return why there is work to do, in words for the log, or None if there is none."""
+        pool = self._context.pool.facts()
+        latest = self._latest()
+        if self._file_draft:
+            return _FROM_FILE if self._should_publish_file(self._file_draft, latest) else None
+        if latest is None:
+            return self._reason_for_first_version(pool)
+        if latest.promised and latest.format == FORMAT:
+            return _KEYS_PENDING
+        return self._reason_to_replace(latest, pool)
+
+    def _reason_for_first_version(self, pool: PoolInfo) -> str | None:
+        if self._is_too_small(pool):
+            self._log_waiting_for_rows(pool)
+            return None
+        if self._is_backing_off(pool):
+            return None
+        if self._is_still_filling(pool):
+            message = "Waiting for the reference to go quiet or fill the pool"
+            self._context.health.now_and_then("settling", logging.INFO, message)
+            return None
+        return "there is no profile yet"
+
+    def _reason_to_replace(self, latest: VersionInfo, pool: PoolInfo) -> str | None:
+        if self._is_too_small(pool) or self._is_backing_off(pool):
+            return None
+        if latest.is_from_file and not self._may_overrule(latest):
+            return None
+        if self._context.profiles.is_damaged(latest.version):
+            return "a key's profile is damaged"
+        if self._may_overrule(latest) and (changed := self._changed_settings(latest)):
+            return f"the settings changed: {', '.join(changed)}"
+        if self._needs_upgrade(latest):
+            return "an earlier release made the profile"
+        if self._is_stale(latest, pool) and not self._is_still_filling(pool):
+            return "more reference data has come"
+        return None
+
+    def _should_publish_file(self, draft: VersionDraft, latest: VersionInfo | None) -> bool:
+        if latest is None or self._context.profiles.is_damaged(latest.version):
+            return True
+        return latest.digest != draft.info.digest and self._may_overrule(latest)
+
+    def _is_too_small(self, pool: PoolInfo) -> bool:
+        return pool.rows < self._context.settings.min_reference
+
+    def _is_still_filling(self, pool: PoolInfo) -> bool:
+        settings = self._context.settings
+        return pool.quiet < settings.quiet_seconds and pool.rows < settings.pool_size
+
+    def _is_backing_off(self, pool: PoolInfo) -> bool:
+        """Return whether a calibration has failed on these very rows, or only just failed."""
+        failed = self._failed_pool
+        if failed is None:
+            return False
+        backoff = min(self._context.settings.recalibrate_seconds, _MAX_BACKOFF_SECONDS)
+        return pool.added == failed.added or pool.now < failed.now + backoff
+
+    def _may_overrule(self, latest: VersionInfo) -> bool:
+        """Return whether this worker started after the version was made.
+
+        Only then does it impose its own settings. Otherwise two workers with different settings
+        would replace each other's versions for ever.
+        """
+        return latest.created < self._worker_start
+
+    def _changed_settings(self, latest: VersionInfo) -> list[str]:
+        """Return the names of the settings that differ from those the version was made with."""
+        # A setting that the version's release lacked counts as having had its default.
+        defaults = {name: field.default for name, field in Detection.model_fields.items()}
+        previous = defaults | latest.settings
+        return [name for name, value in self._settings.items() if previous.get(name) != value]
+
+    def _needs_upgrade(self, latest: VersionInfo) -> bool:
+        """Return whether the version should be replaced just because its format is old.
+
+        A new version would undo what detectors have adapted to. So under --adapt, a complete
+        version stays until there is another reason.
+        """
+        return latest.format < FORMAT and bool(latest.promised or not self._context.settings.adapt)
+
+    def _is_stale(self, latest: VersionInfo, pool: PoolInfo) -> bool:
+        """Return whether the pool has new rows, and the version is old enough to be replaced."""
+        is_old = pool.now >= latest.created + self._context.settings.recalibrate_seconds
+        return is_old and pool.added != latest.added
+
+    def _log_waiting_for_rows(self, pool: PoolInfo) -> None:
+        settings = self._context.settings
+        waiting = (
+            f"Waiting for reference data: {pool.rows} of {settings.min_reference} rows on"
+            f" {settings.topics['reference']}. Observations wait in Kafka meanwhile"
+        )
+        message = ". ".join([waiting, *on_reference(self._context.pool.unused())])
+        self._context.health.now_and_then("waiting", logging.INFO, message)
 
     def _latest(self) -> VersionInfo | None:
         try:
@@ -61,155 +174,111 @@ class CalibrationScheduler:
         except DamagedError:
             return None
 
-    def _reason(self) -> str | None:
-        context, settings = self._context, self._context.settings
-        facts, latest = context.pool.facts(), self._latest()
-        is_damaged = latest and context.profiles.is_damaged(latest.version)
-        if self._given:
-            latest = None if is_damaged else latest
-            is_other = latest and latest.digest != self._given.version_info.digest
-            return (
-                _FROM_FILE if not latest or (is_other and latest.created < self._started) else None
-            )
-        if latest and latest.promised and latest.format == FORMAT:
-            return _UNFINISHED
-        if facts.rows < settings.min_reference:
-            if latest is None:
-                context.health.now_and_then(
-                    "waiting",
-                    logging.INFO,
-                    f"Waiting for reference data: {facts.rows} of {settings.min_reference} rows on"
-                    f" {settings.topics['reference']}. Observations wait in Kafka meanwhile"
-                    + "".join(f". {line}" for line in on_reference(context.pool.unused())),
-                )
-            return None
-        failed_on, failed_at = self._failed
-        if facts.added == failed_on or facts.now < failed_at + min(
-            settings.recalibrate_seconds, 10
-        ):
-            return None
-        # Only a worker newer than the profile imposes its settings, or two would take turns.
-        if latest and latest.is_from_file and latest.created >= self._started:
-            return None
-        if is_damaged:
-            return "a key's profile is damaged"
-        if latest and latest.created < self._started and (changed := self._changed_since(latest)):
-            return f"the settings changed: {', '.join(changed)}"
-        # A new version would undo what detectors have adapted to, so that waits for another reason.
-        if latest and latest.format < FORMAT and (latest.promised or not settings.adapt):
-            return "an earlier release made the profile"
-        if facts.quiet < settings.quiet_seconds and facts.rows < settings.pool_size:
-            if latest is None:
-                message = "Waiting for the reference to go quiet or fill the pool"
-                context.health.now_and_then("settling", logging.INFO, message)
-            return None
-        if latest is None:
-            return "there is no profile yet"
-        due = facts.now >= latest.created + settings.recalibrate_seconds
-        return "more reference data has come" if due and facts.added != latest.added else None
-
-    def _changed_since(self, version_info: VersionInfo) -> list[str]:
-        """A setting that the edition's release lacked was at its default."""
-        defaults = {name: field.default for name, field in Detection.model_fields.items()}
-        then = {**defaults, **version_info.settings}
-        return [name for name, value in self._settings.items() if then.get(name) != value]
+    # Calibrating and publishing
 
     def _calibrate(self, reason: str) -> None:
-        """With none in use, a version is published early, and keys are watched once done."""
+        """Make a version from the pool.
+
+        If no version is in use, the new one is published with its keys' profiles pending, so that
+        each key is watched as soon as possible. Otherwise it is published when it is complete.
+        """
         context = self._context
         number, token = context.profiles.next_version()
-        facts, builder = context.pool.facts(), VersionBuilder(context, self._progress)
-        log.info("Calibrating version %d on %d rows: %s", number, facts.rows, reason)
+        pool = context.pool.facts()
+        log.info("Calibrating version %d on %d rows: %s", number, pool.rows, reason)
         try:
-            version_info, profiles = builder.begin(number, facts, self._settings)
+            draft, fitter = draft_from_pool(context, pool, self._settings, self._progress)
         except ValueError as error:
-            advice = "; run `nncusum-stream reset --reference`" * isinstance(error, DamagedError)
-            log.error("Calibration failed: %s%s", error, advice)
-            context.profiles.set_problem(f"{error}{advice}")
-            self._failed = facts.added, facts.now
+            problem = str(error)
+            if isinstance(error, DamagedError):
+                problem += "; run `nncusum-stream reset --reference`"
+            log.error("Calibration failed: %s", problem)
+            context.profiles.set_problem(problem)
+            self._failed_pool = pool
             return
-        if version_info.promised and self._latest():
-            keys = [key for key, data in profiles.items() if key and data == PROMISE]
-            made = self._own_profiles(builder, version_info, keys)
-            version_info = builder.after(version_info, made, len(made))
-            profiles = {key: data for key, data in profiles.items() if data}
-            profiles |= {key: data for key, data in made.items() if data}
-        if self._publish(VersionDraft(version_info, profiles), token):
-            self._finish(builder, version_info)
+        draft = draft.with_info(version=number)
+        if draft.info.promised and self._latest():
+            draft = self._completed(draft, fitter)
+        if self._publish(draft, token):
+            self._finish(draft.info, fitter)
+
+    def _completed(self, draft: VersionDraft, fitter: KeyFitter) -> VersionDraft:
+        """Return the draft with all its pending profiles fitted."""
+        keys = [key for key, data in draft.profiles.items() if key and data == PROMISE]
+        fitted = self._own_profiles(fitter, keys)
+        profiles = {key: data for key, data in draft.profiles.items() if data}
+        profiles |= {key: data for key, data in fitted.items() if data}
+        return VersionDraft(info_after(draft.info, fitter, fitted, still_pending=0), profiles)
 
     def _resume(self) -> None:
-        if version_info := self._latest():
-            (builder := VersionBuilder(self._context, self._progress)).resume(version_info)
-            self._finish(builder, version_info)
+        if latest := self._latest():
+            self._finish(latest, resumed_fitter(self._context, latest))
 
-    def _publish_given(self, given: VersionDraft) -> None:
+    def _publish_file(self, draft: VersionDraft) -> None:
         number, token = self._context.profiles.next_version()
-        now = self._context.pool.facts().now
-        version_info = msgspec.structs.replace(given.version_info, version=number, created=now)
-        if self._publish(given._replace(version_info=version_info), token):
-            self._report(version_info)
+        draft = draft.with_info(version=number, created=self._context.pool.facts().now)
+        if self._publish(draft, token):
+            self._announce(draft.info)
 
     def _publish(self, draft: VersionDraft, token: int) -> bool:
-        if not (is_published := self._context.profiles.publish(*draft, token)):
+        is_published = self._context.profiles.publish(draft.info, draft.profiles, token)
+        if not is_published:
             message = "Version %d is dropped: the pool was reset, or another worker was first"
-            log.info(message, draft.version_info.version)
+            log.info(message, draft.info.version)
         return is_published
 
-    def _finish(self, builder: VersionBuilder, version_info: VersionInfo) -> None:
-        profiles = self._context.profiles
-        if version_info.promised:
-            log.info(
-                "Version %d is in use; %d keys wait for it",
-                version_info.version,
-                version_info.promised,
-            )
-            keys = profiles.promised(version_info.version, profiles.keys(version_info.version))
-            for first in range(0, len(keys) + 1, _KEYS_AT_ONCE):
-                made = self._own_profiles(
-                    builder, version_info, keys[first : first + _KEYS_AT_ONCE]
-                )
-                was, version_info = (
-                    version_info,
-                    builder.after(version_info, made, len(keys[first:])),
-                )
-                if not profiles.deliver(was, version_info, made):
+    def _finish(self, info: VersionInfo, fitter: KeyFitter) -> None:
+        """Fit and store a published version's pending profiles, unless it is replaced meanwhile."""
+        store = self._context.profiles
+        if info.promised:
+            log.info("Version %d is in use; %d keys wait for it", info.version, info.promised)
+            keys = store.promised(info.version, store.keys(info.version))
+            # There is at least one batch, even if empty, since it marks the version as complete.
+            for first in range(0, max(len(keys), 1), _KEYS_PER_BATCH):
+                end = first + _KEYS_PER_BATCH
+                fitted = self._own_profiles(fitter, keys[first:end])
+                updated = info_after(info, fitter, fitted, still_pending=len(keys[end:]))
+                if not store.deliver(info, updated, fitted):
                     return
-        self._report(version_info)
+                info = updated
+        self._announce(info)
 
-    def _own_profiles(
-        self, builder: VersionBuilder, version_info: VersionInfo, keys: list[str]
-    ) -> dict[str, bytes | None]:
-        layout = Layout.load(version_info.layout)
-        made = ((key, builder.own(layout, key)) for key in keys)
-        return {key: profile.to_bytes() if profile else None for key, profile in made}
-
-    def _report(self, version_info: VersionInfo) -> None:
-        self._context.health.calibration.observe(seconds := time.monotonic() - self._began)
-        kind = "dependent" if version_info.dependent else "independent"
-        log.info(
-            "Reference version %d is ready after %.1f s: %d %s rows of %d features",
-            *(version_info.version, seconds, version_info.rows, kind, version_info.features),
-        )
-        for warning in version_info.warnings:
-            log.warning("Reference: %s", warning)
-        self._prune(version_info.version)
+    def _own_profiles(self, fitter: KeyFitter, keys: list[str]) -> dict[str, bytes | None]:
+        """Return each key's serialised profile, or None where its calibration failed."""
+        fitted = fitter.fit(keys, self._progress)
+        return {key: profile.to_bytes() if profile else None for key, profile in fitted}
 
     def _progress(self, done: float) -> None:
+        """Abandon the calibration if the worker is stopping, and log if it is slow."""
         if self.stopping:
             raise StoppedError
-        if time.monotonic() > self._began + 5:
-            message = f"Still calibrating after {time.monotonic() - self._began:.0f} s"
+        if (seconds := time.monotonic() - self._calibration_start) > _SLOW_SECONDS:
+            message = f"Still calibrating after {seconds:.0f} s"
             self._context.health.now_and_then("progress", logging.INFO, message)
 
+    def _announce(self, info: VersionInfo) -> None:
+        """Log that the version is complete, and delete the versions that it makes obsolete."""
+        seconds = time.monotonic() - self._calibration_start
+        self._context.health.calibration.observe(seconds)
+        kind = "dependent" if info.dependent else "independent"
+        message = "Reference version %d is ready after %.1f s: %d %s rows of %d features"
+        log.info(message, info.version, seconds, info.rows, kind, info.features)
+        for warning in info.warnings:
+            log.warning("Reference: %s", warning)
+        self._prune(info.version)
+
     def _prune(self, latest: int) -> None:
-        context, settings = self._context, self._context.settings
-        topic, in_use = context.cluster.topic(settings.topics["observations"]), set()
+        """Delete the old versions that no partition's checkpoint refers to."""
+        context = self._context
+        topic = context.cluster.topic(context.settings.topics["observations"])
+        in_use = set()
         for partition in topic.partitions if topic else ():
             try:
-                if head := Checkpoints(context.redis, settings.name, partition).head():
-                    in_use.add(head.version)
+                checkpoint = Checkpoints(context.redis, context.settings.name, partition).head()
             except DamagedError:
                 continue
-            except UnreadableError:  # there is no telling which version it needs
+            except UnreadableError:  # it may need any version, so all are kept
                 return
+            if checkpoint:
+                in_use.add(checkpoint.version)
         context.profiles.prune(latest, in_use)

@@ -1,7 +1,12 @@
-"""The reference versions that this worker has loaded, and what has been accepted besides."""
+"""This module loads reference versions from Redis, and keeps the latest one in memory.
+
+A version is a numbered set of profiles: a shared one, and one for each key with enough reference
+rows. A key's profile is pending while it is still being calibrated.
+"""
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from nncusum_stream.detection.api.profile import Profile
@@ -17,88 +22,82 @@ log = logging.getLogger(__name__)
 
 
 class _OtherNetworkError(RefusedError):
-    pass
+    """The version was calibrated with another --network than this worker has."""
 
 
 class LoadedProfile(NamedTuple):
     profile: Profile
-    size: int  # as stored, if it is the key's own
+    size: int  # in stored bytes; 0 for the shared profile, which costs a key no memory
 
 
 class Version:
+    """A Version holds one version's layout and shared profile, and loads its keys' on demand."""
+
     def __init__(self, context: Context, version_info: VersionInfo) -> None:
-        """Raises `DamagedError` if its shared profile is damaged or gone."""
-        self._context, self.version_info = context, version_info
+        """Load the version. Raises `DamagedError` if its shared profile is damaged or gone."""
+        self._context = context
+        self._number = version_info.version
+        self.version_info = version_info
         with reading("profile"):
             self.layout = Layout.load(version_info.layout)
         if version_info.settings["network"] != context.settings.network:
-            raise _OtherNetworkError(
-                f"version {version_info.version} was made with another --network"
-            )
-        if (shared := self._load(self._stored(None))) is None:
-            raise DamagedError(f"reference version {version_info.version} is missing from Redis")
-        self.shared = shared.profile
+            raise _OtherNetworkError(f"version {self._number} was made with another --network")
+        if not (data := context.profiles.profile(self._number, None)):
+            raise DamagedError(f"reference version {self._number} is missing from Redis")
+        self.shared = self._decode(data)
 
     def has_own(self, key: str) -> bool:
-        """Whether the key had enough reference rows for a profile."""
-        return bool(self.version_info.keys) and self._context.profiles.has(
-            self.version_info.version, key
-        )
+        """Return whether the key had enough reference rows for a profile of its own."""
+        return bool(self.version_info.keys) and self._context.profiles.has(self._number, key)
 
     def profile(self, key: str) -> LoadedProfile | None:
-        """The key's own, or else the shared one. None while its own is yet to be calibrated.
+        """Return the key's profile, or the shared one if it has none, or None while it is pending.
 
-        Raises `UnreadableError`. If its own is damaged, that asks for a new version.
+        Raises `UnreadableError`. If the key's profile is damaged, a new version is also requested.
         """
-        data = self._stored(key) if self.version_info.keys else None
+        store = self._context.profiles
+        data = store.profile(self._number, key) if self.version_info.keys else None
+        if data is None:
+            return LoadedProfile(self.shared, 0)
         if data == PROMISE:
             return None
         try:
-            return self._load(data) or LoadedProfile(self.shared, 0)
+            return LoadedProfile(self._decode(data), len(data))
         except DamagedError as error:
-            self._context.profiles.report_damage(self.version_info.version)
+            store.report_damage(self._number)
             raise UnreadableError(f"it waits for its profile to be made again: {error}") from None
 
     def calibrated(self, keys: Sequence[str]) -> list[str]:
-        """Those of the keys that need not wait."""
-        promised = set(self._context.profiles.promised(self.version_info.version, keys))
-        return [key for key in keys if key not in promised]
+        """Return the keys, among these, whose profiles are not pending."""
+        pending = set(self._context.profiles.promised(self._number, keys))
+        return [key for key in keys if key not in pending]
 
-    def is_of(self, version_info: VersionInfo) -> bool:
-        return (self.version_info.version, self.version_info.digest) == (
-            version_info.version,
-            version_info.digest,
-        )
-
-    def _stored(self, key: str | None) -> bytes | None:
-        return self._context.profiles.profile(self.version_info.version, key)
-
-    def _load(self, data: bytes | None) -> LoadedProfile | None:
-        network = self._context.calibrator.parameters.network
-        return LoadedProfile(Profile.from_bytes(data, network=network), len(data)) if data else None
+    def _decode(self, data: bytes) -> Profile:
+        return Profile.from_bytes(data, network=self._context.calibrator.parameters.network)
 
 
 class Versions:
+    """Versions caches the latest version, and the ledger of the states that users have accepted."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self.latest: Version | None = None
         self.ledger = Ledger()
+        # The offset at which this worker switched a partition away from a version, keyed by the
+        # partition, its topic id, its checkpoint id and that version's digest. Redis has it too,
+        # but a replica that takes over may not.
         self.left_at: dict[tuple[int, str, int, str], int] = {}
-        """The offset at which this worker took a partition on from a version.
-
-        By the partition, its log, its incarnation and that version's digest. Redis has it too, but
-        a replica that takes over may not.
-        """
 
     def refresh(self) -> None:
+        """Reload the ledger and the latest version. A damaged version is withdrawn."""
         context = self._context
         self.current_ledger()
         try:
-            version_info = context.profiles.latest()
-            if version_info is None:
+            info = context.profiles.latest()
+            if info is None:
                 self.latest = None
-            elif self.latest is None or not self.latest.is_of(version_info):
-                self.latest = Version(context, version_info)
+            elif not _is_version(self.latest, info.version, info.digest):
+                self.latest = Version(context, info)
         except (_OtherNetworkError, UnreadableError):
             self.latest = None
             raise
@@ -109,20 +108,23 @@ class Versions:
         context.health.version.set(self.latest.version_info.version if self.latest else 0)
 
     def current_ledger(self) -> Ledger:
+        """Bring the ledger up to date, and return it."""
         self.ledger = ledger = self.ledger.refreshed(self._context.accepted)
         return ledger
 
     def find(self, number: int, digest: str) -> Version | None:
-        """The version that a checkpoint names, if it can still be had."""
-        latest = self.latest
-        if latest and (latest.version_info.version, latest.version_info.digest) == (number, digest):
+        """Return the version that a checkpoint names, or None if it cannot be loaded."""
+        latest = self.latest  # read once, since another thread may refresh it
+        if _is_version(latest, number, digest):
             return latest
-        try:
-            version_info = self._context.profiles.version_info(number)
-            return (
-                Version(self._context, version_info)
-                if version_info and version_info.digest == digest
-                else None
-            )
-        except (DamagedError, _OtherNetworkError):
-            return None
+        with suppress(DamagedError, _OtherNetworkError):
+            info = self._context.profiles.version_info(number)
+            if info and info.digest == digest:
+                return Version(self._context, info)
+        return None
+
+
+def _is_version(loaded: Version | None, number: int, digest: str) -> bool:
+    if loaded is None:
+        return False
+    return loaded.version_info.version == number and loaded.version_info.digest == digest
