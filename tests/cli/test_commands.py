@@ -1,4 +1,4 @@
-"""The commands that need no services of ours, run as a user runs them."""
+"""These tests run the commands that need no broker started for them, as a user would."""
 
 import json
 import os
@@ -31,10 +31,8 @@ def events(result):
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    folder, rows = (
-        tmp_path_factory.mktemp("files"),
-        np.vstack([normal_rows(600), eventful_rows(400)]),
-    )
+    folder = tmp_path_factory.mktemp("files")
+    rows = np.vstack([normal_rows(600), eventful_rows(400)])
     times = pd.date_range("2026-03-01", periods=1000, freq="min", name="when")
     frame = pd.DataFrame(rows, times, ["a", "$b_", "c", "d"]).assign(label=0)
     for name, part in {"normal": frame[:600], "live": frame[600:], "whole": frame}.items():
@@ -75,7 +73,7 @@ def test_help_imports_no_numerics():
         ("demo --stream live.csv", 2, "with one of --reference"),
     ],
 )
-def test_a_mistake_gets_one_line(arguments, code, message, files):
+def test_a_mistake_gives_an_exit_code_and_one_line_of_error(arguments, code, message, files):
     result = run(*arguments.format(port=free_port()).split(), cwd=files)
     assert (result.returncode, result.stderr.count("\n"), result.stdout) == (code, 1, "")
     assert message in result.stderr and "hunter2" not in result.stderr
@@ -85,8 +83,8 @@ def test_detect_gives_the_same_events_from_a_reference_a_profile_a_pipe_or_first
     def detect(*arguments, **options):
         return events(run("detect", "--json", *arguments, cwd=files, **options))
 
-    found = detect("live.csv", "--reference", "normal.csv", "--save-profile", "saved")
-    assert [(e["kind"], e["time"][:13]) for e in found] == [
+    detected = detect("live.csv", "--reference", "normal.csv", "--save-profile", "saved")
+    assert [(e["kind"], e["time"][:13]) for e in detected] == [
         ("change", "2026-03-01 13"),
         ("recovery", "2026-03-01 15"),
     ]
@@ -94,37 +92,16 @@ def test_detect_gives_the_same_events_from_a_reference_a_profile_a_pipe_or_first
         "input": (files / "live.csv").read_text(),
         "env": {**os.environ, "NNCUSUM_PROFILE": "saved"},
     }
-    assert detect("-", **piped) == found
-    assert (
-        detect("whole.csv", "--learn-first", 600)[0]["change_index"]
-        == 600 + found[0]["change_index"]
-    )
+    assert detect("-", **piped) == detected
+    learned = detect("whole.csv", "--learn-first", 600)
+    assert learned[0]["change_index"] == 600 + detected[0]["change_index"]
 
 
 def test_detect_prints_a_table_and_draws_a_chart(files):
-    result = run(
-        "detect",
-        "live.csv",
-        "--reference",
-        "normal.csv",
-        "--ignore",
-        "label",
-        "--plot",
-        "chart.png",
-        cwd=files,
-    )
+    flags = "--reference", "normal.csv", "--ignore", "label", "--plot", "chart.png"
+    result = run("detect", "live.csv", *flags, cwd=files)
     header, change, *_ = result.stdout.splitlines()
-    assert header.split() == [
-        "EVENT",
-        "ROW",
-        "ONSET",
-        "TIME",
-        "SCORE",
-        "SEVERITY",
-        "TRIGGERED",
-        "BY",
-        "FEATURES",
-    ]
+    assert " ".join(header.split()) == "EVENT ROW ONSET TIME SCORE SEVERITY TRIGGERED BY FEATURES"
     score, severity, scorer = change.split()[5:8]
     assert float(score) >= 50 and float(severity) > 2 and scorer == "extremes"
     assert "$b_ rose from" in change and "left out of the features: when" in result.stderr
@@ -153,8 +130,8 @@ def test_demo_reports_the_planted_fault_in_plain_words():
 
 
 def test_demo_with_keys_alarms_for_one_pump():
-    found = events(run("demo", "--stream-by", "key", "--json"))
-    assert [(event["key"], event["kind"]) for event in found] == [
+    detected = events(run("demo", "--stream-by", "key", "--json"))
+    assert [(event["key"], event["kind"]) for event in detected] == [
         ("pump-2", "change"),
         ("pump-2", "recovery"),
     ] * 2
@@ -182,10 +159,10 @@ def test_demo_on_files_agrees_with_detect(files, method, options):
     shared = "--reference", "normal.csv", "--method", method, "--arl", 5000, "--json"
     shared += options
     alarms = events(run("demo", *shared, "--stream", "live.csv", cwd=files))
-    found = events(run("detect", *shared, "live.csv", cwd=files))
-    assert found
+    detected = events(run("detect", *shared, "live.csv", cwd=files))
+    assert detected
     assert [(a["index"], a["features"]) for a in alarms] == [
-        (e["index"], e["features"]) for e in found
+        (e["index"], e["features"]) for e in detected
     ]
 
 
@@ -226,7 +203,7 @@ def test_an_interrupt_that_a_library_swallows_still_ends_the_command():
     assert subprocess.run([COMMAND[0], "-c", SWALLOWING], timeout=120).returncode == 130
 
 
-def test_detect_runs_a_detector_for_each_key_and_says_when_it_should(tmp_path):
+def test_detect_runs_a_detector_for_each_key_and_suggests_the_key_field(tmp_path):
     def write(name, first, second):
         frames = [
             pd.DataFrame(rows).assign(device=d) for d, rows in (("p", first), ("q", second + 8))
@@ -237,16 +214,16 @@ def test_detect_runs_a_detector_for_each_key_and_says_when_it_should(tmp_path):
     normal = write("normal.csv", normal_rows(400), normal_rows(400, 2))
     live = write("live.csv", normal_rows(250, 3), eventful_rows(250))
     assert "use --key-field device" in run("detect", "--reference", normal, live).stderr
-    keyed, saved = ("detect", live, "--key-field", "device", "--json"), tmp_path / "saved"
+    keyed = "detect", live, "--key-field", "device", "--json"
+    saved = tmp_path / "saved"
     [event] = events(run(*keyed, "--reference", normal, "--save-profile", saved))
-    assert (event["key"], event["features"][0]["name"]) == ("q", "1") and 200 <= event[
-        "index"
-    ] < 225
+    assert (event["key"], event["features"][0]["name"]) == ("q", "1")
+    assert 200 <= event["index"] < 225
     assert events(run(*keyed, "--profile", saved)) == [event]
     assert [event["key"] for event in events(run(*keyed, "--learn-first", 150))] == ["q"]
 
 
-def test_in_detect_a_late_key_learns_its_own_reference_where_the_keys_differ(tmp_path):
+def test_in_detect_a_new_key_learns_its_own_reference_where_the_keys_differ(tmp_path):
     normal = [pd.DataFrame(normal_rows(400, key) + 10 * key).assign(device=key) for key in range(3)]
     pd.concat(normal).to_csv(tmp_path / "normal.csv", index=False)
     rows = np.vstack([normal_rows(400, 5), eventful_rows(250)]) + 70
@@ -257,7 +234,7 @@ def test_in_detect_a_late_key_learns_its_own_reference_where_the_keys_differ(tmp
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_each_commands_help_has_an_example_that_it_takes(command, capsys):
+def test_each_commands_help_has_examples_that_parse(command, capsys):
     with pytest.raises(SystemExit):
         parser().parse_args([command, "--help"])
     examples = re.findall(r"^  nncusum-stream (.*)", capsys.readouterr().out, re.M)

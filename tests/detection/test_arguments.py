@@ -1,4 +1,4 @@
-"""What `calibrate` and `update` accept, and what they say of the rest."""
+"""These tests cover the arguments that `calibrate` and `update` accept, and their errors."""
 
 import numpy as np
 import pandas as pd
@@ -48,11 +48,11 @@ def test_a_wrong_argument_is_named(arguments, message):
         calibrate(**{"reference": normal(500), **arguments})
 
 
-def test_a_small_reference_is_told_how_many_rows_it_needs():
+def test_a_small_reference_gets_a_warning_with_the_rows_needed():
     assert "has 200 rows; at least 400" in calibrate(normal(200)).warnings[0]
 
 
-def test_a_rate_in_the_users_words():
+def test_an_arl_can_be_given_as_a_period_and_a_rate():
     assert profile_of(arl="one false alarm per 30 days at 50 rows a second").arl == 30 * 86_400 * 50
     assert parse_arl("1w at 2 Hz") == parse_arl("1_209_600")
 
@@ -80,7 +80,8 @@ def test_a_masked_value_is_missing():
 
 
 def test_a_bad_row_is_named_and_none_is_read():
-    (detector := profile_of().detector()).update(normal(17))
+    detector = profile_of().detector()
+    detector.update(normal(17))
     before = detector.to_bytes()
     with pytest.raises(ValueError, match="row 18: 4 values, the reference has 5"):
         detector.update([[0] * 5, [0] * 4])
