@@ -1,1 +1,5 @@
-"""`accept`: from a user's request to rows on the reference topic, and from those to the ledger."""
+"""The worker's side of `accept`, by which a user declares some observations to be normal.
+
+The rows and the decision are written to the reference topic. That topic's reader then enters the
+decision in the ledger, the list of acceptances in Redis.
+"""

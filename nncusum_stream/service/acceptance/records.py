@@ -1,38 +1,67 @@
-"""Acceptances and resets as records of the reference topic, from which a wiped Redis is rebuilt."""
+"""Control records: acceptances and resets on the reference topic, which rebuild a wiped Redis."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from typing import Any
 
 import msgspec
+from kafka import KafkaProducer
 
 from nncusum_stream.formats.records import Record
 from nncusum_stream.serde.envelope import NewerFormatError, StorageError
+from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
+from nncusum_stream.service.settings import Client
 from nncusum_stream.store.accepted import Acceptance, AcceptedRows
 from nncusum_stream.store.pool import PoolReset
 from nncusum_stream.store.values import dump, load
 from nncusum_stream.tabular.cells import RecordError
 
-ACCEPTED_HEADER = "nncusum.accepted"  # its value says what the record holds
+_KIND_HEADER = "nncusum.accepted"  # marks a control record. Its value is one of these kinds:
 STATE_ROWS, POOL_ROWS, DECISION, RESET = b"state", b"pool", b"decision", b"reset"
 
-_PART_BYTES = 400_000  # by judgement: well within a broker's usual limit of 1 MB
+_MAX_PART_BYTES = 400_000  # well within Kafka's default message.max.bytes of 1 MB
 
 
-def parts_of(id: str, stream: str, rows: Iterable[tuple[Any, int | None]]) -> Iterator[bytes]:
-    """Each row comes with its record's timestamp."""
-    part, size = AcceptedRows(id, stream, 0, [], []), 0
+def encode_rows(id: str, stream: str, rows: Iterable[tuple[Any, int | None]]) -> Iterator[bytes]:
+    """Yield accepted rows, each with its record's timestamp, in parts that fit in a record."""
+    part = AcceptedRows(id, stream, 0, [], [])
+    size = 0
     for row, timestamp in rows:
-        if (size := size + len(msgspec.msgpack.encode(row))) > _PART_BYTES and part.rows:
+        size += len(msgspec.msgpack.encode(row))
+        if size > _MAX_PART_BYTES and part.rows:
             yield dump(part)
-            part, size = AcceptedRows(id, stream, part.number + 1, [], []), 0
+            part = AcceptedRows(id, stream, part.number + 1, [], [])
+            size = 0
         part.rows.append(row)
         part.timestamps.append(timestamp)
     yield dump(part)
 
 
-def accepted_in(record: Record) -> tuple[bytes, AcceptedRows | Acceptance | PoolReset] | None:
-    """What it holds. None for a record of any other kind. Raises `RecordError`."""
-    if not (kind := dict(record.headers or ()).get(ACCEPTED_HEADER)):
+def write_control_records(
+    settings: Client, cluster: Cluster, records: Iterable[tuple[bytes, str, bytes]]
+) -> int:
+    """Write each (kind, key, value) to partition 0, and return the offset after the last.
+
+    Each key must be unique, in case the topic is compacted.
+    """
+    topic = settings.topics["reference"]
+    options = cluster.options | {"allow_auto_create_topics": False}
+    end = 0
+    with kafka_errors(settings), closing(KafkaProducer(**options)) as producer:
+        for kind, key, value in records:
+            sent = producer.send(topic, value, key.encode(), [(_KIND_HEADER, kind)], partition=0)
+            end = sent.get().offset + 1
+    return end
+
+
+def parse_control_record(
+    record: Record,
+) -> tuple[bytes, AcceptedRows | Acceptance | PoolReset] | None:
+    """Return a control record's kind and content, or None for another record.
+
+    Raises `RecordError` if the content is damaged.
+    """
+    if not (kind := dict(record.headers or ()).get(_KIND_HEADER)):
         return None
     try:
         if kind == DECISION:

@@ -1,4 +1,4 @@
-"""Reading a stretch of the observations topic again, into each stream's rows."""
+"""Reading part of the observations topic again, to collect the rows that a user accepts."""
 
 import time
 from collections import defaultdict, deque
@@ -19,81 +19,102 @@ from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.rows import Row
 
 # By judgement.
-_MOST_VALUES = 20_000_000  # in memory at once
-_DISORDER = 600_000  # milliseconds by which a later record may be stamped earlier
-_MOST_RECORDS = 50_000  # of one poll
-_PATIENCE = 30  # seconds without headway
+_MAX_VALUES = 20_000_000  # in memory at once
+_MAX_DISORDER_MS = 600_000  # by which a later record may be stamped earlier
+_MAX_POLL_RECORDS = 50_000
+_MAX_STALL_SECONDS = 30
 
 
 @dataclass
 class ReplayedRows:
-    rows: deque[tuple[Row, int | None]]  # the newest, each with its record's timestamp
+    rows: deque[tuple[Row, int | None]]  # a stream's newest rows, with their records' timestamps
     last_offset: int = -1
 
 
 class ObservationReplay:
+    """An ObservationReplay reads with a consumer of its own, which is outside the group."""
+
     def __init__(
-        self, context: Context, extractor: RowExtractor, check: Callable[[], None]
+        self, context: Context, extractor: RowExtractor, check_stop: Callable[[], None]
     ) -> None:
-        """`check` is called now and then, and may raise to stop the work."""
-        self._context, self._extractor, self._check = context, extractor, check
-        self._topic, self._values = context.settings.topics["observations"], 0
+        """`check_stop` is called before each poll, and may raise to end the replay."""
+        self._context = context
+        self._extractor = extractor
+        self._check_stop = check_stop
+        self._topic = context.settings.topics["observations"]
+        self._value_count = 0
 
     def rows(
         self,
         partition: int,
-        key: str | None,
-        most_rows: int,
+        only_key: str | None,
+        max_rows: int,
         first_offset: int = 0,
         period: tuple[int, int] | None = None,
     ) -> dict[str, ReplayedRows]:
-        """By key, or of that `key` alone. Raises `ValueError` if they are too many."""
-        found: dict[str, ReplayedRows] = defaultdict(lambda: ReplayedRows(deque(maxlen=most_rows)))
+        """Return each key's newest rows, or raise `ValueError` if they would fill the memory.
+
+        `period` is the first and last record timestamp to include, in milliseconds.
+        """
+        by_key: dict[str, ReplayedRows] = defaultdict(lambda: ReplayedRows(deque(maxlen=max_rows)))
         assemblers: dict[str, Assembler] = defaultdict(Assembler)
         for record in self._records(partition, first_offset, period):
             with suppress(RecordError):  # it is a dead letter already
-                parsed = self._context.decoder.decode(record)
-                shaped = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
-                for own, readings in shaped.readings.items():
-                    if key in (None, own or ""):
-                        shaped.rows += [(own, row) for row in assemblers[own or ""].add(readings)]
-                for own, row in shaped.rows:
-                    if key in (None, own or "") and (own or not self._extractor.keyed):
-                        self._add(found[own or ""], row, record)
-        return found
+                for key, row in self._rows_in(record, only_key, assemblers):
+                    if key or not self._extractor.keyed:
+                        self._add(by_key[key], row, record)
+        return by_key
 
-    def _add(self, collected: ReplayedRows, row: Row, record: Record) -> None:
-        self._values += len(row) * (len(collected.rows) != collected.rows.maxlen)
-        if self._values > _MOST_VALUES:
+    def _rows_in(
+        self, record: Record, only_key: str | None, assemblers: dict[str, Assembler]
+    ) -> list[tuple[str, Row]]:
+        """Return the rows that a record holds, or that its readings complete, with their keys."""
+        parsed = self._context.decoder.decode(record)
+        extracted = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
+        for key, readings in extracted.readings.items():
+            if only_key in (None, key or ""):
+                extracted.rows += [(key, row) for row in assemblers[key or ""].add(readings)]
+        return [(key or "", row) for key, row in extracted.rows if only_key in (None, key or "")]
+
+    def _add(self, replayed: ReplayedRows, row: Row, record: Record) -> None:
+        if len(replayed.rows) != replayed.rows.maxlen:  # otherwise the row replaces the oldest
+            self._value_count += len(row)
+        if self._value_count > _MAX_VALUES:
             raise ValueError(
-                f"that is over {_MOST_VALUES:,} values: take a shorter period, or a key"
+                f"that is over {_MAX_VALUES:,} values: take a shorter period, or a key"
             )
-        collected.rows.append((row, record.timestamp))
-        collected.last_offset = record.offset
+        replayed.rows.append((row, record.timestamp))
+        replayed.last_offset = record.offset
 
     def _records(self, number: int, first: int, period: tuple[int, int] | None) -> Iterator[Record]:
-        cluster, partition = self._context.cluster, TopicPartition(self._topic, number)
+        cluster = self._context.cluster
+        partition = TopicPartition(self._topic, number)
         end = cluster.end_offsets(self._topic, [number], committed=True)[number]
         first = max(first, cluster.first_offset(self._topic, number))
         with kafka_errors(self._context.settings), closing(self._consumer()) as consumer:
             consumer.assign([partition])
             if period:
-                first = max(first, _offset_at(consumer, partition, period[0] - _DISORDER) or 0)
+                earliest = max(period[0] - _MAX_DISORDER_MS, 0)
+                if start := consumer.offsets_for_times({partition: earliest})[partition]:
+                    first = max(first, start.offset)
             consumer.seek(partition, first)
-            for record in self._up_to(consumer, partition, end):
+            for record in self._poll_until(consumer, partition, end):
                 if not period or period[0] <= record.timestamp <= period[1]:
                     yield record
-                elif period[1] + _DISORDER < record.timestamp < 1000 * time.time():
+                elif period[1] + _MAX_DISORDER_MS < record.timestamp < 1000 * time.time():
                     return
 
-    def _up_to(self, consumer: Any, partition: Any, end: int) -> Iterator[Record]:
-        """And the rest of that fetch: the embedded broker's `end` is within its last batch."""
-        deadline = time.monotonic() + _PATIENCE
+    def _poll_until(self, consumer: Any, partition: Any, end: int) -> Iterator[Record]:
+        """Yield the records before `end`, and the rest of the last poll.
+
+        The rest is needed because the embedded broker reports an end within its last batch.
+        """
+        deadline = time.monotonic() + _MAX_STALL_SECONDS
         while (position := consumer.position(partition)) < end:
-            self._check()
-            yield from consumer.poll(200, _MOST_RECORDS).get(partition, ())
+            self._check_stop()
+            yield from consumer.poll(200, _MAX_POLL_RECORDS).get(partition, ())
             if consumer.position(partition) > position:
-                deadline = time.monotonic() + _PATIENCE
+                deadline = time.monotonic() + _MAX_STALL_SECONDS
             elif time.monotonic() > deadline:
                 raise ServiceError(f"cannot read {self._topic} from offset {position}")
 
@@ -105,8 +126,3 @@ class ObservationReplay:
             fetch_max_wait_ms=100,
             allow_auto_create_topics=False,
         )
-
-
-def _offset_at(consumer: Any, partition: Any, timestamp: int) -> int | None:
-    found = consumer.offsets_for_times({partition: max(timestamp, 0)})[partition]
-    return int(found.offset) if found else None

@@ -1,1 +1,1 @@
-"""The partitions that a worker owns. `owner.py` has the order of its steps."""
+"""The Kafka partitions that a worker owns. `owner.py` has the order of the protocol's steps."""

@@ -1,22 +1,26 @@
-"""One owned partition of the observations topic. It lives as long as the assignment."""
+"""One owned partition of the observations topic. `owner.Partition` describes its methods.
+
+Before publishing, an owner announces in Redis how far it has read. A later owner that starts from
+an earlier checkpoint is replaying until it reaches that offset, and must produce the same events.
+So it takes up no new reference version or acceptance, and raises no silence, until then.
+"""
 
 import logging
 import time
-from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter
 
 import msgspec
 
-from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
-from nncusum_stream.formats.records import Record, record_key
+from nncusum_stream.formats.outgoing import OutgoingRecord
+from nncusum_stream.formats.records import Record
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
+from nncusum_stream.service.partitions.detecting import detect_in_records
 from nncusum_stream.service.partitions.partition_warnings import PartitionWarnings
 from nncusum_stream.service.partitions.reporting import Reporter
-from nncusum_stream.service.partitions.restoring import Rebuilding, restored
+from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
 from nncusum_stream.service.partitions.silence import Watermark
 from nncusum_stream.service.profiles.versions import Version, Versions
 from nncusum_stream.service.streams.held import HeldStreams
@@ -26,315 +30,291 @@ from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.accepted import stream_name
 from nncusum_stream.store.checkpoint_records import OutboxRecord
 from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.tabular.cells import RecordError
 
 log = logging.getLogger(__name__)
 
 # All by judgement.
-_MOST_UNSAVED_RECORDS = 200_000
-_MOST_WAITING_VALUES = 5_000_000  # for keys' own profiles. Further ones wait in Kafka
-_ROWS_AT_ONCE = 30  # of each stream, if so many have come
-_RECORDS_AT_ONCE = 1000, 60_000  # the fewest and the most
-_MOST_SILENCES = 1000  # at one look
-_LONGEST_RELEASE = 1.0  # seconds
-_RECENT_ALARMS = 20
-
-_Placed = tuple[int, int, OutgoingRecord]  # with its offset, and its row's place in that record
+_MAX_UNSAVED_RECORDS = 200_000  # bounds a replay
+_SAVE_AFTER_ALARM_SECONDS = 0.2  # saving soon after an alarm makes repeats rare
+_MAX_WAITING_VALUES = 5_000_000  # buffered for pending profiles. Further records wait in Kafka
+_RECORDS_PER_STREAM = 30  # in one read: a detector costs far less per row if it is given several
+_MIN_READ, _MAX_READ = 1000, 60_000  # records
+_MAX_SILENCES = 1000  # reported in one checkpoint
+_MAX_CATCH_UP_SECONDS = 1.0  # spent on buffered rows before the owner gets control back
+_RECENT_ALARMS = 20  # kept for `status`
+_RECENT_WARNINGS = 5
 
 
 class ObservationPartition:
-    """Every method blocks. After any exception the object is dropped and made again."""
+    """An ObservationPartition holds one partition's checkpoint and streams while it is assigned."""
 
     def __init__(
-        self, context: Context, versions: Versions, room: Callable[[], float], partition: int
+        self, context: Context, versions: Versions, memory_limit: Callable[[], float], number: int
     ) -> None:
-        """`room` gives this partition's share of the memory for detectors, in bytes."""
-        self._context, self._versions, self._partition = context, versions, partition
+        """Claim the partition. `memory_limit` gives its share of --detector-memory, in bytes."""
         settings = context.settings
-        self._store = Checkpoints(context.redis, settings.name, partition)
-        self._notices: list[str] = []
-        self._published = self._store.claim()
+        self._context = context
+        self._versions = versions
+        self._number = number
+        self._unsaved_warnings: list[str] = []
+        self._store = Checkpoints(context.redis, settings.name, number)
+        self._announced = self._store.claim()
         self.streams = PartitionStreams(
-            context, self._store, self.notice, room, self._normal_states
+            context, self._store, self.warn, memory_limit, self._normal_states
         )
-        self._head, starts_over, was_lost = restored(
-            context, self._store, partition, self.streams, self.notice
+        checkpoint, starts_over, was_lost = restore_checkpoint(
+            context, self._store, number, self.streams, self.warn
         )
-        self.holds = HeldStreams(self._head, partition)
+        self._checkpoint = checkpoint
+        self.holds = HeldStreams(checkpoint, number)
         if starts_over:
-            self._take_back_announcement()
-            self.holds.restart_offsets()
-        self._take_over_holds()
-        self._published = max(self._published, versions.left_at.get(self._place, 0))
-        self._reporter = Reporter(settings, partition, self._head)
-        self._partition_warnings = PartitionWarnings(
-            context, partition, self._head.unused, self.notice
-        )
-        self._rebuilding = Rebuilding(context) if was_lost else None
-        self.watermark, self._is_swamped = Watermark(), False
+            self._restart_offsets()
+        self._resume_holds()
+        self._announced = max(self._announced, versions.left_at.get(self._version_key, 0))
+        self._reporter = Reporter(settings, number, checkpoint)
+        self._warnings = PartitionWarnings(context, number, checkpoint.unused, self.warn)
+        self._rebuild = ReferenceRebuild(context) if was_lost else None
+        self.watermark = Watermark()
+        self._is_buffer_full = False
         self._ledger = versions.current_ledger()
         self._version: Version | None = None
-        if self._head.version and not settings.learn_first:
-            self._version = versions.find(self._head.version, self._head.digest)
+        if checkpoint.version and not settings.learn_first:
+            self._version = versions.find(checkpoint.version, checkpoint.digest)
             if self._version is None:
-                self.notice(f"reference version {self._head.version} is gone; using the latest")
+                self.warn(f"reference version {checkpoint.version} is gone; using the latest")
         self.save()
-        log.info(
-            "Partition %d is ours from offset %d of %s",
-            *(partition, self._head.offset, settings.topics["observations"]),
-        )
+        topic = settings.topics["observations"]
+        log.info("Partition %d is ours from offset %d of %s", number, self.offset, topic)
 
     @property
-    def log(self) -> str:
-        return self._head.log
+    def topic_id(self) -> str:
+        return self._checkpoint.log
 
     @property
     def offset(self) -> int:
-        return self._head.offset
+        return self._checkpoint.offset
 
     @property
     def ready(self) -> bool:
-        """Whether there is a profile to judge records by."""
         has_profile = self._context.settings.learn_first or self._wanted_version()
-        return bool(has_profile and not (self._is_swamped or self._rebuilding))
+        return bool(has_profile and not (self._is_buffer_full or self._rebuild))
 
     @property
-    def appetite(self) -> int:
-        """A detector costs far less a row when it is given several."""
-        fewest, most = _RECORDS_AT_ONCE
-        return min(max(_ROWS_AT_ONCE * len(self.streams.summaries), fewest), most)
+    def max_records(self) -> int:
+        return min(max(_RECORDS_PER_STREAM * len(self.streams.summaries), _MIN_READ), _MAX_READ)
 
     @property
-    def due(self) -> bool:
-        """Whether to checkpoint. Doing so soon after an alarm makes repeats rare."""
-        waited, unsaved = time.monotonic() - self._saved_at, self._head.offset - self.saved_offset
-        if not (unsaved or self._notices or self.streams.unsaved or self._alarmed):
+    def needs_save(self) -> bool:
+        seconds = time.monotonic() - self._saved_at
+        records = self.offset - self.saved_offset
+        if not (records or self._unsaved_warnings or self.streams.has_unsaved or self._has_alarmed):
             return False
-        soon = (self._alarmed and waited > 0.2) or self.streams.crowded
         return (
-            soon
-            or unsaved >= _MOST_UNSAVED_RECORDS
-            or waited >= self._context.settings.checkpoint_seconds
+            (self._has_alarmed and seconds > _SAVE_AFTER_ALARM_SECONDS)
+            or self.streams.should_save
+            or records >= _MAX_UNSAVED_RECORDS
+            or seconds >= self._context.settings.checkpoint_seconds
         )
 
     @property
-    def owed(self) -> list[OutgoingRecord]:
+    def outbox(self) -> list[OutgoingRecord]:
         return [
             OutgoingRecord(key, value, headers, msgspec.json.decode(value))
-            for key, value, headers in map(msgspec.structs.astuple, self._head.outbox)
+            for key, value, headers in map(msgspec.structs.astuple, self._checkpoint.outbox)
         ]
 
-    def paid(self) -> None:
-        self._head.outbox, self._alarmed = [], True
+    def clear_outbox(self) -> None:
+        self._checkpoint.outbox = []
+        self._has_alarmed = True
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
-        """Decode, update the detectors, and return what is to be published."""
-        if not self._context.settings.learn_first:
-            if not self._take_version():
+        context, checkpoint, streams = self._context, self._checkpoint, self.streams
+        if not context.settings.learn_first:
+            if not self._adopt_version():
                 return []
             if self._version is not self._versions.latest:
-                # Only as far as it must, so that the newer version takes over right there.
-                announced = [record for record in records if record.offset < self._published]
-                records = announced or records[:1]
-        self._take_acceptances()
-        outgoing: list[_Placed] = []
-        head = self._head
-        intake = Intake(self._context, self.streams, self._version, head, self.holds)
-        tomorrow = 1000 * (time.time() + 86_400)
-        for record in records:
-            if head.clock < (record.timestamp or 0) < tomorrow:  # or it would stop for good
-                head.clock = record.timestamp
-            try:
-                intake.add(record)
-            except RecordError as error:
-                outgoing.append((record.offset, 0, dead_letter(record, error)))
-                head.dead_letters[error.cause] = head.dead_letters.get(error.cause, 0) + 1
-            if intake.full:
-                outgoing += self._update(intake, records)
-            if self.streams.overdue:
-                break
-        outgoing = sorted(outgoing + self._update(intake, records), key=lambda item: item[:2])
-        head.offset = record.offset + 1
+                # Stop at the end of the replay, so that the newer version takes over right there.
+                replayed = [record for record in records if record.offset < self._announced]
+                records = replayed or records[:1]
+        self._adopt_acceptances()
+        layout = self._version.layout if self._version else None
+        intake = Intake(context.decoder, context.extractor, layout, streams, checkpoint, self.holds)
+        outgoing = detect_in_records(
+            records, intake, streams, checkpoint, self._reporter, context.health
+        )
         self.holds.forget_caught_up()
-        self._partition_warnings.warn_of_unused()
-        self._remember([record for _, _, record in outgoing])
-        return [record for _, _, record in outgoing]
+        self._warnings.warn_of_unused()
+        self._note_alarms(outgoing)
+        return outgoing
 
     def announce(self) -> None:
-        """Say in Redis how far events will be published. Raises `FencedError`."""
-        self._published = max(self._published, self._head.offset)
-        self._store.will_publish(self._published)
+        self._announced = max(self._announced, self.offset)
+        self._store.will_publish(self._announced)
 
     def save(self) -> None:
-        self._head.notices = [*self._head.notices, *self._notices][-5:]
+        checkpoint = self._checkpoint
+        checkpoint.notices = [*checkpoint.notices, *self._unsaved_warnings][-_RECENT_WARNINGS:]
         with self._context.health.checkpoint.time():
-            self.streams.save(self._head)
-        self._notices.clear()
-        self._partition_warnings.look_for_keys_elsewhere(self.streams.take_new_keys())
-        self.saved_offset, self._saved_at = self._head.offset, time.monotonic()
-        self._alarmed = False
+            self.streams.save(checkpoint)
+        self._unsaved_warnings.clear()
+        self._warnings.warn_of_split_keys(self.streams.take_new_keys())
+        self.saved_offset = self.offset
+        self._saved_at = time.monotonic()
+        self._has_alarmed = False
 
-    def idle(self) -> None:
-        """Do what no record brings about. Raises `FencedError` if the checkpoint has changed."""
+    def maintain(self) -> None:
         self._store.verify()
-        self.streams.unload(self.streams.idle_for(self._context.settings.idle_seconds))
-        if self._rebuilding and self._rebuilding.is_done():
-            self._rebuilding = None
+        self.streams.unload_idle(self._context.settings.idle_seconds)
+        if self._rebuild and self._rebuild.is_done():
+            self._rebuild = None
             self._versions.refresh()
-        self._take_acceptances()
-        self._release_waiting()
-        self._find_silences()
-        self._release_held()
+        self._adopt_acceptances()
+        self._serve_waiting_streams()
+        self._report_silences()
+        self._release_held_streams()
 
-    def move(self, offset: int) -> None:
-        if offset < self._head.offset:  # these offsets will be used a second time
-            self._head.incarnation += 1
-            self._take_back_announcement()
-            self._head.offset = offset
-            self.holds.restart_offsets()
-        self._head.offset = offset
+    def seek(self, offset: int) -> None:
+        goes_back = offset < self.offset
+        self._checkpoint.offset = offset
+        if goes_back:  # offsets will be used again, and alarm ids must not be
+            self._checkpoint.incarnation += 1
+            self._restart_offsets()
 
-    def notice(self, text: str) -> None:
-        log.warning("Partition %d: %s", self._partition, text)
-        self._notices.append(text)
+    def warn(self, text: str) -> None:
+        log.warning("Partition %d: %s", self._number, text)
+        self._unsaved_warnings.append(text)
 
     @property
-    def _place(self) -> tuple[int, str, int, str]:
-        return self._partition, self._head.log, self._head.incarnation, self._head.digest
+    def _version_key(self) -> tuple[int, str, int, str]:
+        """The key under which `Versions` notes where this partition left its current version."""
+        return self._number, self.topic_id, self._checkpoint.incarnation, self._checkpoint.digest
 
     @property
     def _is_replaying(self) -> bool:
-        """Whether an earlier owner may have published on the next records."""
-        return self._head.offset < self._published
+        return self.offset < self._announced
 
-    def _take_back_announcement(self) -> None:
+    def _restart_offsets(self) -> None:
+        """Withdraw all that refers to later offsets, which will belong to other records."""
         self._store.will_publish(0)
-        self._published = 0
+        self._announced = 0
+        self.holds.restart_offsets()
 
     def _normal_states(self, key: str) -> NormalStates:
-        name = stream_name(self._partition, key)
-        return NormalStates(self._version, self._ledger.states(name, self._head.accepted))
+        name = stream_name(self._number, key)
+        return NormalStates(self._version, self._ledger.states(name, self._checkpoint.accepted))
 
     def _wanted_version(self) -> Version | None:
         return self._version if self._version and self._is_replaying else self._versions.latest
 
-    def _take_version(self) -> bool:
-        """A switch is saved before it is acted on, so that a replay switches at the same offset."""
+    def _adopt_version(self) -> bool:
+        """Switch to the wanted reference version, and return whether there is one.
+
+        A switch is saved before it is acted on, so that a replay switches at the same offset.
+        """
         if (wanted := self._wanted_version()) is None:
             return False
-        version_info = wanted.version_info
-        if (version_info.version, version_info.digest) != (self._head.version, self._head.digest):
-            self._versions.left_at[self._place] = self._head.offset
-            self._head.version, self._head.digest = version_info.version, version_info.digest
-            self._partition_warnings.forget_unknown_fields()
+        checkpoint, info = self._checkpoint, wanted.version_info
+        if (info.version, info.digest) != (checkpoint.version, checkpoint.digest):
+            self._versions.left_at[self._version_key] = self.offset
+            checkpoint.version, checkpoint.digest = info.version, info.digest
+            self._warnings.forget_unknown_fields()
             self.save()
             self.streams.unload(self.streams.summaries)
-            log.info(
-                "Partition %d uses reference version %d from offset %d",
-                *(self._partition, version_info.version, self._head.offset),
-            )
+            message = "Partition %d uses reference version %d from offset %d"
+            log.info(message, self._number, info.version, self.offset)
         self._version = wanted
         return True
 
-    def _take_acceptances(self) -> None:
-        """As a version is taken. A change ends if a new state is of rows since its last alarm."""
-        ledger, head = self._versions.ledger, self._head
-        if len(ledger) <= head.accepted or self._is_replaying:
+    def _adopt_acceptances(self) -> None:
+        """Take up the ledger's new entries. Like a switch of version, this is saved first.
+
+        A stream's change ends if a newly accepted state has rows from its last alarm or later.
+        """
+        ledger, adopted = self._versions.ledger, self._checkpoint.accepted
+        if len(ledger) <= adopted or self._is_replaying:
             return
         recoveries, outdated = [], []
         for key in self.streams.summaries:
-            name = stream_name(self._partition, key)
-            before, now = ledger.states(name, head.accepted), ledger.states(name, len(ledger))
-            if now != before:
-                outdated.append(key)
-                summary = self.streams.amend(key)
-                alarmed = summary.standing.offset if summary.standing else 0
-                if summary.changed and any(
-                    s.last_offset >= alarmed for s in now if s not in before
-                ):
-                    recoveries.append(self._reporter.acceptance(key, summary))
-                    summary.changed, summary.standing = False, None
-                summary.outdated = True
-        self._ledger, head.accepted = ledger, len(ledger)
-        self._owe(recoveries)
+            name = stream_name(self._number, key)
+            old, new = ledger.states(name, adopted), ledger.states(name, len(ledger))
+            if new == old:
+                continue
+            outdated.append(key)
+            summary = self.streams.amend(key)
+            summary.outdated = True
+            alarm_offset = summary.standing.offset if summary.standing else 0
+            added = (state for state in new if state not in old)
+            if summary.changed and any(state.last_offset >= alarm_offset for state in added):
+                recoveries.append(self._reporter.acceptance(key, summary))
+                summary.changed = False
+                summary.standing = None
+        self._ledger = ledger
+        self._checkpoint.accepted = len(ledger)
+        self._save_to_outbox(recoveries)
         self.streams.unload(outdated)
 
-    def _release_waiting(self) -> None:
-        version, summaries = self._version, self.streams.summaries
+    def _serve_waiting_streams(self) -> None:
+        """Let streams whose pending profiles have come catch up, and pause if too much waits."""
+        summaries = self.streams.summaries
         waiting = [key for key, summary in summaries.items() if summary.waiting]
-        if waiting and not self._is_replaying and self._take_version():
-            version, deadline, alarms = self._version, time.monotonic() + _LONGEST_RELEASE, []
-            for key in version.calibrated(waiting) if version else ():
-                alarms += self._release(key)
-                if time.monotonic() > deadline or self.streams.overdue:
-                    break
-            self._owe(alarms)
+        if waiting and not self._is_replaying and self._adopt_version():
+            self._save_to_outbox(self._catch_up(waiting))
         rows = sum(summaries[key].waiting for key in waiting if key in summaries)
-        is_swamped = version and rows * len(version.layout.names) > _MOST_WAITING_VALUES
-        self._is_swamped = bool(is_swamped and not self._is_replaying)
+        features = len(self._version.layout.names) if self._version else 0
+        self._is_buffer_full = rows * features > _MAX_WAITING_VALUES and not self._is_replaying
 
-    def _release(self, key: str) -> list[OutgoingRecord]:
-        try:
-            stream = self.streams.get(key, clock=self.streams.summaries[key].seen)
-        except UnreadableError as error:
-            self.holds.hold(key, self._head.offset, str(error))
-            return []
-        return [self._reporter.found(key, found) for found in stream.release()]
+    def _catch_up(self, keys: list[str]) -> list[OutgoingRecord]:
+        assert self._version is not None
+        deadline = time.monotonic() + _MAX_CATCH_UP_SECONDS
+        alarms = []
+        for key in self._version.calibrated(keys):
+            try:
+                stream = self.streams.get(key, clock=self.streams.summaries[key].seen)
+            except UnreadableError as error:
+                self.holds.hold(key, self.offset, str(error))
+            else:
+                alarms += [self._reporter.detection(key, event) for event in stream.catch_up()]
+            if time.monotonic() > deadline or self.streams.must_save:
+                break
+        return alarms
 
-    def _take_over_holds(self) -> None:
+    def _resume_holds(self) -> None:
+        """Keep holding what the last owner held, and hold streams with unreadable summaries."""
         for key in self.holds.reasons:
             self.holds.report(key)
         for key, reason in self.streams.unreadable.items():
-            self.holds.hold(key, self._head.offset, reason)
+            self.holds.hold(key, self.offset, reason)
         self.streams.set_aside(self.holds.reasons)
 
-    def _release_held(self) -> None:
-        """Raises `ReclaimError` once a held stream can be loaded."""
-        if not self.holds.reasons or self._is_replaying or self._rebuilding:
+    def _release_held_streams(self) -> None:
+        """Rewind, by raising `ReclaimError`, once a held stream can be loaded."""
+        if not self.holds.reasons or self._is_replaying or self._rebuild:
             return
-        has_profile = self._context.settings.learn_first or self._take_version()
-        if has_profile and self.holds.release(
-            partial(self.streams.can_load, clock=self._head.clock)
-        ):
+        has_profile = self._context.settings.learn_first or self._adopt_version()
+        reinstate = partial(self.streams.try_to_reinstate, clock=self._checkpoint.clock)
+        if has_profile and self.holds.release(reinstate):
             raise ReclaimError
 
-    def _find_silences(self) -> None:
-        if not (seconds := self._context.settings.silence_after) or self._is_replaying:
+    def _report_silences(self) -> None:
+        seconds, summaries = self._context.settings.silence_after, self.streams.summaries
+        if not seconds or self._is_replaying:
             return
-        keys = self.watermark.newly_silent(self.streams.summaries, seconds)[:_MOST_SILENCES]
-        moved, silences = self._partition_warnings.moved_away(keys, self.streams.summaries), []
-        self.streams.drop(key for key in moved if not self.streams.summaries[key].waiting)
-        for key in [key for key in keys if key not in moved]:
-            (summary := self.streams.amend(key)).silent = seconds
-            silences.append(self._reporter.silence(key, summary))
-        if silences:
-            self._owe(silences)
+        keys = self.watermark.newly_silent(summaries, seconds)[:_MAX_SILENCES]
+        moved = self._warnings.moved_away(keys, summaries)
+        self.streams.drop(key for key in moved if not summaries[key].waiting)
+        if silent := [key for key in keys if key not in moved]:
+            for key in silent:
+                self.streams.amend(key).silent = seconds
+            self._save_to_outbox([self._reporter.silence(key, summaries[key]) for key in silent])
 
-    def _owe(self, alarms: list[OutgoingRecord]) -> None:
-        """Save, with alarms that are yet to be published."""
-        self._head.outbox += [OutboxRecord(a.key, a.value or b"", list(a.headers)) for a in alarms]
-        self._remember(alarms)
+    def _save_to_outbox(self, alarms: list[OutgoingRecord]) -> None:
+        """Save a checkpoint with alarms that a replay would not raise. The owner publishes them."""
+        entries = [OutboxRecord(a.key, a.value or b"", list(a.headers)) for a in alarms]
+        self._checkpoint.outbox += entries
+        self._note_alarms(alarms)
         self.save()
 
-    def _remember(self, records: list[OutgoingRecord]) -> None:
+    def _note_alarms(self, records: list[OutgoingRecord]) -> None:
         if alarms := [record.alarm for record in records if record.alarm]:
-            self._head.alarms = [*self._head.alarms, *alarms][-_RECENT_ALARMS:]
-            self._alarmed = True
-
-    def _update(self, intake: Intake, records: Sequence[Record]) -> list[_Placed]:
-        batches, comebacks = intake.drain()
-        alarms = [
-            (record.offset, -1, self._reporter.comeback(key, was, record.offset, record.timestamp))
-            for key, was, record in comebacks
-        ]
-        for stream, batch in batches.items():
-            for found in stream.update(batch):
-                own_key = None if stream.key else _key_at(records, found.offset)
-                alarm = self._reporter.found(stream.key, found, own_key)
-                alarms.append((found.offset, found.place, alarm))
-        self._context.health.observations.inc(sum(map(len, batches.values())))
-        return alarms
-
-
-def _key_at(records: Sequence[Record], offset: int) -> str | None:
-    return record_key(records[bisect_left(records, offset, key=attrgetter("offset"))])
+            self._checkpoint.alarms = [*self._checkpoint.alarms, *alarms][-_RECENT_ALARMS:]
+            self._has_alarmed = True

@@ -1,4 +1,8 @@
-"""Owning one topic's partitions. `PartitionOwner._advance` has the order of the steps."""
+"""Owning one topic's partitions. `PartitionOwner._advance` has the order of the protocol's steps.
+
+To claim a partition is to write a new epoch into its checkpoint in Redis. That fences out the
+previous owner, whose next write raises `FencedError`.
+"""
 
 import asyncio
 import logging
@@ -18,43 +22,59 @@ from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.clients.topic_reader import Cursor, PartitionFetch, TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError, ServiceError
-from nncusum_stream.service.partitions.position import after_retention, current_log
+from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.store.checkpoints import FencedError
 
 log = logging.getLogger(__name__)
 
 _OFFSET = attrgetter("offset")
-_RETRY_SECONDS, _LOOK_SECONDS, _LAST_SAVE_SECONDS = 2.0, 2.0, 5.0
+# By judgement.
+_RETRY_SECONDS = 2.0  # before a partition is claimed again after a fault
+_MAINTENANCE_SECONDS = 2.0
+_LAST_SAVE_SECONDS = 5.0  # the longest that saving may delay a rebalance or a stop
 
 
 class Partition(Protocol):
-    """An owned partition's state. Methods block, so they run on a thread, one at a time.
+    """A Partition is the state of one owned partition. After any exception it is dropped.
 
-    `read` may stop before the last record, and `offset` then says where. It is given
-    `appetite` records between two chances to publish and to let go.
+    Its methods block, so they run on a thread, one at a time.
     """
 
     @property
-    def log(self) -> str: ...
+    def topic_id(self) -> str: ...
     @property
-    def offset(self) -> int: ...
+    def offset(self) -> int:
+        """The next offset to read."""
+
     @property
     def saved_offset(self) -> int: ...
     @property
-    def ready(self) -> bool: ...
+    def ready(self) -> bool:
+        """Whether records can be read. If not, they wait in Kafka."""
+
     @property
-    def appetite(self) -> int: ...
+    def max_records(self) -> int:
+        """The most records to read between two chances to publish or to release the partition."""
+
     @property
-    def due(self) -> bool: ...
+    def needs_save(self) -> bool: ...
     @property
-    def owed(self) -> list[OutgoingRecord]: ...
-    def paid(self) -> None: ...
-    def read(self, records: Sequence[Record]) -> list[OutgoingRecord]: ...
-    def announce(self) -> None: ...
+    def outbox(self) -> list[OutgoingRecord]:
+        """The alarms that are saved, and are yet to be published."""
+
+    def clear_outbox(self) -> None: ...
+    def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
+        """Process records, and return what to publish. If it stops early, `offset` says where."""
+
+    def announce(self) -> None:
+        """Write to Redis the offset up to which events will be published."""
+
     def save(self) -> None: ...
-    def idle(self) -> None: ...
-    def move(self, offset: int) -> None: ...
-    def notice(self, text: str) -> None: ...
+    def maintain(self) -> None:
+        """Check that the claim still holds, and do the work that no record brings about."""
+
+    def seek(self, offset: int) -> None: ...
+    def warn(self, text: str) -> None: ...
 
 
 _Partition = TypeVar("_Partition", bound=Partition)
@@ -62,21 +82,28 @@ _Result = TypeVar("_Result")
 
 
 class PartitionOwner(Generic[_Partition]):
+    """A PartitionOwner claims the assigned partitions of one topic, and gives them its records."""
+
     def __init__(
         self,
         context: Context,
         role: str,
-        feed: TopicReader,
+        reader: TopicReader,
         publisher: Publisher,
         claim: Callable[[int], _Partition],
     ) -> None:
-        self._context, self._role, self._feed = context, role, feed
-        self._topic, self._publisher, self._claim = context.settings.topics[role], publisher, claim
+        self._context = context
+        self._role = role  # "observations" or "reference"
+        self._topic = context.settings.topics[role]
+        self._reader = reader
+        self._publisher = publisher
+        self._make_partition = claim
         self.owned: dict[int, _Partition] = {}
-        self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
         self._assigned: set[int] = set()
-        self._dropped_at: dict[int, int] = {}  # each one's checkpoint, where it will go on
-        self._lock, self._looked = asyncio.Lock(), 0.0
+        self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
+        self._dropped_at: dict[int, int] = {}  # the saved offset, from which each will go on
+        self._maintained_at = 0.0
+        self._lock = asyncio.Lock()
         self._thread = ThreadPoolExecutor(1, f"nncusum-{role}")
         self._commits: set[asyncio.Task[None]] = set()
 
@@ -86,88 +113,73 @@ class PartitionOwner(Generic[_Partition]):
         claimed: _Partition | None,
         records: Sequence[Record] = (),
         *,
-        letting_go: bool = False,
+        is_releasing: bool = False,
     ) -> None:
-        """Claim, read, announce, publish, save, commit: each as far as it is needed.
+        """Claim, read, announce, publish, save and commit, each as far as it is needed.
 
         Saving comes after publishing, so a crash can repeat an event but never lose one.
         Announcing comes before it, so the next owner replays those records as this one read them.
-        Events that no replay would make again are owed: they were saved first.
+        Events that a replay would not raise again are in the outbox: they were saved first.
         """
-        partition = claimed or await self._take(number)
+        partition = claimed or await self._claim(number)
         if partition is None:
             return
         outgoing = await self._on_thread(partition.read, records) if records else []
-        if owed := partition.owed:
-            await self._publisher.publish(owed)
-            partition.paid()
+        if outbox := partition.outbox:
+            await self._publisher.publish(outbox)
+            partition.clear_outbox()
         if outgoing:
             await self._on_thread(partition.announce)
             await self._publisher.publish(outgoing)
-        saving = letting_go or partition.due
-        if saving:
+        saves = is_releasing or partition.needs_save
+        if saves:
             await self._on_thread(partition.save)
-        if saving or not claimed:
+        if saves or not claimed:
             self._commit(number, partition.offset)
 
-    async def handle(self, batch: PartitionFetch) -> None:
-        number, records, done = batch.partition, batch.records, 0
+    async def handle(self, fetch: PartitionFetch) -> None:
+        """Process one partition's fetched records, or have them fetched again later."""
+        number, records = fetch.partition, fetch.records
+        done = 0
         while done < len(records):
             async with self._lock, self._dropped_on_fault(number):
-                if self._feed.cursors.get(number) is not batch.cursor:
+                if self._reader.cursors.get(number) is not fetch.cursor:
                     return  # fetched for an earlier assignment
                 partition = self.owned[number]
-                if not done and not await self._follows_on(batch, partition):
-                    batch.cursor.fetching_from = None  # some were passed over: go back for them
+                if not done and not await self._is_contiguous(fetch, partition):
+                    fetch.cursor.fetching_from = None  # records were missed: go back for them
                     return
                 done = bisect_left(records, partition.offset, key=_OFFSET)
-                if piece := records[done : done + partition.appetite]:
-                    await self._advance(number, partition, piece)
-                    if partition.offset <= piece[0].offset or not partition.ready:
-                        batch.cursor.fetching_from = None  # it has to wait
+                if chunk := records[done : done + partition.max_records]:
+                    await self._advance(number, partition, chunk)
+                    if partition.offset <= chunk[0].offset or not partition.ready:
+                        fetch.cursor.fetching_from = None  # the rest must wait in Kafka
                         return
                     done = bisect_left(records, partition.offset, key=_OFFSET)
 
-    async def _follows_on(self, batch: PartitionFetch, partition: Partition) -> bool:
-        first = batch.records[0].offset
-        if first != batch.start:
-            await self._on_thread(
-                self._account_for_jump, batch.partition, partition, batch.start, first
-            )
-        return min(batch.start, first) <= partition.offset
-
     async def tick(self) -> None:
-        """Claim what is assigned, save what is due, and look for changes made behind our back."""
-        for number in [n for n, at in self._unclaimed.items() if at <= time.monotonic()]:
-            if not await self._feed.is_member():  # or a claim would fence out the real owner
-                break
-            async with self._lock, self._dropped_on_fault(number):
-                if number in self._unclaimed:
-                    await self._advance(number, claimed=None)
-        log_now = None
-        # Also with no partition, since a deleted topic takes its partitions away.
-        if looking := time.monotonic() > self._looked + _LOOK_SECONDS:
-            try:
-                log_now = await asyncio.to_thread(current_log, self._context, self._topic)
-                self._context.health.resolved(self._topic)
-            except ServiceError as error:
-                self._context.health.fault(self._topic, error)
-            self._looked = time.monotonic()
+        """Claim what is assigned, save what needs it, and do maintenance when it is time."""
+        await self._claim_assigned()
+        maintains = time.monotonic() > self._maintained_at + _MAINTENANCE_SECONDS
+        topic_id = None
+        if maintains:
+            topic_id = await self._check_topic()
+            self._maintained_at = time.monotonic()
         async with self._lock:
-            numbers = [n for n, partition in self.owned.items() if looking or partition.due]
+            numbers = [n for n, owned in self.owned.items() if maintains or owned.needs_save]
         for number in numbers:
             async with self._lock, self._dropped_on_fault(number):
                 if (partition := self.owned.get(number)) is None:
                     continue
-                if log_now not in (None, partition.log):
+                if topic_id not in (None, partition.topic_id):
                     raise ReclaimError
-                if looking:
-                    await self._on_thread(partition.idle)
+                if maintains:
+                    await self._on_thread(partition.maintain)
                 await self._advance(number, partition)
 
     def offsets(self) -> dict[int, int]:
-        """How far each assigned partition has been read, where that is known."""
-        known = self._dropped_at | {number: each.offset for number, each in self.owned.items()}
+        """Return how far each assigned partition has been read, where that is known."""
+        known = self._dropped_at | {number: owned.offset for number, owned in self.owned.items()}
         return {number: offset for number, offset in known.items() if number in self._assigned}
 
     def assign(self, numbers: set[int]) -> None:
@@ -175,15 +187,16 @@ class PartitionOwner(Generic[_Partition]):
         self._unclaimed = dict.fromkeys(numbers - self.owned.keys(), 0.0)
 
     async def release(self) -> bool:
-        """Checkpoint and let go of everything. False if some is unsaved, and will be replayed."""
-        numbers, self._assigned, self._unclaimed = self._assigned, set(), {}
+        """Give up every partition, and return whether all were saved. The rest will be replayed."""
+        numbers = self._assigned
+        self.assign(set())
         unsaved = set(self.owned)
-        self._feed.cursors.clear()
+        self._reader.cursors.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_SAVE_SECONDS), self._lock:
                 for number, partition in list(self.owned.items()):
                     async with self._dropped_on_fault(number):
-                        await self._advance(number, partition, letting_go=True)
+                        await self._advance(number, partition, is_releasing=True)
                         unsaved.discard(number)
                 await asyncio.gather(*self._commits)
         self.owned.clear()
@@ -193,58 +206,89 @@ class PartitionOwner(Generic[_Partition]):
         return not unsaved
 
     async def _on_thread(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
-        """Always the same one, whose processor's caches hold the detectors."""
+        """Run work on the owner's one thread, so that the detectors stay in one core's caches."""
         return await asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
 
-    async def _take(self, number: int) -> _Partition | None:
-        """None if a rebalance came in between."""
+    async def _claim_assigned(self) -> None:
+        for number in [n for n, at in self._unclaimed.items() if at <= time.monotonic()]:
+            if not await self._reader.is_member():  # a claim would fence out the real owner
+                break
+            async with self._lock, self._dropped_on_fault(number):
+                if number in self._unclaimed:
+                    await self._advance(number, claimed=None)
+
+    async def _claim(self, number: int) -> _Partition | None:
+        """Claim a partition and start fetching it. Return None if a rebalance came in between."""
         assigned = self._assigned
-        partition = await self._on_thread(self._claim, number)
+        partition = await self._on_thread(self._make_partition, number)
         if self._assigned is not assigned:
             return None
         self.owned[number] = partition
         del self._unclaimed[number]
-        self._feed.cursors[number] = Cursor(lambda: partition.offset if partition.ready else None)
+        self._reader.cursors[number] = Cursor(lambda: partition.offset if partition.ready else None)
         self._context.health.resolved(f"{self._topic}:{number}")
         return partition
 
+    async def _check_topic(self) -> str | None:
+        """Return the topic's id, or report a fault.
+
+        This runs even with no partition assigned, since deleting a topic revokes its partitions.
+        """
+        try:
+            topic_id = await asyncio.to_thread(current_topic_id, self._context, self._topic)
+        except ServiceError as error:
+            self._context.health.fault(self._topic, error)
+            return None
+        self._context.health.resolved(self._topic)
+        return topic_id
+
     def _commit(self, number: int, offset: int) -> None:
-        self._commits.add(task := asyncio.create_task(self._feed.commit(number, offset)))
+        task = asyncio.create_task(self._reader.commit(number, offset))
+        self._commits.add(task)
         task.add_done_callback(self._commits.discard)
 
-    def _account_for_jump(self, number: int, partition: Partition, expected: int, got: int) -> None:
-        """Compaction and transactions leave harmless gaps. Retention and truncation do not."""
-        context = self._context
-        if expected > partition.offset and got > expected:
-            return  # an earlier batch was passed over, and this one will be fetched again
-        if got > partition.offset:
-            partition.move(
-                after_retention(context, self._topic, number, partition.offset, partition.notice)
-            )
-        elif got < expected:
-            if current_log(context, self._topic) != partition.log:
+    async def _is_contiguous(self, fetch: PartitionFetch, partition: Partition) -> bool:
+        """Return whether no record lies between the partition's offset and the fetch."""
+        first = fetch.records[0].offset
+        if first != fetch.start:
+            await self._on_thread(self._handle_jump, fetch.partition, partition, fetch.start, first)
+        return min(fetch.start, first) <= partition.offset
+
+    def _handle_jump(self, number: int, partition: Partition, expected: int, actual: int) -> None:
+        """Handle a fetch that starts at an unexpected offset.
+
+        Compaction and transactions leave harmless gaps. Retention and truncation lose records.
+        """
+        context, topic = self._context, self._topic
+        if actual > expected > partition.offset:
+            return  # an earlier fetch was missed, and this one will be fetched again
+        if actual > partition.offset:
+            partition.seek(skip_deleted(context, topic, number, partition.offset, partition.warn))
+        elif actual < expected:
+            if current_topic_id(context, topic) != partition.topic_id:
                 raise ReclaimError
-            end = context.cluster.end_offsets(self._topic, [number])[number]
+            end = context.cluster.end_offsets(topic, [number])[number]
             if end < partition.offset:
-                partition.notice(f"Kafka lost its records from offset {end}; going on from there")
-                partition.move(end)
+                partition.warn(f"Kafka lost its records from offset {end}; going on from there")
+                partition.seek(end)
                 partition.save()
 
     @asynccontextmanager
     async def _dropped_on_fault(self, number: int) -> AsyncIterator[None]:
-        """Whatever goes wrong, unsaved state is dropped and the checkpoint is claimed anew."""
+        """Drop the partition's unsaved state if anything goes wrong, and claim it again later."""
         health = self._context.health
-        health.busy_since[self._role], delay = time.monotonic(), _RETRY_SECONDS
+        health.busy_since[self._role] = time.monotonic()
+        delay = _RETRY_SECONDS
         try:
             with redis_errors(self._context.settings):
                 yield
             return
         except FencedError:
-            log.warning(
+            message = (
                 "Fenced out of %s partition %d: another worker, a reset or a loss in Redis changed"
-                " its checkpoint",
-                *(self._topic, number),
+                " its checkpoint"
             )
+            log.warning(message, self._topic, number)
         except ReclaimError:
             delay = 0
             with suppress(ServiceError, FencedError), redis_errors(self._context.settings):
@@ -262,6 +306,6 @@ class PartitionOwner(Generic[_Partition]):
     def _drop(self, number: int, delay: float) -> None:
         if partition := self.owned.pop(number, None):
             self._dropped_at[number] = partition.saved_offset
-        self._feed.cursors.pop(number, None)
+        self._reader.cursors.pop(number, None)
         if number in self._assigned:
             self._unclaimed[number] = time.monotonic() + delay

@@ -1,7 +1,7 @@
-"""What is amiss with a partition's records and keys, short of a dead letter."""
+"""Warnings about a partition's records and keys, for problems that make no dead letter."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.context import Context
@@ -10,56 +10,69 @@ from nncusum_stream.store.checkpoints import Checkpoints
 
 log = logging.getLogger(__name__)
 
-_NAMED_KEYS = 5
+_MAX_NAMED_KEYS = 5  # in one warning, to keep it on a line
 
 
 class PartitionWarnings:
+    """PartitionWarnings reports unused input, and keys that are in two partitions."""
+
     def __init__(
-        self, context: Context, partition: int, unused: UnusedInput, notice: Callable[[str], None]
+        self, context: Context, partition: int, unused: UnusedInput, warn: Callable[[str], None]
     ) -> None:
-        self._context, self._partition, self._notice = context, partition, notice
-        self._unused, self._unknown_told, self._late_told = unused, 0, unused.late_readings
+        self._context = context
+        self._partition = partition
+        self._warn = warn
+        self._unused = unused
+        self._unknown_reported = 0
+        self._late_reported = unused.late_readings
 
     def forget_unknown_fields(self) -> None:
-        self._unused.unknown_fields, self._unknown_told = {}, 0
+        self._unused.unknown_fields = {}
+        self._unknown_reported = 0
 
     def warn_of_unused(self) -> None:
-        unused, health = self._unused, self._context.health
-        if len(unused.unknown_fields) > self._unknown_told:
-            names = printable(", ".join(list(unused.unknown_fields)[self._unknown_told :]))
-            log.warning(
-                "Partition %d: not in the reference, so not watched: %s", self._partition, names
-            )
-            self._unknown_told = len(unused.unknown_fields)
-        if unused.late_readings > self._late_told:
+        """Log the unknown fields and late readings that have come since the last call."""
+        unused = self._unused
+        if new_fields := list(unused.unknown_fields)[self._unknown_reported :]:
+            message = "Partition %d: not in the reference, so not watched: %s"
+            log.warning(message, self._partition, printable(", ".join(new_fields)))
+            self._unknown_reported = len(unused.unknown_fields)
+        if unused.late_readings > self._late_reported:
             message = "Some readings come twice, or too late for their rows; `status` counts them"
-            health.now_and_then("late", logging.WARNING, message, seconds=3600)
-            self._late_told = unused.late_readings
+            self._context.health.now_and_then("late", logging.WARNING, message, seconds=3600)
+            self._late_reported = unused.late_readings
 
-    def look_for_keys_elsewhere(self, keys: list[str]) -> None:
-        """After saving them, so that of two partitions the later one surely sees the other."""
-        for other, store in self._others(keys):
-            if twice := store.among(keys):
-                more = f" and {len(twice) - _NAMED_KEYS:,} more" if len(twice) > _NAMED_KEYS else ""
-                self._notice(
-                    f"key {printable(', '.join(twice[:_NAMED_KEYS]))}{more} is in partition {other}"
-                    " too, and each has a detector that sees only a part:"
-                    " have the producer send a key to one partition"
+    def warn_of_split_keys(self, keys: list[str]) -> None:
+        """Warn if another partition has any of these new keys.
+
+        Call this after saving them, so that the later of two partitions is sure to see the other.
+        """
+        for other, store in self._other_partitions(keys):
+            if split := store.among(keys):
+                names = printable(", ".join(split[:_MAX_NAMED_KEYS]))
+                if len(split) > _MAX_NAMED_KEYS:
+                    names += f" and {len(split) - _MAX_NAMED_KEYS:,} more"
+                self._warn(
+                    f"key {names} is in partition {other} too, and each has a detector that sees"
+                    " only a part: have the producer send a key to one partition"
                 )
                 return
 
     def moved_away(self, keys: list[str], here: Mapping[str, StreamSummary]) -> set[str]:
-        """Those that have since been heard in another partition, as when partitions are added."""
+        """Return the keys last read in another partition, as happens when partitions are added."""
         return {
             key
-            for _, store in self._others(keys)
+            for _, store in self._other_partitions(keys)
             for key in store.among(keys)
             if (there := store.summary(key)) and there.heard > here[key].heard
         }
 
-    def _others(self, keys: list[str]) -> list[tuple[int, Checkpoints]]:
+    def _other_partitions(self, keys: list[str]) -> Iterator[tuple[int, Checkpoints]]:
+        """Yield the other partitions in which any of the keys could be, with their stores."""
         context, settings = self._context, self._context.settings
-        is_needed = keys and settings.keyed
-        topic = context.cluster.topic(settings.topics["observations"]) if is_needed else None
-        numbers = [n for n in (topic.partitions if topic else ()) if n != self._partition]
-        return [(n, Checkpoints(context.redis, settings.name, n)) for n in numbers]
+        if not (keys and settings.keyed):
+            return
+        topic = context.cluster.topic(settings.topics["observations"])
+        for number in topic.partitions if topic else ():
+            if number != self._partition:
+                yield number, Checkpoints(context.redis, settings.name, number)

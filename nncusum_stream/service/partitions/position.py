@@ -1,4 +1,4 @@
-"""Checking a stored offset against what Kafka still holds."""
+"""Checking a stored position against what Kafka still holds."""
 
 from collections.abc import Callable
 
@@ -6,18 +6,19 @@ from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import RefusedError
 
 
-def current_log(context: Context, topic: str) -> str:
-    if (found := context.cluster.topic(topic)) is None:
-        raise RefusedError(f"the topic {topic} does not exist")
-    return found.log
+def current_topic_id(context: Context, name: str) -> str:
+    """Return the id that tells the topic from an earlier one of the same name."""
+    if (topic := context.cluster.topic(name)) is None:
+        raise RefusedError(f"the topic {name} does not exist")
+    return topic.log
 
 
-def after_retention(
-    context: Context, topic: str, partition: int, offset: int, notice: Callable[[str], None]
+def skip_deleted(
+    context: Context, topic: str, partition: int, offset: int, warn: Callable[[str], None]
 ) -> int:
-    """The offset to go on from, which is later than `offset` if Kafka has deleted records."""
+    """Return `offset`, or warn and return a later one if retention has deleted that record."""
     first = context.cluster.first_offset(topic, partition)
     if first > offset:
-        notice(f"Kafka deleted offsets {offset} to {first - 1} before they were read")
+        warn(f"Kafka deleted offsets {offset} to {first - 1} before they were read")
         context.health.lost.inc(first - offset)
     return max(first, offset)

@@ -1,4 +1,8 @@
-"""One owned partition of the reference topic."""
+"""One owned partition of the reference topic. `owner.Partition` describes its methods.
+
+Its rows go into the pool, the reference rows in Redis. The pool groups them into segments, which
+are contiguous runs of rows. The topic also has the control records of `accept` and `reset`.
+"""
 
 import logging
 from collections import Counter
@@ -11,10 +15,10 @@ from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.serde.envelope import DamagedError
-from nncusum_stream.service.acceptance.records import POOL_ROWS, accepted_in
+from nncusum_stream.service.acceptance.records import POOL_ROWS, parse_control_record
 from nncusum_stream.service.acceptance.resets import carry_out
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.partitions.position import after_retention, current_log
+from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.store.accepted import Acceptance, AcceptedRows, key_in
 from nncusum_stream.store.checkpoints import FencedError
 from nncusum_stream.store.pool import (
@@ -32,182 +36,197 @@ from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
-STRETCH_HEADER = "nncusum.stretch"
-_VOTERS = 20
-_MOST_OWN_REFERENCES = 5000
-_MOST_POOLED_VALUES = 100_000_000  # in one list of the pool
+STRETCH_HEADER = "nncusum.stretch"  # names the segment that a record's rows belong to
+
+# All by judgement. The last three bound the pool's size in Redis.
+_MIN_ROWS_FOR_SHAPE = 20
+_MAX_SEGMENT_NAME_BYTES = 64
+_MAX_KEYS = 5000  # that have reference rows of their own
+_MAX_POOLED_VALUES = 100_000_000  # in one list of the pool
 
 _Entries = list[tuple[str | None, PoolEntry]]  # each with its key
+_Shape = int | list[str] | None  # an array's length, an object's fields, or not yet decided
 
 
 class ReferencePartition:
-    """The pool moves a partition's position only from where it is, so a row counts once."""
+    """A ReferencePartition adds one partition's rows to the pool.
 
-    ready, appetite = True, 1000
+    The pool takes rows only together with a move from the position that it has, so each row counts
+    once.
+    """
 
-    def __init__(self, context: Context, partition: int) -> None:
-        self._context, self._partition = context, partition
+    ready = True
+    max_records = 1000  # by judgement
+
+    def __init__(self, context: Context, number: int) -> None:
         topic = context.settings.topics["reference"]
-        self._stored = stored = context.pool.position(partition)
-        self.log = current_log(context, topic)
+        self._context = context
+        self._number = number
+        self._saved = saved = context.pool.position(number)
+        self.topic_id = current_topic_id(context, topic)
+        self.outbox: list[OutgoingRecord] = []  # always empty
         self._addition = PoolAddition(literal=context.pool.facts().literal)
-        self._assemblers: dict[str, Assembler] = {}  # those that were used since the last save
-        if stored and stored.log == self.log:
-            self.offset = after_retention(context, topic, partition, stored.offset, self.notice)
+        self._assemblers: dict[str, Assembler] = {}  # those used since the last save, by key
+        if saved and saved.log == self.topic_id:
+            self.offset = skip_deleted(context, topic, number, saved.offset, self.warn)
             return
-        self.offset = context.cluster.first_offset(topic, partition)
-        if stored:
-            self.notice(f"{topic} is a new topic; its rows are added to the pool")
-        elif context.cluster.committed(context.group, topic, partition):
-            self.notice(f"Redis has no pool, so it is rebuilt from {topic}")
+        self.offset = context.cluster.first_offset(topic, number)
+        if saved:
+            self.warn(f"{topic} is a new topic; its rows are added to the pool")
+        elif context.cluster.committed(context.group, topic, number):
+            self.warn(f"Redis has no pool, so it is rebuilt from {topic}")
 
     @property
     def saved_offset(self) -> int:
-        return self._stored.offset if self._stored else 0
+        return self._saved.offset if self._saved else 0
 
     @property
-    def due(self) -> bool:
-        return self._stored != (self.log, self.offset)
+    def needs_save(self) -> bool:
+        return self._saved != (self.topic_id, self.offset)
 
-    @property
-    def owed(self) -> list[OutgoingRecord]:
-        return []
+    def clear_outbox(self) -> None:
+        """Do nothing, since this partition raises no alarms."""
 
-    def paid(self) -> None:
-        """It never owes any."""
+    def announce(self) -> None:
+        """Do nothing, since its dead letters do not depend on a reference version."""
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
-        context, addition = self._context, self._addition
-        facts = context.pool.facts()
-        extractor, addition.literal = (
-            replace(context.extractor, literal=facts.literal),
-            facts.literal,
-        )
-        letters: dict[int, OutgoingRecord] = {}
-        decoded: list[tuple[Record, _Entries]] = []
-        for record in records:
-            try:
-                if (accepted := accepted_in(record)) is None:
-                    decoded.append((record, self._entries(record, extractor)))
-                elif isinstance(accepted[1], AcceptedRows):
-                    decoded.append((record, self._take_part(accepted[0], accepted[1])))
-                elif isinstance(accepted[1], PoolReset):
-                    self._take_reset(accepted[1], record)
-                elif accepted[1].was_for_pool and (decoded or addition.entries):
-                    break  # the rows that it may take back are saved first
-                else:
-                    self._take_decision(accepted[1])
-            except RecordError as error:
-                letters[record.offset] = dead_letter(record, error)
-            self.offset = record.offset + 1
+        pool, addition = self._context.pool, self._addition
+        pool_info = pool.facts()
+        addition.literal = pool_info.literal
+        extractor = replace(self._context.extractor, literal=pool_info.literal)
+        decoded, dead_letters = self._decode(records, extractor)
         rows = [entry.row for _, entries in decoded for _, entry in entries]
-        addition.shape = facts.shape or _usual_shape([*chain(*context.pool.stretches()), *rows])
+        addition.shape = pool_info.shape or _commonest_shape([*chain(*pool.stretches()), *rows])
         for record, entries in decoded:
             try:
                 for _, entry in entries:
                     _check_shape(entry.row, addition.shape)
                 addition.entries += entries
             except RecordError as error:
-                letters[record.offset] = dead_letter(record, error)
-        addition.unused.update(letter.cause for letter in letters.values())
-        return [letters[offset] for offset in sorted(letters)]
-
-    def announce(self) -> None:
-        """Its dead letters do not depend on any reference version, so there is nothing to say."""
+                dead_letters[record.offset] = dead_letter(record, error)
+        addition.unused.update(letter.cause for letter in dead_letters.values())
+        return [dead_letters[offset] for offset in sorted(dead_letters)]
 
     def save(self) -> None:
-        context, new, addition = self._context, Position(self.log, self.offset), self._addition
+        context, addition = self._context, self._addition
         width = len(addition.shape) if isinstance(addition.shape, list) else addition.shape or 1
-        size = min(context.settings.pool_size, _MOST_POOLED_VALUES // width)
+        max_rows = min(context.settings.pool_size, _MAX_POOLED_VALUES // width)
         for key, assembler in self._assemblers.items():
             addition.unused[LATE] += assembler.take_late()
             addition.open_rows[key] = dump(assembler)
-        move = self._stored, new
-        if not context.pool.append(self._partition, move, addition, size, _MOST_OWN_REFERENCES):
+        position = Position(self.topic_id, self.offset)
+        move = self._saved, position
+        if not context.pool.append(self._number, move, addition, max_rows, _MAX_KEYS):
             raise FencedError
         context.health.reference_rows.inc(len(addition.entries))
-        self._stored, self._addition, self._assemblers = (
-            new,
-            PoolAddition(literal=addition.literal),
-            {},
-        )
+        self._saved = position
+        self._addition = PoolAddition(literal=addition.literal)
+        self._assemblers = {}
 
-    def idle(self) -> None:
-        if self._context.pool.position(self._partition) != self._stored:
+    def maintain(self) -> None:
+        if self._context.pool.position(self._number) != self._saved:
             raise FencedError
 
-    def move(self, offset: int) -> None:
+    def seek(self, offset: int) -> None:
         self.offset = offset
 
-    def notice(self, text: str) -> None:
-        log.warning("Reference partition %d: %s", self._partition, text)
+    def warn(self, text: str) -> None:
+        log.warning("Reference partition %d: %s", self._number, text)
 
-    def _rows(self, record: Record, extractor: RowExtractor) -> list[tuple[str | None, Row]]:
-        """With their keys. Readings give the rows that they close."""
-        parsed = self._context.decoder.decode(record)
-        shaped = extractor.shape(parsed, record_key(record), is_sent_row(record))
-        self._addition.unused[PASSED_OVER] += shaped.passed_over
-        assemblers = {key: self._assembler(key or "") for key in shaped.readings}
-        for key, readings in shaped.readings.items():
-            shaped.rows += [(key, row) for row in assemblers[key].add(readings)]
-        return shaped.rows
-
-    def _assembler(self, key: str) -> Assembler:
-        if key in self._assemblers:
-            return self._assemblers[key]
-        pool, most = self._context.pool, self._context.settings.max_keys
-        stored, assembler = pool.open_rows(self._partition, key), Assembler()
-        if stored is None and pool.count_open(self._partition) >= most:
-            raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
-        try:
-            assembler = load(Assembler, "open row", stored) if stored else assembler
-        except DamagedError as error:
-            self.notice(f"the open rows of key {key!r} start afresh: {error}")
-        return self._assemblers.setdefault(key, assembler)
+    def _decode(
+        self, records: Sequence[Record], extractor: RowExtractor
+    ) -> tuple[list[tuple[Record, _Entries]], dict[int, OutgoingRecord]]:
+        """Apply the control records. Return the pool entries, and the dead letters by offset."""
+        decoded: list[tuple[Record, _Entries]] = []
+        dead_letters = {}
+        for record in records:
+            try:
+                match parse_control_record(record):
+                    case None:
+                        decoded.append((record, self._entries(record, extractor)))
+                    case kind, AcceptedRows() as part:
+                        decoded.append((record, self._apply_accepted_rows(kind, part)))
+                    case _, PoolReset() as reset:
+                        self._apply_reset(reset, record)
+                    case _, Acceptance() as decision:
+                        if decision.was_for_pool and (decoded or self._addition.entries):
+                            break  # save first: this undo may remove rows that are still unsaved
+                        self._apply_decision(decision)
+            except RecordError as error:
+                dead_letters[record.offset] = dead_letter(record, error)
+            self.offset = record.offset + 1
+        return decoded, dead_letters
 
     def _entries(self, record: Record, extractor: RowExtractor) -> _Entries:
-        stretch = (dict(record.headers or ()).get(STRETCH_HEADER) or b"")[:64]
-        name = f"{record.partition} {stretch.decode(errors='replace')}"
+        """Return pool entries for the rows that a record holds, or that its readings complete."""
+        parsed = self._context.decoder.decode(record)
+        extracted = extractor.shape(parsed, record_key(record), is_sent_row(record))
+        self._addition.unused[PASSED_OVER] += extracted.passed_over
+        # Get them all first, so that a record with one key too many changes none.
+        assemblers = {key: self._assembler(key or "") for key in extracted.readings}
+        for key, readings in extracted.readings.items():
+            extracted.rows += [(key, row) for row in assemblers[key].add(readings)]
+        name = (dict(record.headers or ()).get(STRETCH_HEADER) or b"")[:_MAX_SEGMENT_NAME_BYTES]
+        segment = f"{record.partition} {name.decode(errors='replace')}"
         unused_key = None if self._context.settings.keyed else record_key(record)
         unused_key = unused_key and unused_key[:LONGEST_NAME]
         return [
-            (key, PoolEntry(f"{name} {key or ''}", row, record.timestamp, unused_key))
-            for key, row in self._rows(record, extractor)
+            (key, PoolEntry(f"{segment} {key or ''}", row, record.timestamp, unused_key))
+            for key, row in extracted.rows
         ]
 
-    def _take_part(self, kind: bytes, part: AcceptedRows) -> _Entries:
-        """Rows of a period that `accept` took as the reference, or of one stream's state."""
+    def _assembler(self, key: str) -> Assembler:
+        """Return the assembler that joins the key's single readings into rows."""
+        if key in self._assemblers:
+            return self._assemblers[key]
+        pool, max_keys = self._context.pool, self._context.settings.max_keys
+        stored = pool.open_rows(self._number, key)
+        if stored is None and pool.count_open(self._number) >= max_keys:
+            raise RecordError("key", f"the partition already has --max-keys {max_keys:,} keys")
+        try:
+            assembler = load(Assembler, "open row", stored) if stored else Assembler()
+        except DamagedError as error:
+            self.warn(f"the open rows of key {key!r} start afresh: {error}")
+            assembler = Assembler()
+        self._assemblers[key] = assembler
+        return assembler
+
+    def _apply_accepted_rows(self, kind: bytes, part: AcceptedRows) -> _Entries:
+        """Store rows accepted as a stream's state, or return those accepted as the reference."""
         if kind != POOL_ROWS:
             self._context.accepted.add_part(part)
             return []
-        key, stretch = key_in(part.stream), f"accepted {part.id} {part.stream}"
+        key = key_in(part.stream)
+        segment = f"accepted {part.id} {part.stream}"
         rows = zip(part.rows, part.timestamps, strict=False)
-        return [(key, PoolEntry(stretch, row, timestamp)) for row, timestamp in rows]
+        return [(key, PoolEntry(segment, row, timestamp)) for row, timestamp in rows]
 
-    def _take_reset(self, reset: PoolReset, record: Record) -> None:
-        """It moves the stored position, so all that is unsaved here is dropped."""
-        if self._context.pool.has_had(reset) and self._stored == self._context.pool.position(
-            record.partition
-        ):
+    def _apply_reset(self, reset: PoolReset, record: Record) -> None:
+        """Apply a new reset. That moves the stored position, so the partition is claimed again."""
+        pool = self._context.pool
+        if pool.has_had(reset) and self._saved == pool.position(record.partition):
             return
-        starts = reset.starts if reset.log == self.log else {}  # the topic may be a copy
+        starts = reset.starts if reset.log == self.topic_id else {}  # the topic may be a copy
         starts[record.partition] = record.offset + 1
-        carry_out(PoolReset(reset.id, self.log, starts), self._context.pool, self._context.accepted)
+        carry_out(PoolReset(reset.id, self.topic_id, starts), pool, self._context.accepted)
         raise FencedError
 
-    def _take_decision(self, decision: Acceptance) -> None:
-        """Doing it again after a crash changes nothing."""
+    def _apply_decision(self, decision: Acceptance) -> None:
+        """Enter an acceptance or an undo in the ledger. Repeating it after a crash is harmless."""
         if decision.was_for_pool:
             self._context.pool.remove(f"accepted {decision.id} ")
         self._context.accepted.enter(decision)
 
 
-def _check_shape(row: Row, shape: int | list[str] | None) -> None:
+def _check_shape(row: Row, shape: _Shape) -> None:
+    """Raise `RecordError` for an array of another length, or an object with no known field."""
     if shape is None:
         return
     fields = shape if isinstance(shape, list) else ["0"]
     if isinstance(row, list):
-        if len(row) != (width := len(shape) if isinstance(shape, list) else shape):
+        width = len(shape) if isinstance(shape, list) else shape
+        if len(row) != width:
             raise RecordError("shape", f"{len(row)} values, the reference has {width}")
     elif not any(name in row for name in fields):
         names = [split(series)[0] for series in row] if TIME in row else row
@@ -215,10 +234,10 @@ def _check_shape(row: Row, shape: int | list[str] | None) -> None:
             raise RecordError("shape", "none of the fields that the reference has")
 
 
-def _usual_shape(rows: list[Row]) -> int | list[str] | None:
-    """By a vote, so that one odd first row does not turn all the others away."""
-    shapes = Counter(len(row) if isinstance(row, list) else frozenset(row) for row in rows)
-    if len(rows) < _VOTERS:
+def _commonest_shape(rows: list[Row]) -> _Shape:
+    """Return the commonest shape, so that one odd first row cannot get all the others rejected."""
+    if len(rows) < _MIN_ROWS_FOR_SHAPE:
         return None
-    shape = shapes.most_common(1)[0][0]
+    shapes = Counter(len(row) if isinstance(row, list) else frozenset(row) for row in rows)
+    [(shape, _)] = shapes.most_common(1)
     return shape if isinstance(shape, int) else sorted(shape)

@@ -1,4 +1,4 @@
-"""A partition's stored head, brought in line with Kafka and the settings."""
+"""Loading a partition's checkpoint record, and reconciling it with Kafka and the settings."""
 
 import time
 from collections.abc import Callable
@@ -6,71 +6,95 @@ from typing import NamedTuple
 
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.partitions.position import after_retention, current_log
+from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.checkpoint_records import LEARNING_FIRST, PartitionCheckpoint
 from nncusum_stream.store.checkpoints import Checkpoints
 
-_STANDSTILL = 20  # seconds, as before a transaction's marker at the end. By judgement
+# A topic that ends in a transaction marker is never read to its end offset. By judgement.
+_MAX_STANDSTILL_SECONDS = 20
 
 
-class Restored(NamedTuple):
-    head: PartitionCheckpoint
-    starts_over: bool  # so nothing that was announced still holds
-    was_lost: bool = False
+class RestoredCheckpoint(NamedTuple):
+    checkpoint: PartitionCheckpoint
+    starts_over: bool  # reading starts at the first record, so the announced offset is void
+    was_lost: bool = False  # Redis had a checkpoint once, and has lost it
 
 
-class Rebuilding:
-    """After a wipe, what was accepted must be back before any observation is judged again."""
+class ReferenceRebuild:
+    """A ReferenceRebuild tells when the reference topic has been read again after a wipe of Redis.
+
+    Observations wait for that, because the acceptances are on that topic's partition 0.
+    """
 
     def __init__(self, context: Context) -> None:
-        self._pool, topic = context.pool, context.settings.topics["reference"]
-        self._end = (
-            context.cluster.end_offsets(topic, [0])[0] if context.cluster.topic(topic) else 0
-        )
-        self._offset, self._since = 0, time.monotonic()
+        cluster, topic = context.cluster, context.settings.topics["reference"]
+        self._pool = context.pool
+        self._end = cluster.end_offsets(topic, [0])[0] if cluster.topic(topic) else 0
+        self._offset = 0
+        self._moved_at = time.monotonic()
 
     def is_done(self) -> bool:
         if (position := self._pool.position(0)) and position.offset != self._offset:
-            self._offset, self._since = position.offset, time.monotonic()
-        return self._offset >= self._end or time.monotonic() > self._since + _STANDSTILL
+            self._offset = position.offset
+            self._moved_at = time.monotonic()
+        has_stopped = time.monotonic() > self._moved_at + _MAX_STANDSTILL_SECONDS
+        return self._offset >= self._end or has_stopped
 
 
-def restored(
+def restore_checkpoint(
     context: Context,
     store: Checkpoints,
     partition: int,
     streams: PartitionStreams,
-    notice: Callable[[str], None],
-) -> Restored:
+    warn: Callable[[str], None],
+) -> RestoredCheckpoint:
+    """Return the checkpoint to go on from, and drop the streams if they cannot go on."""
     settings, topic = context.settings, context.settings.topics["observations"]
     streams_by = ",".join(settings.key_field) or settings.stream_by
-    streams_by += LEARNING_FIRST * bool(settings.learn_first)
-    current, absence = current_log(context, topic), "Redis has no checkpoint"
+    if settings.learn_first:
+        streams_by += LEARNING_FIRST
+    topic_id = current_topic_id(context, topic)
     committed = context.cluster.committed(context.group, topic, partition)
     try:
-        head = store.head()
+        checkpoint = store.head()
+        loss = "Redis has no checkpoint" if committed or streams.summaries else None
     except DamagedError as error:
-        head, absence, committed = None, str(error), max(committed, 1)
-    if head is None:
+        checkpoint, loss = None, str(error)
+    if checkpoint is None:
         first = context.cluster.first_offset(topic, partition)
-        if was_lost := bool(committed or streams.summaries):
-            notice(f"{absence}, so all from offset {first} is read again")
+        if loss:
+            warn(f"{loss}, so all from offset {first} is read again")
         streams.drop(streams.summaries)
-        return Restored(PartitionCheckpoint(current, first, streams_by), True, was_lost)
-    if is_new_topic := head.log != current:
-        notice(f"{topic} is a new topic; the detectors go on from its first record")
-        head.incarnation += bool(head.offset)
-        head.log, head.offset = current, context.cluster.first_offset(topic, partition)
-    elif committed > max(head.offset, head.reread_until):
-        notice(f"Redis went back: offsets {head.offset} to {committed - 1} are read again")
-    head.offset = after_retention(context, topic, partition, head.offset, notice)
-    if head.streams_by != streams_by:
-        notice(
-            f"streams were by {head.streams_by} and are now by {streams_by}: detectors start afresh"
-        )
+        checkpoint = PartitionCheckpoint(topic_id, first, streams_by)
+        return RestoredCheckpoint(checkpoint, starts_over=True, was_lost=bool(loss))
+    is_new_topic = checkpoint.log != topic_id
+    if is_new_topic:
+        warn(f"{topic} is a new topic; the detectors go on from its first record")
+        if checkpoint.offset:  # offsets will be used again, and alarm ids must not be
+            checkpoint.incarnation += 1
+        checkpoint.log = topic_id
+        checkpoint.offset = context.cluster.first_offset(topic, partition)
+    elif committed > max(checkpoint.offset, checkpoint.reread_until):
+        warn(f"Redis went back: offsets {checkpoint.offset} to {committed - 1} are read again")
+    checkpoint.offset = skip_deleted(context, topic, partition, checkpoint.offset, warn)
+    _reconcile_streams(checkpoint, streams_by, streams, warn)
+    return RestoredCheckpoint(checkpoint, starts_over=is_new_topic)
+
+
+def _reconcile_streams(
+    checkpoint: PartitionCheckpoint,
+    streams_by: str,
+    streams: PartitionStreams,
+    warn: Callable[[str], None],
+) -> None:
+    """Drop all the streams if the settings divide records into streams in another way."""
+    if (old := checkpoint.streams_by) != streams_by:
+        warn(f"streams were by {old} and are now by {streams_by}: detectors start afresh")
         streams.drop(streams.summaries)
-        head.streams_by, head.version = streams_by, 0
-        head.offset, head.held = max(head.offset, head.reread_until), {}
-    head.literal = head.literal and bool(streams.summaries)
-    return Restored(head, is_new_topic)
+        checkpoint.streams_by = streams_by
+        checkpoint.version = 0
+        checkpoint.offset = max(checkpoint.offset, checkpoint.reread_until)
+        checkpoint.held = {}
+    if not streams.summaries:  # plain-JSON mode is kept only for streams that learned in it
+        checkpoint.literal = False

@@ -1,7 +1,7 @@
 """Telling a stream that has stopped sending from a worker that is behind, or was down.
 
-A stream is silent if its last record was read long before the horizon: the latest moment at which
-Kafka had nothing that has not been read since. No record's timestamp is trusted.
+A stream is silent if its last record was read long before the watermark. No record's own timestamp
+is trusted.
 """
 
 import time
@@ -11,36 +11,42 @@ from collections.abc import Mapping
 from nncusum_stream.store.checkpoint_records import StreamSummary
 
 # By judgement.
-_LONGEST_GRACE = 60  # seconds for producers to come back, after Kafka may have been away
-_BLIND = 10  # seconds between two sights of the end
-_MOST_SIGHTS = 1000
+_MAX_GRACE_SECONDS = 60  # for producers to come back after a claim or an outage
+_OUTAGE_SECONDS = 10  # a longer gap between two polls may have been an outage of Kafka
+_MAX_PENDING_ENDS = 1000  # bounds the memory while the worker is behind
 
 
 class Watermark:
-    """Of one owned partition. Times are in seconds since 1970."""
+    """A Watermark is the latest time such that all that Kafka then held has since been read.
+
+    Each owned partition has one. Times are in seconds since 1970.
+    """
 
     def __init__(self) -> None:
-        self._sights: deque[tuple[float, int]] = deque(maxlen=_MOST_SIGHTS)
-        self._watching_since = self._last_sight = time.time()
-        self._reached = 0.0
+        self._pending_ends: deque[tuple[float, int]] = deque(maxlen=_MAX_PENDING_ENDS)
+        self._polling_since = self._last_poll = time.time()
+        self._time = 0.0
 
-    def saw_end(self, asked_at: float, end: int) -> None:
-        if time.time() > self._last_sight + _BLIND:
-            self._watching_since = time.time()
-        self._last_sight = time.time()
-        self._sights.append((asked_at, end))
+    def note_end(self, asked_at: float, end_offset: int) -> None:
+        """Note where the partition ended when Kafka was asked."""
+        now = time.time()
+        if now > self._last_poll + _OUTAGE_SECONDS:
+            self._polling_since = now
+        self._last_poll = now
+        self._pending_ends.append((asked_at, end_offset))
 
-    def has_read(self, offset: int) -> None:
-        """All before it."""
-        while self._sights and self._sights[0][1] <= offset:
-            self._reached, _ = self._sights.popleft()
+    def advance(self, offset: int) -> None:
+        """Move the watermark on, given that every record before `offset` has been read."""
+        while self._pending_ends and self._pending_ends[0][1] <= offset:
+            self._time, _ = self._pending_ends.popleft()
 
     def newly_silent(self, summaries: Mapping[str, StreamSummary], seconds: float) -> list[str]:
-        if self._reached - self._watching_since <= min(seconds, _LONGEST_GRACE):
+        """Return the keys that have sent nothing for `seconds`, and are not yet marked silent."""
+        if self._time - self._polling_since <= min(seconds, _MAX_GRACE_SECONDS):
             return []
-        oldest = self._reached - seconds
+        oldest = self._time - seconds
         return [
             key
             for key, summary in summaries.items()
-            if (summary.heard or self._watching_since) < oldest and not summary.silent
+            if (summary.heard or self._polling_since) < oldest and not summary.silent
         ]

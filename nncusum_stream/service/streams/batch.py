@@ -1,19 +1,21 @@
-"""Some of one stream's rows, with where each came from."""
+"""A batch of one stream's rows, with the Kafka record that each came from."""
 
 import msgspec
 import numpy as np
 
 from nncusum_stream.tabular.table import Table
 
+BYTES_PER_VALUE = np.dtype(float).itemsize
+
 
 class RowBatch(msgspec.Struct, array_like=True):
-    """It is stored as it is, in a journal."""
+    """A RowBatch holds consecutive rows of one stream. Each list has an item for each row."""
 
-    values: bytearray = msgspec.field(default_factory=bytearray)  # float64, row by row
-    offsets: list[int] = []  # of their records
-    timestamps: list[int | None] = []
-    places: list[int] = []  # among their records' rows
-    times: list[float] = []  # in seconds, and only if they are of use
+    values: bytearray = msgspec.field(default_factory=bytearray)  # (rows, features) of float64
+    offsets: list[int] = []  # of the row's record
+    timestamps: list[int | None] = []  # of the row's record, in milliseconds
+    row_numbers: list[int] = []  # of the row within its record
+    times: list[float] = []  # of the row, in seconds. Empty if the detector uses no times
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -22,15 +24,18 @@ class RowBatch(msgspec.Struct, array_like=True):
         self.values += other.values
         self.offsets += other.offsets
         self.timestamps += other.timestamps
-        self.places += other.places
+        self.row_numbers += other.row_numbers
         self.times += other.times
 
     def part(self, first: int, end: int) -> "RowBatch":
-        size, rows = len(self.values) // max(len(self), 1), slice(first, end)
-        lists = self.offsets[rows], self.timestamps[rows], self.places[rows], self.times[rows]
-        return RowBatch(self.values[size * first : size * end], *lists)
+        """Return a copy of the rows from `first` up to, but not including, `end`."""
+        row_bytes = len(self.values) // max(len(self), 1)
+        rows = slice(first, end)
+        lists = self.offsets[rows], self.timestamps[rows], self.row_numbers[rows], self.times[rows]
+        return RowBatch(self.values[row_bytes * first : row_bytes * end], *lists)
 
     @property
     def table(self) -> Table:
+        """The values as (rows, features), with their times if every row has one."""
         values = np.frombuffer(self.values).reshape(len(self.offsets), -1)
         return Table(values, np.array(self.times) if len(self.times) == len(values) else None)

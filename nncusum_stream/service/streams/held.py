@@ -1,7 +1,7 @@
 """Holding back a stream whose stored state cannot be loaded, while the partition's others go on.
 
-Its bytes stay in Redis and its records in Kafka. Once it can be loaded, the partition goes back to
-its first unread record, and the other streams skip what they have read already.
+The held stream's bytes stay in Redis and its records in Kafka. Once it can be loaded, the partition
+rewinds to its first unread record, and the other streams skip what they have already read.
 """
 
 import logging
@@ -13,73 +13,79 @@ log = logging.getLogger(__name__)
 
 
 class HeldStreams:
-    """The held streams of one partition. They are stored in its `head`."""
+    """HeldStreams manages the list of held streams in one partition's checkpoint record.
 
-    def __init__(self, head: PartitionCheckpoint, partition: int) -> None:
-        self._head, self._partition = head, partition
+    A stream that can be loaded again stays listed, with an empty reason, until it has caught up.
+    """
+
+    def __init__(self, checkpoint: PartitionCheckpoint, partition: int) -> None:
+        self._checkpoint = checkpoint
+        self._partition = partition
 
     @property
     def reasons(self) -> dict[str, str]:
-        """By key, for the streams that cannot be loaded yet."""
-        return {key: held.reason for key, held in list(self._head.held.items()) if held.reason}
+        """The reason why each stream cannot be loaded yet, by key."""
+        streams = list(self._checkpoint.held.items())  # a copy: the metrics' thread asks too
+        return {key: held.reason for key, held in streams if held.reason}
 
     def skips(self, key: str, offset: int) -> bool:
-        """Whether the stream is not to read the record at this offset now."""
-        if held := self._head.held.get(key):
+        """Return whether the stream must skip this record, being held or having read it."""
+        if held := self._checkpoint.held.get(key):
             return bool(held.reason) or offset < held.offset
-        return offset < self._head.reread_until
+        return offset < self._checkpoint.reread_until
 
     def hold(self, key: str, offset: int, reason: str) -> None:
-        """The stream has read all its records before `offset`."""
-        held = self._head.held.get(key)
+        """Hold back a stream that has read all its records before `offset`."""
+        held = self._checkpoint.held.get(key)
         if not (held and held.reason):
-            first = max(offset, held.offset if held else self._head.reread_until)
-            self._head.held[key] = HeldStream(first, reason)
+            first_unread = max(offset, held.offset if held else self._checkpoint.reread_until)
+            self._checkpoint.held[key] = HeldStream(first_unread, reason)
             self.report(key)
 
     def report(self, key: str) -> None:
-        held = self._head.held[key]
-        log.error(
-            "Partition %d: %s is held back from offset %d, and its state is kept: %s",
-            *(self._partition, _named(key), held.offset, held.reason),
-        )
+        held = self._checkpoint.held[key]
+        message = "Partition %d: %s is held back from offset %d, and its state is kept: %s"
+        log.error(message, self._partition, _describe(key), held.offset, held.reason)
 
     def release(self, can_load: Callable[[str], bool]) -> bool:
-        """Move the offset back for those that can be loaded. False if there are none.
+        """Rewind the partition for the streams that can be loaded, and return whether any can.
 
-        A failure ends the attempt and sends that key to the back, so each call costs little.
+        The first failure ends the attempt and moves that key to the back, so a call costs little.
         """
-        head, released = self._head, []
+        checkpoint = self._checkpoint
+        released = []
         for key in self.reasons:
             if not can_load(key):
-                head.held[key] = head.held.pop(key)
+                checkpoint.held[key] = checkpoint.held.pop(key)
                 break
             released.append(key)
         if not released:
             return False
-        for held in head.held.values():
+        for held in checkpoint.held.values():
             if not held.reason:
-                held.offset = max(held.offset, head.offset)
-        head.reread_until = max(head.reread_until, head.offset)
+                held.offset = max(held.offset, checkpoint.offset)
+        checkpoint.reread_until = max(checkpoint.reread_until, checkpoint.offset)
         for key in released:
-            held = head.held[key]
-            held.reason, head.offset = "", min(head.offset, held.offset)
+            held = checkpoint.held[key]
+            held.reason = ""
+            checkpoint.offset = min(checkpoint.offset, held.offset)
             message = "Partition %d: %s goes on from offset %d"
-            log.info(message, self._partition, _named(key), held.offset)
+            log.info(message, self._partition, _describe(key), held.offset)
         return True
 
     def forget_caught_up(self) -> None:
-        head = self._head
-        if head.held and head.offset >= head.reread_until:
-            head.held = {key: held for key, held in head.held.items() if held.reason}
+        """Remove the released streams from the list once the rewound records have been read."""
+        checkpoint = self._checkpoint
+        if checkpoint.held and checkpoint.offset >= checkpoint.reread_until:
+            checkpoint.held = {key: held for key, held in checkpoint.held.items() if held.reason}
 
     def restart_offsets(self) -> None:
-        """The offsets from the head's on now belong to other records."""
-        head = self._head
-        head.reread_until = min(head.reread_until, head.offset)
-        for held in head.held.values():
-            held.offset = min(held.offset, head.offset)
+        """Cap every offset at the checkpoint's, because Kafka will reuse the later ones."""
+        checkpoint = self._checkpoint
+        checkpoint.reread_until = min(checkpoint.reread_until, checkpoint.offset)
+        for held in checkpoint.held.values():
+            held.offset = min(held.offset, checkpoint.offset)
 
 
-def _named(key: str) -> str:
+def _describe(key: str) -> str:
     return f"key {key}" if key else "the stream"

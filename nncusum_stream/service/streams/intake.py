@@ -1,212 +1,243 @@
-"""Sorting one partition's records into a table of rows for each stream."""
+"""Sorting one partition's Kafka records into a batch of rows for each stream.
+
+A record holds whole rows, or readings: single values that a stream's assembler joins into rows.
+A layout says which fields of a row are the features, and turns the row into a vector of numbers.
+"""
 
 import struct
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from nncusum_stream.formats.extraction import ExtractedRows
+from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
 from nncusum_stream.formats.readings.fit import check_readings, readable
-from nncusum_stream.formats.records import Record, is_sent_row, record_key
-from nncusum_stream.formats.series_cache import SeriesNameCache, numbers_in
+from nncusum_stream.formats.records import Decoder, Record, is_sent_row, record_key
+from nncusum_stream.formats.series_cache import Numbers, SeriesNameCache, numbers_in
 from nncusum_stream.serde.envelope import UnreadableError
-from nncusum_stream.service.context import Context
-from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.service.streams.batch import RowBatch
+from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
 from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.stream import Stream
-from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.rows import MOST_VALUES, Row
 
-_Checked = tuple[Row, Sequence[Any] | None, Stream] | None
-"""A row has no vector while its stream is learning. One of a held stream is None."""
+_RoutedRow = tuple[Row, Sequence[Any] | None, Stream] | None
+"""A row, its vector if that is known yet, and its stream. None stands for a skipped row."""
+
+
+class StreamLookup(Protocol):
+    """A StreamLookup is the part of `PartitionStreams` that an intake uses."""
+
+    summaries: dict[str, StreamSummary]
+
+    def get(self, key: str, clock: int) -> Stream: ...
+    def drop(self, keys: Iterable[str]) -> None: ...
 
 
 class ResumedStream(NamedTuple):
-    """A silent stream's first record."""
+    """A ResumedStream is a silent stream that has sent a record again."""
 
     key: str
-    was: StreamSummary
+    summary: StreamSummary  # as it was before that record
     record: Record
 
 
 class Intake:
+    """An Intake takes records through `add`, and gives their rows by stream through `drain`."""
+
     def __init__(
         self,
-        context: Context,
-        streams: PartitionStreams,
-        version: Version | None,
-        head: PartitionCheckpoint,
-        holds: HeldStreams,
+        decoder: Decoder,
+        extractor: RowExtractor,
+        layout: Layout | None,
+        streams: StreamLookup,
+        checkpoint: PartitionCheckpoint,
+        held_streams: HeldStreams,
     ) -> None:
-        self._decoder, self._streams, self._now = context.decoder, streams, time.time()
-        self._head, self._keyed, self._packer = head, context.settings.keyed, None
-        literal = version.layout.literal if version else head.literal
-        self._extractor = replace(context.extractor, literal=literal)
-        if version and self._extractor.is_plain and not version.layout.series:
-            self._packer = Packer(version.layout, head.unused.count_unknown)
-        self._readings_packer = version and ReadingsPacker(
-            version.layout, head.unused.count_unknown
-        )
-        self._repeats = (
-            SeriesNameCache()
-            if version and version.layout.series and not context.extractor.narrow
-            else None
-        )
+        """The `layout` is the reference version's, or None under --learn-first."""
+        self._decoder = decoder
+        plain_json = layout.literal if layout else checkpoint.literal
+        self._extractor = replace(extractor, literal=plain_json)
+        self._keyed = extractor.keyed
+        self._streams = streams
+        self._checkpoint = checkpoint
+        self._unused = checkpoint.unused
+        self._held_streams = held_streams
+        self._now = time.time()
+        # Three fast paths. Each gives what the extractor and the layout would, or declines.
+        self._packer: Packer | None = None
+        self._readings_packer: ReadingsPacker | None = None
+        self._series_cache: SeriesNameCache | None = None
+        if layout:
+            self._readings_packer = ReadingsPacker(layout, self._unused.count_unknown)
+            if extractor.is_plain and not layout.series:
+                self._packer = Packer(layout, self._unused.count_unknown)
+            if layout.series and not extractor.narrow:
+                self._series_cache = SeriesNameCache()
         self._batches: dict[Stream, RowBatch] = {}
-        self._comebacks: list[ResumedStream] = []
-        self._bytes, self._holds = 0, holds
+        self._resumed: list[ResumedStream] = []
+        self._bytes = 0
         self._has_reached_stream = False
 
     @property
-    def full(self) -> bool:
-        return self._bytes > 8 * MOST_VALUES
+    def is_full(self) -> bool:
+        return self._bytes > BYTES_PER_VALUE * MOST_VALUES
 
     def drain(self) -> tuple[dict[Stream, RowBatch], list[ResumedStream]]:
-        drained = self._batches, self._comebacks
-        self._batches, self._comebacks, self._bytes = {}, [], 0
+        """Return the queued rows and the streams that have resumed, and forget both."""
+        drained = self._batches, self._resumed
+        self._batches, self._resumed = {}, []
+        self._bytes = 0
         return drained
 
     def add(self, record: Record) -> None:
-        """Queue all the rows that a record holds or closes, or raise `RecordError`."""
-        if record.offset >= self._head.reread_until:
+        """Queue all the rows that a record holds or completes, or raise `RecordError`."""
+        self._record = record
+        if record.offset >= self._checkpoint.reread_until:
             self._add(record)
             return
-        # It has been read before, and only what it has for a held stream is new.
-        passed_over, self._has_reached_stream = self._head.unused.passed_over, False
+        # The partition has rewound for a held stream. Nothing else may be counted a second time.
+        passed_over = self._unused.passed_over
+        self._has_reached_stream = False
         try:
             self._add(record)
         except RecordError:
             if self._has_reached_stream:
                 raise
-        self._head.unused.passed_over = passed_over
+        self._unused.passed_over = passed_over
 
     def _add(self, record: Record) -> None:
-        parsed, self._record = self._decoder.decode(record), record
+        parsed = self._decoder.decode(record)
         if self._packer:
             key = self._extractor.plain_key(parsed, record_key(record)) if self._keyed else ""
             if key is not None and (packed := self._packer(parsed)):
-                if stream := self._stream(key):
+                if stream := self._route_to(key):
                     self._queue(stream, packed, 0, parsed)
                 return
-        numbers = numbers_in(parsed, record.key) if self._repeats is not None else None
-        if numbers and self._repeats and (known := self._repeats.get(numbers[0])):
-            if stream := self._stream(known[0]):
-                rows = self._assembled(stream, numbers[2], known[1], numbers[1])
-                for place, row in enumerate(rows):
-                    self._add_row(row, None, stream, place)
-            return
-        shaped = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
-        checked = self._checked(shaped)
-        self._head.unused.passed_over += shaped.passed_over
-        for place, item in enumerate([*checked, *self._closed_rows(shaped)]):
-            if item:
-                self._add_row(*item, place)
-        if numbers and self._repeats is not None:
-            self._repeats.learn(numbers, shaped)
+        cache = self._series_cache
+        if cache is None or (sample := numbers_in(parsed, record.key)) is None:
+            self._add_extracted(parsed)
+        elif known := cache.get(sample[0]):
+            self._add_sample(sample, *known)
+        else:
+            cache.learn(sample, self._add_extracted(parsed))
 
-    def _assembled(
-        self, stream: Stream, time: float, names: Sequence[str], values: Collection[float]
-    ) -> Sequence[Row]:
-        rows = (assembler := stream.assembler).add_at(time, names, values)
-        self._head.unused.late_readings += assembler.take_late()
-        return rows
+    def _add_sample(self, sample: Numbers, key: str, series_names: Sequence[str]) -> None:
+        """Add the readings of a record whose key and series are known from an earlier one."""
+        if stream := self._route_to(key):
+            _, values, seconds = sample
+            assembler = stream.assembler
+            rows = assembler.add_at(seconds, series_names, values)
+            self._unused.late_readings += assembler.take_late()
+            for row_number, row in enumerate(rows):
+                self._add_row(row, None, stream, row_number)
 
-    def _add_row(self, row: Row, vector: Sequence[Any] | None, stream: Stream, place: int) -> None:
+    def _add_extracted(self, parsed: Any) -> ExtractedRows:
+        """Add a record of any kind, and return what was extracted from it."""
+        record = self._record
+        extracted = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
+        rows = self._validated(extracted)
+        self._unused.passed_over += extracted.passed_over
+        rows += self._completed_rows(extracted)
+        for row_number, routed in enumerate(rows):
+            if routed:
+                self._add_row(*routed, row_number)
+        return extracted
+
+    def _validated(self, extracted: ExtractedRows) -> list[_RoutedRow]:
+        """Check the whole record before any of it is used. A bad one leaves no new stream."""
+        summaries = self._streams.summaries
+        count_before = len(summaries)
+        try:
+            for key, readings in extracted.readings.items():
+                if (stream := self._route_to(self._stream_key(key))) and stream.layout:
+                    check_readings(stream.layout, readings)
+            return list(self._routed_rows(extracted))
+        except RecordError:
+            new_count = max(len(summaries) - count_before, 0)
+            self._streams.drop(islice(reversed(summaries), new_count))
+            raise
+
+    def _routed_rows(self, extracted: ExtractedRows) -> Iterator[_RoutedRow]:
+        value_count = 0
+        for key, row in extracted.rows:
+            if (stream := self._route_to(self._stream_key(key))) is None:
+                yield None
+                continue
+            layout = stream.layout
+            vector = None
+            if layout and (layout.has_feature(row) or not layout.series):
+                vector = layout.vector(row)
+            value_count += len(vector or row)
+            if value_count > MOST_VALUES:
+                raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+            yield row, vector, stream
+
+    def _completed_rows(self, extracted: ExtractedRows) -> Iterator[_RoutedRow]:
+        """Give the record's readings to the assemblers, and yield the rows that they complete."""
+        for key, readings in extracted.readings.items():
+            if stream := self._route_to(key or ""):
+                yield from ((row, None, stream) for row in stream.assembler.add(readings))
+                self._unused.late_readings += stream.assembler.take_late()
+
+    def _add_row(self, row: Row, vector: Sequence[Any] | None, stream: Stream, number: int) -> None:
+        """Queue the record's row of this `number`, or give it to a stream that has no layout."""
         if (layout := stream.layout) is None:
             stream.learn(row, self._record.timestamp, self._extractor.literal)
             return
         packer = self._readings_packer
         if not vector and packer and isinstance(row, dict) and (packed := packer(row)):
-            self._queue(stream, packed, place, row)
+            self._queue(stream, packed, number, row)
             return
-        self._head.unused.count_unknown(layout.unknown_in(row))
+        self._unused.count_unknown(layout.unknown_in(row))
         if not layout.has_feature(row):
             return
         try:
             vector = vector or layout.vector(readable(layout, row))
         except RecordError as error:  # the layout was learned from this very record
-            raise RecordError(error.cause, f"{error}; its first {place} rows were read") from None
-        self._queue(stream, struct.pack(f"{len(vector)}d", *vector), place, row)
+            raise RecordError(error.cause, f"{error}; its first {number} rows were read") from None
+        self._queue(stream, struct.pack(f"{len(vector)}d", *vector), number, row)
 
-    def _checked(self, shaped: ExtractedRows) -> list[_Checked]:
-        """A bad record leaves no new stream behind."""
-        known = self._streams.summaries
-        count = len(known)
-        try:
-            self._check_readings(shaped)
-            return self._checked_rows(shaped)
-        except RecordError:
-            self._streams.drop(islice(reversed(known), max(len(known) - count, 0)))
-            raise
-
-    def _checked_rows(self, shaped: ExtractedRows) -> list[_Checked]:
-        checked: list[_Checked] = []
-        values = 0
-        for given_key, row in shaped.rows:
-            if (stream := self._stream(self._key(given_key))) is None:
-                checked.append(None)
-                continue
-            layout, vector = stream.layout, None
-            if layout and (layout.has_feature(row) or not layout.series):
-                vector = layout.vector(row)
-            if (values := values + len(vector or row)) > MOST_VALUES:
-                raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
-            checked.append((row, vector, stream))
-        return checked
-
-    def _check_readings(self, shaped: ExtractedRows) -> None:
-        for key, readings in shaped.readings.items():
-            if (stream := self._stream(self._key(key))) and stream.layout:
-                check_readings(stream.layout, readings)
-
-    def _closed_rows(self, shaped: ExtractedRows) -> Iterator[_Checked]:
-        for key, readings in shaped.readings.items():
-            if (stream := self._stream(key or "")) is None:
-                continue
-            yield from ((row, None, stream) for row in stream.assembler.add(readings))
-            self._head.unused.late_readings += stream.assembler.take_late()
-
-    def _stream(self, key: str) -> Stream | None:
-        """It has been heard from. None if it is not to read this record."""
-        record, clock = self._record, self._head.clock
-        if self._head.held and self._holds.skips(key, record.offset):
+    def _route_to(self, key: str) -> Stream | None:
+        """Note the record as the key's latest, and return its stream unless that must skip it."""
+        record, clock = self._record, self._checkpoint.clock
+        if self._checkpoint.held and self._held_streams.skips(key, record.offset):
             return None
-        before = self._streams.summaries.get(key)
+        previous = self._streams.summaries.get(key)
         try:
             stream = self._streams.get(key, clock)
         except UnreadableError as error:
-            self._holds.hold(key, record.offset, str(error))
+            self._held_streams.hold(key, record.offset, str(error))
             return None
-        if before and before.silent:
-            self._comebacks.append(ResumedStream(key, copy(before), record))
-            before.silent = 0.0
+        if previous and previous.silent:
+            self._resumed.append(ResumedStream(key, copy(previous), record))
+            previous.silent = 0.0
         self._has_reached_stream = True
         summary = stream.summary
         summary.offset, summary.timestamp = record.offset, record.timestamp
-        summary.seen, summary.heard = clock, self._now
+        summary.seen = clock
+        summary.heard = self._now
         return stream
 
-    def _key(self, key: str | None) -> str:
+    def _stream_key(self, key: str | None) -> str:
         if self._keyed and not key:
             fields = " and ".join(self._extractor.key_fields)
-            lack = f"no value for {fields}" if fields else "no key"
-            raise RecordError("key", f"there is {lack}, and streams are by key")
+            missing = f"no value for {fields}" if fields else "no key"
+            raise RecordError("key", f"there is {missing}, and streams are by key")
         return key or ""
 
-    def _queue(self, stream: Stream, packed: bytes, place: int, row: Row) -> None:
+    def _queue(self, stream: Stream, packed: bytes, row_number: int, row: Row) -> None:
         if (batch := self._batches.get(stream)) is None:
             batch = self._batches[stream] = RowBatch()
         batch.values += packed
         batch.offsets.append(self._record.offset)
         batch.timestamps.append(self._record.timestamp)
-        batch.places.append(place)
+        batch.row_numbers.append(row_number)
         if stream.uses_times and stream.layout:
             batch.times.append(stream.layout.seconds_of(row, self._record.timestamp))
         self._bytes += len(packed)

@@ -1,4 +1,4 @@
-"""What one stream is judged by: a version of the reference, and its accepted states."""
+"""What counts as normal for one stream: a reference version, and the states that users accepted."""
 
 import logging
 from collections.abc import Sequence
@@ -12,9 +12,8 @@ from nncusum_stream.calibration.calibrator import are_paced
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.service.context import Context
 from nncusum_stream.service.profiles.profile_set import ProfileSet
-from nncusum_stream.service.profiles.versions import Version
+from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
 from nncusum_stream.store.accepted import Acceptance
 from nncusum_stream.store.values import dump, load
 
@@ -22,42 +21,46 @@ log = logging.getLogger(__name__)
 
 
 class NormalStates(NamedTuple):
-    version: Version | None  # None under --learn-first
+    version: ProfileSource | None  # None under --learn-first
     accepted: Sequence[Acceptance] = ()
 
 
 class _AcceptedProfiles(msgspec.Struct, rename=stored_names("accepted-profiles")):
-    base: str  # the digest of the profile that they were made beside
-    profiles: dict[str, bytes]  # by acceptance
+    base: str  # the digest of the stream's main profile, from which these were derived
+    profiles: dict[str, bytes]  # by acceptance id
 
 
 def accepted_profiles(
-    context: Context, decisions: Sequence[Acceptance], base: ProfileSet, stored: bytes | None
+    context: StreamContext, accepted: Sequence[Acceptance], base: ProfileSet, stored: bytes | None
 ) -> tuple[dict[str, Profile], bytes | None]:
-    """By acceptance, and what to store if that is no longer what was `stored`. It may calibrate."""
-    if not decisions:
+    """Return the accepted states' profiles by id, calibrating those that are not `stored`.
+
+    The second result is the bytes to store, or None if the stored ones are still right.
+    """
+    if not accepted:
         return {}, None
-    digest, network = model_of(base.profile).digest, context.calibrator.parameters.network
-    before = None
+    digest = model_of(base.profile).digest
+    old = None
     with suppress(DamagedError):  # they are then calibrated again
-        before = load(_AcceptedProfiles, "accepted state", stored) if stored else None
-    known = before.profiles if before and before.base == digest else {}
-    now = _AcceptedProfiles(digest, {})
-    for decision in decisions:
+        old = load(_AcceptedProfiles, "accepted state", stored) if stored else None
+    reusable = old.profiles if old and old.base == digest else {}
+    new = _AcceptedProfiles(digest, {})
+    for state in accepted:
         try:
-            now.profiles[decision.id] = known.get(decision.id) or _fit(context, decision, base)
+            new.profiles[state.id] = reusable.get(state.id) or _calibrate(context, state, base)
         except UnreadableError:
             raise
         except ValueError as error:
-            log.error("A state that was accepted for %s cannot be used: %s", decision.stream, error)
-    profiles = {id: Profile.from_bytes(data, network=network) for id, data in now.profiles.items()}
-    return profiles, None if now == before else dump(now)
+            log.error("A state that was accepted for %s cannot be used: %s", state.stream, error)
+    network = context.calibrator.parameters.network
+    profiles = {id: Profile.from_bytes(data, network=network) for id, data in new.profiles.items()}
+    return profiles, None if new == old else dump(new)
 
 
-def _fit(context: Context, decision: Acceptance, base: ProfileSet) -> bytes:
+def _calibrate(context: StreamContext, acceptance: Acceptance, base: ProfileSet) -> bytes:
     context.health.still_busy("observations")
-    parts, layout = context.accepted.parts(decision), base.layout
+    parts = context.accepted.parts(acceptance)
     rows = [row for part in parts for row in part.rows]
     timestamps = [timestamp for part in parts for timestamp in part.timestamps]
-    table = layout.table(rows, timestamps if are_paced([timestamps]) else ())
+    table = base.layout.table(rows, timestamps if are_paced([timestamps]) else ())
     return accepted_profile(base.profile, table).to_bytes()

@@ -1,4 +1,4 @@
-"""A stream's detector at work: rows in, events out, with the records that they came from."""
+"""Running a stream's detector: rows go in, and events come out with their Kafka offsets."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,33 @@ from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.lifecycle.score import odds_of
 from nncusum_stream.service.streams.batch import RowBatch
-from nncusum_stream.service.streams.snapshots import MOST_SNAPSHOTS, AlarmSnapshot
-from nncusum_stream.service.streams.state import Journal, StreamState
+from nncusum_stream.service.streams.journal import Journal
+from nncusum_stream.service.streams.snapshots import MAX_SNAPSHOTS, AlarmSnapshot
+from nncusum_stream.service.streams.state import StreamState
 from nncusum_stream.store.checkpoint_records import OpenChange, StreamSummary
 
-_PIECE = 250  # rows read in one go. Derived: the detector's history then still has an alarm
-_ROWS_PER_HEIGHT, _HEIGHTS = 25, 120  # of the small chart in `status` and on the page
+# Rows read in one call. Derived: few enough that an alarm's rows are still in the detector's
+# history when its snapshot is taken.
+_CHUNK_ROWS = 250
+_MAX_UNTRIMMED_ROWS = 4 * _CHUNK_ROWS  # in the offset index. By judgement, so that trims are rare
+# The sparkline in `status` and on the live page. By judgement.
+_ROWS_PER_PEAK = 25
+_MAX_PEAKS = 120
 
 
 class LocatedEvent(NamedTuple):
-    """An event, and the record that held its row."""
+    """A LocatedEvent is an event with the Kafka record that held its row."""
 
     event: Event
     offset: int
     timestamp: int | None
-    place: int
-    onset_offset: int
+    row_number: int  # within the record
+    onset_offset: int  # of the record in which the change is estimated to have begun
 
 
 class DetectorRunner:
+    """A DetectorRunner feeds a detector, and keeps the stream's state and summary in step."""
+
     def __init__(
         self,
         profiles: list[Profile],
@@ -36,74 +44,80 @@ class DetectorRunner:
         seed: int,
         saved: bytes,
     ) -> None:
-        """A profile for each normal state. With nothing `saved`, it is as at `state.began`."""
-        self._state, self._summary, self._journal = state, summary, journal
+        """Restore the `saved` detector, or make one at `state.start`. Each profile is normal."""
+        self._state = state
+        self._summary = summary
+        self._journal = journal
         self.names = profiles[0].names
-        self.uses_times = any(profile.uses_times for profile in profiles)
         self.detector: Detector | MultiStateDetector
-        if saved and len(profiles) > 1:
-            self.detector = MultiStateDetector.from_bytes(profiles, saved)
+        arguments = *state.start, seed, state.memories, state.alarm_at
+        if len(profiles) == 1:
+            [profile] = profiles
+            self.detector = profile.restore(saved) if saved else profile.take_over(*arguments)
         elif saved:
-            self.detector = profiles[0].restore(saved)
-        elif len(profiles) > 1:
-            self.detector = MultiStateDetector(
-                profiles, *state.began, seed, state.memories, state.alarm_at
-            )
+            self.detector = MultiStateDetector.from_bytes(profiles, saved)
         else:
-            self.detector = profiles[0].take_over(
-                *state.began, seed, state.memories, state.alarm_at
-            )
+            self.detector = MultiStateDetector(profiles, *arguments)
 
     @property
     def leader(self) -> Detector:
+        """The detector of the normal state that the stream is taken to be in."""
         detector = self.detector
         return detector.leader if isinstance(detector, MultiStateDetector) else detector
 
-    def set_alarm_at(self, alarm_at: float) -> None:
-        """For the rows from here on. Those in the journal stay judged as they were."""
+    def replay(self, journal_rows: RowBatch, alarm_at: float) -> None:
+        """Read the journal's rows as they were first read, and use `alarm_at` from then on."""
+        if journal_rows and self.detector.count < self._summary.count:
+            self.detector.read(journal_rows.table)
         if alarm_at != self._state.alarm_at:
             self.detector.alarm_at = self._state.alarm_at = alarm_at
-            self._journal.give_up()
+            self._journal.require_full_state()
 
     def read(self, batch: RowBatch) -> list[LocatedEvent]:
-        if len(batch.offsets) <= _PIECE:
-            return self._read_piece(batch)
-        pieces = (batch.part(first, first + _PIECE) for first in range(0, len(batch), _PIECE))
-        return [found for piece in pieces for found in self._read_piece(piece)]
+        if 0 < len(batch.offsets) <= _CHUNK_ROWS:  # the usual case, which needs no copy
+            return self._read_chunk(batch)
+        starts = range(0, len(batch), _CHUNK_ROWS)
+        chunks = (batch.part(start, start + _CHUNK_ROWS) for start in starts)
+        return [event for chunk in chunks for event in self._read_chunk(chunk)]
 
-    def _read_piece(self, batch: RowBatch) -> list[LocatedEvent]:
-        state, summary, first = self._state, self._summary, self.detector.count
-        state.follow(first, batch)
+    def _read_chunk(self, batch: RowBatch) -> list[LocatedEvent]:
+        state, summary = self._state, self._summary
+        first = self.detector.count
+        state.index_rows(first, batch)
         events, ratios, _ = self.detector.read(batch.table)
-        _add_heights(summary.heights, first, (ratios / odds_of(state.alarm_at) ** 0.5).tolist())
-        summary.count, summary.changed = first + len(ratios), self.detector.changed
-        found = [self._note(event, batch, event.index - first) for event in events]
+        _add_peaks(summary.heights, first, (ratios / odds_of(state.alarm_at) ** 0.5).tolist())
+        summary.count = first + len(ratios)
+        summary.changed = self.detector.changed
+        located = [self._record_event(event, batch, event.index - first) for event in events]
         if not summary.changed:
             summary.standing = None
         for snapshot in state.snapshots:
-            if snapshot.is_due(summary.count):
-                snapshot.take(self.leader, self.names, state.moments)
-                self._journal.give_up()
-        if len(state.moments) > 4 * _PIECE:
-            state.trim()
-        return found
+            if snapshot.needs_rows(summary.count):
+                snapshot.copy_rows(self.leader, self.names, state.moments)
+                self._journal.require_full_state()
+        if len(state.moments) > _MAX_UNTRIMMED_ROWS:
+            state.trim_index()
+        return located
 
-    def _note(self, event: Event, batch: RowBatch, at: int) -> LocatedEvent:
-        self._journal.give_up()  # so that no journal has a lesson to learn again
+    def _record_event(self, event: Event, batch: RowBatch, row: int) -> LocatedEvent:
+        """Note an event that was raised at this row of the batch."""
+        state = self._state
+        offset = batch.offsets[row]
+        self._journal.require_full_state()  # so that a replay never has to train on a change
         if event.kind == "change":
-            standing = OpenChange(event.index, batch.offsets[at], event.threshold, event.severity)
-            self._summary.standing = standing
-            self._state.snapshots = [*self._state.snapshots, AlarmSnapshot(event)][-MOST_SNAPSHOTS:]
-        onset = self._state.onset_offset(event.change_index, event.index)
-        return LocatedEvent(event, batch.offsets[at], batch.timestamps[at], batch.places[at], onset)
+            change = OpenChange(event.index, offset, event.threshold, event.severity)
+            self._summary.standing = change
+            state.snapshots = [*state.snapshots, AlarmSnapshot(event)][-MAX_SNAPSHOTS:]
+        onset = state.onset_offset(event.change_index, event.index)
+        return LocatedEvent(event, offset, batch.timestamps[row], batch.row_numbers[row], onset)
 
 
-def _add_heights(peaks: list[float], first: int, ratios: list[float]) -> None:
-    """`ratios` are those of the rows from the index `first` on."""
+def _add_peaks(peaks: list[float], first: int, ratios: list[float]) -> None:
+    """Extend the sparkline by the ratios of statistic to threshold, from row `first` on."""
     done = 0
     while done < len(ratios):
-        phase = (first + done) % _ROWS_PER_HEIGHT
-        peak = round(max(ratios[done : done + _ROWS_PER_HEIGHT - phase]), 3)
-        peaks.append(max(peak, peaks.pop()) if phase and peaks else peak)
-        done += _ROWS_PER_HEIGHT - phase
-    del peaks[:-_HEIGHTS]
+        filled = (first + done) % _ROWS_PER_PEAK  # rows that the last peak already covers
+        peak = round(max(ratios[done : done + _ROWS_PER_PEAK - filled]), 3)
+        peaks.append(max(peak, peaks.pop()) if filled and peaks else peak)
+        done += _ROWS_PER_PEAK - filled
+    del peaks[:-_MAX_PEAKS]

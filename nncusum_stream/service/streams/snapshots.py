@@ -1,4 +1,4 @@
-"""A few features' rows around an alarm, beside what was due, for the live page."""
+"""Snapshots of the rows around an alarm, which the live page draws."""
 
 import zlib
 from collections.abc import Sequence
@@ -11,17 +11,23 @@ from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.serde.schema import stored_names
 
-# All by judgement, against the size of a checkpoint.
-MOST_SNAPSHOTS = 5  # of one stream
+# These bound the size of a checkpoint. By judgement.
+MAX_SNAPSHOTS = 5  # of one stream
 SHOWN_FEATURES = 3
-_BEFORE, _AFTER = 200, 100  # rows around the alarm
+_ROWS_BEFORE = 200
+_ROWS_AFTER = 100
 
 
 class AlarmSnapshot(msgspec.Struct, rename=stored_names("picture")):
+    """An AlarmSnapshot holds the values and expected ranges of the features that an alarm named.
+
+    The rows are copied at the alarm, and again once those after it have come.
+    """
+
     event: Event
     end: int = 0  # the index after its last row
-    views: bytes = b""  # (features, 3, rows) as deflated float64, from `Trace.views`
-    moments: list[float | None] = []
+    deflated: bytes = b""  # `table`, transposed, as float64
+    moments: list[float | None] = []  # the rows' times, in seconds
     is_final: bool = False
 
     @property
@@ -30,22 +36,26 @@ class AlarmSnapshot(msgspec.Struct, rename=stored_names("picture")):
 
     @property
     def table(self) -> Array:
-        """As `Trace.views`."""
-        return np.frombuffer(zlib.decompress(self.views)).reshape(len(self.names), 3, -1).T
+        """The rows as (rows, 3, features), where the 3 are value, expected value and spread."""
+        return np.frombuffer(zlib.decompress(self.deflated)).reshape(len(self.names), 3, -1).T
 
-    def is_due(self, count: int) -> bool:
-        """It is taken at the alarm, and again once the rows after that have come."""
-        return not self.is_final and (not self.end or count >= self.event.index + _AFTER)
+    def needs_rows(self, count: int) -> bool:
+        """Return whether to call `copy_rows`, when the stream has read `count` rows."""
+        return not self.is_final and (not self.end or count >= self.event.index + _ROWS_AFTER)
 
-    def take(self, detector: Detector, names: Sequence[str], moments: list[float | None]) -> None:
-        """`names` are of all the features, and `moments` of the detector's last rows."""
-        views = detector.recent()
-        first = detector.count - len(views)
-        self.is_final = detector.count >= self.event.index + _AFTER
-        if self.end and first > self.event.index:  # a newer detector, which never saw the alarm
+    def copy_rows(
+        self, detector: Detector, names: Sequence[str], times: list[float | None]
+    ) -> None:
+        """Copy the rows from a detector, given its features' names and its last rows' times."""
+        alarm = self.event.index
+        recent = detector.recent()
+        first = detector.count - len(recent)
+        self.is_final = detector.count >= alarm + _ROWS_AFTER
+        if self.end and first > alarm:  # a newer detector, which never saw the alarm
             return
-        end = min(self.event.index + _AFTER, detector.count)
-        views = views[max(self.event.index - _BEFORE - first, 0) : max(end - first, 0)]
-        own = views[:, :, [names.index(name) for name in self.names]]
-        self.end, self.views = end, zlib.compress(own.T.tobytes(), 1)
-        self.moments = moments[: max(len(moments) - (detector.count - end), 0)][-len(own) :]
+        self.end = min(alarm + _ROWS_AFTER, detector.count)
+        rows = recent[max(alarm - _ROWS_BEFORE - first, 0) : max(self.end - first, 0)]
+        shown = rows[:, :, [names.index(name) for name in self.names]]
+        self.deflated = zlib.compress(shown.T.tobytes(), 1)
+        later_rows = detector.count - self.end
+        self.moments = times[: max(len(times) - later_rows, 0)][-len(shown) :]

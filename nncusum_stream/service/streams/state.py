@@ -1,10 +1,6 @@
-"""What is stored of a stream: now and then its whole state, and in between a journal of its rows.
+"""The full stored state of one stream. `journal.py` has what is stored between two of these."""
 
-A detector is tens of kilobytes, and most keys send a few rows between two checkpoints. Reading the
-journal's rows again gives the same detector, bit for bit.
-"""
-
-import zlib
+from bisect import bisect_right
 from typing import Any
 
 import msgspec
@@ -13,68 +9,67 @@ from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.service.streams.batch import RowBatch
-from nncusum_stream.service.streams.offset_index import OffsetIndex
 from nncusum_stream.service.streams.snapshots import AlarmSnapshot
-from nncusum_stream.store.values import dump
 
-# By judgement. They bound the time to load a stream, and what it takes in Redis.
-_MOST_ROWS = 500
-_MOST_PAGES = 100
-_MOST_BYTES = 64_000
+_MAX_INDEXED = 600  # index entries, and times. Derived: more than the rows in a detector's history
 
-NOT_BEGUN = -1, False
+NOT_STARTED = -1, False
 
 
-class StreamState(OffsetIndex, msgspec.Struct, rename=stored_names("stream")):
+class StreamState(msgspec.Struct, rename=stored_names("stream")):
+    """A StreamState holds all that is stored of a stream, except its summary and its profiles.
+
+    `detector`, `first_rows`, `first_timestamps` and `buffered` belong to single stages of the
+    stream. They are filled only in the stored copy: in memory, the stage holds that data.
+    """
+
+    # The offset index. Row `indices[i]` came from the record at `offsets[i]`, and from there the
+    # offset rises by one with each row, until the next entry.
+    indices: list[int] = []
+    offsets: list[int] = []
+    moments: list[float | None] = []  # the times of the last rows, in seconds
     digest: str = ""  # of the reference version that the detector belongs to
-    detector: bytes = b""  # empty if it has read nothing
-    memories: bytes = b""  # apart from the detector, which is of no use without its version
-    learning: list[Any] = []  # rows, under --learn-first
-    timestamps: list[int | None] = []  # of the last of those rows
-    assembler: Assembler | None = None  # if it has had readings
-    began: tuple[int, bool] = NOT_BEGUN  # the detector's count at first, and if it was changed
-    accepted: list[str] = []  # the states that the detector has besides the first
-    held: RowBatch | None = None  # rows that have no profile yet
+    detector: bytes = b""  # empty if the detector has read no row
+    memories: bytes = b""  # of past changes. Unlike the detector, they outlast a version
+    first_rows: list[Any] = []  # collected under --learn-first
+    first_timestamps: list[int | None] = []  # of the last of those rows
+    assembler: Assembler | None = None  # joins single readings into rows, if any have come
+    start: tuple[int, bool] = NOT_STARTED  # the row count and `changed` when the detector was made
+    accepted: list[str] = []  # the ids of the accepted states that the detector was made with
+    buffered: RowBatch | None = None  # rows that no detector has read yet
     is_new_key: bool = False  # whether it learns, or has learned, a profile beside a version's
     snapshots: list[AlarmSnapshot] = []
-    alarm_at: float = DEFAULT_ALARM_AT  # at which the journal's rows were read
+    alarm_at: float = DEFAULT_ALARM_AT  # the alarm score at which the journal's rows were read
 
+    @property
+    def nbytes(self) -> int:
+        """A rough size in memory, without the stage's data. The factors are by judgement."""
+        series = len(self.assembler.series) if self.assembler else 0
+        index = 80 * len(self.indices) + 32 * len(self.moments)
+        return 15_000 + 600 * series + index + 20_000 * len(self.snapshots)
 
-class JournalPage(msgspec.Struct, array_like=True):
-    batch: RowBatch
-    assembler: Assembler | None
+    def index_rows(self, first: int, batch: RowBatch) -> None:
+        """Note the offsets and times of a batch whose first row has the index `first`."""
+        indices, offsets = self.indices, self.offsets
+        lead = offsets[-1] - indices[-1] if indices else None
+        for index, offset in enumerate(batch.offsets, first):
+            if offset - index != lead:
+                lead = offset - index
+                indices.append(index)
+                offsets.append(offset)
+        self.moments += batch.times or [t and t / 1000 for t in batch.timestamps]
 
+    def trim_index(self) -> None:
+        del self.indices[:-_MAX_INDEXED], self.offsets[:-_MAX_INDEXED], self.moments[:-_MAX_INDEXED]
 
-class Journal:
-    def __init__(self, key: str) -> None:
-        self._unsaved: RowBatch | None = None  # None when the whole state is to be stored
-        self._pages = self._rows = self._bytes = 0
-        # From a half to the whole, or keys of one pace would all be stored whole at once.
-        self._share = (1 + zlib.crc32(key.encode()) / 2**32) / 2
+    def onset_offset(self, onset: int, alarm: int) -> int:
+        """Return the offset of row `onset`, for an alarm at row `alarm`.
 
-    def give_up(self) -> None:
-        """Something has happened that rows alone would not bring back."""
-        self._unsaved = None
-
-    def begin(self, pages: int = 0, rows: int = 0, size: int = 0) -> None:
-        """After a state, and so much of a journal."""
-        self._unsaved, self._pages, self._rows, self._bytes = RowBatch(), pages, rows, size
-
-    def add(self, batch: RowBatch) -> None:
-        if self._unsaved is None:
-            return
-        self._rows += len(batch.offsets)
-        self._bytes += len(batch.values)
-        if self._rows > self._share * _MOST_ROWS or self._bytes > self._share * _MOST_BYTES:
-            self._unsaved = None
-        else:
-            self._unsaved.extend(batch)
-
-    def page(self, assembler: Assembler | None) -> tuple[int, bytes] | None:
-        """The next, with its number. None if it is time for the whole state."""
-        if self._unsaved is None or self._pages >= self._share * _MOST_PAGES:
-            return None
-        data = dump(JournalPage(self._unsaved, assembler))
-        self._bytes += len(data) - len(self._unsaved.values)
-        self._unsaved, self._pages = RowBatch(), self._pages + 1
-        return self._pages - 1, data
+        Only the entries that any trimming would have kept are used, so that the answer does not
+        depend on when checkpoints were made. An older onset gets the oldest of their offsets.
+        """
+        oldest = max(bisect_right(self.indices, alarm) - _MAX_INDEXED, 0)
+        entry = bisect_right(self.indices, onset) - 1
+        if entry < oldest:
+            return self.offsets[oldest]
+        return self.offsets[entry] + onset - self.indices[entry]

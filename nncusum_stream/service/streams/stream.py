@@ -1,4 +1,8 @@
-"""One stream: finding its profiles, holding its rows until there are any, and storing it."""
+"""One stream as a state machine: it finds its profile, runs its detector, and stores itself.
+
+A profile is a calibrated reference. A reference version has one that keys share, and may have one
+for each key. Under --learn-first there is no version.
+"""
 
 import logging
 import time
@@ -6,19 +10,25 @@ import time
 import msgspec
 from redis.exceptions import RedisClusterException, RedisError
 
+from nncusum_stream.detection.api.profile import model_of
 from nncusum_stream.formats.readings.assembly import Assembler
-from nncusum_stream.serde.envelope import (
-    StorageError,
-    UnreadableError,
-)
-from nncusum_stream.service.context import Context
+from nncusum_stream.serde.envelope import StorageError, UnreadableError
 from nncusum_stream.service.profiles.profile_set import ProfileSet
-from nncusum_stream.service.profiles.versions import Version
-from nncusum_stream.service.streams.batch import RowBatch
-from nncusum_stream.service.streams.learning import learn_as_new_key, learn_first, still_fits
+from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
+from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
+from nncusum_stream.service.streams.journal import Journal
 from nncusum_stream.service.streams.normal_states import NormalStates, accepted_profiles
 from nncusum_stream.service.streams.runner import DetectorRunner, LocatedEvent
-from nncusum_stream.service.streams.state import NOT_BEGUN, Journal, JournalPage, StreamState
+from nncusum_stream.service.streams.stages import (
+    CatchingUp,
+    Detecting,
+    LearningAsNewKey,
+    LearningFirstRows,
+    Stage,
+    WaitingForProfile,
+    buffered_bytes,
+)
+from nncusum_stream.service.streams.state import NOT_STARTED, StreamState
 from nncusum_stream.store.checkpoint_records import StreamSummary
 from nncusum_stream.store.checkpoints import StoredStream, StreamUpdate
 from nncusum_stream.store.values import dump, load
@@ -26,62 +36,72 @@ from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
-_EXPANSION = 4  # of a stored profile in memory, where its pool is prepared. Measured
+_PROFILE_EXPANSION = 4  # a profile's size in memory, over its stored size. Measured
 
 
 class Stream:
+    """A Stream is always in one `stage`, and leaves it only by these transitions:
+
+        LearningFirstRows -> Detecting    `learn` has enough rows, and calibrates them
+        LearningAsNewKey  -> Detecting    `update` has enough rows, and calibrates them
+        WaitingForProfile -> CatchingUp   `catch_up` finds that the pending profile has come
+        CatchingUp        -> Detecting    `catch_up` has the detector read the buffered rows
+
+    If calibration fails, a learning stage starts again with no rows. After a new version or an
+    acceptance the stream is saved and loaded again, and loading may put it in any stage.
+    """
+
     def __init__(
         self,
-        context: Context,
+        context: StreamContext,
         key: str,
         normal_states: NormalStates,
         summary: StreamSummary,
         stored: StoredStream,
-        learns: bool = False,
+        was_learning: bool = False,
     ) -> None:
-        """Raises `DamagedError` or `UnreadableError`.
+        """Load the stream, or raise `DamagedError` or `UnreadableError`.
 
-        With no stored state, `learns` says that it has had a profile from its own first rows.
+        `was_learning` says that a stream which has lost its state used a profile of its own rows.
         """
-        self._context, self.key, self._normal_states, self.summary = (
-            context,
-            key,
-            normal_states,
-            summary,
-        )
-        self.used = time.monotonic()
-        self.layout = normal_states.version.layout if normal_states.version else None
+        self._context = context
+        self._version, self._acceptances = normal_states
+        self.key = key
+        self.summary = summary
+        self.used_at = time.monotonic()
+        self.layout = self._version.layout if self._version else None  # None until it is learned
         self.uses_times = True
-        self.state = StreamState(is_new_key=learns and normal_states.version is not None)
+        self.state = StreamState(is_new_key=was_learning and self._version is not None)
         if stored.state:
             self.state = load(StreamState, "checkpoint", stored.state)
-        self.watch: DetectorRunner | None = None
-        self._journal, self._unsaved = Journal(key), StreamUpdate(summary)
-        self._detector_size = self._profiles_size = 0
+        self._journal = Journal(key)
+        self._unsaved = StreamUpdate(summary)
+        self._detector_bytes = self._profile_bytes = 0
         try:
-            self._resume(stored)
+            self.stage = self._resume(stored)
         except (StorageError, RedisError, RedisClusterException):
             raise
         except Exception as error:
-            raise UnreadableError(
-                f"the stored detector cannot be loaded: {error!r:.200}"
-            ) from error
-        if self.watch and not stored.state:
-            self._begin_journal()
+            message = f"the stored detector cannot be loaded: {error!r:.200}"
+            raise UnreadableError(message) from error
+        if isinstance(self.stage, Detecting) and not stored.state:
+            # A new detector follows from its profile, so only the rows that it reads are stored.
+            self._unsaved = self._unsaved._replace(state=dump(self.state))
+            self._journal.restart()
 
     @property
-    def size(self) -> int:
-        """Roughly the bytes that it takes in memory, with any profiles of its own."""
-        return self.state_size + _EXPANSION * self._profiles_size
+    def watch(self) -> DetectorRunner | None:
+        """The stream's detector runner, in the stages that have one."""
+        return self.stage.runner if isinstance(self.stage, CatchingUp | Detecting) else None
 
     @property
-    def state_size(self) -> int:
-        state = self.state
-        learning = 100 * len(state.learning) * len(state.learning[0]) if state.learning else 0
-        held = 2 * len(state.held.values) if state.held else 0
-        open_rows = 600 * len(state.assembler.series) if state.assembler else 0
-        trail = 80 * len(state.indices) + 32 * len(state.moments) + 20_000 * len(state.snapshots)
-        return 15_000 + learning + held + open_rows + trail + self._detector_size
+    def nbytes(self) -> int:
+        """A rough size in memory, including the profiles that it does not share."""
+        return self.state_bytes + _PROFILE_EXPANSION * self._profile_bytes
+
+    @property
+    def state_bytes(self) -> int:
+        return self.state.nbytes + buffered_bytes(self.stage) + self._detector_bytes
 
     @property
     def assembler(self) -> Assembler:
@@ -89,171 +109,207 @@ class Stream:
             self.state.assembler = Assembler()
         return self.state.assembler
 
-    def learn(self, row: Row, timestamp: int | None, literal: bool) -> None:
-        """Take a row as reference, under --learn-first."""
+    def learn(self, row: Row, timestamp: int | None, plain_json: bool) -> None:
+        """Take a raw row as reference. This replaces `update` while there is no `layout`."""
+        stage = self.stage
+        assert isinstance(stage, LearningFirstRows)
         self.summary.count += 1
-        self._journal.give_up()
-        self._take(learn_first(self._context, self.key, self.state, row, timestamp, literal))
+        self._journal.require_full_state()
+        stage.rows.append(row)
+        stage.timestamps.append(timestamp)
+        if len(stage.rows) >= self._context.settings.learn_first:
+            learned = stage.calibrate(self._context, self.key, plain_json)
+            self.stage = self._detect_with(learned) if learned else LearningFirstRows([], [])
 
     def update(self, batch: RowBatch) -> list[LocatedEvent]:
-        while batch and self.state.is_new_key and self.state.held is not None:
-            batch = self._learn_from(self.state.held, batch)
+        """Take the next rows, and return the events that the detector raises."""
+        while batch and isinstance(self.stage, LearningAsNewKey):
+            batch = self._learn_as_new_key(self.stage, batch)
         self._journal.add(batch)
-        if self.state.held is not None:
-            self.state.held.extend(batch)
-            return self.release()
-        assert self.watch is not None
-        return self.watch.read(batch) if batch else []
+        if isinstance(self.stage, Detecting):
+            return self.stage.runner.read(batch)
+        assert not isinstance(self.stage, LearningFirstRows)
+        self.stage.rows.extend(batch)
+        return self.catch_up()
 
-    def release(self) -> list[LocatedEvent]:
-        """Judge the rows that have waited for its own profile, if that has been calibrated."""
-        held, version = self.state.held, self._normal_states.version
-        if held is None or version is None or self.state.is_new_key:
+    def catch_up(self) -> list[LocatedEvent]:
+        """Read the rows that waited for a pending profile, if it has come, and return events."""
+        if isinstance(self.stage, WaitingForProfile):
+            self.summary.waiting = len(self.stage.rows)
+            if profile := self._profile_in(self.stage.version):
+                self.stage = CatchingUp(self._new_detector(profile), self.stage.rows)
+        if not isinstance(stage := self.stage, CatchingUp):
             return []
-        self.summary.waiting = len(held)
-        if self.watch is None and (base := self._of_reference(version)):
-            self._begin(base, StoredStream())
-        if self.watch is None:
-            return []
-        self._journal.give_up()
-        self.state.held, self.summary.waiting = None, 0
-        return self.watch.read(held) if held else []
+        self._journal.require_full_state()
+        self.summary.waiting = 0
+        self.stage = Detecting(stage.runner)
+        return stage.runner.read(stage.rows)
 
-    def stored(self) -> StreamUpdate:
-        change, self._unsaved = self._unsaved, StreamUpdate(self.summary)
-        state, detector = self.state, self.watch and self.watch.detector
-        # A new version's detector is given the memories, and that reads no journal.
-        if detector and detector.changed and detector.memories != state.memories:
-            self._journal.give_up()
-        if page := self._journal.page(state.assembler):
-            return change._replace(page=page)
-        self._journal.begin()
-        state.trim()
-        saved = b""
-        if detector and detector.count != state.began[0]:
-            saved, state.memories = detector.to_bytes(), detector.memories
-            self._detector_size = len(saved)
-        return change._replace(state=dump(msgspec.structs.replace(state, detector=saved)))
+    def take_unsaved(self) -> StreamUpdate:
+        """Return what a checkpoint must store: a page of the journal, or else the full state."""
+        update, self._unsaved = self._unsaved, StreamUpdate(self.summary)
+        detector = self.watch.detector if self.watch else None
+        # A new version's detector takes the stored memories without replaying the journal.
+        if detector and detector.changed and detector.memories != self.state.memories:
+            self._journal.require_full_state()
+        if page := self._journal.take_page(self.state.assembler):
+            return update._replace(page=page)
+        self._journal.restart()
+        self.state.trim_index()
+        state = msgspec.structs.replace(self.state)
+        if detector and detector.count != state.start[0]:
+            state.detector = detector.to_bytes()
+            state.memories = self.state.memories = detector.memories
+            self._detector_bytes = len(state.detector)
+        if isinstance(self.stage, LearningFirstRows):
+            state.first_rows, state.first_timestamps = self.stage.rows, self.stage.timestamps
+        elif not isinstance(self.stage, Detecting):
+            state.buffered = self.stage.rows
+        return update._replace(state=dump(state))
 
-    def _begin_journal(self) -> None:
-        """A new detector follows from its profile, so a new stream stores only what it reads."""
-        self._unsaved = self._unsaved._replace(state=dump(self.state))
-        self._journal.begin()
-
-    def _resume(self, stored: StoredStream) -> None:
-        state, version = self.state, self._normal_states.version
+    def _resume(self, stored: StoredStream) -> Stage:
+        """Return the stage in which the stored stream goes on under the current version."""
+        state, version = self.state, self._version
+        journal_rows = self._read_journal(stored) if stored.state else RowBatch()
+        keeps_detector = self._adopt_version(is_stored=bool(stored.state))
         saved, state.detector = state.detector, b""
-        journal = self._read_journal(stored)
-        digest = version.version_info.digest if version else ""
-        is_current, state.digest = state.digest == digest, digest
-        if version and not (is_current and stored.state):
-            is_current = self._enter(version)
+        buffered, state.buffered = state.buffered, None
         if version and not state.is_new_key:
-            base = self._of_reference(version)
+            profile = self._profile_in(version)
         else:
-            base = self._learned(stored.profile)
-        if base is None:
-            self.summary.learning, state.began = version is None or state.is_new_key, NOT_BEGUN
-            if version and state.held is None:
-                state.held = RowBatch()
-                self._journal.give_up()
-        elif is_current and not self.summary.outdated and (saved or state.began != NOT_BEGUN):
-            self._restore(base, stored, saved, journal)
+            profile = self._learned_profile(stored.profile) if buffered is None else None
+        if profile is None:
+            return self._stage_without_profile(buffered)
+        if keeps_detector and not self.summary.outdated and (saved or state.start != NOT_STARTED):
+            runner = self._make_runner(profile, stored.accepted, saved)
+            runner.replay(journal_rows, self._context.settings.alarm_at)
         else:
-            self._begin(base, stored)
+            runner = self._new_detector(profile, stored.accepted)
+        return Detecting(runner) if buffered is None else CatchingUp(runner, buffered)
 
     def _read_journal(self, stored: StoredStream) -> RowBatch:
-        """Brings all but the detector up to date, and gives the rows that it has yet to read."""
-        state, rows = self.state, RowBatch()
-        for data in stored.journal:
-            page = load(JournalPage, "checkpoint", data)
+        """Apply the journal to all but the detector, and return the rows that it must replay."""
+        state = self.state
+        rows = RowBatch()
+        for page in self._journal.resume(stored.journal):
             rows.extend(page.batch)
             state.assembler = page.assembler
-        if stored.state:
-            self._journal.begin(len(stored.journal), len(rows), sum(map(len, stored.journal)))
-        if state.held is not None:
-            state.held.extend(rows)
+        if state.buffered is not None:
+            state.buffered.extend(rows)
             return RowBatch()
-        state.follow(self.summary.count - len(rows), rows)
+        state.index_rows(self.summary.count - len(rows), rows)
         return rows
 
-    def _enter(self, version: Version) -> bool:
-        """Go on under another version. True if its detector is not that version's concern."""
-        state, held, was_new_key = self.state, self.state.held, self.state.is_new_key
-        may_learn = version.version_info.new_key_rows and not version.has_own(self.key)
-        state.is_new_key = bool(may_learn and (was_new_key or not self.summary.count))
-        fits = held and len(held.values) == 8 * len(version.layout.names) * len(held)
-        if not fits or was_new_key != state.is_new_key:
-            if self.summary.waiting:
-                log.warning("Key %s: rows that waited for its profile fit no longer", self.key)
-            state.held, self.summary.waiting = None if held is None else RowBatch(), 0
-        self._journal.give_up()
-        return was_new_key and state.is_new_key
+    def _adopt_version(self, is_stored: bool) -> bool:
+        """Fit the loaded state to the version, and return whether its detector remains valid."""
+        state, version = self.state, self._version
+        stored_digest = state.digest
+        state.digest = version.version_info.digest if version else ""
+        if version is None or (is_stored and stored_digest == state.digest):
+            return stored_digest == state.digest
+        self._journal.require_full_state()
+        was_new_key = state.is_new_key
+        may_learn = version.version_info.new_key_rows > 0 and not version.has_own(self.key)
+        state.is_new_key = may_learn and (was_new_key or self.summary.count == 0)
+        if was_new_key != state.is_new_key or not _has_features_of(version, state.buffered):
+            self._discard_buffered()
+        return was_new_key and state.is_new_key  # its profile is then not the version's
 
-    def _of_reference(self, version: Version) -> ProfileSet | None:
-        if (found := version.profile(self.key)) is None:
-            return None
-        self._profiles_size = found.size
-        return ProfileSet(version.layout, found.profile, {})
+    def _discard_buffered(self) -> None:
+        if self.summary.waiting:
+            log.warning("Key %s: rows that waited for its profile fit no longer", self.key)
+        self.summary.waiting = 0
+        if self.state.buffered is not None:
+            self.state.buffered = RowBatch()
 
-    def _learned(self, data: bytes | None) -> ProfileSet | None:
-        if data is None or self.state.held is not None:
+    def _stage_without_profile(self, buffered: RowBatch | None) -> Stage:
+        state, version = self.state, self._version
+        state.start = NOT_STARTED
+        self.summary.learning = version is None or state.is_new_key
+        if version is None:
+            stage = LearningFirstRows(state.first_rows, state.first_timestamps)
+            state.first_rows, state.first_timestamps = [], []
+            return stage
+        if buffered is None:
+            buffered = RowBatch()
+            self._journal.require_full_state()
+        if state.is_new_key:
+            return LearningAsNewKey(version, buffered)
+        return WaitingForProfile(version, buffered)
+
+    def _profile_in(self, version: ProfileSource) -> ProfileSet | None:
+        """Return the version's profile for this key, or None while that is pending."""
+        if (loaded := version.profile(self.key)) is None:
             return None
-        version, self._profiles_size = self._normal_states.version, len(data)
+        self._profile_bytes = loaded.size
+        return ProfileSet(version.layout, loaded.profile, {})
+
+    def _learned_profile(self, data: bytes | None) -> ProfileSet | None:
+        """Load the profile of the stream's own rows, unless the features or settings differ."""
+        if data is None:
+            return None
+        self._profile_bytes = len(data)
         learned = ProfileSet.from_bytes(data, self._context.calibrator.parameters.network)
-        return learned if version is None or still_fits(learned, version) else None
+        if (version := self._version) is None:
+            return learned
+        same_settings = model_of(learned.profile).parameters == model_of(version.shared).parameters
+        return learned if learned.layout == version.layout and same_settings else None
 
-    def _learn_from(self, held: RowBatch, batch: RowBatch) -> RowBatch:
-        """As a newcomer. Gives the rows that are left over."""
-        version = self._normal_states.version
-        assert version is not None
-        room = max(version.version_info.new_key_rows - len(held), 1)
-        held.extend(taken := batch.part(0, room))
+    def _learn_as_new_key(self, stage: LearningAsNewKey, batch: RowBatch) -> RowBatch:
+        """Take as many rows as the stage still needs, and return the rest."""
+        needed = max(stage.version.version_info.new_key_rows - len(stage.rows), 1)
+        taken = batch.part(0, needed)
+        stage.rows.extend(taken)
         self._journal.add(taken)
         self.summary.count += len(taken)
-        if len(taken) == room:
-            self._journal.give_up()
-            learned = learn_as_new_key(self._context, self.key, version, held)
-            self.state.held = None if learned else RowBatch()
-            self._take(learned)
-        return batch.part(room, len(batch))
+        if len(taken) == needed:
+            self._journal.require_full_state()
+            if learned := stage.calibrate(self._context, self.key):
+                self.stage = self._detect_with(learned)
+            else:
+                stage.rows = RowBatch()
+        return batch.part(needed, len(batch))
 
-    def _take(self, learned: ProfileSet | None) -> None:
-        if learned:
-            self._unsaved = self._unsaved._replace(profile=(data := learned.to_bytes()))
-            self._profiles_size = len(data)
-            self._begin(learned, StoredStream())
+    def _detect_with(self, learned: ProfileSet) -> Detecting:
+        """Start a detector on a newly learned profile, which the next checkpoint will store."""
+        data = learned.to_bytes()
+        self._unsaved = self._unsaved._replace(profile=data)
+        self._profile_bytes = len(data)
+        return Detecting(self._new_detector(learned))
 
-    def _begin(self, base: ProfileSet, stored: StoredStream) -> None:
-        state, summary = self.state, self.summary
-        state.began, summary.outdated = (summary.count, summary.changed), False
-        self._journal.give_up()
-        state.alarm_at = self._context.settings.alarm_at
-        self._watch(base, stored, b"")
+    def _new_detector(self, profile: ProfileSet, accepted: bytes | None = None) -> DetectorRunner:
+        self.state.start = self.summary.count, self.summary.changed
+        self.state.alarm_at = self._context.settings.alarm_at
+        self.summary.outdated = False
+        self._journal.require_full_state()
+        return self._make_runner(profile, accepted, b"")
 
-    def _restore(
-        self, base: ProfileSet, stored: StoredStream, saved: bytes, journal: RowBatch
-    ) -> None:
-        watch = self._watch(base, stored, saved)
-        if journal and watch.detector.count < self.summary.count:
-            watch.detector.read(journal.table)
-        watch.set_alarm_at(self._context.settings.alarm_at)
-
-    def _watch(self, base: ProfileSet, stored: StoredStream, saved: bytes) -> DetectorRunner:
+    def _make_runner(
+        self, base: ProfileSet, accepted: bytes | None, saved: bytes
+    ) -> DetectorRunner:
+        """Make the runner from the stored profiles of accepted states and the `saved` detector."""
         context, state, summary = self._context, self.state, self.summary
-        accepted, data = accepted_profiles(
-            context, self._normal_states.accepted, base, stored.accepted
-        )
-        if list(accepted) != state.accepted:  # what was saved is of other states
-            saved, state.began = b"", (summary.count, summary.changed)
-            state.accepted = list(accepted)
-            self._journal.give_up()
-        self._unsaved = self._unsaved._replace(accepted=data)
-        self._profiles_size += len(data or stored.accepted or b"") * bool(accepted)
-        profiles = [base.profile, *accepted.values()]
-        self.watch = DetectorRunner(
-            profiles, state, summary, self._journal, context.settings.seed, saved
-        )
-        self.layout, self.uses_times, summary.learning = base.layout, self.watch.uses_times, False
-        self._detector_size = len(saved) or self.watch.detector.nbytes
-        return self.watch
+        others, to_store = accepted_profiles(context, self._acceptances, base, accepted)
+        if list(others) != state.accepted:  # the saved detector has other normal states
+            saved = b""
+            state.start = summary.count, summary.changed
+            state.accepted = list(others)
+            self._journal.require_full_state()
+        self._unsaved = self._unsaved._replace(accepted=to_store)
+        if others:
+            self._profile_bytes += len(to_store or accepted or b"")
+        profiles = [base.profile, *others.values()]
+        seed = context.settings.seed
+        runner = DetectorRunner(profiles, state, summary, self._journal, seed, saved)
+        self.layout = base.layout
+        self.uses_times = any(profile.uses_times for profile in profiles)
+        summary.learning = False
+        self._detector_bytes = len(saved) or runner.detector.nbytes
+        return runner
+
+
+def _has_features_of(version: ProfileSource, rows: RowBatch | None) -> bool:
+    """Return whether there are rows, and they have as many values as the version has features."""
+    if not rows:
+        return False
+    return len(rows.values) == BYTES_PER_VALUE * len(version.layout.names) * len(rows)

@@ -1,4 +1,8 @@
-"""A partition's streams: loaded when needed, saved when changed, freed when idle or too many."""
+"""A partition's streams: loaded when needed, saved when changed, freed when idle or too many.
+
+Each stream's summary, which is small, is always in memory. `clock` is the latest record timestamp
+in the partition, in milliseconds. Keys expire by it, so that a replay expires the same ones.
+"""
 
 import logging
 import time
@@ -7,92 +11,102 @@ from contextlib import suppress
 from copy import copy
 
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
-from nncusum_stream.service.context import Context
+from nncusum_stream.service.streams.dependencies import StreamContext
 from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.store.checkpoints import Checkpoints, StoredStream, StreamUpdate
 from nncusum_stream.tabular.cells import RecordError
 
-_MOST_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
-_SMALL_STATE = 100_000  # bytes. By judgement
-_LONGEST_LOADING = 10  # seconds, which may include calibrating accepted states. By judgement
+_MAX_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
+# By judgement.
+_SMALL_STATE_BYTES = 100_000
+_MAX_LOADING_SECONDS = 10  # between two checkpoints. Loading may calibrate accepted states
+_MEMORY_SLACK = 1.1  # the multiple of the memory limit that forces an early checkpoint
 
 
 class PartitionStreams:
-    """Keyed by record key, or by "" where the partition is one stream."""
+    """PartitionStreams caches one partition's streams by key. A whole partition has the key ""."""
 
     def __init__(
         self,
-        context: Context,
+        context: StreamContext,
         store: Checkpoints,
-        notice: Callable[[str], None],
-        room: Callable[[], float],
+        warn: Callable[[str], None],
+        memory_limit: Callable[[], float],
         normal_states: Callable[[str], NormalStates],
     ) -> None:
-        self._context, self._store, self._notice, self._room = context, store, notice, room
+        self._context = context
+        self._store = store
+        self._warn = warn
+        self._memory_limit = memory_limit  # in bytes
         self._normal_states = normal_states
-        self.unreadable: dict[str, str] = {}
-        """Why some keys' summaries could not be loaded."""
+        self.unreadable: dict[str, str] = {}  # why a summary could not be loaded, by key
         self.summaries = store.summaries(self.unreadable)
+        self.must_save = False  # one more unsaved stream may make a checkpoint too large or late
         self._loaded: dict[str, Stream] = {}
         self._changed: set[str] = set()
-        self._amended: set[str] = set()  # in their summaries alone
+        self._amended: set[str] = set()  # only the summary has changed
         self._dropped: set[str] = set()
-        self._new: list[str] = []
-        self._loaded_size = self._unsaved_size = 0  # in bytes, roughly
-        self._swept, self._loading_seconds = -1, 0.0
-        self._expiry = 1000 * context.settings.key_expiry * context.settings.keyed
-        self.overdue = False
-        """Whether one more unsaved stream may make a checkpoint too large, or too late."""
+        self._new_keys: list[str] = []
+        self._loaded_bytes = self._unsaved_bytes = 0  # estimates
+        self._loading_seconds = 0.0
+        self._expiry_checked_at = -1
+        self._expiry_ms = 1000 * context.settings.key_expiry if context.settings.keyed else 0
 
     @property
-    def unsaved(self) -> bool:
+    def has_unsaved(self) -> bool:
         return bool(self._changed or self._amended or self._dropped)
 
     @property
-    def crowded(self) -> bool:
-        """Whether to save now, so that some can be freed."""
-        return self.overdue or (len(self._loaded) > 1 and self._loaded_size > 1.1 * self._room())
+    def should_save(self) -> bool:
+        """Whether to save early, because too much is unsaved or streams must be freed."""
+        if self.must_save:
+            return True
+        return len(self._loaded) > 1 and self._loaded_bytes > _MEMORY_SLACK * self._memory_limit()
 
     @property
     def loaded(self) -> int:
+        """The number of streams in memory."""
         return len(self._loaded)
 
     def get(self, key: str, clock: int) -> Stream:
-        """The stream, to be changed. Raises `RecordError` for a key too many.
+        """Return the key's stream, loading or creating it, and mark it as changed.
 
-        After an `UnreadableError` the stream has been set aside.
+        Raises `RecordError` beyond --max-keys, and `UnreadableError` after setting it aside.
         """
-        if self._expiry and key in self.summaries and self._expired(key, clock):
+        if self._expiry_ms and key in self.summaries and self._has_expired(key, clock):
             self.drop([key])
         if (stream := self._loaded.get(key)) is None:
-            began = time.monotonic()
+            started = time.monotonic()
             try:
-                stream = self._load(key) if key in self.summaries else self._add(key, clock)
+                stream = self._load(key) if key in self.summaries else self._create(key, clock)
             except UnreadableError:
                 self.set_aside([key])
                 raise
-            self._loaded[key], self._loaded_size = stream, self._loaded_size + stream.size
-            self._loading_seconds += time.monotonic() - began
+            self._loaded[key] = stream
+            self._loaded_bytes += stream.nbytes
+            self._loading_seconds += time.monotonic() - started
         if key not in self._changed:
             self._changed.add(key)
-            stream.used = time.monotonic()
-            self._unsaved_size += _likely_written(stream.state_size)
-            self.overdue = self._is_too_much()
+            stream.used_at = time.monotonic()
+            self._unsaved_bytes += _likely_written(stream.state_bytes)
+            is_large = len(self._changed) > 1 and self._unsaved_bytes > _MAX_UNSAVED_BYTES
+            self.must_save = is_large or self._loading_seconds > _MAX_LOADING_SECONDS
         return stream
 
     def amend(self, key: str) -> StreamSummary:
-        """Its summary, to be changed."""
+        """Return the key's summary, and mark it as changed."""
         self._amended.add(key)
         return self.summaries[key]
 
     def take_new_keys(self) -> list[str]:
-        """Those that have come since this was last asked."""
-        new, self._new = self._new, []
-        return [key for key in dict.fromkeys(new) if key in self.summaries]
+        """Return the keys that have been created since the last call."""
+        keys, self._new_keys = self._new_keys, []
+        return [key for key in dict.fromkeys(keys) if key in self.summaries]
 
     def drop(self, keys: Iterable[str]) -> None:
+        """Delete the streams here, and from Redis at the next checkpoint."""
         for key in list(keys):
             del self.summaries[key]
             self._loaded.pop(key, None)
@@ -101,25 +115,20 @@ class PartitionStreams:
             self._dropped.add(key)
 
     def set_aside(self, keys: Iterable[str]) -> None:
-        """Forget them here, so that nothing changes what Redis has of them."""
+        """Forget the streams here, so that nothing changes what Redis has of them."""
         for key in keys:
             self.summaries.pop(key, None)
             self._amended.discard(key)
 
-    def can_load(self, key: str, clock: int) -> bool:
-        """Try a stream that was set aside. If it loads, it is back, and has not expired."""
+    def try_to_reinstate(self, key: str, clock: int) -> bool:
+        """Take back a stream that was set aside, if it can be loaded. Its expiry starts anew."""
         self._context.health.still_busy("observations")
         try:
             summary = self._store.summary(key)
             stored = self._store.stream(key) if summary else StoredStream()
+            trial_summary = copy(summary) or StreamSummary()
             with suppress(DamagedError):  # it will start afresh
-                Stream(
-                    self._context,
-                    key,
-                    self._normal_states(key),
-                    copy(summary) or StreamSummary(),
-                    stored,
-                )
+                Stream(self._context, key, self._normal_states(key), trial_summary, stored)
         except UnreadableError:
             return False
         if summary:
@@ -127,33 +136,32 @@ class PartitionStreams:
             self.amend(key).seen = clock
         return True
 
-    def save(self, head: PartitionCheckpoint) -> None:
-        self._sweep(head.clock)
-        changes = {key: StreamUpdate(self.summaries[key]) for key in self._amended}
-        changes |= {key: self._loaded[key].stored() for key in self._changed}
-        self._store.save(head, changes, self._dropped)
-        self._changed, self._amended, self._dropped, self.overdue = set(), set(), set(), False
-        self._loading_seconds, self._unsaved_size = 0.0, 0
-        self._make_room()
+    def save(self, checkpoint: PartitionCheckpoint) -> None:
+        """Store the partition's checkpoint record and every change to a stream, in one step."""
+        self._drop_expired(checkpoint.clock)
+        updates = {key: StreamUpdate(self.summaries[key]) for key in self._amended}
+        updates |= {key: self._loaded[key].take_unsaved() for key in self._changed}
+        self._store.save(checkpoint, updates, self._dropped)
+        self._changed, self._amended, self._dropped = set(), set(), set()
+        self.must_save = False
+        self._loading_seconds = self._unsaved_bytes = 0
+        self._evict()
 
     def unload(self, keys: Iterable[str]) -> None:
-        """Free those of them that are saved."""
+        """Free the streams from memory, except those with unsaved changes."""
         for key in set(keys) - self._changed:
             if stream := self._loaded.pop(key, None):
-                self._loaded_size -= stream.size
+                self._loaded_bytes -= stream.nbytes
 
-    def idle_for(self, seconds: float) -> list[str]:
+    def unload_idle(self, seconds: float) -> None:
         oldest = time.monotonic() - seconds
-        return [key for key, stream in self._loaded.items() if stream.used <= oldest]
+        self.unload([key for key, stream in self._loaded.items() if stream.used_at <= oldest])
 
-    def _is_too_much(self) -> bool:
-        is_large = len(self._changed) > 1 and self._unsaved_size > _MOST_UNSAVED_BYTES
-        return is_large or self._loading_seconds > _LONGEST_LOADING
-
-    def _make_room(self) -> None:
-        """Free the detectors that were used longest ago. The latest always stays."""
-        self._loaded_size, room = sum(stream.size for stream in self._loaded.values()), self._room()
-        if self._loaded_size <= room or len(self._loaded) < 2:
+    def _evict(self) -> None:
+        """Free the least recently used streams until the rest fit. The latest always stays."""
+        self._loaded_bytes = sum(stream.nbytes for stream in self._loaded.values())
+        limit = self._memory_limit()
+        if self._loaded_bytes <= limit or len(self._loaded) < 2:
             return
         self._context.health.now_and_then(
             "memory",
@@ -161,57 +169,59 @@ class PartitionStreams:
             "The detectors in use do not fit --detector-memory, so they take turns, which is slow",
             seconds=3600,
         )
-        for key in sorted(self._loaded, key=lambda key: self._loaded[key].used)[:-1]:
-            if self._loaded_size > room:
-                self._loaded_size -= self._loaded.pop(key).size
+        for key in sorted(self._loaded, key=lambda key: self._loaded[key].used_at)[:-1]:
+            if self._loaded_bytes > limit:
+                self._loaded_bytes -= self._loaded.pop(key).nbytes
 
-    def _expired(self, key: str, clock: int) -> bool:
-        """By the records' own timestamps, so that a replay decides the same."""
+    def _has_expired(self, key: str, clock: int) -> bool:
         summary = self.summaries[key]
-        return 0 < self._expiry < clock - summary.seen and not summary.waiting
+        return 0 < self._expiry_ms < clock - summary.seen and not summary.waiting
 
-    def _sweep(self, clock: int) -> None:
-        if self._expiry and clock != self._swept:
-            self._swept = clock
-            self.drop(key for key in self.summaries if self._expired(key, clock))
+    def _drop_expired(self, clock: int) -> None:
+        if self._expiry_ms and clock != self._expiry_checked_at:
+            self._expiry_checked_at = clock
+            self.drop(key for key in self.summaries if self._has_expired(key, clock))
 
-    def _add(self, key: str, clock: int) -> Stream:
-        most = self._context.settings.max_keys
-        if len(self.summaries) >= most:
-            self._sweep(clock)
-        if len(self.summaries) >= most:
-            raise RecordError("key", f"the partition already has --max-keys {most:,} keys")
+    def _create(self, key: str, clock: int) -> Stream:
+        max_keys = self._context.settings.max_keys
+        if len(self.summaries) >= max_keys:
+            self._drop_expired(clock)
+        if len(self.summaries) >= max_keys:
+            raise RecordError("key", f"the partition already has --max-keys {max_keys:,} keys")
         self.summaries[key] = StreamSummary(seen=clock)
-        self._new.append(key)
-        return self._from(key, StoredStream())
+        self._new_keys.append(key)
+        return self._open(key, StoredStream())
 
     def _load(self, key: str) -> Stream:
         stored = self._store.stream(key)
         try:
             if stored.state is None:
                 raise DamagedError("its state is missing from Redis")
-            return self._from(key, stored)
+            return self._open(key, stored)
         except DamagedError as error:
-            stream = self._afresh(key, stored)
-            which = f"the detector of key {key}" if key else "the detector"
-            self._notice(f"{which} starts afresh at the checkpoint's offset: {error}")
+            stream = self._start_afresh(key, stored)
+            subject = f"the detector of key {key}" if key else "the detector"
+            self._warn(f"{subject} starts afresh at the checkpoint's offset: {error}")
             return stream
 
-    def _afresh(self, key: str, stored: StoredStream) -> Stream:
-        """It keeps a profile that it learned for itself, or learns another if that is damaged."""
-        learns = bool(stored.profile) or self.summaries[key].learning
+    def _start_afresh(self, key: str, stored: StoredStream) -> Stream:
+        """Replace a damaged state. A learned profile is kept, or learned again if damaged too."""
+        was_learning = bool(stored.profile) or self.summaries[key].learning
+        profiles_only = StoredStream(None, stored.profile, stored.accepted)
         try:
-            return self._from(key, StoredStream(None, stored.profile, stored.accepted), learns)
+            return self._open(key, profiles_only, was_learning)
         except DamagedError:
             self._dropped.add(key)
-            return self._from(key, StoredStream(), learns)
+            return self._open(key, StoredStream(), was_learning)
 
-    def _from(self, key: str, stored: StoredStream, learns: bool = False) -> Stream:
-        return Stream(
-            self._context, key, self._normal_states(key), self.summaries[key], stored, learns
-        )
+    def _open(self, key: str, stored: StoredStream, was_learning: bool = False) -> Stream:
+        summary = self.summaries[key]
+        return Stream(self._context, key, self._normal_states(key), summary, stored, was_learning)
 
 
-def _likely_written(state_size: int) -> int:
-    """A small one mostly writes a page of its journal. Even if none does, that stays under 1 GB."""
-    return state_size // 4 if state_size < _SMALL_STATE else state_size
+def _likely_written(state_bytes: int) -> int:
+    """Estimate the bytes that a checkpoint writes for a stream.
+
+    A small stream mostly writes only a journal page. Even if none does, the total is under 1 GB.
+    """
+    return state_bytes // 4 if state_bytes < _SMALL_STATE_BYTES else state_bytes

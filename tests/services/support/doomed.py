@@ -37,7 +37,7 @@ async def watched_deliver(self, role, record):
 
 
 def watched_save(self):
-    switching = self._version and self._version.version_info.version != self._head.version
+    switching = self._version and self._version.version_info.version != self._checkpoint.version
     reach("before-switch" if switching else "before-save" if published else "")
     save(self)
     reach("after-switch" if switching else "before-commit" if published else "")

@@ -25,7 +25,8 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
 from nncusum_stream.service.settings import Client
-from nncusum_stream.service.streams.state import JournalPage, StreamState
+from nncusum_stream.service.streams.journal import JournalPage
+from nncusum_stream.service.streams.state import StreamState
 from nncusum_stream.store.checkpoints import Checkpoints
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
@@ -242,7 +243,7 @@ class Rig:
         detector = (
             profile.restore(state.detector)
             if state.detector
-            else profile.take_over(*state.began, memories=state.memories)
+            else profile.take_over(*state.start, memories=state.memories)
         )
         for data in stored.journal:
             if rows := load(JournalPage, "", data).batch:

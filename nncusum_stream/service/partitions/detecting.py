@@ -1,0 +1,68 @@
+"""Passing a fetch of observation records through the detectors of their streams."""
+
+import time
+from bisect import bisect_left
+from collections.abc import Sequence
+from operator import attrgetter, itemgetter
+
+from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
+from nncusum_stream.formats.records import Record, record_key
+from nncusum_stream.service.health import Health
+from nncusum_stream.service.partitions.reporting import Reporter
+from nncusum_stream.service.streams.intake import Intake
+from nncusum_stream.service.streams.streams import PartitionStreams
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint
+from nncusum_stream.tabular.cells import RecordError
+
+# A record stamped further ahead does not move the partition's clock, which would otherwise stand
+# still until that date. By judgement.
+_MAX_SECONDS_AHEAD = 86_400
+
+_Ordered = tuple[int, int, OutgoingRecord]  # with the offset and row number that it is sorted by
+
+
+def detect_in_records(
+    records: Sequence[Record],
+    intake: Intake,
+    streams: PartitionStreams,
+    checkpoint: PartitionCheckpoint,
+    reporter: Reporter,
+    health: Health,
+) -> list[OutgoingRecord]:
+    """Update the detectors and the checkpoint, and return the alarms and dead letters in order.
+
+    Reading stops early if the streams must be saved. The checkpoint's offset says where.
+    """
+    outgoing: list[_Ordered] = []
+
+    def run_detectors() -> None:
+        batches, resumed_streams = intake.drain()
+        for resumed in resumed_streams:  # before any event of the same record
+            outgoing.append((resumed.record.offset, -1, reporter.resumption(resumed)))
+        for stream, batch in batches.items():
+            for located in stream.update(batch):
+                key = None if stream.key else _record_key_at(records, located.offset)
+                alarm = reporter.detection(stream.key, located, key)
+                outgoing.append((located.offset, located.row_number, alarm))
+        health.observations.inc(sum(map(len, batches.values())))
+
+    max_timestamp = 1000 * (time.time() + _MAX_SECONDS_AHEAD)
+    for record in records:
+        if checkpoint.clock < (record.timestamp or 0) < max_timestamp:
+            checkpoint.clock = record.timestamp
+        try:
+            intake.add(record)
+        except RecordError as error:
+            outgoing.append((record.offset, 0, dead_letter(record, error)))
+            checkpoint.dead_letters[error.cause] = checkpoint.dead_letters.get(error.cause, 0) + 1
+        if intake.is_full:
+            run_detectors()
+        if streams.must_save:
+            break
+    run_detectors()
+    checkpoint.offset = record.offset + 1
+    return [message for _, _, message in sorted(outgoing, key=itemgetter(0, 1))]
+
+
+def _record_key_at(records: Sequence[Record], offset: int) -> str | None:
+    return record_key(records[bisect_left(records, offset, key=attrgetter("offset"))])

@@ -1,0 +1,99 @@
+"""The stages of a stream, each with the data that it needs. `Stream` lists the transitions.
+
+A profile is a calibrated reference, from which a detector is made. The first three stages have
+none yet. The two that calibrate their own block while they do so.
+"""
+
+import logging
+from dataclasses import dataclass
+
+from nncusum_stream.calibration.accepted import refitted
+from nncusum_stream.calibration.calibrator import are_paced
+from nncusum_stream.service.profiles.profile_set import ProfileSet
+from nncusum_stream.service.streams.batch import RowBatch
+from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
+from nncusum_stream.service.streams.runner import DetectorRunner
+from nncusum_stream.tabular.rows import Row
+
+log = logging.getLogger(__name__)
+
+_CANNOT_CALIBRATE = "Stream %r cannot use its first rows, and tries the next: %s"
+
+
+@dataclass
+class LearningFirstRows:
+    """Under --learn-first, the stream collects raw rows, which also decide its features."""
+
+    rows: list[Row]
+    timestamps: list[int | None]  # of the last rows' records
+
+    def calibrate(self, context: StreamContext, key: str, plain_json: bool) -> ProfileSet | None:
+        """Return the profile of the rows, or log why there is none."""
+        context.health.still_busy("observations")
+        calibrator = context.calibrator
+        try:
+            layout, notes = calibrator.layout([self.rows], plain_json)
+            profile = calibrator.profile(layout, [self.rows], notes, timestamps=[self.timestamps])
+        except ValueError as error:
+            log.error(_CANNOT_CALIBRATE, key, error)
+            return None
+        for warning in profile.warnings:
+            context.health.now_and_then(warning, logging.WARNING, f"Reference: {warning}")
+        return ProfileSet(layout, profile, {})
+
+
+@dataclass
+class LearningAsNewKey:
+    """The reference lacks the stream's key, so the stream collects rows as its own reference."""
+
+    version: ProfileSource  # gives the features, the settings and the number of rows
+    rows: RowBatch
+
+    def calibrate(self, context: StreamContext, key: str) -> ProfileSet | None:
+        """Return the profile of the rows, or log why there is none."""
+        context.health.still_busy("observations")
+        layout = self.version.layout
+        if not (layout.dated or are_paced([self.rows.timestamps])):
+            self.rows.times = []
+        try:
+            profile = refitted(self.version.shared, self.rows.table)
+        except ValueError as error:
+            log.error(_CANNOT_CALIBRATE, key, error)
+            return None
+        log.info("Key %s has learned its own reference from %d rows", key, len(self.rows))
+        return ProfileSet(layout, profile, {})
+
+
+@dataclass
+class WaitingForProfile:
+    """The key's own profile is still being calibrated, so the stream buffers its rows."""
+
+    version: ProfileSource
+    rows: RowBatch
+
+
+@dataclass
+class CatchingUp:
+    """The stream has a detector, which has yet to read the buffered rows."""
+
+    runner: DetectorRunner
+    rows: RowBatch
+
+
+@dataclass
+class Detecting:
+    """The stream's detector reads each row as it comes."""
+
+    runner: DetectorRunner
+
+
+Stage = LearningFirstRows | LearningAsNewKey | WaitingForProfile | CatchingUp | Detecting
+
+
+def buffered_bytes(stage: Stage) -> int:
+    """Estimate the memory of the stage's rows. The factors allow for overhead, by judgement."""
+    if isinstance(stage, Detecting) or not stage.rows:
+        return 0
+    if isinstance(stage, LearningFirstRows):
+        return 100 * len(stage.rows) * len(stage.rows[0])
+    return 2 * len(stage.rows.values)
