@@ -1,4 +1,4 @@
-"""`accept`, keys that join late, and a profile from a file."""
+"""Tests of `accept`, of new keys, and of starting from a profile in a file."""
 
 import os
 import subprocess
@@ -54,37 +54,37 @@ def test_an_accepted_state_is_normal_for_that_key_alone_and_survives_a_kill_and_
     assert "no acceptance to take back" in rig.run("accept", "--undo").stderr
 
 
-def test_a_period_founds_the_reference_and_another_is_a_second_state(rig):
+def test_a_period_becomes_the_reference_and_another_is_a_second_state(rig):
     rig.create_topics()
-    stamps = 1000 * (int(time.time()) - 7200 + np.arange(1500))
+    timestamps = 1000 * (int(time.time()) - 7200 + np.arange(1500))
     rows = normal_rows(1500) + NEW * (np.arange(1500) >= 800)[:, None]
     rows[:50] += FAULT
-    for stamp, row in zip(stamps.tolist(), rows.tolist(), strict=True):
-        sent = rig.producer.send(rig.topics["observations"], b"%r" % row, timestamp_ms=stamp)
+    for timestamp, row in zip(timestamps.tolist(), rows.tolist(), strict=True):
+        sent = rig.producer.send(rig.topics["observations"], b"%r" % row, timestamp_ms=timestamp)
     rig.ends[0] = sent.get(60).offset + 1
-    assert "The next to start will do this" in accept(rig, "--since", 0, "--until", stamps[40])
+    assert "The next to start will do this" in accept(rig, "--since", 0, "--until", timestamps[40])
     assert "had not been carried out" in accept(rig, "--undo")
-    accept(rig, "--since", stamps[100], "--until", stamps[699])
+    accept(rig, "--since", timestamps[100], "--until", timestamps[699])
     worker = rig.worker()
     rig.settle()
     assert rig.pool.stretches() == [rows[100:700].tolist()]
     assert kinds(rig) == ["change", "recovery", "change"]
-    assert "600 rows of partition 0" in accept(rig, "--since", stamps[900])
+    assert "600 rows of partition 0" in accept(rig, "--since", timestamps[900])
     send(rig, None, 300, NEW, 2)
     send(rig, None, 100, FAULT, 3)
     assert kinds(rig) == ["change", "recovery"] * 2 + ["change"]
     assert "no observation has" in rig.run("accept", "--since", "9d", "--until", "8d").stderr
-    accept(rig, "--undo"), accept(rig, "--undo")
-    assert (
-        rig.status()["reference"]["state"] == "waiting for reference" and not rig.pool.stretches()
-    )
+    accept(rig, "--undo")
+    accept(rig, "--undo")
+    assert rig.status()["reference"]["state"] == "waiting for reference"
+    assert not rig.pool.stretches()
     assert "Traceback" not in worker.log
 
 
-def test_a_late_key_learns_its_own_reference_through_a_kill_and_a_new_version(rig):
+def test_a_new_key_learns_its_own_reference_through_a_kill_and_a_new_version(rig):
     rig.create_topics()
-    own = [(normal_rows(400, key) + 10 * key).tolist() for key in range(3)]
-    rig.produce(own, "reference", keys=[b"0", b"1", b"2"])
+    references = [(normal_rows(400, key) + 10 * key).tolist() for key in range(3)]
+    rig.produce(references, "reference", keys=[b"0", b"1", b"2"])
     arguments = "--stream-by", "key", "--min-reference", 400, "--recalibrate-seconds", 0
     worker = rig.worker(*arguments, "--quiet-seconds", 1)
     for seed in range(2):
@@ -94,7 +94,7 @@ def test_a_late_key_learns_its_own_reference_through_a_kill_and_a_new_version(ri
     worker = rig.worker(*arguments)
     send(rig, "late", 400, 70, 2)
     assert rig.states() == {"late": "watching"} and not rig.alarms()
-    rig.produce(own[:1], "reference", keys=[b"0"])
+    rig.produce(references[:1], "reference", keys=[b"0"])
     until(lambda: worker.metric("reference_version") == 2)
     send(rig, "late", 50, 70 + NEW, 3)
     [alarm] = rig.alarms()
@@ -121,5 +121,6 @@ def test_on_a_terminal_the_reference_is_reset_only_after_a_yes(rig):
         os.write(ours, answer)
         command = [*COMMAND, "reset", "--reference"]
         done = subprocess.run(command, stdin=theirs, env=rig.env, capture_output=True, text=True)
-        os.close(ours), os.close(theirs)
+        os.close(ours)
+        os.close(theirs)
         assert "Go on? [y/N]" in done.stderr and rig.pool.facts().rows == rows

@@ -1,4 +1,4 @@
-"""Kafka restarts, deletes and compacts, and producers write in every way it allows."""
+"""Tests in which Kafka restarts, deletes or compacts, or producers write in unusual ways."""
 
 import json
 import signal
@@ -49,14 +49,20 @@ def test_retention_that_passes_the_checkpoint_is_reported(rig, running):
     worker = rig.worker("--session-timeout", 60)
     rig.send(ROWS[:650])
     rig.settle()
-    worker.signal(signal.SIGSTOP) if running else worker.stop()
+    if running:
+        worker.signal(signal.SIGSTOP)
+    else:
+        worker.stop()
     for _ in range(4):  # more than the fetch that a frozen worker has under way
         rig.produce([None] * 2, keys=[b"k" * 400_000] * 2)
     [last] = rig.produce([None])
     rig.send(ROWS[650:])
     with rig.admin() as admin:
         admin.delete_records({TopicPartition(rig.topics["observations"], 0): last + 1})
-    worker.signal(signal.SIGCONT) if running else (worker := rig.worker())
+    if running:
+        worker.signal(signal.SIGCONT)
+    else:
+        worker = rig.worker()
     worker.wait_for(rf"Kafka deleted offsets 65\d to {last} before they were read")
     rig.assert_undisturbed()
     assert worker.metric("lost_offsets_total") > 0
@@ -102,7 +108,10 @@ def test_aborted_records_do_not_count_and_every_compression_is_read(rig):
                 note = lambda _, record, into=offsets: into.append(record.offset())  # noqa: E731
                 producer.produce(rig.topics["observations"], json.dumps(row), on_delivery=note)
             producer.flush()
-            producer.commit_transaction() if commit else producer.abort_transaction()
+            if commit:
+                producer.commit_transaction()
+            else:
+                producer.abort_transaction()
         rig.sent.setdefault(0, []).extend(zip(offsets, part, strict=True))
         rig.ends[0] = offsets[-1] + 1
     rig.assert_undisturbed()
@@ -128,7 +137,7 @@ def test_compaction_gaps_and_tombstones_are_passed_over(rig):
     assert "WARNING" not in worker.log
 
 
-def test_a_flood_of_bad_records_and_a_letter_too_large_stop_nothing(rig):
+def test_a_flood_of_bad_records_and_a_dead_letter_too_large_stop_nothing(rig):
     rig.create_topic("dead-letters", max_message_bytes=50_000)
     rig.prepare()
     worker = rig.worker()
@@ -147,7 +156,7 @@ class NotUtf8(str):
         return b"a\xffb"
 
 
-def test_a_letter_keeps_its_headers_and_no_batch_or_header_stops_the_worker(rig):
+def test_a_dead_letter_keeps_its_headers_and_no_batch_or_header_stops_the_worker(rig):
     rig.prepare()
     worker, topic = rig.worker(), rig.topics["observations"]
     options = {"bootstrap.servers": rig.services.broker, "message.max.bytes": 100_000_000}

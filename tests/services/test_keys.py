@@ -1,4 +1,4 @@
-"""A detector per key."""
+"""Tests of pipelines that have a detector for each key."""
 
 import json
 from collections import Counter
@@ -17,6 +17,16 @@ from tests.services.support.rig import as_json, eventful_rows, normal_rows, unti
 def reading(pump, row, time=0):
     values = dict(zip("abcd", row.tolist(), strict=True))
     return {"device": {"name": pump}, "timestamp": 1.7e12 + time, "sensors": values}
+
+
+def assert_key_undisturbed(rig, key, profile, rows):
+    """Check a key's alarms and detector against the library's. Return the alarms and events."""
+    detector = profile.detector()
+    events = detector.update(rows)
+    alarms = [alarm for alarm in rig.alarms() if alarm["key"] == key]
+    assert [alarm["index"] for alarm in alarms] == [event.index for event in events]
+    assert rig.detector_bytes(key=key) == detector.to_bytes()
+    return alarms, events
 
 
 def test_a_key_uses_its_own_reference_if_it_has_one_and_survives_leaving_memory(rig):
@@ -38,13 +48,8 @@ def test_a_key_uses_its_own_reference_if_it_has_one_and_survives_leaving_memory(
     assert "ids or times, so left out of the features: timestamp" in worker.log
     assert rig.profiles.latest().keys == 1
     for key, profile in ("hot", rig.profile(key="hot")), ("new", rig.profile()):
-        events = (detector := profile.detector()).update(rows)
-        alarms = [alarm for alarm in rig.alarms() if alarm["key"] == key]
-        assert [a["index"] for a in alarms] == [event.index for event in events]
-        assert [a["change_offset"] // 2 - 1 for a in alarms] == [
-            event.change_index for event in events
-        ]
-        assert rig.detector_bytes(key=key) == detector.to_bytes()
+        alarms, events = assert_key_undisturbed(rig, key, profile, rows)
+        assert [a["change_offset"] // 2 - 1 for a in alarms] == [e.change_index for e in events]
     assert json.loads(rig.records()[0].value)["features"][0]["name"] == "sensors.b"
     assert rig.records()[0].key == b"hot"
     assert rig.checkpoints().head().dead_letters == {"key": 3}
@@ -156,7 +161,9 @@ def test_a_cycle_takes_its_phase_from_the_records_times(rig, field):
     rig.worker("--min-reference", len(rows), "--kinds", "load=no-data:7")
     rows = np.flatnonzero(np.arange(4 * DAY) % 190 < 150)  # with gaps
     values = load(rows, 1)
-    values[20:25], values[(noon := np.searchsorted(rows, 3.5 * DAY)) :] = 7, 20
+    noon = np.searchsorted(rows, 3.5 * DAY)
+    values[20:25] = 7
+    values[noon:] = 20
     end = send("observations", rows, values)
     until(lambda: rig.offset() == end)
     [alarm] = rig.alarms()
@@ -188,24 +195,22 @@ def test_a_remembered_change_is_recognised_after_a_crash_and_a_new_reference_ver
 def test_keys_are_watched_as_their_profiles_come_also_when_the_calibrating_worker_dies(rig):
     rig.create_topics()
     keys = [b"%03d" % key for key in range(60)]
-    own = [(normal_rows(400, key) + 10 * key).tolist() for key in range(60)]
-    rig.produce(own, "reference", keys=keys)
+    references = [(normal_rows(400, key) + 10 * key).tolist() for key in range(60)]
+    rig.produce(references, "reference", keys=keys)
     arguments = "--stream-by", "key", "--pool-size", 30_000, "--quiet-seconds", 1
-    first = rig.doomed_worker("never-delivering", *arguments)
+    first = rig.doomed_worker("leaving-pending", *arguments)
     rows = {"000": eventful_rows(400), "059": eventful_rows(400) + 590}
     for part in slice(250), slice(250, 300):
-        rig.produce([each[part].tolist() for each in rows.values()], keys=[keys[0], keys[59]])
+        rig.produce([sent[part].tolist() for sent in rows.values()], keys=[keys[0], keys[59]])
         rig.settle()
     assert rig.states() == {"000": "changed", "059": "calibrating"}
     first.kill()
     rig.worker(*arguments).wait_for("version 1 is ready")
     until(lambda: rig.states()["059"] == "changed")
-    rig.produce([each[300:].tolist() for each in rows.values()], keys=[keys[0], keys[59]])
+    rig.produce([sent[300:].tolist() for sent in rows.values()], keys=[keys[0], keys[59]])
     rig.settle()
-    for key, each in rows.items():
-        events = (detector := rig.profile(key=key).detector()).update(each)
-        assert [a["index"] for a in rig.alarms() if a["key"] == key] == [e.index for e in events]
-        assert rig.detector_bytes(key=key) == detector.to_bytes()
+    for key, sent in rows.items():
+        assert_key_undisturbed(rig, key, rig.profile(key=key), sent)
 
 
 def test_a_new_stream_stores_no_detector_and_goes_on_after_a_kill(rig):

@@ -1,4 +1,4 @@
-"""The service as a user meets it, on either broker."""
+"""Tests of the service as a user meets it, on the embedded broker or on Apache Kafka."""
 
 import json
 import re
@@ -121,9 +121,8 @@ def test_the_commands_feed_watch_inspect_and_reset_and_agree_with_detect(rig, tm
     assert events == [{name: alarm.get(name) for name in events[0]} for alarm in alarms]
     assert "b rose from" in rig.run("alarms", "--once").stdout
     [status] = lines("status")
-    assert [(s["state"], s["observations"], s["lag"]) for s in status["streams"]] == [
-        ("changed", 650, 0)
-    ]
+    [stream] = status["streams"]
+    assert (stream["state"], stream["observations"], stream["lag"]) == ("changed", 650, 0)
     assert re.search(r"0 +- +changed +650", rig.run("status").stdout)
 
     assert "Reset 1 stream." in rig.run("reset", "--partition", 0).stderr

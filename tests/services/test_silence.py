@@ -1,4 +1,4 @@
-"""Streams that stop sending, and workers that stop running."""
+"""Tests of streams that stop sending, and of workers that stop running."""
 
 import json
 import signal
@@ -13,6 +13,7 @@ SILENCE = "--silence-after", "3s"
 
 
 def keep_sending(rig, keys, seconds=None, done=lambda: False):
+    """Send a row for each key five times a second, for so many `seconds` or until `done`."""
     deadline = time.monotonic() + (seconds or 120)
     for row in normal_rows(2000, 5).tolist():
         if time.monotonic() > deadline or done():
@@ -22,7 +23,7 @@ def keep_sending(rig, keys, seconds=None, done=lambda: False):
         time.sleep(0.2)
 
 
-def told(rig):
+def published(rig):
     return [(alarm["key"], alarm["kind"], alarm["triggered_by"]) for alarm in rig.alarms()]
 
 
@@ -44,7 +45,7 @@ def test_a_key_that_stops_is_one_change_through_a_kill_and_its_return_the_recove
     assert time.time() - 30 < newest > oldest + 3
     keep_sending(rig, [b"a", b"b"], done=lambda: "sends again" in worker.log)
     worker.stop()
-    assert told(rig) == [("b", "change", "silence"), ("b", "recovery", "silence")]
+    assert published(rig) == [("b", "change", "silence"), ("b", "recovery", "silence")]
     for alarm in rig.alarms():
         jsonschema.validate(alarm, json.loads((ROOT / "docs/alarm.schema.json").read_text()))
     # The killed worker counts as alive until its last heartbeat runs out.
@@ -68,7 +69,7 @@ def test_a_backlog_and_a_frozen_worker_are_no_silence_but_a_quiet_partition_is(r
     keep_sending(rig, [None], 4)
     assert not rig.records()
     worker.wait_for("has sent nothing")
-    assert told(rig) == [(None, "change", "silence")]
+    assert published(rig) == [(None, "change", "silence")]
 
 
 @pytest.mark.kafka

@@ -1,4 +1,4 @@
-"""Redis goes away, goes back, fills up or holds something wrong."""
+"""Tests in which Redis is unreachable, rolls back, fills up or holds a damaged value."""
 
 import os
 import re
@@ -20,7 +20,7 @@ ROWS = eventful_rows(1400)
 
 @pytest.fixture
 def worker(rig):
-    """One that has checkpointed in mid-change."""
+    """Return a worker that has made a checkpoint in the middle of a change."""
     rig.prepare()
     worker = rig.worker("--stuck-seconds", 5)
     rig.send(ROWS[:650])
@@ -30,6 +30,13 @@ def worker(rig):
 
 def key(rig, part):
     return f"{rig.name}:{{partition-0}}:{part}"
+
+
+def roll_back(rig, snapshot):
+    with rig.redis.pipeline() as transaction:
+        for name, value in snapshot.items():
+            transaction.restore(name, 0, value, replace=True)
+        transaction.execute()
 
 
 def answers(rig):
@@ -61,7 +68,7 @@ def test_in_an_outage_the_worker_holds_back_stays_alive_and_then_resumes(rig, wo
     assert worker.log.count("Holding back") < 10
 
 
-def test_after_a_rollback_the_lost_stretch_is_read_again(rig, worker):
+def test_after_a_rollback_the_lost_records_are_read_again(rig, worker):
     snapshot = {name: rig.redis.dump(name) for name in rig.redis.scan_iter(f"{rig.name}:*")}
     rig.send(ROWS[650:])
     rig.settle()
@@ -71,10 +78,7 @@ def test_after_a_rollback_the_lost_stretch_is_read_again(rig, worker):
                 1400 in [o.offset for o in admin.list_group_offsets(rig.name)[rig.name].values()]
             )
         )
-    with rig.redis.pipeline() as change:
-        for name, value in snapshot.items():
-            change.restore(name, 0, value, replace=True)
-        change.execute()
+    roll_back(rig, snapshot)
     worker.wait_for("Redis went back: offsets 650 to 1399 are read again")
     rig.assert_undisturbed()
 
@@ -118,20 +122,16 @@ def test_a_rollback_past_a_switch_of_version_switches_at_the_same_offset(rig, wo
     rig.send(ROWS[900:])
     rig.settle()
     before = rig.alarms(), rig.detector_bytes()
-    with rig.redis.pipeline() as change:
-        for name, value in snapshot.items():
-            change.restore(name, 0, value, replace=True)
-        change.execute()
+    roll_back(rig, snapshot)
     worker.wait_for("version 2 from offset 900", times=2)
     rig.settle()
     assert (rig.alarms(), rig.detector_bytes()) == before
 
 
-def test_a_damaged_head_is_reported_and_all_is_read_again(rig, worker):
+def test_a_damaged_checkpoint_record_is_reported_and_all_is_read_again(rig, worker):
     worker.stop()
-    rig.redis.hset(
-        key(rig, "checkpoint"), "head", rig.redis.hget(key(rig, "checkpoint"), "head")[:-3]
-    )
+    name = key(rig, "checkpoint")
+    rig.redis.hset(name, "head", rig.redis.hget(name, "head")[:-3])
     rig.send(ROWS[650:])
     rig.worker().wait_for("checkpoint is damaged.*so all from offset 0 is read again")
     rig.workers[-1].wait_for("Partition 0 is ours")
@@ -153,15 +153,15 @@ def test_a_damaged_detector_and_profile_are_reported_and_replaced(rig, worker):
 
 def test_a_checkpoint_of_a_newer_format_is_left_alone(rig, worker):
     worker.stop()
-    head = rig.redis.hget(key(rig, "checkpoint"), "head")
-    rig.redis.hset(key(rig, "checkpoint"), "head", newer := seal(head[10:], FORMAT + 1))
+    intact = rig.redis.hget(key(rig, "checkpoint"), "head")
+    rig.redis.hset(key(rig, "checkpoint"), "head", newer := seal(intact[10:], FORMAT + 1))
     rig.send(ROWS[650:])
     rig.worker().wait_for(f"Holding back.*format {FORMAT + 1} and .* up to {FORMAT}: upgrade")
     assert rig.states() == {None: "held back"}
     for flags in ("--key", ""), ("--all",):
         assert "nothing was reset" in rig.run("reset", *flags).stderr
     assert rig.redis.hget(key(rig, "checkpoint"), "head") == newer
-    rig.redis.hset(key(rig, "checkpoint"), "head", head)
+    rig.redis.hset(key(rig, "checkpoint"), "head", intact)
     rig.assert_undisturbed()
 
 

@@ -1,4 +1,4 @@
-"""Values that a release stored must open in every later one. Never make these files again."""
+"""What a release stored must load in every later one. Never regenerate these fixtures."""
 
 import json
 from contextlib import closing
@@ -20,37 +20,39 @@ def floats(data):
     return np.frombuffer(data, "<f4").reshape(-1, 5).astype(float)
 
 
-def assert_same_changes(found, released):
-    """The faults last from row 300 to row 800, and two more follow. Each is raised as it was."""
-    changes, then = ([e for e in each if e["kind"] == "change"] for each in (found, released))
-    for change, old in zip(changes, then, strict=True):
+def assert_same_changes(actual, released):
+    """Check that events change is raised as the release raised it. The first ends at row 800."""
+    changes, old_changes = (
+        [e for e in events if e["kind"] == "change"] for events in (actual, released)
+    )
+    for change, old in zip(changes, old_changes, strict=True):
         assert change["features"][0]["name"] == old["features"][0]["name"]
         assert old["change_index"] - 30 <= change["index"] <= old["index"] + 10
-    assert all(event["index"] >= 800 for event in found if event["kind"] == "recovery")
+    assert all(event["index"] >= 800 for event in actual if event["kind"] == "recovery")
 
 
 @pytest.mark.parametrize("name", stored(1, "detectors"))
-@pytest.mark.parametrize("moment", ["new", "calm", "in a change", "later"])
-def test_a_stored_detector_goes_on_to_the_events_of_its_release(name, moment):
+@pytest.mark.parametrize("saved_at", ["new", "calm", "in a change", "later"])
+def test_a_stored_detector_goes_on_to_the_events_of_its_release(name, saved_at):
     case = stored(1, "detectors")[name]
     profile, rows = Profile.from_bytes(case["profile"]), floats(case["rows"])
     stored_anew = Profile.from_bytes(profile.to_bytes())
-    saved = case["detectors"].get(moment)
+    saved = case["detectors"].get(saved_at)
     detector = stored_anew.restore(saved) if saved else stored_anew.detector(3)
     released = [event for event in case["events"] if event["index"] >= detector.count]
     events = detector.update(rows[detector.count : 700])
     events += profile.restore(detector.to_bytes()).update(rows[700:])
-    found = [as_json(event) for event in events]
+    actual = [as_json(event) for event in events]
     if name.endswith("adapt"):  # format 1 did not watch the rows that it was adapting to
-        found, released = (
-            [e for e in each if not 500 < e["index"] < 1000] for each in (found, released)
+        actual, released = (
+            [e for e in events if not 500 < e["index"] < 1000] for events in (actual, released)
         )
-    assert_same_changes(found, released)
+    assert_same_changes(actual, released)
 
 
 @pytest.mark.parametrize("name", [*METHODS, "dependent"])
 def test_a_stored_detector_goes_on(name):
-    """Each had read 233 of `eventful_rows`."""
+    """Each stored detector had read 233 of `eventful_rows`."""
     profile, detector, changed = stored(1, "library")[name]
     detector = Profile.from_bytes(profile).restore(detector)
     assert (detector.count, detector.changed) == (233, changed)
@@ -82,22 +84,27 @@ def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
     assert "afresh" not in worker.log and "Calibrating" not in worker.log
 
 
+def restore_redis(rig, pipeline, version, reference_offset, partitions):
+    """Restore a release's Redis of this format `version`, with this broker's topic ids."""
+    with closing(Cluster(rig.settings)) as cluster:
+        topic_ids = {role: cluster.topic(topic).log for role, topic in rig.topics.items()}
+    values = {key.removeprefix("released"): value for key, value in pipeline["redis"].items()}
+    values[":{reference}:about"][b"position:0"] = f"{reference_offset} {topic_ids['reference']}"
+    for partition in range(partitions):
+        fields = values[f":{{partition-{partition}}}:checkpoint"]
+        record = msgspec.msgpack.decode(fields[b"head"][10:]) | {"log": topic_ids["observations"]}
+        fields[b"head"] = seal(msgspec.msgpack.encode(record), version)
+    fill_redis(rig, values)
+
+
 def released_pipeline(rig, pipeline):
-    """Put back its topics and its Redis, which must know the topics by this broker's ids."""
+    """Restore the topics and the Redis of a pipeline of format 1."""
     rig.create_topics(partitions=2)
     for role, records in pipeline["topics"].items():
         for partition, key, value, _ in records:
             rig.producer.send(rig.topics[role], value, key, partition=partition)
     rig.producer.flush()
-    with closing(Cluster(rig.settings)) as cluster:
-        logs = {role: cluster.topic(topic).log for role, topic in rig.topics.items()}
-    values = {key.removeprefix("released"): value for key, value in pipeline["redis"].items()}
-    values[":{reference}:about"][b"position:0"] = f"2 {logs['reference']}"
-    for partition in (0, 1):
-        checkpoint = values[f":{{partition-{partition}}}:checkpoint"]
-        head = msgspec.msgpack.decode(checkpoint[b"head"][10:]) | {"log": logs["observations"]}
-        checkpoint[b"head"] = seal(msgspec.msgpack.encode(head), 1)
-    fill_redis(rig, values)
+    restore_redis(rig, pipeline, version=1, reference_offset=2, partitions=2)
 
 
 def test_a_worker_takes_over_the_redis_and_topics_of_the_release_in_mid_change(rig):
@@ -112,10 +119,10 @@ def test_a_worker_takes_over_the_redis_and_topics_of_the_release_in_mid_change(r
     alarms = [json.loads(record.value) for record in rig.records()]
     for key in pipeline["rest"]:
         released = [alarm for alarm in pipeline["alarms"] if alarm["key"] == key]
-        found = [alarm for alarm in alarms if alarm["key"] == key]
-        assert_same_changes(found, released)
-        assert all(alarm["offset"] == alarm["index"] for alarm in found)
-        assert set(released[-1]) <= set(found[-1])
+        actual = [alarm for alarm in alarms if alarm["key"] == key]
+        assert_same_changes(actual, released)
+        assert all(alarm["offset"] == alarm["index"] for alarm in actual)
+        assert set(released[-1]) <= set(actual[-1])
     assert worker.log.count("is ours from offset 347") == 2
     assert rig.pool.facts().added == 800 and "afresh" not in worker.log
 
@@ -135,7 +142,7 @@ def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig
 
 
 def enveloped(row):
-    """As Kafka Connect sends it."""
+    """Return the row in the envelope that Kafka Connect sends."""
     schema = {"type": "struct", "fields": [{"field": name, "type": "double"} for name in "abcd"]}
     return {"schema": schema, "payload": dict(zip("abcd", row, strict=True))}
 
@@ -153,22 +160,14 @@ def test_a_released_pipeline_of_envelopes_keeps_its_paths_in_a_new_version_too(r
 
 @pytest.mark.parametrize("calibrates", [False, True])
 def test_a_worker_takes_over_a_whole_pipeline_of_format_2(rig, calibrates):
-    """With keys, an open row, an acceptance, a silent stream and one that is still learning."""
+    """It has keys, an open row, an acceptance, a silent stream and one that is still learning."""
     pipeline = stored(2, "pipeline")
     rig.create_topics()
     for role, records in pipeline["topics"].items():
         for key, value, headers in records:
             rig.producer.send(rig.topics[role], value, key, [*map(tuple, headers)], partition=0)
     rig.producer.flush()
-    with closing(Cluster(rig.settings)) as cluster:
-        logs = {role: cluster.topic(topic).log for role, topic in rig.topics.items()}
-    values = {key.removeprefix("released"): value for key, value in pipeline["redis"].items()}
-    position = f"{len(pipeline['topics']['reference'])} {logs['reference']}"
-    values[":{reference}:about"][b"position:0"] = position
-    checkpoint = values[":{partition-0}:checkpoint"]
-    head = msgspec.msgpack.decode(checkpoint[b"head"][10:]) | {"log": logs["observations"]}
-    checkpoint[b"head"] = seal(msgspec.msgpack.encode(head), 2)
-    fill_redis(rig, values)
+    restore_redis(rig, pipeline, 2, len(pipeline["topics"]["reference"]), partitions=1)
     assert rig.states() == pipeline["states"]
 
     if not calibrates:
@@ -178,9 +177,9 @@ def test_a_worker_takes_over_a_whole_pipeline_of_format_2(rig, calibrates):
     rig.produce(pipeline["rest"])
     rig.settle()
     # The fault of `faulty` ends at row 500, which that release had not seen by row 900.
-    told = [(a["key"], a["kind"], a["index"]) for a in rig.alarms() if a["key"] != "faulty"]
+    published = [(a["key"], a["kind"], a["index"]) for a in rig.alarms() if a["key"] != "faulty"]
     released = [(a["key"], a["kind"], a["index"]) for a in pipeline["later alarms"]]
-    assert told == released
+    assert published == released
     of_faulty = [(a["kind"], a["index"] > 500) for a in rig.alarms() if a["key"] == "faulty"]
     assert of_faulty in ([], [("recovery", True)])
     counts = {key: summary.count for key, summary in rig.checkpoints().summaries().items()}

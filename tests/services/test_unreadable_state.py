@@ -1,4 +1,4 @@
-"""Stored state that is damaged, or intact but of no use to this release."""
+"""Tests of stored state that is damaged, or is intact but cannot be loaded by this release."""
 
 import time
 
@@ -16,7 +16,7 @@ KEYED = "--stream-by", "key"
 
 
 def send(rig, rows, keys="ab"):
-    """Each key gets the rows, in turns of 50 with a record each."""
+    """Send the rows to each key, alternating between the keys in records of 50 rows."""
     for first in range(0, len(rows), 50):
         rig.produce([rows[first : first + 50].tolist()] * len(keys), keys=[*map(str.encode, keys)])
     rig.settle()
@@ -27,8 +27,8 @@ def events(rig, key):
 
 
 def expected(profile, rows):
-    found = map(as_json, profile.detector().update(rows))
-    return [(event["kind"], event["index"], event["features"]) for event in found]
+    raised = map(as_json, profile.detector().update(rows))
+    return [(event["kind"], event["index"], event["features"]) for event in raised]
 
 
 def with_a_renamed_field(data):
@@ -53,7 +53,9 @@ def test_a_stream_that_cannot_be_loaded_is_held_back_and_then_misses_nothing(
     send(rig, ROWS[:250])
     worker.stop()
     name = f"{rig.name}:{{partition-0}}:{part}"
-    rig.redis.hset(name, field, spoiled := spoil(intact := rig.redis.hget(name, field)))
+    intact = rig.redis.hget(name, field)
+    spoiled = spoil(intact)
+    rig.redis.hset(name, field, spoiled)
 
     worker = rig.worker(*KEYED)
     send(rig, ROWS[250:700])
@@ -92,7 +94,7 @@ def test_a_key_whose_own_profile_is_damaged_is_calibrated_again(rig):
     assert events(rig, "a") == expected(rig.profile(key="a"), ROWS[:300] + 50) != []
 
 
-def test_a_late_key_whose_learned_profile_is_damaged_learns_another(rig):
+def test_a_new_key_whose_learned_profile_is_damaged_learns_another(rig):
     rig.create_topics()
     for key, level in (b"a", 50), (b"b", 0):
         rig.produce([(normal_rows(400) + level).tolist()], "reference", keys=[key])

@@ -1,4 +1,4 @@
-"""Workers that die, freeze, come and go. Each test ends as an undisturbed run would."""
+"""Tests of workers that die, freeze, join and leave. Each must end as an undisturbed run would."""
 
 import signal
 import time
@@ -27,10 +27,9 @@ pytestmark = pytest.mark.kafka
 def test_a_kill_at_this_step_loses_nothing(rig, step):
     rig.prepare()
     rig.send(eventful_rows(1500))
-    # Always due for a checkpoint, so saving too early would show.
-    assert (
-        rig.doomed_worker(step, "--checkpoint-seconds", 1e-9).process.wait(120) == -signal.SIGKILL
-    )
+    # A checkpoint is made at every chance, so saving too early would show.
+    doomed = rig.doomed_worker(step, "--checkpoint-seconds", 1e-9)
+    assert doomed.process.wait(120) == -signal.SIGKILL
     rig.worker()
     rig.assert_undisturbed()
     assert rig.pool.facts().added == 600
@@ -45,7 +44,7 @@ def test_a_fetch_that_never_reaches_the_agent_is_fetched_again(rig):
 
 def test_lag_shows_without_a_reference_and_a_worker_that_stops_reading_is_not_alive(rig):
     rig.create_topics()
-    worker = rig.doomed_worker("deaf", "--stuck-seconds", 4)
+    worker = rig.doomed_worker("stalling", "--stuck-seconds", 4)
     worker.wait_for("is ours")
     rows = eventful_rows(400)
     for sent in 100, 250:
@@ -56,14 +55,11 @@ def test_lag_shows_without_a_reference_and_a_worker_that_stops_reading_is_not_al
     rig.settle()
     time.sleep(0.5)  # for the fetch that is under way
     rig.send(rows[250:])
-    until(
-        lambda: (
-            worker.get("/healthz") == (503, f"it does not read {rig.topics['observations']}:0\n")
-        )
-    )
+    reason = f"it does not read {rig.topics['observations']}:0\n"
+    until(lambda: worker.get("/healthz") == (503, reason))
 
 
-def test_kills_at_random_moments_lose_nothing(rig, rng):
+def test_kills_at_random_times_lose_nothing(rig, rng):
     rig.prepare(partitions=2)
     parts = [iter(np.split(eventful_rows(12_000, seed), 240)) for seed in (1, 2)]
     for _ in range(3):

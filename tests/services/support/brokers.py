@@ -15,7 +15,7 @@ NODES = 1, 2, 3
 
 
 class Brokers:
-    """A client that starts from `proxied` reaches every node only through the `proxies`."""
+    """Brokers runs the cluster. A client that starts from `proxied` uses only the `proxies`."""
 
     def __init__(self, folder):
         listeners = "PLAINTEXT", "PROXIED", "CONTROLLER"
@@ -27,7 +27,7 @@ class Brokers:
         def addresses(ports):
             return ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items())
 
-        def formatted(node, proxy):
+        def format_node(node, proxy):
             properties = {
                 "node.id": node,
                 "listeners": addresses(ports[node]),
@@ -41,11 +41,14 @@ class Brokers:
                 "broker.session.timeout.ms": 4000,  # so that a dead one is soon noticed
                 "broker.heartbeat.interval.ms": 500,
             }
-            (own := folder / f"node-{node}").mkdir()
-            return kafka_node(own, properties, [], ports[node]["PLAINTEXT"])
+            node_folder = folder / f"node-{node}"
+            node_folder.mkdir()
+            return kafka_node(node_folder, properties, [], ports[node]["PLAINTEXT"])
 
         with ThreadPoolExecutor() as threads:
-            self.nodes = dict(zip(NODES, threads.map(formatted, NODES, self.proxies), strict=True))
+            self.nodes = dict(
+                zip(NODES, threads.map(format_node, NODES, self.proxies), strict=True)
+            )
 
     def __enter__(self):
         for server in self.nodes.values():
@@ -53,29 +56,29 @@ class Brokers:
         for server in self.nodes.values():
             server.wait()
         self.admin = AdminClient({"bootstrap.servers": self.direct, "log_level": 0})
-        self.wait_until_whole()
+        self._wait_until_in_sync()
         return self
 
     def __exit__(self, *_):
-        for part in self.nodes.values():
-            part.kill()
+        for server in self.nodes.values():
+            server.kill()
         for proxy in self.proxies:
             proxy.close()
 
     def start(self, node):
         self.nodes[node].start()
-        self.wait_until_whole()
+        self._wait_until_in_sync()
 
-    def wait_until_whole(self):
-        def is_whole():
+    def _wait_until_in_sync(self):
+        def is_in_sync():
             with suppress(KafkaException):
-                found = self.admin.list_topics(timeout=5)
+                metadata = self.admin.list_topics(timeout=5)
                 parts = [
-                    part for topic in found.topics.values() for part in topic.partitions.values()
+                    part for topic in metadata.topics.values() for part in topic.partitions.values()
                 ]
-                return len(found.brokers) == 3 and all(len(part.isrs) == 3 for part in parts)
+                return len(metadata.brokers) == 3 and all(len(part.isrs) == 3 for part in parts)
 
-        until(is_whole)
+        until(is_in_sync)
 
     def leader(self, topic):
         return self.admin.list_topics(timeout=30).topics[topic].partitions[0].leader

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 
 def write_certificates(folder):
-    """ca.pem and stranger.pem are authorities. server.pem and client.pem hold a key too."""
+    """Write the authorities ca.pem and stranger.pem, and server.pem and client.pem with keys."""
     authority = _issue(folder, "ca")
     _issue(folder, "stranger")
     for name in ("server", "client"):
@@ -24,10 +24,10 @@ def _issue(folder, name, authority=None):
     builder = x509.CertificateBuilder(
         issuer, subject, key.public_key(), x509.random_serial_number(), now - day, now + day
     )
-    signs = authority is None
+    is_authority = authority is None
     for extension, critical in [
-        (x509.BasicConstraints(ca=signs, path_length=None), True),
-        (x509.KeyUsage(True, False, False, False, False, signs, False, False, False), True),
+        (x509.BasicConstraints(ca=is_authority, path_length=None), True),
+        (x509.KeyUsage(True, False, False, False, False, is_authority, False, False, False), True),
         (x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False),
         (x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False),
         (x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False),
@@ -38,5 +38,5 @@ def _issue(folder, name, authority=None):
         pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     public = builder.sign(signer, hashes.SHA256()).public_bytes(pem)
-    (folder / f"{name}.pem").write_bytes(public if signs else private + public)
+    (folder / f"{name}.pem").write_bytes(public if is_authority else private + public)
     return subject, key

@@ -1,8 +1,10 @@
 """`python -m tests.services.support.doomed STEP ...`: a worker that dies by SIGKILL at that step.
 
-At `dropping` it lives, but loses a fetch of observations as Faust may. At `deaf` it lives,
-and its consumer stops fetching after the first event. At `never-delivering` it calibrates only
-the first few keys.
+The steps are the names that are given to `reach`. With these three, the worker lives:
+
+- `dropping`: it loses one fetch of observations, as Faust may.
+- `stalling`: its consumer stops fetching after the first event.
+- `leaving-pending`: it calibrates the first few keys, and leaves the other profiles pending.
 """
 
 import asyncio
@@ -18,11 +20,13 @@ from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.references import ReferencePartition
 from nncusum_stream.service.profiles.scheduler import CalibrationScheduler
 
-step, published = sys.argv[1], []
+step = sys.argv[1]
+published = []
 deliver, save, add = Publisher._deliver, ObservationPartition.save, ReferencePartition.save
 
 
 def reach(name):
+    """Die here if this is the chosen step."""
     if name == step:
         os.kill(os.getpid(), signal.SIGKILL)
 
@@ -58,16 +62,16 @@ def dropping_fold(self, fetched, reading):
     return messages
 
 
-async def deaf_getmany(self, *arguments, **options):
+async def stalling_getmany(self, *arguments, **options):
     while published:
         await asyncio.sleep(1)
     return await getmany(self, *arguments, **options)
 
 
-if step == "never-delivering":
+if step == "leaving-pending":
     CalibrationScheduler._own_profiles = lambda *_: time.sleep(3600)
-if step == "deaf":
-    getmany, _Consumer._getmany = _Consumer._getmany, deaf_getmany
+if step == "stalling":
+    getmany, _Consumer._getmany = _Consumer._getmany, stalling_getmany
 if step == "dropping":
     fold, _Consumer._folded = _Consumer._folded, dropping_fold
 Publisher._deliver, ObservationPartition.save = watched_deliver, watched_save

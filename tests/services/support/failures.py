@@ -1,4 +1,4 @@
-"""What may befall a pipeline on three brokers. Each gives the seconds until work resumed."""
+"""Failures of a cluster of three brokers. Each function returns the seconds until work resumed."""
 
 import re
 import time
@@ -24,7 +24,7 @@ def _while_down(brokers, load, node):
 
 
 def cut_off(brokers, load, cut, other):
-    """The worker `cut` is behind the proxies. The `other` must then be left in peace."""
+    """Cut one worker off from Kafka, and check that it does not keep fencing out the other."""
     until(lambda: owns_some(cut) and owns_some(other))
     fenced_before = cut.log.count("Fenced out")
     for proxy in brokers.proxies:

@@ -1,4 +1,4 @@
-"""Real processes that are forked from a warm one, since imports would take a third of the tests."""
+"""Forking workers from a preloaded process, since imports would take a third of the tests' time."""
 
 import multiprocessing
 import os
@@ -14,7 +14,7 @@ _CONTEXT.set_forkserver_preload(["tests.services.support.warm"])
 
 
 class Fork(_CONTEXT.Process):
-    """`python -m MODULE ...`, with as much of `subprocess.Popen` as the tests use."""
+    """A Fork runs `python -m MODULE ...`, with as much of `subprocess.Popen` as the tests use."""
 
     def __init__(self, arguments, env, log):
         super().__init__(daemon=True)
@@ -55,7 +55,7 @@ def _forked(name, arguments, env):
 
 
 def warm_child(name, command, env):
-    """As `child`. Any command but `python -m` starts cold."""
+    """Start a process as `child` does, but fork it if it runs one of this project's modules."""
     if command[:2] == [sys.executable, "-m"] and command[2].startswith(("nncusum", "tests")):
         return _forked(name, command[2:], env)
     return child(name, command, env)

@@ -1,4 +1,4 @@
-"""Observations that keep coming, whatever happens to the services meanwhile."""
+"""A producer that keeps sending observations, whatever happens to the services meanwhile."""
 
 import itertools
 import json
@@ -14,20 +14,23 @@ from redis.exceptions import RedisClusterException
 from tests.services.support.rig import eventful_rows, until
 
 RESUMES_WITHIN = 60  # seconds
-_STEP = 10  # rows for each partition
+_ROWS_PER_STEP = 10  # rows for each partition
 
 
 class Load:
-    """All that the broker acknowledges is noted in the rig, as sent."""
+    """A Load sends rows on a thread, and notes in the rig each one that the broker acknowledges."""
 
     def __init__(self, rig, partitions, steps_a_second=6):
         self._pause = 1 / steps_a_second
-        self._rig, self._partitions, self._stopping = rig, range(partitions), threading.Event()
+        self._rig = rig
+        self._partitions = range(partitions)
+        self._stopping = threading.Event()
         options = {"enable.idempotence": True, "log_level": 0}
         self._producer = confluent_kafka.Producer(
             {"bootstrap.servers": rig.services.broker, **options}
         )
-        self._thread, self._faults = threading.Thread(target=self._run), []
+        self._thread = threading.Thread(target=self._run)
+        self._faults = []
         rig.sent, rig.ends = {n: [] for n in self._partitions}, dict.fromkeys(self._partitions, 0)
 
     def __enter__(self):
@@ -40,12 +43,14 @@ class Load:
         assert self._producer.flush(60) == 0 and not self._faults
 
     def wait_for_headway(self):
-        """Until records that are yet to be sent are in each checkpoint. Returns the seconds."""
+        """Wait until each checkpoint has records sent after this call. Return the seconds taken."""
         started, ends = time.monotonic(), dict(self._rig.ends)
 
         def has_passed():
             with suppress(RedisError, RedisClusterException):
-                return all(self._rig.offset(n) > end + 2 * _STEP for n, end in ends.items())
+                return all(
+                    self._rig.offset(n) > end + 2 * _ROWS_PER_STEP for n, end in ends.items()
+                )
 
         until(has_passed, RESUMES_WITHIN, "work to resume")
         return time.monotonic() - started
@@ -53,7 +58,10 @@ class Load:
     def _run(self):
         topic = self._rig.topics["observations"]
         for seed in itertools.count(1, len(self._partitions)):
-            tables = [eventful_rows(4000, seed + n).reshape(-1, _STEP, 4) for n in self._partitions]
+            tables = [
+                eventful_rows(4000, seed + n).reshape(-1, _ROWS_PER_STEP, 4)
+                for n in self._partitions
+            ]
             for step in zip(*tables, strict=True):
                 for number, rows in enumerate(step):
                     for row in rows:

@@ -1,4 +1,4 @@
-"""One address in front of a server, on loopback."""
+"""A TCP proxy on loopback, which can be cut or pointed at another server."""
 
 import socket
 import threading
@@ -8,17 +8,19 @@ from nncusum_stream.cli.embedded import HOST
 
 
 class Proxy:
-    """New connections go to `target`, and those that are open stay where they are."""
+    """A Proxy forwards new connections to the port `target`. Open ones stay where they are."""
 
     def __init__(self, target):
-        self.target, self._is_cut, self._open = target, False, set()
-        self.heard = None  # a list of what clients send, if it is wanted
+        self.target = target
+        self._is_cut = False
+        self._open = set()
+        self.heard = None  # set it to a list to capture what clients send
         self._listener = socket.create_server((HOST, 0))
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self):
-        """Nothing gets through, and nobody is told."""
+        """Drop all traffic without closing any connection."""
         self._is_cut = True
 
     def mend(self):
@@ -45,13 +47,13 @@ class Proxy:
     def _serve(self, client):
         with suppress(OSError), client, socket.create_connection((HOST, self.target)) as server:
             self._open |= {client, server}
-            back = threading.Thread(target=self._pass, args=[server, client, False], daemon=True)
+            back = threading.Thread(target=self._forward, args=[server, client, False], daemon=True)
             back.start()
-            self._pass(client, server, True)
+            self._forward(client, server, True)
             back.join()
             self._open -= {client, server}
 
-    def _pass(self, source, sink, from_client):
+    def _forward(self, source, sink, from_client):
         with suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(1 << 16):

@@ -1,4 +1,4 @@
-"""One pipeline under test: real worker processes, and what the library says they should find."""
+"""A test rig for one pipeline: it runs real workers, and checks them against the library."""
 
 import json
 import os
@@ -42,13 +42,14 @@ def normal_rows(count, seed=0, width=WIDTH):
 
 
 def eventful_rows(count, seed=1):
-    """A change of 100 rows in every 400."""
+    """Return rows in which one feature is shifted in rows 200 to 299 of every 400."""
     rows = normal_rows(count, seed)
     rows[(np.arange(count) % 400) // 100 == 2, seed % WIDTH] += 4
     return rows
 
 
 def until(condition, seconds=120, what=None):
+    """Poll until the condition gives a true value, and return that value."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
@@ -57,6 +58,8 @@ def until(condition, seconds=120, what=None):
 
 
 class Worker:
+    """A Worker is one worker process, with its log and its HTTP routes."""
+
     def __init__(self, running):
         self.process, self._output = running.process, running.output
 
@@ -66,13 +69,15 @@ class Worker:
         return os.pread(descriptor, os.fstat(descriptor).st_size, 0).decode(errors="replace")
 
     def wait_for(self, pattern, times=1):
-        def said():
-            ended = self.process.poll() is not None
-            found = re.findall(pattern, self.log)
-            assert len(found) >= times or not ended, f"the worker ended before saying {pattern!r}"
-            return found[times - 1 :]
+        """Wait until the log has so many matches of the pattern, and return the last of those."""
 
-        return until(said, what=pattern)[0]
+        def logged():
+            ended = self.process.poll() is not None
+            matches = re.findall(pattern, self.log)
+            assert len(matches) >= times or not ended, f"the worker ended before {pattern!r}"
+            return matches[times - 1 :]
+
+        return until(logged, what=pattern)[0]
 
     @property
     def url(self):
@@ -88,8 +93,8 @@ class Worker:
             return error.code, error.read().decode()
 
     def metric(self, name):
-        found = re.findall(rf"^nncusum_{re.escape(name)} (\S+)$", self.get("/metrics")[1], re.M)
-        return float(found[0]) if found else None
+        values = re.findall(rf"^nncusum_{re.escape(name)} (\S+)$", self.get("/metrics")[1], re.M)
+        return float(values[0]) if values else None
 
     def signal(self, number):
         self.process.send_signal(number)
@@ -104,15 +109,21 @@ class Worker:
 
 
 class Rig:
+    """A Rig has one pipeline's topics, keys in Redis and workers, and notes what is sent."""
+
     def __init__(self, services, name=None, launch=child):
         self._launch = launch
-        self.services, self.name = services, name or f"test-{uuid.uuid4().hex[:8]}"
+        self.services = services
+        self.name = name or f"test-{uuid.uuid4().hex[:8]}"
         self.settings = Client(broker=services.broker, redis=services.redis, name=self.name)
-        self.topics, self.workers, self.sent = self.settings.topics, [], {}
+        self.topics = self.settings.topics
+        self.workers = []
+        self.sent = {}  # by partition, the (offset, row) of each observation that should count
+        self.ends = {}  # by partition, the offset after the last observation record
         self.redis = connect_redis(self.settings)
         self.pool = Pool(self.redis, self.name)
         self.profiles = ProfileStore(self.redis, self.pool)
-        self.ends, self._stack = {}, ExitStack()
+        self._stack = ExitStack()
         self.producer = self.new_producer()
         self.env = {
             **os.environ,
@@ -152,7 +163,7 @@ class Rig:
             admin.create_topics({self.topics[role]: {"configs": configs}}, wait_for_metadata=True)
 
     def prepare(self, partitions=1, rows=600):
-        """Topics, and a reference waiting in its own."""
+        """Create the topics, and send a reference."""
         self.create_topics(partitions)
         self.send_reference(normal_rows(rows))
 
@@ -162,7 +173,7 @@ class Rig:
         return self.workers[-1]
 
     def doomed_worker(self, step, *arguments):
-        """One that kills itself at a step of the protocol."""
+        """Start a worker that fails at a step of the protocol. `doomed.py` lists the steps."""
         return self.worker(
             *arguments, command=[sys.executable, "-m", "tests.services.support.doomed", step]
         )
@@ -172,7 +183,7 @@ class Rig:
         return subprocess.run(command, env=self.env, capture_output=True, text=True, timeout=120)
 
     def produce(self, values, role="observations", partition=0, keys=None, producer=None):
-        """Values are bytes, None, or anything that JSON holds. Returns their offsets."""
+        """Send values (bytes, None, or anything that JSON can hold), and return their offsets."""
         producer = producer or self.producer
         receipts = [
             producer.send(
@@ -190,11 +201,11 @@ class Rig:
         return offsets
 
     def send_reference(self, rows):
-        """As one record, so that no worker can calibrate on a part of it."""
+        """Send the reference as one record, so that no worker can calibrate on a part of it."""
         self.produce([rows.tolist()], "reference")
 
     def send(self, rows, partition=0, **options):
-        """Observations that should count."""
+        """Send observations, and note them for `assert_undisturbed`."""
         offsets = self.produce(rows.tolist(), partition=partition, **options)
         self.sent.setdefault(partition, []).extend(zip(offsets, rows, strict=True))
 
@@ -202,8 +213,8 @@ class Rig:
         return Checkpoints(self.redis, self.name, partition)
 
     def offset(self, partition=0):
-        head = self.checkpoints(partition).head()
-        return head.offset if head else -1
+        checkpoint = self.checkpoints(partition).head()
+        return checkpoint.offset if checkpoint else -1
 
     def settle(self, seconds=120):
         """Wait until everything that was sent is in a checkpoint."""
@@ -220,7 +231,7 @@ class Rig:
         return records
 
     def alarms(self):
-        """Each once, in order. A repeat must have the same bytes."""
+        """Return each alarm once, in order, and check that any repeat has the same bytes."""
         first = {}
         for record in self.records():
             whole = record.key, record.value, record.headers
@@ -233,12 +244,10 @@ class Rig:
         )
 
     def detector_bytes(self, partition=0, key=""):
-        """Of its stored state, after its journal."""
+        """Return a stream's stored detector, after it has replayed its journal."""
         stored = self.checkpoints(partition).stream(key)
-        version, state = (
-            self.checkpoints(partition).head().version,
-            load(StreamState, "", stored.state),
-        )
+        version = self.checkpoints(partition).head().version
+        state = load(StreamState, "", stored.state)
         profile = self.profile(version, key if self.profiles.has(version, key) else None)
         detector = (
             profile.restore(state.detector)
@@ -258,7 +267,7 @@ class Rig:
         return {stream["key"]: stream["state"] for stream in self.status()["streams"]}
 
     def assert_undisturbed(self):
-        """Events and final state are those of the library, run once on the rows that were sent."""
+        """Check the events and final detectors against the library's, run on the rows sent."""
         self.settle()
         alarms = self.alarms()
         for partition, sent in self.sent.items():
@@ -269,11 +278,11 @@ class Rig:
                 for e in detector.update(np.array(rows))
             ]
             assert expected
-            found = [a for a in alarms if a["partition"] == partition]
-            assert [{name: alarm[name] for name in expected[0]} for alarm in found] == expected
+            published = [a for a in alarms if a["partition"] == partition]
+            assert [{name: alarm[name] for name in expected[0]} for alarm in published] == expected
             assert self.detector_bytes(partition) == detector.to_bytes()
 
 
 def as_json(event):
-    """The fields that its alarm record has too."""
+    """Return the fields that an event shares with its alarm record, as JSON gives them."""
     return json.loads(json.dumps({k: v for k, v in asdict(event).items() if k != "time"}))

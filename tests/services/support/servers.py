@@ -13,6 +13,8 @@ PASSWORD = "correct-horse-battery"
 
 
 class Server:
+    """A Server is a process that listens on a port, and can be killed and started again."""
+
     def __init__(self, name, command, port):
         self.name, self.command, self.port = name, [str(part) for part in command], port
         self._running = ExitStack()
@@ -37,6 +39,7 @@ class Server:
 
 
 def kafka_node(folder, properties, format_arguments, port, quick_start=True):
+    """Format the storage of one Kafka node, and return its server, not yet started."""
     if not any(JARS.glob("kafka_*.jar")):
         raise RuntimeError("Apache Kafka's jars are missing: run `make .cache/kafka`")
     properties = {
@@ -58,6 +61,7 @@ def kafka_node(folder, properties, format_arguments, port, quick_start=True):
 
 
 def kafka_server(folder, quick_start=True):
+    """Return a single Kafka node with plain, SASL and mutual TLS listeners, and their ports."""
     ports = {name: free_port() for name in ("PLAINTEXT", "SASL_SSL", "SSL", "CONTROLLER")}
     login = "org.apache.kafka.common.security.{} required {};"
     sasl = "listener.name.sasl_ssl.{}.sasl.jaas.config"

@@ -1,4 +1,4 @@
-"""Redis as it is run for high availability. Each has a `url`, and can be made to fail over."""
+"""Three highly available Redis setups. Each has a `url`, and can be made to fail over."""
 
 import time
 from contextlib import suppress
@@ -17,8 +17,19 @@ from tests.services.support.servers import PASSWORD, Server
 class Node(Server):
     def __init__(self, folder, *arguments):
         port = free_port()
-        (own := folder / f"redis-{port}").mkdir()
-        command = ["redis-server", "--bind", HOST, "--port", port, "--dir", own, "--save", ""]
+        node_folder = folder / f"redis-{port}"
+        node_folder.mkdir()
+        command = [
+            "redis-server",
+            "--bind",
+            HOST,
+            "--port",
+            port,
+            "--dir",
+            node_folder,
+            "--save",
+            "",
+        ]
         command += ["--requirepass", PASSWORD, "--masterauth", PASSWORD]
         super().__init__(
             "redis-server", [*command, "--repl-diskless-sync-delay", 0, *arguments], port
@@ -34,7 +45,7 @@ class Node(Server):
             return self.client.info("replication")
         return {}
 
-    def wait_until_in_step(self):
+    def wait_until_in_sync(self):
         until(lambda: self.replication.get("master_link_status") == "up")
 
 
@@ -45,7 +56,7 @@ class _Pair:
     def __enter__(self):
         self.primary.start()
         self.replica.start("--replicaof", HOST, str(self.primary.port))
-        self.replica.wait_until_in_step()
+        self.replica.wait_until_in_sync()
         return self
 
     def __exit__(self, *_):
@@ -64,13 +75,13 @@ class BehindOneAddress(_Pair):
         super().__exit__()
 
     def fail_over(self, key):
-        """The last second's writes are lost, and the old primary keeps its connections."""
+        """Promote the replica, losing a second of writes. The old primary keeps its connections."""
         self.replica.ask("REPLICAOF", "NO", "ONE")
         time.sleep(1)
         self.primary, self.replica = self.replica, self.primary
         self._proxy.target = self.primary.port
         self.replica.ask("REPLICAOF", HOST, self.primary.port)
-        self.replica.wait_until_in_step()
+        self.replica.wait_until_in_sync()
 
 
 class ThroughSentinel(_Pair):
@@ -94,20 +105,20 @@ class ThroughSentinel(_Pair):
         super().__exit__()
 
     def fail_over(self, key):
-        def known():
+        def known_replicas():
             replicas = self._client.sentinel_slaves("main")
             return [r for r in replicas if r["master-link-status"] == "ok" and not r["is_sdown"]]
 
-        until(known)
+        until(known_replicas)
         self.primary.kill()
         self.primary, self.replica = self.replica, self.primary
         until(lambda: self._client.sentinel_master("main")["port"] == self.primary.port)
         self.replica.start("--replicaof", HOST, str(self.primary.port))
-        self.replica.wait_until_in_step()
+        self.replica.wait_until_in_sync()
 
 
 class AsCluster:
-    """Three primaries with a replica each. The URL names one node, and not that it is a cluster."""
+    """A cluster has three primaries with a replica each. Its URL looks like a single node's."""
 
     def __init__(self, folder):
         options = "--cluster-enabled", "yes", "--cluster-node-timeout", 2000, "--cluster-port"
@@ -117,19 +128,19 @@ class AsCluster:
 
     def __enter__(self):
         nodes, edges = self._nodes, [0, 5461, 10922, 16384]
-        for place, node in enumerate(nodes):
+        for index, node in enumerate(nodes):
             node.start()
-            node.ask("CLUSTER", "SET-CONFIG-EPOCH", place + 1)
-        for place, node in enumerate(nodes[:3]):
-            node.ask("CLUSTER", "ADDSLOTSRANGE", edges[place], edges[place + 1] - 1)
+            node.ask("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+        for index, node in enumerate(nodes[:3]):
+            node.ask("CLUSTER", "ADDSLOTSRANGE", edges[index], edges[index + 1] - 1)
         for node in nodes[1:]:
             node.ask("CLUSTER", "MEET", HOST, nodes[0].port, self._buses[0])
         for primary, replica in zip(nodes[:3], nodes[3:], strict=True):
             identity = primary.ask("CLUSTER", "MYID")
             until(lambda r=replica, i=identity: i in r.ask("CLUSTER", "NODES"))
             replica.ask("CLUSTER", "REPLICATE", identity)
-            replica.wait_until_in_step()
-        self._wait_until_whole()
+            replica.wait_until_in_sync()
+        self._wait_until_healthy()
         return self
 
     def __exit__(self, *_):
@@ -137,7 +148,7 @@ class AsCluster:
             node.kill()
 
     def fail_over(self, key):
-        """Of the primary that holds the key."""
+        """Kill the primary that holds the key, and bring it back as a replica."""
         slot, by_port = key_slot(key.encode()), {node.port: node for node in self._nodes}
         [(primary, replica)] = [
             (by_port[primary[1]], by_port[replica[1]])
@@ -147,15 +158,15 @@ class AsCluster:
         primary.kill()
         until(lambda: replica.replication.get("role") == "master")
         primary.start()
-        primary.wait_until_in_step()
-        self._wait_until_whole()
+        primary.wait_until_in_sync()
+        self._wait_until_healthy()
 
-    def _wait_until_whole(self):
-        def is_whole(node):
-            replicas = [len(each) - 3 for each in node.ask("CLUSTER", "SLOTS")]
+    def _wait_until_healthy(self):
+        def is_healthy(node):
+            replicas = [len(slots) - 3 for slots in node.ask("CLUSTER", "SLOTS")]
             return replicas == [1, 1, 1] and b"state:ok" in node.ask("CLUSTER", "INFO")
 
-        until(lambda: all(map(is_whole, self._nodes)))
+        until(lambda: all(map(is_healthy, self._nodes)))
 
 
 STORES = {"one address": BehindOneAddress, "Sentinel": ThroughSentinel, "cluster": AsCluster}

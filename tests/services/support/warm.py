@@ -1,4 +1,4 @@
-"""What the process that forks loads once: a worker's modules, and the compiled detector."""
+"""The fork server imports this once, to preload a worker's modules and the compiled detector."""
 
 import gc
 
