@@ -1,4 +1,4 @@
-"""Bent relations of the reference: a break is soon seen, and the rest costs nothing."""
+"""A break in a nonlinear relation is soon detected, and other references pay nothing for it."""
 
 import subprocess
 import sys
@@ -22,7 +22,7 @@ def series(count, width, seed):
     return autoregressive(count, width, seed, 0.8)
 
 
-def bent(source, curve, count, seed):
+def related(source, curve, count, seed):
     rows = source(count, 5, seed)
     rows[:, 2] = CURVES[curve](rows[:, 0], rows[:, 1]) + 0.1 * rows[:, 2]
     return rows
@@ -30,31 +30,31 @@ def bent(source, curve, count, seed):
 
 @cache
 def profile(source, curve):
-    return calibrate(bent(source, curve, 6000, 0))
+    return calibrate(related(source, curve, 6000, 0))
 
 
 @pytest.mark.parametrize(
     ("source", "curve"),
     [(normal, "wave"), (normal, "product"), (series, "parabola"), (series, "power curve")],
 )
-def test_a_break_is_caught_in_tens_of_rows_and_names_those_that_parted(source, curve):
-    rows = bent(source, curve, 10_500, 1)
+def test_a_break_is_caught_in_tens_of_rows_and_names_the_related_features(source, curve):
+    rows = related(source, curve, 10_500, 1)
     rows[10_000:, 2] = rows[:500, 2]
     [event] = changes(profile(source, curve), rows)
     assert 10_000 <= event.index < 10_100 and event.triggered_by == "bends"
-    parted = {"0", "1", "2"} if curve == "product" else {"0", "2"}
-    assert {feature.name for feature in event.features} == parted
+    members = {"0", "1", "2"} if curve == "product" else {"0", "2"}
+    assert {feature.name for feature in event.features} == members
     assert is_the_same_in_pieces(profile(source, curve), rows[9000:])
 
 
 @pytest.mark.parametrize(("source", "curve"), [(normal, "wave"), (series, "parabola")])
 def test_gaps_that_the_reference_never_had_break_no_curve(source, curve, rng):
-    rows = bent(source, curve, 10_000, 2)
+    rows = related(source, curve, 10_000, 2)
     rows[rng.random(rows.shape) < 0.05] = np.nan
     assert changes(profile(source, curve), rows) == []
 
 
-def test_a_reference_with_only_straight_relations_does_not_even_load_torch():
+def test_a_reference_with_only_linear_relations_does_not_even_load_torch():
     code = """
 import sys, numpy as np
 from nncusum_stream import calibrate

@@ -1,4 +1,4 @@
-"""Series whose forecast errors are not independent: their size clusters, or they swing."""
+"""The rate holds on series whose forecast errors cluster in size, or oscillate."""
 
 import numpy as np
 import pytest
@@ -13,11 +13,11 @@ def bursting(count, seed):
     return normal(count, 4, seed + 100) * np.exp(0.5 * autoregressive(count, 4, seed, 0.95))
 
 
-def swinging(count, seed):
+def oscillating(count, seed):
     return lfilter([1], [1, -1.6, 0.8], normal(count + 500, 4, seed), axis=0)[500:]
 
 
-@pytest.mark.parametrize("source", [bursting, swinging])
+@pytest.mark.parametrize("source", [bursting, oscillating])
 def test_the_rate_holds(source):
     profiles = (calibrate(source(1500, seed)) for seed in range(10))
     assert sum(len(changes(p, source(50_000, 10 + k))) for k, p in enumerate(profiles)) <= 2

@@ -1,4 +1,4 @@
-"""A change that comes again is seen sooner, and is said to be like the first."""
+"""A change that comes again is seen sooner, and its event names the first."""
 
 from functools import cache
 
@@ -67,7 +67,7 @@ def test_a_repeat_is_caught_sooner_and_names_the_first(source, fault):
     [(shifted(6), True), (shifted(-6), False), (shifted(6, column=2), False)],
     ids=["the same", "the other way", "another feature"],
 )
-def test_a_gross_change_resembles_only_its_like(source, second, alike):
+def test_a_gross_change_resembles_only_the_same_change(source, second, alike):
     first, later = changes(profile(source), twice(source, shifted(6), second))
     assert later.index < AGAIN + 10 and later.resembles == (first.index if alike else None)
 
@@ -102,10 +102,8 @@ def test_memories_outlive_their_profile_and_follow_their_features_by_name(source
 
 
 def test_a_method_that_cannot_use_memories_keeps_them_for_one_that_can():
-    rows, detector = (
-        twice(independent, shifted(3), shifted(3, column=2)),
-        profile(independent).detector(),
-    )
+    rows = twice(independent, shifted(3), shifted(3, column=2))
+    detector = profile(independent).detector()
     detector.update(np.vstack([rows, independent(500, 5)]))
     other = calibrate(independent(1000), method="mewma", names=NAMES)
     successor = other.take_over(detector.count, memories=detector.memories)

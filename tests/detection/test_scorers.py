@@ -1,4 +1,4 @@
-"""The lists of scorers, and adding to one as CONTRIBUTING.md says."""
+"""Every scorer is documented, and a new one can be added as CONTRIBUTING.md says."""
 
 import re
 import sys

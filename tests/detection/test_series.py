@@ -1,4 +1,4 @@
-"""Rows that depend on their past."""
+"""The default method recognises rows that depend on their past, and detects their changes."""
 
 from functools import partial
 
@@ -13,10 +13,10 @@ from tests.detection.helpers import autoregressive, changes, cyclic, normal, onl
 def test_independent_rows_of_any_kind_are_not_taken_for_dependent(rng):
     sources = rng.normal, rng.standard_cauchy, partial(rng.poisson, 0.02), partial(rng.poisson, 3)
     shapes = (400, 1), (400, 50), (5000, 10)
-    found = [
+    flagged = [
         dependent_columns(np.float32(s(size=shape))).any() for s in sources for shape in shapes * 5
     ]
-    assert not any(found)
+    assert not any(flagged)
 
 
 def test_one_dependent_feature_among_many_is_found():
@@ -30,7 +30,7 @@ def test_at_least_half_the_arl_holds_on_autoregressive_noise(coefficient):
     assert len(changes(profile, autoregressive(100_000, 5, 1, coefficient))) <= 20 * 2
 
 
-def test_a_daily_cycle_is_quiet_and_a_sensor_that_parts_from_it_is_not():
+def test_a_daily_cycle_is_quiet_and_a_sensor_that_leaves_it_is_not():
     profile, rows = profile_of(cyclic, 288 * 7), cyclic(288 * 60, seed=1)
     rows[-1000:, 3] += 0.8
     assert only_change(profile, rows, len(rows) - 1000, 150).features[0].name == "3"
@@ -47,12 +47,12 @@ def test_each_kind_of_change_raises_one_alarm(added, within):
     assert only_change(profile_of(autoregressive), rows, 500, within).features[0].name == "2"
 
 
-def test_separate_stretches_make_no_jump_at_their_seams():
-    stretches = [autoregressive(300, 2, seed, 0.98) for seed in range(12)]
+def test_separate_segments_make_no_jump_at_their_seams():
+    segments = [autoregressive(300, 2, seed, 0.98) for seed in range(12)]
     rows = autoregressive(600, 2, 20, 0.98)
     rows[300:] += [2.2, 0]
-    only_change(calibrate(stretches), rows, 300, 5)
-    assert not [e for e in changes(calibrate(np.vstack(stretches)), rows) if e.index < 305]
+    only_change(calibrate(segments), rows, 300, 5)
+    assert not [e for e in changes(calibrate(np.vstack(segments)), rows) if e.index < 305]
 
 
 @pytest.mark.parametrize("source", [normal, autoregressive])

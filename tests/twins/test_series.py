@@ -15,7 +15,7 @@ from nncusum_stream.detection.scorers.series.inputs import forecast, reading_fil
 from tests.twins.registry import close, singles, twin_of
 
 
-@twin_of(forecast._follow, forecast._filter, forecast._median)
+@twin_of(forecast._channels, forecast._filter, forecast._median)
 def test_forecast(rng):
     values, weights = singles(rng, 400, 1), np.array([0.5, 0.1, 0.2])
     values[100:250] += 20
@@ -59,7 +59,7 @@ def test_residual_cusum(rng):
 
 
 def limits_of(peaks):
-    """The limits and the steepness, from the peaks of the blocks that count."""
+    """Return the log limits and the scales of an excess, from the blocks' peaks."""
     logs = np.log(np.where(np.array(peaks) > 0, peaks, np.nan))
     quantiles = np.nanquantile(logs, [0.5, 0.85, 0.96, 1], 0, method="higher")
     spread = np.clip(quantiles[1] - quantiles[0], 0.1, 1)
@@ -68,53 +68,64 @@ def limits_of(peaks):
 
 @twin_of(usual_peaks.set_limits)
 def test_usual_peaks(rng):
-    known, ring = np.sort(np.exp(singles(rng, 9, 2, 3)), 0), np.exp(singles(rng, 42, 2, 3))
+    reference, ring = np.sort(np.exp(singles(rng, 9, 2, 3)), 0), np.exp(singles(rng, 42, 2, 3))
     ring[20:30, 0] = usual_peaks.NO_PEAK
-    found = np.empty((2, 2, 3), np.float32)
-    usual_peaks.set_limits(known, ring, 5, *found)
-    close(found, limits_of([*known, *np.delete(ring, [4, 5], 0)]))
+    actual = np.empty((2, 2, 3), np.float32)
+    usual_peaks.set_limits(reference, ring, 5, *actual)
+    close(actual, limits_of([*reference, *np.delete(ring, [4, 5], 0)]))
 
 
-def statistics_of_step(own, unexplained, running, limits):
-    """For one row of all features. It updates the `running` means; their usual size is 1."""
-    inputs = [abs(own.error), own.filtered_error, own.filtered_error, own.filtered]
-    running += ([*inputs, unexplained, own.move] - running) / np.c_[[16, 16, 4, 4, 4, 16]]
+def statistics_of_step(channels, unexplained, running, limits):
+    """Return one row's (features, statistics), and update the `running` means."""
+    inputs = [
+        abs(channels.error),
+        channels.filtered_error,
+        channels.filtered_error,
+        channels.filtered_level,
+    ]
+    running += ([*inputs, unexplained, channels.moving_range] - running) / np.c_[
+        [16, 16, 4, 4, 4, 16]
+    ]
     ceiling = 2.5 * np.exp(limits.T)
     running[:2] = np.minimum(running[:2], ceiling[:2])
     running[3] = np.clip(running[3], -ceiling[4:6].max(0), ceiling[4:6].max(0))
-    sides = running[3], -running[3], own.departure, -own.departure
+    sides = running[3], -running[3], channels.departure, -channels.departure
     rest = abs(running[4]), -np.log(running[5] + 0.01)
-    return np.maximum([*running[:3], own.filtered_error, *sides, *rest], 0).T
+    return np.maximum([*running[:3], channels.filtered_error, *sides, *rest], 0).T
 
 
-@twin_of(step._score, step._statistics, step._judge, step._vote, step._end_stride)
+@twin_of(step._score, step._statistics, step._emit, step._vote, step._end_stride)
 def test_step(rng):
-    channels, unexplained = singles(rng, 7, 320, 3), singles(rng, 320, 3)
-    channels[[1, 3]] = np.abs(channels[[1, 3]])
-    channels[:, 200:230, :2] *= 12
-    known = np.sort(1 + np.abs(singles(rng, 5, 3, 10)), 0)
+    table, unexplained = singles(rng, 7, 320, 3), singles(rng, 320, 3)
+    table[[1, 3]] = np.abs(table[[1, 3]])
+    table[:, 200:230, :2] *= 12
+    reference = np.sort(1 + np.abs(singles(rng, 5, 3, 10)), 0)
     drift, threshold = np.full((2, 3), [[0.1], [0.5]], np.float32)
     scorer = step.Step(
-        step.StepParameters(np.ones((2, 3), np.float32), known, 32, drift, threshold)
+        step.StepParameters(np.ones((2, 3), np.float32), reference, 32, drift, threshold)
     )
     running, blocks, expected = np.c_[[1.0, 1, 1, 0, 0, 1]].repeat(3, 1), [], []
     for i in range(320):
         if i % 32 == 0:
-            limits, steepness = limits_of([*known, *blocks[:-1]])
+            limits, scales = limits_of([*reference, *blocks[:-1]])
             blocks.append(np.zeros((3, 10)))
         if i % 8 == 0:
-            peaks, given = np.zeros((3, 10)), np.zeros(3)
-        own = forecast.ForecastOutputs(*channels[:, i])
-        peaks = np.maximum(peaks, statistics_of_step(own, unexplained[i], running, limits) + 0.02)
+            peaks, emitted = np.zeros((3, 10)), np.zeros(3)
+        channels = forecast.SeriesChannels(*table[:, i])
+        peaks = np.maximum(
+            peaks, statistics_of_step(channels, unexplained[i], running, limits) + 0.02
+        )
         blocks[-1] = np.maximum(blocks[-1], peaks)
-        top = np.sort(np.clip((np.log(peaks) - limits) * steepness, -0.5, 3))[:, -4:]
+        top = np.sort(np.clip((np.log(peaks) - limits) * scales, -0.5, 3))[:, -4:]
         vote = np.where(top > 0, np.log1p(4 * np.abs(top)) / 4, top).mean(1)
-        several = 0.1 * np.log(max((top[:, -1] > 0.3).sum(), 1))
-        total = (np.where(top[:, -1] > 0, vote, -0.3) + several - 0.1) / 0.5
-        expected.append(total - given if i % 8 == 7 else np.maximum(total - given, 0))
-        given += expected[-1]
-    own = forecast.ForecastOutputs(*channels)
-    close(step._score(scorer.fitted, scorer.start(), own, unexplained, 0)[:, :, 0], expected)
+        bonus = 0.1 * np.log(max((top[:, -1] > 0.3).sum(), 1))
+        total = (np.where(top[:, -1] > 0, vote, -0.3) + bonus - 0.1) / 0.5
+        expected.append(total - emitted if i % 8 == 7 else np.maximum(total - emitted, 0))
+        emitted += expected[-1]
+    channels = forecast.SeriesChannels(*table)
+    close(
+        step._score(scorer.parameters, scorer.start(), channels, unexplained, 0)[:, :, 0], expected
+    )
     assert np.max(expected) > 0 > np.min(expected)
 
 
@@ -130,32 +141,32 @@ def test_jumps(rng):
 
 
 @twin_of(trend._track)
-def test_the_pace_of_a_trend(rng):
+def test_the_slope_of_a_trend_follows_the_stream(rng):
     values = 0.013 * np.arange(1, 401) + 0.02 * rng.normal(size=400)
     values[200:240] += 5
-    last, pace, expected = 0, 1, []
+    last, slope, expected = 0, 1, []
     for window in values.reshape(-1, 20):
-        progress = last + pace * np.arange(1, 21)
+        progress = last + slope * np.arange(1, 21)
         error = (window - 0.01 * np.rint(progress)).mean() / 0.01
-        last, pace = progress[-1], np.clip(1 + 0.7 * error / 20, 0, 2) if abs(error) <= 60 else 1
+        last, slope = progress[-1], np.clip(1 + 0.7 * error / 20, 0, 2) if abs(error) <= 60 else 1
         expected += np.rint(progress).tolist()
     line = trend.TrendLine(0.0, 0.01, 1.0, 0.0, 0.0)
     fitted = trend.Trend(np.array([0]), line, 20, 0.0, 0.01, 60.0, np.nan, 1.0)
     close(fitted.locate(fitted.start(), np.float32(values)[:, None], None), expected)
 
 
-@twin_of(reading_filter._fresh)
+@twin_of(reading_filter._drop_stale)
 def test_stale_values(rng):
     rows, states = singles(rng, 60, 3), np.int32(np.arange(60) // 10 % 2)
     rows[:, 0] = rows[::3, 0].repeat(3)
     rows[states == 0, 1] = 0
-    still = np.array([[False, True, False], [False] * 3])
+    constant = np.array([[False, True, False], [False] * 3])
     fitted = reading_filter.ReadingFilter(
-        np.arange(3), np.arange(3) == 0, np.array([-1, 0, -1]), still, np.array([0, 0, 7])
+        np.arange(3), np.arange(3) == 0, np.array([-1, 0, -1]), constant, np.array([0, 0, 7])
     )
     stale = np.column_stack([np.arange(60) % 3 > 0, states == 0, np.arange(60) < 7])
     block = Block.plain(rows)._replace(contexts=states[:, None].copy())
-    close(fitted.fresh(fitted.start(), block), np.where(stale, np.nan, rows))
+    close(fitted.apply(fitted.start(), block), np.where(stale, np.nan, rows))
 
 
 @twin_of(frozen._score)
@@ -164,14 +175,14 @@ def test_runs_of_one_value(rng):
     values = singles(rng, 20, 1).repeat(lengths, 0)
     ratios = np.minimum(np.concatenate([np.arange(length) for length in lengths]) / 5, 2)
     running = np.float32([[np.nan], [0]])
-    found = frozen._score(np.arange(1), np.float32([5]), *running, values)
-    close(found[:, 0], ratios * (ratios > 1))
+    actual = frozen._score(np.arange(1), np.float32([5]), *running, values)
+    close(actual[:, 0], ratios * (ratios > 1))
 
 
-@twin_of(schedule._count)
+@twin_of(schedule._count_missed)
 def test_missed_events(rng):
     shares, total, expected = np.float32(rng.choice([0.1, 0.9, np.nan], 200)), 0, []
     for share in shares:
         total = np.clip(total + int(share < 1 / 3) - int(share > 1 / 3), 0, 4)
         expected.append(total)
-    close(schedule._count(np.zeros(1, np.float32), 4.0, shares), expected)
+    close(schedule._count_missed(np.zeros(1, np.float32), 4.0, shares), expected)

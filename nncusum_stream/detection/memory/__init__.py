@@ -1,8 +1,8 @@
-"""`memory` sees a change that the stream has had before, far sooner than the first time.
+"""The `memory` scorer detects a change that the stream has had before, far sooner than at first.
 
-While a change lasts, its rows are kept as a lesson. A function g is then fitted to tell them from
-the reference, and frozen. g is close to that change's log-likelihood ratio, so its CUSUM is close
-to Page's, which is told both distributions and which nothing can beat (Moustakides, 1986).
+While a change lasts, its rows are kept as a training set. A function g is then fitted to tell them
+from the reference, and frozen. g is close to that change's log-likelihood ratio, so its CUSUM is
+close to Page's, which is optimal when both distributions are known (Moustakides, 1986).
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate

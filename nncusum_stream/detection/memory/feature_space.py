@@ -1,4 +1,4 @@
-"""What a memory needs of the ensemble whose features it reads."""
+"""A feature space says how one ensemble's changes are learned: from which inputs, by which g."""
 
 from collections.abc import Collection
 from typing import NamedTuple, Protocol
@@ -11,37 +11,33 @@ from nncusum_stream.detection.numerics.arrays import Array
 
 
 class CusumParameters(NamedTuple):
-    """From g to a CUSUM on one reference: an increment is the lesser of g - offset and largest."""
+    """CusumParameters turn a learned function g into a CUSUM that suits one reference."""
 
     offset: float
-    largest: float
+    max_increment: float
     threshold: float
 
-    def increments(self, values: Array) -> Array:
-        return np.minimum(values - self.offset, self.largest)
+    def increments(self, outputs: Array) -> Array:
+        return np.minimum(outputs - self.offset, self.max_increment)
 
 
 class FeatureSpace(Protocol):
-    @property
-    def names(self) -> list[str]:
-        """Of the inputs. They carry a memory over to another profile."""
+    names: list[str]  # of the inputs. They carry a memory over to another profile
+    max_training_rows: int
 
     def inputs(self, block: Block, index: int, seed: int) -> Array:
-        """(rows, inputs), about standard normal in the reference. The first row has this index."""
-
-    @property
-    def training_set_rows(self) -> int:
-        """The most that it has a use for."""
+        """Return (rows, inputs), about standard normal in the reference, from row `index` on."""
 
     def learn(
-        self, training_set: Array, blamed: Collection[str], rng: np.random.Generator
+        self, rows: Array, responsible: Collection[str], rng: np.random.Generator
     ) -> LogRatioModel | None:
-        """None if these inputs teach nothing. `blamed` are the features that the alarm named."""
+        """Fit g to a change's inputs, or return None if they do not differ from the reference.
 
-    def cusum_parameters(
-        self, function: LogRatioModel, level: Array, arl: float
-    ) -> CusumParameters:
-        """For one false alarm in `arl` rows. `level` is each input's median in the lesson."""
+        `responsible` are the features that the alarm named.
+        """
 
-    def independent_rows(self, count: int) -> float:
-        """How many independent rows so many of the stream's are worth, at least."""
+    def cusum_parameters(self, model: LogRatioModel, level: Array, arl: float) -> CusumParameters:
+        """Allow one false alarm in `arl` rows. `level` is each input's median during the change."""
+
+    def effective_sample_size(self, count: int) -> float:
+        """Return how many independent rows `count` rows of the stream are worth, at least."""

@@ -1,4 +1,4 @@
-"""Remembering a change of independent features, with a small network.
+"""A change of independent features is remembered by a small network g.
 
 The increment is g less the log of the mean of e^g over reference rows that g never saw. On normal
 rows e^increment then has a mean of at most 1, so the false-alarm rate holds whatever was learned.
@@ -14,7 +14,7 @@ from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.lifecycle.thresholds import martingale_threshold
 from nncusum_stream.detection.memory.feature_space import CusumParameters
 from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
-from nncusum_stream.detection.memory.training import by_moments, train
+from nncusum_stream.detection.memory.training import fit_by_moments, fit_network
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.independent.pool import (
     SUMMARIES,
@@ -23,13 +23,15 @@ from nncusum_stream.detection.scorers.independent.pool import (
 )
 
 # All by judgement.
-_HELD_OUT = 5  # one row in so many
-_FACTORS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # of g, among which held-out rows choose
-_SURE = 3  # standard errors, by which held-out changed rows must outscore normal ones
+_HOLD_OUT_ONE_IN = 5  # rows
+_SCALES = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0)  # of g, among which held-out rows choose
+_STANDARD_ERRORS = 3  # by which held-out changed rows must outscore normal ones
 
 
 class IndependentFeatureSpace:
-    training_set_rows = 3000  # chosen on the ten changes
+    """This `FeatureSpace` has the whitened features and summaries of a row as its inputs."""
+
+    max_training_rows = 3000  # chosen on the ten changes
 
     def __init__(self, pool: SplitReference, names: list[str]) -> None:
         self._pool = pool
@@ -39,52 +41,47 @@ class IndependentFeatureSpace:
         return _inputs(self._pool.prepare(None, block, index, seed))
 
     def learn(
-        self, training_set: Array, blamed: Collection[str], rng: np.random.Generator
+        self, rows: Array, responsible: Collection[str], rng: np.random.Generator
     ) -> LogRatioModel | None:
-        changed, held_changed = _split(rng.permutation(training_set))
-        normal, held_normal = _split(_inputs(self._pool.training))
-        candidates = (
-            by_moments(changed, normal),
-            train(changed, normal, (held_changed, held_normal), rng),
-        )
-        best, quickest = None, 0.0
-        for function in candidates:
-            on_changed, on_reference = function(held_changed), function(self._testing)
-            error = np.sqrt(
-                on_changed.var() / len(on_changed) + on_reference.var() / self._pool.size
-            )
-            if on_changed.mean() - on_reference.mean() <= _SURE * error:
+        """Return the model and scale whose CUSUM rises fastest on held-out rows of the change."""
+        changed, held_changed = _hold_out(rng.permutation(rows))
+        normal, held_normal = _hold_out(_inputs(self._pool.training))
+        network = fit_network(changed, normal, (held_changed, held_normal), rng)
+        best, best_increment = None, 0.0
+        for model in fit_by_moments(changed, normal), network:
+            on_changed, on_normal = model(held_changed), model(self._testing)
+            error = np.sqrt(on_changed.var() / len(on_changed) + on_normal.var() / len(on_normal))
+            if on_changed.mean() - on_normal.mean() <= _STANDARD_ERRORS * error:
                 continue
-            for factor in _FACTORS:
-                pace = self._unlimited(factor * on_reference).increments(factor * on_changed).mean()
-                if pace > quickest:
-                    best, quickest = function.scaled(factor), pace
+            for scale in _SCALES:
+                increment = self._normalise(scale * on_normal).increments(scale * on_changed).mean()
+                if increment > best_increment:
+                    best, best_increment = model.scaled(scale), increment
         return best
 
-    def cusum_parameters(
-        self, function: LogRatioModel, level: Array, arl: float
-    ) -> CusumParameters:
-        values = function(self._testing)
-        cusum_parameters = self._unlimited(values)
-        return cusum_parameters._replace(
-            threshold=martingale_threshold(cusum_parameters.increments(values), arl, None)
-        )
+    def cusum_parameters(self, model: LogRatioModel, level: Array, arl: float) -> CusumParameters:
+        on_normal = model(self._testing)
+        parameters = self._normalise(on_normal)
+        threshold = martingale_threshold(parameters.increments(on_normal), arl, None)
+        return parameters._replace(threshold=threshold)
 
-    def independent_rows(self, count: int) -> float:
+    def effective_sample_size(self, count: int) -> float:
         return count
 
-    def _unlimited(self, values: Array) -> CusumParameters:
-        """From g on the reference. The offset gives e^increment a mean of 1, even if the reference
-        lacks one row beyond its highest, and has a mean that is a standard error too low."""
-        largest, values = self._pool.largest_step, np.append(values, values.max() + values.std())
+    def _normalise(self, on_normal: Array) -> CusumParameters:
+        """Find the offset that gives e^increment a mean of 1 on normal rows. Set no threshold.
+
+        To be safe, the reference gets one more row beyond its highest, and its mean is raised by a
+        standard error.
+        """
+        outputs = np.append(on_normal, on_normal.max() + on_normal.std())
 
         def excess(offset: float) -> float:
-            odds = np.exp(np.minimum(values - offset, largest))
+            odds = np.exp(np.minimum(outputs - offset, self._pool.max_increment))
             return float(odds.mean() + odds.std() / np.sqrt(len(odds)) - 1)
 
-        return CusumParameters(
-            float(brentq(excess, values.min() - 1, values.max() + 1)), largest, np.inf
-        )
+        offset = float(brentq(excess, outputs.min() - 1, outputs.max() + 1))
+        return CusumParameters(offset, self._pool.max_increment, np.inf)
 
     @cached_property
     def _testing(self) -> Array:
@@ -95,6 +92,6 @@ def _inputs(rows: PreparedRows) -> Array:
     return np.hstack([rows.whitened, rows.whitened_summaries])
 
 
-def _split(rows: Array) -> tuple[Array, Array]:
-    count = len(rows) // _HELD_OUT
+def _hold_out(rows: Array) -> tuple[Array, Array]:
+    count = len(rows) // _HOLD_OUT_ONE_IN
     return rows[count:], rows[:count]

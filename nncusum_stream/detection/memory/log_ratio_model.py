@@ -1,6 +1,6 @@
-"""The frozen function of a remembered change."""
+"""A remembered change is held as a frozen estimate g of its log-likelihood ratio."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -8,40 +8,40 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel, most, single
 
 
 class LogRatioModel(NamedTuple):
-    """g(z) = linear . z + square . z^2 + outer . max(inner z + bias, 0), less a constant."""
+    """g(z) = linear . z + square . z^2 + outer . max(inner z + bias, 0), up to a constant."""
 
     linear: Array  # (inputs,)
     square: Array
-    inner: Array  # (units, inputs)
-    bias: Array  # (units,)
+    inner: Array  # (hidden units, inputs)
+    bias: Array  # (hidden units,)
     outer: Array
 
     @classmethod
-    def straight(cls, linear: Array) -> "LogRatioModel":
-        none = np.zeros(0, np.float32)
-        inner = np.zeros((0, len(linear)), np.float32)
-        return cls(singles(linear), np.zeros(len(linear), np.float32), inner, none, none)
+    def quadratic(cls, linear: Array, square: Array) -> Self:
+        """Return a model that has no hidden layer."""
+        empty = np.zeros(0, np.float32)
+        return cls(singles(linear), singles(square), empty.reshape(0, len(linear)), empty, empty)
 
     def __call__(self, inputs: Array) -> Array:
-        """One value for each row of `inputs` (rows, inputs)."""
+        """Return g for each row of `inputs` (rows, inputs)."""
         return _evaluate(*self, singles(inputs))
 
-    def scaled(self, factor: float) -> "LogRatioModel":
+    def scaled(self, factor: float) -> Self:
         linear, square, outer = (
-            singles(factor * a) for a in (self.linear, self.square, self.outer)
+            singles(factor * weights) for weights in (self.linear, self.square, self.outer)
         )
         return self._replace(linear=linear, square=square, outer=outer)
 
-    def rearranged(self, places: Array) -> "LogRatioModel":
-        """For new inputs that had these places. One whose place is -1 counts for nothing."""
+    def reindexed(self, old_indices: Array) -> Self:
+        """Return the model for new inputs that had these indices. -1 gets a weight of 0."""
         linear, square, inner = (
-            singles(weights[..., places] * (places >= 0))
+            singles(weights[..., old_indices] * (old_indices >= 0))
             for weights in (self.linear, self.square, self.inner)
         )
         return self._replace(linear=linear, square=square, inner=inner)
 
     def has_width(self, width: int) -> bool:
-        """The kernel does not check bounds, so a stored one is checked with this."""
+        """Check a stored model's shapes and types, since the kernel does not check bounds."""
         units = len(self.bias)
         shapes = [(width,), (width,), (units, width), (units,), (units,)]
         return [(a.shape, a.dtype) for a in self] == [(s, np.dtype(np.float32)) for s in shapes]

@@ -1,4 +1,7 @@
-"""All that one stream remembers of its changes, and the lesson of the one that it is in."""
+"""Each stream keeps a few of its past changes, and gathers a training set from the open one.
+
+Wherever a method takes a `block` of rows and an `index`, that is the index of the first row.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,133 +22,137 @@ from nncusum_stream.serde.codec import pack, reading, unpack
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.serde.trees import from_tree, to_tree
 
-MOST_MEMORIES = 4  # by judgement. The one that was least lately of use makes room
+MOST_MEMORIES = 4  # by judgement. The least recently used is evicted
 
 _SHARE = 0.25
-"""Of the false alarms, for all of a stream's memories. The other scorers give up nothing for it:
-on the rates, they use less than half of theirs."""
+"""The share of the false alarms for all of a stream's memories. The other scorers give up nothing
+for it: on the rates, they use less than half of theirs."""
 
-# By judgement.
-_FEWEST_ROWS = 40  # in a lesson
-_MOST_VALUES = 400_000  # 800 kB of a checkpoint
-_BETTER = 1.5  # times as many rows make a lesson worth learning again
+_MAX_TRAINING_VALUES = 400_000  # bounds a training set to 800 kB of a checkpoint
+# Both by judgement.
+_MIN_TRAINING_ROWS = 40
+_RELEARN_FACTOR = 1.5  # a known change is learned again from this many times as many rows
 
 FeatureSpaces = Mapping[str, FeatureSpace]
+"""The feature space of each ensemble that can remember changes, by the ensemble's name."""
 
 
 def feature_spaces_of(ensembles: Sequence[Ensemble], names: Sequence[str]) -> FeatureSpaces:
-    """By ensemble, for those that can remember. `names` are of all the watched columns."""
-    views: dict[str, FeatureSpace] = {}
+    """Return the ensembles' feature spaces, given the `names` of all the watched columns."""
+    spaces: dict[str, FeatureSpace] = {}
     for ensemble in ensembles:
-        own = [names[column] for column in ensemble.columns]
+        features = [names[column] for column in ensemble.columns]
         if isinstance(ensemble, IndependentEnsemble):
-            views[ensemble.name] = IndependentFeatureSpace(ensemble.inputs, own)
+            spaces[ensemble.name] = IndependentFeatureSpace(ensemble.inputs, features)
         elif isinstance(ensemble, SeriesEnsemble):
-            views[ensemble.name] = SeriesFeatureSpace(ensemble.sample, ensemble.columns, own)
-    return views
+            spaces[ensemble.name] = SeriesFeatureSpace(ensemble.sample, ensemble.columns, features)
+    return spaces
 
 
 @dataclass
 class Memories:
-    kept: list[Memory] = field(default_factory=list)  # the most lately of use comes first
+    """Memories hold all that one stream has learned from its changes."""
+
+    kept: list[Memory] = field(default_factory=list)  # the most recently used comes first
     training_set: TrainingSet | None = None
-    present: int | None = None  # the index of the one that the stream's change is, if any
+    present: int | None = None  # the `Memory.index` of the one that the open change repeats
 
     def increments(
-        self, views: FeatureSpaces, block: Block, index: int, seed: int, calm: bool
+        self, spaces: FeatureSpaces, block: Block, index: int, seed: int, calm: bool
     ) -> Array:
-        """(rows, kept), each as a fraction of its threshold. The first row has this `index`.
+        """Return increments (rows, memories), each as a fraction of its threshold.
 
-        During a change only that change's own is heard, which keeps it from recovering too soon.
+        During a change only that change's memory is scored, which keeps it from ending too soon.
         """
         increments = np.full((len(block.rows), len(self.kept)), -1.0)
-        inputs = cache(lambda name: views[name].inputs(block, index, seed))
-        for place, memory in enumerate(self.kept):
-            if memory.view in views and (calm or memory.index == self.present):
-                own = memory.increments(inputs(memory.view))
-                increments[:, place] = own / memory.cusum_parameters.threshold
+        inputs = cache(lambda name: spaces[name].inputs(block, index, seed))
+        for k, memory in enumerate(self.kept):
+            if memory.view in spaces and (calm or memory.index == self.present):
+                threshold = memory.cusum_parameters.threshold
+                increments[:, k] = memory.increments(inputs(memory.view)) / threshold
         return increments
 
-    def most_like(self, views: FeatureSpaces, rows: Block, index: int, seed: int) -> Memory | None:
-        """`rows` are from a change's onset on, and the first has this `index`."""
-        best, most_evidence = None, 0.0
+    def most_like(
+        self, spaces: FeatureSpaces, block: Block, index: int, seed: int
+    ) -> Memory | None:
+        """Return the memory that best matches the rows since a change's onset, if any does."""
+        best, best_evidence = None, 0.0
         for memory in self.kept:
-            if view := views.get(memory.view):
-                evidence = memory.likeness(view, view.inputs(rows, index, seed))
-                if evidence > most_evidence:
-                    best, most_evidence = memory, evidence
+            if space := spaces.get(memory.view):
+                evidence = memory.evidence_of_repeat(space, space.inputs(block, index, seed))
+                if evidence > best_evidence:
+                    best, best_evidence = memory, evidence
         return best
 
     def begin_training_set(
-        self, name: str, view: FeatureSpace, index: int, blame: dict[str, float]
+        self, name: str, space: FeatureSpace, index: int, attribution: dict[str, float]
     ) -> None:
-        width = len(view.names)
-        capacity = min(max(_MOST_VALUES // width, _FEWEST_ROWS), view.training_set_rows)
-        self.training_set = TrainingSet(
-            index, name, blame, capacity, np.zeros((0, width), np.float16)
-        )
+        """Start to gather the rows after the alarm at `index`, in the space of this `name`."""
+        width = len(space.names)
+        affordable = max(_MAX_TRAINING_VALUES // width, _MIN_TRAINING_ROWS)
+        capacity = min(affordable, space.max_training_rows)
+        no_rows = np.zeros((0, width), np.float16)
+        self.training_set = TrainingSet(index, name, attribution, capacity, no_rows)
 
-    def attend(self, views: FeatureSpaces, block: Block, index: int, seed: int) -> None:
-        """Add rows to the lesson, as far as it has room. The first has this `index`."""
-        if (training_set := self.training_set) and (
-            room := training_set.capacity - len(training_set.rows)
-        ):
-            inputs = views[training_set.view].inputs(block.part(slice(room)), index, seed)
+    def attend(self, spaces: FeatureSpaces, block: Block, index: int, seed: int) -> None:
+        """Add rows to the training set, as far as it has room."""
+        training_set = self.training_set
+        if training_set and training_set.room:
+            space = spaces[training_set.feature_space]
+            inputs = space.inputs(block.part(slice(training_set.room)), index, seed)
             training_set.rows = np.vstack([training_set.rows, inputs.astype(np.float16)])
 
     @property
     def training_set_is_full(self) -> bool:
-        return (
-            self.training_set is not None
-            and len(self.training_set.rows) == self.training_set.capacity
-        )
+        return self.training_set is not None and not self.training_set.room
 
-    def learn(self, views: FeatureSpaces, last_shown: int, arl: float, seed: int) -> None:
-        """End the lesson, and learn from its rows up to the one in which the change last showed."""
-        training_set, self.training_set = self.training_set, None
+    def learn(self, spaces: FeatureSpaces, last_shown: int, arl: float, seed: int) -> None:
+        """Close the training set, and learn from it up to the last row that showed the change."""
+        training_set = self.training_set
         if training_set is None:
             return
+        self.training_set = None
         training_set.rows = training_set.rows[: max(last_shown - training_set.index, 0)]
-        known = latest = next((m for m in self.kept if m.index == self.present), None)
-        worthwhile = len(training_set.rows) >= max(
-            _FEWEST_ROWS, _BETTER * known.rows if known else 0
-        )
-        if worthwhile and (
-            learned := Memory.learned(training_set, views[training_set.view], _own(arl), seed)
-        ):
-            latest = replace(learned, index=known.index) if known else learned
+        known = next((memory for memory in self.kept if memory.index == self.present), None)
+        latest = known
+        min_rows = _RELEARN_FACTOR * known.rows if known else _MIN_TRAINING_ROWS
+        if len(training_set.rows) >= min_rows:
+            space = spaces[training_set.feature_space]
+            if learned := Memory.fit(training_set, space, _arl_per_memory(arl), seed):
+                latest = replace(learned, index=known.index) if known else learned
         if latest:
             others = [memory for memory in self.kept if memory is not known]
-            self.kept, self.present = [latest, *others][:MOST_MEMORIES], latest.index
+            self.kept = [latest, *others][:MOST_MEMORIES]
+            self.present = latest.index
 
-    def carried_to(self, views: FeatureSpaces, arl: float) -> "Memories":
-        """For another profile. One whose kind of features that lacks is kept, and is silent."""
+    def carried_to(self, spaces: FeatureSpaces, arl: float) -> "Memories":
+        """Return these memories for another profile. One whose space that lacks is kept unused."""
+        arl = _arl_per_memory(arl)
         return Memories(
-            [m.carried_to(views[m.view], _own(arl)) if m.view in views else m for m in self.kept]
+            [m.transferred_to(spaces[m.view], arl) if m.view in spaces else m for m in self.kept]
         )
 
     def to_bytes(self) -> bytes:
         return pack("memories", to_tree(Memories(self.kept))) if self.kept else b""
 
     @classmethod
-    def from_bytes(cls, data: bytes, views: FeatureSpaces, arl: float) -> "Memories":
-        """Whichever profile they were learned with."""
+    def from_bytes(cls, data: bytes, spaces: FeatureSpaces, arl: float) -> "Memories":
+        """Read memories for these feature spaces, whichever profile they were learned with."""
         with reading("memories"):
             stored = from_tree(cls, unpack("memories", data))
             stored.check({})
-            return stored.carried_to(views, arl)
+            return stored.carried_to(spaces, arl)
 
-    def check(self, views: FeatureSpaces) -> None:
-        """Raises `UnreadableError` unless what was stored fits these views."""
+    def check(self, spaces: FeatureSpaces) -> None:
+        """Raise `UnreadableError` unless the stored memories fit these feature spaces."""
         fits = len(self.kept) <= MOST_MEMORIES and all(
-            memory.function.has_width(len(memory.names))
-            and (memory.view not in views or memory.names == views[memory.view].names)
+            memory.model.has_width(len(memory.names))
+            and (memory.view not in spaces or memory.names == spaces[memory.view].names)
             for memory in self.kept
         )
         if not fits:
             raise UnreadableError("the stored memories do not fit their profile")
 
 
-def _own(arl: float) -> float:
-    """The ARL of one memory."""
+def _arl_per_memory(arl: float) -> float:
     return arl * MOST_MEMORIES / _SHARE

@@ -1,4 +1,4 @@
-"""One remembered change, and the lesson that it is learned from."""
+"""A memory is one remembered change. A feature space gives its inputs and fits its model."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,95 +11,106 @@ from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.sampling import derive_seed
 
-# All by judgement.
-_SURELY_OTHER = 1e-5  # the chance that one input of the same change is taken for another's
-_STANDARD_ERRORS = 4
-_LEEWAY = 0.35  # a change that comes again may be this much smaller, or larger
-_SLACK = 0.15  # spreads, by which any input may differ
-_LEAST_PACE = 0.3  # of the lesson's
-_LEAST_EVIDENCE = 3  # in log-likelihood
-_EARLY_ONSET = 3  # one row in so many, at the start, may be from before the change
+# All by judgement. They decide whether a change repeats a remembered one.
+_MIN_EVIDENCE = 3  # in log-likelihood
+_MIN_RELATIVE_INCREMENT = 0.3  # of the training set's mean increment
+_SKIP_ONE_IN = 3  # rows, at the start, since the onset may have been placed too early
+_RELATIVE_TOLERANCE = 0.35  # a repeat may be this much smaller, or larger
+_ABSOLUTE_TOLERANCE = 0.15  # spreads, by which any input may differ
+_STANDARD_ERRORS = 4  # by which an input's level may differ besides
+_SPREAD_TEST_LEVEL = 1e-5  # the chance that one input of a true repeat fails the test of its spread
 
-_LEARNING = 6  # any number that keeps this seed apart
+_SEED_SALT = 6  # any number that keeps this seed apart
 
 
 @dataclass
 class TrainingSet:
-    index: int  # of the alarm. Its rows are those that follow
-    view: str
-    blame: dict[str, float]
-    capacity: int
-    rows: Array  # their inputs so far, in half precision
+    """A TrainingSet gathers the rows that follow an alarm."""
+
+    index: int  # of the alarm
+    feature_space: str
+    attribution: dict[str, float]  # the alarm's evidence against each responsible feature
+    capacity: int  # in rows
+    rows: Array  # (rows, inputs), in half precision
+
+    @property
+    def room(self) -> int:
+        return self.capacity - len(self.rows)
 
 
 @dataclass(frozen=True)
 class Memory:
-    index: int  # of the event that first raised it
-    rows: int  # in its lesson
-    blame: dict[str, float]  # that event's evidence against each feature
+    """A Memory holds a model of one change, and a summary of the training set that it came from."""
+
+    index: int  # of the event that first raised the change
+    rows: int  # in the training set
+    blame: dict[str, float]  # that event's evidence against each responsible feature
     view: str  # the name of the ensemble whose features it reads
     names: list[str]  # of its inputs
-    function: LogRatioModel
-    level: Array  # of each input, in the lesson
+    model: LogRatioModel
+    level: Array  # of each input, in the training set
     spread: Array
-    pace: float  # the lesson's mean increment
+    mean_increment: float  # on the training set
     cusum_parameters: CusumParameters
 
     @classmethod
-    def learned(
-        cls, training_set: TrainingSet, view: FeatureSpace, arl: float, seed: int
+    def fit(
+        cls, training_set: TrainingSet, space: FeatureSpace, arl: float, seed: int
     ) -> Self | None:
+        """Learn a change, or return None if its rows do not differ from the reference."""
         rows = singles(training_set.rows)
-        rng = np.random.default_rng(derive_seed(seed, _LEARNING, training_set.index))
-        if (function := view.learn(rows, training_set.blame, rng)) is None:
+        rng = np.random.default_rng(derive_seed(seed, _SEED_SALT, training_set.index))
+        if (model := space.learn(rows, training_set.attribution, rng)) is None:
             return None
         level = np.median(rows, 0)
-        cusum_parameters = view.cusum_parameters(function, level, arl)
+        cusum_parameters = space.cusum_parameters(model, level, arl)
         return cls(
             index=training_set.index,
             rows=len(rows),
-            blame=training_set.blame,
-            view=training_set.view,
-            names=view.names,
-            function=function,
+            blame=training_set.attribution,
+            view=training_set.feature_space,
+            names=space.names,
+            model=model,
             level=level,
             spread=np.maximum(np.sqrt(np.mean((rows - level) ** 2, 0)), 1),
-            pace=float(cusum_parameters.increments(function(rows)).mean()),
+            mean_increment=float(cusum_parameters.increments(model(rows)).mean()),
             cusum_parameters=cusum_parameters,
         )
 
     def increments(self, inputs: Array) -> Array:
-        return self.cusum_parameters.increments(self.function(inputs))
+        return self.cusum_parameters.increments(self.model(inputs))
 
-    def likeness(self, view: FeatureSpace, inputs: Array) -> float:
-        """The evidence that these rows, from a change's onset on, are this change again, or 0.
+    def evidence_of_repeat(self, space: FeatureSpace, inputs: Array) -> float:
+        """Return the log-likelihood ratio that the rows since an onset repeat this change, or 0.
 
-        g may also rise on another change of the same features, so each input must fit as well.
+        The model may also rise on another change of the same features, so each input's level and
+        spread must match as well.
         """
         evidence = float(self.increments(inputs).sum())
-        if evidence < max(_LEAST_EVIDENCE, _LEAST_PACE * self.pace * len(inputs)):
+        required = _MIN_RELATIVE_INCREMENT * self.mean_increment * len(inputs)
+        if evidence < max(_MIN_EVIDENCE, required):
             return 0
-        inputs = inputs[len(inputs) // _EARLY_ONSET :]
-        count, spread = view.independent_rows(len(inputs)), self.spread
-        # A median withstands a stray row, and a mean is the steadier of a few.
-        off = np.abs([np.median(inputs, 0) - self.level, inputs.mean(0) - self.level]).min(0)
-        allowed = _LEEWAY * np.abs(self.level) + spread * (_SLACK + _STANDARD_ERRORS / count**0.5)
-        widest = (1 + _LEEWAY) * spread * np.sqrt(chdtri(count, _SURELY_OTHER) / count)
-        return evidence if (off < allowed).all() and (inputs.std(0) < widest).all() else 0
+        inputs = inputs[len(inputs) // _SKIP_ONE_IN :]
+        count = space.effective_sample_size(len(inputs))
+        # The closer of the two counts: a median withstands an outlier, and a mean varies less.
+        offset = np.abs([np.median(inputs, 0) - self.level, inputs.mean(0) - self.level]).min(0)
+        noise = self.spread * (_ABSOLUTE_TOLERANCE + _STANDARD_ERRORS / count**0.5)
+        max_offset = _RELATIVE_TOLERANCE * np.abs(self.level) + noise
+        by_chance = np.sqrt(chdtri(count, _SPREAD_TEST_LEVEL) / count)
+        max_spread = (1 + _RELATIVE_TOLERANCE) * self.spread * by_chance
+        return evidence if (offset < max_offset).all() and (inputs.std(0) < max_spread).all() else 0
 
-    def carried_to(self, view: FeatureSpace, arl: float) -> Self:
-        """For another profile. Its inputs go by name, and its gauge is of the new reference."""
-        known = {name: place for place, name in enumerate(self.names)}
-        places = np.array([known.get(name, -1) for name in view.names])
-        function = self.function.rearranged(places)
-        level = singles(np.where(places >= 0, self.level[places], 0))
-        spread = singles(np.where(places >= 0, self.spread[places], 1))
-        cusum_parameters = view.cusum_parameters(function, level, arl)
+    def transferred_to(self, space: FeatureSpace, arl: float) -> Self:
+        """Return this memory for another profile: match its inputs by name, and refit its CUSUM."""
+        index_of = {name: k for k, name in enumerate(self.names)}
+        old_indices = np.array([index_of.get(name, -1) for name in space.names])
+        model = self.model.reindexed(old_indices)
+        level = singles(np.where(old_indices >= 0, self.level[old_indices], 0))
         return replace(
             self,
-            names=view.names,
-            function=function,
+            names=space.names,
+            model=model,
             level=level,
-            spread=spread,
-            cusum_parameters=cusum_parameters,
+            spread=singles(np.where(old_indices >= 0, self.spread[old_indices], 1)),
+            cusum_parameters=space.cusum_parameters(model, level, arl),
         )

@@ -1,8 +1,8 @@
-"""Remembering a shift of features that depend on their past, with a matched filter.
+"""A shift of features that depend on their past is remembered by a matched filter g.
 
-A network would learn whatever else set that stretch apart from the reference, since any two
-stretches of a real series differ. So g is linear, in just the features that the alarm blamed, and
-its CUSUM rises only while they are more than half of the way to where they were then.
+A network would learn whatever else set those rows apart from the reference, since any two
+segments of a real series differ. So g is linear, in just the features that the alarm named, and
+its CUSUM rises only while they are more than halfway to where they were then.
 """
 
 from collections.abc import Collection
@@ -17,56 +17,57 @@ from nncusum_stream.detection.numerics.arrays import Array, take_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.scorers.series.sample import ReferenceSample
 
-_LARGEST = 1e4  # standard deviations. Derived: a lesson is kept in half precision
+_MAX_INPUT = 1e4  # standard deviations. Derived: a training set is kept in half precision
 
 # By judgement.
-_FEWEST_ROWS = 4  # that reach the threshold
-_PEAK_MARGIN = 2
-_CORRELATION_TIMES = 2  # that a heavy-tailed feature must stay out for, as in `level`
+_MIN_ROWS_TO_ALARM = 4
+_PEAK_MARGIN = 2  # the threshold is at least this many times the CUSUM's peak on the reference
+_CORRELATION_TIMES = 2  # for which a heavy-tailed feature must stay shifted, as in `level`
 
 
 class SeriesFeatureSpace:
-    training_set_rows = 200  # by judgement
+    """This `FeatureSpace` has the features' residuals from their baseline as its inputs."""
+
+    max_training_rows = 200  # by judgement
 
     def __init__(self, sample: ReferenceSample, columns: Array, names: list[str]) -> None:
-        self._sample, self._columns, self.names = sample, columns, names
+        self._sample = sample
+        self._columns = columns
+        self.names = names
 
     def inputs(self, block: Block, index: int, seed: int) -> Array:
-        return _plain(take_columns(block.rows, self._columns))
+        return _finite(take_columns(block.rows, self._columns))
 
     def learn(
-        self, training_set: Array, blamed: Collection[str], rng: np.random.Generator
+        self, rows: Array, responsible: Collection[str], rng: np.random.Generator
     ) -> LogRatioModel | None:
-        level = np.median(training_set, 0)
-        moved = np.isin(self.names, list(blamed)) & self._is_far(level)
-        return LogRatioModel.straight(level * moved) if moved.any() else None
+        level = np.median(rows, 0)
+        moved = np.isin(self.names, list(responsible)) & self._is_far(level)
+        return LogRatioModel.quadratic(level * moved, np.zeros_like(level)) if moved.any() else None
 
-    def cusum_parameters(
-        self, function: LogRatioModel, level: Array, arl: float
-    ) -> CusumParameters:
-        moved, half_way = function.linear != 0, float(function(level[None])[0]) / 2
+    def cusum_parameters(self, model: LogRatioModel, level: Array, arl: float) -> CusumParameters:
+        moved = model.linear != 0
+        halfway = float(model(level[None])[0]) / 2
         if not moved.any() or not self._is_far(level)[moved].all():
-            return CusumParameters(half_way, half_way, np.inf)
-        values = function(_plain(self._sample.rows))
-        time = float(correlation_times(values[:, None] - values.mean()).for_mean[0])
-        heavy = self._sample.heavy_tailed[moved].any()
-        cusum_parameters = CusumParameters(
-            half_way, half_way + (0 if heavy else float(values.std())), np.inf
-        )
-        in_theory = np.log(arl) * values.var() * time / (2 * half_way)  # Wald's
-        seen = _PEAK_MARGIN * cusum.path(cusum_parameters.increments(values)).max()
-        rows = max(_FEWEST_ROWS, _CORRELATION_TIMES * time if heavy else 0)
-        return cusum_parameters._replace(
-            threshold=float(max(in_theory, seen, rows * cusum_parameters.largest))
-        )
+            return CusumParameters(halfway, halfway, np.inf)
+        on_normal = model(_finite(self._sample.rows))
+        time = float(correlation_times(on_normal[:, None] - on_normal.mean()).for_mean[0])
+        if self._sample.heavy_tailed[moved].any():
+            cap, min_rows = halfway, max(_MIN_ROWS_TO_ALARM, _CORRELATION_TIMES * time)
+        else:
+            cap, min_rows = halfway + float(on_normal.std()), _MIN_ROWS_TO_ALARM
+        parameters = CusumParameters(halfway, cap, np.inf)
+        walds = np.log(arl) * on_normal.var() * time / (2 * halfway)
+        peak = cusum.path(parameters.increments(on_normal)).max()
+        return parameters._replace(threshold=float(max(walds, _PEAK_MARGIN * peak, min_rows * cap)))
 
-    def independent_rows(self, count: int) -> float:
+    def effective_sample_size(self, count: int) -> float:
         return 1
 
     def _is_far(self, level: Array) -> Array:
-        """Whether half of the way there is beyond what each feature may wander."""
+        """Flag the features for which half of this shift is more than their normal drift."""
         return np.asarray(np.abs(level) / 2 > self._sample.allowance)
 
 
-def _plain(rows: Array) -> Array:
-    return np.asarray(np.clip(np.nan_to_num(rows), -_LARGEST, _LARGEST))
+def _finite(rows: Array) -> Array:
+    return np.asarray(np.clip(np.nan_to_num(rows), -_MAX_INPUT, _MAX_INPUT))

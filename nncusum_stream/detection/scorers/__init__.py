@@ -1,1 +1,1 @@
-"""From clean rows to increments. Each file is one scorer; `interface.py` says what that is."""
+"""Scorers turn preprocessed rows into CUSUM increments. `interface.py` defines what a scorer is."""

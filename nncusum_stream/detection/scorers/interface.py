@@ -1,8 +1,9 @@
-"""What a scorer is. CONTRIBUTING.md shows how to add one.
+"""The interface that every scorer implements. CONTRIBUTING.md shows how to add one.
 
 A scorer is a frozen dataclass of what calibration fitted, which all of a profile's detectors
 share. What one detector learns is in a second dataclass, its state. Both are stored by their
-fields. A state's arrays change in place and never change shape.
+fields. A state's arrays change in place and never change shape. An ensemble is a group of scorers
+that read the same inputs.
 
 A scorer's increments must not depend on how the rows were cut into calls.
 """
@@ -17,56 +18,58 @@ from nncusum_stream.detection.lifecycle.cusum import StatisticKind
 from nncusum_stream.detection.numerics.arrays import Array, take_columns
 
 Progress = Callable[[float], None]
-"""Called now and then with the fraction of the work that is done."""
+"""A callback that is given the fraction of the work that is done."""
 
 
 @dataclass(frozen=True)
 class FitTask:
-    """What an ensemble is fitted to."""
+    """A FitTask holds the reference and the settings that one ensemble is fitted to."""
 
     block: Block  # the reference, with every watched column
-    baseline: Baseline
-    columns: Array  # those that the ensemble watches
-    names: list[str]  # and for each of those, these three
-    held: Array
-    zeros: Array  # its own 0 among the `rows`; NaN if that depends on what is due
-    dependent: bool
-    arl: float
+    baseline: Baseline  # gives the expected values: cycles, operating states and trends
+    columns: Array  # the columns of `block` that are this ensemble's features
+    names: list[str]  # per feature
+    held: Array  # per feature, whether it repeats its last value between readings
+    zeros: Array  # per feature, where a raw 0 lies in `rows`; NaN if its expected value varies
+    dependent: bool  # whether any column of the reference depends on its past
+    arl: float  # the average run length between this ensemble's false alarms, in rows
     seed: int
-    options: Any  # the method's own
+    options: Any  # an instance of the ensemble's `OPTIONS`
     progress: Progress
     warn: Callable[[str], None]
 
     @cached_property
     def rows(self) -> Array:
-        """(rows, columns) as float32, in standard deviations. NaN is missing."""
+        """The residuals (rows, features) as float32, in standard deviations. NaN is missing."""
         return take_columns(self.block.rows, self.columns)
 
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    """A CUSUM of log-likelihood ratios: on normal rows, e^increment has a mean of at most 1.
+    """This statistic is a CUSUM of log-likelihood ratios, and the ensemble sets its threshold.
 
-    The ensemble sets its threshold.
+    On normal rows, e^increment must have a mean of at most 1.
     """
 
     share: float  # of the false alarms, as a weight among all the ensemble's statistics
-    memory: float | None = None  # the rows that it learns from, if it learns
+    memory: float | None = None  # how many recent rows it learns from, if it learns
     cumulative: ClassVar[bool] = True
     kind: ClassVar[StatisticKind] = StatisticKind.LIKELIHOOD
 
 
 @dataclass(frozen=True)
 class FixedThreshold:
-    """A statistic whose threshold its scorer has fitted."""
+    """This statistic has a threshold that its scorer has fitted."""
 
     threshold: float = 1.0
-    cumulative: bool = False  # whether the detector sums it. If not, it is a statistic as it comes
+    cumulative: bool = False  # True for a CUSUM. If False, each increment is the statistic itself
     kind: StatisticKind = StatisticKind.LIKELIHOOD
 
 
 Statistic = LikelihoodRatio | FixedThreshold
+
 CHECK = FixedThreshold(kind=StatisticKind.CHECK)
+"""The statistic of a check: a count divided by its limit, or 0 while it is within that limit."""
 
 _Reference = TypeVar("_Reference", contravariant=True)
 _Rows = TypeVar("_Rows", contravariant=True)
@@ -74,46 +77,37 @@ _Prepared = TypeVar("_Prepared", covariant=True)
 
 
 class Scorer(Protocol[_Reference, _Rows]):
-    name: ClassVar[str]
-    """An event's `triggered_by`, and its name in docs/method.md."""
+    """A Scorer gives each row one increment for each of its statistics."""
+
+    name: ClassVar[str]  # an event's `triggered_by`, and the scorer's name in docs/method.md
 
     @classmethod
     def fit(cls, reference: _Reference, /) -> Self | None:
-        """None if this reference leaves it nothing to watch."""
+        """Return the fitted scorer, or None if this reference leaves it nothing to watch."""
 
     @property
     def statistics(self) -> Sequence[Statistic]:
-        """One for each column of its increments."""
+        """The statistics that it feeds, in the order of its increments."""
 
     def start(self) -> Any:
-        """The state of a new detector, or None if it needs none."""
+        """Return the state of a new detector, or None if the scorer needs none."""
 
     def score(self, state: Any, rows: _Rows, /) -> Array:
-        """Increments (rows, statistics), as float64."""
+        """Advance the state, and return increments (rows, statistics) as float64."""
 
 
-class FeatureScorer(Protocol[_Reference, _Rows]):
-    """A scorer for a series that judges each feature by itself, against limits of its own."""
+class FeatureScorer(Scorer[_Reference, _Rows], Protocol):
+    """A FeatureScorer judges each feature of a series separately.
 
-    name: ClassVar[str]
-
-    @classmethod
-    def fit(cls, reference: _Reference, /) -> Self | None: ...
-
-    @property
-    def statistics(self) -> Sequence[FixedThreshold]:
-        """Those that each feature has. Their thresholds are 1."""
-
-    def start(self) -> Any: ...
-
-    def score(self, state: Any, rows: _Rows, /) -> Array:
-        """Increments (rows, features, statistics) as float32."""
+    Every feature has all its `statistics`, each with a threshold of 1. So `score` returns (rows,
+    features, statistics), as float32 fractions of the limits that were fitted to each feature.
+    """
 
 
 class Inputs(Protocol[_Prepared]):
-    """The work on each row that an ensemble's scorers share. It is stored as they are."""
+    """Inputs do the work on each row that an ensemble's scorers share, and are stored like them."""
 
     def start(self) -> Any: ...
 
     def prepare(self, state: Any, block: Block, position: int, seed: int, /) -> _Prepared:
-        """From a block of every watched column, `position` rows after `start`."""
+        """Return what the scorers read, for a block that begins `position` rows after `start`."""

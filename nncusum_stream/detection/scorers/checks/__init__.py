@@ -1,1 +1,1 @@
-"""Scorers for what no method can see. Every profile has them, and they read standardised rows."""
+"""Checks count gaps and impossible values, which no method sees. Every profile has them."""

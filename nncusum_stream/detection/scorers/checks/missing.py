@@ -1,4 +1,4 @@
-"""`missing` sees a feature that stays missing.
+"""The `missing` check detects that a column stays missing.
 
 Other scorers read rows whose gaps were filled in, so they cannot. This one counts each column's
 run of missing values. If normal gaps last m rows on average and their lengths are geometric, a run
@@ -23,10 +23,10 @@ from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement.
-_SHORTEST_OUTAGE = 30
-_LONGEST_GAPS = 2  # an outage is at least this many times the reference's longest gap
-_LEAST_MEAN_GAP = 1.5
-_CEILING = 2.0  # of the statistic, in limits
+_MIN_LIMIT = 30  # rows
+_LONGEST_GAP_MARGIN = 2  # the limit is at least this many times the reference's longest gap
+_MIN_MEAN_GAP = 1.5  # rows
+_CEILING = 2.0  # of the statistic, as a multiple of the limit
 
 
 @dataclass
@@ -43,12 +43,12 @@ class Missing:
 
     @classmethod
     def fit(cls, reference: CheckReference) -> Self:
-        limits = np.full(reference.rows.shape[1], float(_SHORTEST_OUTAGE))
+        limits = np.full(reference.rows.shape[1], float(_MIN_LIMIT))
         for j, missing in enumerate(np.isnan(reference.rows).T):
             if len(gaps := np.diff(runs(missing))):
-                goes_on = 1 - 1 / max(gaps.mean(), _LEAST_MEAN_GAP)
-                by_chance = reference.log_odds / -np.log(goes_on)
-                limits[j] = max(limits[j], by_chance, _LONGEST_GAPS * gaps.max())
+                continuation = 1 - 1 / max(gaps.mean(), _MIN_MEAN_GAP)
+                by_chance = reference.log_odds / -np.log(continuation)
+                limits[j] = max(limits[j], by_chance, _LONGEST_GAP_MARGIN * gaps.max())
         return cls(limits)
 
     def start(self) -> MissingState:
@@ -58,14 +58,14 @@ class Missing:
         return _score(self.limits, state.run_lengths, rows)
 
     def lengths(self, recent: Array) -> Array:
-        """Per column, for how many of the last rows it has been in an outage, or 0."""
+        """Return, per column, for how many of the last rows it has been in an outage, or 0."""
         missing = np.logical_and.accumulate(np.isnan(recent[::-1])).sum(0)
         return np.where(missing >= np.minimum(self.limits, len(recent)), missing, 0)
 
 
 @kernel
 def _score(limits: Array, run_lengths: Array, rows: Array) -> Array:
-    """Per row, the worst column's run as a ratio to its limit; 0 while none is over."""
+    """Return (rows, 1): the largest ratio of a run to its limit, or 0 while none is over."""
     ratios = np.zeros((len(rows), 1))
     for i in range(len(rows)):
         for j in range(rows.shape[1]):

@@ -1,4 +1,4 @@
-"""The inputs of the column checks: every watched column, as it is."""
+"""The checks read every watched column standardised, with its gaps and no baseline taken off."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,23 +8,27 @@ import numpy as np
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array
 
-_RARER = 20  # by judgement: than the false alarms asked for, each check fires by chance
+_ARL_FACTOR = 20  # by judgement: each check may use a twentieth of the allowed false alarms
 
 
 class CheckReference(NamedTuple):
+    """A CheckReference holds what the checks are fitted to."""
+
     rows: Array  # (rows, watched columns)
-    varying: int  # the columns after these are constant
+    varying: int  # how many columns vary. The constant ones follow them
     codes: Array  # the columns that hold a closed set of values
-    arl: float
+    arl: float  # the average run length between false alarms, in rows
 
     @property
     def log_odds(self) -> float:
-        """Against one column's check firing by chance, in any one row."""
-        return float(np.log(_RARER * self.arl * self.rows.shape[1]))
+        """The log odds against a false alarm from one check, in one column and one row."""
+        return float(np.log(_ARL_FACTOR * self.arl * self.rows.shape[1]))
 
 
 @dataclass(frozen=True)
 class Standardised:
+    """These `Inputs` pass the standardised rows on unchanged."""
+
     def start(self) -> None:
         return None
 

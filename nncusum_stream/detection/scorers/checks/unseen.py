@@ -1,6 +1,6 @@
-"""`unseen` sees a code that the reference never had, such as a status of 503.
+"""The `unseen` check detects a code that the reference never had, such as a status of 503.
 
-By its size it may lie among the known ones, where no other scorer notices it. This is a Bernoulli
+As a number it may lie among the known codes, where no other scorer notices it. This is a Bernoulli
 CUSUM on rows with an unknown code. How often one may come by chance is the Good-Turing estimate:
 about as often as the codes that the reference showed only once or twice.
 
@@ -18,67 +18,59 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
-from nncusum_stream.detection.scorers.checks.bernoulli import Bernoulli
+from nncusum_stream.detection.scorers.checks.bernoulli import (
+    MIN_LIMIT,
+    RULE_OF_THREE,
+    BernoulliCheck,
+    BernoulliCusum,
+)
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
-from nncusum_stream.detection.scorers.interface import CHECK
-
-_UNSEEN = 3  # the rule of three: what never happened in n tries may yet happen 3 times in n
 
 # All by judgement.
-_FORGOTTEN = 0.02  # so a code that takes a few rows in a hundred is seen
-_TIMES_CHANCE = 8  # at least, a code must come
-_FEWEST_STRAYS = 4
-_CEILING = 1.6
-_SAME = 1e-4  # standard deviations
-
-
-@dataclass
-class UnseenState:
-    sums: Array
+_MIN_DECREMENT = 0.02  # so a code that takes a few rows in a hundred is detected
+_RATE_MARGIN = 8  # unknown codes must come at least this many times as often as by chance
+_CEILING = 1.6  # of a sum, as a multiple of its limit
+_TOLERANCE = 1e-4  # standard deviations, within which two values are the same code
 
 
 @dataclass(frozen=True)
-class Unseen:
+class Unseen(BernoulliCheck):
     name: ClassVar[str] = "unseen"
-    statistics: ClassVar = (CHECK,)
 
     columns: Array
-    known: Array  # (columns, codes), standardised; filled up with repeats
-    cusum: Bernoulli
+    known: Array  # (columns, codes), standardised and padded with repeats
+    cusum: BernoulliCusum
 
     @classmethod
     def fit(cls, reference: CheckReference) -> Self | None:
         if not len(reference.codes):
             return None
-        known, forgotten, limits = [], [], []
-        for column in reference.rows[:, reference.codes].T:
-            values = column[np.isfinite(column)]
-            codes, counts = np.unique(values, return_counts=True)
-            rate = (counts[counts < _UNSEEN].sum() + _UNSEEN) / len(column)
-            # An unknown code may be expected to stay as long as the rarest known one does.
-            stay = np.diff(runs(values == codes[counts.argmin()])).mean()
-            known.append(codes)
-            forgotten.append(max(_FORGOTTEN * len(values) / len(column), _TIMES_CHANCE * rate))
-            strays = 1 + reference.log_odds / np.log(
-                forgotten[-1] / rate * np.log(forgotten[-1] / rate)
-            )
-            limits.append(stay * max(strays, _FEWEST_STRAYS))
+        columns = reference.rows[:, reference.codes].T
+        fitted = [_fit_column(column, reference.log_odds) for column in columns]
+        known, decrements, limits = zip(*fitted, strict=True)
         table = np.array([np.resize(codes, max(map(len, known))) for codes in known])
-        return cls(
-            reference.codes, table, Bernoulli(np.array(forgotten), np.array(limits), _CEILING)
-        )
+        cusum = BernoulliCusum(np.array(decrements), np.array(limits), _CEILING)
+        return cls(reference.codes, table, cusum)
 
-    def start(self) -> UnseenState:
-        return UnseenState(self.cusum.start())
+    @property
+    def checked_columns(self) -> Array:
+        return self.columns
 
-    def score(self, state: UnseenState, rows: Array) -> Array:
-        return self.cusum.score(state.sums, _unknown(self.columns, self.known, rows))
+    def flags(self, rows: Array) -> Array:
+        return _unknown(self.columns, self.known, rows)
 
-    def lengths(self, recent: Array) -> Array:
-        """Per column, for how many of the last rows it has had unknown codes, or 0."""
-        lengths = np.zeros(recent.shape[1], int)
-        lengths[self.columns] = self.cusum.lengths(_unknown(self.columns, self.known, recent))
-        return lengths
+
+def _fit_column(column: Array, log_odds: float) -> tuple[Array, float, float]:
+    """Return a column's known codes, its decrement and its limit."""
+    values = column[np.isfinite(column)]
+    codes, counts = np.unique(values, return_counts=True)
+    rate = (counts[counts <= 2].sum() + RULE_OF_THREE) / len(column)
+    decrement = max(_MIN_DECREMENT * len(values) / len(column), _RATE_MARGIN * rate)
+    odds = decrement / rate
+    occurrences = max(1 + log_odds / np.log(odds * np.log(odds)), MIN_LIMIT)
+    # An unknown code may be expected to last as many rows as the rarest known one does.
+    duration = np.diff(runs(values == codes[counts.argmin()])).mean()
+    return codes, decrement, duration * occurrences
 
 
 @kernel
@@ -86,8 +78,9 @@ def _unknown(columns: Array, known: Array, rows: Array) -> Array:
     flags = np.empty((len(rows), len(columns)), np.bool_)
     for i in range(len(rows)):
         for j in range(len(columns)):
-            value, unknown = rows[i, columns[j]], True
+            value = rows[i, columns[j]]
+            is_unknown = True
             for code in known[j]:
-                unknown &= abs(value - code) > _SAME  # false for a missing value
-            flags[i, j] = unknown
+                is_unknown &= abs(value - code) > _TOLERANCE  # false for a missing value
+            flags[i, j] = is_unknown
     return flags

@@ -1,1 +1,1 @@
-"""Scorers for rows that do not depend on their past. All read what `pool.py` prepares."""
+"""These scorers are for rows that do not depend on their past. `pool.py` prepares their inputs."""

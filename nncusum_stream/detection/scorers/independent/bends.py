@@ -1,8 +1,8 @@
-"""`bends` sees a feature leave a curve that it followed, such as a turbine's power curve.
+"""The `bends` scorer detects a break in a nonlinear relation, such as a turbine's power curve.
 
-Whitening removes only straight relations. Where the reference has a bent one, a network forecasts
-the feature's level and spread from a few others. The error, in those spreads, is ranked among the
-reference's as in `extremes`: by its size, from above and from below.
+Whitening removes only linear relations. Where the reference has a nonlinear one, a small network
+(a `Curve`) predicts the target feature's mean and spread from a few others. Its standardised error
+is ranked among the reference's, and feeds rank CUSUMs: for its size, and for each direction.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -32,10 +32,10 @@ from nncusum_stream.detection.scorers.independent.pool import (
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
-# All by judgement.
-_SHARE = 4  # for all its statistics together
-_SIZE, _ABOVE, _BELOW = np.abs, np.positive, np.negative
-_SUMS = (_SIZE, 2.0), (_SIZE, 0.7), (_ABOVE, 0.7), (_BELOW, 0.7)  # each with its shift
+# Both by judgement.
+_SHARE = 4  # of the false alarms, for all its statistics together
+_CUSUMS = (np.abs, 2.0), (np.abs, 0.7), (np.positive, 0.7), (np.negative, 0.7)
+"""For each CUSUM of a curve: the function of the error that is ranked, and the shift it seeks."""
 
 
 @dataclass(frozen=True)
@@ -57,31 +57,31 @@ class IndependentCurves:
 
     @property
     def statistics(self) -> list[LikelihoodRatio]:
-        count = len(self.curves) * len(_SUMS)
+        count = len(self.curves) * len(_CUSUMS)
         return [LikelihoodRatio(_SHARE / count)] * count
 
     def start(self) -> None:
         return None
 
     def score(self, state: None, rows: PreparedRows) -> Array:
-        """A row that lacks one of a curve's features adds nothing to its sums."""
         increments = []
         for errors, tables in zip(errors_of(self.curves, rows.scores).T, self._tables, strict=True):
-            for (side, _), (ordered, by_rank) in zip(_SUMS, tables, strict=True):
-                outdone = len(ordered) - np.searchsorted(ordered, side(errors))
-                increments.append(np.where(np.isnan(errors), 0, by_rank[outdone]))
+            for (function, _), (ordered, by_rank) in zip(_CUSUMS, tables, strict=True):
+                ranks = len(ordered) - np.searchsorted(ordered, function(errors))
+                # A row that lacks one of the curve's features adds nothing.
+                increments.append(np.where(np.isnan(errors), 0, by_rank[ranks]))
         return np.column_stack(increments)
 
     def evidence(self, since_onset: PreparedRows) -> Array:
-        """Against each feature: those of the curve that has parted most."""
+        """Return the evidence against each feature, from the curve with the largest CUSUM."""
         sums = self.score(None, since_onset).sum(0)
-        return self.curves[int(sums.argmax()) // len(_SUMS)].blame(since_onset.scores.shape[1])
+        return self.curves[int(sums.argmax()) // len(_CUSUMS)].blame(since_onset.scores.shape[1])
 
     @cached_property
     def _tables(self) -> list[list[tuple[Array, Array]]]:
-        """For each curve and sum: the reference's values in order, and the increment by rank."""
-        by_rank = {shift: log_ratio_by_rank(self.inputs.size, shift) for _, shift in _SUMS}
+        """For each curve and CUSUM: the reference's sorted values, and the increment by rank."""
+        by_rank = {shift: log_ratio_by_rank(self.inputs.size, shift) for _, shift in _CUSUMS}
         return [
-            [(np.sort(side(errors)), by_rank[shift]) for side, shift in _SUMS]
+            [(np.sort(function(errors)), by_rank[shift]) for function, shift in _CUSUMS]
             for errors in errors_of(self.curves, self.inputs.testing_scores).T
         ]

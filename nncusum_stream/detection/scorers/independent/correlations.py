@@ -1,15 +1,13 @@
-"""`correlations` sees pairs of features that begin to move together, or stop.
+"""The `correlations` scorer detects pairs of features that begin to move together, or stop.
 
-The inputs are whitened, so on normal rows the product of any two has a mean of 0. This keeps the
-running mean M of those products, a moving covariance matrix as in Hawkins and Maboudou-Tchao
-(2008), and scores a row by g(x) = x' W x. W is M without its noise: a few outstanding entries for
-one sum, and the leading eigenvector for the other. The increment is
+The inputs are whitened, so on normal rows the product of any two has a mean of 0. The scorer keeps
+the running mean M of those products, a moving covariance matrix as in Hawkins and Maboudou-Tchao
+(2008), and scores a row by g(x) = x' W x. W is M denoised: its few significant entries for one
+CUSUM, and its leading eigenvector for the other. The increment is that of every `OnlineScorer`,
+about log(e^g(x) / the mean of e^g over reference rows).
 
-    log(e^g(x) / the mean of e^g over reference rows),
-
-less the allowances of `SplitReference.log_ratios`. Up to 64 features, x also holds their sizes,
-so sizes that move together show too. Above 128, features are paired only within blocks
-of that many.
+Up to 64 features, x also holds their sizes, so sizes that move together show too. Above 128,
+features are paired only within blocks of that many.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -27,20 +25,17 @@ from typing import ClassVar, Self
 
 from nncusum_stream.detection.learners import pairs
 from nncusum_stream.detection.learners.increments import Normaliser
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.learners.strides import Outputs
+from nncusum_stream.detection.scorers.independent.online import OnlineScorer
 from nncusum_stream.detection.scorers.independent.pool import (
     IndependentReference,
     PreparedRows,
     SplitReference,
-    leaks_of,
 )
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
-_SHARE = 2  # chosen on the ten changes
-
-_STATISTICS = (LikelihoodRatio(_SHARE, pairs.MEMORY),) * pairs.HEADS
-_LEAKS = leaks_of(_STATISTICS)
+_SHARE = 2  # of the false alarms. Chosen on the ten changes
 
 
 @dataclass
@@ -50,9 +45,9 @@ class CorrelationsState:
 
 
 @dataclass(frozen=True)
-class Correlations:
+class Correlations(OnlineScorer):
     name: ClassVar[str] = "correlations"
-    statistics: ClassVar = _STATISTICS
+    statistics: ClassVar = (LikelihoodRatio(_SHARE, pairs.MEMORY),) * pairs.HEADS
 
     products: pairs.Products
     inputs: SplitReference = supplied()
@@ -64,9 +59,8 @@ class Correlations:
     def start(self) -> CorrelationsState:
         return CorrelationsState(self._learner.start(), Normaliser.start(pairs.HEADS))
 
-    def score(self, state: CorrelationsState, rows: PreparedRows) -> Array:
-        outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
-        return self.inputs.log_ratios(state.normaliser, outputs, rows, _LEAKS)
+    def advance(self, learner: pairs.PairState, rows: PreparedRows) -> Outputs:
+        return self._learner.advance(learner, rows.whitened, rows.position, rows.seed)
 
     @cached_property
     def _learner(self) -> pairs.PairLearner:

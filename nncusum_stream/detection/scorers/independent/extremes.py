@@ -1,12 +1,12 @@
-"""`extremes` sees a gross change within a few rows, before anything has been learned.
+"""The `extremes` scorer detects a gross change within a few rows, before anything is learned.
 
-It ranks each of a row's seven summaries among the reference's, from above and from below, and
-keeps a rank CUSUM for each (McDonald, 1990). A row with the tail probability p adds
+It ranks each of seven summaries of a row, such as its sum, among the reference's, and keeps a rank
+CUSUM for each summary and direction (McDonald, 1990). A row with the tail probability p adds
 
     d z - d^2 / 2,  where z is the normal quantile of 1 - p,
 
-which is the log-likelihood ratio of a normal shift of d. A rank is bounded, so a wild row
-counts for no more than the reference's most extreme one.
+which is the log-likelihood ratio of a normal shift of d. A rank is bounded, so an outlier
+counts for no more than the reference's most extreme row.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -34,15 +34,16 @@ from nncusum_stream.detection.scorers.independent.pool import (
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
-_SHIFT = 2.2  # d, at which these sums are quickest. Chosen on the ten changes, as is the share
-_SHARE = 0.5
+# Both chosen on the ten changes.
+_SHIFT = 2.2  # d, the shift at which these CUSUMs are quickest
+_SHARE = 0.5  # of the false alarms
+
 _CONFIDENCE = 0.95  # by convention
 
 
 @dataclass(frozen=True)
-class Extremes:
-    name: ClassVar[str] = "extremes"
-    statistics: ClassVar = (LikelihoodRatio(_SHARE),) * (2 * SUMMARIES)
+class RankScorer:
+    """A RankScorer ranks rows among the pool's testing half, so it fits and learns nothing."""
 
     inputs: SplitReference = supplied()
 
@@ -53,12 +54,17 @@ class Extremes:
     def start(self) -> None:
         return None
 
+
+class Extremes(RankScorer):
+    name: ClassVar[str] = "extremes"
+    statistics: ClassVar = (LikelihoodRatio(_SHARE),) * (2 * SUMMARIES)
+
     def score(self, state: None, rows: PreparedRows) -> Array:
         return _score(self._ordered, self._increment_by_rank, rows.summaries)
 
     @cached_property
     def _ordered(self) -> Array:
-        """The reference's summaries (SUMMARIES, rows), each sorted."""
+        """The reference's summaries (summaries, rows), each sorted."""
         return np.sort(np.ascontiguousarray(self.inputs.testing.summaries.T))
 
     @cached_property
@@ -67,20 +73,20 @@ class Extremes:
 
 
 def log_ratio_by_rank(count: int, shift: float) -> Array:
-    """For a row that k of `count` reference rows equal or outdo, k from 0 up.
+    """Return the increment of a row that k of `count` reference rows equal or exceed, for each k.
 
-    p is taken at its upper confidence bound (Clopper and Pearson): the rate must hold for
-    this reference, not just for an average one. A row that all outdo counts as if one did not,
-    since p = 1 has no quantile.
+    p is taken at its upper confidence bound (Clopper and Pearson): the rate must hold for this
+    reference, not just for an average one. At k = `count` one more reference row is supposed to
+    lie below, since p = 1 has no quantile.
     """
-    outdone = np.arange(count + 1)
-    tail = betaincinv(outdone + 1, np.maximum(count - outdone, 1), _CONFIDENCE)
+    ranks = np.arange(count + 1)
+    tail = betaincinv(ranks + 1, np.maximum(count - ranks, 1), _CONFIDENCE)
     return np.asarray(-shift * ndtri(tail) - shift**2 / 2)
 
 
 @kernel
 def _score(ordered: Array, by_rank: Array, summaries: Array) -> Array:
-    """For each summary, the increment for being high and then that for being low."""
+    """Return (rows, 2 x summaries): each summary's increment for being high, then for being low."""
     out = np.empty((len(summaries), 2 * SUMMARIES))
     count = ordered.shape[1]
     low = np.empty(len(summaries), np.uint64)
@@ -88,7 +94,7 @@ def _score(ordered: Array, by_rank: Array, summaries: Array) -> Array:
         for i in range(len(low)):
             low[i] = 0
         span = count
-        while span > 1:  # a binary search for all rows at once, so that their waits overlap
+        while span > 1:  # a binary search for all rows at once, so that their memory reads overlap
             half = np.uint64(span // 2)
             for i in range(len(low)):
                 low[i] += np.uint64(ordered[k, low[i] + half] < summaries[i, k]) * half
@@ -96,9 +102,9 @@ def _score(ordered: Array, by_rank: Array, summaries: Array) -> Array:
         for i in range(len(low)):
             value = summaries[i, k]
             below = np.int64(low[i]) + (ordered[k, low[i]] < value)
-            up_to = below
+            not_above = below
             if below < count and ordered[k, below] == value:
-                up_to = np.searchsorted(ordered[k], value, side="right")
+                not_above = np.searchsorted(ordered[k], value, side="right")
             out[i, 2 * k] = by_rank[count - below]
-            out[i, 2 * k + 1] = by_rank[up_to]
+            out[i, 2 * k + 1] = by_rank[not_above]
     return out

@@ -1,14 +1,11 @@
-"""`network` sees any dependence between features, also one that no correlation shows.
+"""The `network` scorer detects any new dependence between features, even without correlation.
 
 This is the classifier of NN-CUSUM (Gong, Lee, Cheng and Xie). A small network g is trained on the
 logistic loss to tell recent stream rows from reference rows, so that it tends to the change's
-log-likelihood ratio. Each row is scored before it is trained on, and its increment is
+log-likelihood ratio. Each row is scored before it is trained on. Its increment is that of every
+`OnlineScorer`, about log(e^g(x) / the mean of e^g over reference rows).
 
-    log(e^g(x) / the mean of e^g over reference rows),
-
-less the allowances of `SplitReference.log_ratios`.
-
-A second sum takes g at a higher temperature, since a young network is too sure of itself.
+A second CUSUM takes g at a higher temperature, since a network is overconfident early in a change.
 
 Here the third feature takes the sign of the other two's product, and no pair shows it:
 
@@ -33,21 +30,19 @@ from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
 from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import Outputs
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.scorers.independent.online import OnlineScorer
 from nncusum_stream.detection.scorers.independent.pool import (
     IndependentReference,
     PreparedRows,
     SplitReference,
-    leaks_of,
 )
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
-# Chosen on the ten changes and HIGGS.
-_SCALES = np.array([[1, 0.4]], np.float32)  # of g: one over each temperature
-_STATISTICS = (LikelihoodRatio(share=2, memory=100),) * _SCALES.size
-
-_LEAKS = leaks_of(_STATISTICS)
+# All chosen on the ten changes and HIGGS.
+_INVERSE_TEMPERATURES = np.array([[1, 0.4]], np.float32)
+_SHARE = 2  # of the false alarms
+_MEMORY = 100  # rows
 
 
 @dataclass
@@ -57,13 +52,13 @@ class NetworkScorerState:
 
 
 @dataclass(frozen=True)
-class Network:
+class Network(OnlineScorer):
     name: ClassVar[str] = "network"
-    statistics: ClassVar = _STATISTICS
+    statistics: ClassVar = (LikelihoodRatio(_SHARE, _MEMORY),) * _INVERSE_TEMPERATURES.size
 
-    warm: NetworkState  # after training on normal rows
+    pretrained: NetworkState  # on normal rows
     inputs: SplitReference = supplied()
-    options: Any = supplied()  # `network` is the user's own, or None
+    options: Any = supplied()  # its `network` builds the user's own network, or is None
 
     @classmethod
     def fit(cls, reference: IndependentReference) -> Self:
@@ -71,12 +66,11 @@ class Network:
         return cls(warmed_up(pool.training.whitened, options.network, rng), pool, options)
 
     def start(self) -> NetworkScorerState:
-        return NetworkScorerState(deepcopy(self.warm), Normaliser.start(_SCALES.size))
+        return NetworkScorerState(deepcopy(self.pretrained), Normaliser.start(len(self.statistics)))
 
-    def score(self, state: NetworkScorerState, rows: PreparedRows) -> Array:
-        outputs = self._learner.advance(state.learner, rows.whitened, rows.position, rows.seed)
-        scaled = Outputs(outputs.stream @ _SCALES, outputs.reference * _SCALES.T)
-        return self.inputs.log_ratios(state.normaliser, scaled, rows, _LEAKS)
+    def advance(self, learner: NetworkState, rows: PreparedRows) -> Outputs:
+        stream, reference = self._learner.advance(learner, rows.whitened, rows.position, rows.seed)
+        return Outputs(stream @ _INVERSE_TEMPERATURES, reference * _INVERSE_TEMPERATURES.T)
 
     @cached_property
     def _learner(self) -> NetworkLearner:

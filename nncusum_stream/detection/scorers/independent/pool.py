@@ -1,10 +1,10 @@
-"""The inputs of the scorers for independent rows, and the reference pool that they compare with.
+"""The scorers for independent rows read normal scores, and compare them with a reference pool.
 
-One half of the reference shapes the inputs and is trained on. The other half is only ever
-compared with, so a normal row from the stream is exchangeable with it.
+A normal score is a value mapped through its feature's reference quantiles to a standard normal.
+The training half of the pool fits that map and trains the learners. The testing half is only ever
+compared with, so a normal row from the stream is exchangeable with its rows.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -12,43 +12,40 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
-from nncusum_stream.detection.learners.increments import Normaliser
-from nncusum_stream.detection.learners.strides import Outputs, bounded
+from nncusum_stream.detection.learners.strides import bounded
 from nncusum_stream.detection.numerics.arrays import Array, kernel, most, take_columns
 from nncusum_stream.detection.numerics.imputation import donors_from, fill
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
 from nncusum_stream.detection.numerics.sampling import halves
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
-from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
+from nncusum_stream.detection.scorers.interface import FitTask
 
-SUMMARIES = 7
-DISTANCE = 5  # the place of the Mahalanobis distance among them
+SUMMARIES = 7  # that `summarise` returns
+DISTANCE = 5  # the index of the Mahalanobis distance among them
 
 # Chosen on the ten changes.
-_FEATURE_RIDGE, _SUMMARY_RIDGE = 0.01, 0.3
+_FEATURE_RIDGE = 0.01
+_SUMMARY_RIDGE = 0.3
 _TAIL = 0.5  # the normal score at which a tail begins
-_LEAK = 0.03  # per memory, so that old evidence does not linger
 
-# Chosen on the rates, with skewed references of 400 rows.
-_SMALL_POOL_MARGIN = 25  # over the pool's size, where it is too small to be near normal
-_ROWS_PER_ODDS = 50
+_ROWS_PER_ODDS = 50  # chosen on the rates, with skewed references of 400 rows
 
 
 class PreparedRows(NamedTuple):
-    """What these scorers read. Each array has a line for each row."""
+    """PreparedRows hold what the scorers for independent rows read."""
 
-    scores: Array  # the features' normal scores
-    whitened: Array  # those with gaps filled and correlation removed
-    summaries: Array  # see `summarise`
+    scores: Array  # (rows, features): normal scores
+    whitened: Array  # the same with gaps filled and correlation removed
+    summaries: Array  # (rows, summaries): see `summarise`
     whitened_summaries: Array
     position: int  # of the first row, since the scorers started
     seed: int
-    from_pool: bool  # the pool's own rows have none of its sampling error
+    from_pool: bool  # the pool's own rows need no margin for its sampling error
 
 
 @dataclass(frozen=True)
 class Transform:
-    """To normal scores, and from those to uncorrelated ones."""
+    """A Transform maps values to normal scores, and those to uncorrelated ones."""
 
     scores: NormalScores
     whitener: Whitener
@@ -61,10 +58,12 @@ class Transform:
 
 @dataclass(frozen=True)
 class SplitReference:
-    columns: Array  # among the watched ones
+    """A SplitReference holds the two halves of the pool, and prepares the stream's rows."""
+
+    columns: Array  # which of the watched columns are its features
     features: Transform
     summaries: Transform
-    training_scores: Array
+    training_scores: Array  # (rows, features), with gaps filled
     testing_scores: Array
 
     @classmethod
@@ -77,10 +76,9 @@ class SplitReference:
             return fill(features.whitener, donors_from(scores, rng), scores, 0, task.seed)
 
         training, testing = filled_scores(training), filled_scores(testing)
-        summaries = summarise(training, whiten(features.whitener, training))
-        return cls(
-            task.columns, features, Transform.fit(summaries, _SUMMARY_RIDGE), training, testing
-        )
+        whitened = whiten(features.whitener, training)
+        summaries = Transform.fit(summarise(training, whitened), _SUMMARY_RIDGE)
+        return cls(task.columns, features, summaries, training, testing)
 
     @cached_property
     def training(self) -> PreparedRows:
@@ -92,8 +90,13 @@ class SplitReference:
 
     @property
     def size(self) -> int:
-        """The rows in each half."""
+        """The number of rows in each half."""
         return len(self.testing_scores)
+
+    @cached_property
+    def max_increment(self) -> float:
+        """The cap on one row's evidence. A small pool lacks the rare rows of its distribution."""
+        return float(np.log(1 + self.size / _ROWS_PER_ODDS))
 
     def start(self) -> None:
         return None
@@ -104,6 +107,7 @@ class SplitReference:
         return self.from_scores(filled, position, seed, from_pool=False)._replace(scores=scores)
 
     def from_scores(self, scores: Array, position: int, seed: int, from_pool: bool) -> PreparedRows:
+        """Prepare normal scores (rows, features) that have no gaps."""
         whitened = whiten(self.features.whitener, scores)
         summaries = summarise(scores, whitened)
         summary_scores = bounded(to_scores(self.summaries.scores, summaries))
@@ -112,41 +116,19 @@ class SplitReference:
             scores, bounded(whitened), summaries, whitened_summaries, position, seed, from_pool
         )
 
-    def log_ratios(
-        self, normaliser: Normaliser, outputs: Outputs, rows: PreparedRows, leaks: Array
-    ) -> Array:
-        """A learner's increments, less a margin for the pool's error, capped, and less a leak."""
-        margin = 0.0 if rows.from_pool else self._margin
-        return normaliser.log_ratios(outputs, rows.position, margin, self.largest_step, leaks)
-
-    @cached_property
-    def _margin(self) -> float:
-        """One standard error of the pool's mean, and more where the pool is small."""
-        return float(self.size**-0.5 + _SMALL_POOL_MARGIN / self.size)
-
-    @cached_property
-    def largest_step(self) -> float:
-        """A small pool lacks the rare rows of its own distribution, so no row may count much."""
-        return float(np.log(1 + self.size / _ROWS_PER_ODDS))
-
 
 class IndependentReference(NamedTuple):
-    """What these scorers are fitted to."""
+    """An IndependentReference holds what the scorers for independent rows are fitted to."""
 
     pool: SplitReference
     options: Any
     rng: np.random.Generator
 
 
-def leaks_of(statistics: Sequence[LikelihoodRatio]) -> Array:
-    """What each of a learner's sums loses in every row."""
-    return np.array([_LEAK / (statistic.memory or np.inf) for statistic in statistics])
-
-
 @kernel
 def summarise(scores: Array, whitened: Array) -> Array:
-    """Per row: its sum, the sum's size, its sum of squares, the weight of its lower and of its
-    upper tail, its squared Mahalanobis distance, and its largest whitened value."""
+    """Return (rows, 7): each row's sum, absolute sum, sum of squares, weight in the lower and in
+    the upper tail, squared Mahalanobis distance, and largest absolute whitened value."""
     out = np.empty((len(scores), SUMMARIES), np.float32)
     zero, tail = np.float32(0), np.float32(_TAIL)
     for i in range(len(scores)):

@@ -1,12 +1,9 @@
-"""`summaries` sees all the features move a little, where none moves enough to show by itself.
+"""The `summaries` scorer detects a small move of all the features, too small to show in any one.
 
 It is the adaptive CUSUM of `marginals`, on seven summaries s(x) of a whole row, such as its sum
 and its sum of squares. A summary adds up what the features have in common, and their noise
-cancels. With w the running mean of phi(s(x)) and g(x) = w' phi(s(x)), the increment is
-
-    log(e^g(x) / the mean of e^g over reference rows),
-
-less the allowances of `SplitReference.log_ratios`.
+cancels. With w the running mean of basis functions phi(s(x)) and g(x) = w' phi(s(x)), the increment
+is that of every `OnlineScorer`, about log(e^g(x) / the mean of e^g over reference rows).
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -16,55 +13,21 @@ less the allowances of `SplitReference.log_ratios`.
 'summaries'
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 from nncusum_stream.detection.learners import linear
-from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.independent.pool import (
-    IndependentReference,
-    PreparedRows,
-    SplitReference,
-    leaks_of,
-)
+from nncusum_stream.detection.scorers.independent.marginals import AdaptiveCusum
+from nncusum_stream.detection.scorers.independent.pool import PreparedRows
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
-from nncusum_stream.serde.trees import supplied
 
-_SHARE = 1  # chosen on the ten changes
-
-_STATISTICS = tuple(LikelihoodRatio(_SHARE, memory) for memory in linear.HEAD_MEMORIES)
-_LEAKS = leaks_of(_STATISTICS)
+_SHARE = 1  # of the false alarms. Chosen on the ten changes
 
 
-@dataclass
-class SummariesState:
-    learner: linear.LinearState
-    normaliser: Normaliser
-
-
-@dataclass(frozen=True)
-class Summaries:
+class Summaries(AdaptiveCusum):
     name: ClassVar[str] = "summaries"
-    statistics: ClassVar = _STATISTICS
+    statistics: ClassVar = tuple(LikelihoodRatio(_SHARE, rows) for rows in linear.HEAD_MEMORIES)
 
-    basis: linear.Basis
-    inputs: SplitReference = supplied()
-
-    @classmethod
-    def fit(cls, reference: IndependentReference) -> Self:
-        return cls(linear.fit_basis(reference.pool.training.whitened_summaries), reference.pool)
-
-    def start(self) -> SummariesState:
-        return SummariesState(self._learner.start(), Normaliser.start(len(_STATISTICS)))
-
-    def score(self, state: SummariesState, rows: PreparedRows) -> Array:
-        values = rows.whitened_summaries
-        outputs = self._learner.advance(state.learner, values, rows.position, rows.seed)
-        return self.inputs.log_ratios(state.normaliser, outputs, rows, _LEAKS)
-
-    @cached_property
-    def _learner(self) -> linear.LinearLearner:
-        pool = self.inputs
-        return linear.LinearLearner(self.basis, pool.size, pool.testing.whitened_summaries)
+    @staticmethod
+    def select(rows: PreparedRows) -> Array:
+        return rows.whitened_summaries

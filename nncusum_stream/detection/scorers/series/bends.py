@@ -1,8 +1,8 @@
-"""`bends` sees a feature of a series leave a curve that it followed.
+"""The `bends` scorer detects a break in a nonlinear relation between features of a series.
 
-The curves are those of the scorer for independent rows. A `ResidualCusum` watches each one's error
-and that error's size. Its limits come from curves that never saw the rows that they are tried on.
-Where a driver is outside the reference's range, the curve is unknown and the sums stand still.
+A `Curve` is a small network that predicts a target feature's mean and spread from a few drivers.
+A residual CUSUM watches each curve's standardised error, and that error's size. Its limits are
+cross-validated. Where a driver is outside the reference's range, the sums stand still.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -36,15 +36,15 @@ from nncusum_stream.detection.scorers.series.reference import SeriesReference, h
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 from nncusum_stream.serde.trees import supplied
 
-# All by judgement.
-_LARGEST = 8  # standard deviations of a value, and spreads of an error
-_KNOWN = 0.002  # the quantile at either end of a driver's range
+# Both by judgement.
+_CLIP_AT = 8  # standard deviations of a value, and spreads of an error
+_RANGE_QUANTILE = 0.002  # at either end of a driver's range
 
-# Chosen on the series, for a target that is unsettled.
-_SLACK = 1.0  # in spreads
-_MOST_LEFT_IF_UNSETTLED = 0.35
+# Chosen on the series, for a target that is non-stationary or heavy-tailed.
+_SLACK = 1.0  # spreads, by which its error may lastingly be off
+_STRICT_ERROR_RATIO = 0.35  # the share of a straight line's error that its curve may leave
 
-_FITTING = 7  # any number that keeps this seed apart
+_SEED_SALT = 7  # any number that keeps this seed apart
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class SeriesCurves:
     statistics: ClassVar = SIDES * 2
 
     curves: tuple[Curve, ...]
-    known: Array  # (2, features): the range in which each may drive a curve
+    ranges: Array  # (low and high, features): where each may drive a curve
     cusum: ResidualCusum  # on the errors, and then on their sizes
     inputs: SeriesInputs = supplied()
 
@@ -61,40 +61,40 @@ class SeriesCurves:
     def fit(cls, reference: SeriesReference) -> Self | None:
         inputs = reference.inputs
         rows = _values(inputs, reference.rows)
-        eligible = (reference.steady > 0) & ~inputs.reading_filter.held
-        most_left = np.where(reference.is_unsettled, _MOST_LEFT_IF_UNSETTLED, MOST_LEFT)
-        if not (relations := find_relations(rows, most_left * eligible)):
+        eligible = reference.is_well_sampled & ~inputs.reading_filter.held
+        max_error_ratio = np.where(reference.needs_slack, _STRICT_ERROR_RATIO, MOST_LEFT)
+        if not (relations := find_relations(rows, max_error_ratio * eligible)):
             return None
         from nncusum_stream.detection.learners.curves.training import fit_curves  # torch is slow
 
-        rng = np.random.default_rng(derive_seed(reference.task.seed, _FITTING))
-        folds = folds_of(len(rows))
+        rng = np.random.default_rng(derive_seed(reference.task.seed, _SEED_SALT))
+        folds, count = folds_of(len(rows)), len(relations)
         parts = [rows, *(rows[folds != fold] for fold in range(FOLDS))]
         fitted = fit_curves([(relation, part) for part in parts for relation in relations], rng)
-        curves, *by_fold = (
-            fitted[k : k + len(relations)] for k in range(0, len(fitted), len(relations))
-        )
-        known = singles([quantiles(rows, _KNOWN), quantiles(rows, 1 - _KNOWN)])
-        held_out = np.choose(folds[:, None], [_channels(each, known, rows) for each in by_fold])
+        curves, *by_fold = (fitted[k : k + count] for k in range(0, len(fitted), count))
+        ranges = singles([quantiles(rows, _RANGE_QUANTILE), quantiles(rows, 1 - _RANGE_QUANTILE)])
+        held_out = np.choose(folds[:, None], [_errors(fold, ranges, rows) for fold in by_fold])
+
         targets = [relation.target for relation in relations] * 2
-        is_heavy_tailed = np.tile(has_heavy_tail(held_out[:, : len(relations)]), 2)
-        slack = _SLACK * (is_heavy_tailed | ~reference.stationary[targets])
-        cusum = ResidualCusum.fit(held_out, reference.chances[targets] / 2, slack, is_heavy_tailed)
-        return cls(tuple(curves), known, cusum, inputs)
+        is_heavy_tailed = np.tile(has_heavy_tail(held_out[:, :count]), 2)
+        slack = _SLACK * (is_heavy_tailed | ~reference.is_stationary[targets])
+        chance = reference.chance_per_reading[targets] / 2
+        cusum = ResidualCusum.fit(held_out, chance, slack, is_heavy_tailed)
+        return cls(tuple(curves), ranges, cusum, inputs)
 
     def start(self) -> Array:
         return self.cusum.start()
 
     def score(self, state: Array, rows: Deviations) -> Array:
-        channels = _channels(self.curves, self.known, _values(self.inputs, rows))
-        of_errors, of_sizes = np.split(self.cusum.increments(state, channels), 2, 1)
+        errors = _errors(self.curves, self.ranges, _values(self.inputs, rows))
+        of_errors, of_sizes = np.split(self.cusum.increments(state, errors), 2, 1)
         increments = np.zeros((*rows.unexplained.shape, len(self.statistics)), np.float32)
         targets = [curve.relation.target for curve in self.curves]
         increments[:, targets] = np.concatenate([of_errors, of_sizes], 2)
         return increments
 
     def with_drivers(self, evidence: Array) -> Array:
-        """The `evidence` against each feature, where a target's drivers have a part of its own."""
+        """Return the `evidence` against each feature, with a part of a target's on its drivers."""
         shared = [
             curve.blame(len(evidence)) * evidence[curve.relation.target] for curve in self.curves
         ]
@@ -102,13 +102,14 @@ class SeriesCurves:
 
 
 def _values(inputs: SeriesInputs, rows: Deviations) -> Array:
-    """As they came, since a curve holds whatever is due."""
-    return np.clip(take_columns(rows.block.standardised, inputs.columns), -_LARGEST, _LARGEST)
+    """Return the values with no baseline taken off, since a relation holds in every phase."""
+    return np.clip(take_columns(rows.block.standardised, inputs.columns), -_CLIP_AT, _CLIP_AT)
 
 
-def _channels(curves: Sequence[Curve], known: Array, values: Array) -> Array:
-    errors = np.clip(errors_of(curves, values), -_LARGEST, _LARGEST)
-    unknown = (values < known[0]) | (values > known[1])
-    for place, curve in enumerate(curves):
-        errors[unknown[:, curve.relation.drivers].any(1), place] = np.nan
+def _errors(curves: Sequence[Curve], ranges: Array, values: Array) -> Array:
+    """Return (rows, 2 x curves): the curves' errors, and then their sizes."""
+    errors = np.clip(errors_of(curves, values), -_CLIP_AT, _CLIP_AT)
+    out_of_range = (values < ranges[0]) | (values > ranges[1])
+    for k, curve in enumerate(curves):
+        errors[out_of_range[:, curve.relation.drivers].any(1), k] = np.nan
     return singles(np.hstack([errors, np.abs(errors)]))

@@ -1,8 +1,8 @@
-"""How much wider a limit must be for noise that comes in bursts.
+"""Noise that comes in bursts needs wider limits.
 
 The size of such noise is itself a series, as in a stochastic volatility model: error = exp(v) e.
 Its worst burst lies much farther beyond the reference's peaks than the worst of steady noise does.
-The spread of v shows in how an error's size goes with the sizes before it, or with the level.
+The spread of v shows in how an error's size correlates with earlier sizes, or with the level.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from nncusum_stream.detection.numerics.robust import centred, means, readings, w
 
 # By judgement.
 _LAGS = range(2, 8)  # one shock may make two large errors, so neighbours prove nothing
-_LARGEST_SPREAD = 0.6
+_MAX_SPREAD = 0.6  # of v
 _TINY = 1e-12
 
 # Chosen on the rates.
@@ -21,25 +21,30 @@ _GROWTH = 2.5  # of the margin's logarithm, with the spread of v
 
 
 def burst_margin(errors: Array, levels: Array) -> Array:
-    """Per feature, 1 for steady noise and more for bursts. Both are (rows, features), with gaps."""
+    """Return the factor on each feature's limits: 1 for steady noise, and more for bursts.
+
+    The forecast `errors` and the `levels` are (rows, features), with NaN in the gaps.
+    """
     sizes = without_gaps(np.abs(errors)).astype(float)
-    count, excess = readings(sizes), np.nan_to_num(sizes / (means(sizes) + _TINY) - 1)
-    levels = without_gaps(levels + 0 * errors).astype(float)
+    count = readings(sizes)
+    excess = np.nan_to_num(sizes / (means(sizes) + _TINY) - 1)
+    levels = without_gaps(levels + 0 * errors).astype(float)  # with the same gaps as the errors
     spread = np.maximum(_by_earlier_sizes(excess, count), _by_level(excess, levels, count))
-    return np.asarray(np.exp(_GROWTH * np.minimum(spread, _LARGEST_SPREAD)))
+    return np.asarray(np.exp(_GROWTH * np.minimum(spread, _MAX_SPREAD)))
 
 
 def _by_earlier_sizes(excess: Array, count: Array) -> Array:
-    """For a normal v that changes slowly, the sizes' covariance is exp(its variance) - 1."""
+    """Estimate the spread of a slow normal v: the sizes' autocovariance is exp(var v) - 1."""
     covariance = np.mean([(excess[lag:] * excess[:-lag]).sum(0) for lag in _LAGS], 0) / count
     error = (excess**2).sum(0) / count / np.sqrt(len(_LAGS) * count)
     return np.asarray(np.sqrt(np.log1p(np.where(covariance > _LAG_ERRORS * error, covariance, 0))))
 
 
 def _by_level(excess: Array, levels: Array, count: Array) -> Array:
-    """The slope of the size on the level before it, as counts have."""
+    """Estimate the spread of v as the slope of the size on the previous level, as in counts."""
     levels = centred(levels)
     levels /= np.sqrt((levels**2).sum(0) / count) + _TINY
     products = excess[1:] * levels[:-1]
-    slope, error = np.abs(products.sum(0)) / count, np.sqrt((products**2).sum(0)) / count
+    slope = np.abs(products.sum(0)) / count
+    error = np.sqrt((products**2).sum(0)) / count
     return np.where(slope > _LEVEL_ERRORS * error, slope, 0)

@@ -1,8 +1,8 @@
-"""`error-network` sees a new dependence between the features' forecast errors.
+"""The `error-network` scorer detects a new dependence between the features' forecast errors.
 
-Those errors are nearly independent from row to row, so the network and the products of pairs can
-learn on them. The increment is the paper's: g(x) less its mean on the reference, here in spreads
-of g, less a drift as large as the most that g made of a held-out stretch.
+Those errors are nearly independent from row to row, so the learners of `network` and `correlations`
+can learn functions g of them online. The increment is the paper's: g(x) less its mean on the
+reference, here in spreads of g, less a drift as large as g's highest level on a held-out segment.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -27,25 +27,25 @@ from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
 from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import LARGEST, Outputs, bounded
-from nncusum_stream.detection.lifecycle import cusum
-from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.sampling import derive_seed, halves
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, SeriesReference
+from nncusum_stream.detection.scorers.series.residual_cusum import cusum_peaks
 from nncusum_stream.serde.trees import supplied
 
-_HEADS = 1 + pairs.HEADS
-_TRIALS = 5  # any number that keeps their seed apart
+_HEADS = 1 + pairs.HEADS  # the functions g: the network's, and those of the products of pairs
+_SEED_SALT = 5  # any number that keeps this seed apart
 
 # Chosen on the rates, and on the Tennessee Eastman, SKAB and ASD sets.
 _FOLDS = 4
-_SHORTEST_TRIAL = 400  # rows that the network is given to learn a held-out stretch
-_LEAST_DRIFT = 0.3
-_DRIFT_MEMORY = 100  # rows, over which what g made of a stretch is averaged
-_PEAK_MARGIN = 4
-_FEWEST_ROWS = 3  # at the largest increment, that reach a threshold
+_MIN_TRIAL_ROWS = 400  # that the learners are given to learn a held-out segment
+_MIN_DRIFT = 0.3
+_DRIFT_MEMORY = 100  # rows, over which g is averaged for its highest level
+_PEAK_MARGIN = 4  # a threshold is at least this many times the sum's peak on held-out rows
+_MIN_ROWS_TO_ALARM = 3
 
 
 @dataclass
@@ -59,66 +59,69 @@ class ErrorNetworkState:
 class ErrorNetwork:
     name: ClassVar[str] = "error-network"
 
-    steady: Array  # 1 for each feature that it reads, else 0
-    warm: NetworkState
-    training: Array
+    mask: Array  # 1 for each feature that it reads, else 0
+    pretrained: NetworkState
+    training: Array  # (rows, features): one half of the reference's errors
     testing: Array
     products: pairs.Products
-    drifts: Array
+    drifts: Array  # per head
     thresholds: Array
-    options: Any = supplied()
+    options: Any = supplied()  # its `network` builds the user's own network, or is None
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> "ErrorNetwork | None":
         task, rng = reference.task, reference.rng
         # A slow feature is sure to differ from its reference somehow, and g would find how.
-        steady = reference.steady
-        if steady.sum() < 2 and task.options.network is None:
+        mask = singles(reference.is_well_sampled)
+        if mask.sum() < 2 and task.options.network is None:
             return None
-        errors = bounded(reference.rows.whitened) * steady
-        warm = warmed_up(rng.permutation(errors), task.options.network, rng)
+        errors = bounded(reference.rows.whitened) * mask
+        pretrained = warmed_up(rng.permutation(errors), task.options.network, rng)
 
-        def comparing_with(rows: Array) -> "ErrorNetwork":
+        def without_limits(rows: Array) -> ErrorNetwork:
             training, testing = halves(rows, rng)
-            products, unset = pairs.fit_products(training), np.zeros(_HEADS)
-            return cls(steady, warm, training, testing, products, unset, unset, task.options)
+            products = pairs.fit_products(training)
+            unset = np.zeros(_HEADS)
+            return cls(mask, pretrained, training, testing, products, unset, unset, task.options)
 
-        trials, seed = [], derive_seed(task.seed, _TRIALS)
+        seed = derive_seed(task.seed, _SEED_SALT)
+        held_out = []
         for fold in np.array_split(np.arange(len(errors)), _FOLDS):
-            trial = comparing_with(np.delete(errors, fold, 0))
-            stream = np.resize(errors[fold], (max(len(fold), _SHORTEST_TRIAL), len(steady)))
-            trials.append(trial._standard_scores(trial.start(), stream, 0, seed))
+            trial = without_limits(np.delete(errors, fold, 0))
+            stream = np.resize(errors[fold], (max(len(fold), _MIN_TRIAL_ROWS), len(mask)))
+            held_out.append(trial._standard_scores(trial.start(), stream, 0, seed))
         # A system with a slow feature has not shown all its states in the others either.
         widening = np.sqrt(1 + FEW_LEVELS / reference.independent_levels.min())
-        chance = 2 * len(steady) * reference.chance / _HEADS
-        drifts, thresholds = _limits(np.vstack(trials), widening, chance)
+        chance = 2 * len(mask) * reference.chance / _HEADS
+        drifts, thresholds = _limits(np.vstack(held_out), widening, chance)
         thresholds *= _clustering(errors, reference) ** 2
-        return replace(comparing_with(errors), drifts=drifts, thresholds=thresholds)
+        return replace(without_limits(errors), drifts=drifts, thresholds=thresholds)
 
     @property
     def statistics(self) -> list[FixedThreshold]:
         return [FixedThreshold(threshold, cumulative=True) for threshold in self.thresholds]
 
     def start(self) -> ErrorNetworkState:
-        return ErrorNetworkState(deepcopy(self.warm), self._pairs.start(), Normaliser.start(_HEADS))
+        network = deepcopy(self.pretrained)
+        return ErrorNetworkState(network, self._pairs.start(), Normaliser.start(_HEADS))
 
     def score(self, state: ErrorNetworkState, rows: Deviations) -> Array:
         scores = self._standard_scores(state, rows.whitened, rows.position, rows.seed)
         return np.asarray(scores - self.drifts)
 
     def explain(self, recent: Deviations, run_length: int) -> Cause:
-        errors = recent.whitened * self.steady
+        errors = recent.whitened * self.mask
         return locate(errors, errors, run_length)
 
     def _standard_scores(
         self, state: ErrorNetworkState, errors: Array, position: int, seed: int
     ) -> Array:
-        errors = bounded(errors) * self.steady
-        each = (
-            self._network.advance(state.network, errors, position, seed),
-            self._pairs.advance(state.pairs, errors, position, seed),
-        )
-        outputs = Outputs(*(np.concatenate(parts, 1) for parts in zip(*each, strict=True)))
+        """Return g (rows, heads), standardised on the reference, and train the learners."""
+        errors = bounded(errors) * self.mask
+        of_network = self._network.advance(state.network, errors, position, seed)
+        of_pairs = self._pairs.advance(state.pairs, errors, position, seed)
+        both = zip(of_network, of_pairs, strict=True)
+        outputs = Outputs(*(np.concatenate(heads, 1) for heads in both))
         return bounded(state.normaliser.standard_scores(outputs, position))
 
     @cached_property
@@ -131,22 +134,21 @@ class ErrorNetwork:
 
 
 def _clustering(errors: Array, reference: SeriesReference) -> float:
-    """1 for independent errors. Those that swing or burst give large increments in runs.
+    """Return 1 for independent errors, and more if large ones come in runs.
 
     Chosen on the rates: its square keeps the rate on oscillations and on bursts.
     """
     times = correlation_times(errors - errors.mean(0)).for_variance
-    return float(np.where(reference.stationary, times, 1).max() * reference.burst_margin.max())
+    return float(np.where(reference.is_stationary, times, 1).max() * reference.burst_margin.max())
 
 
 def _limits(scores: Array, widening: float, chance: float) -> tuple[Array, Array]:
-    """The drift is the most that g made of a normal stretch, so only more counts."""
+    """Return each head's drift and threshold, from its `scores` on held-out normal rows."""
     running = lfilter([1 / _DRIFT_MEMORY], [1, 1 / _DRIFT_MEMORY - 1], scores, axis=0)
-    growth = np.sqrt(max(-np.log(chance) / np.log(len(scores) + 1), 1))  # of a normal's peak
-    lasting = running.max(0) * growth
-    drifts = np.maximum(lasting, _LEAST_DRIFT) * widening
+    # The maximum of n normal values grows with the square root of log n.
+    growth = np.sqrt(max(-np.log(chance) / np.log(len(scores) + 1), 1))
+    drifts = np.maximum(running.max(0) * growth, _MIN_DRIFT) * widening
     variance = scores.var(0) * correlation_times(scores - scores.mean(0)).for_mean
-    seen = np.array([cusum.path(series.copy()).max() for series in (scores - drifts).T])
-    in_theory = -np.log(chance) * np.maximum(variance, 1) / (2 * drifts - _LEAST_DRIFT)  # Wald's
-    thresholds = np.maximum(np.maximum(in_theory, _PEAK_MARGIN * seen), _FEWEST_ROWS * LARGEST)
-    return drifts.astype(float), thresholds.astype(float)
+    walds = -np.log(chance) * np.maximum(variance, 1) / (2 * drifts - _MIN_DRIFT)
+    thresholds = np.maximum(walds, _PEAK_MARGIN * cusum_peaks(scores - drifts))
+    return drifts, np.maximum(thresholds, _MIN_ROWS_TO_ALARM * LARGEST)

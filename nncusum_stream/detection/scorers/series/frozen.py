@@ -1,7 +1,7 @@
-"""`frozen` sees a feature that has stopped moving, or a machine that has stopped switching.
+"""The `frozen` scorer detects a feature that has stopped moving, or a machine that is stuck.
 
-It counts the rows for which a feature has had exactly the same value. The limit comes from the
-lengths of such runs in the reference, with an exponential tail beyond their mean.
+It counts the readings for which a feature has had exactly the same value. The limit comes from the
+lengths of such runs in the reference, with an exponential tail fitted to the longest.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -24,11 +24,11 @@ from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.serde.trees import supplied
 
 # Chosen on the series.
-_SHORTEST = 30  # rows
-_LONGEST_RUNS = 2  # the limit is at least this many times the reference's longest run
-_TAIL = 0.02  # the share of the longest runs that give the tail's scale
-_FEWEST_IN_TAIL = 5
-_FEWEST_RUNS = 20
+_MIN_LIMIT = 30  # readings
+_LONGEST_RUN_MARGIN = 2  # the limit is at least this many times the reference's longest run
+_TAIL_SHARE = 0.02  # of the runs
+_MIN_TAIL_RUNS = 5
+_MIN_RUNS = 20  # in the reference, for a feature to be watched
 
 
 @dataclass
@@ -42,14 +42,15 @@ class Frozen:
     name: ClassVar[str] = "frozen"
     statistics: ClassVar = (CHECK,)
 
-    limits: Array  # per feature, in readings
+    limits: Array  # per feature, in readings; infinite if it is not watched
     inputs: SeriesInputs = supplied()
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self:
         values = reference.rows.block.standardised[:, reference.inputs.columns]
-        limits = [_limit(column[np.isfinite(column)], reference.chance) for column in values.T]
-        return cls(singles(np.where(reference.mostly_still, np.inf, limits)), reference.inputs)
+        limits = singles([_limit(x[np.isfinite(x)], reference.chance) for x in values.T])
+        limits[reference.is_mostly_constant] = np.inf
+        return cls(limits, reference.inputs)
 
     def start(self) -> FrozenState:
         return FrozenState(np.full_like(self.limits, np.nan), np.zeros_like(self.limits))
@@ -59,30 +60,30 @@ class Frozen:
         return _score(self.inputs.columns, self.limits, state.last, state.run_lengths, values)
 
     def explain(self, recent: Deviations, run_length: int) -> Cause:
-        """The features that have kept one value for longer than their limits."""
+        """Name the features that have kept one value for longer than their limits."""
         values = recent.block.standardised[::-1, self.inputs.columns]
         latest = values[np.isfinite(values).argmax(0), np.arange(len(self.limits))]
-        lengths = np.logical_and.accumulate(~(np.abs(values - latest) > 0)).sum(0)
-        reach = lengths / np.where(
-            np.isinf(self.limits), np.inf, np.minimum(self.limits, len(values))
-        )
-        evidence = (reach >= min(reach.max(), 1)).astype(float)
-        return Cause(max(int(lengths[evidence > 0].min()), 1), evidence)
+        lengths = np.logical_and.accumulate(~(np.abs(values - latest) > 0)).sum(0)  # across gaps
+        limits = np.where(np.isinf(self.limits), np.inf, np.minimum(self.limits, len(values)))
+        ratios = lengths / limits
+        is_frozen = ratios >= min(ratios.max(), 1)
+        return Cause(max(int(lengths[is_frozen].min()), 1), is_frozen.astype(float))
 
 
 def _limit(values: Array, chance: float) -> float:
+    """Return the run length that one feature exceeds with this chance per row."""
     runs = np.sort(np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True])))
-    if len(runs) < _FEWEST_RUNS:
+    if len(runs) < _MIN_RUNS:
         return np.inf
-    tail = runs[-max(int(_TAIL * len(runs)), _FEWEST_IN_TAIL) - 1 :]
+    tail = runs[-max(int(_TAIL_SHARE * len(runs)), _MIN_TAIL_RUNS) - 1 :]
     scale = np.mean(tail[1:] - tail[0])
     by_chance = tail[0] + scale * np.log(max(len(tail) / len(values) / chance, 1))
-    return float(max(_SHORTEST, _LONGEST_RUNS * runs[-1], by_chance))
+    return float(max(_MIN_LIMIT, _LONGEST_RUN_MARGIN * runs[-1], by_chance))
 
 
 @kernel
 def _score(columns: Array, limits: Array, last: Array, run_lengths: Array, values: Array) -> Array:
-    """Per row, the longest run as a ratio to its limit; 0 while none is over."""
+    """Return (rows, 1): the largest ratio of a run to its limit, or 0 while none is over."""
     ratios = np.zeros((len(values), 1))
     for i in range(len(values)):
         for j in range(len(columns)):

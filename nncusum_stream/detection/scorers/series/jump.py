@@ -1,7 +1,7 @@
-"""`jump` sees a feature move in one row much farther than it ever does.
+"""The `jump` scorer detects a feature that moves much farther in one row than it ever does.
 
-This is a Shewhart chart on the change in the median of the last three values, so one stray value
-does nothing. Its limit comes from the tail of the reference's moves. Where that is light, a gross
+This is a Shewhart chart on the change in the median of the last three values, so one outlier does
+nothing. Its limit comes from the tail of the reference's moves. Where that is light, a gross
 fault alarms on its second row. Where it is heavy, the limit is out of reach. It also stays
 above the stream's own recent jumps.
 
@@ -28,10 +28,11 @@ from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.tails import Tails
 
 # All by judgement.
-_PEAK_MARGIN = 2.0  # times the largest move so far
+_PEAK_MARGIN = 2.0  # the limit is at least this many times the largest move so far
 _MEMORY = 3000  # readings, in which the stream's own largest jump fades
-_FITTED_MOVES = 3000
-_LARGEST = 3.0  # of the limit, which scores 99
+_MAX_FITTED_MOVES = 3000
+_CEILING = 3.0  # of a jump, as a multiple of its limit. That scores 99
+
 _HEAVY_MARGIN = 2.0  # chosen on the rates: a tail may be heavier than any that is fitted
 
 
@@ -40,34 +41,34 @@ class Jump:
     name: ClassVar[str] = "jump"
     statistics: ClassVar = (FixedThreshold(kind=StatisticKind.SUDDEN),)
 
-    limits: Array
+    limits: Array  # per feature; infinite if it is not watched
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self:
-        own = reference.rows.own
-        moves = without_gaps(own.move * np.sign(own.error))
-        sizes = Tails.fit(moves[:_FITTED_MOVES]).size(reference.chances)
-        limits = np.maximum(sizes, _PEAK_MARGIN * np.nan_to_num(own.move).max(0))
+        ranges = reference.rows.channels.moving_range
+        moves = without_gaps(ranges * np.sign(reference.rows.channels.error))
+        by_tail = Tails.fit(moves[:_MAX_FITTED_MOVES]).upper_quantile(reference.chance_per_reading)
+        limits = np.maximum(by_tail, _PEAK_MARGIN * np.nan_to_num(ranges).max(0))
         limits *= np.where(reference.is_heavy_tailed, _HEAVY_MARGIN, 1)
-        is_watched = reference.measured & (limits > 0)
+        is_watched = reference.is_continuous & (limits > 0)
         return cls(singles(np.where(is_watched, limits * reference.burst_margin, np.inf)))
 
     def start(self) -> Array:
-        """Each feature's largest jump in the stream, fading."""
+        """Return the state: each feature's largest jump in the stream, which decays."""
         return np.zeros_like(self.limits)
 
     def score(self, state: Array, rows: Deviations) -> Array:
-        return _score(self.limits, state, rows.own.jump)
+        return _score(self.limits, state, rows.channels.jump)
 
 
 @kernel
 def _score(limits: Array, peaks: Array, jumps: Array) -> Array:
-    """The ratio's fourth power, so that the lowest `alarm_at` stays clear of ordinary moves."""
+    """Return (jump / limit)^4. The power keeps the lowest `alarm_at` clear of ordinary moves."""
     ratios = np.zeros((*jumps.shape, 1), np.float32)
     for i in range(len(jumps)):
         for j in range(len(limits)):
             if not np.isnan(jumps[i, j]):
                 limit = most(limits[j], np.float32(_PEAK_MARGIN) * peaks[j])
-                ratios[i, j, 0] = least(jumps[i, j] / limit, np.float32(_LARGEST)) ** 4
+                ratios[i, j, 0] = least(jumps[i, j] / limit, np.float32(_CEILING)) ** 4
                 peaks[j] = most(peaks[j] * np.float32(1 - 1 / _MEMORY), jumps[i, j])
     return ratios

@@ -1,6 +1,7 @@
-"""`level` sees a feature that stays above or below what is expected, however slowly it got there.
+"""The `level` scorer detects a feature that stays above or below its expected value.
 
-It is a `ResidualCusum` on the value itself. Its reference is fixed, so a ramp is never absorbed.
+It is a two-sided CUSUM of the value's autoregressive residuals. Its reference is fixed, so a ramp
+is never absorbed, however slow it is.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -29,17 +30,12 @@ class Level:
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self:
-        return cls(
-            ResidualCusum.fit(
-                reference.rows.own.level,
-                reference.chances,
-                reference.slack,
-                reference.is_heavy_tailed,
-            )
-        )
+        chance, heavy = reference.chance_per_reading, reference.is_heavy_tailed
+        levels = reference.rows.channels.level
+        return cls(ResidualCusum.fit(levels, chance, reference.level_slack, heavy))
 
     def start(self) -> Array:
         return self.cusum.start()
 
     def score(self, state: Array, rows: Deviations) -> Array:
-        return self.cusum.increments(state, rows.own.level)
+        return self.cusum.increments(state, rows.channels.level)

@@ -1,11 +1,11 @@
-"""What the scorers for a series are fitted to."""
+"""The scorers for a series are fitted to a prepared reference, and to its features' traits."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import (
     centred,
@@ -20,20 +20,22 @@ from nncusum_stream.detection.scorers.series.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 
 FEW_LEVELS = 20
-"""With fewer independent levels in the reference, a feature is slow. By judgement."""
+"""A feature is slow if its effective sample size in the reference is smaller. By judgement."""
 
-# Chosen on the series.
+# Chosen on the series. Slack is a lasting offset from the reference that is still normal.
 _LEVEL_SLACK = 6.0  # standard deviations
-_SLOW = 20  # the correlation time at which a feature has half of that
-_SIZE_SLACK = 4.0  # times the usual size
+_HALF_SLACK_TIME = 20  # the correlation time at which a feature has half of that
+_SIZE_SLACK = 4.0  # times the mean size
 # All by judgement.
-_HEAVY_TAIL = 4.5  # a kurtosis. A normal distribution has 3
-_MOSTLY_STILL = 0.8  # of its readings
-_SEVERAL, _SEVERAL_SHARE = 2, 0.1  # of the features
+_HEAVY_KURTOSIS = 4.5  # a normal distribution has 3
+_MOSTLY_CONSTANT = 0.8  # the share of a feature's readings that have one value
+_MIN_SYSTEM_COUNT, _MIN_SYSTEM_SHARE = 2, 0.1  # of the features, for a trait to be the system's
 
 
 @dataclass(frozen=True)
 class SeriesReference:
+    """A SeriesReference holds the prepared reference. Each property has a value per feature."""
+
     task: FitTask
     rng: np.random.Generator
     inputs: SeriesInputs
@@ -42,91 +44,90 @@ class SeriesReference:
 
     @cached_property
     def gaps(self) -> Array:
-        """Per feature, the rows from one reading to the next, on average."""
-        return np.asarray(len(self.rows.own.level) / readings(self.rows.own.level))
+        """The mean number of rows from one reading to the next."""
+        return np.asarray(len(self._level) / readings(self._level))
 
     @cached_property
-    def chances(self) -> Array:
-        """Per feature, that chance per reading."""
+    def chance_per_reading(self) -> Array:
         return self.chance * self.gaps
 
     @cached_property
-    def is_unsettled(self) -> Array:
-        """Flags for the features whose reference is unlikely to show all that is normal.
-
-        No two turns of a real cycle are alike, and a heavy tail has larger shocks in store. Where
-        several features are like that, or wander, the rest of the system is no tamer.
-        """
-        own = self._cyclic | self._wandering | self.is_heavy_tailed
-        return np.asarray(own | _are_several(own))
-
-    @cached_property
-    def is_heavy_tailed(self) -> Array:
-        return np.asarray(has_heavy_tail(self.rows.own.error) | (self.burst_margin > 1))
-
-    @cached_property
-    def slack(self) -> Array:
-        """How far each feature's level may lastingly be off. A slow feature is likelier to be."""
-        excess = self.correlation_time - 1
-        return np.asarray(_LEVEL_SLACK * self.is_unsettled * excess / (excess + _SLOW))
-
-    def slack_of_size(self, usual: Array) -> Array:
-        """The same for the size of its errors, which has this `usual` mean."""
-        return np.asarray(usual * _SIZE_SLACK * self.is_unsettled)
-
-    @cached_property
-    def stationary(self) -> Array:
-        """Flags for the features that neither cycle nor wander, in a system where few others do."""
-        own = self._cyclic | self._wandering
-        return np.asarray(~(own | _are_several(own)))
-
-    @cached_property
-    def burst_margin(self) -> Array:
-        """Per feature, for noise in bursts. The limits of one that is not stationary are wide."""
-        margin = burst_margin(self.rows.own.error, self.rows.own.level)
-        return np.where(self.stationary & self.measured, margin, 1)
-
-    @cached_property
-    def _cyclic(self) -> Array:
-        cyclic = [column for cycle in self.task.baseline.cycles for column in cycle.members]
-        return np.isin(self.inputs.columns, cyclic)
-
-    @cached_property
-    def _wandering(self) -> Array:
-        return np.asarray(wander(self.rows.own.level) > 0)
-
-    @cached_property
     def correlation_time(self) -> Array:
-        """Per feature, how many readings are worth one independent one."""
-        return correlation_times(centred(without_gaps(self.rows.own.level))).for_mean.astype(float)
+        """How many readings are worth one independent reading."""
+        return correlation_times(centred(without_gaps(self._level))).for_mean.astype(float)
 
     @cached_property
     def independent_levels(self) -> Array:
-        return np.asarray(readings(self.rows.own.level) / self.correlation_time)
+        """The effective sample size for the mean."""
+        return np.asarray(readings(self._level) / self.correlation_time)
 
     @cached_property
-    def mostly_still(self) -> Array:
-        """Flags for the features that nearly always have one value, as an error count has."""
-        level = self.rows.own.level
-        return np.asarray((level == 0).sum(0) > _MOSTLY_STILL * readings(level))
+    def is_mostly_constant(self) -> Array:
+        """Whether the feature nearly always has one value, as an error count has."""
+        return np.asarray((self._level == 0).sum(0) > _MOSTLY_CONSTANT * readings(self._level))
 
     @cached_property
-    def measured(self) -> Array:
-        """Flags for the features whose errors are noise. Those of a switch are its events."""
-        level = self.rows.own.level
+    def is_continuous(self) -> Array:
+        """Whether the feature's forecast errors are noise. Those of a switch are its events."""
+        level = self._level
         between = (level > quantiles(level, 0)) & (level < quantiles(level, 1))
-        return np.asarray(between.any(0) & ~self.mostly_still)
+        return np.asarray(between.any(0) & ~self.is_mostly_constant)
 
     @cached_property
-    def steady(self) -> Array:
-        """1 for each measured feature that is not slow, else 0."""
-        return singles(self.measured & (self.independent_levels >= FEW_LEVELS))
+    def is_well_sampled(self) -> Array:
+        """Whether the feature is continuous and not slow."""
+        return np.asarray(self.is_continuous & (self.independent_levels >= FEW_LEVELS))
+
+    @cached_property
+    def is_stationary(self) -> Array:
+        """Whether the feature neither cycles nor drifts, in a system where few others do."""
+        return ~_all_if_common(self._cycles_or_drifts)
+
+    @cached_property
+    def is_heavy_tailed(self) -> Array:
+        return np.asarray(has_heavy_tail(self.rows.channels.error) | (self.burst_margin > 1))
+
+    @cached_property
+    def burst_margin(self) -> Array:
+        """The factor on limits for noise in bursts. A non-stationary feature's are wide already."""
+        margin = burst_margin(self.rows.channels.error, self._level)
+        return np.where(self.is_stationary & self.is_continuous, margin, 1)
+
+    @cached_property
+    def needs_slack(self) -> Array:
+        """Whether the reference is unlikely to show all that is normal for the feature.
+
+        No two periods of a real cycle are alike, and a heavy tail has larger shocks in store. Where
+        several features cycle, drift or are heavy-tailed, the rest of the system is no tamer.
+        """
+        return _all_if_common(self._cycles_or_drifts | self.is_heavy_tailed)
+
+    @cached_property
+    def level_slack(self) -> Array:
+        """How far the level may lastingly be off. A slow feature is likelier to be."""
+        excess = self.correlation_time - 1
+        return np.asarray(_LEVEL_SLACK * self.needs_slack * excess / (excess + _HALF_SLACK_TIME))
+
+    def size_slack(self, sizes: Array) -> Array:
+        """Return how far the mean of absolute errors (rows, features) may lastingly be off."""
+        return np.asarray(means(sizes) * _SIZE_SLACK * self.needs_slack)
+
+    @property
+    def _level(self) -> Array:
+        return self.rows.channels.level
+
+    @cached_property
+    def _cycles_or_drifts(self) -> Array:
+        cyclic = [column for cycle in self.task.baseline.cycles for column in cycle.members]
+        return np.asarray(np.isin(self.inputs.columns, cyclic) | (wander(self._level) > 0))
 
 
 def has_heavy_tail(errors: Array) -> Array:
+    """Flag the columns of `errors` (rows, columns) that have a high kurtosis."""
     squares = errors.astype(float) ** 2
-    return np.asarray(means(squares**2) > _HEAVY_TAIL * means(squares) ** 2)
+    return np.asarray(means(squares**2) > _HEAVY_KURTOSIS * means(squares) ** 2)
 
 
-def _are_several(flags: Array) -> bool:
-    return bool(flags.sum() >= max(_SEVERAL, _SEVERAL_SHARE * len(flags)))
+def _all_if_common(flags: Array) -> Array:
+    is_common = flags.sum() >= max(_MIN_SYSTEM_COUNT, _MIN_SYSTEM_SHARE * len(flags))
+    return np.asarray(flags | is_common)

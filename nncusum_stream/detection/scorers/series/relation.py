@@ -1,8 +1,8 @@
-"""`relation` sees a feature that parts from the others, though it may stay in its own range.
+"""The `relation` scorer detects a feature that breaks with the others, even within its own range.
 
 Whitening leaves of each feature what the others do not explain: the regression-adjusted variables
-of Hawkins (1991). A `ResidualCusum` watches that part's level, and another the size of the whitened
-forecast error. Only features that the others largely explain are watched.
+of Hawkins (1991). One residual CUSUM watches that part's level, and another the size of the
+whitened forecast error. Only features that the others largely explain are watched.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -20,14 +20,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
-_RELATED = 1.3  # by judgement: whitening must stretch a feature's own moves by this much
-_LEAST_TIE = 0.05  # by judgement: of one feature's move, that shows in what is left of another
+_MIN_GAIN = 1.3  # by judgement: whitening must magnify a move of the feature alone by this much
+_MIN_COUPLING = 0.05  # by judgement: the share of one feature's move that shows in a related one
 _LEVEL_SLACK = 4.0  # chosen on the series: real features keep their levels' relations loosely
 
 
@@ -41,22 +40,18 @@ class Relation:
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self | None:
-        rows, chances = reference.rows, reference.chances / 2
-        # Slow features are correlated by luck, and would part in any stream.
-        in_level = (_stretch(reference.inputs.levels) > _RELATED) & (reference.steady > 0)
-        in_errors = (_stretch(reference.inputs.errors) > _RELATED) & reference.measured
+        # Slow features are correlated by luck, and would diverge in any stream.
+        in_level = (_gain(reference.inputs.levels) > _MIN_GAIN) & reference.is_well_sampled
+        in_errors = (_gain(reference.inputs.error_whitener) > _MIN_GAIN) & reference.is_continuous
         if not (in_level.any() or in_errors.any()):
             return None
-        slack, heavy = _LEVEL_SLACK * reference.is_unsettled, reference.is_heavy_tailed
+        chance = reference.chance_per_reading / 2  # for each of the two CUSUMs
+        heavy = reference.is_heavy_tailed
+        slack = _LEVEL_SLACK * reference.needs_slack
+        sizes = _error_sizes(reference.rows)
         return cls(
-            ResidualCusum.fit(rows.unexplained, chances, slack, heavy, in_level),
-            ResidualCusum.fit(
-                _sizes(rows),
-                chances,
-                reference.slack_of_size(means(_sizes(rows))),
-                heavy,
-                in_errors,
-            ),
+            ResidualCusum.fit(reference.rows.unexplained, chance, slack, heavy, in_level),
+            ResidualCusum.fit(sizes, chance, reference.size_slack(sizes), heavy, in_errors),
         )
 
     def start(self) -> Array:
@@ -64,20 +59,20 @@ class Relation:
 
     def score(self, state: Array, rows: Deviations) -> Array:
         level = self.level.increments(state[0], rows.unexplained)
-        return np.concatenate([level, self.spread.increments(state[1], _sizes(rows))], 2)
+        return np.concatenate([level, self.spread.increments(state[1], _error_sizes(rows))], 2)
 
 
 def relatives(whitener: Whitener, feature: int) -> Array:
-    """Flags for the features that are tied to this one."""
+    """Flag the features whose whitened values a move of this feature disturbs."""
     direction = whitener.directions[:, feature] * whitener.gains
-    return np.asarray(np.abs(direction @ whitener.directions) > _LEAST_TIE)
+    return np.asarray(np.abs(direction @ whitener.directions) > _MIN_COUPLING)
 
 
-def _sizes(rows: Deviations) -> Array:
-    return np.asarray(np.abs(rows.whitened) + 0 * rows.own.error)
+def _error_sizes(rows: Deviations) -> Array:
+    return np.asarray(np.abs(rows.whitened) + 0 * rows.channels.error)  # NaN in the gaps
 
 
-def _stretch(whitener: Whitener) -> Array:
-    """The length of each feature's unit move after whitening: 1 if it has no relatives."""
+def _gain(whitener: Whitener) -> Array:
+    """Return the length of each feature's unit move after whitening: 1 if it is uncorrelated."""
     moves = np.diag(1 / whitener.scale_in) + whitener.mean
     return np.asarray(np.linalg.norm(whiten(whitener, moves), axis=1))

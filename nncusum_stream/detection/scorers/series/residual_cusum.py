@@ -1,8 +1,8 @@
-"""A two-sided CUSUM for the mean of a dependent series, against its reference.
+"""A residual CUSUM is a two-sided chart for the mean of a dependent series, against its reference.
 
 It sums the residuals of a first-order autoregression (Alwan and Roberts, 1988), which are nearly
-independent. Each is cut off, so Wald's threshold holds whatever their tail. A real stream always
-differs a little from its reference, so the allowance grows with how far the reference wandered.
+independent. Each is clipped, so Wald's threshold holds whatever their tail. A real stream always
+differs a little from its reference, so the allowance grows with the reference's slow drift.
 """
 
 from typing import NamedTuple, Self
@@ -24,31 +24,31 @@ from nncusum_stream.detection.scorers.interface import FixedThreshold
 
 SIDES = (FixedThreshold(cumulative=True),) * 2  # up, then down
 
-LEAST_ALLOWANCE = 0.5  # standard deviations: the textbook's, for a shift of one
-WANDER = 15.0  # times as far as it wandered, a series may go. Chosen on the series
+MIN_ALLOWANCE = 0.5  # standard deviations: the textbook's, for a shift of one
+DRIFT_MARGIN = 15.0  # a series may drift this many times as far as it did. Chosen on the series
 # Chosen on the rates.
 _STANDARD_ERRORS = 4.0  # by which the reference's mean may be off
-_PEAK_MARGIN = 2.0
-_FEWEST_READINGS = 6  # that reach the threshold
+_PEAK_MARGIN = 2.0  # the threshold is at least this many times the sum's peak on the reference
+_MIN_READINGS = 6  # to reach the threshold
 # Derived: with these it is nearly a sign test, whose threshold holds however wide the noise gets.
 _SIGN_ALLOWANCE = 0.7  # standard deviations
-_SIGN_READINGS = 1.5  # that reach the threshold, for each unit of the log odds against it
+_SIGN_READINGS = 1.5  # to reach the threshold, for each unit of the log odds against it
 # By judgement.
-_CORE = 4  # spreads, within which values count in full toward the centre and the variance
-_BATCH = 24  # readings
-_RAISE, _MOST_RAISES = 1.2, 25
-_LARGEST_CORRELATION = 0.995
+_WINSORISE_AT = 4  # spreads, for the estimates of the centre and the variance
+_BATCH = 24  # readings, for the estimate by batch means
+_RAISE_FACTOR, _MAX_RAISES = 1.2, 25
+_MAX_CORRELATION = 0.995
 _TINY = 1e-6
 
 
 class ResidualCusum(NamedTuple):
-    """Each array has a value for each series."""
+    """A ResidualCusum holds the parameters of the chart, with one value per series in each."""
 
     centre: Array
-    correlation: Array
-    allowance: Array  # of a residual
+    correlation: Array  # at lag 1
+    allowance: Array  # taken off each residual
     threshold: Array  # infinite for a series that is not watched
-    largest: Array  # increment, as a fraction of the threshold
+    max_increment: Array  # as a fraction of the threshold
 
     @classmethod
     def fit(
@@ -58,66 +58,72 @@ class ResidualCusum(NamedTuple):
         slack: Array,
         is_heavy_tailed: Array,
         watched: Array | bool = True,
-        least_allowance: float = LEAST_ALLOWANCE,
+        min_allowance: float = MIN_ALLOWANCE,
     ) -> Self:
-        """
+        """Fit a chart to each series of a reference.
+
         Args:
             values: The reference, as (rows, series) with NaN between readings.
-            chance: Of a false alarm in a reading, on each side.
-            slack: How far each may lastingly be off, in its own units, unless it wandered farther.
+            chance: The probability of a false alarm per reading, on each side.
+            slack: How far each may lastingly be off, in its own units, unless it drifted farther.
             is_heavy_tailed: Flags for the series whose large values may come in clusters.
-            watched: Flags for the series.
-            least_allowance: In standard deviations. It sets the threshold.
+            watched: Flags for the series that may raise an alarm.
+            min_allowance: The allowance, in standard deviations, that the threshold is set for.
         """
-        count, spread = readings(values), _spread(values)
-        centre = means(
-            np.clip(values, *(medians(values) + side * _CORE * spread for side in (-1, 1)))
-        )
+        count = readings(values)
+        spread = _spread(values)
+        median, reach = medians(values), _WINSORISE_AT * spread
+        centre = means(np.clip(values, median - reach, median + reach))
         offsets = np.nan_to_num(without_gaps(values) - centre)
         correlation = _correlation(offsets, count)
         residuals = offsets[1:] - correlation * offsets[:-1]
-        core = np.clip(residuals, -_CORE * spread, _CORE * spread)
-        time = _correlation_time(core - core.mean(0))
-        long_run = (core**2).sum(0) / count * time
-        log_odds = -np.log(chance)
-        largest = 1 / np.where(is_heavy_tailed, _SIGN_READINGS * log_odds, _FEWEST_READINGS)
-        allowance = np.where(is_heavy_tailed, _SIGN_ALLOWANCE, least_allowance) * spread
-        allowance *= 1 - correlation
-        walds = long_run * log_odds / (2 * allowance) + _TINY
-        allowance += _STANDARD_ERRORS * np.sqrt(long_run / count)
-        threshold = time * _for_skew(residuals, count, allowance, walds / time, log_odds, largest)
-        allowance += np.maximum(slack, WANDER * wander(values)) * (1 - correlation)
+        winsorised = np.clip(residuals, -reach, reach)
+        time = _correlation_time(winsorised - winsorised.mean(0))
+        long_run_variance = (winsorised**2).sum(0) / count * time
 
-        fitted = cls(*map(singles, (centre, correlation, allowance, threshold, largest)))
-        increments = fitted.increments(fitted.start(), values).reshape(len(values), -1)
-        peaks = np.array([cusum.path(each.astype(float)).max() for each in increments.T])
-        widening = np.maximum(_PEAK_MARGIN * peaks.reshape(-1, len(SIDES)).max(1), 1)
-        return fitted._replace(threshold=singles(np.where(watched, threshold * widening, np.inf)))
+        log_odds = -np.log(chance)
+        cap = 1 / np.where(is_heavy_tailed, _SIGN_READINGS * log_odds, _MIN_READINGS)
+        allowance = np.where(is_heavy_tailed, _SIGN_ALLOWANCE, min_allowance) * spread
+        allowance *= 1 - correlation
+        walds = long_run_variance * log_odds / (2 * allowance) + _TINY
+        allowance += _STANDARD_ERRORS * np.sqrt(long_run_variance / count)
+        threshold = time * _raise_for_skew(residuals, count, allowance, walds / time, log_odds, cap)
+        allowance += np.maximum(slack, DRIFT_MARGIN * wander(values)) * (1 - correlation)
+
+        chart = cls(*map(singles, (centre, correlation, allowance, threshold, cap)))
+        peaks = cusum_peaks(chart.increments(chart.start(), values)).max(1)
+        threshold *= np.maximum(_PEAK_MARGIN * peaks, 1)
+        return chart._replace(threshold=singles(np.where(watched, threshold, np.inf)))
 
     def start(self) -> Array:
-        """Each series' last value, less its centre."""
+        """Return the state: each series' last value, less its centre."""
         return np.zeros_like(self.centre)
 
     def increments(self, last: Array, values: Array) -> Array:
-        """(rows, series, sides), as fractions of the threshold. A gap adds nothing."""
+        """Return (rows, series, sides), as fractions of the threshold. A gap adds nothing."""
         return _increments(self, last, values)
 
 
+def cusum_peaks(increments: Array) -> Array:
+    """Return the highest value of each CUSUM, from `increments` with the rows on the first axis."""
+    return np.apply_along_axis(lambda series: cusum.path(series.astype(float)).max(), 0, increments)
+
+
 def _spread(values: Array) -> Array:
-    """The standard deviation, but for rare large values, which count for little in the sums."""
+    """Return the standard deviation without rare outliers, which count for little in the sums."""
     plain = np.sqrt(means((values - means(values)) ** 2))
     robust = robust_spread(values - medians(values))
     return np.asarray(np.where(robust > 0, np.minimum(robust, plain), plain) + _TINY)
 
 
 def _correlation(offsets: Array, count: Array) -> Array:
-    """At lag 1. The plain estimate is (1 + 3 correlation) / count too low (Kendall, 1954)."""
+    """Return the lag-1 autocorrelation r, without its bias of -(1 + 3 r) / n (Kendall, 1954)."""
     plain = (offsets[1:] * offsets[:-1]).sum(0) / ((offsets**2).sum(0) + _TINY)
-    return np.asarray(np.clip(plain + (1 + 3 * plain) / count, 0, _LARGEST_CORRELATION))
+    return np.asarray(np.clip(plain + (1 + 3 * plain) / count, 0, _MAX_CORRELATION))
 
 
 def _correlation_time(residuals: Array) -> Array:
-    """The larger of two estimates, plus a standard error, since a short reference may look calm.
+    """Return the larger of two estimates plus a standard error, to be safe on a short reference.
 
     The estimate by batch means also sees past a negative correlation.
     """
@@ -128,43 +134,39 @@ def _correlation_time(residuals: Array) -> Array:
     return np.asarray(larger * (1 + np.sqrt(2 / len(batches))))
 
 
-def _for_skew(
-    residuals: Array,
-    count: Array,
-    allowance: Array,
-    threshold: Array,
-    log_odds: Array,
-    largest: Array,
+def _raise_for_skew(
+    residuals: Array, count: Array, allowance: Array, threshold: Array, log_odds: Array, cap: Array
 ) -> Array:
-    """Wald's `threshold` is for normal residuals. It is raised until it holds for the actual ones.
+    """Raise Wald's `threshold`, which is for normal residuals, until it holds for the actual ones.
 
     It holds if exp(`log_odds` x increment) has a mean of at most 1 (Lundberg's inequality).
     """
     threshold = threshold.copy()
     for side in 1, -1:
-        unsure = np.arange(len(threshold))
-        for _ in range(_MOST_RAISES):
-            increments = (side * residuals[:, unsure] - allowance[unsure]) / threshold[unsure]
-            excess = np.expm1(
-                log_odds[unsure] * np.clip(increments, -1 / _FEWEST_READINGS, largest[unsure])
-            )
-            is_reading = np.arange(len(residuals))[:, None] < count[unsure]
-            if not len(unsure := unsure[(excess * is_reading).sum(0) > 0]):
+        failing = np.arange(len(threshold))
+        for _ in range(_MAX_RAISES):
+            increments = (side * residuals[:, failing] - allowance[failing]) / threshold[failing]
+            increments = np.clip(increments, -1 / _MIN_READINGS, cap[failing])
+            is_reading = np.arange(len(residuals))[:, None] < count[failing]
+            failing = failing[(np.expm1(log_odds[failing] * increments) * is_reading).sum(0) > 0]
+            if not len(failing):
                 break
-            threshold[unsure] *= _RAISE
+            threshold[failing] *= _RAISE_FACTOR
     return threshold
 
 
 @kernel
-def _increments(fitted: ResidualCusum, last: Array, values: Array) -> Array:
-    centre, correlation, allowance, threshold, largest = fitted
-    increments, lowest = np.zeros((*values.shape, 2), np.float32), np.float32(-1 / _FEWEST_READINGS)
+def _increments(chart: ResidualCusum, last: Array, values: Array) -> Array:
+    centre, correlation, allowance, threshold, cap = chart
+    increments = np.zeros((*values.shape, 2), np.float32)
+    floor = np.float32(-1 / _MIN_READINGS)
     for i in range(len(values)):
         for j in range(len(last)):
             if not np.isnan(values[i, j]):
                 offset = values[i, j] - centre[j]
-                residual, last[j] = offset - correlation[j] * last[j], offset
+                residual = offset - correlation[j] * last[j]
+                last[j] = offset
                 up, down = residual - allowance[j], -residual - allowance[j]
-                increments[i, j, 0] = most(least(up / threshold[j], largest[j]), lowest)
-                increments[i, j, 1] = most(least(down / threshold[j], largest[j]), lowest)
+                increments[i, j, 0] = most(least(up / threshold[j], cap[j]), floor)
+                increments[i, j, 1] = most(least(down / threshold[j], cap[j]), floor)
     return increments

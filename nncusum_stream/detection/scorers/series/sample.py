@@ -1,29 +1,30 @@
-"""The part of a series' reference that a profile keeps, to set the limits of later memories."""
+"""A profile keeps a part of a series' reference, to set the thresholds of remembered changes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.wandering import wander
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
-from nncusum_stream.detection.scorers.series.residual_cusum import LEAST_ALLOWANCE, WANDER
+from nncusum_stream.detection.scorers.series.residual_cusum import DRIFT_MARGIN, MIN_ALLOWANCE
 
-# All by judgement.
-_MOST_VALUES = 400_000
-_ROWS_ALWAYS_KEPT = 1000
+_MAX_VALUES = 400_000  # bounds the sample to 1.6 MB of a profile
+# Both by judgement.
+_MIN_ROWS = 1000  # however wide they are
 _STANDARD_ERRORS = 3  # by which the reference's mean may be off
 
 
 class ReferenceSample(NamedTuple):
-    rows: Array  # the latest, in order, less what was expected
-    allowance: Array  # per feature, how far it may wander, in standard deviations
+    rows: Array  # (rows, features): the latest residuals from the baseline, in order
+    allowance: Array  # per feature, how far it may normally drift, in standard deviations
     heavy_tailed: Array
 
     @classmethod
-    def of(cls, reference: SeriesReference) -> "ReferenceSample":
+    def of(cls, reference: SeriesReference) -> Self:
         rows = reference.task.rows
-        count = max(_MOST_VALUES // rows.shape[1], _ROWS_ALWAYS_KEPT)
-        allowance = LEAST_ALLOWANCE / 2 + np.maximum(reference.slack, WANDER * wander(rows))
-        allowance += _STANDARD_ERRORS / np.sqrt(reference.independent_levels)
+        count = max(_MAX_VALUES // rows.shape[1], _MIN_ROWS)
+        slack = np.maximum(reference.level_slack, DRIFT_MARGIN * wander(rows))
+        error = _STANDARD_ERRORS / np.sqrt(reference.independent_levels)
+        allowance = MIN_ALLOWANCE / 2 + slack + error
         return cls(rows[-count:].copy(), allowance, reference.is_heavy_tailed)

@@ -1,4 +1,4 @@
-"""`schedule` sees a regular event that fails to come, such as a nightly job or a flush.
+"""The `schedule` scorer detects that a regular event, such as a nightly job, fails to come.
 
 An event is a small part of a cycle that stands far out from the rest. A Bernoulli CUSUM counts the
 event's rows in which the feature stayed at its ordinary level, and stands still between events.
@@ -12,6 +12,7 @@ So the change lasts until the event comes again.
 'schedule'
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -23,31 +24,32 @@ from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 
 # All by judgement.
-_STANDS_OUT = 8  # ordinary spreads
-_LARGEST_SHARE = 0.25  # of the cycle
-_ABSENT = 1 / 3  # of the way from the ordinary level to the event's
-_FEWEST_MISSED = 4.5  # rows
-_MISSED_SHARE = 0.5  # of one turn's event rows
-_PEAK_MARGIN = 3
-_CEILING = 1.5  # of the sum, in limits
+_MIN_HEIGHT = 8  # of an event, in the cycle's median spreads
+_MAX_CYCLE_SHARE = 0.25  # that may be off the ordinary level by half of that
+_MISSED_BELOW = 1 / 3  # of the event's height
+_MIN_LIMIT = 4.5  # missed rows
+_MIN_MISSED_SHARE = 0.5  # of the event's rows in one period
+_PEAK_MARGIN = 3  # the limit is at least this many times the sum's peak on the reference
+_CEILING = 1.5  # of the sum, as a multiple of the limit
 
 
 @dataclass(frozen=True)
 class ScheduledEvent:
-    """One feature's."""
+    """A ScheduledEvent holds the shape of one feature's event, and the limit on missed rows."""
 
     feature: int
-    column: int  # among the watched ones
-    cycle: int  # among a block's contexts
-    ordinary: float
+    column: int  # the same feature, among the watched columns
+    cycle: int  # the column of `Block.contexts` with each row's bin of the cycle
+    ordinary: float  # the level outside the event
     heights: Array  # per bin, above the ordinary level; 0 outside the event
     limit: float
 
-    def sums(self, running: Array, rows: Deviations) -> Array:
-        """After each row. `running` holds the one sum."""
-        values, bins = rows.block.standardised[:, self.column], rows.block.contexts[:, self.cycle]
+    def sums(self, state: Array, rows: Deviations) -> Array:
+        """Return the CUSUM after each row. `state` holds its one running sum."""
+        values = rows.block.standardised[:, self.column]
+        bins = rows.block.contexts[:, self.cycle]
         shares = (values - self.ordinary) / np.where(self.heights, self.heights, np.nan)[bins]
-        return _count(running, _CEILING * self.limit, shares)
+        return _count_missed(state, _CEILING * self.limit, shares)
 
 
 @dataclass
@@ -64,40 +66,43 @@ class Schedule:
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self | None:
-        events = []
-        for place, cycle in enumerate(reference.task.baseline.cycles):
-            for member, column in enumerate(cycle.members.tolist()):
-                level = cycle.level[:, member]
-                ordinary, noise = float(np.median(level)), np.median(cycle.spread[:, member])
-                outstanding = np.abs(level - ordinary) > _STANDS_OUT * noise
-                moving = np.abs(level - ordinary) > _STANDS_OUT * noise / 2
-                if outstanding.any() and moving.mean() <= _LARGEST_SHARE:
-                    heights = singles(np.where(outstanding, level - ordinary, 0))
-                    feature = int(np.searchsorted(reference.inputs.columns, column))
-                    event = ScheduledEvent(feature, column, place, ordinary, heights, np.inf)
-                    peak = event.sums(np.zeros(1, np.float32), reference.rows).max()
-                    rows = outstanding.mean() * cycle.shortest
-                    limit = max(_FEWEST_MISSED, _MISSED_SHARE * rows, _PEAK_MARGIN * peak)
-                    events.append(replace(event, limit=float(limit)))
-        return cls(tuple(events)) if events else None
+        events = tuple(_find_events(reference))
+        return cls(events) if events else None
 
     def start(self) -> ScheduleState:
         return ScheduleState(np.zeros((len(self.events), 1), np.float32))
 
     def score(self, state: ScheduleState, rows: Deviations) -> Array:
-        """Each sum as a ratio to its limit; 0 while it is not over."""
-        ratios = np.zeros((*rows.unexplained.shape, 1), np.float32)
-        for event, running in zip(self.events, state.sums, strict=True):
-            own = event.sums(running, rows) / event.limit
-            ratios[:, event.feature, 0] = own * (own > 1)
-        return ratios
+        increments = np.zeros((*rows.unexplained.shape, 1), np.float32)
+        for event, event_state in zip(self.events, state.sums, strict=True):
+            ratios = event.sums(event_state, rows) / event.limit
+            increments[:, event.feature, 0] = np.where(ratios > 1, ratios, 0)
+        return increments
+
+
+def _find_events(reference: SeriesReference) -> Iterator[ScheduledEvent]:
+    for context, cycle in enumerate(reference.task.baseline.cycles):
+        for member, column in enumerate(cycle.members.tolist()):
+            ordinary = float(np.median(cycle.level[:, member]))
+            heights = cycle.level[:, member] - ordinary
+            min_height = _MIN_HEIGHT * np.median(cycle.spread[:, member])
+            in_event = np.abs(heights) > min_height
+            if in_event.any() and np.mean(np.abs(heights) > min_height / 2) <= _MAX_CYCLE_SHARE:
+                heights = singles(np.where(in_event, heights, 0))
+                feature = int(np.searchsorted(reference.inputs.columns, column))
+                event = ScheduledEvent(feature, column, context, ordinary, heights, np.inf)
+                peak = event.sums(np.zeros(1, np.float32), reference.rows).max()
+                event_rows = in_event.mean() * cycle.shortest
+                limit = max(_MIN_LIMIT, _MIN_MISSED_SHARE * event_rows, _PEAK_MARGIN * peak)
+                yield replace(event, limit=float(limit))
 
 
 @kernel
-def _count(running: Array, ceiling: float, shares: Array) -> Array:
+def _count_missed(state: Array, ceiling: float, shares: Array) -> Array:
+    """Return the sums, from the share of the event's height that each row reached, or NaN."""
     sums = np.empty(len(shares), np.float32)
     for i in range(len(shares)):
         if not np.isnan(shares[i]):
-            running[0] = min(max(running[0] + (1 if shares[i] < _ABSENT else -1), 0), ceiling)
-        sums[i] = running[0]
+            state[0] = min(max(state[0] + (1 if shares[i] < _MISSED_BELOW else -1), 0), ceiling)
+        sums[i] = state[0]
     return sums

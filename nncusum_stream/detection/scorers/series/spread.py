@@ -1,6 +1,7 @@
-"""`spread` sees a feature that has become noisier or quieter, or that keeps spiking.
+"""The `spread` scorer detects a feature that has become noisier or quieter, or keeps spiking.
 
-It is a `ResidualCusum` on the moving range: the size of the step from one reading to the next.
+It is a two-sided CUSUM of the autoregressive residuals of the moving range, which is the size of
+the step from one reading to the next.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -15,7 +16,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
@@ -32,16 +32,13 @@ class Spread:
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self:
-        sizes, chances = reference.rows.own.move, reference.chances
-        slack = reference.slack_of_size(means(sizes))
-        return cls(
-            ResidualCusum.fit(
-                sizes, chances, slack, reference.is_heavy_tailed, reference.measured, _ALLOWANCE
-            )
-        )
+        ranges = reference.rows.channels.moving_range
+        chance, slack = reference.chance_per_reading, reference.size_slack(ranges)
+        heavy, watched = reference.is_heavy_tailed, reference.is_continuous
+        return cls(ResidualCusum.fit(ranges, chance, slack, heavy, watched, _ALLOWANCE))
 
     def start(self) -> Array:
         return self.cusum.start()
 
     def score(self, state: Array, rows: Deviations) -> Array:
-        return self.cusum.increments(state, rows.own.move)
+        return self.cusum.increments(state, rows.channels.moving_range)

@@ -1,4 +1,4 @@
-"""`switching` sees a machine that changes its operating state far more often than it did.
+"""The `switching` scorer detects a machine that changes its operating state far more often.
 
 It is a Bernoulli CUSUM (Reynolds and Stoumbos, 1999) of the rows in which the state changes: the
 log-likelihood ratio of three times the reference's rate against that rate.
@@ -18,15 +18,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
+from nncusum_stream.detection.scorers.series.residual_cusum import cusum_peaks
 
 # Both by judgement.
-_FASTER = 3
-_PEAK_MARGIN = 3  # switches may come in clusters
+_RATE_RATIO = 3
+_PEAK_MARGIN = 3  # times the sum's peak on the reference, since switches may come in clusters
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Switching:
     name: ClassVar[str] = "switching"
     statistics: ClassVar = (FixedThreshold(cumulative=True),)
 
-    groups: Array  # for each feature, the place of its states among a block's contexts
-    rates: Array  # of switches in a row
+    groups: Array  # per feature, the column of `Block.contexts` with its operating state, or -1
+    rates: Array  # of switches per row
     thresholds: Array  # infinite for a feature without states
 
     @classmethod
@@ -46,17 +46,17 @@ class Switching:
         states = reference.rows.block.contexts[:, groups]
         rates = (np.count_nonzero(np.diff(states, axis=0), 0) + 1) / len(states)
         unscaled = cls(groups, rates, np.ones(len(groups)))
-        ratios = unscaled.score(unscaled.start(), reference.rows)[:, :, 0]
-        peaks = np.array([cusum.path(each.astype(float)).max() for each in ratios.T])
+        peaks = cusum_peaks(unscaled.score(unscaled.start(), reference.rows)[:, :, 0])
         thresholds = np.maximum(np.log(rates / reference.chance), _PEAK_MARGIN * peaks)
         return cls(groups, rates, np.where(groups < 0, np.inf, thresholds))
 
     def start(self) -> Array:
-        """Each feature's last state."""
+        """Return the state: each feature's last operating state."""
         return np.zeros(len(self.groups), np.int32)
 
     def score(self, state: Array, rows: Deviations) -> Array:
         states = np.vstack([state, rows.block.contexts[:, self.groups]])
         state[:] = states[-1]
-        ratios = (states[1:] != states[:-1]) * np.log(_FASTER) - (_FASTER - 1) * self.rates
-        return singles(ratios / self.thresholds)[:, :, None]
+        switched = states[1:] != states[:-1]
+        log_ratios = switched * np.log(_RATE_RATIO) - (_RATE_RATIO - 1) * self.rates
+        return singles(log_ratios / self.thresholds)[:, :, None]

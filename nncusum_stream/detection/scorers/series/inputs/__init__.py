@@ -1,1 +1,1 @@
-"""What the scorers for a series read, and the steps that make it."""
+"""These steps make the inputs of the scorers for a series. `deviations.py` runs them in order."""

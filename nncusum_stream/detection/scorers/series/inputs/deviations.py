@@ -1,7 +1,8 @@
-"""The inputs of the scorers for a series: each feature's distance from its reference and its past.
+"""The scorers for a series read each feature's deviation from its reference, past and neighbours.
 
-A feature keeps its own time. A row in which it is missing, or only repeats a held value, is NaN
-in every channel, and its statistics stand still there.
+Stale readings are dropped, skewed features are logged, each feature is forecast from its own past,
+and the results are whitened across features. A row in which a feature is missing or stale is NaN
+in each of its channels, and its statistics stand still there.
 """
 
 from dataclasses import dataclass, replace
@@ -18,8 +19,8 @@ from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.inputs.forecast import (
     GAP,
     Forecast,
-    ForecastOutputs,
-    out_of_step,
+    SeriesChannels,
+    follows_gap,
 )
 from nncusum_stream.detection.scorers.series.inputs.reading_filter import (
     ReadingFilter,
@@ -27,38 +28,42 @@ from nncusum_stream.detection.scorers.series.inputs.reading_filter import (
 )
 from nncusum_stream.detection.scorers.series.inputs.skew import Logarithms
 
-# All by judgement.
-_LARGEST_ERROR = 1.5, 3.5  # times the usual error, and at least this many standard deviations
-_ERROR_RIDGE, _LEVEL_RIDGE = 0.05, 0.03
+# All by judgement. A forecast error is clipped at the larger of the first two.
+_MAX_ERROR_IN_USUAL = 1.5  # times `Forecast.usual_error`
+_MAX_ERROR_IN_SPREADS = 3.5
+_ERROR_RIDGE = 0.05
+_LEVEL_RIDGE = 0.03
 _FOLDS = 4
 
 
 class Deviations(NamedTuple):
-    """What these scorers read. Arrays are (rows, features)."""
+    """Deviations hold what the scorers for a series read. Each array is (rows, features)."""
 
-    own: ForecastOutputs
-    unexplained: Array  # what the other features leave of the filtered level
-    whitened: Array  # the forecast errors, bounded, with gaps filled and correlation removed
-    block: Block  # of all the watched columns
-    position: int
+    channels: SeriesChannels  # each feature's level, forecast error and so on, taken alone
+    unexplained: Array  # the part of the filtered level that the other features do not explain
+    whitened: Array  # the forecast errors, clipped, with gaps filled and correlation removed
+    block: Block  # the rows as they came, with all the watched columns
+    position: int  # of the first row, since the scorers started
     seed: int
 
 
 @dataclass
 class DeviationsState:
     reading_filter: ReadingFilterState
-    past: Array
+    past: Array  # the state of the forecast
 
 
 @dataclass(frozen=True)
 class SeriesInputs:
+    """SeriesInputs hold the fitted steps that turn a block of rows into `Deviations`."""
+
     reading_filter: ReadingFilter
     logarithms: Logarithms
     forecast: Forecast
     levels: Whitener
-    largest_error: Array
-    errors: Whitener
-    donors: Array
+    max_error: Array
+    error_whitener: Whitener
+    donors: Array  # (rows, features): the reference's errors, from which gaps are filled
 
     @property
     def columns(self) -> Array:
@@ -67,61 +72,51 @@ class SeriesInputs:
     @classmethod
     def fit(cls, task: FitTask, rng: np.random.Generator) -> Self:
         reading_filter = ReadingFilter.fit(task.columns, task.held, task.baseline)
-        values = reading_filter.for_reference().fresh(reading_filter.start(), task.block)
+        values = reading_filter.with_known_phases().apply(reading_filter.start(), task.block)
         logarithms = Logarithms.fit(values, task.zeros)
-        values = logarithms.take(values)
+        values = logarithms.apply(values)
         forecast = Forecast.fit(values)
-        own = forecast.channels(forecast.start(), values, task.block.starts)
-        times, spreads = _LARGEST_ERROR
-        largest = singles(
-            np.maximum(times * forecast.usual_error, spreads * np.sqrt(means(own.error**2)))
-        )
-        errors = np.clip(own.error, -largest, largest)
-        errors[out_of_step(forecast, forecast.start(), values)] = np.nan
-        levels, whitener = (
-            fit_whitener(own.filtered, _LEVEL_RIDGE),
-            fit_whitener(errors, _ERROR_RIDGE),
-        )
-        return cls(
-            reading_filter,
-            logarithms,
-            forecast,
-            levels,
-            largest,
-            whitener,
-            donors_from(errors, rng),
-        )
+        channels = forecast.channels(forecast.start(), values, task.block.starts)
+        by_spread = _MAX_ERROR_IN_SPREADS * np.sqrt(means(channels.error**2))
+        max_error = singles(np.maximum(_MAX_ERROR_IN_USUAL * forecast.usual_error, by_spread))
+        errors = np.clip(channels.error, -max_error, max_error)
+        errors[follows_gap(forecast, forecast.start(), values)] = np.nan
+        levels = fit_whitener(channels.filtered_level, _LEVEL_RIDGE)
+        error_whitener = fit_whitener(errors, _ERROR_RIDGE)
+        donors = donors_from(errors, rng)
+        return cls(reading_filter, logarithms, forecast, levels, max_error, error_whitener, donors)
 
     def start(self) -> DeviationsState:
         return DeviationsState(self.reading_filter.start(), self.forecast.start())
 
     def prepare(self, state: DeviationsState, block: Block, position: int, seed: int) -> Deviations:
-        values = self.logarithms.take(self.reading_filter.fresh(state.reading_filter, block))
+        values = self.logarithms.apply(self.reading_filter.apply(state.reading_filter, block))
         any_gap = has_gaps(values) or np.count_nonzero(state.past[GAP])
-        after_gap = out_of_step(self.forecast, state.past, values) if any_gap else None
-        own = self.forecast.channels(state.past, values, block.starts)
-        errors = np.minimum(np.maximum(own.error, -self.largest_error), self.largest_error)
+        after_gap = follows_gap(self.forecast, state.past, values) if any_gap else None
+        channels = self.forecast.channels(state.past, values, block.starts)
+        errors = np.minimum(np.maximum(channels.error, -self.max_error), self.max_error)
         if after_gap is not None:
             errors[after_gap] = np.nan
-        whitened = whiten(self.errors, fill(self.errors, self.donors, errors, position, seed))
-        unexplained = _unexplained(self.levels, own.filtered)
-        return Deviations(own, unexplained, whitened, block, position, seed)
+        errors = fill(self.error_whitener, self.donors, errors, position, seed)
+        whitened = whiten(self.error_whitener, errors)
+        unexplained = _unexplained(self.levels, channels.filtered_level)
+        return Deviations(channels, unexplained, whitened, block, position, seed)
 
     def replay(self, block: Block) -> Deviations:
-        """For rows whose phases are already known."""
-        located = replace(self, reading_filter=self.reading_filter.for_reference())
-        return located.prepare(self.start(), block, 0, 0)
+        """Prepare past rows from a fresh state. Their phases in any cycle are already known."""
+        inputs = replace(self, reading_filter=self.reading_filter.with_known_phases())
+        return inputs.prepare(self.start(), block, 0, 0)
 
     def held_out(self, reference: Block) -> Deviations:
-        """As `replay`, with each part's relations fitted on the other parts."""
+        """Replay the reference, with `unexplained` cross-validated over contiguous folds."""
         rows = self.replay(reference)
-        levels = rows.own.filtered
-        parts = [
+        levels = rows.channels.filtered_level
+        folds = [
             _unexplained(fit_whitener(np.delete(levels, fold, 0), _LEVEL_RIDGE), levels[fold])
             for fold in np.array_split(np.arange(len(levels)), _FOLDS)
         ]
-        return rows._replace(unexplained=np.vstack(parts))
+        return rows._replace(unexplained=np.vstack(folds))
 
 
 def _unexplained(whitener: Whitener, levels: Array) -> Array:
-    return np.asarray(whiten_with_gaps(whitener, levels) + 0 * levels)
+    return np.asarray(whiten_with_gaps(whitener, levels) + 0 * levels)  # NaN in the gaps

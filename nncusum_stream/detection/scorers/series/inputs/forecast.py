@@ -1,4 +1,4 @@
-"""Each feature's one-step forecast, and the feature without its isolated shocks.
+"""Each feature is forecast one step ahead, and filtered of its isolated shocks.
 
 A shock is one large forecast error, which then dies away as the feature always does. However heavy
 their tail, large shocks seldom come close together, while a fault makes several. So an error counts
@@ -14,39 +14,39 @@ from scipy.signal import lfilter
 from nncusum_stream.detection.numerics.arrays import Array, inlined, kernel, least, most, singles
 from nncusum_stream.detection.numerics.robust import means, medians, readings
 
-# Chosen on the series. Memories are in readings.
-_MEMORY = 16
-_EARLIER_ERRORS = 5
-_USUAL = 0.99  # errors up to this quantile are never cut
+# Chosen on the series.
+_MEMORY = 16  # of the running mean, in readings
+_EARLIER_ERRORS = 5  # the largest of which caps the next
+_USUAL_QUANTILE = 0.99  # errors up to this quantile are never capped
 # By judgement.
 _WARM_UP = 8  # readings before a feature has a past to be compared with
-_LARGEST = 1e4  # standard deviations, so that a wild value is soon forgotten
-_OUTAGE = 8  # usual gaps between readings, after which the past says nothing
-_LAG = 4.0  # standard deviations: a running mean follows a return from afar at least this closely
-_BACK = 0.25  # of a large error: if the next value is off by less, that was one stray value
+_MAX_VALUE = 1e4  # standard deviations, so that a wild value is soon forgotten
+_OUTAGE = 8  # a gap this many times the usual one makes the past useless
+_MAX_LAG = 4.0  # standard deviations, by which a running mean may trail a return from afar
+_OUTLIER_RETURN = 0.25  # of a large error: if the next value is off by less, that was an outlier
 _RIDGE = 1e-3
 _TINY = 1e-3  # standard deviations
 
-# The rows of a feature's past. The first three are the forecast's predictors, and so are the next
-# three for the filtered feature.
+# The lines of the state, `past` (lines, features). The first three are the forecast's predictors,
+# and the next three are the same for the filtered feature. The latest errors' sizes come last.
 _LAST, _BEFORE_LAST, _MEAN, _LAST_FILTERED, _BEFORE_LAST_FILTERED, _MEAN_FILTERED = range(6)
 _MEDIAN, _READINGS, GAP, _ERRORS = range(6, 10)
 
 
-class ForecastOutputs(NamedTuple):
-    """Each is (rows, features), in standard deviations. All but `level` are NaN at a start."""
+class SeriesChannels(NamedTuple):
+    """Each channel is (rows, features), in standard deviations. Only `level` needs no warm-up."""
 
     level: Array  # the value, less what is expected
-    move: Array  # the size of its step from the last reading
+    moving_range: Array  # the size of its step from the last reading
     error: Array  # of its forecast, taken about its running mean so that a shift soon leaves none
     filtered_error: Array  # the size of the forecast's error, with an isolated shock cut off
-    filtered: Array  # the level without such shocks
-    departure: Array  # the median of the last three of those, less their running mean
+    filtered_level: Array  # the level without such shocks
+    departure: Array  # the median of the last three filtered levels, less their running mean
     jump: Array  # the size of the change in the median of the last three levels
 
 
 class Forecast(NamedTuple):
-    """x = weights . (the last x, the one before, their running mean) + error.
+    """A Forecast models x = weights . (the last x, the one before, their running mean) + error.
 
     x is the residual, less `centre` and over `scale`. The last axis of each array is the feature.
     """
@@ -54,8 +54,8 @@ class Forecast(NamedTuple):
     centre: Array
     scale: Array
     weights: Array
-    usual_error: Array
-    longest_gap: Array  # in rows
+    usual_error: Array  # a high quantile of the errors' size
+    longest_gap: Array  # in rows, after which the forecast starts afresh
 
     @classmethod
     def fit(cls, residuals: Array) -> Self:
@@ -63,26 +63,27 @@ class Forecast(NamedTuple):
         scale = np.sqrt(means((residuals - centre) ** 2))
         scale = singles(np.where(scale > 0, scale, 1))
         fitted = [_fit(column[np.isfinite(column)]) for column in ((residuals - centre) / scale).T]
-        weights, usual_error = (singles(np.transpose(each)) for each in zip(*fitted, strict=True))
+        weights, usual_error = (singles(np.transpose(part)) for part in zip(*fitted, strict=True))
         gaps = len(residuals) / readings(residuals)
         return cls(centre, scale, weights, usual_error, singles(_OUTAGE * gaps))
 
     def start(self) -> Array:
         return np.zeros((_ERRORS + _EARLIER_ERRORS, len(self.centre)), np.float32)
 
-    def channels(self, past: Array, residuals: Array, starts: Array) -> ForecastOutputs:
-        return ForecastOutputs(*_follow(self, past, residuals, starts))
+    def channels(self, past: Array, residuals: Array, starts: Array) -> SeriesChannels:
+        """Advance `past` over residuals (rows, features). `starts` flags rows after an outage."""
+        return SeriesChannels(*_channels(self, past, residuals, starts))
 
 
 def _fit(values: Array) -> tuple[Array, float]:
-    """One feature's weights by ridge regression, and its usual error."""
+    """Return one feature's weights, by ridge regression, and its usual error."""
     if len(values) <= _WARM_UP:
         return np.zeros(3), np.inf
     values = values.astype(float)
     running = values[0] + lfilter([1 / _MEMORY], [1, 1 / _MEMORY - 1], values - values[0])
     past = np.column_stack([values[1:-1], values[:-2], running[1:-1]])
     weights = np.linalg.solve(past.T @ past + _RIDGE * len(past) * np.eye(3), past.T @ values[2:])
-    return weights, float(np.quantile(np.abs(values[2:] - past @ weights), _USUAL)) + _TINY
+    return weights, float(np.quantile(np.abs(values[2:] - past @ weights), _USUAL_QUANTILE)) + _TINY
 
 
 @kernel
@@ -91,7 +92,8 @@ def _median(a: Any, b: Any, c: Any) -> Any:
 
 
 @kernel
-def _follow(forecast: Forecast, past: Array, residuals: Array, starts: Array) -> Array:
+def _channels(forecast: Forecast, past: Array, residuals: Array, starts: Array) -> Array:
+    """Return (channels, rows, features), in the order of `SeriesChannels`."""
     single = np.float32
     out = np.full((7, *residuals.shape), np.nan, single)
     for i in range(len(residuals)):
@@ -102,60 +104,66 @@ def _follow(forecast: Forecast, past: Array, residuals: Array, starts: Array) ->
                 past[GAP, j] += 1
                 continue
             x = (residuals[i, j] - forecast.centre[j]) / forecast.scale[j]
-            x = least(most(x, single(-_LARGEST)), single(_LARGEST))
+            x = least(most(x, single(-_MAX_VALUE)), single(_MAX_VALUE))
             if past[_READINGS, j] == 0:
-                past[:_READINGS, j], past[_ERRORS:, j] = x, 0
+                past[:_READINGS, j] = x
+                past[_ERRORS:, j] = 0
             count = least(past[_READINGS, j] + single(1), single(_MEMORY))
-            move = abs(x - past[_LAST, j])
-            error, size, y = _filter(forecast.weights, forecast.usual_error[j], past, j, x)
+            moving_range = abs(x - past[_LAST, j])
+            error, size, filtered = _filter(forecast.weights, forecast.usual_error[j], past, j, x)
             last, last_filtered = past[_LAST, j], past[_LAST_FILTERED, j]
             median = _median(x, last, past[_BEFORE_LAST, j])
-            filtered_median = _median(y, last_filtered, past[_BEFORE_LAST_FILTERED, j])
+            filtered_median = _median(filtered, last_filtered, past[_BEFORE_LAST_FILTERED, j])
             out[0, i, j] = x
             if count > _WARM_UP:
-                out[1, i, j], out[2, i, j], out[3, i, j] = move, error, size
-                out[4, i, j], out[5, i, j] = y, filtered_median - past[_MEAN_FILTERED, j]
-                out[6, i, j] = abs(median - past[_MEDIAN, j])
+                departure = filtered_median - past[_MEAN_FILTERED, j]
+                jump = abs(median - past[_MEDIAN, j])
+                out[1, i, j], out[2, i, j], out[3, i, j] = moving_range, error, size
+                out[4, i, j], out[5, i, j], out[6, i, j] = filtered, departure, jump
             past[_BEFORE_LAST, j], past[_LAST, j], past[_MEDIAN, j] = last, x, median
-            past[_BEFORE_LAST_FILTERED, j], past[_LAST_FILTERED, j] = last_filtered, y
-            farthest = abs(median) + single(_LAG)
-            for row, value in (_MEAN, x), (_MEAN_FILTERED, y):
-                mean = past[row, j] + (value - past[row, j]) / count
-                past[row, j] = least(most(mean, -farthest), farthest)
-            past[_READINGS, j], past[GAP, j] = count, 0
+            past[_BEFORE_LAST_FILTERED, j], past[_LAST_FILTERED, j] = last_filtered, filtered
+            bound = abs(median) + single(_MAX_LAG)
+            for line, value in (_MEAN, x), (_MEAN_FILTERED, filtered):
+                mean = past[line, j] + (value - past[line, j]) / count
+                past[line, j] = least(most(mean, -bound), bound)
+            past[_READINGS, j] = count
+            past[GAP, j] = 0
     return out
 
 
 @inlined
 def _filter(weights: Array, usual: float, past: Array, j: int, x: float) -> tuple[Any, Any, Any]:
-    """Feature j's `error`, `filtered_error` and `filtered` level. It notes the error in `past`."""
+    """Return feature j's `error`, `filtered_error` and `filtered_level`, and record the error."""
     single = np.float32
-    rebuilt, earlier = single(0), usual
+    predicted = single(0)  # from the filtered past
     for k in range(3):
-        rebuilt += weights[k, j] * past[_LAST_FILTERED + k, j]
+        predicted += weights[k, j] * past[_LAST_FILTERED + k, j]
+    cap = usual
     for k in range(len(past) - 1, _ERRORS, -1):
-        earlier, past[k, j] = most(earlier, past[k, j]), past[k - 1, j]
-    latest = past[_ERRORS, j]
-    if latest > earlier and abs(x - rebuilt) < single(_BACK) * latest:
-        # The last value was a stray one, so it must not spoil the forecasts.
+        cap = most(cap, past[k, j])
+        past[k, j] = past[k - 1, j]
+    last_error = past[_ERRORS, j]
+    if last_error > cap and abs(x - predicted) < single(_OUTLIER_RETURN) * last_error:
+        # The last value was an additive outlier, so it must not spoil the forecasts.
         for k in range(3):
             past[_LAST + k, j] = past[_LAST_FILTERED + k, j]
-        latest = past[_ERRORS + 1, j] = usual
-    error, pull = x, past[_MEAN, j]
+        last_error = past[_ERRORS + 1, j] = usual
+    error, error_at_mean = x, past[_MEAN, j]
     for k in range(3):
         error -= weights[k, j] * past[_LAST + k, j]
-        pull -= weights[k, j] * past[_MEAN, j]
+        error_at_mean -= weights[k, j] * past[_MEAN, j]
     past[_ERRORS, j] = abs(error)
-    size = least(abs(error), most(earlier, latest))
+    size = least(abs(error), most(cap, last_error))
+    filtered = predicted + (size if error > 0 else -size)
     # The filter only ever takes away, so its result lies between 0 and the value.
-    y = rebuilt + (size if error > 0 else -size)
-    return error - pull, size, least(most(y, least(x, single(0))), most(x, single(0)))
+    filtered = least(most(filtered, least(x, single(0))), most(x, single(0)))
+    return error - error_at_mean, size, filtered
 
 
-def out_of_step(forecast: Forecast, past: Array, residuals: Array) -> Array:
-    """Flags for the errors that follow a gap, in features that seldom have one.
+def follows_gap(forecast: Forecast, past: Array, residuals: Array) -> Array:
+    """Flag the errors (rows, features) that follow a gap, in features that seldom have one.
 
-    Such an error spans more rows than the others beside it, so it would seem to part from them.
+    Such an error spans more rows than the others in its row, so it would seem to contradict them.
     """
     after_gap = np.vstack([past[GAP] > 0, np.isnan(residuals[:-1])])
     return np.asarray(after_gap & (forecast.longest_gap < 2 * _OUTAGE))

@@ -1,0 +1,53 @@
+"""The scorers that learn online differ only in their function g, and share their increment:
+
+    min(log(e^g(x) / the mean of e^g over reference rows) - margin, cap) - leak.
+
+A normal row x is exchangeable with those reference rows, so the ratio has a mean of 1 whatever g
+has learned. The margin and the cap allow for a finite reference, and the leak forgets old evidence.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nncusum_stream.detection.learners.increments import Normaliser
+from nncusum_stream.detection.learners.strides import Outputs
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.scorers.independent.pool import PreparedRows, SplitReference
+from nncusum_stream.detection.scorers.interface import LikelihoodRatio
+
+_LEAK = 0.03  # in the rows of one memory of the learner. Chosen on the ten changes
+_SMALL_POOL_MARGIN = 25  # chosen on the rates, with skewed references of 400 rows
+
+
+class OnlineScorer(ABC):
+    """An OnlineScorer turns a learner's g into increments.
+
+    Its state has two fields: the `learner`, and a `normaliser` that keeps the mean of e^g.
+    """
+
+    statistics: ClassVar[Sequence[LikelihoodRatio]]
+    inputs: SplitReference
+
+    @abstractmethod
+    def advance(self, learner: Any, rows: PreparedRows) -> Outputs:
+        """Return g on these rows and on reference rows, and then train the `learner` state."""
+
+    def score(self, state: Any, rows: PreparedRows) -> Array:
+        outputs = self.advance(state.learner, rows)
+        normaliser: Normaliser = state.normaliser
+        margin = 0.0 if rows.from_pool else self._margin
+        cap = self.inputs.max_increment
+        return normaliser.log_ratios(outputs, rows.position, margin, cap, self._leaks)
+
+    @cached_property
+    def _margin(self) -> float:
+        """One standard error of the pool's mean, in spreads of g, and more for a small pool."""
+        return float(self.inputs.size**-0.5 + _SMALL_POOL_MARGIN / self.inputs.size)
+
+    @cached_property
+    def _leaks(self) -> Array:
+        return np.array([_LEAK / (statistic.memory or np.inf) for statistic in self.statistics])
