@@ -83,6 +83,7 @@ def test_no_alarm_is_given_up_when_a_webhook_that_rejected_all_is_repaired(rig, 
     rig.worker()
     rig.send(eventful_rows(800))
     rig.settle()
+    assert len(rig.alarms()) == 4
     answers = iter([400] * 3)
     receiver.answer = lambda body: next(answers, 200)
     notify(rig, "--webhook", f"http://{receiver.address}/")

@@ -84,7 +84,7 @@ def hotelling(x, t, precision):
     return x[t] @ precision @ x[t] / 2
 
 
-@twin_of(gaussian._whiten, *(m._statistic for m in (wl_glr, wl_cusum, mewma, h_cusum)))
+@twin_of(gaussian._whiten, wl_glr._statistic, wl_cusum._statistic, mewma._statistic, h_cusum._statistic)
 @pytest.mark.parametrize(
     ("method", "options", "formula", "chart"),
     [

@@ -27,11 +27,12 @@ def encode_rows(id: str, stream: str, rows: Iterable[tuple[Any, int | None]]) ->
     part = AcceptedRows(id, stream, 0, [], [])
     size = 0
     for row, timestamp in rows:
-        size += len(msgspec.msgpack.encode(row))
-        if size > _MAX_PART_BYTES and part.rows:
+        row_size = len(msgspec.msgpack.encode(row))
+        if size + row_size > _MAX_PART_BYTES and part.rows:
             yield dump(part)
             part = AcceptedRows(id, stream, part.number + 1, [], [])
             size = 0
+        size += row_size
         part.rows.append(row)
         part.timestamps.append(timestamp)
     yield dump(part)

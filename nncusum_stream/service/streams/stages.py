@@ -7,7 +7,8 @@ none yet. The two that calibrate their own block while they do so.
 import logging
 from dataclasses import dataclass
 
-from nncusum_stream.calibration.accepted import refitted
+from nncusum_stream.calibration.new_keys import calibrate_new_key
+from nncusum_stream.calibration.pool import calibrate_first_rows
 from nncusum_stream.calibration.calibrator import are_paced
 from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.streams.batch import RowBatch
@@ -30,16 +31,14 @@ class LearningFirstRows:
     def calibrate(self, context: StreamContext, key: str, plain_json: bool) -> ProfileSet | None:
         """Return the profile of the rows, or log why there is none."""
         context.health.still_busy("observations")
-        calibrator = context.calibrator
         try:
-            layout, notes = calibrator.layout([self.rows], plain_json)
-            profile = calibrator.profile(layout, [self.rows], notes, timestamps=[self.timestamps])
+            learned = calibrate_first_rows(context.calibrator, self.rows, self.timestamps, plain_json)
         except ValueError as error:
             log.error(_CANNOT_CALIBRATE, key, error)
             return None
-        for warning in profile.warnings:
+        for warning in learned.profile.warnings:
             context.health.now_and_then(warning, logging.WARNING, f"Reference: {warning}")
-        return ProfileSet(layout, profile, {})
+        return learned
 
 
 @dataclass
@@ -56,12 +55,12 @@ class LearningAsNewKey:
         if not (layout.dated or are_paced([self.rows.timestamps])):
             self.rows.times = []
         try:
-            profile = refitted(self.version.shared, self.rows.table)
+            learned = calibrate_new_key(layout, self.version.shared, self.rows.table)
         except ValueError as error:
             log.error(_CANNOT_CALIBRATE, key, error)
             return None
         log.info("Key %s has learned its own reference from %d rows", key, len(self.rows))
-        return ProfileSet(layout, profile, {})
+        return learned
 
 
 @dataclass

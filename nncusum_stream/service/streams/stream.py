@@ -10,7 +10,7 @@ import time
 import msgspec
 from redis.exceptions import RedisClusterException, RedisError
 
-from nncusum_stream.detection.api.profile import model_of
+from nncusum_stream.calibration.new_keys import is_compatible
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.serde.envelope import StorageError, UnreadableError
 from nncusum_stream.service.profiles.profile_set import ProfileSet
@@ -252,8 +252,7 @@ class Stream:
         learned = ProfileSet.from_bytes(data, self._context.calibrator.parameters.network)
         if (version := self._version) is None:
             return learned
-        same_settings = model_of(learned.profile).parameters == model_of(version.shared).parameters
-        return learned if learned.layout == version.layout and same_settings else None
+        return learned if is_compatible(learned, version.layout, version.shared) else None
 
     def _learn_as_new_key(self, stage: LearningAsNewKey, batch: RowBatch) -> RowBatch:
         """Take as many rows as the stage still needs, and return the rest."""
