@@ -1,72 +1,84 @@
-"""Times as files and records write them, and the field that holds them."""
+"""Find the field of a table that holds each row's time, and read its cells.
+
+A cell is one value of a field: a number, a text, or None. It is read as a number or as ISO 8601
+first, which is fast, and only then as any other way of writing a date.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nncusum_stream.tabular.cells import Cell, fold, to_number
-from nncusum_stream.tabular.times import EARLIEST, to_seconds
+from nncusum_stream.tabular.date_text import parse_date_text, parse_time_of_day
+from nncusum_stream.tabular.times import MIN_UNIX_TIME, parse_compact_date, to_seconds
 
-_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
-_WRITTEN = re.compile(
-    rf"(?:[a-z]{{3}},? (?={_MONTH}|\d\d? {_MONTH}))?"  # the day of the week
-    rf"(\d{{1,4}}|{_MONTH})[-/. ](\d\d?|{_MONTH})(?:[-/.]|,? )(\d{{1,4}})"
-    r"(?:[,@t ]+(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
-    r"(?: ?[a-z]{1,4})?(?: ?[-+][\d:]{1,5})?)?",
-    re.I,
-)
+# These bound the work on a long column.
+SAMPLED_CELLS = 20  # that show whether it holds times
+_ORDER_SAMPLE = 200  # that show whether the day or the month comes first
+
 _CLOCK = re.compile(r"\d\d?:\d\d(?!\d)")
 _VERSION = re.compile(r"\d+\.\d+\.\d+")
+_VERSION_NAME = re.compile("version|build|firmware|release")
 _TIME_NAME = re.compile(r"time|date|epoch|^_*ts($|_)|^t$|_at$|^last_(changed|updated)$")
 
 
 class TimeField(NamedTuple):
+    """A TimeField names the field that holds the time, and says how to read it."""
+
     name: str
     day_first: bool  # in a date such as 03/04/2025
+    dated: bool = False  # whether it holds calendar times, unlike an uptime or a time of day
 
 
 def seconds_in(cell: Any, day_first: bool = False) -> float:
-    """Since 1970, or since whatever start a small number counts from. NaN if it is no time.
+    """Return a cell of a time field in seconds, or NaN if it is not a time.
+
+    The seconds count from 1970, except that a small number keeps its own origin.
 
     >>> seconds_in("3/4/2025 1:00 PM") == seconds_in("04.03.25 13:00", day_first=True)
     True
+    >>> seconds_in(20250303) == seconds_in("2025-03-03"), seconds_in(12)
+    (True, 12.0)
     """
-    if (seconds := to_seconds(cell)) is None and isinstance(cell, str):
-        # Java adds the name of the zone, as in 10:00+01:00[Europe/Paris].
-        seconds = _written(cell, day_first) or to_seconds(cell.partition("[")[0] or cell)
-    return np.nan if seconds is None else seconds
-
-
-def time_of_day(cell: Any) -> float:
-    """In seconds since midnight, of text such as "10:15". NaN for anything else."""
-    seconds = _written(f"1970-01-01 {cell}", False) if isinstance(cell, str) else None
-    return np.nan if seconds is None else seconds
+    seconds = to_seconds(cell)
+    if isinstance(cell, str):
+        return parse_date_text(cell, day_first) if seconds is None else seconds
+    if seconds is None:
+        return np.nan
+    if isinstance(cell, float | int | np.integer):
+        return parse_compact_date(f"{cell:.17g}") or seconds
+    return seconds
 
 
 def moment(cell: Any, day_first: bool = False) -> float:
-    """As `seconds_in`, but NaN unless it counts from 1970."""
+    """Return a cell's Unix time, or NaN unless it holds a calendar time."""
     seconds = seconds_in(cell, day_first)
-    return seconds if seconds > EARLIEST else np.nan
+    return seconds if seconds > MIN_UNIX_TIME else np.nan
+
+
+def time_of_day(cell: Any) -> float:
+    """Return the seconds since midnight of text such as "10:15", or NaN for any other cell."""
+    return parse_time_of_day(cell) if isinstance(cell, str) else np.nan
 
 
 def looks_like_time(field: str, cell: Cell) -> bool:
-    """Of text. Three numbers with dots are a version, unless a name or a whole year says not.
+    """Return whether a cell is text that holds a date or a time of day.
+
+    Three numbers with dots are a version, unless the field's name or a full year says otherwise.
 
     >>> [looks_like_time("at", text) for text in ("10:15", "1.2.3", "2.10.14", "02.10.2014")]
     [True, False, False, True]
     """
-    if not isinstance(cell, str) or re.search("version|build|firmware|release", fold(field)):
+    if not isinstance(cell, str) or _VERSION_NAME.search(fold(field)):
         return False
     text = cell.strip()
     if _VERSION.fullmatch(text) and not (is_named_time(field) or re.search(r"\.20\d\d$", text)):
         return False
     if _CLOCK.match(text):
         return True
-    return to_number(text) is None and any(moment(text, first) > 0 for first in (False, True))
+    return to_number(text) is None and any(moment(text, order) > 0 for order in (False, True))
 
 
 def is_named_time(field: str) -> bool:
@@ -74,62 +86,59 @@ def is_named_time(field: str) -> bool:
 
 
 def is_since_1970(number: float) -> bool:
-    """From the year 2001 to 2049, in seconds or any thousandth of those."""
+    """Return whether a number is a Unix time from 2001 to 2049, in seconds or a finer unit."""
     return any(1e9 * unit < number < 2.5e9 * unit for unit in (1, 1e3, 1e6, 1e9))
 
 
+def are_compact_dates(cells: Iterable[Cell]) -> bool:
+    """Return whether every cell is a date such as 20250303. A counter hits one only by chance."""
+    return all(parse_compact_date(f"{to_number(cell) or 0:.17g}") is not None for cell in cells)
+
+
 def choose_time(columns: Mapping[str, Sequence[Cell]]) -> TimeField | None:
-    """Among fields that are no measurements, the one that best says when each row was taken."""
-    best, highest = None, (False, False, False, 0)
-    for name, cells in columns.items():
-        present = [cell for cell in cells if cell is not None and cell == cell]
-        if not present:
+    """Among columns that are not measurements, choose the one that best gives each row's time."""
+    best = None
+    best_rank = False, False, False, 0
+    for name, column in columns.items():
+        cells = [cell for cell in column if cell is not None and cell == cell]
+        if not cells:
             continue
-        is_said = is_named_time(name) or looks_like_time(name, present[0])
-        is_unix = is_since_1970(to_number(present[0]) or 0) and not fold(name).endswith("id")
-        if is_said or is_unix:
-            field, distinct = TimeField(name, _is_day_first(present)), len(set(present))
-            is_dated = any(moment(cell, field.day_first) > 0 for cell in present[:20])
-            rank = distinct > 1, is_dated, is_said, distinct.bit_length()
-            if rank > highest:
-                best, highest = field, rank
+        is_explicit = is_named_time(name) or looks_like_time(name, cells[0])
+        if is_explicit or _holds_numeric_times(name, cells):
+            day_first = _is_day_first(cells)
+            field = TimeField(name, day_first, _is_dated(cells, day_first))
+            distinct = len(set(cells))
+            rank = distinct > 1, field.dated, is_explicit, distinct.bit_length()
+            if rank > best_rank:
+                best, best_rank = field, rank
     return best
 
 
+def _holds_numeric_times(name: str, cells: Sequence[Cell]) -> bool:
+    if fold(name).endswith("id"):
+        return False
+    return is_since_1970(to_number(cells[0]) or 0) or are_compact_dates(cells)
+
+
+def _is_dated(cells: Sequence[Cell], day_first: bool) -> bool:
+    """Return whether a column holds calendar times. Compact dates count only if all are valid."""
+    dated = [cell for cell in cells[:SAMPLED_CELLS] if moment(cell, day_first) > 0]
+    if dated and are_compact_dates(dated):
+        return are_compact_dates(cell for cell in cells if (to_number(cell) or 0) > 0)
+    return bool(dated)
+
+
 def _is_day_first(cells: Sequence[Cell]) -> bool:
-    """By which order reads more of them, and then by which keeps them closer together."""
+    """Choose the order that reads more of the dates, or else the one that spans less time."""
     if to_seconds(cells[0]) is not None:
         return False
-    sample = [*cells[:: max(len(cells) // 200, 1)], cells[-1]]
+    sample = [*cells[:: max(len(cells) // _ORDER_SAMPLE, 1)], cells[-1]]
 
-    def faults(day_first: bool) -> tuple[int, float]:
+    def failures_and_span(day_first: bool) -> tuple[int, float]:
         seconds = np.array([seconds_in(cell, day_first) for cell in sample])
-        read = seconds[~np.isnan(seconds)]
-        return len(seconds) - len(read), float(np.ptp(read)) if len(read) else 0
+        valid = seconds[~np.isnan(seconds)]
+        return len(seconds) - len(valid), float(np.ptp(valid)) if len(valid) else 0
 
+    # In a tie, only slashes with AM or PM suggest that the month comes first.
     is_american = "/" in str(cells[0]) and str(cells[0]).strip().lower().endswith("m")
-    return min((not is_american, is_american), key=faults)
-
-
-def _written(text: str, day_first: bool) -> float | None:
-    """A zone is passed over: a cycle follows the clock on the wall."""
-    if not (found := _WRITTEN.fullmatch(text.strip())):
-        return None
-    first, second, third, hour, minute, seconds, half = found.groups()
-    if len(first) == 4 and first.isdigit():
-        year, month, day = first, second, third
-    elif second.isalpha() or (day_first and first.isdigit()):
-        day, month, year = first, second, third
-    else:
-        month, day, year = first, second, third
-    hours = int(hour or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
-    try:
-        start = datetime(
-            {2: 2000, 4: 0}[len(year)] + int(year),
-            int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1,
-            *(int(day), hours, int(minute or 0)),
-            tzinfo=UTC,
-        )
-    except (KeyError, ValueError):
-        return None
-    return start.timestamp() + float((seconds or "0").replace(",", "."))
+    return min((not is_american, is_american), key=failures_and_span)

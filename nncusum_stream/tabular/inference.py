@@ -7,7 +7,7 @@ from itertools import chain
 
 from nncusum_stream.limits import MOST_FEATURES
 from nncusum_stream.tabular.cells import Cell
-from nncusum_stream.tabular.dates import choose_time, moment
+from nncusum_stream.tabular.dates import choose_time
 from nncusum_stream.tabular.labels import TIME, find_distinguishing, is_of_readings
 from nncusum_stream.tabular.layout import Layout, matches
 from nncusum_stream.tabular.roles import Field, Role, study_field, study_series
@@ -78,7 +78,7 @@ def layout_of(
             name: list(fields[name].values) for name in having(Role.CATEGORY, Role.GROUPED)
         },
         time=time.name if time else None,
-        dated=bool(time and any(moment(c, time.day_first) > 0 for c in candidates[time.name][:20])),
+        dated=bool(time and time.dated),
         day_first=bool(time and time.day_first),
         grouped=having(Role.GROUPED),
         units={name: field.unit for name, field in fields.items() if field.unit},

@@ -11,7 +11,12 @@ import numpy as np
 from nncusum_stream.tabular import categories as texts
 from nncusum_stream.tabular import units
 from nncusum_stream.tabular.cells import Cell, is_placeholder, to_number
-from nncusum_stream.tabular.dates import is_since_1970, looks_like_time
+from nncusum_stream.tabular.dates import (
+    SAMPLED_CELLS,
+    are_compact_dates,
+    is_since_1970,
+    looks_like_time,
+)
 from nncusum_stream.tabular.table import Array
 
 Column = Sequence[Cell] | Array
@@ -90,10 +95,12 @@ def _is_label(name: str, numbers: Array, words: Sequence[str]) -> bool:
     if last in _LABELS:
         return True
     if len(words) > len(numbers):
-        return all(looks_like_time(name, word) for word in words[:20])
+        return all(looks_like_time(name, word) for word in words[:SAMPLED_CELLS])
     steps = np.diff(numbers[np.isfinite(numbers)])
     if len(steps) < 2 or np.mean(steps < 0) > 0.02 or not np.any(steps > 0):
         return False
     since_1970 = is_since_1970(float(np.median(numbers)))
     regular = np.median(np.abs(steps - np.median(steps))) <= 0.01 * np.median(steps)
-    return bool(last in _LABELS_IF_RISING or np.all(steps == 1) or (since_1970 and regular))
+    if last in _LABELS_IF_RISING or np.all(steps == 1) or (since_1970 and regular):
+        return True
+    return are_compact_dates(numbers)

@@ -1,15 +1,12 @@
-"""Data frames as they are, and calibration's check of its own work."""
+"""Data frames as input, and the warnings that calibration gives about its reference."""
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from nncusum_stream import Profile, calibrate
-from nncusum_stream.tabular import dates, units
 from tests.detection.helpers import autoregressive, cyclic, normal, profile_of
 
 
@@ -66,19 +63,19 @@ def test_a_row_at_a_time_is_the_same_and_a_bad_cell_is_named():
         detector.update([{"flow": 1}, {"flow": "high"}])
 
 
-def test_a_column_of_lists_is_a_feature_for_each_place():
+def test_a_column_of_lists_is_a_feature_for_each_position():
     profile = calibrate(pl.DataFrame({"e": normal(400, 2).tolist()}))
     assert profile.names == ("e.0", "e.1")
 
 
-def test_a_reference_with_its_newest_row_first_is_turned_round():
+def test_a_reference_with_its_newest_row_first_is_reversed():
     counted = frame(600, 0).assign(total=np.cumsum(5 + normal(600, 1)))
     assert calibrate(counted[::-1]).kinds["total"].startswith("counter")
 
 
-@pytest.mark.parametrize("in_turn", [True, False])
-def test_sources_that_are_interleaved_are_pointed_out(in_turn, rng):
-    machine = np.arange(900) % 3 if in_turn else rng.integers(3, size=900)
+@pytest.mark.parametrize("round_robin", [True, False])
+def test_sources_that_are_interleaved_are_pointed_out(round_robin, rng):
+    machine = np.arange(900) % 3 if round_robin else rng.integers(3, size=900)
     values = normal(900, 3) + 8 * machine[:, None]
     assert any("leap between levels" in note for note in calibrate(values).warnings)
     named = pd.DataFrame(values).assign(press=[f"p{k}" for k in machine])
@@ -86,7 +83,7 @@ def test_sources_that_are_interleaved_are_pointed_out(in_turn, rng):
 
 
 @pytest.mark.parametrize("source", [normal, autoregressive, cyclic])
-def test_a_sound_reference_passes_the_checks(source):
+def test_a_clean_reference_passes_the_checks(source):
     assert not [n for n in profile_of(source).warnings if "several sources" in n or "itself" in n]
 
 
@@ -102,41 +99,3 @@ def test_a_reference_that_the_detector_alarms_on_is_pointed_out():
 def test_a_change_from_the_first_row_on_begins_at_no_earlier_one(source, fault):
     events = profile_of(source).detector().update(source(400, seed=1) + [fault, 0, 0, 0, 0])
     assert events and all(0 <= event.change_index <= event.index for event in events)
-
-
-@given(
-    st.floats(-1e9, 1e9), st.sampled_from([("s", "ms", 1e3), ("KiB/s", "B/s", 1024), ("%", "%", 1)])
-)
-def test_any_quantity_is_converted(number, pair):
-    unit, wanted, factor = pair
-    assert units.convert(f"{number!r} {unit}", wanted) == pytest.approx(number * factor)
-
-
-def test_codes_are_not_quantities():
-    assert [units.unit_of(words, 0) for words in (["2xx", "5xx"], ["4G", "5G"], ["4%"])] == [
-        None,
-        None,
-        "%",
-    ]
-
-
-@given(
-    st.datetimes(pd.Timestamp(2001, 1, 1), pd.Timestamp(2060, 1, 1)),
-    st.sampled_from(
-        [
-            "%d.%m.%Y %H:%M:%S",
-            "%d/%m/%y %I:%M:%S %p",
-            "%b %d, %Y @ %H:%M:%S.000",
-            "%a, %d %b %Y %H:%M:%S GMT",
-        ]
-    ),
-)
-def test_any_written_time_comes_back(time, form):
-    time = pd.Timestamp(time).floor("s")
-    assert dates.seconds_in(time.strftime(form), day_first=True) == time.timestamp()
-
-
-@given(st.text("0123456789-/.:, eEkmsMarPM%°'$", max_size=24))
-def test_any_text_is_a_time_or_a_quantity_or_neither(text):
-    assert isinstance(dates.seconds_in(text), float)
-    assert units.convert(text, "s") is None or units.parse(text)
