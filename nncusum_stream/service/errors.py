@@ -2,15 +2,19 @@
 
 
 class ServiceError(Exception):
-    """A broker or a store is out of reach, or refused. The message is fit to show."""
-
-
-class StoppedError(Exception):
-    """Raised within long work, once the worker is stopping."""
+    """Kafka or Redis is out of reach, or refused a request. The message holds no secret."""
 
 
 class RefusedError(ServiceError):
-    """One that new connections would meet too, as when a right is lacking or Redis is full."""
+    """A request failed for a reason that reconnecting cannot fix, such as a full Redis."""
+
+
+class TokenError(ServiceError, ConnectionError):
+    """No OAuth token could be fetched. Kafka's clients retry, since it is a `ConnectionError`."""
+
+
+class StoppedError(Exception):
+    """A long task was interrupted because the worker is stopping."""
 
 
 class ReclaimError(Exception):

@@ -1,32 +1,38 @@
-"""SASL/OAUTHBEARER against the real broker, with tokens that last a few seconds."""
+"""SASL/OAUTHBEARER: the token exchange, and logging in to a real broker with short-lived tokens."""
 
 import base64
 import json
+import logging
+import ssl
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qs
+from urllib.parse import parse_qs, unquote_plus
 
 import numpy as np
 import pytest
 
-from nncusum_stream.service.clients.tokens import TokenError, tokens_for, tokens_from
+from nncusum_stream.service.clients import tokens as tokens_module
+from nncusum_stream.service.clients.tokens import tokens_for, tokens_from
+from nncusum_stream.service.errors import TokenError
 from nncusum_stream.service.settings import Client, build
+from tests.services.support.certificates import write_certificates
 from tests.services.support.rig import eventful_rows, until
 
 SECRET = "s3cret: of+the client"
-LIFE = 4  # seconds
+LIFETIME = 4  # seconds
 
 
-def unsigned_token(life=LIFE):
-    claims = {"sub": "app", "iat": time.time() - 1, "exp": time.time() + life}
+def unsigned_token(lifetime=LIFETIME):
+    claims = {"sub": "app", "iat": time.time() - 1, "exp": time.time() + lifetime}
     parts = (json.dumps(part).encode() for part in ({"alg": "none"}, claims))
     return "".join(base64.urlsafe_b64encode(part).rstrip(b"=").decode() + "." for part in parts)
 
 
 def as_msk_signs():
-    return unsigned_token(), 1000 * (time.time() + LIFE)
+    return unsigned_token(), 1000 * (time.time() + LIFETIME)
 
 
 def expired():
@@ -34,36 +40,70 @@ def expired():
 
 
 class Provider(BaseHTTPRequestHandler):
-    """A token endpoint that takes the client in the form, and not as basic authentication."""
+    """A token endpoint that takes the client in the form, and not as basic authentication.
+
+    If its server has a `reply`, it sends those bytes instead.
+    """
 
     def do_POST(self):
         form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
+        self.server.requests.append((self.headers["Authorization"], form))
+        time.sleep(self.server.delay)
+        if self.server.reply is not None:
+            self.wfile.write(self.server.reply)
+            return
         is_known = form.get("client_secret") == [SECRET] and form["scope"] == ["kafka"]
         answer = {"error": "invalid_client"}
         if is_known:
             self.server.issued.append(unsigned_token())
-            answer = {"access_token": self.server.issued[-1], "expires_in": LIFE}
+            answer = {"access_token": self.server.issued[-1], "expires_in": LIFETIME}
         self.send_response(200 if is_known else 401)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())
+
+    def do_GET(self):
+        self.server.requests.append((self.headers["Authorization"], {}))
 
     def log_message(self, *_):
         pass
 
 
-@pytest.fixture
-def provider():
+@contextmanager
+def token_endpoint(certificate=None):
     with ThreadingHTTPServer(("127.0.0.1", 0), Provider) as server:
-        server.issued = []
+        if certificate:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate)
+            server.socket = context.wrap_socket(server.socket, server_side=True)
+        scheme = "https" if certificate else "http"
+        server.issued, server.requests = [], []
+        server.reply = None
+        server.delay = 0
         server.settings = {
-            "oauth_token_url": f"http://127.0.0.1:{server.server_port}/token",
+            "oauth_token_url": f"{scheme}://127.0.0.1:{server.server_port}/token",
             "oauth_client_id": "app",
             "oauth_client_secret": SECRET,
             "oauth_scope": "kafka",
         }
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+
+
+@pytest.fixture
+def provider():
+    with token_endpoint() as server:
         yield server
-        server.shutdown()
+
+
+def http_reply(status, body):
+    return f"HTTP/1.0 {status}\r\n\r\n{json.dumps(body)}".encode()
+
+
+def fetch_token(provider, **settings):
+    return tokens_for(Client(**provider.settings | settings)).token()
 
 
 def log_in(rig, **settings):
@@ -75,7 +115,7 @@ def work_past_an_expiry(rig):
     rows = eventful_rows(800)
     rig.send(rows[:400])
     rig.settle()
-    time.sleep(LIFE + 1)
+    time.sleep(LIFETIME + 1)
     rig.send(rows[400:])
     rig.assert_undisturbed()
 
@@ -125,12 +165,90 @@ def test_attach_takes_the_apps_own_provider(rig, tmp_path):
     work_past_an_expiry(rig)
 
 
-def test_one_token_serves_many_and_a_refusal_is_told_without_the_secret(provider):
+def test_a_token_is_reused_and_no_secret_is_logged(provider, caplog):
+    caplog.set_level(logging.DEBUG)
     tokens = tokens_for(Client(**provider.settings))
-    assert tokens.token() in provider.issued
-    wrong = tokens_for(Client(**provider.settings | {"oauth_client_secret": "wrong"}))
+    assert [tokens.token()] == [tokens.token()] == provider.issued
+    basic = provider.requests[0][0].removeprefix("Basic ")
+    assert not any(secret in caplog.text for secret in ("s3cret", basic, *provider.issued))
     with pytest.raises(TokenError, match=r"/token answered 401 invalid_client$"):
-        wrong.token()
+        fetch_token(provider, oauth_client_secret="wrong")
+
+
+@pytest.mark.parametrize("audience", [None, "api://kafka"])
+def test_the_request_is_that_of_rfc_6749(provider, audience):
+    provider.reply = http_reply("200 OK", {"access_token": "opaque"})
+    assert fetch_token(provider, oauth_audience=audience) == "opaque"
+    [(authorization, form)] = provider.requests
+    client = base64.b64decode(authorization.removeprefix("Basic ")).decode()
+    assert list(map(unquote_plus, client.split(":"))) == ["app", SECRET]
+    assert form.pop("audience", [None]) == [audience]
+    assert form == {"grant_type": ["client_credentials"], "scope": ["kafka"]}
+
+
+def test_a_token_is_renewed_after_three_quarters_of_its_lifetime(provider, monkeypatch):
+    provider.reply = http_reply("200 OK", {"access_token": "opaque", "expires_in": "100"})
+    tokens = tokens_for(Client(**provider.settings))
+    start = time.time()
+    for age, requests in (0, 1), (74, 1), (76, 2):
+        monkeypatch.setattr(time, "time", lambda age=age: start + age)
+        assert tokens.token() == "opaque" and len(provider.requests) == requests
+
+
+@pytest.mark.parametrize("status", [302, 307])
+def test_a_redirect_is_not_followed(provider, status):
+    provider.reply = http_reply(f"{status} Moved\r\nLocation: /elsewhere", {})
+    with pytest.raises(TokenError, match=f"answered {status} and no token"):
+        fetch_token(provider)
+    assert len(provider.requests) == 1
+
+
+BAD_REPLIES = {
+    "echo in the error": http_reply("400 Bad", {"error": SECRET, "error_description": SECRET}),
+    "echo in the reason": http_reply(f"500 {SECRET}", SECRET),
+    "echo in the lifetime": http_reply("200 OK", {"access_token": "a", "expires_in": SECRET}),
+    "echo as the token": http_reply("200 OK", {"access_token": SECRET}),
+    "not HTTP": SECRET.encode(),
+    "not an object": http_reply("200 OK", [SECRET]),
+    "cut short": http_reply("200 OK\r\nContent-Length: 999", SECRET),
+    "too long": http_reply("200 OK", {"access_token": "a" * (1 << 20)}),
+    "empty": b"",
+}
+
+
+@pytest.mark.parametrize("reply", BAD_REPLIES.values(), ids=BAD_REPLIES)
+def test_a_bad_reply_is_an_error_that_does_not_repeat_it(provider, reply):
+    provider.reply = reply
+    with pytest.raises(TokenError) as raised:
+        fetch_token(provider)
+    assert "s3cret" not in str(raised.value)
+
+
+def test_a_slow_endpoint_times_out(provider, monkeypatch):
+    monkeypatch.setattr(tokens_module, "_TIMEOUT_SECONDS", 0.1)
+    provider.reply = b""
+    provider.delay = 0.5
+    with pytest.raises(TokenError, match=r"cannot reach .* timed out"):
+        fetch_token(provider)
+
+
+def test_only_the_given_authority_or_else_the_systems_is_trusted(tmp_path, monkeypatch):
+    write_certificates(tmp_path)
+    authority = tmp_path / "ca.pem"
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(authority))  # it must have no effect
+    with token_endpoint(tmp_path / "server.pem") as provider:
+        by_name = provider.settings["oauth_token_url"].replace("127.0.0.1", "localhost")
+        for settings in (
+            {},
+            {"oauth_ca": tmp_path / "stranger.pem"},
+            {"oauth_ca": authority, "oauth_token_url": by_name},
+        ):
+            with pytest.raises(TokenError, match="CERTIFICATE_VERIFY_FAILED"):
+                fetch_token(provider, **settings)
+        assert not provider.requests
+        assert fetch_token(provider, oauth_ca=authority) in provider.issued
+        monkeypatch.setenv("SSL_CERT_FILE", str(authority))
+        assert fetch_token(provider) in provider.issued
 
 
 def test_while_the_provider_fails_a_token_serves_until_it_expires(monkeypatch):
@@ -145,13 +263,13 @@ def test_while_the_provider_fails_a_token_serves_until_it_expires(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("given", "words"),
+    ("settings", "words"),
     [
         ({"sasl_mechanism": "OAUTHBEARER"}, "either --oauth-provider or all of"),
         ({"oauth_client_id": "app"}, "either --oauth-provider or all of"),
         ({"oauth_token_url": "http://login.example/token"}, "expected an https:// URL"),
     ],
 )
-def test_incomplete_or_unsafe_settings_are_refused(given, words):
+def test_incomplete_or_unsafe_settings_are_refused(settings, words):
     with pytest.raises(ValueError, match=words):
-        build(Client, given)
+        build(Client, settings)

@@ -10,8 +10,7 @@ from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import OffsetSpec
 
 from nncusum_stream.service.clients.connections import kafka_options
-from nncusum_stream.service.clients.tokens import TokenError
-from nncusum_stream.service.errors import RefusedError, ServiceError
+from nncusum_stream.service.errors import RefusedError, ServiceError, TokenError
 from nncusum_stream.service.settings import Client
 
 log = logging.getLogger(__name__)
