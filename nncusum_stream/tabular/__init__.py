@@ -1,1 +1,1 @@
-"""Named fields as people have them, with text, ids, times and units, as columns of numbers."""
+"""Turn named fields, with their text, ids, times and units, into columns of numbers."""

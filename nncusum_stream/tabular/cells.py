@@ -1,10 +1,10 @@
-"""One value of a record, a file or a frame."""
+"""A cell is one value of a record, a file or a data frame: a number, a text, or None."""
 
 from typing import Any
 
 import numpy as np
 
-LONGEST_NAME = 256
+LONGEST_NAME = 256  # characters in a field's name or a text; bounds the memory of a row
 EXACT = 1 << 53  # a float holds every whole number below this
 
 Cell = float | str | None
@@ -16,13 +16,13 @@ NO_NUMBER |= {"-", "--", "?", "."}
 
 PLACEHOLDERS = frozenset({"unavailable", "unknown", "undefined", "no data"})
 PLACEHOLDERS |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
-"""What programs write in place of a number that they lack. Among words, each is just a word."""
+"""Programs write these in place of a missing number. In a text field they are ordinary values."""
 
-_TRUTH = {"true": 1.0, "false": 0.0}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
 class RecordError(ValueError):
-    """A record that cannot be used. `cause` is one of a few fixed words, for counting."""
+    """A record cannot be used. `cause` is one of a few fixed words, which metrics count by."""
 
     def __init__(self, cause: str, message: str) -> None:
         super().__init__(message)
@@ -30,11 +30,12 @@ class RecordError(ValueError):
 
 
 def fold(name: str) -> str:
+    """Normalise a name for comparison, ignoring letter case and surrounding space."""
     return name.strip().casefold()
 
 
 def to_number(cell: Any) -> float | None:
-    """NaN for a missing value, and None for anything that is not a number.
+    """Return a value as a number: NaN if it is missing, and None if it is not a number.
 
     An apostrophe in front keeps a spreadsheet from taking a sign for a formula:
 
@@ -47,8 +48,8 @@ def to_number(cell: Any) -> float | None:
         cell = cell.strip().lower().removeprefix("'")
         if cell in NO_NUMBER or cell in PLACEHOLDERS:
             return np.nan
-        if cell in _TRUTH or "_" in cell:
-            return _TRUTH.get(cell)
+        if cell in _BOOLEANS or "_" in cell:
+            return _BOOLEANS.get(cell)
     try:
         return float(cell)
     except OverflowError:
@@ -58,7 +59,7 @@ def to_number(cell: Any) -> float | None:
 
 
 def to_cell(value: Any) -> Cell:
-    """Of any value but a container."""
+    """Convert any value but a container to a cell."""
     if value is None or type(value) is float:
         return value
     if isinstance(value, int) and abs(value) >= EXACT:
@@ -69,7 +70,7 @@ def to_cell(value: Any) -> Cell:
 
 
 def as_text(cell: Cell) -> str | None:
-    """As in a key or a label. None if it is empty."""
+    """Format a cell for use in a key or a label. Return None if it is empty."""
     return (f"{cell:.17g}" if isinstance(cell, float) else cell) or None
 
 
@@ -78,5 +79,5 @@ def is_placeholder(cell: Cell) -> bool:
 
 
 def storable(text: str) -> str:
-    """JSON may hold half a surrogate pair, which cannot be stored or printed."""
+    """Escape lone surrogates, which JSON may hold but which cannot be stored or printed."""
     return text if text.isascii() else text.encode(errors="backslashreplace").decode()

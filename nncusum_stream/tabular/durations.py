@@ -1,21 +1,19 @@
-"""The false-alarm rate, and lengths of time, as users state them."""
+"""Parse lengths of time, and the average run length (ARL) between false alarms."""
 
 import re
 
-MIN_ARL, MAX_ARL = 100, 1e15
+# In observations, by judgement.
+MIN_ARL = 100
+MAX_ARL = 1e15
 
 _SECONDS = {
-    name: seconds
-    for seconds, names in {
-        1: "s sec second",
-        60: "m min minute",
-        3600: "h hr hour",
-        86_400: "d day",
-        604_800: "w week",
-        2_592_000: "month",
-        31_536_000: "y year",
-    }.items()
-    for name in names.split()
+    **dict.fromkeys(("s", "sec", "second"), 1),
+    **dict.fromkeys(("m", "min", "minute"), 60),
+    **dict.fromkeys(("h", "hr", "hour"), 3600),
+    **dict.fromkeys(("d", "day"), 86_400),
+    **dict.fromkeys(("w", "week"), 7 * 86_400),
+    "month": 30 * 86_400,
+    **dict.fromkeys(("y", "year"), 365 * 86_400),
 }
 _NUMBER = r"\d[\d_]*\.?\d*(?:e\d+)?"
 _UNIT = "|".join(_SECONDS)
@@ -27,7 +25,8 @@ _PERIOD_AT_RATE = re.compile(
 
 
 def parse_seconds(length: float | str) -> float:
-    """
+    """Return a length of time in seconds.
+
     >>> parse_seconds("10s"), parse_seconds("1h30m"), parse_seconds("2 days"), parse_seconds("5")
     (10.0, 5400.0, 172800.0, 5.0)
     """
@@ -40,7 +39,7 @@ def parse_seconds(length: float | str) -> float:
 
 
 def parse_arl(arl: float | str) -> float:
-    """Observations between false alarms, from a number or from a period and a rate.
+    """Return the ARL in observations, from a number or from a period and a rate.
 
     >>> parse_arl("30 days at 50/s")
     129600000.0

@@ -1,4 +1,8 @@
-"""From a reference's rows to their layout, and what a user should be told of it."""
+"""Infer a `Layout` from the rows of a reference, with notes on the fields that it leaves out.
+
+The layout says which fields are features. A reference is given as segments, each a contiguous run
+of rows.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -13,58 +17,45 @@ from nncusum_stream.tabular.layout import Layout, matches
 from nncusum_stream.tabular.roles import Field, Role, study_field, study_series
 from nncusum_stream.tabular.rows import Row
 
-_FEWEST_VALUES = 10  # of a field, as for `Finding.EMPTY`
-_MOST_NAMED = 50
+_MIN_VALUES = 10  # by judgement: a field that is in fewer rows is left out
+_MAX_NAMES_IN_NOTE = 50  # bounds the length of a note
 
 
 def infer_layout(
-    stretches: Sequence[Sequence[Row]], chosen: Sequence[str] = (), ignored: Sequence[str] = ()
+    segments: Sequence[Sequence[Row]], chosen: Sequence[str] = (), ignored: Sequence[str] = ()
 ) -> tuple[Layout, list[str]]:
-    """`chosen` and `ignored` are patterns for fields."""
-    naming, stretches = _named_by_feature(stretches)
-    rows = list(chain(*stretches))
-    objects = [row for row in rows if isinstance(row, dict)]
-    if 2 * len(objects) >= len(rows):
-        counts = Counter(chain(*objects))
-        columns = [name for name, n in counts.items() if n >= min(_FEWEST_VALUES, len(objects))]
-    else:
-        width = Counter(len(row) for row in rows if isinstance(row, list)).most_common(1)[0][0]
-        columns, objects = [str(place) for place in range(width)], []
-        counts = Counter(columns)
-    if absent := [p for p in chosen if not _any_matches(columns, p)]:
+    """Return the layout and notes for the user. `chosen` and `ignored` are patterns for fields."""
+    naming, segments = _name_series(segments)
+    objects, columns, rare = _find_columns(list(chain(*segments)))
+    if absent := _unmatched(chosen, columns):
         raise ValueError(f"the reference has no field {absent[0]!r}: {', '.join(columns):.300}")
 
     def column(name: str) -> list[Cell]:
         return [row.get(name) for row in objects]
 
-    lengths = [sum(isinstance(row, dict) for row in stretch) for stretch in stretches]
+    lengths = [sum(isinstance(row, dict) for row in segment) for segment in segments]
     fields = {TIME: Field(Role.LABEL)} if TIME in columns else {}
-    for name in columns:
-        wanted = any(matches(name, pattern) for pattern in chosen)
-        if name == TIME or (chosen and not wanted) or any(matches(name, p) for p in ignored):
-            continue
+    for name in _selected(columns, chosen, ignored):
         if name in naming.series:
-            fields[name] = study_series(name, column(name), lengths, wanted)
+            fields[name] = study_series(name, column(name), lengths, bool(chosen))
         else:
-            fields[name] = study_field(name, column(name), wanted)
+            fields[name] = study_field(name, column(name), bool(chosen))
     layout = layout_of(columns, fields, column)
     check_width(layout)
     series = {name: naming.series[name] for name in columns if name in naming.series}
-    notes = _notes(
-        {
-            "too rare in the reference to be features": sorted(counts.keys() - set(columns)),
-            "not in the reference, so there is nothing to ignore": [
-                p for p in ignored if not _any_matches(list(counts), p)
-            ],
-        }
-    )
-    return replace(layout, labels=naming.labels, series=series), notes + notes_on(fields)
+    unmatched = _unmatched(ignored, [*columns, *rare])
+    notes = [
+        *_note("too rare in the reference to be features", rare),
+        *_note("not in the reference, so there is nothing to ignore", unmatched),
+        *notes_on(fields),
+    ]
+    return replace(layout, labels=naming.labels, series=series), notes
 
 
 def layout_of(
     columns: list[str], fields: Mapping[str, Field], column: Callable[[str], Sequence[Cell]]
 ) -> Layout:
-    """`fields` are those of the `columns` that were studied."""
+    """Build a layout from the classified `fields`. `column` returns the cells of a field."""
 
     def having(*roles: Role) -> list[str]:
         return [name for name, field in fields.items() if field.role in roles]
@@ -94,47 +85,74 @@ def check_width(layout: Layout) -> None:
 
 
 def notes_on(fields: Mapping[str, Field]) -> list[str]:
-    named = {
-        role.value: [name for name, field in fields.items() if field.role is role and name != TIME]
-        for role in Role
-        if role not in (Role.NUMBER, Role.CATEGORY)
-    }
-    named["written with a unit, and read in"] = [
-        f"{name} ({field.unit})" for name, field in fields.items() if field.unit
-    ]
-    named['words such as "unavailable" and "#DIV/0!" are read as missing'] = [
+    """Return notes on the fields that are left out, or that are not read as they are written."""
+    notes = []
+    for role in Role:
+        if role not in (Role.NUMBER, Role.CATEGORY):
+            names = [name for name in fields if fields[name].role is role and name != TIME]
+            notes += _note(role.value, names)
+    with_unit = [f"{name} ({field.unit})" for name, field in fields.items() if field.unit]
+    with_placeholders = [
         f"{name} ({field.placeholders:,} cells)"
         for name, field in fields.items()
         if field.placeholders
     ]
-    return _notes(named)
-
-
-def _named_by_feature(
-    stretches: Sequence[Sequence[Row]],
-) -> tuple[Layout, Sequence[Sequence[Row]]]:
-    """A layout that only names series, and the rows with those names."""
-    readings = [row for row in chain(*stretches) if is_of_readings(row)]
-    naming = replace(Layout.plain([]), labels=find_distinguishing(stretches) if readings else {})
-    if not readings:
-        return naming, stretches
-    counted = Counter(str(series) for row in readings for series in row)
-    examples = {naming.feature_of(series): series for series, _ in counted.most_common()[::-1]}
-    naming = replace(naming, series=examples)
-    return naming, [
-        [naming.by_feature(row) if isinstance(row, dict) and TIME in row else row for row in rows]
-        for rows in stretches
+    return [
+        *notes,
+        *_note("written with a unit, and read in", with_unit),
+        *_note('words such as "unavailable" and "#DIV/0!" are read as missing', with_placeholders),
     ]
 
 
-def _any_matches(names: Sequence[str], pattern: str) -> bool:
-    return any(matches(name, pattern) for name in names)
+def _name_series(segments: Sequence[Sequence[Row]]) -> tuple[Layout, Sequence[Sequence[Row]]]:
+    """Rename the series in rows of readings, keeping only the labels that tell them apart.
+
+    Return a layout that holds nothing but that naming, and the renamed segments.
+    """
+    readings = [row for row in chain(*segments) if is_of_readings(row)]
+    if not readings:
+        return Layout.plain([]), segments
+    naming = replace(Layout.plain([]), labels=find_distinguishing(segments))
+    counts = Counter(str(series) for row in readings for series in row)
+    commonest = {naming.feature_of(series): series for series, _ in counts.most_common()[::-1]}
+    naming = replace(naming, series=commonest)
+    return naming, [
+        [naming.by_feature(row) if is_of_readings(row) else row for row in rows]
+        for rows in segments
+    ]
 
 
-def _notes(named: Mapping[str, Sequence[str]]) -> list[str]:
-    notes = []
-    for why, names in named.items():
-        more = [f"and {len(names) - _MOST_NAMED:,} more"] if len(names) > _MOST_NAMED else []
-        if names:
-            notes.append(f"{why}: {', '.join([*names[:_MOST_NAMED], *more])}")
-    return notes
+def _find_columns(rows: Sequence[Row]) -> tuple[list[dict[str, Cell]], list[str], list[str]]:
+    """Return the rows that have named fields, the usual fields, and the rare fields.
+
+    If most rows are arrays, the fields are their positions.
+    """
+    objects = [row for row in rows if isinstance(row, dict)]
+    if 2 * len(objects) < len(rows):
+        [(width, _)] = Counter(len(row) for row in rows if isinstance(row, list)).most_common(1)
+        return [], list(map(str, range(width))), []
+    counts = Counter(chain(*objects))
+    columns = [name for name, count in counts.items() if count >= min(_MIN_VALUES, len(objects))]
+    return objects, columns, sorted(counts.keys() - set(columns))
+
+
+def _selected(columns: list[str], chosen: Sequence[str], ignored: Sequence[str]) -> list[str]:
+    """Return the columns that may be features. With no `chosen` patterns, all are chosen."""
+    return [
+        name
+        for name in columns
+        if name != TIME and not any(matches(name, pattern) for pattern in ignored)
+        if not chosen or any(matches(name, pattern) for pattern in chosen)
+    ]
+
+
+def _unmatched(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
+    return [pattern for pattern in patterns if not any(matches(name, pattern) for name in names)]
+
+
+def _note(reason: str, names: Sequence[str]) -> list[str]:
+    """Return one note that lists the names, or none if there are no names."""
+    shown = list(names[:_MAX_NAMES_IN_NOTE])
+    if len(names) > len(shown):
+        shown.append(f"and {len(names) - len(shown):,} more")
+    return [f"{reason}: {', '.join(shown)}"] if names else []

@@ -1,4 +1,8 @@
-"""Whatever a caller passes to `calibrate` or `update`, as tables."""
+"""Convert whatever a caller passes to `calibrate` or `update` to tables of numbers.
+
+A `Table` is an array of (rows, features) with optional times. A `Frame` holds named columns, and a
+`Layout` says which of those are features.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +12,7 @@ import numpy as np
 
 from nncusum_stream.tabular.cells import Cell, RecordError, fold
 from nncusum_stream.tabular.dates import moment
-from nncusum_stream.tabular.frames import Frame, as_frame, index_times, row_of_frame
+from nncusum_stream.tabular.frames import Frame, as_frame, check_distinct, index_times, row_of_frame
 from nncusum_stream.tabular.inference import check_width, layout_of, notes_on
 from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.roles import Column, Field, Role, study_field
@@ -18,11 +22,11 @@ from nncusum_stream.tabular.times import as_times, is_newest_first
 
 
 class ReferenceInput(NamedTuple):
-    """A reference."""
+    """A ReferenceInput holds a reference as tables, one for each contiguous segment."""
 
     stretches: list[Table]
     layout: Layout
-    ids: list[str]  # numbers that keep their places in a row, and are not to be watched
+    ids: list[str]  # numeric fields that keep their positions in a row, but are not watched
     notes: list[str]
 
 
@@ -33,31 +37,33 @@ def as_reference(
     wanted: Collection[str],
     ignored: Collection[str],
 ) -> ReferenceInput:
-    """Several stretches have a list of times. The `wanted` fields are never taken for ids."""
-    several = isinstance(reference, list | tuple) and reference and _is_table(reference[0])
-    parts = list(reference) if several else [reference]
-    each_times = list(times) if several and times is not None else [times] * len(parts)
-    if len(each_times) != len(parts):
-        raise ValueError(f"times must be a list of {len(parts)}, one for each stretch")
-    frames = [as_frame(part) for part in parts]
+    """Convert a reference of one segment, or a list of segments with a list of `times`.
+
+    The `wanted` fields are never taken for ids.
+    """
+    segments, segment_times = _as_segments(reference, times)
+    frames = [as_frame(segment) for segment in segments]
     if names is None and frames[0]:
-        given = _study([frame for frame in frames if frame], wanted, ignored)
+        layout, ids, notes = _infer_from_frames(list(filter(None, frames)), wanted, ignored)
     else:
-        names = list(map(str, range(width_of(parts[0])) if names is None else names))
-        if len(set(names)) < len(names):
-            raise ValueError(f"two features are named {max(names, key=names.count)!r}")
-        given = ReferenceInput([], Layout.plain(names), [], [])
-    for part, frame, own_times in zip(parts, frames, each_times, strict=True):
-        table = as_table(frame or part, given.layout, 0, own_times)
+        names = list(map(str, range(width_of(segments[0])) if names is None else names))
+        check_distinct(names)
+        layout, ids, notes = Layout.plain(names), [], []
+    tables = []
+    for segment, frame, row_times in zip(segments, frames, segment_times, strict=True):
+        table = as_table(frame or segment, layout, 0, row_times)
         if table.times is not None and is_newest_first(table.times):
             table = table.part(slice(None, None, -1))
-            given.notes.append("the newest row is first, so the reference was turned round")
-        given.stretches.append(table)
-    return given
+            notes.append("the newest row is first, so the reference was turned round")
+        tables.append(table)
+    return ReferenceInput(tables, layout, ids, notes)
 
 
 def as_table(rows: Any, layout: Layout, first: int = 0, times: Any = None) -> Table:
-    """Without `times`, those that the rows carry are taken. Errors count rows from `first`."""
+    """Convert rows to a table, with the times in the rows unless `times` is given.
+
+    Errors number the rows from `first`.
+    """
     frame = rows if isinstance(rows, Frame) else as_frame(rows)
     if frame is None and (row := row_of_frame(rows)) and layout.known & row.columns.keys():
         frame = row
@@ -67,30 +73,46 @@ def as_table(rows: Any, layout: Layout, first: int = 0, times: Any = None) -> Ta
     return Table(values, _times(frame, layout) if frame else index_times(rows))
 
 
-def _study(
+def _as_segments(reference: Any, times: Any) -> tuple[list[Any], list[Any]]:
+    """Return a list of the segments, and a list of the times of each."""
+    if not (isinstance(reference, list | tuple) and reference and _is_table(reference[0])):
+        return [reference], [times]
+    times = [None] * len(reference) if times is None else list(times)
+    if len(times) != len(reference):
+        raise ValueError(f"times must be a list of {len(reference)}, one for each segment")
+    return list(reference), times
+
+
+def _infer_from_frames(
     frames: Sequence[Frame], wanted: Collection[str], ignored: Collection[str]
-) -> ReferenceInput:
-    columns = {name: _joined(frames, name) for name in frames[0].columns}
-    fields = {name: study_field(name, column, name in wanted) for name, column in columns.items()}
-    for name in ignored:
-        if name in fields and fields[name].values:
-            del fields[name]
+) -> tuple[Layout, list[str], list[str]]:
+    """Return the layout, the numeric ids in it, and notes for the user."""
+    columns = {name: _concatenate(frames, name) for name in frames[0].columns}
+    fields = {}
+    ids, numbers = [], []
+    for name, column in columns.items():
+        field = study_field(name, column, name in wanted)
+        if field.values and name in ignored:
+            continue
+        fields[name] = field
+        if field.role is Role.LABEL and _is_numeric(column):
+            ids.append(name)
+            numbers.append(name)
+        elif field.role is Role.NUMBER:
+            numbers.append(name)
     layout = layout_of(list(columns), fields, lambda name: _cells(columns[name]))
-    ids = [
-        name for name in fields if fields[name].role is Role.LABEL and _is_numeric(columns[name])
-    ]
-    numbers = [name for name in fields if name in ids or fields[name].role is Role.NUMBER]
-    if not layout.names:  # whatever they are called, there is nothing else to watch
-        fields, ids = fields | dict.fromkeys(ids, Field(Role.NUMBER)), []
+    if not layout.names:  # there is nothing to watch but the ids, so they are measurements
+        fields |= dict.fromkeys(ids, Field(Role.NUMBER))
+        ids = []
     layout = replace(layout, numbers=numbers)
     check_width(layout)
     notes = notes_on(fields)
     if source := find_source(frames[0].columns, layout):
         notes.append(f"{SEVERAL}, told apart by {source}: give each its own profile and detector")
-    return ReferenceInput([], layout, ids, notes)
+    return layout, ids, notes
 
 
-def _joined(frames: Sequence[Frame], name: str) -> Column:
+def _concatenate(frames: Sequence[Frame], name: str) -> Column:
     parts = [frame.columns[name] for frame in frames if name in frame.columns]
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(list(map(np.asarray, parts)))
@@ -109,38 +131,39 @@ def _is_numeric(column: Column) -> bool:
 
 
 def _values(frame: Frame, layout: Layout, first: int) -> Array:
+    """Return the features of a frame, as an array of (rows, features)."""
     columns = _by_field(frame, layout, first)
     values = np.full((frame.length, len(layout.names)), np.nan)
     try:
-        for place, name in enumerate(layout.numbers):
+        for position, name in enumerate(layout.numbers):
             if isinstance(column := columns.get(name, ()), np.ndarray):
-                values[:, place] = column
+                values[:, position] = column
             else:
                 for row, cell in enumerate(column):
-                    values[row, place] = layout.number(name, cell)
+                    values[row, position] = layout.number(name, cell)
     except RecordError as error:
         raise ValueError(f"row {first + row}: {error}") from None
-    place = len(layout.numbers)
+    position = len(layout.numbers)
     for name in layout.categories:
         width = len(layout.flags(name, None))
         for row, cell in enumerate(_cells(columns.get(name, ()))):
-            values[row, place : place + width] = layout.flags(name, cell)
-        place += width
+            values[row, position : position + width] = layout.flags(name, cell)
+        position += width
     return values
 
 
 def _by_field(frame: Frame, layout: Layout, first: int) -> Mapping[str, Column]:
-    """Letter case is overlooked. Where the reference had no names, places count."""
+    """Match columns to fields, ignoring letter case. If the reference had no names, go by order."""
     columns = frame.columns
     if all(name in columns for name in layout.fields):
         return columns
     folded = {fold(name): column for name, column in columns.items()}
-    found = {n: columns.get(n, folded[fold(n)]) for n in layout.fields if fold(n) in folded}
-    if not found and layout.names == [str(place) for place in range(len(columns))]:
+    matched = {n: columns.get(n, folded[fold(n)]) for n in layout.fields if fold(n) in folded}
+    if not matched and layout.names == [str(position) for position in range(len(columns))]:
         return dict(zip(layout.names, columns.values(), strict=True))
-    if not found:
+    if not matched:
         raise ValueError(f"row {first}: none of its names is a feature of the reference")
-    return found
+    return matched
 
 
 def _times(frame: Frame, layout: Layout) -> Array | None:

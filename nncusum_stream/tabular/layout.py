@@ -1,4 +1,8 @@
-"""Which of a reference's fields are features, and how any row becomes a vector of them."""
+"""A layout says which fields of a reference are features, and turns a row into their vector.
+
+A row is a list of numbers or a dictionary of cells. A row of readings is a dictionary that was
+assembled from labelled series: it has a field for each series, and the field `TIME`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -12,8 +16,8 @@ from typing import Any, Self
 import numpy as np
 
 from nncusum_stream.serde.trees import from_tree, to_tree
-from nncusum_stream.tabular import categories as texts
 from nncusum_stream.tabular import labels, units
+from nncusum_stream.tabular.categories import one_hot, one_hot_names
 from nncusum_stream.tabular.cells import Cell, RecordError, as_text, fold, to_number
 from nncusum_stream.tabular.dates import moment
 from nncusum_stream.tabular.labels import TIME
@@ -23,20 +27,23 @@ from nncusum_stream.tabular.table import Table
 
 @dataclass(frozen=True)
 class Layout:
+    """A Layout maps the fields of a row to features. It is stored with a profile."""
+
     columns: list[str]  # every field of the reference, in its order
-    numbers: list[str]
-    categories: dict[str, list[str]]
-    time: str | None  # the field that says when, if there is one
-    dated: bool = False  # whether its values could be read as moments
-    day_first: bool = False
-    grouped: list[str] = field(default_factory=list)  # categories with too many values for each
-    units: dict[str, str] = field(default_factory=dict)
-    labels: dict[str, list[str]] = field(default_factory=dict)  # that distinguish, by metric
-    series: dict[str, str] = field(default_factory=dict)  # one that gave each feature of readings
-    literal: bool = False  # whether JSON is read by its paths, with no producer recognised
+    numbers: list[str]  # the numeric fields
+    categories: dict[str, list[str]]  # the text fields, each with the values that are features
+    time: str | None  # the field that holds the time, if there is one
+    dated: bool = False  # whether that field holds calendar times
+    day_first: bool = False  # in a date such as 03/04/2025
+    grouped: list[str] = field(default_factory=list)  # text fields whose rare values are hashed
+    units: dict[str, str] = field(default_factory=dict)  # by numeric field
+    labels: dict[str, list[str]] = field(default_factory=dict)  # kept in names, by metric
+    series: dict[str, str] = field(default_factory=dict)  # its commonest series, by feature
+    literal: bool = False  # plain-JSON mode: fields are paths, and no producer is recognised
 
     @classmethod
     def plain(cls, names: Sequence[str]) -> Self:
+        """Return a layout in which each name is a numeric feature."""
         return cls(list(names), list(names), {}, None)
 
     @classmethod
@@ -48,20 +55,24 @@ class Layout:
 
     @cached_property
     def names(self) -> list[str]:
-        """The features: the numbers, then a 0 or 1 for each category and for any other value."""
+        """The names of the features: the numbers, and then each category, one-hot encoded."""
         flags = (
             f"{field}={value}"
             for field, values in self.categories.items()
-            for value in texts.flag_names(values, field in self.grouped)
+            for value in one_hot_names(values, field in self.grouped)
         )
         return [*self.numbers, *flags]
 
     @cached_property
     def fields(self) -> list[str]:
+        """The fields that the features are made from."""
         return [*self.numbers, *self.categories]
 
     def vector(self, row: Row) -> Sequence[Any]:
-        """Raises `RecordError`. Extra fields are passed over, and absent ones are missing."""
+        """Return a row's features, or raise `RecordError`.
+
+        Extra fields are ignored, and absent ones are missing values.
+        """
         if isinstance(row, list):
             if len(row) == len(self.numbers) and not self.categories:
                 return row
@@ -75,10 +86,7 @@ class Layout:
         try:
             cells = [row[field] for field in self.fields]
         except KeyError:
-            folded = {fold(name): cell for name, cell in row.items()}
-            if self._folded_fields.isdisjoint(folded):
-                raise self.unrelated() from None
-            cells = [row.get(field, folded.get(fold(field))) for field in self.fields]
+            cells = self._cells_in_any_case(row)
         vector = [
             cell if type(cell) is float else self.number(field, cell)
             for field, cell in zip(self.numbers, cells, strict=False)
@@ -88,51 +96,54 @@ class Layout:
         return vector
 
     def number(self, field: str, cell: Cell) -> float:
-        """In the reference's unit. Raises `RecordError`."""
+        """Return a cell as a number in the reference's unit, or raise `RecordError`."""
         if (number := to_number(cell)) is not None:
             return number
         unit = self.units.get(field, "")
         if (number := units.convert(str(cell), unit)) is not None:
             return number
-        wanted = "a number"
-        if units.parse(str(cell)):
-            wanted = (
-                f"in {unit}, as the reference is" if unit else "a bare number, as the reference's"
-            )
-        raise RecordError("value", f"{field}: {cell!r:.40} is not {wanted}")
+        if not units.parse(str(cell)):
+            expected = "a number"
+        elif unit:
+            expected = f"in {unit}, as the reference is"
+        else:
+            expected = "a bare number, as the reference's"
+        raise RecordError("value", f"{field}: {cell!r:.40} is not {expected}")
 
     def flags(self, field: str, cell: Cell) -> list[float]:
-        return texts.flags(cell, self.categories[field], field in self.grouped)
+        return one_hot(cell, self.categories[field], field in self.grouped)
 
     def unrelated(self) -> RecordError:
+        """Return the error for a row that has none of the fields."""
         return RecordError(
             "shape", f"none of the reference's features: {', '.join(self.fields):.200}"
         )
 
     def by_feature(self, readings: Mapping[str, Cell]) -> dict[str, Cell]:
-        """Where series share a name, it goes to the one most like the reference's.
+        """Rename the series in a row of readings to their features.
 
-        The others keep their whole names, and so are fields that the reference lacks.
+        If several have the same feature, the one most like the reference's series gets it. The
+        others keep their full names, and so count as fields that the reference lacks.
         """
         named = dict(zip(map(self.feature_of, readings), readings.values(), strict=True))
         if len(named) == len(readings):
             return named
 
-        def likeness(series: str) -> tuple[int, str]:
-            return -labels.shared_labels(
-                series, self.series.get(self.feature_of(series), "")
-            ), series
+        def closest_first(series: str) -> tuple[int, str]:
+            in_reference = self.series.get(self.feature_of(series), "")
+            return -labels.shared_labels(series, in_reference), series
 
         named = {}
-        for series in sorted(readings, key=likeness):
+        for series in sorted(readings, key=closest_first):
             feature = self.feature_of(series)
             named.setdefault(series if feature in named else feature, readings[series])
         return named
 
     @cached_property
     def feature_of(self) -> Callable[[str], str]:
-        """From the name of a series."""
-        columns, distinguishing = self.known, self.labels
+        """A cached function from the name of a series to the name of its feature."""
+        columns = self.known
+        distinguishing = self.labels
         return lru_cache(100_000)(
             lambda series: (
                 series if series in columns else labels.feature_name(series, distinguishing)
@@ -140,8 +151,8 @@ class Layout:
         )
 
     def has_feature(self, row: Row) -> bool:
-        """A row of readings may hold only series that are not watched."""
-        if not (isinstance(row, dict) and TIME in row):
+        """Return False for a row of readings in which no series is watched."""
+        if not labels.is_of_readings(row):
             return True
         return any(fold(self.feature_of(series)) in self._folded_fields for series in row)
 
@@ -150,7 +161,7 @@ class Layout:
         return frozenset([*self.columns, TIME])
 
     def unknown_in(self, row: Row) -> list[str]:
-        """The fields that the reference did not have."""
+        """Return the fields of a row that the reference did not have."""
         if not isinstance(row, dict):
             return []
         names = (self.by_feature(row) if TIME in row else row).keys()
@@ -159,26 +170,35 @@ class Layout:
         return [name for name in names if fold(name) not in self._folded_columns]
 
     def time_of(self, row: Row) -> str | None:
-        """As it is written, or in ISO for a row of readings."""
+        """Return a row's time as it is written, or in ISO 8601 for a row of readings."""
         cell = self._time_cell(row)
         if labels.is_of_readings(row) and (seconds := moment(cell)) > 0:
             return datetime.fromtimestamp(seconds, UTC).isoformat().replace("+00:00", "Z")
         return as_text(cell)
 
     def seconds_of(self, row: Row, timestamp: int | None = None) -> float:
-        """By the time field, or else its record's `timestamp` in milliseconds. NaN if unknown."""
+        """Return a row's Unix time, or NaN if it is unknown.
+
+        Without a dated time field, it is the record's `timestamp`, which is in milliseconds.
+        """
         if not self.dated:
             return timestamp / 1000 if timestamp and timestamp > 0 else np.nan
         return moment(self._time_cell(row), self.day_first)
 
     def table(self, rows: Sequence[Row], timestamps: Sequence[int | None] = ()) -> Table:
-        """The rows that fit, with their times."""
+        """Return the rows with their times as a table, leaving out those that do not fit."""
         vectors, times = [], []
         for row, timestamp in zip_longest(rows, timestamps):
             with suppress(RecordError):
                 vectors.append(self.vector(row))
                 times.append(self.seconds_of(row, timestamp))
         return Table(np.array(vectors, float).reshape(-1, len(self.names)), np.array(times, float))
+
+    def _cells_in_any_case(self, row: Mapping[str, Cell]) -> list[Cell]:
+        folded = {fold(name): cell for name, cell in row.items()}
+        if self._folded_fields.isdisjoint(folded):
+            raise self.unrelated() from None
+        return [row.get(field, folded.get(fold(field))) for field in self.fields]
 
     def _time_cell(self, row: Row) -> Cell:
         if not self.time or not isinstance(row, dict):
@@ -198,7 +218,7 @@ class Layout:
 
 
 def matches(field: str, pattern: str) -> bool:
-    """A pattern is a name, a metric, the parent of a dotted path, or a glob, in any letter case."""
+    """Return whether a pattern is a field's name, metric, parent path or a glob, in any case."""
     field, pattern = fold(field), fold(pattern)
     is_within = field.startswith((f"{pattern}.", f"{pattern}{{"))
     return field == pattern or is_within or fnmatchcase(field, pattern)

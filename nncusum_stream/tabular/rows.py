@@ -1,4 +1,4 @@
-"""A decoded value as flat rows, and the limits on what one record may hold."""
+"""Flatten a decoded record into rows, within the limits on what one record may hold."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,24 +15,25 @@ from nncusum_stream.tabular.cells import (
     to_number,
 )
 
+# These bound the memory and the time that one record can take.
 MOST_BYTES = 8 << 20
 MOST_VALUES = 1_000_000
 MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
-DEEPEST = 32
+DEEPEST = 32  # levels of nesting
 
 _SCALARS = str, int, bool
 _CONTAINERS = dict, list, tuple, Mapping, np.ndarray
 
 Row = list[float] | dict[str, Cell]
-"""An array of numbers, with NaN for missing, or values by dotted path."""
+"""A row is an array of numbers, with NaN for a missing one, or holds cells by dotted path."""
 
 
 class FlatRows(list[Row]):
-    """A decoded value that is flat rows already."""
+    """A FlatRows marks a decoded value as rows that are already flat."""
 
 
 def to_rows(value: Any) -> list[Row]:
-    """One row, or the several that an array of arrays or of objects holds."""
+    """Return the one row of a value, or the several in an array of arrays or of objects."""
     if type(value) is dict and value:
         return [_to_row(value)]
     if isinstance(value, np.ndarray | np.generic):
@@ -41,12 +42,11 @@ def to_rows(value: Any) -> list[Row]:
         value = [value]
     if not isinstance(value, Mapping | list | tuple) or not value:
         raise RecordError("shape", f"expected an array or an object of features, got {value!r:.40}")
-    several = not isinstance(value, Mapping) and isinstance(
-        value[0], Mapping | list | tuple | np.ndarray
-    )
-    if several and len(value) > MOST_CONTAINERS:
+    if isinstance(value, Mapping) or not isinstance(value[0], _CONTAINERS):
+        return [_to_row(value)]
+    if len(value) > MOST_CONTAINERS:
         raise RecordError("limit", f"more than {MOST_CONTAINERS:,} rows in one record")
-    return [_to_row(row) for row in value] if several else [_to_row(value)]
+    return [_to_row(row) for row in value]
 
 
 def _to_row(value: Any) -> Row:
@@ -62,15 +62,16 @@ def _to_row(value: Any) -> Row:
     if set(map(type, value)) == {float}:
         return list(value)
     numbers = []
-    for place, cell in enumerate(value):
+    for position, cell in enumerate(value):
         if (number := to_number(cell)) is None:
             shown = type(cell).__name__ if isinstance(cell, Mapping | list) else f"{cell!r:.40}"
-            raise RecordError("value", f"value {place}: {shown} is not a number")
+            raise RecordError("value", f"value {position}: {shown} is not a number")
         numbers.append(number)
     return numbers
 
 
 def flattened(value: Mapping[Any, Any]) -> dict[str, Cell]:
+    """Return the cells of a nested value by their dotted paths."""
     fields: dict[str, Cell] = {}
     _flatten(value, "", fields, 1)
     return fields

@@ -1,6 +1,6 @@
-"""Signs that a reference is several sources in one, such as machines that report in turn.
+"""Detect a reference that mixes several sources, such as machines that report in turn.
 
-One detector on those sees a wide, lumpy normal, in which a fault of one source is lost.
+One detector would learn a wide mixture from those rows, and miss a fault in any one source.
 """
 
 import re
@@ -15,49 +15,62 @@ from nncusum_stream.tabular.table import Array
 
 SEVERAL = "the reference looks like several sources in one"
 
-_SOURCES = re.compile(
+_SOURCE_NAME = re.compile(
     r"(^|[\W_])(host|device|sensor|instance|pod|node|machine|server|serial|key|source|entity|asset"
     r"|station|meter|equipment|vehicle|topic)(_?(name|id|no|number))?\)?$"
 )
 
 # All by judgement.
-SAMPLED_ROWS, SAMPLED_FEATURES = 5000, 50  # that are looked at
-_FEWEST_TURNS = 5  # rows for each source
-ALTERNATING = 0.25  # of the rows are of another source than the row before
-_EXPLAINED, _EXPLAINED_IF_NAMED = 0.8, 0.3  # of a feature's variance lies between the sources
+SAMPLED_ROWS = 5000
+SAMPLED_FEATURES = 50
+_MIN_ROWS_PER_SOURCE = 5
+ALTERNATING = 0.25  # sources are interleaved if they differ between this share of adjacent rows
+_MIN_EXPLAINED = 0.8  # share of some feature's variance that must lie between the sources
+_MIN_EXPLAINED_IF_NAMED = 0.3  # the same, for a field with a name such as "host"
 
 
 def names_a_source(field: str) -> bool:
-    return bool(_SOURCES.search(fold(field)))
+    return bool(_SOURCE_NAME.search(fold(field)))
 
 
 def find_source(columns: Mapping[str, Column], layout: Layout) -> str | None:
-    """The field that tells the sources of one stretch apart, if there are several."""
+    """Return the field that tells the sources in one segment apart, if there are several."""
+    named_first = sorted(columns, key=lambda name: not names_a_source(name))
     features = [name for name in layout.numbers if name in columns][:SAMPLED_FEATURES]
-    for name in sorted(columns, key=lambda name: not names_a_source(name)):
-        is_named = names_a_source(name)
-        if name in layout.numbers and not is_named:
-            continue
-        cells = [str(cell) for cell in columns[name][:SAMPLED_ROWS]]
-        sources, groups = np.unique(cells, return_inverse=True)
-        if not 2 <= len(sources) <= len(groups) / _FEWEST_TURNS:
-            continue
-        alternate = np.mean(np.diff(groups) != 0) > ALTERNATING
-        if name == layout.time or not (alternate or is_named):
-            continue
-        if alternate and is_named and name not in layout.numbers:
-            return name
-        shares = (_explained(columns[other], groups) for other in features if other != name)
-        if max(shares, default=0) > (_EXPLAINED_IF_NAMED if is_named else _EXPLAINED):
+    for name in named_first:
+        others = [columns[feature] for feature in features if feature != name]
+        is_number = name in layout.numbers
+        if name != layout.time and _separates_sources(
+            columns[name], names_a_source(name), is_number, others
+        ):
             return name
     return None
 
 
-def _explained(column: Column, groups: Array) -> float:
+def _separates_sources(
+    column: Column, is_named: bool, is_number: bool, features: list[Column]
+) -> bool:
+    """Return whether a column's values are sources. `is_named` says that its name suggests so."""
+    if is_number and not is_named:
+        return False
+    sources, groups = np.unique([str(cell) for cell in column[:SAMPLED_ROWS]], return_inverse=True)
+    if not 2 <= len(sources) <= len(groups) / _MIN_ROWS_PER_SOURCE:
+        return False
+    is_interleaved = np.mean(np.diff(groups) != 0) > ALTERNATING
+    if not (is_interleaved or is_named):
+        return False
+    if is_interleaved and is_named and not is_number:
+        return True
+    minimum = _MIN_EXPLAINED_IF_NAMED if is_named else _MIN_EXPLAINED
+    return any(_explained_variance(feature, groups) > minimum for feature in features)
+
+
+def _explained_variance(column: Column, groups: Array) -> float:
+    """Return the share of a column's variance that lies between the groups (eta squared)."""
     values = np.array([to_number(cell) for cell in column[:SAMPLED_ROWS]], float)
     is_usable = np.abs(values) < np.finfo(np.float32).max
     values, groups = values[is_usable], groups[is_usable]
-    if len(np.unique(values)) < _FEWEST_TURNS or not values.var():
+    if len(np.unique(values)) < _MIN_ROWS_PER_SOURCE or not values.var():
         return 0
     means = np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
     return float(means[groups].var() / values.var())

@@ -1,4 +1,4 @@
-"""Rows of bare numbers as one float64 array."""
+"""Convert rows of unnamed numbers to one float64 array."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,10 @@ Array = NDArray[Any]
 
 
 class Table(NamedTuple):
+    """A Table holds rows of numbers, with their times if those are known."""
+
     values: Array  # (rows, features)
-    times: Array | None = None  # in seconds; NaN for a row with none
+    times: Array | None = None  # (rows,) seconds, with NaN for a row that has none
 
     def part(self, rows: slice) -> "Table":
         return Table(self.values[rows], None if self.times is None else self.times[rows])
@@ -22,7 +24,7 @@ def width_of(reference: Any) -> int:
 
 
 def as_values(rows: Any, width: int, first: int) -> Array:
-    """One row or many. Errors count them from `first`."""
+    """Return one row or many as an array of (rows, features). Errors number rows from `first`."""
     table = _as_floats(rows, width, first)
     if table.ndim < 2:
         table = table.reshape(-1, width) if width == 1 or not table.size else table.reshape(1, -1)
@@ -40,6 +42,12 @@ def _as_floats(rows: Any, width: int | None, first: int) -> Array:
         return np.asarray(rows, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         cause = error
+    _raise_for_bad_row(rows, width, first)
+    raise ValueError(f"the rows are not numbers: {cause}")
+
+
+def _raise_for_bad_row(rows: Any, width: int | None, first: int) -> None:
+    """Raise a `ValueError` that names the first row that numpy cannot convert, if there is one."""
     listed = list(np.asarray(rows, dtype=object)) if np.iterable(rows) else [rows]
     if not any(np.ndim(row) for row in listed):
         listed = [[value] for value in listed] if width == 1 else [listed]
@@ -52,4 +60,3 @@ def _as_floats(rows: Any, width: int | None, first: int) -> Array:
                 np.float64(value)
             except (TypeError, ValueError, OverflowError):
                 raise ValueError(f"row {index}: {value!r:.40} is not a number") from None
-    raise ValueError(f"the rows are not numbers: {cause}")
