@@ -1,1 +1,1 @@
-"""Faust agents, partition ownership, metrics and the web page."""
+"""The Kafka service: Faust agents, partition ownership, metrics and the web page."""

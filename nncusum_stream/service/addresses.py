@@ -1,24 +1,29 @@
-"""The URL of Redis, which may name several servers."""
+"""Parse a Redis URL, which names one server, the nodes of a cluster, or sentinels."""
 
 import re
-from typing import Literal, NamedTuple, Self
+from contextlib import suppress
+from typing import NamedTuple, Self
 from urllib.parse import unquote, urlsplit
 
 _SCHEME = re.compile(r"(rediss?)(?:\+(sentinel|cluster))?|unix")
-_PORTS = {"single": 6379, "cluster": 6379, "sentinel": 26379}
+_PORTS = {"single": 6379, "cluster": 6379, "sentinel": 26379}  # Redis's defaults
+_EXPECTED = (
+    "expected a URL such as redis://host:6379, rediss://user@host:6380,"
+    " redis+sentinel://a,b/mymaster or redis+cluster://a,b"
+)
 
 
 class RedisAddress(NamedTuple):
-    kind: Literal["single", "sentinel", "cluster"]
+    kind: str  # "single", "sentinel" or "cluster"
     tls: bool
     hosts: list[tuple[str, int]]
-    service: str  # that Sentinel knows the primary by
+    service: str  # Sentinel's name for the primary
     first_url: str  # of the first host alone, with the credentials, database and options
-    shown: str  # with no credentials
+    shown: str  # the URL without its credentials, for messages
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """Raises `ValueError`, which does not repeat the URL.
+        """Parse a URL, or raise a `ValueError` that does not repeat its password.
 
         >>> address = RedisAddress.parse("redis+sentinel://me:pw@a,b:5000/main/2")
         >>> address.hosts, address.service, address.first_url
@@ -26,32 +31,28 @@ class RedisAddress(NamedTuple):
         """
         scheme, _, rest = url.partition("://")
         parts = re.fullmatch(r"([^/?#]*@)?([^/?#@]*)([^?#@]*)(\?.*)?", rest)
-        if not ((found := _SCHEME.fullmatch(scheme.lower())) and parts):
-            raise _wrong()
-        login, names, path, query = (part or "" for part in parts.groups())
-        kind: Literal["single", "sentinel", "cluster"] = found[2] or "single"  # type: ignore[assignment]
-        try:
-            each = [urlsplit(f"//{name}") for name in names.split(",")]
-            hosts = [
-                (h.hostname or "localhost", _PORTS[kind] if h.port is None else h.port)
-                for h in each
-            ]
-        except ValueError:
-            raise _wrong() from None
-        if any(port == 0 for _, port in hosts) or (kind == "single" and len(hosts) > 1):
-            raise _wrong()
-        shown, service = f"{scheme}://{names}{path}", ""
+        match = _SCHEME.fullmatch(scheme.lower())
+        if not (match and parts):
+            raise ValueError(_EXPECTED)
+        login, names, path, query = parts.groups("")
+        kind = match[2] or "single"
+        hosts = [_host_and_port(name, _PORTS[kind]) for name in names.split(",")]
+        if kind == "single" and len(hosts) > 1:
+            raise ValueError(_EXPECTED)
+        shown = f"{scheme}://{names}{path}"
+        service = ""
         if kind == "sentinel":
             service, slash, database = path[1:].partition("/")
             path = slash + database
             if not service:
                 raise ValueError("name the primary, as in redis+sentinel://host:26379/mymaster")
-        first_url = f"{found[1] or 'unix'}://{login}{names.partition(',')[0]}{path}{query}"
-        return cls(kind, found[1] == "rediss", hosts, unquote(service), first_url, shown)
+        first_url = f"{match[1] or 'unix'}://{login}{names.partition(',')[0]}{path}{query}"
+        return cls(kind, match[1] == "rediss", hosts, unquote(service), first_url, shown)
 
 
-def _wrong() -> ValueError:
-    return ValueError(
-        "expected a URL such as redis://host:6379, rediss://user@host:6380,"
-        " redis+sentinel://a,b/mymaster or redis+cluster://a,b"
-    )
+def _host_and_port(name: str, default_port: int) -> tuple[str, int]:
+    with suppress(ValueError):
+        parts = urlsplit(f"//{name}")
+        if parts.port != 0:
+            return parts.hostname or "localhost", parts.port or default_port
+    raise ValueError(_EXPECTED)

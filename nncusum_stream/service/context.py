@@ -1,4 +1,4 @@
-"""What the parts of one pipeline share."""
+"""The settings, clients and stores that all parts of one pipeline share."""
 
 from dataclasses import dataclass
 
@@ -18,13 +18,13 @@ from nncusum_stream.store.profiles import ProfileStore
 @dataclass(frozen=True)
 class Context:
     settings: Settings
-    group: str
-    decoder: Decoder
-    extractor: RowExtractor
+    group: str  # the consumer group
+    decoder: Decoder  # from a record's bytes to a value
+    extractor: RowExtractor  # from that value to rows
     calibrator: Calibrator
     health: Health
-    cluster: Cluster
+    cluster: Cluster  # Kafka's admin client
     redis: Redis
-    pool: Pool
+    pool: Pool  # the reference rows
     profiles: ProfileStore
-    accepted: AcceptanceStore
+    accepted: AcceptanceStore  # the states that users have accepted as normal

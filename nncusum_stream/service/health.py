@@ -1,8 +1,8 @@
-"""What a worker says of itself: troubles in the log without a flood, and metrics."""
+"""A worker's health: its current faults, its rate-limited log, and its Prometheus metrics."""
 
 import logging
 import time
-from collections import Counter as Tally
+from collections import defaultdict
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
@@ -12,23 +12,24 @@ from nncusum_stream.service.errors import RefusedError, ServiceError
 
 log = logging.getLogger(__name__)
 
-CAUSES = ("syntax", "shape", "value", "limit", "key", "schema", "features")
+_LOG_INTERVAL_SECONDS = 30  # between messages on one subject. By judgement
+
+CAUSES = ("syntax", "shape", "value", "limit", "key", "schema", "features")  # of dead letters
 
 
 class Health:
+    """A Health collects what the probes and `/metrics` report about one worker."""
+
     def __init__(self) -> None:
+        # The message of each current fault, by subject. With any, the worker is not ready.
         self.troubles: dict[str, str] = {}
-        """By what is at fault. While there are any, the worker is not ready."""
-        self.mendable: set[str] = set()
-        """Those of them that new connections might mend."""
-        self.stuck: list[str] = []
-        """Why it should be restarted, if it should."""
-        self.busy_since: dict[str, float] = {}
-        """By agent, when it began the step that it is on."""
-        self.joined = False
+        self.connection_faults: set[str] = set()  # the subjects that reconnecting might fix
+        self.stuck: list[str] = []  # the reasons, if any, to restart the worker
+        self.busy_since: dict[str, float] = {}  # when each agent began its current step
+        self.joined = False  # whether the worker has joined the consumer group
         self._unreadable: set[str] = set()
-        self._said: dict[str, float] = {}
-        self._unsaid: Tally[str] = Tally()
+        self._logged_at: dict[str, float] = {}  # by subject
+        self._unlogged_letters: dict[str, int] = defaultdict(int)  # by cause
 
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -39,7 +40,7 @@ class Health:
         def gauge(name: str, text: str, *labels: str) -> Gauge:
             return Gauge(name, text, labels, "nncusum", registry=registry)
 
-        def seconds(name: str, text: str, *buckets: float) -> Histogram:
+        def histogram(name: str, text: str, *buckets: float) -> Histogram:
             return Histogram(name, text, (), "nncusum", registry=registry, buckets=buckets)
 
         self.observations = counter("observations", "Observations read by detectors")
@@ -50,20 +51,20 @@ class Health:
         self.lag = gauge("lag_records", "Records not yet read", "partition")
         self.streams = gauge("streams", "This worker's streams", "state")
         self.last_seen = gauge(
-            "last_seen_timestamp_seconds", "Of the partition's latest record", "partition"
+            "last_seen_timestamp_seconds", "Time of the latest record", "partition"
         )
         self.quietest = gauge(
-            "quietest_stream_timestamp_seconds", "Of the stream seen longest ago", "partition"
+            "quietest_stream_timestamp_seconds", "Last record of the quietest stream", "partition"
         )
         self.held = gauge(
             "held_stream", "1 for a stream whose state cannot be loaded", "partition", "key"
         )
         self.loaded = gauge("loaded_detectors", "Detectors in memory")
         self.version = gauge("reference_version", "The latest reference version; 0 if none")
-        self.checkpoint = seconds(
+        self.checkpoint = histogram(
             "checkpoint_seconds", "Time to save", 0.002, 0.01, 0.05, 0.25, 1, 5
         )
-        self.calibration = seconds("calibration_seconds", "Time to calibrate", 1, 5, 20, 60, 300)
+        self.calibration = histogram("calibration_seconds", "Time to calibrate", 1, 5, 20, 60, 300)
         gauge("troubles", "Faults that hold this worker back").set_function(
             lambda: len(self.troubles)
         )
@@ -72,11 +73,13 @@ class Health:
         for cause in CAUSES:
             self._dead_letters.labels(cause)
 
-    def now_and_then(self, subject: str, level: int, message: str, seconds: float = 30) -> bool:
-        """Log, unless this subject was logged in the last `seconds`."""
-        if time.monotonic() < self._said.get(subject, -seconds) + seconds:
+    def now_and_then(
+        self, subject: str, level: int, message: str, seconds: float = _LOG_INTERVAL_SECONDS
+    ) -> bool:
+        """Log and return True, unless this subject was logged in the last `seconds`."""
+        if time.monotonic() < self._logged_at.get(subject, -seconds) + seconds:
             return False
-        self._said[subject] = time.monotonic()
+        self._logged_at[subject] = time.monotonic()
         log.log(level, "%s", message)
         return True
 
@@ -86,45 +89,56 @@ class Health:
 
     @property
     def unreadable(self) -> list[str]:
-        """Those of its troubles that are stored values which it cannot load."""
+        """The messages of the current faults that are stored values which cannot be loaded."""
         return sorted(self._unreadable.intersection(list(self.troubles.values())))
 
     def still_busy(self, agent: str) -> None:
-        """Before work that is slow, and no stall."""
+        """Restart an agent's stall timer, before work that is expected to be slow."""
         if agent in self.busy_since:
             self.busy_since[agent] = time.monotonic()
 
     def fault(self, subject: str, error: Exception) -> None:
-        is_mendable = isinstance(error, ServiceError) and not isinstance(error, RefusedError)
+        """Record an error as the subject's current fault, and log it."""
+        is_connection_fault = isinstance(error, ServiceError) and not isinstance(
+            error, RefusedError
+        )
         if isinstance(error, UnreadableError):
             self._unreadable.add(str(error))
-        self.trouble(subject, str(error), is_mendable)
+        self.trouble(subject, str(error), is_connection_fault)
 
     def forget(self, subject: str) -> str | None:
-        self.mendable.discard(subject)
+        """Clear the subject's fault without logging, and return its message."""
+        self.connection_faults.discard(subject)
         return self.troubles.pop(subject, None)
 
-    def trouble(self, subject: str, message: str, is_mendable: bool) -> None:
+    def trouble(self, subject: str, message: str, is_connection_fault: bool) -> None:
+        """Record a message as the subject's current fault, and log it."""
         self.troubles[subject] = message
-        (self.mendable.add if is_mendable else self.mendable.discard)(subject)
+        if is_connection_fault:
+            self.connection_faults.add(subject)
+        else:
+            self.connection_faults.discard(subject)
         text = f"Holding back, and will try again: {message}"
         # An outage is repeated in the log. A value that cannot be loaded is named once.
-        if message not in self._unreadable or message not in self._said:
+        if message not in self._unreadable or message not in self._logged_at:
             self.now_and_then(message, logging.ERROR, text)
 
     def resolved(self, subject: str) -> None:
+        """Clear the subject's fault, and log the recovery unless another subject shares it."""
         if (message := self.forget(subject)) and message not in self.troubles.values():
             log.info("Resumed after: %s", message)
-            self._said.pop(message, None)
+            self._logged_at.pop(message, None)
 
     def event(self, kind: str) -> None:
+        """Count a published event."""
         self._events.labels(kind).inc()
 
     def dead_letter(self, letter: OutgoingRecord) -> None:
+        """Count a published dead letter, and log it unless its cause was logged lately."""
         self._dead_letters.labels(letter.cause).inc()
-        about = letter_facts(letter.headers)
-        more = self._unsaid[letter.cause]
         message = "Dead letter from {topic} partition {partition} offset {offset}: {error}"
-        message = message.format(**about) + f" (and {more:,} more of its kind)" * bool(more)
-        said = self.now_and_then(letter.cause, logging.WARNING, message)
-        self._unsaid[letter.cause] = 0 if said else more + 1
+        message = message.format(**letter_facts(letter.headers))
+        if unlogged := self._unlogged_letters[letter.cause]:
+            message += f" (and {unlogged:,} more of its kind)"
+        is_logged = self.now_and_then(letter.cause, logging.WARNING, message)
+        self._unlogged_letters[letter.cause] = 0 if is_logged else unlogged + 1

@@ -1,4 +1,8 @@
-"""The two agents, added to a Faust app."""
+"""Wire the detection agent, the reference agent and their background loops into a Faust app.
+
+Each agent takes fetches from a `TopicReader` and gives them to a `PartitionOwner`, which decodes
+the records, updates the partition's state, publishes any events and then saves a checkpoint.
+"""
 
 import asyncio
 import logging
@@ -12,10 +16,7 @@ from faust.types import TP
 
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry.client import Registry
-from nncusum_stream.serde.envelope import (
-    StorageError,
-    UnreadableError,
-)
+from nncusum_stream.serde.envelope import StorageError, UnreadableError
 from nncusum_stream.service.acceptance.handler import AcceptRequestHandler
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.host import check_host, host_connection
@@ -44,7 +45,10 @@ from nncusum_stream.store.profiles import ProfileStore
 
 log = logging.getLogger(__name__)
 
+# The pause after each step of a background loop, and the extra pause after a measurement or a
+# failure. By judgement.
 _TICK_SECONDS = 0.2
+_PAUSE_SECONDS = 1
 
 
 def attach(
@@ -59,17 +63,19 @@ def attach(
     Args:
         app: Its brokers, credentials and consumer group are used.
         features: Replaces decoding. It is given a record with `key` and `value` as bytes, and
-            returns a list or mapping of features, several of them, or None to pass it over.
+            returns a list or mapping of features, several of them, or None to skip it.
             It runs on a thread. If it raises, the record is a dead letter.
         on_event: A function or coroutine, given each alarm record as a dictionary once it is
             published. After a crash it may be given the same one again.
-        settings: Those of the worker, such as `name`, `redis` and `arl`. Others are read from
+        settings: The worker's settings, such as `name`, `redis` and `arl`. Others are read from
             `NNCUSUM_*` variables.
     """
     Pipeline(app, build(Settings, settings), features, on_event)
 
 
 class Pipeline:
+    """A Pipeline is all that one worker runs for one set of topics."""
+
     def __init__(
         self,
         app: faust.App,
@@ -79,17 +85,19 @@ class Pipeline:
         *,
         serves: bool = False,
     ) -> None:
-        """Unless it `serves`, there is a web page only if a port is set."""
-        self._app, self._settings, self.health = app, settings, Health()
+        """Register the agents. The web page is served if `serves` is true or a port is set."""
+        self._app = app
+        self._settings = settings
+        self.health = Health()
         self._serves = serves or settings.web_port is not None
-        self._site: WebServer | None = None
-        self.saved_at_stop = False
+        self._web_server: WebServer | None = None
+        self.saved_at_stop = False  # whether every partition was checkpointed at shutdown
         self._extractor = extractor_for(settings, settings.key_field, settings.keyed)
         self._calibrator = calibrator_for(settings, self._extractor)
-        self._given: ProfileSet | None = None
+        self._file_profiles: ProfileSet | None = None
         if settings.profile:
             network = self._calibrator.parameters.network
-            self._given = ProfileSet.from_file(
+            self._file_profiles = ProfileSet.from_file(
                 settings.profile, settings.profile_key, settings, settings.keyed, network
             )
         self._decoder = Decoder(
@@ -98,12 +106,12 @@ class Pipeline:
         self._publisher = Publisher(app, settings.topics, self.health, on_event)
         self._owners: dict[str, PartitionOwner[Any]] = {}
         self._loops: list[asyncio.Task[None]] = []
-        self._feeds = {
+        self._readers = {
             role: TopicReader(app, settings.topics[role], self._start)
             for role in ("observations", "reference")
         }
-        for role, feed in self._feeds.items():
-            app.agent(feed.channel, name=f"nncusum.{settings.name}.{role}")(self._agent(role))
+        for role, reader in self._readers.items():
+            app.agent(reader.channel, name=f"nncusum.{settings.name}.{role}")(self._agent(role))
         app.on_partitions_assigned.connect(self._assigned)  # type: ignore[arg-type]
         app.on_partitions_revoked.connect(self._revoked)
         app.on_before_shutdown.connect(self._stop)
@@ -111,23 +119,28 @@ class Pipeline:
     def _agent(self, role: str) -> Any:
         async def agent(fetches: AsyncIterable[Fetch]) -> None:
             async for fetch in fetches:
-                with self._feeds[role].handling():
+                with self._readers[role].handling():
                     for batch in fetch:
                         await self._or_crash(self._owners[role].handle(batch))
 
         return agent
 
     async def connect(self) -> None:
-        """Reach Kafka and Redis and make the topics. Raises `ServiceError` or `ValueError`."""
+        """Connect to Kafka and Redis, and create the topics.
+
+        Raise `ServiceError` or `ValueError` if that fails.
+        """
         context = await asyncio.to_thread(self._connect, host_connection(self._app))
         if self._serves:
-            self._site = WebServer(context)
-            self._heartbeat_sender.page = await self._site.start(self._settings.web_port)
+            self._web_server = WebServer(context)
+            self._heartbeat_sender.page = await self._web_server.start(self._settings.web_port)
 
     def _connect(self, connection: dict[str, Any]) -> Context:
+        """Build every part that needs Kafka or Redis. This blocks."""
         check_host(self._app)
         settings = self._settings
-        redis, cluster = connect_redis(settings), Cluster(settings, connection)
+        redis = connect_redis(settings)
+        cluster = Cluster(settings, connection)
         cluster.ensure_topics(settings.topics)
         pool = Pool(redis, settings.name)
         context = Context(
@@ -145,67 +158,75 @@ class Pipeline:
         )
         with redis_errors(settings):
             self._versions = Versions(context)
-            self._calibrations = CalibrationScheduler(context, self._given)
+            self._calibrations = CalibrationScheduler(context, self._file_profiles)
             with suppress(UnreadableError):  # the next refresh reports it
                 self._versions.refresh()
-        self._accept_handler, self._heartbeat_sender = (
-            AcceptRequestHandler(context, self._versions),
-            HeartbeatSender(context),
-        )
+        self._accept_handler = AcceptRequestHandler(context, self._versions)
+        self._heartbeat_sender = HeartbeatSender(context)
         claims: dict[str, Callable[[int], Any]] = {
-            "observations": partial(ObservationPartition, context, self._versions, self._room),
+            "observations": partial(
+                ObservationPartition, context, self._versions, self._memory_per_partition
+            ),
             "reference": partial(ReferencePartition, context),
         }
         for role, claim in claims.items():
             self._owners[role] = PartitionOwner(
-                context, role, self._feeds[role], self._publisher, claim
+                context, role, self._readers[role], self._publisher, claim
             )
-        self._gauges = Gauges(context, self._owners, self._feeds)
+        self._gauges = Gauges(context, self._owners, self._readers)
         self._end_offsets = EndOffsetPoller(
-            context, self._owners["observations"], self._feeds["observations"]
+            context, self._owners["observations"], self._readers["observations"]
         )
         self._watchdog = Watchdog(context, partial(Cluster, settings, connection))
         return context
 
-    def _room(self) -> float:
+    def _memory_per_partition(self) -> float:
+        """Return the bytes that each partition may spend on loaded detectors."""
         partitions = len(self._owners["observations"].owned)
         return 1e6 * self._settings.detector_memory / max(partitions, 1)
 
     async def _start(self) -> None:
+        """Start the background loops, once, when Faust starts its consumer."""
         if self._loops:
             return
         if not self._owners:
             await self.connect()
         steps = [owner.tick for owner in self._owners.values()]
-        steps += [self._measure, self._gauges.ask, self._watch, self._heartbeat_sender.step]
-        steps.append(partial(self._blocking, "versions", self._versions.refresh))
-        steps.append(partial(self._blocking, "acceptance", self._accept_handler.step))
+        steps += [
+            self._measure,
+            self._gauges.poll_kafka,
+            self._check_liveness,
+            self._heartbeat_sender.step,
+        ]
+        steps.append(partial(self._run_on_thread, "versions", self._versions.refresh))
+        steps.append(partial(self._run_on_thread, "acceptance", self._accept_handler.step))
         if self._settings.silence_after:
             steps.append(self._end_offsets.step)
         if not self._settings.learn_first:
-            steps.append(partial(self._blocking, "calibration", self._calibrations.step))
+            steps.append(partial(self._run_on_thread, "calibration", self._calibrations.step))
         self._loops = [asyncio.create_task(self._or_crash(_repeat(step))) for step in steps]
 
-    async def _blocking(self, subject: str, step: Callable[[], None]) -> None:
+    async def _run_on_thread(self, subject: str, step: Callable[[], None]) -> None:
+        """Run a blocking step, and record its outcome in the worker's health."""
         try:
             with redis_errors(self._settings):
                 await asyncio.to_thread(step)
         except (ServiceError, StorageError) as error:
             self.health.fault(subject, error)
-            await asyncio.sleep(1)
+            await asyncio.sleep(_PAUSE_SECONDS)
         else:
             self.health.resolved(subject)
 
     async def _measure(self) -> None:
         self._gauges.measure()
-        await asyncio.sleep(1)
+        await asyncio.sleep(_PAUSE_SECONDS)
 
-    async def _watch(self) -> None:
-        await self._watchdog.step(self._gauges.halts)
-        await asyncio.sleep(1)
+    async def _check_liveness(self) -> None:
+        await self._watchdog.step(self._gauges.stalls)
+        await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _or_crash(self, work: Awaitable[None]) -> None:
-        """Faust would restart a failed agent and skip its batch. Stopping loses nothing."""
+        """Crash the app if the work fails. Faust would restart the agent and skip its batch."""
         try:
             await work
         except Exception as error:
@@ -222,6 +243,7 @@ class Pipeline:
         await self._release()
 
     async def _release(self) -> bool:
+        """Checkpoint and give up all partitions. Return whether every one was saved."""
         return all(await asyncio.gather(*(owner.release() for owner in self._owners.values())))
 
     async def _stop(self, *_: Any, **__: Any) -> None:
@@ -231,8 +253,8 @@ class Pipeline:
             for loop in self._loops:
                 loop.cancel()
             await self._heartbeat_sender.stop()
-        if self._site:
-            await self._site.stop()
+        if self._web_server:
+            await self._web_server.stop()
 
 
 async def _repeat(step: Callable[[], Awaitable[None]]) -> None:
@@ -242,15 +264,15 @@ async def _repeat(step: Callable[[], Awaitable[None]]) -> None:
 
 
 def _registry(settings: Settings) -> Registry | None:
+    """Return a client of the schema registry, if one is set."""
     if not settings.schema_registry:
         return None
+    auth = settings.schema_registry_auth
     options = {
-        "basic.auth.user.info": auth.get_secret_value()
-        if (auth := settings.schema_registry_auth)
-        else None,
+        "basic.auth.user.info": auth and auth.get_secret_value(),
         "ssl.ca.location": settings.schema_registry_ca,
         "ssl.certificate.location": settings.schema_registry_cert,
         "ssl.key.location": settings.schema_registry_key,
     }
-    given = {name: str(value) for name, value in options.items() if value}
-    return Registry(settings.schema_registry.get_secret_value(), given)
+    config = {name: str(value) for name, value in options.items() if value}
+    return Registry(settings.schema_registry.get_secret_value(), config)

@@ -1,4 +1,4 @@
-"""What was read and not used, in words."""
+"""Describe the input that was read but not used, for `status`, the page and `detect`."""
 
 from collections.abc import Mapping
 
@@ -7,6 +7,7 @@ from nncusum_stream.store.pool import LATE, PASSED_OVER
 
 
 def on_reference(by_cause: Mapping[str, int]) -> list[str]:
+    """Return lines on the unused reference records, from their counts by cause."""
     rejected = {cause: n for cause, n in by_cause.items() if cause not in (LATE, PASSED_OVER)}
     causes = ", ".join(f"{count:,} {cause}" for cause, count in rejected.items())
     lines = [f"Rejected reference records, now dead letters: {causes}"] if rejected else []
@@ -15,6 +16,7 @@ def on_reference(by_cause: Mapping[str, int]) -> list[str]:
 
 
 def on_unused(unused: UnusedInput) -> list[str]:
+    """Return lines on filtered records, late readings and unknown fields."""
     lines = []
     if unused.passed_over:
         lines.append(f"Passed over by --where: {unused.passed_over:,}")

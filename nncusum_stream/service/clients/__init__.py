@@ -1,1 +1,1 @@
-"""Talking to Kafka, Redis and the Faust app that we run in."""
+"""Clients of Kafka, of Redis, and of the Faust app that hosts the pipeline."""

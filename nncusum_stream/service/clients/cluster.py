@@ -1,4 +1,4 @@
-"""What is asked of Kafka besides reading and writing records. Every call here blocks."""
+"""Kafka's admin requests, for topics and offsets, with readable errors. Every call blocks."""
 
 import logging
 import threading
@@ -15,16 +15,17 @@ from nncusum_stream.service.settings import Client
 
 log = logging.getLogger(__name__)
 
+_REQUEST_TIMEOUT_MS = 10_000  # by judgement
 _ABSENT = errors.UnknownTopicOrPartitionError, errors.TopicAuthorizationFailedError
 
 
 class Topic(NamedTuple):
-    log: str  # its name and the broker's id for it, which differs once it is made again
+    log: str  # the name and the broker's topic id, which changes if the topic is recreated
     partitions: list[int]
 
 
-class _Complaints(logging.Handler):
-    """kafka-python logs why a connection failed, and raises only that it timed out."""
+class _WarningRecorder(logging.Handler):
+    """This handler keeps kafka-python's warnings, which alone say why a connection failed."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -36,34 +37,42 @@ class _Complaints(logging.Handler):
 
 @contextmanager
 def kafka_errors(settings: Client) -> Iterator[None]:
-    complaints, logger = _Complaints(), logging.getLogger("kafka")
-    logger.addHandler(complaints)
+    """Turn kafka-python's errors into a `ServiceError` that says what to check."""
+    warnings = _WarningRecorder()
+    logger = logging.getLogger("kafka")
+    logger.addHandler(warnings)
     try:
         yield
-    except (errors.KafkaError, OSError, TimeoutError) as error:
-        if isinstance(error, BrokenPipeError | TokenError):  # neither is a fault of Kafka
+    except (errors.KafkaError, OSError) as error:
+        if isinstance(error, BrokenPipeError | TokenError):  # neither is Kafka's fault
             raise
-        raise _explained(error, " ".join([*complaints.texts, repr(error)]), settings) from None
+        raise _explain(error, " ".join([*warnings.texts, repr(error)]), settings) from None
     finally:
-        logger.removeHandler(complaints)
+        logger.removeHandler(warnings)
 
 
-def _explained(error: Exception, said: str, settings: Client) -> ServiceError:
-    where = f"Kafka at {','.join(settings.broker)}"
-    # A broker hangs up right after refusing a login, and its reason may go unread.
-    hung_up = "Bootstrap connection" in said and "broker_version=(" in said
-    logs_in = settings.sasl_password or settings.uses_oauth
-    if "UnsupportedSaslMechanism" in said:
+def _explain_handshake(logged: str, where: str, settings: Client) -> ServiceError | None:
+    """Return an error for a failed login or TLS handshake, if the client's log shows one."""
+    if "UnsupportedSaslMechanism" in logged:
         mechanism = "OAUTHBEARER" if settings.uses_oauth else settings.sasl_mechanism
         return RefusedError(f"{where} does not offer {mechanism}")
-    if "SaslAuthenticationFailed" in said or (hung_up and logs_in):
+    # A broker hangs up right after refusing a login, and its reason may go unread.
+    hung_up = "Bootstrap connection" in logged and "broker_version=(" in logged
+    if "SaslAuthenticationFailed" in logged or (hung_up and settings.uses_sasl):
         if settings.uses_oauth:
             return ServiceError(f"{where} did not accept the token: check its scope and audience")
         return ServiceError(f"wrong user or password for {where}")
-    if "CERTIFICATE_VERIFY_FAILED" in said:
+    if "CERTIFICATE_VERIFY_FAILED" in logged:
         return ServiceError(
             f"the certificate of {where} could not be verified: check --tls-ca and its name"
         )
+    return None
+
+
+def _explain(error: Exception, logged: str, settings: Client) -> ServiceError:
+    where = f"Kafka at {','.join(settings.broker)}"
+    if handshake_error := _explain_handshake(logged, where, settings):
+        return handshake_error
     if isinstance(error, errors.UnsupportedCodecError | errors.CorruptRecordError):
         return RefusedError(f"cannot read a record from {where}: {error!s:.200}")
     if isinstance(error, errors.AuthorizationError):
@@ -74,16 +83,19 @@ def _explained(error: Exception, said: str, settings: Client) -> ServiceError:
 
 
 class Cluster:
-    """kafka-python keeps a coordinator or controller for ever, so one that fails is dropped."""
+    """A Cluster wraps an admin client, and replaces it after any failure.
+
+    kafka-python would otherwise keep a lost coordinator or controller for ever.
+    """
 
     def __init__(self, settings: Client, connection: dict[str, Any] | None = None) -> None:
-        """`connection` overrides the settings' brokers and credentials."""
+        """Connect now. `connection` overrides the brokers and credentials in the settings."""
         self.options = options = kafka_options(settings) | (connection or {})
         self._settings = settings.model_copy(update={"broker": options["bootstrap_servers"]})
         self._lock = threading.Lock()
         self._admin: Any = None
-        self._brokers: list[str] = []  # all that are known, as those given may be down
-        with self._asking():
+        self._brokers: list[str] = []  # all that were discovered, in case the bootstrap ones fail
+        with self._connected():
             pass
 
     def close(self) -> None:
@@ -92,10 +104,10 @@ class Cluster:
             admin.close()
 
     def ensure_topics(self, roles: Iterable[str]) -> None:
-        """Create those that are missing. The reference has one partition, to keep its order."""
+        """Create any missing topics. The reference has one partition, to keep its order."""
         topics = self._settings.topics
         missing = {role: topics[role] for role in roles if self.topic(topics[role]) is None}
-        with self._asking():
+        with self._connected():
             refused = {}
             for role, name in missing.items():
                 options: dict[str, Any] = {
@@ -117,14 +129,15 @@ class Cluster:
             )
 
     def topic(self, name: str) -> Topic | None:
-        with self._asking():
-            [found] = self._admin.describe_topics([name])
-            if (fault := errors.for_code(found["error_code"])) in _ABSENT:
+        """Describe a topic, or return None if it does not exist or may not be seen."""
+        with self._connected():
+            [metadata] = self._admin.describe_topics([name])
+            if (error := errors.for_code(metadata["error_code"])) in _ABSENT:
                 return None
-            if fault is not errors.NoError:
-                raise fault(name)
-        partitions = sorted(partition["partition_index"] for partition in found["partitions"])
-        return Topic(f"{name} {found.get('topic_id') or ''}", partitions)
+            if error is not errors.NoError:
+                raise error(name)
+        partitions = sorted(partition["partition_index"] for partition in metadata["partitions"])
+        return Topic(f"{name} {metadata.get('topic_id') or ''}", partitions)
 
     def first_offset(self, topic: str, partition: int) -> int:
         return self._offsets(topic, [partition], OffsetSpec.EARLIEST)[partition]
@@ -132,25 +145,27 @@ class Cluster:
     def end_offsets(
         self, topic: str, partitions: Iterable[int], committed: bool = False
     ) -> dict[int, int]:
-        """Those that are `committed` end before any transaction that is still open."""
+        """Return each partition's high watermark, or its last stable offset if `committed`."""
         return self._offsets(topic, partitions, OffsetSpec.LATEST, isolation_level=int(committed))
 
     def committed(self, group: str, topic: str, partition: int) -> int:
-        wanted = TopicPartition(topic, partition)
-        with self._asking():
-            found = self._admin.list_group_offsets({group: [wanted]})[group].get(wanted)
-        return max(int(found.offset), 0) if found else 0
+        """Return a consumer group's committed offset, or 0 if it has none."""
+        tp = TopicPartition(topic, partition)
+        with self._connected():
+            commit = self._admin.list_group_offsets({group: [tp]})[group].get(tp)
+        return max(int(commit.offset), 0) if commit else 0
 
     def _offsets(
-        self, topic: str, partitions: Iterable[int], which: Any, **options: Any
+        self, topic: str, partitions: Iterable[int], spec: Any, **options: Any
     ) -> dict[int, int]:
-        with self._asking():
-            asked = {TopicPartition(topic, partition): which for partition in partitions}
-            found = self._admin.list_partition_offsets(asked, **options)
-        return {wanted.partition: int(answer.offset) for wanted, answer in found.items()}
+        with self._connected():
+            request = {TopicPartition(topic, partition): spec for partition in partitions}
+            answers = self._admin.list_partition_offsets(request, **options)
+        return {tp.partition: int(answer.offset) for tp, answer in answers.items()}
 
     @contextmanager
-    def _asking(self) -> Iterator[None]:
+    def _connected(self) -> Iterator[None]:
+        """Hold the admin client for one request, connecting first if needed."""
         with self._lock:
             try:
                 with kafka_errors(self._settings):
@@ -162,11 +177,11 @@ class Cluster:
 
     def _connect(self) -> None:
         if tokens := self.options.get("sasl_oauth_token_provider"):
-            tokens.token()  # here, where its fault can be told
+            tokens.token()  # fetch it here, since kafka-python would hide the error
         if self._admin is None:
             brokers = list(dict.fromkeys([*self._settings.broker, *self._brokers]))
             options = self.options | {"bootstrap_servers": brokers}
-            self._admin = KafkaAdminClient(**options, request_timeout_ms=10_000)
+            self._admin = KafkaAdminClient(**options, request_timeout_ms=_REQUEST_TIMEOUT_MS)
             with suppress(errors.KafkaError):
                 known = self._admin.describe_cluster()["brokers"]
                 self._brokers = [_address(broker["host"], broker["port"]) for broker in known]

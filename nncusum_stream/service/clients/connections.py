@@ -1,4 +1,4 @@
-"""The options that reach Kafka."""
+"""Build the TLS and SASL options for Kafka's clients from the settings."""
 
 import ssl
 from typing import Any
@@ -8,7 +8,7 @@ from nncusum_stream.service.settings import Client
 
 
 def tls_context(settings: Client) -> ssl.SSLContext | None:
-    """Certificates and host names are always verified."""
+    """Return a context that verifies certificates and host names, or None without TLS."""
     if not (settings.tls or settings.tls_ca or settings.tls_cert):
         return None
     try:
@@ -21,25 +21,22 @@ def tls_context(settings: Client) -> ssl.SSLContext | None:
 
 
 def kafka_options(settings: Client) -> dict[str, Any]:
-    """For any of kafka-python's clients."""
+    """Return the connection options for any of kafka-python's clients."""
     context = tls_context(settings)
+    transport = "SSL" if context else "PLAINTEXT"
     options: dict[str, Any] = {
         "bootstrap_servers": settings.broker,
         "client_id": "nncusum-stream",
-        "bootstrap_timeout_ms": 10_000 if settings.sasl_password or settings.uses_oauth else 5000,
+        # Both by judgement. A login takes further round trips.
+        "bootstrap_timeout_ms": 10_000 if settings.uses_sasl else 5000,
         "reconnect_backoff_max_ms": 2000,
-        "security_protocol": "SSL" if context else "PLAINTEXT",
+        "security_protocol": f"SASL_{transport}" if settings.uses_sasl else transport,
         "ssl_context": context,
     }
     if settings.uses_oauth:
-        options.update(
-            security_protocol=f"SASL_{options['security_protocol']}",
-            sasl_mechanism="OAUTHBEARER",
-            sasl_oauth_token_provider=tokens_for(settings),
-        )
+        options.update(sasl_mechanism="OAUTHBEARER", sasl_oauth_token_provider=tokens_for(settings))
     elif settings.sasl_password:
         options.update(
-            security_protocol=f"SASL_{options['security_protocol']}",
             sasl_mechanism=settings.sasl_mechanism,
             sasl_plain_username=settings.sasl_username,
             sasl_plain_password=settings.sasl_password.get_secret_value(),

@@ -1,4 +1,4 @@
-"""What we take from the Faust app that we run in, and what we need of it."""
+"""Check the Faust app that hosts the pipeline, and reuse its connection to Kafka."""
 
 import asyncio
 from typing import Any
@@ -23,12 +23,12 @@ def check_host(app: faust.App) -> None:
         " Kafka transaction": guarantee is not ProcessingGuarantee.AT_LEAST_ONCE,
         "stream_buffer_maxsize must be at least 16": conf.stream_buffer_maxsize < 16,
     }
-    if broken := [fault for fault, found in faults.items() if found]:
+    if broken := [fault for fault, applies in faults.items() if applies]:
         raise ValueError(f"nncusum-stream cannot run in the app {conf.id}: {'; '.join(broken)}")
 
 
 def host_connection(app: faust.App) -> dict[str, Any]:
-    """The app's brokers and credentials, as options for kafka-python. Call it on the app's loop."""
+    """Return the app's brokers and credentials for kafka-python. Call this on the app's loop."""
     conf = app.conf
     servers = [
         f"{url.raw_authority}{'' if url.explicit_port else ':9092'}" for url in conf.broker_consumer

@@ -1,4 +1,4 @@
-"""Publishing alarms and dead letters, for as long as it takes."""
+"""Publish alarms and dead letters, retrying until the broker acknowledges them."""
 
 import asyncio
 import inspect
@@ -8,7 +8,6 @@ from typing import Any
 
 import faust
 from aiokafka import errors
-from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 from faust.exceptions import ProducerSendError
 
 from nncusum_stream.formats.outgoing import OutgoingRecord
@@ -18,15 +17,18 @@ from nncusum_stream.service.health import Health
 
 log = logging.getLogger(__name__)
 
-_REFUSALS = (
+_RETRY_SECONDS = 1  # by judgement
+_TOO_LARGE = errors.MessageSizeTooLargeError, errors.RecordListTooLargeError
+_REFUSALS = (  # reconnecting would not fix these
     errors.NotEnoughReplicasError,
     errors.NotEnoughReplicasAfterAppendError,
     errors.TopicAuthorizationFailedError,
 )
-"""A new connection would meet these too."""
 
 
 class Publisher:
+    """A Publisher sends records with the app's producer, and counts and logs them."""
+
     def __init__(
         self,
         app: faust.App,
@@ -34,10 +36,13 @@ class Publisher:
         health: Health,
         on_event: Callable[[dict[str, Any]], Any] | None,
     ) -> None:
-        self._app, self._topics, self._health, self._on_event = app, topics, health, on_event
+        self._app = app
+        self._topics = topics
+        self._health = health
+        self._on_event = on_event
 
     async def publish(self, records: Sequence[OutgoingRecord]) -> None:
-        """Return once the broker has acknowledged every one."""
+        """Publish the records, and return once the broker has acknowledged them all."""
         letters = [record for record in records if record.alarm is None]
         await asyncio.gather(*(self._deliver("dead-letters", letter) for letter in letters))
         for letter in letters:
@@ -50,6 +55,7 @@ class Publisher:
                 await self._call_back(record.alarm)
 
     async def _deliver(self, role: str, record: OutgoingRecord) -> None:
+        """Send one record until it is acknowledged. A dead letter that is too large is cut."""
         topic = self._topics[role]
         while True:
             forbid_creation_by_producer(self._app, self._topics.values())
@@ -58,19 +64,17 @@ class Publisher:
                 await self._app.producer.send_and_wait(
                     topic, record.key, record.value, None, None, headers
                 )
-            except (KafkaError, ProducerSendError, TimeoutError) as error:
+            except (errors.KafkaError, ProducerSendError, TimeoutError) as error:
                 cause = error.__cause__ or error
                 size = record.largest_part
-                too_large = isinstance(cause, MessageSizeTooLargeError | RecordListTooLargeError)
+                too_large = isinstance(cause, _TOO_LARGE)
                 if too_large and record.alarm is None and size:
                     record = record.shortened(size // 2)
                     continue
-                self._health.trouble(
-                    role,
-                    f"cannot publish to {topic}: {cause!r:.200}",
-                    not (too_large or isinstance(cause, _REFUSALS)),
-                )
-                await asyncio.sleep(1)
+                message = f"cannot publish to {topic}: {cause!r:.200}"
+                is_refused = too_large or isinstance(cause, _REFUSALS)
+                self._health.trouble(role, message, is_connection_fault=not is_refused)
+                await asyncio.sleep(_RETRY_SECONDS)
             else:
                 self._health.resolved(role)
                 return
@@ -79,5 +83,5 @@ class Publisher:
         try:
             if self._on_event and inspect.isawaitable(result := self._on_event(dict(alarm))):
                 await result
-        except Exception:  # the event is published, and the user's fault must not stop the stream
+        except Exception:  # the event is published, and the user's error must not stop the stream
             log.exception("The on_event callback failed on %s", alarm["id"])

@@ -1,4 +1,4 @@
-"""Reaching Redis: one server, a primary that Sentinel names, or a cluster."""
+"""Connect to Redis: one server, a primary that Sentinel names, or a cluster."""
 
 import time
 from collections.abc import Iterator
@@ -17,14 +17,17 @@ from nncusum_stream.service.addresses import RedisAddress
 from nncusum_stream.service.errors import RefusedError, ServiceError
 from nncusum_stream.service.settings import Client
 
-_LONGEST_CONNECTION = 20
-"""Seconds. By judgement: a primary that was cut off from its peers may go on answering."""
-_SENTINEL_SECONDS = 2
+# All by judgement.
+_MAX_CONNECTION_SECONDS = 20  # since a primary that was cut off from its peers may go on answering
+_CONNECT_TIMEOUT_SECONDS = 5
+_REPLY_TIMEOUT_SECONDS = 20
+_SENTINEL_TIMEOUT_SECONDS = 2
+
 _DEMOTED = "READONLY", "read only replica", "MASTERDOWN", "MASTER is down"
 
 
-class _Reconnecting:
-    """For a connection. The server behind its address may be another after a failover."""
+class _FailoverAware:
+    """This mixin makes a connection note its age, and close if its server becomes a replica."""
 
     connected_at = 0.0
 
@@ -42,43 +45,52 @@ class _Reconnecting:
         raise exceptions.ConnectionError("it is a replica now")
 
 
-class _Renewing(ConnectionPool):
+class _RecyclingPool(ConnectionPool):
+    """This pool closes old connections, since an address may lead elsewhere after a failover."""
+
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.connection_class = type("Connection", (_Reconnecting, self.connection_class), {})
+        self.connection_class = type("Connection", (_FailoverAware, self.connection_class), {})
 
     def release(self, connection: Any) -> None:
-        if time.monotonic() > connection.connected_at + _LONGEST_CONNECTION:
+        if time.monotonic() > connection.connected_at + _MAX_CONNECTION_SECONDS:
             connection.disconnect()
         super().release(connection)
 
 
-class _RenewingThroughSentinel(_Renewing, SentinelConnectionPool):
-    pass
+class _RecyclingSentinelPool(_RecyclingPool, SentinelConnectionPool):
+    """This pool also asks Sentinel for the primary at each new connection."""
 
 
 def connect_redis(settings: Client) -> redis.Redis:
-    """Raises `ServiceError` unless the store answers. A cluster is known by asking."""
+    """Return a client that has reached Redis, or raise `ServiceError`.
+
+    A plain URL may name a node of a cluster, so the server is asked.
+    """
     address = RedisAddress.parse(settings.redis.get_secret_value())
     options = _options(settings, address)
     with redis_errors(settings):
         if address.kind == "sentinel":
-            store = _through_sentinel(settings, address, options)
+            store = _connect_through_sentinel(settings, address, options)
         elif address.kind == "cluster":
-            store = _cluster(address, options)
+            store = _connect_to_cluster(address, options)
         else:
-            store = redis.Redis.from_pool(_Renewing.from_url(address.first_url, **options))
+            store = redis.Redis.from_pool(_RecyclingPool.from_url(address.first_url, **options))
             if _is_in_a_cluster(store):
                 store.close()
-                store = _cluster(address, options)
+                store = _connect_to_cluster(address, options)
         store.exists(settings.name + ":{reference}:about")
     return store
 
 
 def _options(settings: Client, address: RedisAddress) -> dict[str, Any]:
     # A write that timed out may have happened, so only the caller can tell what to do next.
-    options: dict[str, Any] = {"retry": Retry(NoBackoff(), 0), "protocol": 2}
-    options |= {"socket_connect_timeout": 5, "socket_timeout": 20}
+    options: dict[str, Any] = {
+        "retry": Retry(NoBackoff(), 0),
+        "protocol": 2,
+        "socket_connect_timeout": _CONNECT_TIMEOUT_SECONDS,
+        "socket_timeout": _REPLY_TIMEOUT_SECONDS,
+    }
     if settings.redis_password:
         options["password"] = settings.redis_password.get_secret_value()
     files = settings.redis_ca, settings.redis_cert, settings.redis_key
@@ -91,11 +103,12 @@ def _options(settings: Client, address: RedisAddress) -> dict[str, Any]:
     return options
 
 
-def _for_any_host(address: RedisAddress, options: dict[str, Any]) -> dict[str, Any]:
-    """With what the URL says besides where."""
-    given = options | parse_url(address.first_url)  # type: ignore[no-untyped-call]
-    where = "host", "port", "connection_class"
-    return {name: v for name, v in given.items() if name not in where} | {"ssl": address.tls}
+def _with_url_options(address: RedisAddress, options: dict[str, Any]) -> dict[str, Any]:
+    """Add the URL's credentials, database and options, but not its host and port."""
+    options = options | parse_url(address.first_url)  # type: ignore[no-untyped-call]
+    for name in "host", "port", "connection_class":
+        options.pop(name, None)
+    return options | {"ssl": address.tls}
 
 
 def _is_in_a_cluster(store: redis.Redis) -> bool:
@@ -105,9 +118,9 @@ def _is_in_a_cluster(store: redis.Redis) -> bool:
         return False
 
 
-def _cluster(address: RedisAddress, options: dict[str, Any]) -> redis.Redis:
-    """It takes the same commands, since each of ours keeps to one slot."""
-    options = _for_any_host(address, options)
+def _connect_to_cluster(address: RedisAddress, options: dict[str, Any]) -> redis.Redis:
+    """Return a cluster's client. It can stand in for `Redis`, as every command uses one slot."""
+    options = _with_url_options(address, options)
     if options.pop("db", 0):
         raise ValueError("--redis: a cluster has only the database 0")
     nodes = [ClusterNode(host, port) for host, port in address.hosts]  # type: ignore[no-untyped-call]
@@ -115,19 +128,23 @@ def _cluster(address: RedisAddress, options: dict[str, Any]) -> redis.Redis:
     return cast(redis.Redis, RedisCluster(startup_nodes=nodes, **options))
 
 
-def _through_sentinel(
+def _connect_through_sentinel(
     settings: Client, address: RedisAddress, options: dict[str, Any]
 ) -> redis.Redis:
-    options = _for_any_host(address, options)
-    own = {name: value for name, value in options.items() if name.startswith(("ssl", "protocol"))}
-    own |= dict.fromkeys(("socket_connect_timeout", "socket_timeout"), _SENTINEL_SECONDS)
-    own |= {"retry": options["retry"]}
+    options = _with_url_options(address, options)
+    for_sentinels = {
+        name: value for name, value in options.items() if name.startswith(("ssl", "protocol"))
+    }
+    for_sentinels |= dict.fromkeys(
+        ("socket_connect_timeout", "socket_timeout"), _SENTINEL_TIMEOUT_SECONDS
+    )
+    for_sentinels |= {"retry": options["retry"]}
     if settings.sentinel_password:
-        own["password"] = settings.sentinel_password.get_secret_value()
-    elif _asks_for_a_password(address, own):
-        own |= {name: options.get(name) for name in ("username", "password")}
-    sentinel = Sentinel(address.hosts, sentinel_kwargs=own)
-    return redis.Redis.from_pool(_RenewingThroughSentinel(address.service, sentinel, **options))
+        for_sentinels["password"] = settings.sentinel_password.get_secret_value()
+    elif _asks_for_a_password(address, for_sentinels):
+        for_sentinels |= {name: options.get(name) for name in ("username", "password")}
+    sentinel = Sentinel(address.hosts, sentinel_kwargs=for_sentinels)
+    return redis.Redis.from_pool(_RecyclingSentinelPool(address.service, sentinel, **options))
 
 
 def _asks_for_a_password(address: RedisAddress, options: dict[str, Any]) -> bool:
@@ -144,6 +161,7 @@ def _asks_for_a_password(address: RedisAddress, options: dict[str, Any]) -> bool
 
 @contextmanager
 def redis_errors(settings: Client) -> Iterator[None]:
+    """Turn redis-py's errors into a `ServiceError` that holds no password or stored value."""
     try:
         yield
     except (redis.RedisError, exceptions.RedisClusterException) as error:

@@ -1,8 +1,8 @@
-"""Whole fetches from Faust's consumer, at offsets that we choose.
+"""Read whole fetches from Faust's consumer, starting at the offsets in our checkpoints.
 
 Faust spends about 200 microseconds on each message, seeks to the group's committed offsets, and
 reads aborted transactions. This module changes the first two for our topics, and the last for the
-whole consumer. It and `wire` alone touch the private parts of Faust and aiokafka.
+whole consumer. Only this module and `wire` touch the private parts of Faust and aiokafka.
 """
 
 import asyncio
@@ -28,22 +28,28 @@ log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 
-_PATIENCE = 0.02  # seconds that other topics wait for a busy agent of ours
-_LOST_SECONDS = 5
-_HEARTBEAT_SECONDS = 5
+# All by judgement.
+_BUSY_WAIT_SECONDS = 0.02  # that the host's topics wait for a busy agent of ours
+_LOST_SECONDS = 5  # after which a fetch that has not reached its agent was dropped
+_HEARTBEAT_TIMEOUT_SECONDS = 5
+_COMMIT_TIMEOUT_SECONDS = 2
+_RESUME_SECONDS = 0.1  # the longest wait before a paused partition is considered again
+_MAX_POLL_SECONDS = 0.25
+
+_MAX_FETCH_BYTES = 8 << 20  # bounds memory, and leaves room for many rows of each key
 
 
 @dataclass(eq=False)
 class Cursor:
-    """Where one partition is read from."""
+    """A Cursor says from which offset one partition is read."""
 
     wanted: Callable[[], int | None]  # the owner's next offset; None to leave records in Kafka
-    fetching_from: int | None = None  # None until the consumer has been moved to `wanted`
+    fetching_from: int | None = None  # None until the consumer has sought to `wanted`
 
 
 @dataclass
 class PartitionFetch:
-    """One partition's part of a fetch. No record from `start` up to its last one is left out."""
+    """A PartitionFetch holds all of one partition's records from the offset `start` to its last."""
 
     partition: int
     cursor: Cursor
@@ -52,35 +58,38 @@ class PartitionFetch:
 
 
 Fetch = list[PartitionFetch]
-"""What an agent is given, as one message."""
+"""An agent receives all of a topic's partitions in a fetch as one message."""
 
 
 class TopicReader:
-    """One topic. Only partitions that have a cursor are read.
+    """A TopicReader feeds an agent from those partitions of one topic that have a cursor.
 
-    Its agent has one fetch at a time. That bounds memory, and a queue would only delay alarms.
+    The agent has one fetch at a time. That bounds memory, and a queue would only delay alarms.
     """
 
     def __init__(self, app: faust.App, topic: str, on_start: Callable[[], Awaitable[None]]) -> None:
         self.cursors: dict[int, Cursor] = {}
-        self.hungry = asyncio.Event()
+        self.hungry = asyncio.Event()  # set while the agent is ready for another fetch
         self.hungry.set()
         self._expected_by = math.inf  # when the agent should have received the latest fetch
-        self.on_start, self._app, self._topic = on_start, app, topic
-        feeds = _feeds_of(app)
-        if topic in feeds:
+        self.on_start = on_start
+        self._app = app
+        self._topic = topic
+        readers = _readers_of(app)
+        if topic in readers:
             raise ValueError(f"another pipeline of this app already reads {topic}")
-        feeds[topic] = self
-        self.channel = app.topic(topic, acks=False, schema=_Unchanged())
+        readers[topic] = self
+        self.channel = app.topic(topic, acks=False, schema=_PassThrough())
 
-    def hand_out(self) -> Fetch:
+    def begin_fetch(self) -> Fetch:
+        """Mark the agent as busy, and return an empty fetch for the consumer to fill."""
         self.hungry.clear()
         self._expected_by = time.monotonic() + _LOST_SECONDS
         return []
 
     @contextmanager
     def handling(self) -> Iterator[None]:
-        """Around the agent's work on a fetch."""
+        """Mark the agent as busy for as long as it works on a fetch."""
         self._expected_by = math.inf
         self.hungry.clear()
         try:
@@ -94,7 +103,7 @@ class TopicReader:
         return time.monotonic() > self._expected_by
 
     def rewind(self) -> None:
-        """Fetch again from where each partition's owner stands."""
+        """Fetch again from the next offset that each partition's owner needs."""
         self._expected_by = math.inf
         self.hungry.set()
         for cursor in self.cursors.values():
@@ -108,7 +117,7 @@ class TopicReader:
         return end
 
     def position(self, partition: int) -> int | None:
-        """The next offset that the consumer will hand out."""
+        """Return the next offset that the consumer will deliver, if it is known."""
         try:
             state = self._consumer._subscription._assigned_state(
                 TopicPartition(self._topic, partition)
@@ -118,7 +127,7 @@ class TopicReader:
         return int(state.position) if state.has_valid_position else None
 
     async def is_member(self) -> bool:
-        """Whether Kafka says, right now, that our assignment stands.
+        """Send a heartbeat, and return whether the coordinator confirms our assignment.
 
         A consumer that is cut off keeps its assignment, however long ago the group moved on.
         """
@@ -130,8 +139,8 @@ class TopicReader:
             return await group._do_heartbeat() and not group._rejoin_needed_fut.done()
 
         try:
-            asking = self._on_its_thread(heartbeat(self._consumer._coordinator))
-            return await asyncio.wait_for(asking, _HEARTBEAT_SECONDS)
+            reply = self._on_consumer_thread(heartbeat(self._consumer._coordinator))
+            return await asyncio.wait_for(reply, _HEARTBEAT_TIMEOUT_SECONDS)
         except (AttributeError, KafkaError, TimeoutError, ConsumerNotStarted):
             return False
 
@@ -139,21 +148,21 @@ class TopicReader:
     def _consumer(self) -> Any:
         return self._app.consumer._thread._ensure_consumer()  # type: ignore[attr-defined]
 
-    def _on_its_thread(self, work: Coroutine[Any, Any, _Result]) -> Awaitable[_Result]:
+    def _on_consumer_thread(self, work: Coroutine[Any, Any, _Result]) -> Awaitable[_Result]:
         loop = self._app.consumer._thread.thread_loop  # type: ignore[attr-defined]
         return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
 
     async def commit(self, partition: int, offset: int) -> None:
-        """For lag monitors only: a failure does no harm, since checkpoints decide where we read."""
+        """Commit an offset for lag monitors. It may fail: checkpoints decide where we read."""
         commit = self._consumer.commit({TopicPartition(self._topic, partition): offset})
         try:
-            await asyncio.wait_for(self._on_its_thread(commit), 2)
+            await asyncio.wait_for(self._on_consumer_thread(commit), _COMMIT_TIMEOUT_SECONDS)
         except (KafkaError, TimeoutError) as error:
             log.debug("Offset %d of partition %d was not committed: %r", offset, partition, error)
 
 
-class _Unchanged(faust.Schema):  # type: ignore[type-arg]
-    """Keeps the host's serializers away from a fetch."""
+class _PassThrough(faust.Schema):  # type: ignore[type-arg]
+    """This schema keeps the host's serializers away from a fetch."""
 
     def loads_key(self, app: Any, message: Any, **_: Any) -> Any:
         return None
@@ -162,33 +171,37 @@ class _Unchanged(faust.Schema):  # type: ignore[type-arg]
         return message.value
 
 
-def _feeds_of(app: Any) -> dict[str, TopicReader]:
-    if not hasattr(app, "_nncusum_feeds"):
-        app._nncusum_feeds, new_consumer = {}, app._new_consumer
+def _readers_of(app: Any) -> dict[str, TopicReader]:
+    """Return an app's readers by topic. The first call makes the app use our consumer."""
+    if not hasattr(app, "_nncusum_readers"):
+        app._nncusum_readers = {}
+        new_consumer = app._new_consumer
 
-        def ours() -> Any:
+        def new_patched_consumer() -> Any:
             if app.transport.Consumer is not driver.Consumer:
                 raise ValueError("nncusum-stream needs Faust's aiokafka transport (kafka://)")
             app.transport.Consumer = _Consumer
             return new_consumer()
 
-        app._new_consumer = ours
-    return app._nncusum_feeds  # type: ignore[no-any-return]
+        app._new_consumer = new_patched_consumer
+    return app._nncusum_readers  # type: ignore[no-any-return]
 
 
-class _Thread(driver.AIOKafkaConsumerThread):
+class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    """This thread configures aiokafka's consumer, and seeks on its behalf."""
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._isolation_level = "read_committed"
         # A partition that was left out of a fetch waits this long for it to return.
-        consumer._fetch_max_wait_ms = 100
-        # Memory must not grow with the partitions, and a fetch should have many rows of each key.
-        consumer._fetch_max_bytes = consumer._max_partition_fetch_bytes = 8 << 20
-        forbid_creation(consumer._client, _feeds_of(self.app))
-        bound_fetches(consumer._client, _feeds_of(self.app))
+        consumer._fetch_max_wait_ms = round(1000 * _RESUME_SECONDS)
+        # One limit for both, so that memory does not grow with the number of partitions.
+        consumer._fetch_max_bytes = consumer._max_partition_fetch_bytes = _MAX_FETCH_BYTES
+        forbid_creation(consumer._client, _readers_of(self.app))
+        bound_fetches(consumer._client, _readers_of(self.app))
         return consumer
 
-    async def move(self, offsets: Mapping[TP, int]) -> None:
+    async def seek_all(self, offsets: Mapping[TP, int]) -> None:
         consumer = self._ensure_consumer()
         assigned = consumer.assignment()
         for tp, offset in offsets.items():
@@ -197,78 +210,90 @@ class _Thread(driver.AIOKafkaConsumerThread):
 
 
 class _Consumer(driver.Consumer):
-    @property
-    def _feeds(self) -> dict[str, TopicReader]:
-        return {} if self.app.client_only else _feeds_of(self.app)
+    """This consumer delivers our topics as whole fetches, and the host's as Faust does."""
 
-    def _new_consumer_thread(self) -> _Thread:
-        return _Thread(self, loop=self.loop, beacon=self.beacon)
+    @property
+    def _readers(self) -> dict[str, TopicReader]:
+        return {} if self.app.client_only else _readers_of(self.app)
+
+    def _new_consumer_thread(self) -> _ConsumerThread:
+        return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
     async def on_first_start(self) -> None:
-        for feed in self._feeds.values():
-            await feed.on_start()
+        for reader in self._readers.values():
+            await reader.on_start()
         await super().on_first_start()
 
     async def seek_to_committed(self) -> Mapping[TP, int]:
-        """Faust does this whenever it may have dropped messages, so we move back afterwards."""
+        """Rewind our topics after Faust's seek, which it makes if it may have dropped messages."""
         try:
             return await super().seek_to_committed()
         finally:
-            for feed in self._feeds.values():
-                feed.rewind()
+            for reader in self._readers.values():
+                reader.rewind()
 
     def verify_event_path(self, now: float, tp: TP) -> None:
-        if tp.topic not in self._feeds:  # ours may be idle or held for as long as they like
+        if tp.topic not in self._readers:  # ours may be idle or held for as long as they like
             super().verify_event_path(now, tp)
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
-        if not (feeds := self._feeds):
+        """Fetch the host's partitions, and those of ours whose agent and owner are ready."""
+        if not (readers := self._readers):
             return await super()._getmany(active_partitions, timeout)
+        await self._wait_for_agents()
         active = active_partitions or set()
-        for feed in feeds.values():
-            if feed.lost:
-                feed.rewind()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
-                for feed in feeds.values():
-                    await feed.hungry.wait()
-        reading, moves = {}, {}
-        for tp in (tp for tp in active if tp.topic in feeds):
-            feed = feeds[tp.topic]
-            cursor = feed.cursors.get(tp.partition)
-            if not feed.hungry.is_set():
+        reading, seeks = {}, {}
+        for tp in active:
+            if (reader := readers.get(tp.topic)) is None:
+                continue
+            cursor = reader.cursors.get(tp.partition)
+            if not reader.hungry.is_set():
                 timeout = 0
             elif cursor and (wanted := cursor.wanted()) is not None:
                 if cursor.fetching_from is None:
-                    cursor.fetching_from = moves[tp] = wanted
+                    cursor.fetching_from = seeks[tp] = wanted
                 reading[tp] = cursor, cursor.fetching_from
             else:
-                timeout = min(timeout, 0.1)
-        if moves:
-            await self._thread.call_thread(self._thread.move, moves)  # type: ignore[attr-defined]
-        if not (active := {tp for tp in active if tp in reading or tp.topic not in feeds}):
+                timeout = min(timeout, _RESUME_SECONDS)
+        if seeks:
+            await self._thread.call_thread(self._thread.seek_all, seeks)  # type: ignore[attr-defined]
+        if not (active := self._of_host(active) | reading.keys()):
             await asyncio.sleep(timeout)  # to aiokafka, no partitions would mean all
             return {}
-        return self._folded(await super()._getmany(active, min(timeout, 0.25)), reading)
+        fetched = await super()._getmany(active, min(timeout, _MAX_POLL_SECONDS))
+        return self._folded(fetched, reading)
+
+    async def _wait_for_agents(self) -> None:
+        """Rewind after any dropped fetch, and give busy agents a moment to finish."""
+        for reader in self._readers.values():
+            if reader.lost:
+                reader.rewind()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_BUSY_WAIT_SECONDS):
+                for reader in self._readers.values():
+                    await reader.hungry.wait()
+
+    def _of_host(self, partitions: set[TP]) -> set[TP]:
+        return {tp for tp in partitions if tp.topic not in self._readers}
 
     def _folded(self, fetched: Any, reading: Mapping[TP, tuple[Cursor, int]]) -> Any:
-        """The host's records as they are, and each of our topics' as one message."""
+        """Fold the records of each of our topics into one message. The host's pass unchanged."""
         messages: dict[Any, Any] = {}
         fetches: dict[str, Fetch] = {}
         for partition, records in fetched.items():
-            if (feed := self._feeds.get(partition.topic)) is None:
+            if (reader := self._readers.get(partition.topic)) is None:
                 messages[partition] = records
                 continue
             cursor, start = reading[tp := TP(*partition)]
-            if feed.cursors.get(tp.partition) is cursor and cursor.fetching_from == start:
+            if reader.cursors.get(tp.partition) is cursor and cursor.fetching_from == start:
                 if tp.topic not in fetches:
-                    fetch = fetches[tp.topic] = feed.hand_out()
+                    fetch = fetches[tp.topic] = reader.begin_fetch()
                     messages[partition] = [replace(records[-1], key=None, value=fetch, headers=())]
-                    self._read_offset[tp] = None  # or Faust would drop what we go back for
+                    self._read_offset[tp] = None  # or Faust would drop the records that we reread
                 cursor.fetching_from = records[-1].offset + 1
                 fetches[tp.topic].append(PartitionFetch(tp.partition, cursor, start, records))
         return messages
 
 
 # Faust would log their starts and stops under this module's name, as if they were ours.
-_Thread.logger = _Consumer.logger = driver.logger
+_ConsumerThread.logger = _Consumer.logger = driver.logger

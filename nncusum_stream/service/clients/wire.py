@@ -1,4 +1,4 @@
-"""Changes to what aiokafka's client sends and receives, for our topics alone."""
+"""Patch what aiokafka's client sends and receives, for the pipeline's own topics only."""
 
 from collections.abc import Collection
 from functools import partial
@@ -11,25 +11,25 @@ from nncusum_stream.formats.batches import FETCH_MEMORY, unpacked
 
 
 def forbid_creation(client: Any, ours: Collection[str]) -> None:
-    """aiokafka asks brokers to create whichever topic it looks up, with their defaults.
+    """Stop aiokafka from asking the brokers to create our topics when it looks them up.
 
-    So one that was deleted would come back with one partition and a short retention.
+    A deleted topic would otherwise come back with one partition and a short retention.
     """
     if hasattr(client, "_nncusum_topics"):
         client._nncusum_topics.update(ours)
         return
-    client._nncusum_topics, connect = set(ours), client._get_conn
+    client._nncusum_topics = set(ours)
+    connect = client._get_conn
 
     async def look_up(send: Any, topics: list[str]) -> Any:
         if theirs := [topic for topic in topics if topic not in client._nncusum_topics]:
-            await send(MetadataRequest(theirs))  # the host's app may count on it
+            await send(MetadataRequest(theirs))  # the host app may rely on their creation
         return await send(MetadataRequest(topics, allow_auto_topic_creation=False))
 
     def guarded(send: Any, request: Any, **options: Any) -> Any:
-        if isinstance(request, MetadataRequest) and client._nncusum_topics & {
-            *(request._topics or ())
-        }:
-            return look_up(send, request._topics)
+        topics = request._topics if isinstance(request, MetadataRequest) else None
+        if topics and client._nncusum_topics.intersection(topics):
+            return look_up(send, topics)
         return send(request, **options)
 
     async def guarded_connection(*arguments: Any, **options: Any) -> Any:
@@ -42,24 +42,28 @@ def forbid_creation(client: Any, ours: Collection[str]) -> None:
 
 
 def forbid_creation_by_producer(app: Any, ours: Collection[str]) -> None:
+    """Apply `forbid_creation` to a Faust app's producer, if it has started."""
     if producer := app.producer._producer:
         forbid_creation(producer.client, ours)
 
 
 def bound_fetches(client: Any, ours: Collection[str]) -> None:
-    """aiokafka would unpack any batch whole, and fail for good on a header that is not UTF-8."""
+    """Decompress our topics' batches within a memory limit, before aiokafka sees them.
+
+    aiokafka would decompress any batch whole, and fail for good on a header that is not UTF-8.
+    """
     send = client.send
 
     async def bounded(node: int, request: Any, **options: Any) -> Any:
         response = await send(node, request, **options)
         if not isinstance(request, FetchRequest):
             return response
-        room = FETCH_MEMORY
+        bytes_left = FETCH_MEMORY
         for topic, partitions in response.topics:
-            for place, (*about, batches) in enumerate(partitions if topic in ours else ()):
+            for index, (*header, batches) in enumerate(partitions if topic in ours else ()):
                 if batches:
-                    batches, room = unpacked(batches, room)
-                    partitions[place] = (*about, batches)
+                    batches, bytes_left = unpacked(batches, bytes_left)
+                    partitions[index] = (*header, batches)
         return response
 
     client.send = bounded

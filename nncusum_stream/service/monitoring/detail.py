@@ -1,4 +1,8 @@
-"""One stream's features over time, beside what was due, for the live page's charts."""
+"""Build the live page's charts: one stream's features over time, with their expected ranges.
+
+The rows come from the stream's checkpoint, selector holds its detector's latest rows and a snapshot
+of the rows around each recent alarm.
+"""
 
 import shlex
 from dataclasses import asdict
@@ -19,99 +23,126 @@ from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.accepted import stream_name
 from nncusum_stream.store.checkpoints import Checkpoints
 
-_LATELY = 30  # rows, by which a calm stream's features are ranked. By judgement
-_DISTINCT_TIMES = 0.5  # of the rows. With fewer, they are those of a file that was being sent
+# Both by judgement.
+_RANKED_ROWS = 30  # the latest rows, which rank the features of a stream that has no alarm
+_MIN_DISTINCT_TIMES = 0.5  # share of the rows. With fewer, the times only say when a file was sent
 
 
-class Details:
-    """It loads detectors of its own from the checkpoints, so it disturbs none that is at work."""
+class DetailReader:
+    """A DetailReader loads its own copy of a stream, so it never disturbs a running detector."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._versions = context, Versions(context)
+        self._context = context
+        self._versions = Versions(context)
 
     def read(self, partition: int, key: str, alarm: int | None) -> dict[str, Any] | None:
-        """Around the alarm of that row, or else its latest rows. None for an unknown stream."""
+        """Return the JSON for a stream's charts, or None if there is no such stream."""
         key = key if self._context.settings.keyed else ""
         with redis_errors(self._context.settings):
             if (stream := self._load(partition, key)) is None:
                 return None
-        summary, snapshots = stream.summary, stream.state.snapshots
-        chosen = next((snapshot for snapshot in snapshots if snapshot.event.index == alarm), None)
-        explained = chosen or (snapshots[-1] if snapshots and summary.changed else None)
+        summary = stream.summary
         return {
             "partition": partition,
             "key": key or None,
             "state": summary.state,
             "last_seen": summary.last_seen,
             "accepted_states": len(stream.state.accepted),
-            "accept": self._command(partition, key) if summary.changed else None,
-            "alarms": [_described(snapshot) for snapshot in reversed(snapshots)],
-            "shown": chosen and chosen.event.index,
-            "explained": explained and explained.event.index,
-            **(_stored(chosen) if chosen and chosen.is_final else _latest(stream, explained)),
+            "accept": self._accept_command(partition, key) if summary.changed else None,
+            **_alarms_and_charts(stream, alarm),
         }
 
     def _load(self, partition: int, key: str) -> Stream | None:
-        context, versions = self._context, self._versions
+        context = self._context
+        versions = self._versions
         store = Checkpoints(context.redis, context.settings.name, partition)
-        head, summary = store.head(), store.summary(key)
-        if head is None or summary is None:
+        checkpoint = store.head()
+        summary = store.summary(key)
+        if checkpoint is None or summary is None:
             return None
         if not context.settings.learn_first:
-            versions.latest = versions.find(head.version, head.digest)
-        states = versions.current_ledger().states(stream_name(partition, key), head.accepted)
+            versions.latest = versions.find(checkpoint.version, checkpoint.digest)
+        states = versions.current_ledger().states(stream_name(partition, key), checkpoint.accepted)
         return Stream(
             context, key, NormalStates(versions.latest, states), summary, store.stream(key)
         )
 
-    def _command(self, partition: int, key: str) -> str:
-        which = f"--key={shlex.quote(key)}" if key else f"--partition {partition}"
-        return f"nncusum-stream accept --name {self._context.settings.name} {which}"
+    def _accept_command(self, partition: int, key: str) -> str:
+        selector = f"--key={shlex.quote(key)}" if key else f"--partition {partition}"
+        return f"nncusum-stream accept --name {self._context.settings.name} {selector}"
 
 
-def _described(snapshot: AlarmSnapshot) -> dict[str, Any]:
+def _alarms_and_charts(stream: Stream, alarm: int | None) -> dict[str, Any]:
+    """List the alarms, and chart the one at row `alarm`, or else the latest rows."""
+    snapshots = stream.state.snapshots
+    chosen = next((snapshot for snapshot in snapshots if snapshot.event.index == alarm), None)
+    explained = chosen or (snapshots[-1] if snapshots and stream.summary.changed else None)
+    return {
+        "alarms": [_describe(snapshot) for snapshot in reversed(snapshots)],
+        "shown": chosen and chosen.event.index,
+        "explained": explained and explained.event.index,
+        **(
+            _snapshot_charts(chosen)
+            if chosen and chosen.is_final
+            else _latest_charts(stream, explained)
+        ),
+    }
+
+
+def _describe(snapshot: AlarmSnapshot) -> dict[str, Any]:
     event = asdict(snapshot.event)
     return event | {"movements": list(map(movement, event["features"][:SHOWN_FEATURES]))}
 
 
-def _stored(snapshot: AlarmSnapshot) -> dict[str, Any]:
+def _snapshot_charts(snapshot: AlarmSnapshot) -> dict[str, Any]:
     return _charts(snapshot.names, snapshot.table, snapshot.end, snapshot.moments)
 
 
-def _latest(stream: Stream, explained: AlarmSnapshot | None) -> dict[str, Any]:
-    """Of the features that an alarm named, or else those that are farthest from what is due."""
-    if stream.watch is None or not len(views := stream.watch.leader.recent()):
-        return _stored(explained) if explained else {"rows": [], "times": None, "features": []}
+def _latest_charts(stream: Stream, explained: AlarmSnapshot | None) -> dict[str, Any]:
+    """Chart the latest rows of the features that an alarm names, or else the most deviant."""
+    if stream.watch is None or not len(recent := stream.watch.leader.recent()):
+        return (
+            _snapshot_charts(explained)
+            if explained
+            else {"rows": [], "times": None, "features": []}
+        )
     names = stream.watch.names
-    places = [names.index(n) for n in (explained.names if explained else ()) if n in names]
-    if not places:
-        values, due, spread = views[-_LATELY:].transpose(1, 0, 2)
-        distances = np.where(np.isnan(due[-1]), -1, np.abs(means((values - due) / spread)))
-        # In a steady order, so that the charts do not swap places at every look.
-        places = sorted(np.argsort(-distances, kind="stable")[: 2 * SHOWN_FEATURES].tolist())
-        places = [place for place in places if distances[place] >= 0]
-    shown, end = [names[place] for place in places], stream.watch.detector.count
-    return _charts(shown, views[:, :, places], end, stream.state.moments)
+    columns = [names.index(n) for n in (explained.names if explained else ()) if n in names]
+    if not columns:
+        values, expected, spread = recent[-_RANKED_ROWS:].transpose(1, 0, 2)
+        distances = np.where(
+            np.isnan(expected[-1]), -1, np.abs(means((values - expected) / spread))
+        )
+        # Keep the features' own order, so that the charts do not move at every refresh.
+        columns = sorted(np.argsort(-distances, kind="stable")[: 2 * SHOWN_FEATURES].tolist())
+        columns = [column for column in columns if distances[column] >= 0]
+    shown = [names[column] for column in columns]
+    end = stream.watch.detector.count
+    return _charts(shown, recent[:, :, columns], end, stream.state.moments)
 
 
 def _charts(
-    names: list[str], views: Array, end: int, moments: list[float | None]
+    names: list[str], recent: Array, end: int, row_times: list[float | None]
 ) -> dict[str, Any]:
-    """`views` and `moments` end before the row `end`."""
-    times = np.array(moments[-len(views) :], float)
+    """Return the data of one chart for each name.
+
+    `recent` is an array of (rows, 3, features), whose middle axis is the value, the expected value
+    and the spread. It and `row_times` end just before the row `end`.
+    """
+    times = np.array(row_times[-len(recent) :], float)
     steps = np.diff(times)
-    is_timed = len(times) == len(views) > 1 and (steps >= 0).all()
-    is_timed = is_timed and (steps > 0).mean() > _DISTINCT_TIMES
+    is_timed = len(times) == len(recent) > 1 and (steps >= 0).all()
+    is_timed = is_timed and (steps > 0).mean() > _MIN_DISTINCT_TIMES
     return {
-        "rows": list(range(end - len(views), end)),
+        "rows": list(range(end - len(recent), end)),
         "times": times.tolist() if is_timed else None,
         "features": [
             {
                 "name": name,
                 "values": values.tolist(),
-                "low": (due - RANGE_SPREADS * spread).tolist(),
-                "high": (due + RANGE_SPREADS * spread).tolist(),
+                "low": (expected - RANGE_SPREADS * spread).tolist(),
+                "high": (expected + RANGE_SPREADS * spread).tolist(),
             }
-            for name, (values, due, spread) in zip(names, views.T, strict=True)
+            for name, (values, expected, spread) in zip(names, recent.T, strict=True)
         ],
     }

@@ -1,4 +1,4 @@
-"""Saying in Redis that this worker is alive, for `status` and the page."""
+"""Record in Redis that this worker is alive, for `status` and the live page."""
 
 import asyncio
 import socket
@@ -14,10 +14,11 @@ from nncusum_stream.store.workers import BEAT_SECONDS, Heartbeat, Workers
 
 class HeartbeatSender:
     def __init__(self, context: Context) -> None:
-        self._settings, self._id = context.settings, uuid.uuid4().hex
+        self._settings = context.settings
+        self._id = uuid.uuid4().hex
         self._workers = Workers(context.redis, context.settings.name)
         self._health = context.health
-        self.page: str | None = None
+        self.page: str | None = None  # the URL of this worker's live page
 
     async def step(self) -> None:
         heartbeat = Heartbeat(socket.gethostname(), self.page, self._health.unreadable)
@@ -28,6 +29,6 @@ class HeartbeatSender:
         await self._try(lambda: self._workers.leave(self._id))
 
     async def _try(self, write: Callable[[], None]) -> None:
-        """The agents report a lost Redis."""
+        """Write to Redis and ignore a failure, which the agents report."""
         with suppress(ServiceError, TimeoutError), redis_errors(self._settings):
             await asyncio.wait_for(asyncio.to_thread(write), BEAT_SECONDS)

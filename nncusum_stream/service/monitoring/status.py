@@ -1,15 +1,12 @@
-"""The state of a whole pipeline, read from Redis and Kafka. It needs no worker."""
+"""Read the status of a whole pipeline from Redis and Kafka. No worker needs to be running."""
 
-from typing import Any
+from collections import Counter
+from typing import Any, NamedTuple
 
 import msgspec
 from redis import Redis
 
-from nncusum_stream.serde.envelope import (
-    DamagedError,
-    StorageError,
-    UnreadableError,
-)
+from nncusum_stream.serde.envelope import DamagedError, StorageError, UnreadableError
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
@@ -26,7 +23,8 @@ from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
 from nncusum_stream.store.workers import Workers
 
-_ORDER = (
+_MAX_ALARMS = 50  # bounds the size of the status
+_STATES_BY_URGENCY = (
     HELD_BACK,
     "changed",
     "silent",
@@ -38,22 +36,35 @@ _ORDER = (
 )
 
 
+class _StoredPartition(NamedTuple):
+    """A _StoredPartition holds as much of one partition's state as could be read."""
+
+    checkpoint: PartitionCheckpoint | None
+    summaries: dict[str, StreamSummary]  # by key
+    held: dict[str, str]  # by key, why a stream is held back
+    notices: list[str]
+
+
 def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, Any]:
-    """As of each partition's last checkpoint. The most severely changed streams come first."""
+    """Return the JSON of `status`, as of the last checkpoints. The most urgent stream is first."""
     topic = settings.topics["observations"]
-    found = cluster.topic(topic)
-    ends = cluster.end_offsets(topic, found.partitions) if found else {}
+    metadata = cluster.topic(topic)
+    ends = cluster.end_offsets(topic, metadata.partitions) if metadata else {}
     status: dict[str, Any] = {"name": settings.name, "topics": settings.topics}
     status.update(partitions=[], streams=[], alarms=[], dead_letters={})
+    dead_letters: Counter[str] = Counter()
+    unused = UnusedInput()
     with redis_errors(settings):
         status["reference"] = _reference(settings, redis)
         status["workers"] = list(map(msgspec.structs.asdict, Workers(redis, settings.name).alive()))
-        unused = UnusedInput()
         for number, end in sorted(ends.items()):
-            if head := _add_partition(
-                status, Checkpoints(redis, settings.name, number), number, end
-            ):
-                unused.add(head.unused)
+            stored = _read_partition(Checkpoints(redis, settings.name, number))
+            _add_partition(status, stored, number, end)
+            if stored.checkpoint:
+                status["alarms"] += stored.checkpoint.alarms
+                dead_letters.update(stored.checkpoint.dead_letters)
+                unused.add(stored.checkpoint.unused)
+    status["dead_letters"] = dict(dead_letters)
     status["unused"] = msgspec.structs.asdict(unused)
     unreadable = {text for worker in status["workers"] for text in worker["unreadable"]}
     status["notes"] = on_unused(unused) + [f"A worker holds back: {t}" for t in sorted(unreadable)]
@@ -61,82 +72,95 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
     status["alarms"].sort(
         key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
     )
-    del status["alarms"][50:]
+    del status["alarms"][_MAX_ALARMS:]
     return status
 
 
 def _urgency(stream: dict[str, Any]) -> tuple[int, float, str, int]:
-    place = _ORDER.index(stream["state"])
-    return place, -(stream["severity"] or 0), stream["key"] or "", stream["partition"]
+    rank = _STATES_BY_URGENCY.index(stream["state"])
+    return rank, -(stream["severity"] or 0), stream["key"] or "", stream["partition"]
 
 
 def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
+    """Describe the pool of reference rows, and the latest version calibrated from it."""
     pool = Pool(redis, settings.name)
     profiles = ProfileStore(redis, pool)
-    calibrating, problem = profiles.lock().locked(), profiles.problem()
+    calibrating = profiles.lock().locked()
+    problem = profiles.problem()
     try:
         latest = profiles.latest()
     except StorageError as error:
         latest, problem = None, str(error)
-    about = msgspec.structs.asdict(latest) if latest else {}
+    version_info = msgspec.structs.asdict(latest) if latest else {}
+    unused = pool.unused()
     return {
         "state": "calibrating" if calibrating else "ready" if latest else "waiting for reference",
         "pool_rows": pool.facts().rows,
         "problem": problem,
-        "unused": (unused := pool.unused()),
+        "unused": unused,
         "notes": on_reference(unused),
-        **{name: about.get(name) for name in ("version", "rows", "features", "dependent", "keys")},
-        **{name: about.get("settings", {}).get(name) for name in ("method", "arl")},
-        "warnings": about.get("warnings", []),
+        **{
+            name: version_info.get(name)
+            for name in ("version", "rows", "features", "dependent", "keys")
+        },
+        **{name: version_info.get("settings", {}).get(name) for name in ("method", "arl")},
+        "warnings": version_info.get("warnings", []),
     }
 
 
-def _add_partition(
-    status: dict[str, Any], store: Checkpoints, number: int, end: int
-) -> PartitionCheckpoint | None:
-    head, notices = None, []
-    reasons: dict[str, str] = {}  # for which streams are held back
-    summaries = store.summaries(reasons)
+def _read_partition(store: Checkpoints) -> _StoredPartition:
+    held: dict[str, str] = {}
+    summaries = store.summaries(held)
     try:
-        head = store.head()
+        checkpoint = store.head()
     except DamagedError as error:
-        summaries, notices = {}, [str(error)]
+        return _StoredPartition(None, {}, held, [str(error)])
     except UnreadableError as error:
-        reasons, notices = dict.fromkeys(summaries or [*reasons] or [""], str(error)), [str(error)]
-    if head:
-        reasons |= {key: held.reason for key, held in head.held.items() if held.reason}
-    summaries = dict.fromkeys(reasons, StreamSummary()) | summaries
-    offset = head.offset if head else 0
+        held = dict.fromkeys(summaries or held or [""], str(error))
+        return _StoredPartition(None, summaries, held, [str(error)])
+    if not checkpoint:
+        return _StoredPartition(None, summaries, held, [])
+    held |= {key: hold.reason for key, hold in checkpoint.held.items() if hold.reason}
+    return _StoredPartition(checkpoint, summaries, held, checkpoint.notices)
+
+
+def _add_partition(status: dict[str, Any], stored: _StoredPartition, number: int, end: int) -> None:
+    """Add a partition and its streams to the status. `end` is its end offset in Kafka."""
+    checkpoint = stored.checkpoint
+    offset = checkpoint.offset if checkpoint else 0
     lag = max(end - offset, 0)
     status["partitions"].append(
         {
             "partition": number,
             "offset": offset,
             "lag": lag,
-            "reference_version": (head and head.version) or None,
-            "notices": head.notices if head else notices,
+            "reference_version": (checkpoint and checkpoint.version) or None,
+            "notices": stored.notices,
         }
     )
-    learning = head is not None and head.streams_by.endswith(LEARNING_FIRST)
-    waiting = None if learning or status["reference"]["version"] else status["reference"]["state"]
+    learning = checkpoint is not None and checkpoint.streams_by.endswith(LEARNING_FIRST)
+    summaries = dict.fromkeys(stored.held, StreamSummary()) | stored.summaries
     for key, summary in (summaries or {"": StreamSummary(learning=learning)}).items():
-        state = HELD_BACK if key in reasons else waiting or summary.state
         status["streams"].append(
             {
                 "partition": number,
                 "key": key or None,
-                "state": "unwatched" if state == "watching" and not status["workers"] else state,
+                "state": HELD_BACK if key in stored.held else _state(status, summary, learning),
                 "observations": summary.count,
                 "lag": lag,
                 "statistic": summary.heights,
                 "last_seen": summary.last_seen,
                 "severity": summary.standing and summary.standing.severity,
                 "alarm": summary.standing and summary.standing.index,
-                "held_because": reasons.get(key),
+                "held_because": stored.held.get(key),
             }
         )
-    if head:
-        status["alarms"] += head.alarms
-        for cause, count in head.dead_letters.items():
-            status["dead_letters"][cause] = status["dead_letters"].get(cause, 0) + count
-    return head
+
+
+def _state(status: dict[str, Any], summary: StreamSummary, learning: bool) -> str:
+    """Return a stream's state. One that is `learning` its own reference needs no shared one."""
+    if not (learning or status["reference"]["version"]):
+        return str(status["reference"]["state"])
+    if summary.state == "watching" and not status["workers"]:
+        return "unwatched"
+    return summary.state

@@ -1,4 +1,4 @@
-"""The live page, metrics and probes. Everything here only reads."""
+"""Serve the live page, the metrics and the probes. No route changes anything."""
 
 import asyncio
 import hmac
@@ -22,19 +22,24 @@ from nncusum_stream.formats.sentences import movement
 from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.monitoring.detail import Details
+from nncusum_stream.service.monitoring.detail import DetailReader
 from nncusum_stream.service.monitoring.status import read_status
 from nncusum_stream.service.settings import USUAL_PORT
 
 log = logging.getLogger(__name__)
 
-_SHOWN = 50
+_MAX_STREAMS = 50  # on the page; bounds the size of a response
+
+# These bound the load that viewers put on Redis.
+_MIN_CACHE_SECONDS = 0.5
+_MAX_READING_SHARE = 0.1  # of the time is spent reading the status
+
 _PROBES = "/healthz", "/readyz"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _FILES = "page.css", "page.js", "parts.js", "detail.js"
 _LIBRARY = "uplot/uPlot.min.css", "uplot/uPlot.iife.min.js"
 _ASSETS = {"/": "index.html"} | {f"/{name}": name for name in (*_FILES, *_LIBRARY)}
-_ORDERS: dict[str, Callable[[dict[str, Any]], Any]] = {  # by severity is how they come
+_ORDERS: dict[str, Callable[[dict[str, Any]], Any]] = {  # the default is by severity
     "seen": lambda stream: stream["last_seen"] or 0,
     "key": lambda stream: (stream["key"] or "", stream["partition"]),
 }
@@ -46,12 +51,16 @@ _HEADERS = {
 
 
 class WebServer:
+    """A WebServer serves one worker's routes with aiohttp."""
+
     def __init__(self, context: Context) -> None:
-        self._context, self._snapshot = context, _Snapshot(context)
-        self._details, self._one_detail = Details(context), asyncio.Lock()
+        self._context = context
+        self._status_cache = _StatusCache(context)
+        self._details = DetailReader(context)
+        self._details_lock = asyncio.Lock()
         application = web.Application(middlewares=[self._guard])
         routes = {
-            "/status": self._page_of_status,
+            "/status": self._status,
             "/stream": self._detail,
             "/metrics": self._metrics,
         }
@@ -60,7 +69,7 @@ class WebServer:
         self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
 
     async def start(self, port: int | None) -> str:
-        """Returns the address at which others may find the page."""
+        """Listen on `port`, or else on the default port or any free one. Return the page's URL."""
         settings = self._context.settings
         await self._runner.setup()
         for attempt in (USUAL_PORT, 0) if port is None else (port,):
@@ -72,7 +81,8 @@ class WebServer:
                     raise ValueError(
                         f"cannot serve on {settings.web_host}:{attempt}: {error}"
                     ) from None
-        host, port = settings.web_host, self._runner.addresses[0][1]
+        host = settings.web_host
+        port = self._runner.addresses[0][1]
         log.info("The live page is at http://%s:%d/", host, port)
         if not settings.web_token and not _is_loopback(settings.web_host):
             log.warning("Anyone who can reach that address can read it: set --web-token")
@@ -84,26 +94,27 @@ class WebServer:
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        settings = self._context.settings
-        if request.path in _PROBES:
-            pass
-        elif settings.web_token:
-            if not hmac.compare_digest(
-                _token_in(request), settings.web_token.get_secret_value().encode()
-            ):
-                asking = {
-                    "WWW-Authenticate": 'Basic realm="nncusum-stream: the token is the password"'
-                }
-                raise web.HTTPUnauthorized(headers=asking)
-        elif _is_loopback(settings.web_host) and not _is_loopback(request.url.host or ""):
-            # Or any web site could read this one, by pointing its own name at loopback.
-            raise web.HTTPForbidden(text="Use 127.0.0.1 or localhost, or set --web-token")
+        """Check access, report an outage as 503, and add the security headers."""
+        if request.path not in _PROBES:
+            self._authorise(request)
         try:
             response = await handler(request)
         except (ServiceError, StorageError) as error:
             response = _json({"error": str(error)}, 503)
         response.headers.update(_HEADERS)
         return response
+
+    def _authorise(self, request: web.Request) -> None:
+        """Raise an HTTP error unless the request may read the page."""
+        settings = self._context.settings
+        if settings.web_token:
+            token = settings.web_token.get_secret_value().encode()
+            if not hmac.compare_digest(_token_in(request), token):
+                challenge = 'Basic realm="nncusum-stream: the token is the password"'
+                raise web.HTTPUnauthorized(headers={"WWW-Authenticate": challenge})
+        elif _is_loopback(settings.web_host) and not _is_loopback(request.url.host or ""):
+            # Otherwise any web site could read the page, by DNS rebinding.
+            raise web.HTTPForbidden(text="Use 127.0.0.1 or localhost, or set --web-token")
 
     async def _asset(self, request: web.Request) -> web.Response:
         name = _ASSETS[request.path]
@@ -115,27 +126,30 @@ class WebServer:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _probe(self, request: web.Request) -> web.Response:
-        """A restart may mend a stuck worker but not a lost Redis, so only readiness sees that."""
+        """Answer a probe. A restart cannot fix an outage, so that fails only readiness."""
         health = self._context.health
         faults = list(health.stuck)
-        if request.path == "/readyz":
-            faults += ["not in the consumer group yet"] * (not health.joined)
-            faults += ["holding back; see the log"] * bool(health.troubles)
+        if request.path == "/readyz" and not health.joined:
+            faults.append("not in the consumer group yet")
+        if request.path == "/readyz" and health.troubles:
+            faults.append("holding back; see the log")
         return web.Response(text="\n".join(faults or ["ok"]) + "\n", status=503 if faults else 200)
 
-    async def _page_of_status(self, request: web.Request) -> web.Response:
-        """As `status --json`, cut to the first streams whose key holds the text `find`."""
-        status, text = await self._snapshot.get(), request.query.get("find", "").casefold()
-        streams = [s for s in status["streams"] if text in _name(s).casefold()]
+    async def _status(self, request: web.Request) -> web.Response:
+        """Answer as `status --json` does, with the first streams whose key contains `find`."""
+        status = await self._status_cache.get()
+        text = request.query.get("find", "").casefold()
+        streams = [stream for stream in status["streams"] if text in _name(stream).casefold()]
         if order := _ORDERS.get(request.query.get("sort", "")):
             streams.sort(key=order)
         page = {
             **status,
             "states": Counter(stream["state"] for stream in status["streams"]),
-            "streams": streams[:_SHOWN],
+            "streams": streams[:_MAX_STREAMS],
             "found": len(streams),
             "alarms": [
-                {**a, "movements": list(map(movement, a["features"]))} for a in status["alarms"]
+                {**alarm, "movements": list(map(movement, alarm["features"]))}
+                for alarm in status["alarms"]
             ],
             "troubles": sorted(set(self._context.health.troubles.values())),
         }
@@ -148,18 +162,18 @@ class WebServer:
             row = int(query["row"]) if "row" in query else None
         except ValueError:
             return _json({"error": "partition and row must be whole numbers"}, 400)
-        async with self._one_detail:
-            found = await asyncio.to_thread(
-                self._details.read, partition, query.get("key", ""), row
-            )
-        return _json(found) if found else _json({"error": "There is no such stream yet."}, 404)
+        key = query.get("key", "")
+        async with self._details_lock:
+            detail = await asyncio.to_thread(self._details.read, partition, key, row)
+        return _json(detail) if detail else _json({"error": "There is no such stream yet."}, 404)
 
 
-class _Snapshot:
-    """However many people watch, Redis is read at a bounded rate, and typing need not wait."""
+class _StatusCache:
+    """A _StatusCache reads Redis at a bounded rate, and serves the old status while it reads."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._lock = context, asyncio.Lock()
+        self._context = context
+        self._lock = asyncio.Lock()
         self._status: dict[str, Any] = {}
         self._fresh_until = 0.0
 
@@ -172,7 +186,8 @@ class _Snapshot:
                 self._status = await asyncio.to_thread(
                     read_status, context.settings, context.redis, context.cluster
                 )
-                self._fresh_until = started + max(0.5, 10 * (time.monotonic() - started))
+                elapsed = time.monotonic() - started
+                self._fresh_until = started + max(_MIN_CACHE_SECONDS, elapsed / _MAX_READING_SHARE)
         return self._status
 
 
@@ -186,11 +201,12 @@ def _json(value: Any, status: int = 200) -> web.Response:
 
 
 def _token_in(request: web.Request) -> bytes:
-    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    """Return a request's bearer token, or the password of its basic authentication."""
+    scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "basic":
         with suppress(ValueError):
-            return b64decode(given).partition(b":")[2]
-    return given.encode(errors="replace") if scheme.lower() == "bearer" else b""
+            return b64decode(credentials).partition(b":")[2]
+    return credentials.encode(errors="replace") if scheme.lower() == "bearer" else b""
 
 
 def _is_loopback(host: str) -> bool:

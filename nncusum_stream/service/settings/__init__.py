@@ -33,8 +33,8 @@ __all__ = [
 
 
 class Client(Connection, Security):
-    """What any command needs to reach a pipeline."""
+    """These settings are all that a command needs to reach a pipeline."""
 
 
 class Settings(Client, Detection, Alarming, Streams, Records, Service):
-    """All of a pipeline's settings."""
+    """These are all of a worker's settings."""

@@ -1,16 +1,10 @@
-"""The settings that reach Kafka and Redis, and log in there."""
+"""The settings for connecting and logging in to Kafka and Redis."""
 
 import re
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import (
-    BeforeValidator,
-    FilePath,
-    SecretStr,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, FilePath, SecretStr, field_validator, model_validator
 from pydantic_settings import NoDecode
 
 from nncusum_stream.service.addresses import RedisAddress
@@ -38,8 +32,8 @@ class Connection(SettingsGroup):
     def _hosts_and_ports(cls, brokers: list[str]) -> list[str]:
         brokers = [broker.removeprefix("kafka://") for broker in brokers]
         for broker in brokers or [""]:
-            found = re.fullmatch(r"(\[[\da-fA-F:]+\]|[\w.-]+)(?::(\d{1,5}))?", broker)
-            if not found or int(found[2] or 0) > 65535:
+            match = re.fullmatch(r"(\[[\da-fA-F:]+\]|[\w.-]+)(?::(\d{1,5}))?", broker)
+            if not match or int(match[2] or 0) > 65535:
                 raise ValueError("expected host:port")
         return [broker if re.search(r":\d+$", broker) else f"{broker}:9092" for broker in brokers]
 
@@ -51,12 +45,13 @@ class Connection(SettingsGroup):
 
     @model_validator(mode="after")
     def _distinct_topics(self) -> Self:
-        if len(set(self.topics.values())) < 4:
+        if len(set(self.topics.values())) < len(self.topics):
             raise ValueError("the four topics must have different names")
         return self
 
     @property
     def topics(self) -> dict[str, str]:
+        """The name of each topic, by its role."""
         return {
             role: getattr(self, f"{role.replace('-', '_')}_topic") or f"{self.name}.{role}"
             for role in ("observations", "reference", "alarms", "dead-letters")
@@ -71,17 +66,17 @@ class Security(SettingsGroup):
         None, "Authority to trust for Kafka, in place of the system's"
     )
     tls_cert: FilePath | None = setting(None, "Client certificate for Kafka")
-    tls_key: FilePath | None = setting(None, "Its private key")
+    tls_key: FilePath | None = setting(None, "Private key of that certificate")
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] = setting(
         "PLAIN", "Used when there is a SASL user. The --oauth settings imply OAUTHBEARER"
     )
     sasl_username: str | None = setting(None, "SASL user")
     sasl_password: SecretStr | None = setting(None, "SASL password")
-    sasl_password_file: FilePath | None = setting(None, "File that holds it")
+    sasl_password_file: FilePath | None = setting(None, "File that holds that secret")
     oauth_token_url: str | None = setting(None, "An OIDC provider's token endpoint")
-    oauth_client_id: str | None = setting(None, "The client that logs in there")
-    oauth_client_secret: SecretStr | None = setting(None, "Its secret")
-    oauth_client_secret_file: FilePath | None = setting(None, "File that holds it")
+    oauth_client_id: str | None = setting(None, "Client id for the token endpoint")
+    oauth_client_secret: SecretStr | None = setting(None, "Client secret for the token endpoint")
+    oauth_client_secret_file: FilePath | None = setting(None, "File that holds that secret")
     oauth_scope: str | None = setting(None, "Scope to ask for")
     oauth_audience: str | None = setting(None, "Audience to ask for")
     oauth_ca: FilePath | None = setting(None, "Authority to trust for the token endpoint")
@@ -90,12 +85,12 @@ class Security(SettingsGroup):
         {}, "SASL extensions, as in logicalCluster=lkc-1,identityPoolId=pool-2"
     )
     redis_password: SecretStr | None = setting(None, "Redis password, if not in the URL")
-    redis_password_file: FilePath | None = setting(None, "File that holds it")
-    sentinel_password: SecretStr | None = setting(None, "Of the sentinels, if it is not Redis's")
-    sentinel_password_file: FilePath | None = setting(None, "File that holds it")
+    redis_password_file: FilePath | None = setting(None, "File that holds that secret")
+    sentinel_password: SecretStr | None = setting(None, "Sentinel password, if not Redis's")
+    sentinel_password_file: FilePath | None = setting(None, "File that holds that secret")
     redis_ca: FilePath | None = setting(None, "Authority to trust for rediss://")
     redis_cert: FilePath | None = setting(None, "Client certificate for rediss://")
-    redis_key: FilePath | None = setting(None, "Its private key")
+    redis_key: FilePath | None = setting(None, "Private key of that certificate")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -110,9 +105,8 @@ class Security(SettingsGroup):
     def _private_url(cls, url: str | None) -> str | None:
         parts = urlsplit(url or "")
         is_local = parts.scheme == "http" and parts.hostname in ("127.0.0.1", "::1", "localhost")
-        if url and (
-            parts.username or not (is_local or (parts.scheme == "https" and parts.hostname))
-        ):
+        is_encrypted = parts.scheme == "https" and parts.hostname
+        if url and (parts.username or not (is_local or is_encrypted)):
             raise ValueError(
                 "expected an https:// URL with no user, since the secret is sent there"
             )
@@ -122,8 +116,8 @@ class Security(SettingsGroup):
     def _one_source_of_tokens(self) -> Self:
         secret = self.oauth_client_secret or self.oauth_client_secret_file
         grant = self.oauth_token_url, self.oauth_client_id, secret
-        is_whole = not any(grant) if self.oauth_provider else all(grant)
-        if (self.uses_oauth or any(grant)) and not (is_whole and not self.sasl_username):
+        is_complete = not any(grant) if self.oauth_provider else all(grant)
+        if (self.uses_oauth or any(grant)) and not (is_complete and not self.sasl_username):
             raise ValueError(
                 "OAUTHBEARER needs no SASL user, and either --oauth-provider or all of"
                 " --oauth-token-url, --oauth-client-id and --oauth-client-secret"
@@ -135,3 +129,7 @@ class Security(SettingsGroup):
         return bool(
             self.oauth_token_url or self.oauth_provider or self.sasl_mechanism == "OAUTHBEARER"
         )
+
+    @property
+    def uses_sasl(self) -> bool:
+        return bool(self.sasl_password) or self.uses_oauth

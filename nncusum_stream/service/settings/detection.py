@@ -2,11 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, field_validator, model_validator
 from pydantic_settings import NoDecode
 
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
@@ -19,7 +15,7 @@ from nncusum_stream.service.settings.values import Names, Repeated, parse_option
 from nncusum_stream.tabular.durations import parse_arl
 
 REPEATABLE = "key_field", "where"
-"""Flags that may be given several times, which is the same as a list with commas."""
+"""These flags may be given several times, which is the same as a list with commas."""
 
 
 class Detection(SettingsGroup):
@@ -37,9 +33,9 @@ class Detection(SettingsGroup):
     fields: Names = setting([], "Use only these fields: names, dotted paths or globs")
     ignore: Names = setting([], "Leave these fields out. name:up or name:down ignores a direction")
     kinds: Annotated[dict[str, str], NoDecode, BeforeValidator(parse_pairs)] = setting(
-        {}, "Overrule what fields are taken for, as in wind=angle,hits=plain,depth=no-data:-1"
+        {}, "Override the inferred kinds of fields, as in wind=angle,hits=plain,depth=no-data:-1"
     )
-    tolerance: float = setting(0, "Overlook shifts under this many standard deviations", ge=0)
+    tolerance: float = setting(0, "Ignore shifts under this many standard deviations", ge=0)
     adapt: int = setting(
         0, "Take this many rows after an alarm as the new normal", ge=0, le=100_000
     )
@@ -76,7 +72,7 @@ class Alarming(SettingsGroup):
 
     alarm_at: float = setting(
         DEFAULT_ALARM_AT,
-        "The score that raises a change. Lower hears more; 50 keeps the rate of --arl",
+        "The score that raises a change. Lower detects more; 50 keeps the rate of --arl",
         ge=1,
         le=99,
     )
@@ -85,7 +81,9 @@ class Alarming(SettingsGroup):
 class Streams(SettingsGroup):
     """Streams"""
 
-    stream_by: Literal["partition", "key"] = setting("partition", "What has a detector of its own")
+    stream_by: Literal["partition", "key"] = setting(
+        "partition", "Keep a detector for each partition or key"
+    )
     key_field: Repeated = setting(
         [], "Take the key from this field. Repeat for several. Implies --stream-by key"
     )

@@ -1,16 +1,11 @@
-"""What every group of settings shares: the environment, secrets, and errors of one line."""
+"""The base of every group of settings: it reads variables and secret files."""
 
 import re
 from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import unquote
 
-from pydantic import (
-    Field,
-    SecretStr,
-    ValidationError,
-    model_validator,
-)
+from pydantic import Field, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 
@@ -19,6 +14,8 @@ def setting(default: Any, description: str, **limits: Any) -> Any:
 
 
 class SettingsGroup(BaseSettings):
+    """A SettingsGroup is one section of `--help`. A subclass's docstring is its heading."""
+
     model_config = SettingsConfigDict(
         env_prefix="NNCUSUM_", env_ignore_empty=True, hide_input_in_errors=True, allow_inf_nan=False
     )
@@ -31,15 +28,15 @@ class SettingsGroup(BaseSettings):
         return self
 
     def secrets(self) -> list[str]:
-        """The texts that must never be printed."""
+        """Return the texts that must never be printed."""
         texts = []
         for value in vars(self).values():
             if isinstance(value, SecretStr):
                 text = value.get_secret_value()
-                found = re.findall(r"://[^:/@]*:(.*)@", text) + re.findall(
-                    r"password=([^&]*)", text
-                )
-                parts = found if "://" in text else [text]
+                parts = [text]
+                if "://" in text:  # only the passwords in a URL are secret
+                    parts = re.findall(r"://[^:/@]*:(.*)@", text)
+                    parts += re.findall(r"password=([^&]*)", text)
                 texts += [*parts, *map(unquote, parts)]
         return [text for text in texts if text]
 
@@ -52,7 +49,7 @@ def flag(name: str) -> str:
 
 
 def build(kind: type[_Group], values: dict[str, Any]) -> _Group:
-    """From the values given and then the environment. Raises a `ValueError` of one line."""
+    """Build settings from `values` and then the environment, or raise a one-line `ValueError`."""
     try:
         return kind(**values)
     except ValidationError as error:

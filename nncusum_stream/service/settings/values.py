@@ -1,12 +1,9 @@
-"""From the text of a flag or variable to names, lists and pairs."""
+"""Parse the text of a flag or variable into names, lists and pairs."""
 
 import re
 from typing import Annotated, Any
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-)
+from pydantic import AfterValidator, BeforeValidator
 from pydantic_settings import NoDecode
 
 
@@ -17,7 +14,7 @@ def _kafka_name(name: str) -> str:
 
 
 def _list(value: Any) -> Any:
-    """A comma within the braces of a series' name, or after a backslash, parts nothing."""
+    """Split text at commas, except within a series' braces or after a backslash."""
     if not isinstance(value, str):
         return value
     parts = re.findall(r"(?:\{[^{}]*\}|\\,|[^,])+", value)
@@ -25,6 +22,7 @@ def _list(value: Any) -> Any:
 
 
 def parse_pairs(value: Any) -> Any:
+    """Parse "a=1,b=2" into a dictionary of texts."""
     if not isinstance(value, str):
         return value
     pairs = {}
@@ -37,12 +35,15 @@ def parse_pairs(value: Any) -> Any:
 
 
 def parse_options(value: Any) -> Any:
+    """Parse pairs into keyword arguments, converting the values that are numbers."""
     if not isinstance(value, str):
         return value
     options: dict[str, Any] = {}
     for name, text in parse_pairs(value).items():
         number = re.fullmatch(r"-?(\d+)|-?\d*\.?\d+(?:e-?\d+)?", text)
-        options[name.replace("-", "_")] = (int if number[1] else float)(text) if number else text
+        if number:
+            text = int(text) if number[1] else float(text)
+        options[name.replace("-", "_")] = text
     return options
 
 

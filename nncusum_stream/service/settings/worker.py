@@ -1,19 +1,14 @@
-"""The settings of a worker alone."""
+"""The settings that only a worker takes."""
 
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    FilePath,
-    SecretStr,
-    model_validator,
-)
+from pydantic import BeforeValidator, FilePath, SecretStr, model_validator
 
 from nncusum_stream.limits import FEWEST_ROWS
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.tabular.durations import parse_seconds
 
-USUAL_PORT = 6066  # of the live page, as Faust's own
+USUAL_PORT = 6066  # of the live page; Faust's default
 
 
 class Service(SettingsGroup):
@@ -21,11 +16,11 @@ class Service(SettingsGroup):
 
     record_format: Literal["json", "float32"] = setting("json", "float32 is raw and little-endian")
     schema_registry: SecretStr | None = setting(None, "URL of a Confluent Schema Registry")
-    schema_registry_auth: SecretStr | None = setting(None, "user:password for it")
-    schema_registry_auth_file: FilePath | None = setting(None, "File that holds them")
-    schema_registry_ca: FilePath | None = setting(None, "Authority to trust for it")
-    schema_registry_cert: FilePath | None = setting(None, "Client certificate for it")
-    schema_registry_key: FilePath | None = setting(None, "Its private key")
+    schema_registry_auth: SecretStr | None = setting(None, "Registry's user:password")
+    schema_registry_auth_file: FilePath | None = setting(None, "File that holds that secret")
+    schema_registry_ca: FilePath | None = setting(None, "Authority to trust for the registry")
+    schema_registry_cert: FilePath | None = setting(None, "Client certificate for the registry")
+    schema_registry_key: FilePath | None = setting(None, "Private key of that certificate")
     profile: FilePath | None = setting(None, "A saved profile, in place of a reference")
     profile_key: str | None = setting(None, "Use only this key's profile from that file")
     min_reference: int = setting(200, "Rows needed before calibrating", ge=FEWEST_ROWS)
@@ -33,9 +28,9 @@ class Service(SettingsGroup):
         20_000, "Newest reference rows kept, in all and per key", ge=FEWEST_ROWS, le=1_000_000
     )
     quiet_seconds: float = setting(3, "Pause in the reference that starts a calibration", ge=0)
-    recalibrate_seconds: float = setting(60, "Least time between two versions", ge=0)
-    checkpoint_seconds: float = setting(5, "Most time between two checkpoints", gt=0)
-    max_keys: int = setting(10_000, "Most keys in one partition; others are dead letters", ge=1)
+    recalibrate_seconds: float = setting(60, "Minimum time between two versions", ge=0)
+    checkpoint_seconds: float = setting(5, "Maximum time between two checkpoints", gt=0)
+    max_keys: int = setting(10_000, "Maximum keys in a partition; others are dead letters", ge=1)
     key_expiry: float = setting(0, "Forget a key after this many seconds without a record", ge=0)
     silence_after: Annotated[float, BeforeValidator(parse_seconds)] = setting(
         0, "A stream that sends nothing for this long, as in 30s or 5m, is a change", ge=0
@@ -44,19 +39,21 @@ class Service(SettingsGroup):
     detector_memory: float = setting(
         1000, "Megabytes of detectors kept in memory; the rest wait in Redis", gt=0
     )
-    session_timeout: float = setting(30, "Seconds until a silent worker's partitions move", ge=6)
+    session_timeout: float = setting(
+        30, "Seconds until an unresponsive worker's partitions move", ge=6
+    )
     stuck_seconds: float = setting(
-        90, "Without headway for this long, though Kafka and Redis answer, /healthz fails", gt=0
+        90, "Without progress for this long, though Kafka and Redis answer, /healthz fails", gt=0
     )
     web_port: int | None = setting(
         None,
-        "Of the live page, metrics and probes. Default: 6066, or any if that is taken",
+        "Port of the page, metrics and probes. Default: 6066, or any if that is taken",
         ge=0,
         le=65535,
     )
     web_host: str = setting("127.0.0.1", "Address that they are served on")
-    web_token: SecretStr | None = setting(None, "Asked for by the page and the metrics")
-    web_token_file: FilePath | None = setting(None, "File that holds it")
+    web_token: SecretStr | None = setting(None, "Token that the page and the metrics require")
+    web_token_file: FilePath | None = setting(None, "File that holds that secret")
 
     @model_validator(mode="after")
     def _room_for_a_reference(self) -> Self:

@@ -1,46 +1,46 @@
-// The list of streams, and what stands beside it.
+// The overview: the streams, recent alarms, the reference and dead letters, refreshed every second.
 import { refreshDetail } from "./detail.js";
-import { ask, badge, byId, count, length, link, make, moment, seen, streamName, update } from "./parts.js";
+import { badge, byId, count, duration, fetchJson, lastSeen, link, localTime, make, streamName, update } from "./parts.js";
 
-const TOP = 1.6; // of a chart, in thresholds
+const TOP = 1.6; // the top of a sparkline, as a multiple of the threshold
 
-function shape(tag, attributes, ...children) {
+function svgElement(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);
   return element;
 }
 
-function chart(heights) {
-  const y = (height) => TOP - Math.min(height, TOP - 0.05);
-  const level = (name, height) => shape("path", { class: name, d: `M0 ${y(height)}H1` });
-  const points = heights.map((height, i) => `${i / Math.max(heights.length - 1, 1)},${y(height)}`);
-  return shape(
+function sparkline(statistics) {
+  const y = (statistic) => TOP - Math.min(statistic, TOP - 0.05);
+  const level = (name, statistic) => svgElement("path", { class: name, d: `M0 ${y(statistic)}H1` });
+  const points = statistics.map((statistic, i) => `${i / Math.max(statistics.length - 1, 1)},${y(statistic)}`);
+  return svgElement(
     "svg",
     { viewBox: `0 0 1 ${TOP + 0.05}`, preserveAspectRatio: "none", role: "img" },
-    shape("title", {}, "The statistic, and its threshold"),
+    svgElement("title", {}, "The statistic, and its threshold"),
     level("zero", 0),
     level("threshold", 1),
-    shape("polyline", { class: "statistic", points: points.join(" ") }),
+    svgElement("polyline", { class: "statistic", points: points.join(" ") }),
   );
 }
 
 const severity = (item) => (item.severity ? ` · severity ${item.severity.toFixed(1)}` : "");
 
 function streamRow(stream) {
-  const facts = `${seen(stream)}${severity(stream)} · ${count(stream.observations)} read · lag ${count(stream.lag)}`;
+  const facts = `${lastSeen(stream)}${severity(stream)} · ${count(stream.observations)} read · lag ${count(stream.lag)}`;
   const title = make("p", "", badge(stream.state), make("strong", "", streamName(stream)));
   const words = make("div", "", title, make("p", "faint", stream.held_because ?? facts));
-  return make("li", "", link("", stream, stream.alarm, words, chart(stream.statistic)));
+  return make("li", "", link("", stream, stream.alarm, words, sparkline(stream.statistic)));
 }
 
 function alarmRow(alarm) {
   const isSilence = alarm.triggered_by === "silence";
   const isChange = alarm.kind === "change";
-  const time = alarm.timestamp === null ? "" : `${moment(alarm.timestamp)} · `;
+  const time = alarm.timestamp === null ? "" : `${localTime(alarm.timestamp)} · `;
   const like = alarm.resembles == null ? "" : ` · like the change of row ${count(alarm.resembles)}`;
   const rows = `row ${count(alarm.index)}, ${isChange ? "began near" : "normal since"} ${count(alarm.change_index)}`;
-  const silence = isChange ? `sent nothing for ${length(alarm.threshold)}` : "sends again";
+  const silence = isChange ? `sent nothing for ${duration(alarm.threshold)}` : "sends again";
   const lines = [
     make("p", "", badge(alarm.kind), make("strong", "", streamName(alarm))),
     make("p", "faint", time + (isSilence ? silence : `${rows}${severity(alarm)}${like}`)),
@@ -49,28 +49,28 @@ function alarmRow(alarm) {
   return make("li", "", link("", alarm, isChange && !isSilence ? alarm.index : null, ...lines));
 }
 
-function referenceLines({ reference: it, topics, states }) {
+function referenceLines({ reference, topics, states }) {
   const lines = [];
-  if (it.version) {
-    const kind = it.dependent ? "dependent" : "independent";
-    lines.push(`Version ${it.version}: ${count(it.rows)} ${kind} rows of ${it.features} features.`);
-    lines.push(`Method ${it.method}, one false alarm per ${count(it.arl)} observations.`);
-  } else if (it.state !== "calibrating") {
+  if (reference.version) {
+    const kind = reference.dependent ? "dependent" : "independent";
+    lines.push(`Version ${reference.version}: ${count(reference.rows)} ${kind} rows of ${reference.features} features.`);
+    lines.push(`Method ${reference.method}, one false alarm per ${count(reference.arl)} observations.`);
+  } else if (reference.state !== "calibrating") {
     const needed = states["waiting for reference"];
     lines.push(needed ? `None yet. Send normal rows to ${topics.reference}:` : "Each stream learns its own.");
     if (needed) lines.push(make("code", "", "nncusum-stream send --reference FILE"));
     if (needed) lines.push("Or name a period that was normal:", make("code", "", "nncusum-stream accept --since 2h"));
   }
-  if (it.state === "calibrating") lines.push(badge("calibrating"));
-  const warnings = [...(it.problem ? [`Calibration failed: ${it.problem}`] : []), ...it.notes, ...it.warnings];
+  if (reference.state === "calibrating") lines.push(badge("calibrating"));
+  const warnings = [...(reference.problem ? [`Calibration failed: ${reference.problem}`] : []), ...reference.notes, ...reference.warnings];
   return [
     ...lines.map((line) => make("p", "", line)),
-    make("p", "faint", `${count(it.pool_rows)} rows in the pool`),
+    make("p", "faint", `${count(reference.pool_rows)} rows in the pool`),
     ...warnings.map((text) => make("p", "warning", text)),
   ];
 }
 
-function fill(id, facts, row) {
+function fillList(id, facts, row) {
   update(id, facts, () => (facts.length ? facts.map(row) : [make("li", "faint", "None")]));
 }
 
@@ -87,28 +87,28 @@ function show(status) {
   const workers = status.workers.length;
   byId("workers").textContent = `${workers} worker${workers === 1 ? "" : "s"} alive`;
   byId("controls").hidden = states.reduce((sum, [, n]) => sum + n, 0) < 2 && !byId("find").value;
-  fill("streams", status.streams.map((stream) => ({ ...stream, age: seen(stream) })), streamRow);
+  fillList("streams", status.streams.map((stream) => ({ ...stream, age: lastSeen(stream) })), streamRow);
   const hidden = status.found - status.streams.length;
   byId("more").textContent = hidden
     ? `${count(hidden)} more. Search or sort to see them.`
     : "Click a stream to see its features. Each line is its statistic over up to 3,000 observations, and the dashed one the threshold.";
-  fill("alarms", status.alarms.slice(0, 10), alarmRow);
+  fillList("alarms", status.alarms.slice(0, 10), alarmRow);
   update("reference", [status.reference, status.states], () => referenceLines(status));
   const letters = Object.entries(status.dead_letters);
-  fill("letters", letters, ([cause, n]) => make("li", "", `${count(n)} ${cause}`));
+  fillList("letters", letters, ([cause, n]) => make("li", "", `${count(n)} ${cause}`));
   const notices = status.partitions.flatMap((p) => p.notices.map((n) => `Partition ${p.partition}: ${n}`));
   byId("more").append(...[...status.notes, ...notices].map((text) => make("p", "warning", text)));
   showTroubles(status.troubles);
 }
 
-let latest = 0;
+let latestRequest = 0;
 
 async function refresh() {
-  const mine = ++latest;
+  const request = ++latestRequest;
   try {
     const query = { find: byId("find").value, sort: byId("sort").value };
-    const [status] = await Promise.all([ask("status", query), refreshDetail()]);
-    if (mine === latest) status.error ? showTroubles([status.error]) : show(status);
+    const [status] = await Promise.all([fetchJson("status", query), refreshDetail()]);
+    if (request === latestRequest) status.error ? showTroubles([status.error]) : show(status);
   } catch {
     showTroubles(["The worker does not answer. This is its last known state."]);
   }
