@@ -12,8 +12,6 @@ from nncusum_stream.detection.events import Event
 from nncusum_stream.limits import FEWEST_ROWS
 from nncusum_stream.tabular.table import Table
 
-
-
 # By judgement. A normal start is cut off if it is longer than this many rows, and a normal end
 # is cut off this many rows before its estimated onset.
 _MARGIN_ROWS = 30

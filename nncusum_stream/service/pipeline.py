@@ -14,6 +14,7 @@ from typing import Any
 import faust
 from faust.types import TP
 
+from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.formats.records import Decoder, Record
 from nncusum_stream.formats.registry.client import Registry
 from nncusum_stream.serde.envelope import StorageError, UnreadableError
@@ -34,8 +35,11 @@ from nncusum_stream.service.partitions.end_offsets import EndOffsetPoller
 from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.owner import PartitionOwner
 from nncusum_stream.service.partitions.references import ReferencePartition
-from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
-from nncusum_stream.service.profiles.profile_set import ProfileSet
+from nncusum_stream.service.profiles.from_settings import (
+    calibrator_for,
+    extractor_for,
+    load_profile_file,
+)
 from nncusum_stream.service.profiles.scheduler import CalibrationScheduler
 from nncusum_stream.service.profiles.versions import Versions
 from nncusum_stream.service.settings import Settings, build
@@ -97,7 +101,7 @@ class Pipeline:
         self._file_profiles: ProfileSet | None = None
         if settings.profile:
             network = self._calibrator.parameters.network
-            self._file_profiles = ProfileSet.from_file(
+            self._file_profiles = load_profile_file(
                 settings.profile, settings.profile_key, settings, settings.keyed, network
             )
         self._decoder = Decoder(

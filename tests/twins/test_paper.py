@@ -84,7 +84,9 @@ def hotelling(x, t, precision):
     return x[t] @ precision @ x[t] / 2
 
 
-@twin_of(gaussian._whiten, wl_glr._statistic, wl_cusum._statistic, mewma._statistic, h_cusum._statistic)
+@twin_of(
+    gaussian._whiten, wl_glr._statistic, wl_cusum._statistic, mewma._statistic, h_cusum._statistic
+)
 @pytest.mark.parametrize(
     ("method", "options", "formula", "chart"),
     [

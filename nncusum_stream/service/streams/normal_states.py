@@ -9,10 +9,10 @@ import msgspec
 
 from nncusum_stream.calibration.accepted import accepted_profile
 from nncusum_stream.calibration.calibrator import are_paced
+from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
 from nncusum_stream.store.accepted import Acceptance
 from nncusum_stream.store.values import dump, load

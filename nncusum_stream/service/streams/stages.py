@@ -7,10 +7,10 @@ none yet. The two that calibrate their own block while they do so.
 import logging
 from dataclasses import dataclass
 
+from nncusum_stream.calibration.calibrator import are_paced
 from nncusum_stream.calibration.new_keys import calibrate_new_key
 from nncusum_stream.calibration.pool import calibrate_first_rows
-from nncusum_stream.calibration.calibrator import are_paced
-from nncusum_stream.service.profiles.profile_set import ProfileSet
+from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.service.streams.batch import RowBatch
 from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
 from nncusum_stream.service.streams.runner import DetectorRunner
@@ -32,7 +32,9 @@ class LearningFirstRows:
         """Return the profile of the rows, or log why there is none."""
         context.health.still_busy("observations")
         try:
-            learned = calibrate_first_rows(context.calibrator, self.rows, self.timestamps, plain_json)
+            learned = calibrate_first_rows(
+                context.calibrator, self.rows, self.timestamps, plain_json
+            )
         except ValueError as error:
             log.error(_CANNOT_CALIBRATE, key, error)
             return None

@@ -11,9 +11,9 @@ import msgspec
 from redis.exceptions import RedisClusterException, RedisError
 
 from nncusum_stream.calibration.new_keys import is_compatible
+from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.serde.envelope import StorageError, UnreadableError
-from nncusum_stream.service.profiles.profile_set import ProfileSet
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
 from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
 from nncusum_stream.service.streams.journal import Journal
