@@ -1,4 +1,4 @@
-"""What is due: cycles, with times and without, and operating states."""
+"""The baseline: cycles, with times and without, and operating states."""
 
 from functools import cache
 
@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from nncusum_stream import calibrate
+from nncusum_stream.detection.baseline.states import find_states
 from tests.detection.helpers import (
     autoregressive,
     changes,
@@ -21,9 +22,9 @@ MONDAY = 1_767_571_200
 
 
 def load(rows, seed=0):
-    """From 20 at midnight to 220 at noon, for these rows since a Monday began."""
-    due = 20 + 200 * np.sin(np.pi * rows / DAY) ** 2
-    return due[:, None] * (1 + 0.03 * autoregressive(len(rows), 1, seed, 0.4))
+    """Return a load from 20 at midnight to 220 at noon. Rows count from the start of a Monday."""
+    expected = 20 + 200 * np.sin(np.pi * rows / DAY) ** 2
+    return expected[:, None] * (1 + 0.03 * autoregressive(len(rows), 1, seed, 0.4))
 
 
 def clock(rows):
@@ -57,7 +58,8 @@ def test_a_stop_at_noon_is_not_taken_for_night_and_lasts_until_it_ends(timed):
 
 def test_a_cycle_that_sinks_slowly_becomes_one_lasting_change():
     """While the drop is still small, a tracked phase can absorb it for a part of the cycle."""
-    values = load(rows := np.arange(9 * DAY), 1)
+    rows = np.arange(9 * DAY)
+    values = load(rows, 1)
     values[:, 0] *= np.interp(rows, [2 * DAY, 4 * DAY], [1, 0.6])
     events = story(daily(False), values)
     assert len(events) <= 3 and events[-1][0] == "change"
@@ -96,8 +98,9 @@ def test_a_frame_brings_its_own_times():
     ("times", "message"), [([1, 2], "there are 3 rows"), ([0, "noon", 2], "time 1: 'noon'")]
 )
 def test_bad_times_are_refused_and_no_row_is_read(times, message):
+    detector = daily(True).detector()
     with pytest.raises(ValueError, match=message):
-        (detector := daily(True).detector()).update(np.ones((3, 1)), times)
+        detector.update(np.ones((3, 1)), times)
     assert detector.count == 0
 
 
@@ -130,15 +133,30 @@ def test_a_nightly_job_is_learned_from_three_nights(later, first, within):
 
 
 def fan(count, seed):
-    """Its speed and power: off, or at one of two speeds."""
+    """Return a fan's speed and power, and its state: off, or at one of two speeds."""
     rng = np.random.default_rng(seed)
     state = rng.integers(3, size=count).repeat(rng.integers(30, 90, count))[:count]
     levels = np.array([[0, 0], [900, 2], [1500, 6]])[state]
     return levels + [10, 0.1] * normal(count, 2, seed) * (state > 0)[:, None], state
 
 
-def test_a_machine_is_judged_within_its_state():
-    profile, (rows, state) = calibrate(fan(4000, 0)[0], names=["speed", "power"]), fan(9000, 1)
+@pytest.mark.parametrize("count", range(2, 7))
+def test_states_are_noisy_levels_that_stand_apart_and_last(count, rng):
+    def levels_in(column):
+        groups = find_states(np.float32(column)[:, None], np.array([True]))
+        return [level for group in groups for level in group.level[:, 0]]
+
+    states = np.arange(3000) // 50 % count
+    noise = rng.normal(size=3000)
+    assert levels_in(20 * states + noise) == pytest.approx(20 * np.arange(count), abs=0.3)
+    assert levels_in(3 * states + noise) == []
+    assert levels_in(20 * states) == []
+    assert levels_in(20 * rng.permutation(states) + noise) == []
+
+
+def test_a_machine_is_compared_with_its_current_state():
+    profile = calibrate(fan(4000, 0)[0], names=["speed", "power"])
+    rows, state = fan(9000, 1)
     assert "3 states" in profile.kinds["power"]
     faulty = (state == 1) & (np.arange(9000) > 6000)
     rows[faulty, 1] += 0.6

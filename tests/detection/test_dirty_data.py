@@ -1,4 +1,4 @@
-"""Each kind of dirt, in independent and in dependent rows."""
+"""Missing, constant, duplicate and wild columns, in independent and in dependent rows."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from tests.detection.helpers import autoregressive, changes, normal, only_change
 pytestmark = pytest.mark.parametrize("source", [normal, autoregressive])
 NAMES = ["a", "b", "c", "odd"]
 
-
+# Each key is a part of the warning that its column must cause.
 COLUMNS = {
     "some values are missing": lambda rows, rng: np.where(
         rng.random(len(rows)) < 0.1, np.nan, rows[:, 3]
@@ -35,7 +35,7 @@ def dirty(source, kind, count, rng):
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
-def test_an_odd_column_is_named_once_and_neither_alarms_nor_blinds(source, kind, rng):
+def test_an_odd_column_is_named_once_and_neither_alarms_nor_hides_a_change(source, kind, rng):
     with pytest.warns(ReferenceWarning, match=kind):
         profile = calibrate(dirty(source, kind, 3002, rng), names=NAMES)
     [warning] = [warning for warning in profile.warnings if kind in warning]
@@ -57,10 +57,8 @@ def test_an_odd_column_is_named_once_and_neither_alarms_nor_blinds(source, kind,
     ],
 )
 def test_an_odd_column_is_still_watched(source, kind, later, rng):
-    profile, rows = (
-        calibrate(dirty(source, kind, 3002, rng), names=NAMES),
-        dirty(source, kind, 900, rng),
-    )
+    profile = calibrate(dirty(source, kind, 3002, rng), names=NAMES)
+    rows = dirty(source, kind, 900, rng)
     rows[500:, 3] = later(rows[500:])
     assert "odd" in [feature.name for feature in only_change(profile, rows, 500, 60).features[:2]]
 
@@ -80,12 +78,8 @@ def test_a_feature_that_goes_missing_is_a_change_until_it_returns(source):
     rows[500:1000, 2] = np.nan
     change, recovery = profile_of(source).detector().update(rows)
     feature = change.features[0]
-    assert (change.change_index, feature.name, feature.moved, feature.recent_level) == (
-        500,
-        "2",
-        "missing",
-        None,
-    )
+    assert change.change_index == 500
+    assert (feature.name, feature.moved, feature.recent_level) == ("2", "missing", None)
     assert 1000 < recovery.index < 1100
 
 
@@ -99,23 +93,22 @@ def test_one_stray_value_is_no_change_even_in_a_quiet_counter(source, stray):
 
 
 def test_a_counter_that_restarts_is_no_change(source, rng):
-    profile, rows = (
-        calibrate(dirty(source, "only rising", 3002, rng)),
-        dirty(source, "only rising", 900, rng),
-    )
+    profile = calibrate(dirty(source, "only rising", 3002, rng))
+    rows = dirty(source, "only rising", 900, rng)
     rows[500:, 3] -= rows[500, 3]
     assert changes(profile, rows) == []
 
 
 def test_tolerance_overlooks_a_small_shift_but_not_a_large_one(source):
-    small, rows = (0.6 if source is normal else 2.5), source(6000, seed=1)
+    small = 0.6 if source is normal else 2.5
+    rows = source(6000, seed=1)
     rows[500:, 1] += small
     rows[5500:, 1] += 8
     assert changes(profile_of(source), rows)[0].index < 5500
     only_change(profile_of(source, tolerance=1.6 * small), rows, 5500, 40)
 
 
-def test_an_ignored_feature_or_direction_is_silent_and_the_rest_is_heard(source):
+def test_an_ignored_feature_or_direction_is_suppressed_and_the_rest_is_detected(source):
     profile, rows = profile_of(source, ignore=("0", "1:down")), source(3000, seed=1)
     rows[300:, 0] += 50
     rows[600:2000, 1] -= 6

@@ -19,10 +19,10 @@ from tests.detection.helpers import (
 REFERENCE, FAULT, END = 3000, 7000, 8000
 
 
-class Kind(NamedTuple):
+class KindCase(NamedTuple):
     word: str  # in `Profile.kinds`
     column: Callable  # of standard noise, flags for the faulty rows, and a generator
-    within: int
+    within: int  # rows from the fault to its alarm
 
 
 def with_code(code):
@@ -39,20 +39,20 @@ def status(z, fault, rng):
 
 
 KINDS = {
-    "-9999": Kind("no-data (-9999)", with_code(-9999), 40),
-    "65535": Kind("no-data (65535)", with_code(65535), 40),
-    "degrees": Kind("angle", lambda z, fault, _: (355 + 12 * (z + 6 * fault)) % 360, 40),
-    "radians": Kind("angle", lambda z, fault, _: np.angle(-np.exp(0.2j * (z + 6 * fault))), 40),
-    "wraps": Kind(
+    "-9999": KindCase("no-data (-9999)", with_code(-9999), 40),
+    "65535": KindCase("no-data (65535)", with_code(65535), 40),
+    "degrees": KindCase("angle", lambda z, fault, _: (355 + 12 * (z + 6 * fault)) % 360, 40),
+    "radians": KindCase("angle", lambda z, fault, _: np.angle(-np.exp(0.2j * (z + 6 * fault))), 40),
+    "wraps": KindCase(
         "counter", lambda z, fault, _: np.cumsum(2000 + 100 * z - 900 * fault) % 2**16, 30
     ),
-    "held": Kind("held", lambda z, fault, _: held(z) + 6 * fault, 130),
-    "held, and freezes": Kind("held", lambda z, fault, _: np.where(fault, 0.1, held(z)), 100),
-    "codes": Kind("code", status, 200),
-    "sparse": Kind(
+    "held": KindCase("held", lambda z, fault, _: held(z) + 6 * fault, 130),
+    "held, and freezes": KindCase("held", lambda z, fault, _: np.where(fault, 0.1, held(z)), 100),
+    "codes": KindCase("code", status, 200),
+    "sparse": KindCase(
         "sparse", lambda z, fault, rng: np.where(rng.random(END) < 0.1, z + 6 * fault, np.nan), 200
     ),
-    "turns largely empty": Kind(
+    "turns largely empty": KindCase(
         "gaps", lambda z, fault, rng: np.where(rng.random(END) < 0.05 + 0.7 * fault, np.nan, z), 200
     ),
 }
@@ -79,7 +79,7 @@ def test_a_long_tail_that_ends_near_360_is_no_angle(rng):
     assert "angle" not in calibrate(values).kinds["0"]
 
 
-def test_a_usual_code_for_no_data_is_missing_though_the_reference_had_none():
+def test_a_common_code_for_no_data_is_missing_though_the_reference_had_none():
     rows = normal(2000, seed=1)
     rows[500:510, 1] = -9999
     assert story(calibrate(normal(2000)), rows) == []

@@ -1,14 +1,18 @@
+"""The kernels that standardise rows, against plain numpy."""
+
 import numpy as np
 
 from nncusum_stream.detection.preprocess import columns
 from tests.twins.registry import close, twin_of
 
 
-@twin_of(columns._standardise, columns._rise)
+@twin_of(columns._standardise, columns._convert, columns._rise, columns._blank_common_codes)
 def test_standardise(rng):
     plain, counter = rng.normal(size=50), np.cumsum(rng.random(50)) % 10
     angle, coded = rng.uniform(0, 360, 50), rng.random(50)
-    plain[[3, 4, 5]], counter[7], coded[9] = (np.inf, np.nan, -9999), np.nan, -1
+    plain[[3, 4, 5]] = np.inf, np.nan, -9999
+    counter[7] = np.nan
+    coded[9] = -1
     fitted = columns.Columns(
         source=np.array([1, 0, 2, 3]),
         level=np.array([0.5, 1, 0, 0]),
@@ -16,11 +20,11 @@ def test_standardise(rng):
         varying=4,
         counter=np.array([True, False, False, False]),
         counter_steps=np.array([2.0, 0, 0, 0]),
-        longest_gap=10,
+        max_counter_gap=10,
         rounded=np.array([False, False, False, True]),
         angles=np.array([[0, 0, 0], [0, 0, 0], [360, 0, -180.0], [0, 0, 0]]),
-        codes=np.float32([[np.nan] * 2] * 3 + [[-1, np.nan]]),
-        takes_usual_codes=np.ones(4, bool),
+        no_data=np.float32([[np.nan] * 2] * 3 + [[-1, np.nan]]),
+        takes_common_codes=np.ones(4, bool),
     )
     rises = np.diff(counter, prepend=np.nan)
     rises[8] = (counter[8] - counter[6]) / 2

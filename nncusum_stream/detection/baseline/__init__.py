@@ -1,1 +1,1 @@
-"""What is due: the cycles and operating states of a series, and what is left without them."""
+"""The expected value of each feature, from its cycle, operating state and trend."""

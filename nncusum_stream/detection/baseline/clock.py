@@ -1,50 +1,49 @@
-"""A cycle's phase from the rows' times. It follows a change of the clocks by an hour."""
+"""Reading the phase of a cycle from the rows' timestamps, across changes of daylight saving."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.baseline.tracking import MISFIT, PhaseIndicators
+from nncusum_stream.detection.baseline.tracking import MAX_ROW_COST, PhaseIndicators
 from nncusum_stream.detection.numerics.arrays import Array, kernel
-from nncusum_stream.detection.preprocess.kinds.counters import BUNCHED
+from nncusum_stream.detection.preprocess.kinds.counters import MIN_STEP_RATIO
 
 MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
-PERIODS = (
+SCHEDULE_PERIODS = (
     *(1, 2, 5, 10, 15, 20, 30),
     *(MINUTE * minutes for minutes in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)),
     *(HOUR * hours for hours in (1, 2, 3, 4, 6, 8, 12)),
     DAY,
     WEEK,
 )
-"""In seconds: those that schedules have. Any other is too inexact to carry far by a clock."""
+"""The usual periods of schedules, in seconds. Any other is too inexact to extrapolate far."""
 
-_SHIFTS = (0, HOUR, -HOUR)
+_SHIFTS = (0, HOUR, -HOUR)  # of local time, since the reference
 
 # All by judgement.
-_SHIFT_AFTER = 4 * HOUR  # of rows that fit only the other time
-_PACE_ROWS = 200
-_LONGEST_STEP = 2.0  # in the reference's steps, as it counts toward the pace
-_COUNTED_ROWS = 10  # without a time, through which the last one is carried on
+_SHIFT_AFTER = 4 * HOUR  # of rows that fit only the shifted time
+_STEP_MEMORY = 200  # steps, in the running mean of the step ratio
+_MAX_STEP_RATIO = 2.0  # a longer step counts as this much in that mean
+_MAX_UNTIMED_ROWS = 10  # through which the last timestamp is extrapolated
 
 
 class Clock(NamedTuple):
-    period: float  # all in seconds
-    origin: float  # a time at the centre of the first bin
-    step: float  # from one row to the next, usually
+    """A Clock ties a cycle to timestamps. All its fields are in seconds."""
 
-    def positions(self, times: Array, count: int) -> Array:
-        return (times - self.origin) * (count / self.period)
+    period: float
+    origin: float  # a time at the centre of the first bin
+    step: float  # the usual time from one row to the next
 
 
 @dataclass
 class ClockState:
-    costs: Array  # of each shift
-    shift: int = 0
-    last: float = np.nan  # the latest time
-    untimed: int = 0  # rows since then
-    steps: int = 0
-    pace: float = 1.0  # their running mean, in the reference's steps
+    costs: Array  # of each of `_SHIFTS`, less that of the current one
+    shift: int = 0  # the current one, as an index
+    last_time: float = np.nan
+    untimed_rows: int = 0  # since then
+    step_count: int = 0
+    step_ratio: float = 1.0  # the running mean of the stream's steps, over the reference's step
 
     @classmethod
     def start(cls) -> "ClockState":
@@ -52,33 +51,34 @@ class ClockState:
 
 
 def read_clock(
-    clock: Clock, guides: PhaseIndicators, state: ClockState, values: Array, times: Array
+    clock: Clock, indicators: PhaseIndicators, state: ClockState, values: Array, times: Array
 ) -> Array:
-    """The bin of each row, or -1 where there is no time to trust."""
-    running = state.last, state.untimed, state.steps, state.pace
-    times, state.last, state.untimed, state.steps, state.pace = _trusted(
-        clock.step, *running, times
+    """Return the bin of each row of `values` (rows, indicators), or -1 if it has no usable time."""
+    times, state.last_time, state.untimed_rows, state.step_count, state.step_ratio = _usable_times(
+        clock.step, state.last_time, state.untimed_rows, state.step_count, state.step_ratio, times
     )
-    bins, state.shift = _bins(*clock, *guides, state.costs, state.shift, values, times)
+    bins, state.shift = _bins(*clock, *indicators, state.costs, state.shift, values, times)
     return bins
 
 
 @kernel
-def _trusted(
-    step: float, last: float, untimed: int, steps: int, pace: float, times: Array
+def _usable_times(
+    step: float, last: float, untimed: int, step_count: int, step_ratio: float, times: Array
 ) -> tuple[Array, float, int, int, float]:
-    trusted = np.empty(len(times))
+    """Fill in a few missing times, and blank those of rows that were sent in a burst."""
+    usable = np.empty(len(times))
     for i in range(len(times)):
         if np.isnan(times[i]):
             untimed += 1
         else:
             if not np.isnan(last):
-                steps = min(steps + 1, _PACE_ROWS)
-                pace += (min(abs(times[i] - last) / step, _LONGEST_STEP) - pace) / steps
+                step_count = min(step_count + 1, _STEP_MEMORY)
+                ratio = min(abs(times[i] - last) / step, _MAX_STEP_RATIO)
+                step_ratio += (ratio - step_ratio) / step_count
             last, untimed = times[i], 0
-        usable = pace > BUNCHED and untimed <= _COUNTED_ROWS
-        trusted[i] = last + untimed * step if usable else np.nan
-    return trusted, last, untimed, steps, pace
+        is_usable = step_ratio > MIN_STEP_RATIO and untimed <= _MAX_UNTIMED_ROWS
+        usable[i] = last + untimed * step if is_usable else np.nan
+    return usable, last, untimed, step_count, step_ratio
 
 
 @kernel
@@ -87,27 +87,30 @@ def _bins(
     origin: float,
     step: float,
     level: Array,
-    per_spread: Array,
+    inverse_spread: Array,
     costs: Array,
     shift: int,
     values: Array,
     times: Array,
 ) -> tuple[Array, int]:
-    count, needed = level.shape[1] // 2, MISFIT * max(_SHIFT_AFTER / step, 2)
-    bins, shifted = np.full(len(times), -1), np.empty(len(_SHIFTS), np.int64)
+    """Return each row's bin and the last shift. Each shift has a CUSUM against the current one."""
+    count = level.shape[1] // 2
+    threshold = MAX_ROW_COST * max(_SHIFT_AFTER / step, 2)
+    bins = np.full(len(times), -1)
+    shifted = np.empty(len(_SHIFTS), np.int64)
     for i in range(len(times)):
         if np.isnan(times[i]):
             continue
         for s, seconds in enumerate(_SHIFTS):
             shifted[s] = int((times[i] + seconds - origin) % period * count / period + 0.5) % count
-            for g in range(len(level)):
-                z = (values[i, g] - level[g, shifted[s]]) * per_spread[g, shifted[s]]
+            for j in range(len(level)):
+                z = (values[i, j] - level[j, shifted[s]]) * inverse_spread[j, shifted[s]]
                 if not np.isnan(z):
-                    costs[s] += min(0.5 * z * z, MISFIT) / len(level)
-        incumbent = costs[shift]
-        for s in range(len(_SHIFTS)):  # so each is a CUSUM against the incumbent
-            costs[s] = min(costs[s] - incumbent, 0.0)
-        if costs.min() < -needed:
+                    costs[s] += min(0.5 * z * z, MAX_ROW_COST) / len(level)
+        current_cost = costs[shift]
+        for s in range(len(_SHIFTS)):
+            costs[s] = min(costs[s] - current_cost, 0.0)
+        if costs.min() < -threshold:
             shift = int(costs.argmin())
             costs[:] = 0
         bins[i] = shifted[shift]

@@ -1,4 +1,4 @@
-"""What is due in each row, by the phase of a cycle, the operating state and the trend."""
+"""The baseline: the expected level and spread of each feature in each row, and the residuals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,17 +14,20 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 
 class Block(NamedTuple):
-    """Preprocessed rows, as every ensemble is given them."""
+    """A Block holds consecutive preprocessed rows, as every ensemble is given them.
 
-    rows: Array  # (rows, watched): each value's distance from what is due, in its spreads
-    standardised: Array  # before that. The same array if nothing is due
-    contexts: (
-        Array  # (rows, groups): the bin of each cycle, each operating state, each trend's progress
-    )
+    A row's contexts are its bin in each cycle, its state in each group of operating states, and
+    its progress along each trend. They determine its expected values.
+    """
+
+    rows: Array  # (rows, watched): each value less its expected level, in its expected spreads
+    standardised: Array  # (rows, watched), before that. The same array if the baseline is flat
+    contexts: Array  # (rows, contexts)
     starts: Array  # flags for the rows that follow an outage
 
     @classmethod
     def plain(cls, rows: Array) -> "Block":
+        """Return a block of rows that have no cycle, state, trend or outage."""
         return cls(rows, rows, np.empty((len(rows), 0), np.int32), np.zeros(len(rows), bool))
 
     def part(self, rows: slice | Array) -> "Block":
@@ -33,12 +36,17 @@ class Block(NamedTuple):
 
 @dataclass
 class BaselineState:
-    groups: list[Any]
+    groups: list[Any]  # the state of each cycle, group of operating states, and trend
     outages: OutagesState
 
 
 @dataclass(frozen=True)
 class Baseline:
+    """A Baseline holds the cycles, operating states and trends that the reference showed.
+
+    Each has `members`, which are its features, and can `locate` a row, which gives one context.
+    """
+
     cycles: tuple[Cycle, ...] = ()
     states: tuple[OperatingStates, ...] = ()
     sees_outages: bool = False  # whether the reference's times were regular
@@ -62,40 +70,43 @@ class Baseline:
         )
 
     def judge(self, state: BaselineState, standardised: Array, times: Array | None) -> Block:
+        """Locate the stream's next rows, and return them with their residuals."""
         block = Block.plain(standardised)
         if self.sees_outages and times is not None:
             block = block._replace(starts=state.outages.find(times))
         if not self.context_count:
             return block
         contexts = np.empty((len(standardised), self.context_count), np.int32)
-        for place, trend in enumerate(self.trends, len(self.groups)):
-            contexts[:, place] = trend.locate(state.groups[place], standardised, times)
+        for index, trend in enumerate(self.trends, len(self.groups)):
+            contexts[:, index] = trend.locate(state.groups[index], standardised, times)
         rows = self.without_trends(standardised, contexts[:, len(self.groups) :])
-        for place, group in enumerate(self.groups):
-            contexts[:, place] = group.locate(state.groups[place], rows, times)
+        for index, group in enumerate(self.groups):
+            contexts[:, index] = group.locate(state.groups[index], rows, times)
         return block._replace(rows=self.residuals(standardised, contexts), contexts=contexts)
 
     def without_trends(self, standardised: Array, progress: Array) -> Array:
-        """`progress` is (rows, trends)."""
+        """Return detrended rows, given their `progress` (rows, trends)."""
         rows = standardised.copy() if self.context_count else standardised
-        for trend, own in zip(self.trends, progress.T, strict=True):
-            trend.remove(rows, own)
+        for trend, along in zip(self.trends, progress.T, strict=True):
+            offset, gain = trend.line.at(along)
+            rows[:, trend.members[0]] = (rows[:, trend.members[0]] - offset) / gain
         return rows
 
     def residuals(self, standardised: Array, contexts: Array) -> Array:
         rows = self.without_trends(standardised, contexts[:, len(self.groups) :])
-        for place, group in enumerate(self.groups):
-            _subtract(group.members, group.level, group.spread, contexts, place, rows)
+        for index, group in enumerate(self.groups):
+            _subtract(group.members, group.level, group.spread, contexts, index, rows)
         return rows
 
     def ranges(self, width: int, contexts: Array) -> tuple[Array, Array]:
-        """The standardised level and spread of each of so many columns, as (rows, columns)."""
-        level, spread = (np.full((len(contexts), width), each, np.float32) for each in (0, 1))
-        for place, group in enumerate(self.groups):
-            level[:, group.members] = group.level[contexts[:, place]]
-            spread[:, group.members] = group.spread[contexts[:, place]]
-        for place, trend in enumerate(self.trends, len(self.groups)):
-            offset, gain = trend.line.at(contexts[:, [place]])
+        """Return the expected level and spread, each (rows, width), in standardised units."""
+        level = np.zeros((len(contexts), width), np.float32)
+        spread = np.ones_like(level)
+        for index, group in enumerate(self.groups):
+            level[:, group.members] = group.level[contexts[:, index]]
+            spread[:, group.members] = group.spread[contexts[:, index]]
+        for index, trend in enumerate(self.trends, len(self.groups)):
+            offset, gain = trend.line.at(contexts[:, [index]])
             level[:, trend.members] = offset + gain * level[:, trend.members]
             spread[:, trend.members] *= gain
         return level, spread
@@ -103,9 +114,10 @@ class Baseline:
 
 @kernel
 def _subtract(
-    members: Array, level: Array, spread: Array, contexts: Array, place: int, rows: Array
+    members: Array, level: Array, spread: Array, contexts: Array, index: int, rows: Array
 ) -> None:
+    """Replace the members' values with their residuals, in place."""
     for i in range(len(rows)):
-        at = contexts[i, place]
+        at = contexts[i, index]
         for m in range(len(members)):
             rows[i, members[m]] = (rows[i, members[m]] - level[at, m]) / spread[at, m]

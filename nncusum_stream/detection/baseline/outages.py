@@ -1,4 +1,4 @@
-"""Outages that the times show. A series starts anew after one, as at the start of a stretch."""
+"""Finding outages: long gaps in the rows' times. A series starts anew after each."""
 
 from dataclasses import dataclass
 
@@ -7,29 +7,31 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 # All by judgement.
-_OUTAGE = 8  # usual steps
-_MEMORY = 20  # steps
-_REGULAR = 0.8  # of a reference's steps must be within half of the usual one
+_OUTAGE_STEPS = 8  # a gap longer than this many mean steps is an outage
+_STEP_MEMORY = 20  # steps, in their running mean
+_MIN_EVEN_SHARE = 0.8
 
 
 @dataclass
 class OutagesState:
-    last: float = np.nan  # the latest time
-    step: float = 0.0  # the running mean of the steps
+    last_time: float = np.nan
+    mean_step: float = 0.0  # in seconds
 
     def find(self, times: Array) -> Array:
-        """Flags for the rows that follow an outage."""
-        flags, self.last, self.step = _find(self.last, self.step, times)
+        """Flag the rows that follow an outage."""
+        flags, self.last_time, self.mean_step = _find(self.last_time, self.mean_step, times)
         return flags
 
 
 def are_regular(times: Array) -> bool:
-    """Unlike the timestamps of a file that was sent all at once."""
+    """Return whether times come at even steps, unlike those of a file that was sent all at once."""
     steps = np.diff(times[np.isfinite(times)])
-    if len(steps) < len(times) / 2:
-        return False
-    usual = np.median(steps)
-    return bool(np.mean(np.abs(steps - usual) < usual / 2) >= _REGULAR)
+    return len(steps) >= len(times) / 2 and are_even(steps, np.median(steps))
+
+
+def are_even(steps: Array, usual: float) -> bool:
+    """Return whether most steps differ from the `usual` one by less than half of it."""
+    return bool(np.mean(np.abs(steps - usual) < usual / 2) >= _MIN_EVEN_SHARE)
 
 
 @kernel
@@ -38,8 +40,8 @@ def _find(last: float, step: float, times: Array) -> tuple[Array, float, float]:
     for i in range(len(times)):
         if times[i] > last:
             gap = times[i] - last
-            flags[i] = 0 < _OUTAGE * step < gap
-            step += (min(gap, _OUTAGE * step) - step) / _MEMORY if step else gap
+            flags[i] = 0 < _OUTAGE_STEPS * step < gap
+            step += (min(gap, _OUTAGE_STEPS * step) - step) / _STEP_MEMORY if step else gap
         if not np.isnan(times[i]):
             last = times[i]
     return flags, last, step

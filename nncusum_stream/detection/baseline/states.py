@@ -1,30 +1,37 @@
-"""Operating states, such as on and off or several speeds, that some features share."""
+"""Operating states, such as on and off or several speeds, that some features share.
+
+States are found by k-medians on one feature's values. They must stand well apart, and each must
+last. The other features whose level they explain become members too.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs, singles
-from nncusum_stream.detection.numerics.robust import many_quantiles, means, medians, robust_spread
+from nncusum_stream.detection.numerics.robust import (
+    column_quantiles,
+    means,
+    medians,
+    robust_spread,
+)
 
 # All by judgement.
-_MOST_STATES = 6
-_MOST_GROUPS = 16
-_SAMPLED = 400  # quantiles of a feature, in which states are looked for
-_ROUNDS = 10
-_APART = 3  # two states' levels differ by this many times the sum of their spreads
-_WITHIN = 4  # spreads of a state's level lie
-_SETTLED = 0.85  # this share of the rows; the others may be on their way between two
-_LEAST_SHARE = 0.02  # of the rows, in each state
-_FEWEST_VISITS = 5  # or else it is an incident,
-_LARGE_SHARE = 0.25  # unless it fills this much of the reference
-_STEADY = 0.3  # and its steps are this part of its spread, as those of a wandering level are not
-_SHORTEST_STAY = 4  # rows, on average
-_UNEXPLAINED = 0.5  # the most of its variance that the states may leave in a member
-_FEWEST_VALUES = 20  # of a member, in each state
-_CORE_SHARE = 0.6  # of a state's values give its spread
-_CORE_REACH = float(ndtri((1 + _CORE_SHARE) / 2))
+_MAX_STATES = 6
+_MAX_GROUPS = 16
+_QUANTILES = 400  # of a feature, which are clustered in place of its values
+_MAX_ITERATIONS = 10  # of k-medians
+_MIN_SEPARATION = 3  # of two states' levels, in the sum of their spreads
+_SETTLED_SPREADS = 4  # a row this near its state's level is settled, and not in transit
+_MIN_SETTLED_SHARE = 0.85  # of all rows
+_MIN_SHARE = 0.02  # of the rows, in each state
+_MIN_VISITS = 5  # a state with fewer is an incident, unless it is both large and steady
+_LARGE_SHARE = 0.25  # of the reference
+_STEADY_STEP = 0.3  # a steady state's mean step, in its spreads. Slow drift has smaller ones
+_MIN_MEAN_STAY = 4  # rows
+_MAX_UNEXPLAINED = 0.5  # the share of a member's variance that the states may leave
+_MIN_VALUES = 20  # of a member, in each state
+_CORE_SHARE = 0.6  # of a cluster's values, which give its spread
 
 
 @dataclass
@@ -34,160 +41,131 @@ class CurrentOperatingState:
 
 @dataclass(frozen=True)
 class OperatingStates:
+    """OperatingStates holds the level and spread of a group of features in each of its states."""
+
     members: Array  # the features
-    level: Array  # (states, members)
+    level: Array  # (states, members), as are the next two
     spread: Array
-    still: Array  # where a member has one value in a state, as a pump's flow has when it is off
+    still: Array  # whether the member has one value there, as a pump's flow has when it is off
 
     def start(self) -> CurrentOperatingState:
         return CurrentOperatingState()
 
     def locate(self, state: CurrentOperatingState, rows: Array, times: Array | None) -> Array:
-        """The state that each row is nearest to."""
-        unit = self.spread.max(0)
-        found = _nearest(self.members, self.level, unit, state.current, rows)
-        state.current = int(found[-1])
-        return found
+        """Return the state that each row is nearest to."""
+        labels = _nearest(self.members, self.level, self.spread.max(0), state.current, rows)
+        state.current = int(labels[-1])
+        return labels
 
 
 @kernel
-def _nearest(members: Array, level: Array, unit: Array, current: int, rows: Array) -> Array:
-    """By a heavy-tailed likelihood, so that one feature at fault is outvoted."""
-    found = np.empty(len(rows), np.int64)
+def _nearest(members: Array, level: Array, scale: Array, current: int, rows: Array) -> Array:
+    """Return each row's state by a Cauchy likelihood, under which a faulty feature is outvoted."""
+    labels = np.empty(len(rows), np.int64)
     for i in range(len(rows)):
         lowest, before = np.inf, current
         for state in range(len(level)):
             cost = -1e-6 if state == before else 0.0  # a row with no values changes nothing
             for m in range(len(members)):
-                z = (rows[i, members[m]] - level[state, m]) / unit[m]
+                z = (rows[i, members[m]] - level[state, m]) / scale[m]
                 if not np.isnan(z):
                     cost += np.log1p(np.float64(z) ** 2)
             if cost < lowest:
                 lowest, current = cost, state
-        found[i] = current
-    return found
+        labels[i] = current
+    return labels
 
 
 def find_states(rows: Array, free: Array) -> list[OperatingStates]:
-    """Each of the `free` features belongs to one group at most."""
-    free, groups = free.copy(), list[OperatingStates]()
+    """Return the groups that share states, among the features flagged `free`. None is in two."""
+    free = free.copy()
+    groups: list[OperatingStates] = []
     labelled = [(j, labels) for j in np.flatnonzero(free) if (labels := _labels(rows[:, j])).any()]
-    for lead, labels in sorted(labelled, key=lambda pair: -pair[1].max()):
-        if len(groups) == _MOST_GROUPS:
+    for lead, labels in sorted(labelled, key=lambda pair: -pair[1].max()):  # the most states first
+        if len(groups) == _MAX_GROUPS:
             break
-        if free[lead] and (group := _group(rows, np.flatnonzero(free), labels)):
+        if free[lead] and (group := _fit_group(rows, np.flatnonzero(free), labels)):
             groups.append(group)
             free[group.members] = False
     return groups
 
 
 def _labels(column: Array) -> Array:
-    """Each row's state by this feature alone, or -1. All 0 if it shows none."""
+    """Return each row's state by this feature alone: -1 in its gaps, and all 0 if it has none."""
     present = np.isfinite(column)
-    if present.sum() >= _FEWEST_VALUES:
-        sample = many_quantiles(column[present], (np.arange(_SAMPLED) + 0.5) / _SAMPLED)
-        for count in range(_MOST_STATES, 1, -1):
-            if len(borders := _borders(sample, count)):
+    if present.sum() >= _MIN_VALUES:
+        ordered = column_quantiles(column[present], (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        seeds = _seed_levels(ordered)
+        for count in range(_MAX_STATES, 1, -1):
+            if (borders := _borders(ordered, np.sort(seeds[:count]))) is not None:
                 labels = np.searchsorted(borders, column)
-                if _lasting(column[present], labels[present], count):
+                if _states_last(column[present], labels[present], count):
                     return np.where(present, labels, -1)
     return np.zeros(len(column), int)
 
 
-@kernel
-def _borders(ordered: Array, count: int) -> Array:
-    """Between `count` clusters that stand well apart, by k-medians. Empty if there are none."""
-    levels, edges = _far_apart(ordered, count), np.zeros(count + 1, np.int64)
-    borders, edges[count] = np.zeros(count - 1), len(ordered)
-    for _ in range(_ROUNDS):
-        for k in range(count - 1):
-            borders[k], edges[k + 1] = (levels[k] + levels[k + 1]) / 2, 0
-            for value in ordered:
-                edges[k + 1] += value < borders[k]
-        has_moved = False
-        for k in range(count):
-            if edges[k + 1] - edges[k] < _LEAST_SHARE * len(ordered):
-                return borders[:0]
-            median = ordered[(edges[k] + edges[k + 1]) // 2]
-            has_moved, levels[k] = has_moved or median != levels[k], median
-        if not has_moved:
-            break
-    settled, before, has_noise = 0, 0.0, False
-    for k in range(count):
-        cluster = ordered[edges[k] : edges[k + 1]]
-        spread = _spread_about(cluster, levels[k])
-        if k and not levels[k] - levels[k - 1] > _APART * (spread + before):
-            return borders[:0]
-        for value in cluster:
-            settled += abs(value - levels[k]) <= _WITHIN * spread
-        # With no noise in any, these are the values of a discrete feature, and no states.
-        before, has_noise = spread, has_noise or spread > 0
-    return borders if has_noise and settled >= _SETTLED * len(ordered) else borders[:0]
-
-
-@kernel
-def _far_apart(ordered: Array, count: int) -> Array:
-    """Levels to start from, in order. Each is as far as can be from the others, in a crowd."""
-    trim = int(_LEAST_SHARE * len(ordered) / 2)
-    core, levels = ordered[trim : len(ordered) - trim], np.zeros(count)
-    levels[0], levels[1] = core[0], core[-1]
-    for known in range(2, count):
-        best, highest = 0.0, -np.inf
-        for i in range(len(core) - 2 * trim):
-            reach = np.inf
-            for level in levels[:known]:
-                reach = min(reach, abs(core[i] - level))
-            crowded = reach - 2 * (core[i + 2 * trim] - core[i])
-            if crowded > highest:
-                best, highest = core[i + trim], crowded
-        place = known
-        while place and levels[place - 1] > best:
-            levels[place], place = levels[place - 1], place - 1
-        levels[place] = best
+def _seed_levels(ordered: Array) -> list[float]:
+    """Return starting levels for k-medians, each far from those before it and in a dense region."""
+    trim = int(_MIN_SHARE * len(ordered) / 2)
+    core = ordered[trim:-trim]
+    sparseness = 2 * (core[2 * trim :] - core[: -2 * trim])
+    levels = [core[0], core[-1]]
+    while len(levels) < _MAX_STATES:
+        distance = np.abs(np.subtract.outer(levels, core[: -2 * trim])).min(0)
+        levels.append(core[trim + (distance - sparseness).argmax()])
     return levels
 
 
-@kernel
-def _spread_about(cluster: Array, level: float) -> float:
-    """As `robust_spread`, by walking outward from the median of an ordered cluster."""
-    place = _CORE_SHARE * (len(cluster) - 1)
-    above, sizes = len(cluster) // 2, np.zeros(int(place) + 2)
-    below = above - 1
-    for i in range(min(len(sizes), len(cluster))):
-        down = level - cluster[below] if below >= 0 else np.inf
-        up = cluster[above] - level if above < len(cluster) else np.inf
-        sizes[i], below, above = min(down, up), below - (down <= up), above + (down > up)
-    return float((sizes[-2] + (sizes[-1] - sizes[-2]) * (place % 1)) / _CORE_REACH)
+def _borders(ordered: Array, levels: Array) -> Array | None:
+    """Run k-medians from `levels`, and return the clusters' borders if they stand well apart."""
+    edges = np.array([0] * len(levels) + [len(ordered)])
+    for _ in range(_MAX_ITERATIONS):
+        borders = (levels[:-1] + levels[1:]) / 2
+        edges[1:-1] = ordered.searchsorted(borders)
+        if (edges[1:] - edges[:-1]).min() < _MIN_SHARE * len(ordered):
+            return None
+        before, levels = levels, ordered[(edges[:-1] + edges[1:]) // 2]
+        if (before == levels).all():
+            break
+    spreads, settled = np.zeros(len(levels)), 0
+    for k, level in enumerate(levels):
+        offsets = ordered[edges[k] : edges[k + 1]] - level
+        spreads[k] = robust_spread(offsets, _CORE_SHARE)
+        if k and level - levels[k - 1] <= _MIN_SEPARATION * (spreads[k] + spreads[k - 1]):
+            return None
+        settled += np.sum(np.abs(offsets) <= _SETTLED_SPREADS * spreads[k])
+    # Clusters that all lack noise are the values of a discrete feature, and not states.
+    return borders if spreads.any() and settled >= _MIN_SETTLED_SHARE * len(ordered) else None
 
 
-def _lasting(values: Array, labels: Array, count: int) -> bool:
+def _states_last(values: Array, labels: Array, count: int) -> bool:
+    """Return whether every state lasts a while, and either recurs or is large and steady."""
     for state in range(count):
         stays = np.diff(runs(labels == state)).ravel()
-        if not len(stays) or stays.mean() < _SHORTEST_STAY:
+        if not len(stays) or stays.mean() < _MIN_MEAN_STAY:
             return False
         within = values[labels == state]
-        steady = np.abs(np.diff(within)).mean() >= _STEADY * within.std()
-        large = len(within) >= _LARGE_SHARE * len(values)
-        if len(stays) < _FEWEST_VISITS and not (large and steady):
+        is_steady = np.abs(np.diff(within)).mean() >= _STEADY_STEP * within.std()
+        is_large = len(within) >= _LARGE_SHARE * len(values)
+        if len(stays) < _MIN_VISITS and not (is_large and is_steady):
             return False
     return True
 
 
-def _group(rows: Array, free: Array, labels: Array) -> OperatingStates | None:
-    """The free features that these states explain."""
+def _fit_group(rows: Array, free: Array, labels: Array) -> OperatingStates | None:
+    """Fit the labelled states to those of the `free` features that they explain, if any."""
     values = rows[:, free]
     parts = [values[labels == state] for state in range(labels.max() + 1)]
     level = np.array([medians(part) for part in parts])
     errors = [part - centre for part, centre in zip(parts, level, strict=True)]
     spread = np.array([robust_spread(error) for error in errors])
-    known = np.min([np.isfinite(part).sum(0) for part in parts], 0) >= _FEWEST_VALUES
-    left = means(np.vstack(errors) ** 2)
-    explained = left < _UNEXPLAINED * means((values - means(values)) ** 2)
-    members = known & explained & spread.any(0)
+    has_values = np.min([np.isfinite(part).sum(0) for part in parts], 0) >= _MIN_VALUES
+    variance = means((values - means(values)) ** 2)
+    is_explained = means(np.vstack(errors) ** 2) < _MAX_UNEXPLAINED * variance
+    members = has_values & is_explained & spread.any(0)
     if not members.any():
         return None
     level, spread = level[:, members], spread[:, members]
     still = spread == 0
-    return OperatingStates(
-        free[members], singles(level), singles(np.where(still, spread.max(0), spread)), still
-    )
+    spread = np.where(still, spread.max(0), spread)
+    return OperatingStates(free[members], singles(level), singles(spread), still)

@@ -1,8 +1,8 @@
-"""A cycle's phase from the data alone, for a stream that starts anywhere and may skip rows.
+"""Tracking a cycle's phase from the values, in a stream that starts anywhere and may skip rows.
 
 Every offset from the count of rows keeps a running cost of how badly the cycle fits there, as in
 the Viterbi algorithm. Moving to another offset costs more than a fault could gain by it, so that
-traffic which stops at noon is not taken for night. Costs are in log-likelihood.
+traffic which stops at noon is not taken for night. Costs are negative log-likelihoods.
 """
 
 from dataclasses import dataclass
@@ -12,21 +12,26 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
 
-MISFIT = 4.5
-"""The most that one row can cost. By convention: that of three standard deviations."""
+MAX_ROW_COST = 3**2 / 2  # by convention: that of an error of three standard deviations
 
-_SLIP = 8.0  # per row slipped. Derived: above MISFIT, so that standing still never pays
-_MARGIN = 5.5  # by which another offset must lead. Derived: above MISFIT, so no one row decides
-_JUMP = 0.5  # by judgement: the part of a whole turn that must misfit before any offset will do
-_SKIP = 9.0  # by judgement: for an outage, where the reference had them
-_FORGIVEN = 0.1  # per row of the first turn. By judgement: days that look alike stay level
+# Derived: both are above MAX_ROW_COST, so that standing still never pays and no one row decides.
+_SLIP_COST = 8.0  # per row slipped
+_SWITCH_MARGIN = 5.5  # by which another offset must lead
+
+# All by judgement.
+_JUMP_SHARE = 0.5  # of a whole period must fit badly before any other offset will do
+_SKIP_COST = 9.0  # of an outage, where the reference had them
+_FIRST_PERIOD_REBATE = 0.1  # per row, so that days which look alike stay level at first
 
 
 class PhaseIndicators(NamedTuple):
-    """The few features that show a cycle best. Arrays are (guides, 2 x bins): two turns."""
+    """PhaseIndicators holds the shape of the few features that show a cycle best.
+
+    Both arrays are (indicators, 2 x bins). They span two periods, so that no slice has to wrap.
+    """
 
     level: Array
-    per_spread: Array
+    inverse_spread: Array
 
 
 @dataclass
@@ -38,10 +43,10 @@ class TrackingState:
 
 
 def track(
-    guides: PhaseIndicators, period: float, longest_skip: int, state: TrackingState, values: Array
+    indicators: PhaseIndicators, period: float, max_skip: int, state: TrackingState, values: Array
 ) -> Array:
-    """The bin of each row of `values` (rows, guides). `period` is in rows."""
-    fitted = guides.level, guides.per_spread, period, longest_skip
+    """Return the bin of each row of `values` (rows, indicators). `period` is in rows."""
+    fitted = indicators.level, indicators.inverse_spread, period, max_skip
     running = state.costs, state.position, state.offset, state.rows
     bins, state.position, state.offset = _track(*fitted, *running, values)
     state.rows += len(values)
@@ -51,41 +56,47 @@ def track(
 @kernel
 def _track(
     level: Array,
-    per_spread: Array,
+    inverse_spread: Array,
     period: float,
-    longest_skip: int,
+    max_skip: int,
     costs: Array,
     position: float,
     offset: int,
-    seen: int,
+    rows_read: int,
     values: Array,
 ) -> tuple[Array, float, int]:
-    single, count = np.float32, len(costs)
-    slip, jump = single(_SLIP * period / count), single(_JUMP * MISFIT * period)
-    bins, before = np.empty(len(values), np.int64), np.empty(count + 2, single)
+    f32 = np.float32
+    count = len(costs)
+    slip, jump = f32(_SLIP_COST * period / count), f32(_JUMP_SHARE * MAX_ROW_COST * period)
+    bins = np.empty(len(values), np.int64)
+    before = np.empty(count + 2, f32)  # the last row's costs, wrapped round at both ends
     for i in range(len(values)):
-        settling = seen + i < period
-        forgiven = single(_FORGIVEN if settling else 0)
+        # The transition: each offset is reached by staying, slipping, jumping or skipping.
+        in_first_period = rows_read + i < period
+        rebate = f32(_FIRST_PERIOD_REBATE if in_first_period else 0)
         for d in range(count):
             before[d + 1] = costs[d]
         before[0], before[count + 1] = costs[count - 1], costs[0]
         for d in range(count):
             cheapest = least(before[d + 1], least(before[d], before[d + 2]) + slip)
-            costs[d] = most(least(cheapest, jump) - forgiven, single(0))
-        for skipped in range(1, longest_skip + 1):
+            costs[d] = most(least(cheapest, jump) - rebate, f32(0))
+        for skipped in range(1, max_skip + 1):
             d = (offset + skipped) % count
-            costs[d] = least(costs[d], before[offset + 1] + single(_SKIP))
+            costs[d] = least(costs[d], before[offset + 1] + f32(_SKIP_COST))
 
-        first, weight = int(position + 0.5) % count, single(1 / len(level))
-        for g in range(len(level)):
-            value, due, unit = values[i, g], level[g, first:], per_spread[g, first:]
+        # The observation: each offset pays for how badly the row fits there.
+        first = int(position + 0.5) % count
+        weight = f32(1 / len(level))
+        for j in range(len(level)):
+            value = values[i, j]
+            expected, inverse = level[j, first:], inverse_spread[j, first:]
             if not np.isnan(value):
                 for d in range(count):
-                    z = (value - due[d]) * unit[d]
-                    costs[d] += weight * least(single(0.5) * z * z, single(MISFIT))
+                    z = (value - expected[d]) * inverse[d]
+                    costs[d] += weight * least(f32(0.5) * z * z, f32(MAX_ROW_COST))
 
         lowest = _lowest(costs)
-        if costs[offset] - lowest > (0 if settling else _MARGIN):
+        if costs[offset] - lowest > (0 if in_first_period else _SWITCH_MARGIN):
             offset = int(costs.argmin())
         for d in range(count):
             costs[d] -= lowest
@@ -96,11 +107,9 @@ def _track(
 
 @kernel
 def _lowest(costs: Array) -> float:
-    """Costs are not negative, so their bits order as they do, and whole numbers vectorise."""
+    """Return `costs.min()`. Floats from 0 up order as their bits do, and integers vectorise."""
     bits = costs.view(np.int32)
-    lowest = np.full(1, bits[0], np.int32)
-    found = bits[0]
+    lowest = bits[0]
     for d in range(len(bits)):
-        found = least(found, bits[d])
-    lowest[0] = found
-    return lowest.view(np.float32)[0]  # type: ignore[no-any-return]
+        lowest = least(lowest, bits[d])
+    return np.int32(lowest).view(np.float32)  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""What the numerics are written with: the array type, and compiled kernels."""
+"""The array type, the decorators that compile kernels, and small helpers for arrays."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -22,7 +22,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile with numba, cached on disk. Each kernel has a plain twin in `tests/twins/`.
+    """Compile with numba, cached on disk. A test in `tests/twins/` holds each to plain numpy.
 
     Sums may be reordered for speed, but NaN keeps its meaning. Each kernel does the same
     arithmetic on a row wherever that row falls in a call, which makes replay exact.
@@ -31,27 +31,27 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """A `kernel` that an inner loop calls with arrays, which a real call would have to count."""
+    """Compile a kernel into its callers, to save counting references to its arrays in a loop."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def singles(values: Any) -> Array:
-    """The contiguous float32 form that kernels are compiled for."""
+    """Return the values as contiguous float32, which is what kernels are compiled for."""
     return np.ascontiguousarray(values, dtype=np.float32)
 
 
 def first_columns(rows: Array, count: int) -> Array:
-    """Contiguous, as kernels need them. Nothing is copied if these are all the columns."""
+    """Return the first columns as a contiguous array. Nothing is copied if they are all."""
     return np.ascontiguousarray(rows[:, :count])
 
 
 def take_columns(rows: Array, columns: Array) -> Array:
-    """As `first_columns`, for any columns in rising order."""
+    """Return these columns, which must be in rising order. Nothing is copied if they are all."""
     return rows if len(columns) == rows.shape[1] else rows.take(columns, 1)
 
 
 def runs(flags: Array) -> Array:
-    """(runs, 2): where each run of true flags begins, and the place after its end."""
+    """Return (runs, 2): the first index of each run of true flags, and the index after its last."""
     padded = np.zeros(len(flags) + 2, bool)
     padded[1:-1] = flags
     return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
@@ -59,7 +59,7 @@ def runs(flags: Array) -> Array:
 
 @kernel
 def has_gaps(rows: Array) -> bool:
-    """As `np.isnan(rows).any()`, which costs several times as much on one row."""
+    """Return `np.isnan(rows).any()`, which costs several times as much on one row."""
     gaps = 0
     for value in rows.ravel():
         gaps += np.isnan(value)
@@ -68,10 +68,11 @@ def has_gaps(rows: Array) -> bool:
 
 @kernel
 def least(a: Any, b: Any) -> Any:
-    """`min` as one vector instruction, which the built-in is not."""
+    """Return `min(a, b)` in one vector instruction, which the built-in is not."""
     return a if a < b else b
 
 
 @kernel
 def most(a: Any, b: Any) -> Any:
+    """Return `max(a, b)` in one vector instruction."""
     return a if a > b else b

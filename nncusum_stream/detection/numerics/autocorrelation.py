@@ -1,4 +1,4 @@
-"""How long a series remembers its past."""
+"""Autocorrelation, and the integrated autocorrelation time of a series."""
 
 from typing import NamedTuple
 
@@ -8,22 +8,26 @@ from scipy import fft
 from nncusum_stream.detection.numerics.arrays import Array
 
 _NEGLIGIBLE = 0.05  # by judgement: the sum stops at the first correlation this small
-_LONGEST_LAG = 4  # as a divisor of the length: the rule of thumb of Box and Jenkins
+_ROWS_PER_LAG = 4  # lags reach a quarter of the length: the rule of thumb of Box and Jenkins
 
 
 class CorrelationTimes(NamedTuple):
-    """Per column, how many rows are worth one independent row."""
+    """CorrelationTimes holds, per column, how many rows are worth one independent row."""
 
     for_mean: Array
     for_variance: Array
 
 
-def correlation_times(values: Array) -> CorrelationTimes:
-    """The integrated autocorrelation times of centred columns (rows, columns)."""
-    lags = len(values) // _LONGEST_LAG
+def lagged_products(values: Array, lags: int) -> Array:
+    """Return (lags, columns): the sum over t of x[t] x[t + lag], by the Fourier transform."""
     size = fft.next_fast_len(len(values) + lags, real=True)
     power = np.abs(fft.rfft(values, size, axis=0)) ** 2
-    correlation = fft.irfft(power, size, axis=0)[:lags]
+    return np.asarray(fft.irfft(power, size, axis=0)[:lags])
+
+
+def correlation_times(values: Array) -> CorrelationTimes:
+    """Return the integrated autocorrelation times of centred `values` (rows, columns)."""
+    correlation = lagged_products(values, len(values) // _ROWS_PER_LAG)
     correlation /= correlation[0] + 1e-30
     correlation[~np.logical_and.accumulate(correlation > _NEGLIGIBLE)] = 0
     return CorrelationTimes(

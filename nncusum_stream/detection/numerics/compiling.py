@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept, also in a read-only install, and saying that they compile."""
+"""Setting up numba: a cache that works in a read-only install, and a notice when it compiles."""
 
 import atexit
 import logging
@@ -17,13 +17,15 @@ log = logging.getLogger(__name__)
 COMPILING = "Compiling the detector for this machine. That takes up to a minute, the first time."
 
 
-class _Announcer(event.Listener):
-    has_spoken = False
+class _CompilationNotice(event.Listener):
+    """A _CompilationNotice logs once, when the first of this package's kernels compiles."""
+
+    has_logged = False
 
     def on_start(self, compilation: event.Event) -> None:
         module = compilation.data["dispatcher"].py_func.__module__
-        if not self.has_spoken and module.startswith("nncusum_stream."):
-            self.has_spoken = True
+        if not self.has_logged and module.startswith("nncusum_stream."):
+            self.has_logged = True
             log.warning(COMPILING)
 
     def on_end(self, compilation: event.Event) -> None:
@@ -31,26 +33,27 @@ class _Announcer(event.Listener):
 
 
 def prepare_compiler() -> bool:
-    """Returns whether kernels can be cached.
+    """Register the notice, and return whether kernels can be cached.
 
-    numba reads no cache that it cannot write to, so such a one is copied to a folder of our own.
+    numba reads no cache that it cannot write to, so a read-only one is copied to a temporary one.
     """
-    event.register("numba:compile", _Announcer())  # type: ignore[no-untyped-call]
+    event.register("numba:compile", _CompilationNotice())  # type: ignore[no-untyped-call]
     config: Any = numba.config
-    given = config.CACHE_DIR
-    users = AppDirs("numba", False).user_cache_dir  # type: ignore[no-untyped-call]
-    usual = Path(__file__).parent / "__pycache__", users
-    if any(map(_is_writable, [given] if given else usual)):
+    configured = config.CACHE_DIR
+    user_cache = AppDirs("numba", False).user_cache_dir  # type: ignore[no-untyped-call]
+    defaults = Path(__file__).parent / "__pycache__", user_cache
+    if any(map(_is_writable, [configured] if configured else defaults)):
         return True
     try:
-        own = tempfile.mkdtemp(prefix="nncusum-kernels-")
-        atexit.register(shutil.rmtree, own, ignore_errors=True)
-        for file in Path(given).glob("*/*.nb?") if given else ():
-            (folder := Path(own, file.parent.name)).mkdir(exist_ok=True)
+        temporary = tempfile.mkdtemp(prefix="nncusum-kernels-")
+        atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+        for file in Path(configured).glob("*/*.nb?") if configured else ():
+            folder = Path(temporary, file.parent.name)
+            folder.mkdir(exist_ok=True)
             shutil.copyfile(file, folder / file.name)
     except OSError:
         return False
-    config.CACHE_DIR = own
+    config.CACHE_DIR = temporary
     return True
 
 

@@ -1,4 +1,7 @@
-"""Filling in missing values from the features that are present."""
+"""Filling in missing values from the features that are present.
+
+A Whitener supplies the features' precision matrix. A donor is a complete reference row.
+"""
 
 import numpy as np
 
@@ -6,13 +9,14 @@ from nncusum_stream.detection.numerics.arrays import Array, has_gaps, kernel, si
 from nncusum_stream.detection.numerics.sampling import draw
 from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 
-_MOST_DONORS = 2000  # by judgement
-_ENOUGH_DONORS = 200  # by judgement
-_SWEEPS = 8  # by judgement: one is exact for a single gap, and more gaps converge quickly
+# All by judgement.
+_MAX_DONORS = 2000
+_MIN_DONORS = 200
+_SWEEPS = 8  # one is exact for a single gap, and more gaps converge quickly
 
 
 def fill(whitener: Whitener, donors: Array, rows: Array, position: int, seed: int) -> Array:
-    """Rows with each missing value drawn from its normal distribution given the others.
+    """Return the rows with each missing value drawn from its normal distribution given the others.
 
     A constant in its place would look like a fall in spread. The value starts as that of a random
     donor row and is then moved as far as the present values' distance from the donor implies.
@@ -23,16 +27,16 @@ def fill(whitener: Whitener, donors: Array, rows: Array, position: int, seed: in
 
 
 def whiten_with_gaps(whitener: Whitener, rows: Array) -> Array:
-    """As `whiten`, with each missing value at its mean given the others."""
+    """Whiten the rows, with each missing value at its mean given the others."""
     return whiten(whitener, fill(whitener, whitener.mean[None], rows, 0, 0))
 
 
 def donors_from(rows: Array, rng: np.random.Generator) -> Array:
-    """A sample of complete rows. Where too few are complete, gaps borrow from their own column."""
+    """Return a sample of complete rows. If too few are, fill gaps from their own columns."""
     complete = rows[np.isfinite(rows).all(1)]
-    if len(complete) >= min(len(rows) / 2, _ENOUGH_DONORS):
-        return singles(rng.permutation(complete)[:_MOST_DONORS])
-    donors = rng.permutation(rows)[:_MOST_DONORS]
+    if len(complete) >= min(len(rows) / 2, _MIN_DONORS):
+        return singles(rng.permutation(complete)[:_MAX_DONORS])
+    donors = rng.permutation(rows)[:_MAX_DONORS]
     for column, source in zip(donors.T, rows.T, strict=True):
         gaps, present = np.isnan(column), source[np.isfinite(source)]
         column[gaps] = rng.choice(present, gaps.sum()) if len(present) else 0
@@ -41,14 +45,13 @@ def donors_from(rows: Array, rng: np.random.Generator) -> Array:
 
 @kernel
 def _fill(whitener: Whitener, donors: Array, rows: Array, position: int, seed: int) -> Array:
-    """Gauss-Seidel on the precision matrix, for each row's difference from its donor."""
+    """Solve for each row's difference from its donor, by Gauss-Seidel on the precision matrix."""
     _, scale_in, directions, gains, _ = whitener
     difference = np.empty_like(scale_in)
-    along = np.empty_like(gains)
+    along = np.empty_like(gains)  # the difference, projected on each direction
     for i in range(len(rows)):
         donor = donors[draw(seed + 1, position + i, 1, len(donors))[0]]
-        for k in range(len(gains)):
-            along[k] = 0
+        along[:] = 0
         for j in range(len(difference)):
             difference[j] = 0 if np.isnan(rows[i, j]) else (rows[i, j] - donor[j]) * scale_in[j]
             for k in range(len(gains)):

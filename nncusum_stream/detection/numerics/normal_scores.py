@@ -8,22 +8,22 @@ from scipy.special import ndtr, ndtri
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
 
 _KNOTS = 32  # by judgement: each costs time on every value
-_LARGEST_SCORE = 1e4  # derived: its square, summed over the most features, still fits float32
-_STEEPEST = 1e20  # derived: finite in float32, where two knots all but coincide
+_MAX_SCORE = 1e4  # derived: its square, summed over the most features, still fits float32
+_MAX_SLOPE = 1e20  # derived: finite in float32, where two knots all but coincide
 _MANY_ROWS = 16  # measured: from here on it pays to run down the columns
 
 
 class NormalScores(NamedTuple):
-    """A rising broken line per feature: its lowest score, and (knots, features) of segments."""
+    """NormalScores holds a rising piecewise linear map for each feature."""
 
-    lowest: Array
-    knots: Array
-    lengths: Array
-    slopes: Array
+    lowest: Array  # (features,): the score at the first knot
+    knots: Array  # (knots, features): where each piece begins
+    lengths: Array  # (knots, features)
+    slopes: Array  # (knots, features)
 
 
 def fit_scores(rows: Array) -> NormalScores:
-    """Tied values share their middle rank. Beyond its range the line goes on at slope 1."""
+    """Fit the maps. Ties share their middle rank, and beyond its range a map has slope 1."""
     lowest = np.zeros(rows.shape[1], np.float32)
     knots, lengths, slopes = np.zeros((3, _KNOTS, rows.shape[1]), np.float32)
     for j, column in enumerate(rows.T):
@@ -38,16 +38,16 @@ def fit_scores(rows: Array) -> NormalScores:
         lowest[j] = scores[0]
         knots[: len(at), j] = at
         last, steps = len(at) - 1, at[1:] - at[:-1]
-        lengths[:last, j], lengths[last, j] = steps, _LARGEST_SCORE
-        slopes[:last, j] = np.minimum((scores[1:] - scores[:-1]) / steps, _STEEPEST)
+        lengths[:last, j], lengths[last, j] = steps, _MAX_SCORE
+        slopes[:last, j] = np.minimum((scores[1:] - scores[:-1]) / steps, _MAX_SLOPE)
         slopes[last, j] = 1
     return NormalScores(lowest, knots, lengths, slopes)
 
 
 def to_scores(table: NormalScores, rows: Array) -> Array:
-    """Scores of the first columns of `rows`, as many as the table has. NaN stays NaN.
+    """Return the scores of the first columns of `rows`, as many as the table has. NaN stays NaN.
 
-    Adding up every segment is quicker than searching for the right one. Both kernels do the same
+    Adding up every piece is quicker than searching for the right one. Both kernels do the same
     arithmetic, each with the longer side innermost.
     """
     return (_by_columns if len(rows) >= _MANY_ROWS else _by_rows)(*table, rows)
@@ -55,13 +55,14 @@ def to_scores(table: NormalScores, rows: Array) -> Array:
 
 @kernel
 def _below(value: Any, first_knot: Any) -> Any:
-    """The line's part before its first knot. It carries a NaN through."""
+    """Return the map's part before its first knot. A NaN is carried through."""
     zero = np.float32(0)
-    return least(most(value - first_knot, np.float32(-_LARGEST_SCORE)), zero) + zero * value
+    return least(most(value - first_knot, np.float32(-_MAX_SCORE)), zero) + zero * value
 
 
 @kernel
 def _along(value: Any, knot: Any, length: Any) -> Any:
+    """Return how much of one piece lies below the value."""
     return least(most(value - knot, np.float32(0)), length)
 
 

@@ -9,7 +9,7 @@ from nncusum_stream.detection.numerics.arrays import Array
 
 
 def quantiles(values: Array, share: float) -> Array:
-    """Along the first axis, leaving out NaN. Far quicker than `np.nanquantile`."""
+    """Return one quantile along the first axis, without NaN, far faster than `np.nanquantile`."""
     ordered = np.sort(values, 0)  # NaN goes last
     if len(ordered) and not np.isnan(ordered[-1]).any():
         at = share * (len(ordered) - 1)
@@ -21,11 +21,10 @@ def quantiles(values: Array, share: float) -> Array:
     return np.asarray(below + (above - below) * (place[0] % 1), values.dtype)
 
 
-def many_quantiles(column: Array, shares: Array) -> Array:
-    """Of one with no gaps, as float64. Far quicker than `np.quantile`."""
-    return np.asarray(
-        np.interp(shares * (len(column) - 1), np.arange(len(column)), np.sort(column))
-    )
+def column_quantiles(column: Array, shares: Array) -> Array:
+    """Return several quantiles of a column with no gaps, far faster than `np.quantile`."""
+    ranks = shares * (len(column) - 1)
+    return np.asarray(np.interp(ranks, np.arange(len(column)), np.sort(column)))
 
 
 def medians(values: Array) -> Array:
@@ -33,7 +32,7 @@ def medians(values: Array) -> Array:
 
 
 def means(values: Array) -> Array:
-    """Along the first axis; 0 where there are no values."""
+    """Return the means along the first axis, without NaN, and 0 where there are no values."""
     if not np.isnan(sums := values.sum(0, np.float64)).any():
         return np.asarray(sums / max(len(values), 1))
     present = np.maximum(np.sum(~np.isnan(values), 0), 1)
@@ -41,22 +40,22 @@ def means(values: Array) -> Array:
 
 
 def readings(values: Array) -> Array:
-    """How many values each column has, and at least 1."""
+    """Return how many values each column has, and at least 1."""
     return np.asarray(np.maximum(np.isfinite(values).sum(0), 1))
 
 
 def centred(values: Array) -> Array:
-    """Each column less its mean, with 0 in its gaps, in the precision that it came in."""
+    """Return each column less its mean, with 0 in its gaps, in the precision that it came in."""
     return np.asarray(np.nan_to_num(values - means(values).astype(values.dtype)))
 
 
 def robust_spread(offsets: Array, share: float = 0.8) -> Array:
-    """The standard deviation of a normal that has this `share` of its values as close to 0."""
+    """Return the standard deviation of a normal with the same `share` quantile of |offsets|."""
     return np.asarray(np.nan_to_num(quantiles(np.abs(offsets), share)) / ndtri((1 + share) / 2))
 
 
 def without_gaps(values: Array) -> Array:
-    """Each column's values moved up over its gaps, so that neighbours are consecutive readings."""
+    """Move each column's gaps to its end, so that neighbours are consecutive readings."""
     if not np.isnan(values).any():
         return values
     return np.take_along_axis(values, np.argsort(np.isnan(values), 0, kind="stable"), 0)

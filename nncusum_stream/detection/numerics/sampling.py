@@ -9,13 +9,13 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 DRAWS_PER_POSITION = 1024
 """Draws at two positions never overlap, up to this many. By judgement: above any batch's size."""
 
-_MOST_POOLED_VALUES = 4_000_000  # by judgement: 16 MB of a profile
-_ROWS_ALWAYS_POOLED = 4000  # by judgement: however wide the rows are
+_MAX_POOL_VALUES = 4_000_000  # by judgement: 16 MB of a profile
+_MIN_POOL_LIMIT = 4000  # rows. By judgement: so many may be kept, however wide they are
 
 
 @kernel
 def draw(seed: int, position: int, count: int, size: int) -> Array:
-    """`count` random indices below `size`, fixed by the seed and the position in the stream.
+    """Return `count` random indices below `size`, fixed by the seed and the stream position.
 
     The generator and its constants are SplitMix64 (Steele, Lea and Flood, 2014). It keeps no
     state, so a checkpoint needs only the two numbers.
@@ -38,13 +38,13 @@ def checked_seed(seed: Any) -> int:
 
 
 def derive_seed(*parts: int) -> int:
-    """A well-mixed seed for `draw`, from small whole numbers."""
+    """Return a well-mixed seed for `draw`, from small whole numbers."""
     return int(np.random.SeedSequence(parts).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
 def halves(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Two equal random halves, of a sample if the rows are more than a profile should hold."""
-    most_rows = max(_MOST_POOLED_VALUES // rows.shape[1], _ROWS_ALWAYS_POOLED)
-    half = min(len(rows), most_rows) // 2
+    """Split the rows into two equal random halves, sampled down to what a profile should hold."""
+    max_rows = max(_MAX_POOL_VALUES // rows.shape[1], _MIN_POOL_LIMIT)
+    half = min(len(rows), max_rows) // 2
     order = rng.permutation(len(rows))
     return rows[order[:half]], rows[order[half : 2 * half]]

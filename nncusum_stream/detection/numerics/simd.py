@@ -24,6 +24,8 @@ _numba: Any = extending
 
 
 class _Lanes(types.Type):
+    """_Lanes is numba's type for one vector."""
+
     def __init__(self) -> None:
         super().__init__("Lanes")
 
@@ -42,7 +44,7 @@ def _row_pointer(context: Any, builder: Any, kind: Any, matrix: Any, row: Any) -
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
-def _in_every_lane(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(ir.Constant(_VECTOR, None), value, cgutils.int32_t(0))
@@ -50,7 +52,7 @@ def _in_every_lane(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, from_first)
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def _call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     function = builder.module.declare_intrinsic(f"llvm.{name}.v{LANES}f32", (), kind)
     return builder.call(function, values)
@@ -63,6 +65,8 @@ def zeros(typing: Any) -> Any:
 
 @_intrinsic
 def load(typing: Any, matrix: Any, row: Any) -> Any:
+    """Return `matrix[row]` as a vector."""
+
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.load(_row_pointer(context, builder, matrix, *values), align=4)
 
@@ -71,6 +75,8 @@ def load(typing: Any, matrix: Any, row: Any) -> Any:
 
 @_intrinsic
 def store(typing: Any, matrix: Any, row: Any, lanes: Any) -> Any:
+    """Set `matrix[row]` to a vector."""
+
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
         builder.store(values[2], _row_pointer(context, builder, matrix, *values[:2]), align=4)
 
@@ -79,26 +85,34 @@ def store(typing: Any, matrix: Any, row: Any, lanes: Any) -> Any:
 
 @_intrinsic
 def total(typing: Any, lanes: Any) -> Any:
+    """Return the sum of a vector's lanes."""
+
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _call(builder, "vector.reduce.fadd", _FLOAT, _FLOAT(0), *values)
+        return _call_llvm(builder, "vector.reduce.fadd", _FLOAT, _FLOAT(0), *values)
 
     return types.float32(lanes), generate
 
 
-def _of_each(name: str) -> Callable[..., Any]:
-    def each(typing: Any, lanes: Any) -> Any:
-        return _LANES(lanes), lambda _, builder, __, values: _call(builder, name, _VECTOR, *values)
+def _elementwise(name: str) -> Callable[..., Any]:
+    """Return a function that applies the LLVM intrinsic of this name to each lane."""
 
-    return _intrinsic(each)
+    def apply(typing: Any, lanes: Any) -> Any:
+        return _LANES(lanes), lambda _, builder, __, values: _call_llvm(
+            builder, name, _VECTOR, *values
+        )
+
+    return _intrinsic(apply)
 
 
-floor, _size = _of_each("floor"), _of_each("fabs")
-_numba.overload(abs)(lambda x: (lambda x: _size(x)) if x == _LANES else None)
+floor, _absolute = _elementwise("floor"), _elementwise("fabs")
+_numba.overload(abs)(lambda x: (lambda x: _absolute(x)) if x == _LANES else None)
 
 
-def _allow(operation: Any, instruction: str) -> None:
+def _define_operator(operation: Any, instruction: str) -> None:
+    """Define a binary operator on two vectors, or on a vector and a float32."""
+
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        vectors = (_in_every_lane(builder, value) for value in values)
+        vectors = (_broadcast(builder, value) for value in values)
         return getattr(builder, instruction)(*vectors, flags=["contract"])
 
     apply = _intrinsic(lambda typing, a, b: (_LANES(a, b), generate))
@@ -110,14 +124,14 @@ def _allow(operation: Any, instruction: str) -> None:
     _numba.overload(operation, strict=False)(choose)
 
 
-_allow(operator.add, "fadd")
-_allow(operator.sub, "fsub")
-_allow(operator.mul, "fmul")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
 
 
 @kernel
 def multiply(left: Array, right: Array, out: Array) -> None:
-    """`left @ right` into the first rows of `out`."""
+    """Write `left @ right` into the first rows of `out`."""
     last = len(left) - 1
     for i0 in range(0, len(left), _ROWS_AT_ONCE):
         i1, i2, i3, i4 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last), min(i0 + 4, last)

@@ -8,7 +8,7 @@ import torch
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Small tensors are quicker so, and results cannot depend on the machine's core count."""
+    """Run torch on one thread: small tensors are faster, and results ignore the core count."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

@@ -1,22 +1,22 @@
-"""How far a series wanders, beyond what its quick noise explains."""
+"""Measuring slow drift: the low-frequency variation that a series' fast noise does not explain."""
 
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 
 # All by judgement.
-_BLOCKS = 8  # long ones, and each holds so many short ones
-_SHORTEST_BLOCK = 3  # readings
-_BY_CHANCE = 2.5  # times as much as short blocks imply, long ones vary once in a hundred
+_BLOCKS = 8  # long blocks in the series, and short blocks in each long one
+_MIN_BLOCK = 3  # readings
+_CHANCE_RATIO = 2.5  # long blocks vary this many times as much as short ones imply, once in 100
 
 
 def wander(values: Array) -> Array:
-    """For each column of (rows, columns), the excess spread of its means over long blocks."""
+    """Return, for each column of (rows, columns), the excess spread of its long blocks' means."""
     spreads = np.zeros(values.shape[1])
     for j, column in enumerate(values.T):
         column = column[np.isfinite(column)]
-        if (length := len(column) // _BLOCKS**2) >= _SHORTEST_BLOCK:
+        if (length := len(column) // _BLOCKS**2) >= _MIN_BLOCK:
             short = column[: length * _BLOCKS**2].reshape(_BLOCKS, _BLOCKS, -1).mean(2)
             implied = short.var(1, ddof=1).mean() / _BLOCKS
-            spreads[j] = np.sqrt(max(short.mean(1).var(ddof=1) - _BY_CHANCE * implied, 0))
+            spreads[j] = np.sqrt(max(short.mean(1).var(ddof=1) - _CHANCE_RATIO * implied, 0))
     return spreads

@@ -6,16 +6,17 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
 
-_MOST_DIRECTIONS = 48  # by judgement: each costs two passes over every row
-_LEAST_SPREAD = 0.25  # by judgement: a feature that is mostly ties is scaled up no further
-_LEAST_VARIANCE_LEFT = 0.1  # by judgement: nor is one that the others all but determine
-_BULK_ROUNDS = 4  # by judgement: of finding the outliers and the mean of the rest in turn
+# All by judgement.
+_MAX_DIRECTIONS = 48  # each costs two passes over every row
+_MIN_SPREAD = 0.25  # a feature that is mostly ties is scaled up no further
+_MIN_VARIANCE_LEFT = 0.1  # nor is one that the others all but determine
+_BULK_ROUNDS = 4  # of finding the outlying eigenvalues, and then the mean of the rest
 
 
 class Whitener(NamedTuple):
-    """`(I + directions' diag(gains) directions)`, between a centring and two scalings.
+    """A Whitener maps x to `scale_out * (I + D' diag(gains) D) (scale_in * (x - mean))`.
 
-    Only directions whose variance stands out from sampling noise are touched, so independent
+    D holds only the directions whose variance stands out from sampling noise. So independent
     features pass unchanged, and the work per row is linear in the number of features.
     """
 
@@ -27,13 +28,13 @@ class Whitener(NamedTuple):
 
 
 def fit_whitener(rows: Array, ridge: float = 0.01) -> Whitener:
-    """`ridge` is the least variance granted to any direction, so collinear features are safe."""
+    """Fit rows that may have gaps. `ridge` is added to each variance, against collinearity."""
     present = np.isfinite(rows)
-    known = np.maximum(present.sum(0), 1)
-    mean = np.nansum(rows, 0, dtype=np.float64) / known
+    counts = np.maximum(present.sum(0), 1)
+    mean = np.nansum(rows, 0, dtype=np.float64) / counts
     centred = np.where(present, rows - singles(mean), np.float32(0))
-    spread = np.sqrt((centred**2).sum(0, dtype=np.float64) / known)
-    scale_in = 1 / np.maximum(spread, _LEAST_SPREAD)
+    spread = np.sqrt((centred**2).sum(0, dtype=np.float64) / counts)
+    scale_in = 1 / np.maximum(spread, _MIN_SPREAD)
     centred *= singles(scale_in)
 
     pairs = len(rows) if present.all() else np.maximum(singles(present).T @ singles(present), 1)
@@ -42,29 +43,29 @@ def fit_whitener(rows: Array, ridge: float = 0.01) -> Whitener:
     variances, vectors = np.linalg.eigh(correlation)
     variances = np.maximum(variances, 0)
 
-    chosen, bulk = _outstanding(variances, len(rows), ridge)
+    chosen, bulk = _outlying_eigenvalues(variances, len(rows), ridge)
     gains = np.sqrt((bulk + ridge) / (variances[chosen] + ridge)) - 1
     directions = vectors[:, chosen].T
     variance_left = 1 + ((gains + 1) ** 2 - 1) * variances[chosen] @ directions**2
-    scale_out = 1 / np.sqrt(np.maximum(variance_left, _LEAST_VARIANCE_LEFT * (bulk + ridge)))
+    scale_out = 1 / np.sqrt(np.maximum(variance_left, _MIN_VARIANCE_LEFT * (bulk + ridge)))
     return Whitener(*map(singles, (mean, scale_in, directions, gains, scale_out)))
 
 
-def _outstanding(eigenvalues: Array, count: int, ridge: float) -> tuple[Array, float]:
-    """Flags for the eigenvalues that `count` rows cannot give by chance, and the others' mean.
+def _outlying_eigenvalues(eigenvalues: Array, count: int, ridge: float) -> tuple[Array, float]:
+    """Flag the eigenvalues that `count` rows cannot give by chance, and return the others' mean.
 
     Without real structure they fill the Marchenko-Pastur band around their mean. It is widened
     here by two standard errors.
     """
     width = len(eigenvalues)
-    reach = np.sqrt(width / count) + 2 / np.sqrt(count)
+    half_width = np.sqrt(width / count) + 2 / np.sqrt(count)
     chosen, bulk = np.zeros(width, bool), 1.0
     for _ in range(_BULK_ROUNDS):
-        above = eigenvalues > bulk * (1 + reach) ** 2
-        below = eigenvalues < bulk * max(1 - reach, 0) ** 2
+        above = eigenvalues > bulk * (1 + half_width) ** 2
+        below = eigenvalues < bulk * max(1 - half_width, 0) ** 2
         outside = above | below
         distance = np.where(outside, np.abs(np.log((eigenvalues + ridge) / (bulk + ridge))), 0)
-        chosen = outside & (distance >= np.sort(distance)[-min(_MOST_DIRECTIONS, width)])
+        chosen = outside & (distance >= np.sort(distance)[-min(_MAX_DIRECTIONS, width)])
         if not chosen.all():
             bulk = eigenvalues[~chosen].mean()
     return chosen, bulk
@@ -72,7 +73,7 @@ def _outstanding(eigenvalues: Array, count: int, ridge: float) -> tuple[Array, f
 
 @kernel
 def whiten(whitener: Whitener, rows: Array) -> Array:
-    """Complete rows (rows, features) with their correlation removed."""
+    """Return complete rows (rows, features) with their correlation removed."""
     mean, scale_in, directions, gains, scale_out = whitener
     out = np.empty_like(rows)
     centred = np.empty_like(mean)

@@ -1,1 +1,1 @@
-"""From raw rows to clean columns, and what a reference shows about its rows."""
+"""Turning raw rows into standardised columns, and testing a reference for what affects that."""

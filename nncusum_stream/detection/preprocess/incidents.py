@@ -1,10 +1,10 @@
-"""Incidents that a reference holds by accident, and that must not be learned as normal."""
+"""Finding incidents that a reference holds by accident, which must not be learned as normal."""
 
 import numpy as np
 from scipy import ndimage
 
 from nncusum_stream.detection.numerics.arrays import Array, runs
-from nncusum_stream.detection.numerics.robust import many_quantiles
+from nncusum_stream.detection.numerics.robust import column_quantiles
 
 # All by judgement, with the Tennessee Eastman, SKAB and ASD sets in view.
 _SPIKE_ROWS = 5  # a running median over this many drops single strays
@@ -12,14 +12,14 @@ _SMOOTHING_ROWS = 15
 _USUAL_RANGE = (0.1, 0.9)  # quantiles
 _LEVEL_MARGIN = 2  # in usual ranges, beyond the usual range
 _ROUGHNESS_MARGIN = 4
-_LEAST_MARGIN = 1e-3  # in standard deviations; under it a feature is mostly still
+_MIN_MARGIN = 1e-3  # in standard deviations; under it a feature is mostly still
 _PADDING_ROWS = 10
-_MOST_INCIDENTS = 4  # in one feature
-_LARGEST_SHARE = 0.25  # of the reference
+_MAX_INCIDENTS = 4  # in one feature
+_MAX_SHARE = 0.25  # of the reference
 
 
 def find_incidents(rows: Array) -> Array:
-    """Flags for the rows of a few episodes far outside a feature's usual level or roughness.
+    """Flag the rows of a few episodes far outside a feature's usual level or roughness.
 
     What recurs often, or fills much of the reference, is taken to be normal.
     """
@@ -28,21 +28,21 @@ def find_incidents(rows: Array) -> Array:
         present = np.flatnonzero(np.isfinite(column))
         values = column[present]
         steps = np.abs(np.diff(values, prepend=values[0]))
-        outside = _rare_excursions(values, _LEVEL_MARGIN) | _rare_excursions(
-            steps, _ROUGHNESS_MARGIN
-        )
+        outside = _rare_excursions(values, _LEVEL_MARGIN)
+        outside |= _rare_excursions(steps, _ROUGHNESS_MARGIN)
         for first, end in runs(outside):
             flags[present[first] : present[end - 1] + 1] = True
-    return flags if flags.mean() <= _LARGEST_SHARE else np.zeros_like(flags)
+    return flags if flags.mean() <= _MAX_SHARE else np.zeros_like(flags)
 
 
 def _rare_excursions(values: Array, ranges: float) -> Array:
+    """Flag where the smoothed values leave their usual range by so many `ranges`, if seldom."""
     values = ndimage.uniform_filter1d(ndimage.median_filter(values, _SPIKE_ROWS), _SMOOTHING_ROWS)
-    low, high = many_quantiles(values, np.array(_USUAL_RANGE))
+    low, high = column_quantiles(values, np.array(_USUAL_RANGE))
     margin = ranges * (high - low)
     outside = (values > high + margin) | (values < low - margin)
-    if margin > _LEAST_MARGIN and outside.any():
+    if margin > _MIN_MARGIN and outside.any():
         outside = ndimage.binary_dilation(outside, iterations=_PADDING_ROWS)
-        if ndimage.label(outside)[1] <= _MOST_INCIDENTS:
+        if ndimage.label(outside)[1] <= _MAX_INCIDENTS:
             return np.asarray(outside)
     return np.zeros(len(values), bool)

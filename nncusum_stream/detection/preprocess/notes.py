@@ -1,11 +1,12 @@
-"""What a user is told about the reference's columns."""
+"""The traits that calibration finds in a reference's columns, and how a user is told of them."""
 
 from collections.abc import Iterable
 from enum import Enum
+from itertools import groupby
 
 
 class ColumnTrait(Enum):
-    """Each is a word for `Profile.kinds`, and a sentence for the warnings."""
+    """A ColumnTrait has a word for `Profile.kinds`, and a note for the warnings if it needs one."""
 
     EMPTY = "empty", "empty in the reference (under 10 values), so not watched"
     CONSTANT = "constant", "constant in the reference, so only leaving that value is a change"
@@ -14,49 +15,50 @@ class ColumnTrait(Enum):
         "nearly constant in the reference, so a stray value is not a change",
     )
     COUNTER = "counter", "only rising in the reference, so the rise per observation is watched"
-    ANGLE = "angle", "an angle, so its ends lie side by side"
-    HELD = "held", "held between refreshes, so only those count, and their stopping is a change"
+    ANGLE = "angle", "an angle, so its highest and lowest values count as neighbours"
+    HELD = "held", "repeated between updates, so only updates count, and their stopping is a change"
     CODE = "code", "a few whole numbers, so one that the reference lacks is a change"
     NO_DATA = "no-data", "a code for no data is read as missing"
-    DUPLICATE = "duplicate", "the same as another feature, so parting from it is a change"
+    DUPLICATE = "duplicate", "the same as another feature, so a difference between them is a change"
     COLLINEAR = "collinear", "collinear, so breaking their relation is a change"
     WILD = "wild values", "infinite or enormous values in the reference were read as missing"
     GAPS = "gaps", "some values are missing in the reference and were filled in from the others"
-    SPARSE = "sparse", "mostly missing in the reference, so judged by the values that come"
-    CYCLE = "cycle", "following a cycle, so judged against what is due"
-    STATES = "states", "switching between operating states, so judged within each"
-    TREND = "trend", "rising or falling steadily, so that is expected to go on"
+    SPARSE = "sparse", "mostly missing in the reference, so only the values present are watched"
+    CYCLE = "cycle", "following a cycle, so compared with the usual value at that point in it"
+    STATES = "states", "switching between operating states, so compared with the nearest state"
+    TREND = "trend", "rising or falling steadily, so the trend is expected to continue"
     DEPENDENT = "dependent", ""
     IGNORED = "ignored", ""
 
 
 class ColumnTraits:
-    def __init__(self) -> None:
-        self._found: dict[ColumnTrait, list[tuple[str, str]]] = {
-            finding: [] for finding in ColumnTrait
-        }
+    """ColumnTraits collects the columns that have each trait, with a detail such as a period."""
 
-    def add(self, finding: ColumnTrait, column: str, detail: str = "") -> None:
-        self._found[finding].append((column, detail))
+    def __init__(self) -> None:
+        self._columns: dict[ColumnTrait, list[tuple[str, str]]] = {t: [] for t in ColumnTrait}
+
+    def add(self, trait: ColumnTrait, column: str, detail: str = "") -> None:
+        self._columns[trait].append((column, detail))
 
     def notes(self) -> list[str]:
-        """A line for each finding. Neighbours with the same detail share it."""
+        """Return a line for each trait found. Consecutive columns with one detail share it."""
         notes = []
-        for finding, found in self._found.items():
-            following = [*(detail for _, detail in found[1:]), ""]
-            named = [
-                _with(name, "" if detail == after else detail)
-                for (name, detail), after in zip(found, following, strict=False)
+        for trait, columns in self._columns.items():
+            _, note = trait.value
+            groups = [
+                _with_detail(listed(name for name, _ in group), detail)
+                for detail, group in groupby(columns, lambda column: column[1])
             ]
-            if named and (sentence := finding.value[1]):
-                notes.append(f"{sentence}: {listed(named)}")
+            if note and groups:
+                notes.append(f"{note}: {listed(groups)}")
         return notes
 
     def by_column(self) -> dict[str, list[str]]:
+        """Return the words for each column's traits."""
         words: dict[str, list[str]] = {}
-        for finding, found in self._found.items():
-            for name, detail in found:
-                words.setdefault(name, []).append(_with(finding.value[0], detail))
+        for trait, columns in self._columns.items():
+            for name, detail in columns:
+                words.setdefault(name, []).append(_with_detail(trait.value[0], detail))
         return words
 
 
@@ -64,5 +66,5 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(names)
 
 
-def _with(text: str, detail: str) -> str:
+def _with_detail(text: str, detail: str) -> str:
     return f"{text} ({detail})" if detail else text

@@ -1,4 +1,7 @@
-"""Angles: columns that wrap round, so that 359 lies beside 0. The seam is moved out of the way."""
+"""Angles: columns that wrap round, so that 359 lies beside 0.
+
+The cut is the point at which the values wrap. It is moved to where the readings are fewest.
+"""
 
 from typing import NamedTuple
 
@@ -9,47 +12,50 @@ from nncusum_stream.detection.preprocess.kinds.declared import DEGREES
 
 _TURNS = (DEGREES, 2 * np.pi)
 
-# All by judgement, and in parts of a turn.
-_NEAR_THE_SEAM = 0.1
+# In parts of a full turn. All by judgement.
+_NEAR_THE_CUT = 0.1
 _ROUNDING = 1e-3
-_WRAP = 0.75  # a step this long went through the seam
-_LEAP = 0.35  # and one from this long up to that is a real leap
-_WRAPS_PER_LEAP = 2
-_MOSTLY = 0.5  # of the values on either side of the seam must differ, unlike those of a switch
-_FEWEST_AT_AN_END = 10  # readings
+_MIN_WRAP = 0.75  # a step this long went through the cut
+_MIN_JUMP = 0.35  # a step from this long up to that is a real jump
+
+# These are by judgement too.
+_WRAPS_PER_JUMP = 2
+_MIN_VARIED = 0.5  # the share of values on each side of the cut that differ, unlike a switch's
+_MIN_READINGS_AT_AN_END = 10
 _SECTORS = 12
 
 
 class Angle(NamedTuple):
-    turn: float
+    turn: float  # a full one, in the column's units
     lowest: float  # of its readings' range: 0, or minus half a turn
-    seam: float  # where that range is cut open in its place
+    cut: float  # unwrapped values run from here for one turn
 
-    def opened(self, values: Array) -> Array:
+    def unwrap(self, values: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            return np.asarray((values - self.seam) % self.turn + self.seam)
+            return np.asarray((values - self.cut) % self.turn + self.cut)
 
 
 def find_turn(present: Array) -> float | None:
-    """The length of a full turn, if the column is an angle whose reference passes the seam."""
+    """Return the length of a full turn, if the values are angles that pass through their cut."""
     low, high = present.min(), present.max()
     for turn in _TURNS:
         lowest = _lowest(present, turn)
         margins = np.array([low - lowest, lowest + turn - high]) / turn
-        if ((margins > -_ROUNDING) & (margins < _NEAR_THE_SEAM)).all():
+        if ((margins > -_ROUNDING) & (margins < _NEAR_THE_CUT)).all():
             steps = np.abs(np.diff(present)) / turn
-            wraps, leaps = np.sum(steps > _WRAP), np.sum((steps > _LEAP) & (steps <= _WRAP))
+            wraps = np.sum(steps > _MIN_WRAP)
+            jumps = np.sum((steps > _MIN_JUMP) & (steps <= _MIN_WRAP))
             ends = present[present < lowest + turn / 4], present[present > lowest + turn * 3 / 4]
-            varied = all(np.mean(end != np.median(end)) > _MOSTLY for end in ends)
-            # A long tail may happen to end near 360, but it does not come close to the seam.
-            reached = min(map(len, ends)) >= _FEWEST_AT_AN_END or margins.sum() < steps.mean()
-            if varied and reached and wraps > _WRAPS_PER_LEAP * leaps:
+            varied = all(np.mean(end != np.median(end)) > _MIN_VARIED for end in ends)
+            # A long tail may happen to end near 360, but it does not come close to the cut.
+            reached = min(map(len, ends)) >= _MIN_READINGS_AT_AN_END or margins.sum() < steps.mean()
+            if varied and reached and wraps > _WRAPS_PER_JUMP * jumps:
                 return float(turn)
     return None
 
 
 def fit_angle(present: Array, turn: float) -> Angle:
-    """The seam goes opposite the mean direction, or near there where readings are fewest."""
+    """Put the cut in the emptiest sector, and of those in the one opposite the mean direction."""
     mean = np.angle(np.exp(2j * np.pi * present / turn).mean()) / (2 * np.pi) * turn
     sectors = np.round((present - mean) / turn * _SECTORS).astype(int) % _SECTORS
     from_opposite = np.abs(np.arange(_SECTORS) - _SECTORS / 2) / _SECTORS

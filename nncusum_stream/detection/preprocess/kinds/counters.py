@@ -5,49 +5,54 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array
 
 # All by judgement.
-_FEWEST_RISES = 5
-_RISES_PER_RESTART = 20  # a column that falls this seldom is a counter, however it falls
+_MIN_RISES = 5
+# A column that falls seldom is a counter, however it falls.
+_RISES_PER_RESTART = 20
 _ROWS_PER_RESTART = 200
-_RESTARTS_ANYWAY = 2
-_RISES_PER_WRAP = 3  # one that falls this often must fall far each time, and to near 0
-_FAR = 2  # usual rises
+_EXTRA_RESTARTS = 2
+# One that falls more often must wrap: fall far each time, and to near 0.
+_RISES_PER_WRAP = 3
+_MIN_FALL = 2  # median rises
 _NEAR_ZERO = 2  # large rises
-_LARGE = 0.95  # the quantile of a large rise, and the share of falls that must fit
-_MOVING = 0.2  # of its rows; a flag or a gauge that is mostly still is no counter
-BUNCHED = 0.02  # of the usual step: such times say when rows were sent, not when they were read
-_AS_STEADY = 1.05  # times the spread of its rises per row, that its rises per second may have
+_LARGE = 0.95  # the quantile of a large rise, and the share of falls that must end near 0
+_MIN_RISING_SHARE = 0.2  # of the rows. A flag, or a level that is mostly still, is no counter
+_MAX_SPREAD_RATIO = 1.05  # of the rises per second to the rises per row
+
+MIN_STEP_RATIO = 0.02
+"""Times that advance by less than this share of the usual step say when rows were sent, and not
+when they were read. By judgement."""
 
 
-def steps(values: Array, starts: Array) -> Array:
-    """Each value's step per row since the last one. Missing where a stretch begins."""
+def steps_per_row(values: Array, starts: Array) -> Array:
+    """Return each value's step per row since the last reading, or NaN where a segment begins."""
     at = np.flatnonzero(np.isfinite(values))
     per_row = np.full(len(values), np.nan)
-    same_stretch = np.diff(np.cumsum(starts)[at]) == 0
-    per_row[at[1:]] = np.where(same_stretch, np.diff(values[at]) / np.diff(at), np.nan)
+    same_segment = np.diff(np.cumsum(starts)[at]) == 0
+    per_row[at[1:]] = np.where(same_segment, np.diff(values[at]) / np.diff(at), np.nan)
     return per_row
 
 
 def is_counter(values: Array, steps: Array) -> bool:
+    """Return whether the values only rise, apart from restarts and wraps."""
     rises, falls = steps[steps > 0], steps < 0
-    if len(rises) < _FEWEST_RISES:
+    if len(rises) < _MIN_RISES:
         return False
-    seldom = min(len(rises) / _RISES_PER_RESTART, _RESTARTS_ANYWAY + len(steps) / _ROWS_PER_RESTART)
-    if falls.sum() <= seldom:
+    restarts = min(
+        len(rises) / _RISES_PER_RESTART, _EXTRA_RESTARTS + len(steps) / _ROWS_PER_RESTART
+    )
+    if falls.sum() <= restarts:
         return True
-    if len(rises) < max(_RISES_PER_WRAP * falls.sum(), _MOVING * np.isfinite(steps).sum()):
+    if len(rises) < max(
+        _RISES_PER_WRAP * falls.sum(), _MIN_RISING_SHARE * np.isfinite(steps).sum()
+    ):
         return False
-    far = np.mean(-steps[falls] > _FAR * np.median(rises))
+    far = np.mean(-steps[falls] > _MIN_FALL * np.median(rises))
     to_zero = np.mean(np.abs(values[falls]) <= _NEAR_ZERO * np.quantile(rises, _LARGE))
     return bool(to_zero >= _LARGE and far > 0.5 and np.nanmin(values) >= 0)
 
 
-def rises(steps: Array) -> Array:
-    """A restart says nothing of the rate, so it is missing."""
-    return np.where(steps >= 0, steps, np.nan)
-
-
-def by_time(rises: Array, values: Array, times: Array | None) -> tuple[Array, float]:
-    """The rises per usual step of time, and that step in seconds.
+def scale_by_time(rises: Array, values: Array, times: Array | None) -> tuple[Array, float]:
+    """Return the rises per usual step of time, and that step in seconds.
 
     If the times make the rate less steady, they are not the readings' own. The rises then stay as
     they are, with a step of 0.
@@ -56,8 +61,10 @@ def by_time(rises: Array, values: Array, times: Array | None) -> tuple[Array, fl
     if times is None or not np.isfinite(times[at]).all():
         return rises, 0.0
     seconds = np.diff(times[at]) / np.diff(at)
-    if not (step := float(np.median(seconds))) > 0:
+    step = float(np.median(seconds))
+    if not step > 0:
         return rises, 0.0
     timed = rises.copy()
-    timed[at[1:]] /= np.where(seconds > BUNCHED * step, seconds / step, 1)
-    return (timed, step) if np.nanstd(timed) <= _AS_STEADY * np.nanstd(rises) else (rises, 0.0)
+    timed[at[1:]] /= np.where(seconds > MIN_STEP_RATIO * step, seconds / step, 1)
+    is_steady = np.nanstd(timed) <= _MAX_SPREAD_RATIO * np.nanstd(rises)
+    return (timed, step) if is_steady else (rises, 0.0)

@@ -4,19 +4,17 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 
-_FINEST = 1e-4  # by judgement: a spread this small beside the level needs double precision
+_MIN_RELATIVE_RANGE = (
+    1e-4  # by judgement: a spread this small beside the level needs double precision
+)
 _RANGE = 1e-30, 1e30  # derived: well within float32
 
 
 def may_round(present: Array) -> bool:
-    """Whether the column has repeated fractions, and loses nothing in float32."""
+    """Return whether the column has repeated fractions, and loses nothing in float32."""
     distinct = np.unique(present)
     if len(distinct) > len(present) / 2 or (distinct == np.round(distinct)).all():
         return False
     size = np.abs(distinct).max()
-    coarse = len(distinct) == 1 or np.ptp(distinct) > _FINEST * size
+    coarse = len(distinct) == 1 or np.ptp(distinct) > _MIN_RELATIVE_RANGE * size
     return bool(coarse and _RANGE[0] < size < _RANGE[1])
-
-
-def rounded(values: Array) -> Array:
-    return values.astype(np.float32).astype(np.float64)
