@@ -1,3 +1,5 @@
+"""The learners' kernels against plain numpy, and the default network against torch."""
+
 from copy import deepcopy
 
 import numpy as np
@@ -13,7 +15,8 @@ from nncusum_stream.detection.learners import (
     strides,
 )
 from nncusum_stream.detection.learners.network import warmed_up
-from nncusum_stream.detection.learners.torch_network import PeriodicNetwork, TorchLearner
+from nncusum_stream.detection.learners.periodic import OUTPUTS, PHASES
+from nncusum_stream.detection.learners.torch_network import TorchLearner
 from nncusum_stream.detection.numerics.sampling import draw
 from tests.twins.registry import close, singles, twin_of
 
@@ -26,7 +29,7 @@ def compared(testing, position):
 
 
 def noise_of(memory, seen, trained_on):
-    """From the weight that each stride has in the running mean."""
+    """Return the noise variance, from the weight that each stride has in the running mean."""
     rate = 1 - np.exp(-10 / memory)
     weights = rate * (1 - rate) ** np.arange(seen // 10)
     return (weights**2).sum() / 10 + 4 * weights.sum() ** 2 / trained_on
@@ -43,8 +46,8 @@ def test_strides(rng):
     for position, count in rng.integers(40, size=(30, 2)):
         begun = sum(row % 10 == 0 for row in range(position, position + count))
         assert strides.strides_begun(position, count) == begun
-        found = strides.compared_rows(strides.circular(testing), position, SEED)
-        assert np.array_equal(found, compared(testing, position))
+        actual = strides.compared_rows(strides.circular(testing), position, SEED)
+        assert np.array_equal(actual, compared(testing, position))
 
 
 @twin_of(strides.bounded)
@@ -56,10 +59,8 @@ def test_bounded():
 @twin_of(increments._exp, increments._summarise)
 @twin_of(increments._log_ratios, increments._standard_scores)
 def test_increments(rng):
-    outputs, leaks = (
-        strides.Outputs(singles(rng, 30, 2), singles(rng, 3, 2, 64)),
-        np.array([0, 0.1]),
-    )
+    outputs = strides.Outputs(singles(rng, 30, 2), singles(rng, 3, 2, 64))
+    leaks = np.array([0, 0.1])
     ratios, scores = [], []
     for stream, reference in zip(np.split(outputs.stream, 3), outputs.reference, strict=True):
         mean, spread = reference.mean(1), reference.std(1)
@@ -72,7 +73,7 @@ def test_increments(rng):
 
 
 @twin_of(linear.expand, linear._train, linear._advance, linear._outputs)
-@twin_of(shrinkage.running_noise, shrinkage.outstanding_square)
+@twin_of(shrinkage.noise_variance, shrinkage.threshold_square)
 def test_the_linear_learner(rng):
     training, testing = singles(rng, 2, 500, 3)
     rows, basis = singles(rng, 80, 3) + np.float32([1, 0, 0]), linear.fit_basis(training)
@@ -93,12 +94,18 @@ def test_the_linear_learner(rng):
             weights[2 * k] = means[k] * james_stein[:, None]
             weights[2 * k + 1] = means[k] * soft_threshold(means[k], noise, 12)
     learner = linear.LinearLearner(basis, 500, testing)
-    found = learner.advance(learner.start(), rows, 0, SEED)
-    close(found.stream, stream)
-    close(found.reference, reference)
+    actual = learner.advance(learner.start(), rows, 0, SEED)
+    close(actual.stream, stream)
+    close(actual.reference, reference)
 
 
-@twin_of(pairs._evaluate, pairs._keep, pairs._power_step, pairs._train, pairs._advance)
+@twin_of(pairs._with_sizes)
+def test_few_features_are_paired_with_their_sizes_too(rng):
+    rows = singles(rng, 10, 7)
+    close(pairs.pair_inputs(rows)[:, 0], np.hstack([rows, (np.abs(rows) - 0.8) / 0.6]))
+
+
+@twin_of(pairs._evaluate, pairs._offer_pair, pairs._power_step, pairs._train, pairs._advance)
 @pytest.mark.parametrize("width", [8, 150], ids=["with sizes", "in two blocks"])
 def test_the_pair_learner(width, rng):
     training, testing = singles(rng, 2, 2000, width)
@@ -114,9 +121,9 @@ def test_the_pair_learner(width, rng):
         new = (np.einsum("ibj,ibk->bjk", x, x) / 10 - products.mean) * products.scale
         means += (1 - np.exp(-10 / 200)) * (new - means)
         noise = noise_of(200, position + 10, 2000)
-        kept = soft_threshold(means, noise, means.size / 2)
-        sparse = np.tril(means / (1 + means**2) * products.scale * kept, -1)
-        sparse[kept < 0.6**4 / (1 + 0.6**4)] = 0
+        factors = soft_threshold(means, noise, means.size / 2)
+        sparse = np.tril(means / (1 + means**2) * products.scale * factors, -1)
+        sparse[factors < 0.6**4 / (1 + 0.6**4)] = 0
         sparse[np.abs(sparse) < np.sort(np.abs(sparse), None)[-12]] = 0
         matrices[0] = sparse / max(np.linalg.norm(sparse) / 0.6, 1)
         for b, sigma in enumerate([np.sqrt(noise * size)] * blocks):
@@ -126,10 +133,10 @@ def test_the_pair_learner(width, rng):
             excess = np.sqrt(max(max(eigenvalue, 0) ** 2 - (1.8 * sigma) ** 2, 0))
             matrices[1, b] = excess / (1 + excess) / 2 * np.outer(vectors[b], vectors[b])
     learner = pairs.PairLearner(products, 2000, testing)
-    found = learner.advance(learner.start(), rows, 0, SEED)
-    assert np.abs(found.stream).max(0).min() > 0.1
-    close(found.stream, stream, 1e-3)
-    close(found.reference, reference, 1e-3)
+    actual = learner.advance(learner.start(), rows, 0, SEED)
+    assert np.abs(actual.stream).max(0).min() > 0.1
+    close(actual.stream, stream, 1e-3)
+    close(actual.reference, reference, 1e-3)
 
 
 @twin_of(periodic.training_batch)
@@ -138,23 +145,50 @@ def test_a_training_batch(rng):
     picks = draw(SEED, 399, 40, 1 << 31)
     ages = np.r_[np.arange(10), 10 + picks[10:] % 150]
     expected = np.vstack([stream[399 - ages], training[(picks[0] + np.arange(40)) % 30]])
-    remembered = np.roll(stream[-160:], 400 % 160, 0)
-    assert np.array_equal(periodic.training_batch(remembered, training, 399, SEED), expected)
+    recent_rows = np.roll(stream[-160:], 400 % 160, 0)
+    assert np.array_equal(periodic.training_batch(recent_rows, training, 399, SEED), expected)
+
+
+class TorchPeriodicNetwork(torch.nn.Module):
+    """The default network, written in torch."""
+
+    def __init__(self, width):
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.zeros(width + 2, periodic.UNITS))
+
+    def forward(self, rows):
+        phases = rows @ self.weights[:PHASES] + self.weights[PHASES]
+        phases = phases - torch.floor(phases + 0.5)
+        return 16 * phases * (0.5 - phases.abs()) @ self.weights[OUTPUTS]
+
+
+class TorchPeriodicLearner(TorchLearner):
+    """A TorchLearner that takes the default network's steps in place of AdamW's."""
+
+    def _step(self, weights, steps):
+        weights, steps = weights.view(-1, periodic.UNITS), steps.view(-1, periodic.UNITS)
+        directions, lengths = weights[:PHASES], torch.from_numpy(periodic.LENGTHS)
+        directions -= periodic.DIRECTION_STEP / len(directions) ** 0.5 * lengths * steps[:PHASES]
+        directions *= lengths / directions.norm(dim=0)
+        weights[PHASES] -= periodic.PHASE_STEP * steps[PHASES]
+        weights[OUTPUTS] *= 1 - periodic.OUTPUT_DECAY
+        weights[OUTPUTS] -= periodic.OUTPUT_STEP * steps[OUTPUTS]
 
 
 @twin_of(periodic._wave, periodic._wave_slope, periodic._forward, periodic.gradient)
 @twin_of(periodic._descend, periodic._advance)
 def test_the_network_has_the_gradients_and_outputs_of_its_definition_in_torch(rng):
     training, testing = singles(rng, 2, 500, 3)
-    warm, defined = warmed_up(training, None, rng), TorchLearner(training, testing, PeriodicNetwork)
+    warm = warmed_up(training, None, rng)
+    in_torch = TorchPeriodicLearner(training, testing, TorchPeriodicNetwork)
     weights = warm.weights + np.float32(0.1)
-    expected = defined.gradient(torch.from_numpy(weights).view(-1), training[:80])
+    expected = in_torch.gradient(torch.from_numpy(weights).view(-1), training[:80])
     close(periodic.gradient(weights, training[:80]).ravel(), expected, 1e-5)
 
     rows, states = singles(rng, 103, 3), [deepcopy(warm), deepcopy(warm)]
     rows[:, 2] = np.sign(rows[:, 0] * rows[:, 1]) * np.abs(rows[:, 2])
-    found = periodic.PeriodicNetworkLearner(training, testing).advance(states[0], rows, 0, SEED)
-    expected = defined.advance(states[1], rows, 0, SEED)
-    close(found.stream, expected.stream, 1e-3)
-    close(found.reference, expected.reference, 1e-3)
+    actual = periodic.PeriodicNetworkLearner(training, testing).advance(states[0], rows, 0, SEED)
+    expected = in_torch.advance(states[1], rows, 0, SEED)
+    close(actual.stream, expected.stream, 1e-3)
+    close(actual.reference, expected.reference, 1e-3)
     close(states[0].weights, states[1].weights, 1e-3)

@@ -1,8 +1,8 @@
+"""The numerical kernels against plain numpy."""
+
 import numpy as np
 
-from nncusum_stream.detection.learners.pairs import _with_sizes
 from nncusum_stream.detection.numerics import arrays, imputation, normal_scores, sampling, whitening
-from nncusum_stream.detection.numerics.arrays import has_gaps
 from nncusum_stream.detection.numerics.simd import LANES, multiply
 from tests.twins.registry import close, singles, twin_of
 
@@ -12,7 +12,7 @@ def correlated(rng, count):
 
 
 @twin_of(arrays.least, arrays.most)
-def test_least_and_most(rng):
+def test_the_vectorised_min_and_max(rng):
     for a, b in rng.normal(size=(20, 2)):
         assert (arrays.least(a, b), arrays.most(a, b)) == (min(a, b), max(a, b))
 
@@ -71,12 +71,18 @@ def test_fill_is_the_normal_regression_on_the_present_values(rng):
     close(imputation.fill(fitted, donors, rows, 100, 5), expected)
 
 
-@twin_of(multiply, has_gaps, _with_sizes)
-def test_small_products_gaps_and_sizes(rng):
+@twin_of(multiply)
+def test_multiply_fills_only_the_first_rows(rng):
     for count in range(1, 12):
         left, right, out = singles(rng, count, 7), singles(rng, 9, LANES), singles(rng, 13, LANES)
         rest = out[count:].copy()
         multiply(left, right, out)
         close(out, np.vstack([left @ right[:7], rest]))
-        close(_with_sizes(left)[:, 0], np.hstack([left, (np.abs(left) - 0.8) / 0.6]))
-        assert not has_gaps(left) and has_gaps(np.where(left == left.max(), np.nan, left))
+
+
+@twin_of(arrays.has_gaps)
+def test_has_gaps(rng):
+    rows = singles(rng, 11, 7)
+    assert not arrays.has_gaps(rows)
+    rows[-1, -1] = np.nan
+    assert arrays.has_gaps(rows)

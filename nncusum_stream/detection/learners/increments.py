@@ -1,4 +1,8 @@
-"""From a learner's outputs to CUSUM increments that cannot drift upward on normal rows."""
+"""Turning a learner's outputs g into CUSUM increments that cannot drift upward on normal rows.
+
+At the start of each stride, the learner scores a sample of reference rows that it never trains
+on. The stream's outputs are normalised by that sample's.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,42 +12,42 @@ import numpy as np
 from nncusum_stream.detection.learners.strides import COMPARED, STRIDE, Outputs
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
 
-_MEAN, _SPREAD, _ODDS = range(3)
+_MEAN, _SPREAD, _EXP_SUM = range(3)
 
 _SQUARINGS = 6  # by judgement: e^x is taken as (1 + x / 64)^64
-_LARGEST_EXPONENT = 30  # derived: under 64, so that the base stays positive
+_MAX_EXPONENT = 30  # derived: under 64, so that the base stays positive
 
 
 @dataclass
 class Normaliser:
-    """How the reference rows of the current stride scored."""
+    """A Normaliser holds a summary of g on the current stride's reference rows."""
 
-    summary: Array  # (3, heads): their mean, their spread, and the running sum of e^g
+    summary: Array  # (3, heads): its mean, its spread, and the running sum of e^g
 
     @classmethod
     def start(cls, heads: int) -> Self:
         return cls(np.zeros((3, heads), np.float32))
 
     def log_ratios(
-        self, outputs: Outputs, position: int, margin: float, largest: float, leaks: Array
+        self, outputs: Outputs, position: int, margin: float, cap: float, leaks: Array
     ) -> Array:
-        """log(e^g(x) / the mean of e^g over the reference rows and the stride so far).
+        """Return log(e^g(x) / the mean of e^g over the reference rows and the stride so far).
 
         On normal data x is exchangeable with those rows, so the ratio has mean 1 whatever g is.
         A finite reference is off by a little in every direction: `margin` spreads of g are taken
-        off for that. Each increment is then cut at `largest`, and loses its head's leak.
+        off for that. Each increment is then capped at `cap`, and loses its head's leak.
         """
-        return _log_ratios(self.summary, *outputs, position, margin, largest, leaks)
+        return _log_ratios(self.summary, *outputs, position, margin, cap, leaks)
 
     def standard_scores(self, outputs: Outputs, position: int) -> Array:
-        """The paper's increment, g(x) less its mean on the reference, in spreads of g."""
+        """Return the paper's increment, g(x) less its mean on the reference, in spreads of g."""
         return _standard_scores(self.summary, *outputs, position)
 
 
 @kernel
 def _exp(x: Any) -> Any:
-    """Nearly e^x, and far quicker. The ratios have mean 1 for any positive function."""
-    x = least(most(x, np.float32(-_LARGEST_EXPONENT)), np.float32(_LARGEST_EXPONENT))
+    """Approximate e^x quickly. The ratios have mean 1 for any positive function."""
+    x = least(most(x, np.float32(-_MAX_EXPONENT)), np.float32(_MAX_EXPONENT))
     power = np.float32(1) + x * np.float32(0.5**_SQUARINGS)
     for _ in range(_SQUARINGS):
         power *= power
@@ -62,7 +66,7 @@ def _summarise(summary: Array, reference: Array, stride: int) -> None:
             odds += _exp(centred)
         summary[_MEAN, k] = mean
         summary[_SPREAD, k] = np.sqrt(square / COMPARED)
-        summary[_ODDS, k] = odds
+        summary[_EXP_SUM, k] = odds
 
 
 @kernel
@@ -72,7 +76,7 @@ def _log_ratios(
     reference: Array,
     position: int,
     margin: float,
-    largest: float,
+    cap: float,
     leaks: Array,
 ) -> Array:
     increments, stride = np.empty(stream.shape), 0
@@ -83,9 +87,9 @@ def _log_ratios(
             stride += 1
         for k in range(stream.shape[1]):
             odds = _exp(stream[i, k] - summary[_MEAN, k])
-            summary[_ODDS, k] += odds
-            log_ratio = np.log(odds * np.float32(COMPARED + phase + 1) / summary[_ODDS, k])
-            increments[i, k] = least(log_ratio - margin * summary[_SPREAD, k], largest) - leaks[k]
+            summary[_EXP_SUM, k] += odds
+            log_ratio = np.log(odds * np.float32(COMPARED + phase + 1) / summary[_EXP_SUM, k])
+            increments[i, k] = least(log_ratio - margin * summary[_SPREAD, k], cap) - leaks[k]
     return increments
 
 

@@ -1,9 +1,10 @@
 """A linear function of a few basis functions of each input, trained on the paper's MMD loss.
 
-That loss, the difference between the function's means on the stream and on the reference, is
-solved by the running mean of the basis. So training is one addition per weight. Each memory gives
-two heads. The dense one shrinks the mean as a whole (James and Stein, 1961), for many inputs
-moving a little. The sparse one keeps only its outstanding entries, for a few moving.
+That loss (maximum mean discrepancy) is the difference between the function's means on the stream
+and on the reference. The running mean of the basis solves it, so training is one addition per
+weight. There are three running means with different memories, and each gives two heads, or
+outputs. The dense head shrinks the mean as a whole (James and Stein, 1961), for many inputs moving
+a little. The sparse head keeps only the entries that stand out from noise, for a few moving.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.learners.shrinkage import outstanding_square, running_noise
+from nncusum_stream.detection.learners.shrinkage import noise_variance, threshold_square
 from nncusum_stream.detection.learners.strides import (
     COMPARED,
     STRIDE,
@@ -24,10 +25,10 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most,
 
 # All chosen on the ten changes.
 MEMORIES = (15.0, 100.0, 700.0)  # in rows
-_LARGEST_SQUARE = 9
-_RIDGE = 0.005  # silences the functions that an input with few distinct values cannot tell apart
-_LEAST_KEPT = 0.02  # of a dense head's mean
-_LEAST_ODDS = 1e-3  # keeps their fourth power out of the slow subnormal range
+_MAX_SQUARE = 9
+_RIDGE = 0.005  # suppresses the functions that an input with few distinct values cannot tell apart
+_MIN_SHRINKAGE_FACTOR = 0.02  # of a dense head
+_MIN_ODDS = 1e-3  # keeps their fourth power out of the slow subnormal range
 
 HEAD_MEMORIES = tuple(memory for memory in MEMORIES for _ in ("dense", "sparse"))
 _HEADS = len(HEAD_MEMORIES)
@@ -35,7 +36,7 @@ _FUNCTIONS = 4
 
 
 class Basis(NamedTuple):
-    """Makes each input's functions orthonormal on the training half of the reference."""
+    """A Basis makes each input's functions orthonormal on the training half of the reference."""
 
     mean: Array  # (functions, inputs)
     mixing: Array  # (functions, functions, inputs), lower triangular
@@ -57,7 +58,7 @@ def fit_basis(training: Array) -> Basis:
 
 @kernel
 def expand(basis: Basis, rows: Array) -> Array:
-    """(rows, inputs) as (rows, functions x inputs): x, x^2 / 2, and x and |x| cut off at 1."""
+    """Return (rows, functions x inputs), mixed from x, x^2 / 2, and x and |x| clipped at 1."""
     mean, mixing = basis
     one = np.float32(1)
     out = np.empty((len(rows), _FUNCTIONS, rows.shape[1]), np.float32)
@@ -66,7 +67,7 @@ def expand(basis: Basis, rows: Array) -> Array:
         for j in range(rows.shape[1]):
             x = rows[i, j]
             plain[0, j] = x
-            plain[1, j] = least(x * x, np.float32(_LARGEST_SQUARE)) * np.float32(0.5)
+            plain[1, j] = least(x * x, np.float32(_MAX_SQUARE)) * np.float32(0.5)
         for j in range(rows.shape[1]):
             x = rows[i, j]
             plain[2, j] = least(most(x, -one), one)
@@ -83,11 +84,13 @@ def expand(basis: Basis, rows: Array) -> Array:
 @dataclass
 class LinearState:
     means: Array  # (memories, functions x inputs)
-    stride_sum: Array
+    stride_sum: Array  # (functions x inputs,), over the current stride so far
     weights: Array  # (heads, functions x inputs)
 
 
 class LinearLearner:
+    """A LinearLearner scores each stride of rows with its six heads, and then trains on it."""
+
     def __init__(self, basis: Basis, trained_on: int, testing: Array) -> None:
         self._basis, self._trained_on = basis, trained_on
         self._testing = expand(basis, circular(testing))
@@ -108,37 +111,39 @@ class LinearLearner:
 
 @kernel
 def _train(means: Array, stride_sum: Array, weights: Array, trained_on: int, seen: int) -> None:
-    single, size = np.float32, len(stride_sum)
+    """Add a finished stride to the running means, and derive each head's weights from them."""
+    f32 = np.float32
+    size = len(stride_sum)
     width = size // _FUNCTIONS
     means_by_function = means.reshape(len(means), _FUNCTIONS, width)
     weights_by_function = weights.reshape(len(weights), _FUNCTIONS, width)
     for k in range(len(MEMORIES)):
         dense, sparse = 2 * k, 2 * k + 1
-        rate = single(1 - np.exp(-STRIDE / MEMORIES[k]))
+        rate = f32(1 - np.exp(-STRIDE / MEMORIES[k]))
         for j in range(size):
-            means[k, j] += rate * (stride_sum[j] * single(1 / STRIDE) - means[k, j])
+            means[k, j] += rate * (stride_sum[j] * f32(1 / STRIDE) - means[k, j])
 
-        noise = running_noise(MEMORIES[k], seen, trained_on)
-        per_outstanding = single(1 / outstanding_square(noise, float(size)))
-        for j in range(size):  # a smooth threshold: half is kept of a mean that just stands out
-            odds = most(means[k, j] * means[k, j] * per_outstanding, single(_LEAST_ODDS))
+        noise = noise_variance(MEMORIES[k], seen, trained_on)
+        per_threshold = f32(1 / threshold_square(noise, float(size)))
+        for j in range(size):  # a smooth threshold, which halves a mean that just reaches it
+            odds = most(means[k, j] * means[k, j] * per_threshold, f32(_MIN_ODDS))
             odds = (odds * odds) * (odds * odds)
-            weights[sparse, j] = means[k, j] * odds / (single(1) + odds)
+            weights[sparse, j] = means[k, j] * odds / (f32(1) + odds)
 
         for f in range(_FUNCTIONS):
-            energy = single(1e-20)
+            energy = f32(1e-20)
             for j in range(width):
                 energy += means_by_function[k, f, j] * means_by_function[k, f, j]
-            kept = single(max(1 - noise * (width + np.sqrt(width)) / energy, _LEAST_KEPT))
+            james_stein = 1 - noise * (width + np.sqrt(width)) / energy
+            factor = f32(max(james_stein, _MIN_SHRINKAGE_FACTOR))
             for j in range(width):
-                weights_by_function[dense, f, j] = means_by_function[k, f, j] * kept
-    for j in range(size):
-        stride_sum[j] = 0
+                weights_by_function[dense, f, j] = means_by_function[k, f, j] * factor
+    stride_sum[:] = 0
 
 
 @kernel
 def _outputs(weights: Array, rows: Array, i: int) -> tuple[Any, ...]:
-    """Of all six heads on one row, which is so read only once."""
+    """Return the outputs of all six heads on row i, in one pass over it."""
     g0 = g1 = g2 = g3 = g4 = g5 = np.float32(0)
     for j in range(rows.shape[1]):
         value = rows[np.uint64(i), j]

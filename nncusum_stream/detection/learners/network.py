@@ -14,10 +14,13 @@ _FIRST_SQUARE = 1e-3  # by judgement: starting that moment high stands in for bi
 
 
 class NetworkLearner(Protocol):
+    """A NetworkLearner scores stream rows, and trains on them against the reference."""
+
     def advance(self, state: NetworkState, rows: Array, position: int, seed: int) -> Outputs: ...
 
 
 def network_learner(training: Array, testing: Array, network: Any) -> NetworkLearner:
+    """Return a learner for the user's torch `network`, or for the default one if that is None."""
     if network is None:
         return periodic.PeriodicNetworkLearner(training, testing)
     from nncusum_stream.detection.learners.torch_network import TorchLearner  # slow to import
@@ -26,19 +29,16 @@ def network_learner(training: Array, testing: Array, network: Any) -> NetworkLea
 
 
 def warmed_up(training: Array, network: Any, rng: np.random.Generator) -> NetworkState:
-    """The state after training on normal rows, as it would be deep in a normal stream."""
-    weights = _initial_weights(training.shape[1], network, rng)
+    """Return the state after training on normal rows, as it would be deep in a normal stream."""
+    if network is None:
+        weights = periodic.initial_weights(training.shape[1], rng)
+    else:
+        from nncusum_stream.detection.learners.torch_network import initial_weights
+
+        weights = initial_weights(network, training.shape[1], int(rng.integers(1 << 31)))
     moments = singles([np.zeros_like(weights), np.full_like(weights, _FIRST_SQUARE)])
-    remembered = training[rng.integers(len(training), size=periodic.REMEMBERED)]
-    state = NetworkState(weights, moments, remembered)
+    recent_rows = training[rng.integers(len(training), size=periodic.RECENT_ROWS)]
+    state = NetworkState(weights, moments, recent_rows)
     rows = training[rng.integers(len(training), size=_WARM_UP_ROWS)]
     network_learner(training, training, network).advance(state, rows, 0, int(rng.integers(1 << 62)))
     return state
-
-
-def _initial_weights(width: int, network: Any, rng: np.random.Generator) -> Array:
-    if network is None:
-        return periodic.initial_weights(width, rng)
-    from nncusum_stream.detection.learners.torch_network import initial_weights
-
-    return initial_weights(network, width, int(rng.integers(1 << 31)))

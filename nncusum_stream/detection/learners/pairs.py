@@ -1,9 +1,9 @@
 """A quadratic function of the inputs, trained on the paper's MMD loss.
 
-That loss is solved by the running mean of the products of two inputs, which is a matrix. The
-sparse head keeps its few outstanding entries. The low-rank head keeps its leading eigenvector, for
-many features that begin to move together. Inputs are paired within blocks, which keeps the work
-linear in their number.
+That loss (maximum mean discrepancy) is solved by the running mean of the products of two inputs,
+which is a matrix. There are two heads, or outputs. The sparse head keeps the few entries that
+stand out from noise. The low-rank head keeps the leading eigenvector, for many features that begin
+to move together. Inputs are paired within blocks, which keeps the work linear in their number.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.learners.shrinkage import outstanding_square, running_noise
+from nncusum_stream.detection.learners.shrinkage import noise_variance, threshold_square
 from nncusum_stream.detection.learners.strides import (
     COMPARED,
     STRIDE,
@@ -25,28 +25,28 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel, most, single
 HEADS = 2
 _SPARSE, _LOW_RANK = range(HEADS)
 
-_MEAN_SIZE, _SIZE_SPREAD = 0.8, 0.6  # derived: of |x| for a standard normal x
+_ABS_MEAN, _ABS_SPREAD = np.float32(0.8), np.float32(0.6)  # derived: of a standard normal's |x|
 
 # All chosen on the ten changes.
 MEMORY = 200.0  # in rows
 _BLOCK = 128  # inputs
-_KEPT = 12  # pairs
-_LEAST_VARIANCE = 0.5  # of a product
-_FAINTEST = 0.6  # of an outstanding square; under it a pair is not even considered
-_LONGEST_WEIGHTS = 0.6  # the norm of the kept pairs' weights
+_PAIRS = 12  # in the sparse head
+_MIN_VARIANCE = 0.5  # of a product
+_CUTOFF = 0.6  # of the threshold square; under it a pair is not even considered
+_MAX_NORM = 0.6  # of the sparse head's weights
 _INERTIA = 0.5  # of the eigenvector, in the noise's sigma
 _NOISE_EDGE = 1.8  # in sigma. Noise alone gives eigenvalues up to 2 (Wigner's semicircle)
 
 
 class Products(NamedTuple):
-    """Of the training half of the reference, each (blocks, inputs, inputs)."""
+    """Products standardises each product of two inputs. Its arrays are (blocks, inputs, inputs)."""
 
     mean: Array
     scale: Array  # one over the spread; 0 for a feature paired with itself
 
 
 def pair_inputs(rows: Array) -> Array:
-    """(rows, features) as (rows, blocks, inputs). Few features bring their sizes along too."""
+    """Return (rows, blocks, inputs). If the features are few, their sizes |x| are inputs too."""
     count, width = rows.shape
     if 2 * width <= _BLOCK:
         return _with_sizes(rows)
@@ -63,9 +63,7 @@ def _with_sizes(rows: Array) -> Array:
     for i in range(count):
         for j in range(width):
             out[i, 0, j] = rows[i, j]
-            out[i, 0, width + j] = (abs(rows[i, j]) - np.float32(_MEAN_SIZE)) / np.float32(
-                _SIZE_SPREAD
-            )
+            out[i, 0, width + j] = (abs(rows[i, j]) - _ABS_MEAN) / _ABS_SPREAD
     return out
 
 
@@ -73,7 +71,7 @@ def fit_products(training: Array) -> Products:
     inputs = pair_inputs(training).transpose(1, 0, 2)
     mean = inputs.transpose(0, 2, 1) @ inputs / len(training)
     square = (inputs**2).transpose(0, 2, 1) @ inputs**2 / len(training)
-    spread = np.sqrt(np.maximum(square - mean**2, _LEAST_VARIANCE))
+    spread = np.sqrt(np.maximum(square - mean**2, _MIN_VARIANCE))
     feature = np.arange(inputs.shape[2]) % training.shape[1]
     return Products(singles(mean), singles(np.where(feature[:, None] != feature, 1 / spread, 0)))
 
@@ -83,11 +81,13 @@ class PairState:
     means: Array  # (blocks, inputs, inputs), of the standardised products
     stride: Array  # (blocks, STRIDE, inputs), the rows so far
     leading: Array  # (blocks, inputs), the eigenvectors
-    kept: Array  # (pairs, 3): the block and the two inputs
-    weights: Array  # one per kept pair, then one per eigenvector
+    pairs: Array  # (pairs, 3): the block and the two inputs of each pair in the sparse head
+    weights: Array  # one per pair, then one per eigenvector
 
 
 class PairLearner:
+    """A PairLearner scores each stride of rows with its two heads, and then trains on it."""
+
     def __init__(self, products: Products, trained_on: int, testing: Array) -> None:
         self._products, self._trained_on = products, trained_on
         self._testing = pair_inputs(circular(testing))
@@ -98,44 +98,46 @@ class PairLearner:
             means=np.zeros((blocks, size, size), np.float32),
             stride=np.zeros((blocks, STRIDE, size), np.float32),
             leading=np.full((blocks, size), size**-0.5, np.float32),
-            kept=np.zeros((_KEPT, 3), np.int64),
-            weights=np.zeros(_KEPT + blocks, np.float32),
+            pairs=np.zeros((_PAIRS, 3), np.int64),
+            weights=np.zeros(_PAIRS + blocks, np.float32),
         )
 
     def advance(self, state: PairState, rows: Array, position: int, seed: int) -> Outputs:
-        arrays = state.means, state.stride, state.leading, state.kept, state.weights
+        arrays = state.means, state.stride, state.leading, state.pairs, state.weights
         fitted = *self._products, self._testing, self._trained_on
         return Outputs(*_advance(*arrays, *fitted, pair_inputs(rows), position, seed))
 
 
 @kernel
-def _evaluate(leading: Array, kept: Array, weights: Array, rows: Array, out: Array) -> None:
-    """Into `out`, which is (HEADS, rows)."""
+def _evaluate(leading: Array, pairs: Array, weights: Array, rows: Array, out: Array) -> None:
+    """Write both heads' outputs on `rows` (rows, blocks, inputs) into `out` (heads, rows)."""
     for i in range(len(rows)):
-        out[_SPARSE, i] = together = np.float32(0)
+        out[_SPARSE, i] = low_rank = np.float32(0)
         for b in range(len(leading)):
             along = np.float32(0)
             for j in range(leading.shape[1]):
                 along += leading[b, j] * rows[i, b, j]
-            together += weights[_KEPT + b] * along * along
-        out[_LOW_RANK, i] = together
-    for k in range(_KEPT):
+            low_rank += weights[_PAIRS + b] * along * along
+        out[_LOW_RANK, i] = low_rank
+    for k in range(_PAIRS):
         if weights[k]:
-            block, one, other = kept[k, 0], kept[k, 1], kept[k, 2]
+            block, one, other = pairs[k, 0], pairs[k, 1], pairs[k, 2]
             for i in range(len(rows)):
                 out[_SPARSE, i] += weights[k] * (rows[i, block, one] * rows[i, block, other])
 
 
 @kernel
-def _keep(kept: Array, weights: Array, weight: float, block: int, one: int, other: int) -> None:
-    """Put this pair in the place of the weakest kept one, if it is stronger."""
+def _offer_pair(
+    pairs: Array, weights: Array, weight: float, block: int, one: int, other: int
+) -> None:
+    """Put this pair in the place of the weakest one, if it is stronger."""
     weakest = 0
-    for k in range(_KEPT):
+    for k in range(_PAIRS):
         if abs(weights[k]) < abs(weights[weakest]):
             weakest = k
     if abs(weight) > abs(weights[weakest]):
         weights[weakest] = weight
-        kept[weakest, 0], kept[weakest, 1], kept[weakest, 2] = block, one, other
+        pairs[weakest, 0], pairs[weakest, 1], pairs[weakest, 2] = block, one, other
 
 
 @kernel
@@ -161,49 +163,49 @@ def _train(
     means: Array,
     stride: Array,
     leading: Array,
-    kept: Array,
+    pairs: Array,
     weights: Array,
-    usual: Array,
+    reference_mean: Array,
     scale: Array,
     noise: float,
 ) -> None:
+    """Add a finished stride to the running means, and derive both heads from them."""
     blocks, size, _ = means.shape
     rate = np.float32(1 - np.exp(-STRIDE / MEMORY))
-    outstanding = np.float32(outstanding_square(noise, blocks * size * size / 2))
-    faintest = outstanding * np.float32(_FAINTEST)
+    threshold = np.float32(threshold_square(noise, blocks * size * size / 2))
+    cutoff = threshold * np.float32(_CUTOFF)
     image, factors = np.empty(size, np.float32), np.empty(STRIDE, np.float32)
-    for k in range(_KEPT):
-        weights[k] = 0
+    weights[:_PAIRS] = 0
     for b in range(blocks):
         rows, vector = stride[b], leading[b]
-        mean, centre, unit = means[b], usual[b], scale[b]
+        mean, centre, inverse_spread = means[b], reference_mean[b], scale[b]
         for i in range(size):
-            along = above_faintest = np.float32(0)
+            along = above_cutoff = np.float32(0)
             for t in range(STRIDE):
                 factors[t] = rows[t, i]
             for j in range(size):
                 product = np.float32(0)
                 for t in range(STRIDE):
                     product += factors[t] * rows[t, j]
-                new = (product * np.float32(1 / STRIDE) - centre[i, j]) * unit[i, j]
+                new = (product * np.float32(1 / STRIDE) - centre[i, j]) * inverse_spread[i, j]
                 mean[i, j] = value = mean[i, j] + rate * (new - mean[i, j])
                 along += value * vector[j]
-                above_faintest += most(value * value - faintest, np.float32(0))
+                above_cutoff += most(value * value - cutoff, np.float32(0))
             image[i] = along
-            if not above_faintest:
+            if not above_cutoff:
                 continue
             for j in range(i):
                 square = mean[i, j] * mean[i, j]
-                if square > faintest:
-                    odds = (square / outstanding) ** 4  # a smooth threshold, as in `linear`
-                    weight = mean[i, j] / (1 + square) * unit[i, j] * odds / (1 + odds)
-                    _keep(kept, weights, weight, b, i, j)
-        weights[_KEPT + b] = _power_step(vector, image, noise)
+                if square > cutoff:
+                    odds = (square / threshold) ** 4  # a smooth threshold
+                    weight = mean[i, j] / (1 + square) * inverse_spread[i, j] * odds / (1 + odds)
+                    _offer_pair(pairs, weights, weight, b, i, j)
+        weights[_PAIRS + b] = _power_step(vector, image, noise)
     norm = 0.0
-    for k in range(_KEPT):
+    for k in range(_PAIRS):
         norm += weights[k] * weights[k]
-    for k in range(_KEPT):
-        weights[k] /= max(np.sqrt(norm) / _LONGEST_WEIGHTS, 1.0)
+    for k in range(_PAIRS):
+        weights[k] /= max(np.sqrt(norm) / _MAX_NORM, 1.0)
 
 
 @kernel
@@ -211,9 +213,9 @@ def _advance(
     means: Array,
     stride: Array,
     leading: Array,
-    kept: Array,
+    pairs: Array,
     weights: Array,
-    usual: Array,
+    reference_mean: Array,
     scale: Array,
     testing: Array,
     trained_on: int,
@@ -230,10 +232,10 @@ def _advance(
         count = min(STRIDE - phase, len(inputs) - done)
         if phase == 0:
             compared = compared_rows(testing, position + done, seed)
-            _evaluate(leading, kept, weights, compared, reference[begun])
+            _evaluate(leading, pairs, weights, compared, reference[begun])
             begun += 1
         rows = inputs[done : done + count]
-        _evaluate(leading, kept, weights, rows, outputs)
+        _evaluate(leading, pairs, weights, rows, outputs)
         for i in range(count):
             for k in range(HEADS):
                 stream[done + i, k] = outputs[k, i]
@@ -242,6 +244,6 @@ def _advance(
                     stride[b, np.uint64(phase + i), j] = rows[i, b, j]
         done += count
         if phase + count == STRIDE:
-            noise = running_noise(MEMORY, position + done, trained_on)
-            _train(means, stride, leading, kept, weights, usual, scale, noise)
+            noise = noise_variance(MEMORY, position + done, trained_on)
+            _train(means, stride, leading, pairs, weights, reference_mean, scale, noise)
     return stream, reference

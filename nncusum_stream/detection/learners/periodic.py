@@ -1,9 +1,12 @@
 """The default network: one hidden layer of periodic units, trained by Adam on the logistic loss.
 
 Its units are waves along learned directions of fixed length. Under weight decay an ordinary layer
-shrinks to nothing on normal data and is slow to wake; these stay ready, and a wave holds
-dependence of every order. `torch_network.Waves` defines the network in torch. The kernels here do
-the same arithmetic without torch's cost per call, and a test holds them to it.
+shrinks to nothing on normal data and is slow to learn again. These units stay ready, and a wave
+holds dependence of every order. For a row x, with wave(t) close to sin(2 pi t), the output is
+
+    g(x) = the sum over units of output_weight * wave(direction . x + phase).
+
+The kernels avoid torch's cost per call. A test holds them to the same network in torch.
 """
 
 from dataclasses import dataclass
@@ -34,9 +37,9 @@ from nncusum_stream.detection.numerics.simd import (
 # All chosen on the ten changes and HIGGS.
 UNITS = LANES  # 16
 LENGTHS = singles(np.geomspace(0.14, 0.36, UNITS))  # in waves per standard deviation
-REMEMBERED = 160  # stream rows that training draws from
+RECENT_ROWS = 160  # of the stream, which training draws from
 BATCH = 40  # stream rows per step, beside as many reference rows
-DIRECTION_STEP = 0.25  # as a part of its length
+DIRECTION_STEP = 0.25  # as a share of the direction's length
 PHASE_STEP = 0.016
 OUTPUT_STEP = 0.03
 OUTPUT_DECAY = 0.03
@@ -52,7 +55,7 @@ PHASES, OUTPUTS = -2, -1
 class NetworkState:
     weights: Array
     moments: Array  # Adam's two, each shaped as the weights
-    remembered: Array  # the latest stream rows, by position modulo REMEMBERED
+    recent_rows: Array  # the latest stream rows, by position modulo RECENT_ROWS
 
 
 def initial_weights(width: int, rng: np.random.Generator) -> Array:
@@ -61,25 +64,27 @@ def initial_weights(width: int, rng: np.random.Generator) -> Array:
 
 
 class PeriodicNetworkLearner:
+    """A PeriodicNetworkLearner scores each stride of rows, and then takes one step of training."""
+
     def __init__(self, training: Array, testing: Array) -> None:
         self._pools = training, circular(testing)
 
     def advance(self, state: NetworkState, rows: Array, position: int, seed: int) -> Outputs:
-        arrays = state.weights, state.moments, state.remembered
+        arrays = state.weights, state.moments, state.recent_rows
         return Outputs(*_advance(*arrays, *self._pools, rows, position, seed))
 
 
 @kernel
-def training_batch(remembered: Array, training: Array, position: int, seed: int) -> Array:
-    """The stride that ends at `position`, other recent stream rows, then as many reference rows."""
+def training_batch(recent_rows: Array, training: Array, position: int, seed: int) -> Array:
+    """Return the stride that ends at `position`, other recent rows, and as many reference rows."""
     picks = draw(seed, position, BATCH, 1 << 31)
     batch = np.empty((2 * BATCH, training.shape[1]), np.float32)
     for i in range(BATCH):
-        age = i if i < STRIDE else STRIDE + picks[i] % (REMEMBERED - STRIDE)
-        recent = np.uint64((position - age) % REMEMBERED)
+        age = i if i < STRIDE else STRIDE + picks[i] % (RECENT_ROWS - STRIDE)
+        recent = np.uint64((position - age) % RECENT_ROWS)
         normal = np.uint64((picks[0] + i) % len(training))
         for j in range(training.shape[1]):
-            batch[i, j] = remembered[recent, j]
+            batch[i, j] = recent_rows[recent, j]
         for j in range(training.shape[1]):
             batch[BATCH + i, j] = training[normal, j]
     return batch
@@ -87,7 +92,7 @@ def training_batch(remembered: Array, training: Array, position: int, seed: int)
 
 @kernel
 def _wave(phase: Any) -> Any:
-    """Two parabolas that follow a sine of period 1 on [-1/2, 1/2], and cost far less."""
+    """Approximate a sine of period 1 on [-1/2, 1/2] by two parabolas, which cost far less."""
     return np.float32(16) * phase * (np.float32(0.5) - abs(phase))
 
 
@@ -98,7 +103,7 @@ def _wave_slope(phase: Any) -> Any:
 
 @kernel
 def _forward(weights: Array, rows: Array) -> tuple[Array, Array]:
-    """Each unit's phase (rows, UNITS), and the network's outputs."""
+    """Return each unit's phase (rows, UNITS), and the network's outputs."""
     phases = np.empty((len(rows), UNITS), np.float32)
     multiply(rows, weights, phases)
     shifts = load(weights, len(weights) + PHASES)
@@ -114,59 +119,61 @@ def _forward(weights: Array, rows: Array) -> tuple[Array, Array]:
 
 @kernel
 def gradient(weights: Array, batch: Array) -> Array:
-    """Of the mean logistic loss, with the first half of the batch labelled 1."""
-    single = np.float32
+    """Return the mean logistic loss's gradient, with the first half of the batch labelled 1."""
+    f32 = np.float32
     phases, outputs = _forward(weights, batch)
     output_weights = load(weights, len(weights) + OUTPUTS)
-    of_shifts = of_outputs = zeros()
+    shift_slopes = output_slopes = zeros()
     for i in range(len(batch)):
-        chance = single(1) / (single(1) + np.exp(-outputs[i]))
-        label = single(2 * i < len(batch))
-        error, phase = (chance - label) / single(len(batch)), load(phases, i)
-        of_outputs = of_outputs + error * _wave(phase)
-        of_phases = error * output_weights * _wave_slope(phase)
-        of_shifts = of_shifts + of_phases
-        store(phases, i, of_phases)  # each phase gives way to the loss's slope in it
+        probability = f32(1) / (f32(1) + np.exp(-outputs[i]))
+        label = f32(2 * i < len(batch))
+        error, phase = (probability - label) / f32(len(batch)), load(phases, i)
+        output_slopes = output_slopes + error * _wave(phase)
+        phase_slopes = error * output_weights * _wave_slope(phase)
+        shift_slopes = shift_slopes + phase_slopes
+        store(phases, i, phase_slopes)  # the array is reused for the gradient in each phase
     slopes = np.empty_like(weights)
     multiply(batch.T, phases, slopes)
-    store(slopes, len(slopes) + PHASES, of_shifts)
-    store(slopes, len(slopes) + OUTPUTS, of_outputs)
+    store(slopes, len(slopes) + PHASES, shift_slopes)
+    store(slopes, len(slopes) + OUTPUTS, output_slopes)
     return slopes
 
 
 @kernel
 def _descend(weights: Array, moments: Array, slopes: Array) -> None:
-    """One step of Adam. Output weights decay, and directions are put back to their lengths."""
-    single, width, units = np.float32, len(weights) - 2, weights.shape[1]
-    steps = slopes.reshape(-1)  # each slope gives way to Adam's step
+    """Take one step of Adam. Output weights decay, and directions are rescaled to their lengths."""
+    f32 = np.float32
+    width, units = len(weights) - 2, weights.shape[1]
+    steps = slopes.reshape(-1)  # each slope is overwritten with Adam's step
     means, squares = moments[0].reshape(-1), moments[1].reshape(-1)
     for i in range(len(steps)):
-        means[i] = mean = means[i] + single(1 - BETA1) * (steps[i] - means[i])
-        squares[i] = square = squares[i] + single(1 - BETA2) * (steps[i] * steps[i] - squares[i])
-        steps[i] = mean / (np.sqrt(square) + single(EPSILON))
+        means[i] = mean = means[i] + f32(1 - BETA1) * (steps[i] - means[i])
+        squares[i] = square = squares[i] + f32(1 - BETA2) * (steps[i] * steps[i] - squares[i])
+        steps[i] = mean / (np.sqrt(square) + f32(EPSILON))
 
-    turns, stretch = np.empty(units, single), np.zeros(units, single)
+    step_sizes = np.empty(units, f32)
+    rescale = np.zeros(units, f32)  # first each direction's squared length, then its factor
     for u in range(units):
-        turns[u] = single(DIRECTION_STEP / np.sqrt(width)) * LENGTHS[u]
+        step_sizes[u] = f32(DIRECTION_STEP / np.sqrt(width)) * LENGTHS[u]
     for j in range(width):
         for u in range(units):
-            weights[j, u] = weight = weights[j, u] - turns[u] * slopes[j, u]
-            stretch[u] += weight * weight
+            weights[j, u] = weight = weights[j, u] - step_sizes[u] * slopes[j, u]
+            rescale[u] += weight * weight
     for u in range(units):
-        stretch[u] = LENGTHS[u] / np.sqrt(stretch[u] + single(1e-12))
-        weights[PHASES, u] -= single(PHASE_STEP) * slopes[PHASES, u]
-        decayed = single(1 - OUTPUT_DECAY) * weights[OUTPUTS, u]
-        weights[OUTPUTS, u] = decayed - single(OUTPUT_STEP) * slopes[OUTPUTS, u]
+        rescale[u] = LENGTHS[u] / np.sqrt(rescale[u] + f32(1e-12))
+        weights[PHASES, u] -= f32(PHASE_STEP) * slopes[PHASES, u]
+        decayed = f32(1 - OUTPUT_DECAY) * weights[OUTPUTS, u]
+        weights[OUTPUTS, u] = decayed - f32(OUTPUT_STEP) * slopes[OUTPUTS, u]
     for j in range(width):
         for u in range(units):
-            weights[j, u] *= stretch[u]
+            weights[j, u] *= rescale[u]
 
 
 @kernel
 def _advance(
     weights: Array,
     moments: Array,
-    remembered: Array,
+    recent_rows: Array,
     training: Array,
     testing: Array,
     rows: Array,
@@ -186,7 +193,7 @@ def _advance(
             begun += 1
         # The stride's whole place is scored even when it is partly filled, so that a row's
         # output never depends on how many rows came with it.
-        stride = remembered[first % REMEMBERED : first % REMEMBERED + STRIDE]
+        stride = recent_rows[first % RECENT_ROWS : first % RECENT_ROWS + STRIDE]
         for i in range(count):
             for j in range(rows.shape[1]):
                 stride[phase + i, j] = rows[done + i, j]
@@ -195,6 +202,6 @@ def _advance(
             stream[done + i, 0] = outputs[phase + i]
         done += count
         if phase + count == STRIDE:
-            batch = training_batch(remembered, training, first + STRIDE - 1, seed)
+            batch = training_batch(recent_rows, training, first + STRIDE - 1, seed)
             _descend(weights, moments, gradient(weights, batch))
     return stream, reference

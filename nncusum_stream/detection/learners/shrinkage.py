@@ -1,4 +1,4 @@
-"""Telling what a running mean has learned from its noise."""
+"""The noise of a running mean that is updated once per stride, and a threshold above that noise."""
 
 import numpy as np
 
@@ -13,8 +13,8 @@ changes to lie a little under that."""
 
 
 @kernel
-def running_noise(memory: float, seen: int, trained_on: int) -> float:
-    """The variance, on normal rows, of a running mean that began at 0 `seen` rows ago.
+def noise_variance(memory: float, seen: int, trained_on: int) -> float:
+    """Return the variance, on normal rows, of a running mean that began at 0 `seen` rows ago.
 
     The reference's own mean, from `trained_on` rows, is off too. That error never averages out.
     """
@@ -26,6 +26,6 @@ def running_noise(memory: float, seen: int, trained_on: int) -> float:
 
 
 @kernel
-def outstanding_square(noise: float, count: float) -> float:
-    """The square above which one of `count` running means stands out from their noise."""
+def threshold_square(noise: float, count: float) -> float:
+    """Return the square above which one of `count` running means stands out from their noise."""
     return float(noise * (_UNIVERSAL * np.log(count) + 1))

@@ -1,4 +1,8 @@
-"""What every learner shares: it scores a stride of rows first, and then trains on it."""
+"""What every learner shares: it scores a stride of rows first, and then trains on it.
+
+The reference is split in halves. A learner trains against one. The other, the testing half, is
+only scored, to show what the learner's outputs are on normal rows.
+"""
 
 from typing import NamedTuple
 
@@ -11,15 +15,14 @@ STRIDE = 10
 """Rows scored with the same weights, before a learner trains on them. The paper's s."""
 
 COMPARED = 64
-"""Reference rows scored at the start of each stride, from the half that is never trained on.
-Chosen on the ten changes, against their cost."""
+"""Testing rows scored at the start of each stride. Chosen on the ten changes, against the cost."""
 
 LARGEST = np.float32(4)
-"""In standard deviations. By judgement: a normal value is beyond it once in 16,000."""
+"""The bound on inputs, in standard deviations. By judgement: one normal value in 16,000 passes."""
 
 
 class Outputs(NamedTuple):
-    """A learner's function g, on the stream and on reference rows. It may have several heads."""
+    """Outputs holds a learner's g on stream rows and testing rows. Each head is one such g."""
 
     stream: Array  # (rows, heads)
     reference: Array  # (strides begun, heads, COMPARED)
@@ -27,7 +30,7 @@ class Outputs(NamedTuple):
 
 @kernel
 def bounded(values: Array) -> Array:
-    """Cut so that no one value can throw a learner far. NaN stays NaN."""
+    """Clip the values, so that no single one can move a learner far. NaN stays NaN."""
     out = np.empty_like(values)
     for i in range(len(values)):
         for j in range(values.shape[1]):
@@ -37,16 +40,17 @@ def bounded(values: Array) -> Array:
 
 @kernel
 def strides_begun(position: int, count: int) -> int:
+    """Return how many strides begin within `count` rows from `position`."""
     return (position + count + STRIDE - 1) // STRIDE - (position + STRIDE - 1) // STRIDE
 
 
 def circular(testing: Array) -> Array:
-    """A shuffled pool with its first rows repeated, for `compared_rows`."""
+    """Return the testing rows with their first ones repeated, so that no slice has to wrap."""
     return testing[np.arange(len(testing) + COMPARED - 1) % len(testing)]
 
 
 @kernel
 def compared_rows(pool: Array, position: int, seed: int) -> Array:
-    """Consecutive rows of a shuffled pool are a random sample that need not be copied."""
+    """Return a random slice of a `circular` pool. The pool is shuffled, so this is a sample."""
     first = draw(seed, position, 1, len(pool) - COMPARED + 1)[0]
     return pool[first : first + COMPARED]

@@ -1,4 +1,4 @@
-"""The network in torch: the definition of ours, and the path for a user's own."""
+"""Training a user's own torch network online, on the same batches as the default network."""
 
 import copy
 from typing import Any
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from nncusum_stream.detection.learners import periodic
-from nncusum_stream.detection.learners.periodic import OUTPUTS, PHASES, NetworkState
+from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import (
     COMPARED,
     STRIDE,
@@ -20,43 +20,19 @@ from nncusum_stream.detection.learners.strides import (
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.threads import one_thread
 
-# AdamW's, for a user's network. By judgement: near those that were chosen for ours.
+# AdamW's. By judgement: near those of the default network.
 _LEARNING_RATE, _DECAY = 0.02, 0.005
 
 
-class PeriodicNetwork(nn.Module):
-    """The default network. `waves` computes it faster."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.weights = nn.Parameter(torch.zeros(width + 2, periodic.UNITS))
-
-    def forward(self, rows: Tensor) -> Tensor:
-        phases = rows @ self.weights[:PHASES] + self.weights[PHASES]
-        phases = phases - torch.floor(phases + 0.5)
-        return 16 * phases * (0.5 - phases.abs()) @ self.weights[OUTPUTS]
-
-    @staticmethod
-    def descend(weights: Tensor, steps: Tensor) -> None:
-        weights, steps = weights.view(-1, periodic.UNITS), steps.view(-1, periodic.UNITS)
-        directions, lengths = weights[:PHASES], torch.from_numpy(periodic.LENGTHS)
-        directions -= periodic.DIRECTION_STEP / len(directions) ** 0.5 * lengths * steps[:PHASES]
-        directions *= lengths / directions.norm(dim=0)
-        weights[PHASES] -= periodic.PHASE_STEP * steps[PHASES]
-        weights[OUTPUTS] *= 1 - periodic.OUTPUT_DECAY
-        weights[OUTPUTS] -= periodic.OUTPUT_STEP * steps[OUTPUTS]
-
-
 def _build(network: Any, width: int, seed: int) -> nn.Module:
-    """A private copy that scores each row by itself: no dropout, no batch statistics."""
+    """Return a private copy that scores each row by itself: no dropout, no batch statistics."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        made = (
-            network if isinstance(network, nn.Module) or not callable(network) else network(width)
-        )
-        if not isinstance(made, nn.Module):
+        if callable(network) and not isinstance(network, nn.Module):
+            network = network(width)
+        if not isinstance(network, nn.Module):
             raise ValueError("network must be a torch.nn.Module, or a function that returns one")
-        module = copy.deepcopy(made).float().cpu().eval()
+        module = copy.deepcopy(network).float().cpu().eval()
         try:
             shape = tuple(module(torch.zeros(STRIDE, width)).shape)
         except RuntimeError as error:
@@ -74,7 +50,7 @@ def initial_weights(network: Any, width: int, seed: int) -> Array:
 
 
 class TorchLearner:
-    """Runs a module on the flat weights in a detector's state."""
+    """A TorchLearner runs a module on the flat weights that a detector's state holds."""
 
     def __init__(self, training: Array, testing: Array, network: Any) -> None:
         self._training, self._testing = training, circular(testing)
@@ -82,8 +58,11 @@ class TorchLearner:
         self._shapes = {n: p.shape for n, p in self._module.named_parameters() if p.requires_grad}
 
     def advance(self, state: NetworkState, rows: Array, position: int, seed: int) -> Outputs:
-        weights, remembered = torch.from_numpy(state.weights).view(-1), state.remembered
-        stream, reference, done = np.empty((len(rows), 1), np.float32), [], 0
+        """Score the rows, and train after each stride that they complete."""
+        weights = torch.from_numpy(state.weights).view(-1)
+        stream = np.empty((len(rows), 1), np.float32)
+        reference = []
+        done = 0
         with one_thread(), torch.no_grad():
             while done < len(rows):
                 phase = (position + done) % STRIDE
@@ -92,18 +71,19 @@ class TorchLearner:
                 if phase == 0:
                     compared = compared_rows(self._testing, first, seed)
                     reference.append(self._evaluate(weights, compared).numpy())
-                stride = remembered[first % len(remembered) :][:STRIDE]
+                stride = state.recent_rows[first % periodic.RECENT_ROWS :][:STRIDE]
                 stride[phase : phase + count] = rows[done : done + count]
                 outputs = self._evaluate(weights, stride)
                 stream[done : done + count, 0] = outputs[phase : phase + count]
                 done += count
                 if phase + count == STRIDE:
                     last = first + STRIDE - 1
-                    batch = periodic.training_batch(remembered, self._training, last, seed)
+                    batch = periodic.training_batch(state.recent_rows, self._training, last, seed)
                     self._train(weights, state.moments, self.gradient(weights, batch))
         return Outputs(stream, singles(reference).reshape(-1, 1, COMPARED))
 
     def gradient(self, weights: Tensor, batch: Array) -> Tensor:
+        """Return the logistic loss's gradient, with the first half of the batch labelled 1."""
         with torch.enable_grad():
             weights = weights.detach().requires_grad_()
             labels = (torch.arange(len(batch)) < len(batch) // 2).float()
@@ -121,8 +101,7 @@ class TorchLearner:
         mean, square = torch.from_numpy(moments).view(2, -1)
         mean.lerp_(gradient, 1 - periodic.BETA1)
         square.lerp_(gradient**2, 1 - periodic.BETA2)
-        steps = mean / (square.sqrt() + periodic.EPSILON)
-        if isinstance(self._module, PeriodicNetwork):
-            PeriodicNetwork.descend(weights, steps)
-        else:
-            weights.mul_(1 - _DECAY).sub_(steps, alpha=_LEARNING_RATE)
+        self._step(weights, mean / (square.sqrt() + periodic.EPSILON))
+
+    def _step(self, weights: Tensor, steps: Tensor) -> None:
+        weights.mul_(1 - _DECAY).sub_(steps, alpha=_LEARNING_RATE)

@@ -1,1 +1,1 @@
-"""Bent relations in a reference: finding them, fitting them with torch, and measuring by them."""
+"""Nonlinear relations between features: finding them, fitting them, and measuring errors."""

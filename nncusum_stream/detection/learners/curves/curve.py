@@ -7,11 +7,13 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
 
-LOG_SPREADS = -4.0, 1.0  # by judgement: the least and the most, against a feature's own of 0
-_DRIVERS_PART = 0.5  # by judgement: of the target's blame
+LOG_SPREADS = -4.0, 1.0  # by judgement: the bounds, where 0 is the feature's own spread
+_PREDICTOR_WEIGHT = 0.5  # by judgement: in attribution, beside the target's 1
 
 
 class CurveColumns(NamedTuple):
+    """CurveColumns names a target feature, and the features that predict it."""
+
     target: int
     drivers: list[int]
 
@@ -21,32 +23,34 @@ class CurveColumns(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """Each layer is (outputs, inputs + 1), with its bias last."""
+    """A Curve holds the fitted network. Each layer is (outputs, inputs + 1), with its bias last."""
 
     relation: CurveColumns
     first: Array
     second: Array
-    last: Array  # the level, and the log of the spread
+    last: Array  # its outputs are the level, and the log of the spread
 
     def errors(self, rows: Array) -> Array:
-        """For each row, the target's distance from the curve in its spreads there, or NaN."""
+        """Return each row's target less the curve, in the spread there, or NaN for a gap."""
         values = singles(rows[:, self.relation.members])
         return _errors(self.first, self.second, self.last, values)
 
     def blame(self, width: int) -> Array:
-        """A part for each of so many features. The error cannot tell which of them is at fault."""
-        parts = np.zeros(width)
-        parts[self.relation.drivers], parts[self.relation.target] = _DRIVERS_PART, 1
-        return parts
+        """Return a weight for each of `width` features. The error cannot tell which is at fault."""
+        weights = np.zeros(width)
+        weights[self.relation.drivers] = _PREDICTOR_WEIGHT
+        weights[self.relation.target] = 1
+        return weights
 
 
 def errors_of(curves: Sequence[Curve], rows: Array) -> Array:
-    """(rows, curves)."""
+    """Return the errors as (rows, curves)."""
     return np.column_stack([curve.errors(rows) for curve in curves])
 
 
 @kernel
 def _layer(weights: Array, inputs: Array, outputs: Array, floor: float) -> None:
+    """Apply a layer. A `floor` of 0 makes it a ReLU, and one of -inf leaves it linear."""
     for unit in range(len(outputs)):
         total = weights[unit, len(inputs)]
         for j in range(len(inputs)):
@@ -56,13 +60,14 @@ def _layer(weights: Array, inputs: Array, outputs: Array, floor: float) -> None:
 
 @kernel
 def _errors(first: Array, second: Array, last: Array, values: Array) -> Array:
-    errors, due = np.full(len(values), np.nan, np.float32), np.empty(2, np.float32)
-    lower, upper = np.empty(len(first), np.float32), np.empty(len(second), np.float32)
+    errors = np.full(len(values), np.nan, np.float32)
+    expected = np.empty(2, np.float32)
+    hidden1, hidden2 = np.empty(len(first), np.float32), np.empty(len(second), np.float32)
     for i in range(len(values)):
         if not np.isnan(values[i].sum()):
-            _layer(first, values[i, 1:], lower, 0.0)
-            _layer(second, lower, upper, 0.0)
-            _layer(last, upper, due, -np.inf)
-            log_spread = least(most(np.float64(due[1]), LOG_SPREADS[0]), LOG_SPREADS[1])
-            errors[i] = (values[i, 0] - due[0]) / np.exp(log_spread)
+            _layer(first, values[i, 1:], hidden1, 0.0)
+            _layer(second, hidden1, hidden2, 0.0)
+            _layer(last, hidden2, expected, -np.inf)
+            log_spread = least(most(np.float64(expected[1]), LOG_SPREADS[0]), LOG_SPREADS[1])
+            errors[i] = (values[i, 0] - expected[0]) / np.exp(log_spread)
     return errors

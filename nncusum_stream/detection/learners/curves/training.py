@@ -1,4 +1,7 @@
-"""Fitting curves with torch, all at once. Import this only when there is one to fit."""
+"""Fitting curves with torch, all at once. Import this only when there is one to fit.
+
+A Curve is a small network that predicts one feature's level and spread from a few others.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad, smooth_l1_loss
 
 from nncusum_stream.detection.learners.curves.curve import LOG_SPREADS, Curve, CurveColumns
-from nncusum_stream.detection.learners.curves.search import MOST_DRIVERS
+from nncusum_stream.detection.learners.curves.search import MAX_PREDICTORS
 from nncusum_stream.detection.numerics.arrays import Array, singles
 from nncusum_stream.detection.numerics.threads import one_thread
 
@@ -17,15 +20,15 @@ _UNITS = 32
 _STEPS, _BATCH = 600, 128
 _LEARNING_RATE = 0.02
 _LEVEL_ONLY = 0.4  # of the steps. A spread that is free from the start excuses a poor level
-_OUTLYING = 2.0  # spreads, beyond which an error counts by its size and not its square
+_HUBER_DELTA = 2.0  # spreads, beyond which an error counts by its size and not its square
 
 
 def fit_curves(
     tasks: Sequence[tuple[CurveColumns, Array]], rng: np.random.Generator
 ) -> list[Curve]:
-    """A curve for each relation, from its own standardised rows (rows, features)."""
+    """Fit a curve for each relation, from its own standardised rows (rows, features)."""
     tables = [_complete_rows(*task) for task in tasks]
-    shapes = (_UNITS, MOST_DRIVERS + 1), (_UNITS, _UNITS + 1), (2, _UNITS + 1)
+    shapes = (_UNITS, MAX_PREDICTORS + 1), (_UNITS, _UNITS + 1), (2, _UNITS + 1)
     layers = [
         torch.tensor(singles(rng.uniform(-1, 1, (len(tasks), *shape)) / np.sqrt(shape[1])))
         for shape in shapes
@@ -47,14 +50,14 @@ def fit_curves(
 
 
 def _complete_rows(relation: CurveColumns, rows: Array) -> Array:
-    """The target, then the drivers, then zeros up to the most that there may be."""
+    """Return the rows that have no gap: the target, then the predictors, padded with zeros."""
     values = rows[:, relation.members]
     values = values[np.isfinite(values).all(1)]
-    return singles(np.pad(values, ((0, 0), (0, MOST_DRIVERS - len(relation.drivers)))))
+    return singles(np.pad(values, ((0, 0), (0, MAX_PREDICTORS - len(relation.drivers)))))
 
 
 def _loss(layers: list[Tensor], batch: Tensor, with_spread: bool) -> Tensor:
-    """The negative log-likelihood of Huber's density. `batch` is (curves, rows, members)."""
+    """Return Huber's negative log-likelihood of `batch` (curves, rows, members)."""
     values = batch[..., 1:]
     for layer in layers:
         outputs = pad(values, (0, 1), value=1) @ layer.transpose(1, 2)
@@ -62,5 +65,5 @@ def _loss(layers: list[Tensor], batch: Tensor, with_spread: bool) -> Tensor:
     level, log_spread = outputs.unbind(2)
     log_spread = log_spread.clamp(*LOG_SPREADS) if with_spread else torch.zeros_like(level)
     errors = (batch[..., 0] - level) / log_spread.exp()
-    misfit = smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=_OUTLYING)
-    return (_OUTLYING * misfit + log_spread).mean(1).sum()
+    huber = smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=_HUBER_DELTA)
+    return (_HUBER_DELTA * huber + log_spread).mean(1).sum()
