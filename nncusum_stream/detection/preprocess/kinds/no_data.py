@@ -29,7 +29,7 @@ _MINUS_ONE_STEPS = 10  # the gap for -1 below readings from 0 up, in their fines
 def find_codes(values: Array) -> list[float]:
     """Return the column's lowest or highest values, where they look like codes and lie far off."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    is_common = np.isin(_as_float32(distinct), COMMON_CODES)
+    is_common = np.isin(_to_single_precision(distinct), COMMON_CODES)
     readings = distinct[~is_common]
     codes: list[float] = []
     if len(readings) and is_common.any():
@@ -44,7 +44,9 @@ def find_codes(values: Array) -> list[float]:
 
 
 def without_codes(values: Array, codes: Sequence[float]) -> Array:
-    return np.where(np.isin(_as_float32(values), _as_float32(codes)), np.nan, values)
+    return np.where(
+        np.isin(_to_single_precision(values), _to_single_precision(codes)), np.nan, values
+    )
 
 
 def _is_code(value: float, times: int, others: Array) -> bool:
@@ -52,7 +54,7 @@ def _is_code(value: float, times: int, others: Array) -> bool:
     gap = max(others[0] - value, value - others[-1])
     if value == -1 and others[0] >= 0 and gap > _MINUS_ONE_STEPS * np.diff(others).min():
         return times >= _MIN_OCCURRENCES
-    if _as_float32(value) in _SMALL_CODES:
+    if _to_single_precision(value) in _SMALL_CODES:
         return bool(gap > _MIN_GAP * np.ptp(others))
     # Zero is a machine that is off, and a far positive value may be one at full speed.
     return bool(
@@ -60,6 +62,6 @@ def _is_code(value: float, times: int, others: Array) -> bool:
     )
 
 
-def _as_float32(values: object) -> Array:
+def _to_single_precision(values: object) -> Array:
     with np.errstate(over="ignore"):
         return np.asarray(values, np.float32)
