@@ -1,1 +1,1 @@
-"""The public library: `calibrate`, `Profile`, `Detector` and `Scan`."""
+"""This package is the public library: `calibrate`, `Profile`, `Detector` and `Scan`."""

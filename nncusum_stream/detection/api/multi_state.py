@@ -1,10 +1,10 @@
-"""A detector for a stream with several normal states, each with a profile of its own.
+"""This module detects changes in a stream with several normal states, each with its own profile.
 
-One detector leads: that of the state which the stream is in. Its alarm is held back, and new
+The leader is the detector of the state that the stream is in. Its alarm is kept pending, while new
 detectors of the other states read on from there. If they all alarm as well, the change is raised.
-If one stays calm, the stream has only moved to that state. This is the CUSUM for several
+If one stays in control, the stream has only moved to that state. This is the CUSUM for several
 hypotheses (Nikiforov, 1995), which asks for evidence against each. A false alarm needs the
-leader's first, so the rate is no higher than its own.
+leader's first, so the rate is no higher than the leader's.
 """
 
 from collections.abc import Sequence
@@ -22,32 +22,33 @@ from nncusum_stream.serde.trees import from_tree, to_tree
 from nncusum_stream.tabular.table import Table
 
 # All by judgement.
-_STAY = 10  # rows in a state make a visit to it. Fewer are a blip
-_SHORTEST_TRIAL = 200  # rows. Longer than a detector takes to recover from a blip
-_TRIAL_DELAYS = 5  # times the held alarm's own delay, so that a faint change is not let through
+_MAX_BLIP_ROWS = 10  # a longer stay in a state is a visit to it
+_MIN_PENDING_ROWS = 200  # longer than a detector takes to recover from a blip
+_PENDING_DELAYS = 5  # times the pending alarm's own delay, so that a faint change is not missed
 
 
 @dataclass
 class _PendingAlarm:
-    held: Event
+    event: Event
     rejected: list[int]  # the states whose detectors have alarmed
 
     @property
-    def last_row(self) -> int:
-        delay = self.held.index - self.held.change_index
-        return self.held.index + max(_SHORTEST_TRIAL, _TRIAL_DELAYS * delay)
+    def deadline(self) -> int:
+        """The last row in which the other states can be rejected."""
+        delay = self.event.index - self.event.change_index
+        return self.event.index + max(_MIN_PENDING_ROWS, _PENDING_DELAYS * delay)
 
 
 @dataclass
 class _MultiStateStatus:
-    lead: int
+    lead: int  # the leader's state
     is_raised: bool
-    trial: _PendingAlarm | None = None
-    owed: Event | None = None  # the recovery of a blip that was raised only once it had ended
+    pending: _PendingAlarm | None = None
+    deferred_recovery: Event | None = None  # of a blip that was raised only once it had ended
 
 
 class MultiStateDetector:
-    """As a `Detector`, its events do not depend on how the rows were cut into calls."""
+    """A MultiStateDetector acts as one `Detector`, whatever way its rows are cut into calls."""
 
     def __init__(
         self,
@@ -58,17 +59,17 @@ class MultiStateDetector:
         memories: bytes,
         alarm_at: float = DEFAULT_ALARM_AT,
     ) -> None:
-        """The last profile leads at first. The rest is as for `Profile.take_over`."""
+        """The last profile leads at first. The other arguments are as in `Profile.take_over`."""
         self._profiles, self._seed, self._memories = profiles, seed, memories
-        self._standing = _MultiStateStatus(lead=len(profiles) - 1, is_raised=changed)
-        states = range(len(profiles)) if changed else [self._standing.lead]
+        self._status = _MultiStateStatus(lead=len(profiles) - 1, is_raised=changed)
+        states = range(len(profiles)) if changed else [self._status.lead]
         self._detectors = {
             k: profiles[k].take_over(count, changed, seed, memories, alarm_at) for k in states
         }
 
     @property
     def leader(self) -> Detector:
-        return self._detectors[self._standing.lead]
+        return self._detectors[self._status.lead]
 
     @property
     def count(self) -> int:
@@ -76,8 +77,8 @@ class MultiStateDetector:
 
     @property
     def changed(self) -> bool:
-        standing = self._standing
-        return bool(standing.owed) or (standing.is_raised and self.leader.changed)
+        status = self._status
+        return bool(status.deferred_recovery) or (status.is_raised and self.leader.changed)
 
     @property
     def alarm_at(self) -> float:
@@ -98,7 +99,7 @@ class MultiStateDetector:
 
     def to_bytes(self) -> bytes:
         saved = {str(k): as_array(detector.to_bytes()) for k, detector in self._detectors.items()}
-        parts = {"standing": to_tree(self._standing), "detectors": saved, "seed": self._seed}
+        parts = {"standing": to_tree(self._status), "detectors": saved, "seed": self._seed}
         return pack("alternatives", {**parts, "memories": as_array(self._memories)})
 
     @classmethod
@@ -107,7 +108,7 @@ class MultiStateDetector:
         with reading("alternatives"):
             self._profiles, self._seed = profiles, tree["seed"]
             self._memories = tree["memories"].tobytes()
-            self._standing = from_tree(_MultiStateStatus, tree["standing"])
+            self._status = from_tree(_MultiStateStatus, tree["standing"])
             self._detectors = {
                 int(k): profiles[int(k)].restore(saved.tobytes())
                 for k, saved in tree["detectors"].items()
@@ -115,89 +116,93 @@ class MultiStateDetector:
         return self
 
     def read(self, table: Table) -> Trace:
-        """Each row's statistic is that of the state which fits it best."""
-        call = _TableRun(table, self.count)
+        """Read as `Detector.read` does. A row's statistic is that of the state that fits best."""
+        run = _TableRun(table, self.count)
         for state, detector in self._detectors.items():
-            call.run(state, detector)
+            run.read(state, detector)
         events: list[Event] = []
         while True:
-            row, state = call.next_event()
-            trial, owed = self._standing.trial, self._standing.owed
-            if owed and owed.index <= min(row, call.last_row):
-                events.append(owed)
-                self._standing.owed = None
-            elif trial and trial.last_row < min(row, call.last_row + 1):
-                self._settle(call, max(self._detectors.keys() - trial.rejected))
-            elif row > call.last_row:
-                return Trace(events, call.ratios)
-            elif event := self._judge(call, state, call.waiting[state].pop(0)):
+            row, state = run.next_event()
+            pending, recovery = self._status.pending, self._status.deferred_recovery
+            if recovery and recovery.index <= min(row, run.last_row):
+                events.append(recovery)
+                self._status.deferred_recovery = None
+            elif pending and pending.deadline < row:
+                self._settle(run, max(self._detectors.keys() - pending.rejected))
+            elif row > run.last_row:
+                return Trace(events, run.ratios)
+            elif event := self._on_event(run, state, run.queued[state].pop(0)):
                 events.append(event)
 
-    def _judge(self, call: "_TableRun", state: int, event: Event) -> Event | None:
-        standing = self._standing
-        if standing.trial:
-            return self._judge_in_trial(call, standing.trial, state, event)
-        if not standing.is_raised:
-            self._begin_trial(call, state, event)
+    def _on_event(self, run: "_TableRun", state: int, event: Event) -> Event | None:
+        """Handle an event of one state's detector, and return the event to report, if any."""
+        status = self._status
+        if status.pending:
+            return self._on_event_while_pending(run, status.pending, state, event)
+        if not status.is_raised:
+            self._hold_alarm(run, state, event)
             return None
         if event.kind == "recovery":
-            self._settle(call, state)
+            self._settle(run, state)
             return event
-        return event if state == standing.lead else None
+        return event if state == status.lead else None
 
-    def _judge_in_trial(
-        self, call: "_TableRun", trial: _PendingAlarm, state: int, event: Event
+    def _on_event_while_pending(
+        self, run: "_TableRun", pending: _PendingAlarm, state: int, event: Event
     ) -> Event | None:
-        stay = event.change_index - trial.held.index
-        raised = replace(trial.held, index=event.index, time=event.time)
+        stay = event.change_index - pending.event.index
+        raised = replace(pending.event, index=event.index, time=event.time)
         if event.kind == "recovery":
-            is_blip = state == self._standing.lead and stay <= _STAY
-            self._settle(call, state)
+            is_blip = state == self._status.lead and stay <= _MAX_BLIP_ROWS
+            self._settle(run, state)
             if is_blip:  # too brief for the other states to see
-                self._standing.owed = replace(event, index=event.index + 1)
+                self._status.deferred_recovery = replace(event, index=event.index + 1)
             return raised if is_blip else None
-        if state in trial.rejected:
+        if state in pending.rejected:
             return None
-        if stay > max(_STAY, event.index - event.change_index):  # it fitted for a while
-            self._begin_trial(call, state, event)
+        if stay > max(_MAX_BLIP_ROWS, event.index - event.change_index):  # it fitted for a while
+            self._hold_alarm(run, state, event)
             return None
-        trial.rejected.append(state)
-        if len(trial.rejected) < len(self._profiles):
+        pending.rejected.append(state)
+        if len(pending.rejected) < len(self._profiles):
             return None
-        self._standing.trial, self._standing.is_raised = None, True
+        self._status.pending = None
+        self._status.is_raised = True
         return raised
 
-    def _begin_trial(self, call: "_TableRun", lead: int, held: Event) -> None:
-        self._settle(call, lead)
-        self._standing.trial = _PendingAlarm(held, [lead])
+    def _hold_alarm(self, run: "_TableRun", lead: int, event: Event) -> None:
+        """Keep the alarm of state `lead` pending, and start detectors of the other states."""
+        self._settle(run, lead)
+        self._status.pending = _PendingAlarm(event, [lead])
         for state, profile in enumerate(self._profiles):
             if state != lead:
-                fresh = profile.take_over(
-                    held.index + 1, False, self._seed, self._memories, self.alarm_at
+                self._detectors[state] = profile.take_over(
+                    event.index + 1, False, self._seed, self._memories, self.alarm_at
                 )
-                call.run(state, self._detectors.setdefault(state, fresh))
+                run.read(state, self._detectors[state])
 
-    def _settle(self, call: "_TableRun", lead: int) -> None:
-        """The stream is in this state, so the other detectors go."""
-        self._standing = _MultiStateStatus(lead, is_raised=False, owed=self._standing.owed)
-        self._detectors, call.waiting = {lead: self._detectors[lead]}, {lead: call.waiting[lead]}
+    def _settle(self, run: "_TableRun", lead: int) -> None:
+        """Conclude that the stream is in state `lead`, and drop the other detectors."""
+        self._status = replace(self._status, lead=lead, is_raised=False, pending=None)
+        self._detectors = {lead: self._detectors[lead]}
+        run.queued = {lead: run.queued[lead]}
 
 
 class _TableRun:
-    """One table. Each detector reads to its end at once, and its events wait for their turn."""
+    """A _TableRun lets each detector read a whole table at once, and queues their events."""
 
     def __init__(self, table: Table, first_row: int) -> None:
         self._table, self._first_row = table, first_row
         self.last_row = first_row + len(table.values) - 1
-        self.waiting: dict[int, list[Event]] = {}
+        self.queued: dict[int, list[Event]] = {}  # by state
         self.ratios = np.full(len(table.values), np.inf)
 
-    def run(self, state: int, detector: Detector) -> None:
+    def read(self, state: int, detector: Detector) -> None:
         rest = slice(detector.count - self._first_row, None)
-        self.waiting[state], ratios, _ = detector.read(self._table.part(rest))
+        self.queued[state], ratios, _ = detector.read(self._table.part(rest))
         self.ratios[rest] = np.minimum(self.ratios[rest], ratios)
 
     def next_event(self) -> tuple[int, int]:
-        """Its row and its state. With none, the row after the last."""
-        firsts = ((events[0].index, state) for state, events in self.waiting.items() if events)
+        """Return the earliest queued event's row and state, or else the row after the last."""
+        firsts = ((events[0].index, state) for state, events in self.queued.items() if events)
         return min(firsts, default=(self.last_row + 1, 0))

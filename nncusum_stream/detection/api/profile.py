@@ -1,4 +1,4 @@
-"""What calibration learns from a reference."""
+"""This module defines `Profile`, which holds what calibration has learned from a reference."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from nncusum_stream.tabular.inputs import as_table
 
 
 class Profile:
-    """An immutable description of normal data, made by `calibrate`."""
+    """A Profile is an immutable description of normal data, made by `calibrate`."""
 
     __slots__ = ("_model",)
 
@@ -19,10 +19,10 @@ class Profile:
         self._model = model
 
     def detector(self, seed: int = 0, alarm_at: float = DEFAULT_ALARM_AT) -> Detector:
-        """A new detector for one stream.
+        """Return a new detector for one stream.
 
         It raises a change where the score, from 0 to 100, first reaches `alarm_at`. At 50 the
-        false-alarm rate is the ARL's. A lower setting hears more and promises no rate.
+        false-alarm rate is the ARL's. A lower setting detects more, and promises no rate.
         """
         return Detector(self._model, seed, alarm_at=alarm_at)
 
@@ -40,7 +40,7 @@ class Profile:
         memories: bytes = b"",
         alarm_at: float = DEFAULT_ALARM_AT,
     ) -> Detector:
-        """A new detector for a stream of which `count` rows were read by other means.
+        """Return a new detector for a stream of which `count` rows were read by other means.
 
         If the stream is `changed`, that change goes on without a new alarm. `memories` are
         those of its earlier detector, which may be of another profile.
@@ -48,11 +48,11 @@ class Profile:
         return Detector(self._model, seed, count, changed, memories, alarm_at)
 
     def restore(self, data: bytes) -> Detector:
-        """The detector of this profile that `Detector.to_bytes` saved."""
+        """Return the detector of this profile that `Detector.to_bytes` saved."""
         return Detector.from_bytes(self._model, data)
 
     def to_bytes(self) -> bytes:
-        """For `Profile.from_bytes`, and as a file for the commands' `--profile`."""
+        """Return the profile as bytes, for `Profile.from_bytes` or the commands' `--profile`."""
         return file_bytes(self._model, self._model.layout, {})
 
     @classmethod
@@ -95,7 +95,7 @@ class Profile:
 
     @property
     def rows(self) -> int:
-        """The size of the reference."""
+        """The number of rows in the reference."""
         return self._model.rows
 
     @property
@@ -105,7 +105,7 @@ class Profile:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Whatever in the reference was dropped, was treated specially or falls short."""
+        """Messages about what in the reference was dropped, treated specially or insufficient."""
         return self._model.warnings
 
     def __repr__(self) -> str:
@@ -117,5 +117,5 @@ class Profile:
 
 
 def model_of(profile: Profile) -> Model:
-    """For the other parts of detection."""
+    """Return a profile's contents, which are internal to this package."""
     return profile._model

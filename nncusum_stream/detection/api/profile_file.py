@@ -1,4 +1,4 @@
-"""A profile as bytes: one format for Python, the commands and Redis."""
+"""This module stores profiles as bytes, in one format for Python, the commands and Redis."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -14,25 +14,23 @@ from nncusum_stream.tabular.layout import Layout
 
 
 def file_bytes(shared: Model, layout: Layout | None, by_key: Mapping[str, Model]) -> bytes:
-    """A shared profile, the layout of its rows, and the profiles of the keys that have one."""
-    own = {key: as_array(pack("profile", model.to_tree())) for key, model in by_key.items()}
-    return pack("profile", shared.to_tree() | {"layout": to_tree(layout), "by_key": own})
+    """Pack a shared profile, the layout of its rows, and the profiles of keys that have one."""
+    keyed = {key: as_array(pack("profile", model.to_tree())) for key, model in by_key.items()}
+    return pack("profile", shared.to_tree() | {"layout": to_tree(layout), "by_key": keyed})
 
 
 class ProfileFile:
-    """What `file_bytes` wrote. Raises `StorageError`."""
+    """A ProfileFile reads what `file_bytes` wrote. It raises `StorageError` if it cannot."""
 
     def __init__(self, data: bytes, network: Any) -> None:
-        self._network, self._today = (
-            network,
-            MigrationContext(partial(series_from_residuals, network), derive_seed),
-        )
-        self._tree = unpack("profile", data, self._today)
+        self._network = network
+        self._migration = MigrationContext(partial(series_from_residuals, network), derive_seed)
+        self._tree = unpack("profile", data, self._migration)
         with reading("profile"):
             self.keys = list(self._tree["by_key"])
 
     def model(self, key: str | None) -> Model:
-        """The profile of that key, or the shared one for "". None suits a file without keys."""
+        """Return that key's model, or the shared one for "". None suits a file without keys."""
         if key is None and self.keys:
             raise ValueError(
                 f"this file has a profile for each key: pick one with key=, or key='' for the one"
@@ -44,5 +42,5 @@ class ProfileFile:
         with reading("profile"):
             tree = self._tree
             if key:
-                tree = unpack("profile", tree["by_key"][key].tobytes(), self._today)
+                tree = unpack("profile", tree["by_key"][key].tobytes(), self._migration)
             return Model.from_tree(tree | {"layout": self._tree["layout"]}, self._network)

@@ -1,7 +1,7 @@
-"""The result of running a detector over a whole table."""
+"""This module defines `Scan`, the result of running a detector over a whole table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ _PLOTTED_FEATURES = 4
 
 
 class Incident(NamedTuple):
-    """A change and its recovery, which is None while it lasts. `further` changes came between."""
+    """An Incident is a change, any `further` changes, and the recovery (None while it lasts)."""
 
     change: Event
     recovery: Event | None
@@ -25,7 +25,7 @@ class Incident(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Scan:
-    """Made by `Profile.scan`.
+    """A Scan holds the events, scores and expected ranges that `Profile.scan` found.
 
     `values`, `expected`, `lower` and `upper` are (rows, features), in each feature's own units; a
     counter's are its rise in a row. The range is three standard deviations either way. It comes
@@ -40,8 +40,8 @@ class Scan:
     upper: Array
     names: Sequence[str]
     alarm_at: float
-    _times: Array | None = field(default=None)
-    _index: Any = field(default=None)  # of the data frame that was scanned
+    _times: Array | None = None
+    _index: Any = None  # of the data frame that was scanned
 
     @classmethod
     def of(
@@ -50,7 +50,7 @@ class Scan:
         assert trace.views is not None
         values, expected, spread = trace.views.transpose(1, 0, 2)
         ranges = expected, expected - RANGE_SPREADS * spread, expected + RANGE_SPREADS * spread
-        index = index if np.shape(index) == trace.ratios.shape else None  # a list's is a method
+        index = index if np.shape(index) == trace.ratios.shape else None  # `list.index` is not one
         return cls(
             trace.events, score_of(trace.ratios), values, *ranges, names, alarm_at, times, index
         )
@@ -68,7 +68,7 @@ class Scan:
         return incidents
 
     def to_pandas(self) -> Any:
-        """A frame with `score`, `changed`, and each feature with its expected value and range."""
+        """Return a frame of `score`, `changed`, and each feature with its expected range."""
         import pandas as pd  # optional
 
         changed = np.zeros(len(self.score), bool)
@@ -85,7 +85,7 @@ class Scan:
         return pd.DataFrame(columns, index=index)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the score, and of the features that moved within their ranges."""
+        """Return a matplotlib figure of the score, and of the moved features with their ranges."""
         from matplotlib import pyplot  # slow to import
 
         moved = [feature.name for event in self.events for feature in event.features[:1]]
@@ -100,15 +100,15 @@ class Scan:
         axes[0].plot(at, self.score, linewidth=0.8)
         axes[0].axhline(self.alarm_at, color="tab:red", linewidth=0.8, linestyle="--")
         axes[0].set(ylabel="score", ylim=(0, 100))
-        for name, each in zip(shown, axes[1:], strict=True):
+        for name, panel in zip(shown, axes[1:], strict=True):
             j = self.names.index(name)
-            each.fill_between(at, self.lower[:, j], self.upper[:, j], color="0.88")
-            each.plot(at, self.values[:, j], linewidth=0.6)
-            each.set_ylabel(name, parse_math=False)
+            panel.fill_between(at, self.lower[:, j], self.upper[:, j], color="0.88")
+            panel.plot(at, self.values[:, j], linewidth=0.6)
+            panel.set_ylabel(name, parse_math=False)
         for change, recovery, _ in self.incidents:
             span = at[change.index], at[recovery.index if recovery else -1]
-            for each in axes:
-                each.axvspan(*span, color="tab:red", alpha=0.12, linewidth=0)
+            for panel in axes:
+                panel.axvspan(*span, color="tab:red", alpha=0.12, linewidth=0)
         return figure
 
     def __repr__(self) -> str:

@@ -1,1 +1,1 @@
-"""The parts of a `Detector`: its state, and the steps from a crossing to an event."""
+"""This package holds a detector's state, and the steps from a threshold crossing to an event."""

@@ -1,4 +1,4 @@
-"""`adapt`: taking the rows that follow an alarm as the new normal."""
+"""This module implements `adapt`, which takes the rows that follow an alarm as the new normal."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,59 +14,54 @@ from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.tabular.table import Table
 
 # Both by judgement.
-_MOVED = 1.5  # standard deviations. A smaller shift may be the feature's own wandering
-_GAINS = 0.01, 100  # the least and the most
+_MIN_SHIFT = 1.5  # standard deviations. A smaller one may be the feature's own slow drift
+_MIN_GAIN, _MAX_GAIN = 0.01, 100
 
 
 @dataclass
 class Adaptation:
-    rows: Array  # raw, since the latest alarm
+    """An Adaptation collects the raw rows since the latest alarm, in arrays of a fixed size."""
+
+    rows: Array  # (adapt, features)
     times: Array
 
     @classmethod
     def start(cls, model: Model) -> Self | None:
         length = model.parameters.adapt
-        return (
-            cls(np.zeros((length, len(model.names))), np.full(length, np.nan)) if length else None
-        )
-
-    def rows_wanted(self, since_alarm: int) -> int:
-        return len(self.rows) - since_alarm
+        if not length:
+            return None
+        return cls(np.zeros((length, len(model.names))), np.full(length, np.nan))
 
     def collect(self, raw: Table, since_alarm: int) -> None:
-        """The last of the `raw` rows came `since_alarm` rows after the alarm."""
-        if new := min(since_alarm, len(raw.values)):
-            places = slice(since_alarm - new, since_alarm)
-            self.rows[places] = raw.values[-new:]
-            self.times[places] = np.nan if raw.times is None else raw.times[-new:]
-
-    def refit(self, model: Model) -> Model | None:
-        """The same recipe on the collected rows. None if they have no usable feature."""
-        try:
-            return fit_model(
-                RawReference.of([Table(self.rows, self.times)], model.names), model.parameters
-            )
-        except ValueError:
-            return None
+        """Store the `raw` rows, of which the last came `since_alarm` rows after the alarm."""
+        if count := min(since_alarm, len(raw.values)):
+            places = slice(since_alarm - count, since_alarm)
+            self.rows[places] = raw.values[-count:]
+            self.times[places] = np.nan if raw.times is None else raw.times[-count:]
 
 
-def moved_models(model: Model, views: Array) -> Iterator[Model]:
-    """With each moved feature shifted, and then with each multiplied, as traffic is that grows.
+def refitted(model: Model, table: Table) -> Model | None:
+    """Calibrate on these rows with the model's parameters. Return None if no feature is usable."""
+    try:
+        return fit_model(RawReference.of([table], model.names), model.parameters)
+    except ValueError:
+        return None
 
-    `views` are those of the rows that they are to fit, as `Describer.views` gives them.
+
+def adjusted_models(model: Model, views: Array) -> Iterator[Model]:
+    """Yield the model with each moved feature shifted, and then with each multiplied instead.
+
+    Growing traffic is an example of the second. `views` are the `Trace.views` of the rows to fit:
+    (rows, 3, features), with the value, expected value and expected spread on the middle axis.
     """
     columns = model.columns
-    values, due, spread = views[:, :, columns.source].transpose(1, 0, 2)
-    due = np.where(np.isnan(values), np.nan, due)
-    shift = means(values - due)
-    has_moved = np.abs(shift) > _MOVED * means(spread)
-    yield _with_columns(model, columns.level + shift * has_moved, columns.scale)
+    values, expected, spread = views[:, :, columns.source].transpose(1, 0, 2)
+    expected = np.where(np.isnan(values), np.nan, expected)
+    shift = means(values - expected)
+    has_moved = np.abs(shift) > _MIN_SHIFT * means(spread)
+    yield replace(model, columns=replace(columns, level=columns.level + shift * has_moved))
     with np.errstate(all="ignore"):
-        gain = np.where(has_moved, means(values) / means(due), 1)
-    if np.all((gain > _GAINS[0]) & (gain < _GAINS[1])):
-        yield _with_columns(model, columns.level * gain, columns.scale * gain)
-
-
-def _with_columns(model: Model, level: Array, scale: Array) -> Model:
-    columns = replace(model.columns, level=level, scale=scale)
-    return replace(model, columns=columns)
+        gain = np.where(has_moved, means(values) / means(expected), 1)
+    if np.all((gain > _MIN_GAIN) & (gain < _MAX_GAIN)):
+        multiplied = replace(columns, level=columns.level * gain, scale=columns.scale * gain)
+        yield replace(model, columns=multiplied)

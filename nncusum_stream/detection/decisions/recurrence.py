@@ -1,35 +1,61 @@
-"""Memories at an alarm: which one the change resembles, and the lesson that it begins."""
+"""This module compares a change with a stream's memories, and starts learning it.
+
+A `Memory` is a model of an earlier change. It belongs to one feature space, which is named after
+the ensemble (independent or series) whose columns it reads.
+"""
 
 import numpy as np
 
-from nncusum_stream.detection.baseline.expected import Block
-from nncusum_stream.detection.decisions.state import DetectorState
+from nncusum_stream.detection.decisions.current_row import CurrentRow
 from nncusum_stream.detection.explain.onset import Cause
-from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.lifecycle.state_machine import Signal
 from nncusum_stream.detection.memory.remembered import Memory
+from nncusum_stream.detection.methods.independent import IndependentEnsemble
 
 
-def resembled(state: DetectorState, recent: Block, index: int, length: int) -> Memory | None:
-    """The memory that the last `length` of the `recent` rows are like. The last is row `index`."""
-    rows = recent.part(slice(-length, None))
-    first = index + 1 - len(rows.rows)
-    return state.memories.most_like(state.model.views, rows, first, state.seed)
+def resembled(row: CurrentRow, length: int) -> Memory | None:
+    """Return the memory that the last `length` rows resemble, if any."""
+    block = row.recent.part(slice(-length, None))
+    first_index = row.index + 1 - len(block.rows)
+    state = row.state
+    return state.memories.most_like(row.model.feature_spaces, block, first_index, state.seed)
 
 
-def cause_as_before(model: Model, memory: Memory, length: int) -> Cause:
-    """The features that were blamed the first time, when there were more rows to go by."""
-    evidence = np.array([memory.blame.get(name, 0.0) for name in model.watched_names])
-    return Cause(length, evidence if evidence.any() else evidence + 1)
+def recognise(row: CurrentRow, space: str, cause: Cause) -> Memory | None:
+    """Start learning a new change, and return the memory that it resembles, if any."""
+    memory = resembled(row, cause.length)
+    begin_learning(row, space, cause, memory)
+    return memory
 
 
-def begin_change(
-    state: DetectorState, view: str, index: int, cause: Cause, like: Memory | None
-) -> None:
-    """At an alarm in a calm stream, which that `view` of its features raised."""
-    model, memories = state.model, state.memories
-    memories.present = like.index if like else None
-    view = like.view if like else view
-    if view in model.views:
-        blamed = np.flatnonzero(cause.responsible)
-        blame = {model.watched_names[j]: float(cause.evidence[j]) for j in blamed}
-        memories.begin_training_set(view, model.views[view], index, blame)
+def begin_learning(row: CurrentRow, space: str, cause: Cause, memory: Memory | None) -> None:
+    """Start the training set of a change that was raised in that feature `space`.
+
+    A change that resembles a `memory` is learned in that memory's space instead.
+    """
+    model, memories = row.model, row.state.memories
+    memories.present = memory.index if memory else None
+    space = memory.view if memory else space
+    if space in model.feature_spaces:
+        columns = np.flatnonzero(cause.responsible)
+        evidence = {model.watched_names[j]: float(cause.evidence[j]) for j in columns}
+        memories.begin_training_set(space, model.feature_spaces[space], row.index, evidence)
+
+
+def explains(row: CurrentRow, space: str, signal: Signal) -> bool:
+    """Return whether a signal is only a late sign of the remembered change that is open."""
+    open_memory = row.state.memories.present
+    if open_memory is None:
+        return False
+    memory = resembled(row, signal.length)
+    if memory is None or memory.index != open_memory:
+        return False
+    # Among independent features, a faint change may be attributed to any that it touches.
+    is_responsible = row.model.watched_names[signal.column] in memory.blame
+    return is_responsible or memory.view == space == IndependentEnsemble.name
+
+
+def cause_as_before(row: CurrentRow, memory: Memory, length: int) -> Cause:
+    """Attribute a change as it was the first time, when there were more rows to go by."""
+    evidence = np.array([memory.blame.get(name, 0.0) for name in row.model.watched_names])
+    return Cause(length, evidence if evidence.any() else np.ones_like(evidence))

@@ -1,4 +1,4 @@
-"""All that one detector remembers, and its stored form."""
+"""This module defines the state of one detector, and its stored form."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -28,6 +28,8 @@ from nncusum_stream.serde.trees import Tree, from_tree, shaped_like, supplied, t
 
 @dataclass
 class DetectorState:
+    """A DetectorState holds everything that changes as a detector reads its stream."""
+
     seed: int
     alarm_at: float
     columns: ColumnsState
@@ -36,16 +38,21 @@ class DetectorState:
     tolerance: ToleranceState | None
     history: RecentRows
     adaptation: Adaptation | None
-    ratio: float  # the last row's highest statistic to its threshold, as `score_of` takes it
-    # These differ in shape from one moment to the next, so they are stored apart.
+    ratio: float  # the last row's highest statistic, on a scale where each threshold is 1
+    # These change shape as the stream goes on, so they are stored apart.
     lifecycle: Lifecycle = supplied()
     unaffected: UnaffectedMonitor | None = supplied()
     memories: Memories = supplied()
     model: Model = supplied()  # the profile's, or one that the detector has adapted to since
 
     @classmethod
-    def start(cls, model: Model, seed: int, count: int, alarm_at: float) -> Self:
-        """For a stream whose next row has the index `count`."""
+    def start(
+        cls, model: Model, seed: int, count: int, alarm_at: float, changed: bool = False
+    ) -> Self:
+        """Return the state of a stream that has had `count` rows, and may be in a change."""
+        lifecycle = Lifecycle.start(model.bank.specs)
+        if changed:
+            lifecycle.inherit(count - 1)
         return cls(
             seed=seed,
             alarm_at=alarm_at,
@@ -53,12 +60,10 @@ class DetectorState:
             baseline=model.baseline.start(),
             scorers=model.bank.start(count, seed),
             tolerance=model.tolerance.start() if model.tolerance else None,
-            history=RecentRows.start(
-                len(model.columns.source), model.baseline.context_count, count
-            ),
+            history=RecentRows.start(model.width, model.baseline.context_count, count),
             adaptation=Adaptation.start(model),
             ratio=0.0,
-            lifecycle=Lifecycle.start(model.bank.specs),
+            lifecycle=lifecycle,
             unaffected=None,
             memories=Memories(),
             model=model,
@@ -70,16 +75,35 @@ class DetectorState:
         return self.model.bank.specs.limits(odds_of(self.alarm_at))
 
     @property
-    def least_ratio(self) -> float:
-        """The ratio that scores `alarm_at`."""
-        return float(odds_of(self.alarm_at) ** 0.5)
+    def count(self) -> int:
+        return self.history.count
+
+    @property
+    def since_alarm(self) -> int:
+        """The number of rows read after that of the latest alarm."""
+        return self.count - 1 - self.lifecycle.last_alarm
+
+    @property
+    def statistic(self) -> float:
+        return self.ratio * self.model.threshold
+
+    def learn_change(self) -> None:
+        """Turn the training set of the open change, if there is one, into a memory."""
+        spaces, arl = self.model.feature_spaces, self.model.parameters.arl
+        self.memories.learn(spaces, self.lifecycle.last_shown, arl, self.seed)
+
+    def end_change(self) -> None:
+        self.learn_change()
+        self.lifecycle.end(self.model.bank.specs, self.count - 1)
+        self.memories.present = None
+        self.unaffected = None
 
     def set_alarm_at(self, alarm_at: float) -> None:
         self.alarm_at = alarm_at
-        vars(self).pop("limits", None)
+        vars(self).pop("limits", None)  # the cached property
 
     def to_tree(self, origin: Model) -> Tree:
-        """`origin` is the profile's model."""
+        """Return the stored form. `origin` is the profile's model, which is only referred to."""
         return {
             "profile": origin.digest,
             "adapted": None if self.model is origin else self.model.to_tree(),
@@ -92,11 +116,9 @@ class DetectorState:
     @classmethod
     def from_bytes(cls, origin: Model, data: bytes) -> "DetectorState":
         fit_series = partial(series_from_residuals, origin.parameters.network)
-        tree = unpack(
-            "detector",
-            data,
-            MigrationContext(fit_series, derive_seed, origin.to_tree, partial(_new_tree, origin)),
-        )
+        new_tree = partial(_new_tree, origin)
+        context = MigrationContext(fit_series, derive_seed, origin.to_tree, new_tree)
+        tree = unpack("detector", data, context)
         with reading("detector"):
             if tree["profile"] != origin.digest:
                 raise UnreadableError("this detector was saved from another profile")
@@ -104,11 +126,11 @@ class DetectorState:
             fresh = cls.start(model, 0, 0, DEFAULT_ALARM_AT)
             state: DetectorState = shaped_like(fresh, tree["state"])
             state.lifecycle = from_tree(Lifecycle, tree["lifecycle"])
-            shaped_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))
+            shaped_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
             state.memories = from_tree(Memories, tree["memories"])
-            state.memories.check(model.views)
+            state.memories.check(model.feature_spaces)
             if tree["remainder"]:
-                none_left_out = np.zeros(len(model.columns.source), bool)
+                none_left_out = np.zeros(model.width, bool)
                 unaffected = UnaffectedMonitor.start(model.ensembles[0], none_left_out, 0, 0)
                 state.unaffected = shaped_like(unaffected, tree["remainder"])
         return state
@@ -119,7 +141,6 @@ def _model_in_use(origin: Model, adapted: Tree | None) -> Model:
 
 
 def _new_tree(origin: Model, adapted: Tree | None, seed: int, count: int, changed: bool) -> Tree:
-    state = DetectorState.start(_model_in_use(origin, adapted), seed, count, DEFAULT_ALARM_AT)
-    if changed:
-        state.lifecycle.inherit(count - 1)
-    return state.to_tree(origin)
+    """Return a new detector's stored form, for migrating an old one."""
+    model = _model_in_use(origin, adapted)
+    return DetectorState.start(model, seed, count, DEFAULT_ALARM_AT, changed).to_tree(origin)

@@ -1,1 +1,1 @@
-"""Explaining an alarm: when the change began, which features moved, and how far."""
+"""This package explains an alarm: when the change began, which features moved, and how far."""

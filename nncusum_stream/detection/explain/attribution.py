@@ -1,4 +1,7 @@
-"""Laying a change at the door of some features, whichever method saw it."""
+"""This module attributes a change to some features, whichever method detected it.
+
+It works on normal scores: values mapped through the reference's quantiles to a standard normal.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,18 +16,18 @@ from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_sc
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener
 
 # Both by judgement.
-_LARGEST_SCORE = 20
-_MOSTLY_TIES = 0.8
+_MAX_SCORE = 20
+_MOSTLY_TIES = 0.8  # the share of a feature's values
 
 
 @dataclass(frozen=True)
 class Attribution:
-    """Some of the reference's columns, as explanations need them."""
+    """An Attribution holds what explanations need to know of some of the reference's columns."""
 
     columns: Array  # among the watched ones
     scores: NormalScores
     whitener: Whitener
-    roughness: Array  # the mean root of a normal score's step from one row to the next
+    roughness: Array  # the mean square root of a normal score's step from one row to the next
     correlation_time: Array
     ties: Array  # the share of each feature's values that equal its median
 
@@ -46,13 +49,13 @@ class Attribution:
         return to_scores(self.scores, take_columns(watched, self.columns))
 
     def explain(self, recent: Array, run_length: int) -> Cause:
-        """The change that ends the `recent` rows, which a CUSUM took `run_length` rows to see."""
-        scores = np.clip(self.normal_scores(recent), -_LARGEST_SCORE, _LARGEST_SCORE)
+        """Return the cause of the change that ends `recent`, and was seen in `run_length` rows."""
+        scores = np.clip(self.normal_scores(recent), -_MAX_SCORE, _MAX_SCORE)
         centred = (scores - self.whitener.mean) * self.whitener.scale_in
         whitened = whiten_with_gaps(self.whitener, scores)
         whitened[np.isnan(scores)] = np.nan
         # A rare value is many standard deviations out, but no rarer than its score says.
         mostly_ties = self.ties > _MOSTLY_TIES
         scale = np.where(mostly_ties, 1 / self.whitener.scale_in, 1)
-        least_variance = np.where(mostly_ties, 1, self.ties**2)
-        return locate(centred * scale, whitened * scale, run_length, least_variance)
+        min_variance = np.where(mostly_ties, 1, self.ties**2)
+        return locate(centred * scale, whitened * scale, run_length, min_variance)

@@ -1,4 +1,7 @@
-"""How the responsible features moved, in their own units, and how far."""
+"""This module describes how the responsible features moved, in their own units, and how far.
+
+A residual is a value's distance from its expected value, in standard deviations.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,45 +14,43 @@ from nncusum_stream.detection.explain.onset import Cause, shrunk_variance
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.preprocess.columns import Columns
 
-RANGE_SPREADS = 3  # either way, make the normal range: Shewhart's control limits
-_SHOWN_FEATURES = 10  # the most that docs/alarm.schema.json allows
+RANGE_SPREADS = 3  # the expected range reaches this far either way: Shewhart's control limits
+_MAX_FEATURES = 10  # in an event, as docs/alarm.schema.json allows
 
 # All by judgement.
 _MISSING_ROWS = 30
 _STUCK_ROWS = 8
-_NOTICEABLE = 4  # twice a log-likelihood ratio: two standard errors
-_PLAIN_SHIFT = 1.5  # in recent standard deviations
-_LEAST_SPREAD = 0.6
-SIZELESS = 5.0  # the severity of a feature that is missing or stuck, or a constant that moved
-_SEVERITIES = 0.1, 1e6  # the least and the most
-
-
-class Description(NamedTuple):
-    features: tuple[Feature, ...]
-    severity: float
+_MIN_DEVIANCE = 4  # twice a log-likelihood ratio. This is two standard errors
+_CLEAR_SHIFT = 1.5  # recent standard deviations
+_MIN_SPREAD = 0.6
+SIZELESS = 5.0  # the severity of a feature that is missing or stuck, or of a constant that moved
+_SEVERITY_RANGE = 0.1, 1e6
 
 
 class Describer(NamedTuple):
+    """A Describer converts a model's standardised rows back to its features' names and units."""
+
     columns: Columns
     names: Sequence[str]
     baseline: Baseline
 
-    def describe(self, recent: Block, cause: Cause) -> Description:
-        """The features with the most evidence. `recent` are the rows up to the alarm."""
+    def describe(self, recent: Block, cause: Cause) -> tuple[tuple[Feature, ...], float]:
+        """Return the most responsible features and the severity. `recent` ends at the alarm."""
         shares = cause.evidence / max(cause.evidence.sum(), 1e-300)
-        first, *others = np.argsort(-shares, kind="stable")[:_SHOWN_FEATURES]
+        first, *others = np.argsort(-shares, kind="stable")[:_MAX_FEATURES]
         shown = [first, *(j for j in others if cause.responsible[j])]
         since_onset = recent.part(slice(-cause.length, None))
         ranges = self.baseline.ranges(len(shares), since_onset.contexts)
-        features, sizes = zip(
+        features, severities = zip(
             *(self._feature(j, shares[j], since_onset, ranges) for j in shown), strict=True
         )
-        return Description(features, round(float(np.clip(max(sizes), *_SEVERITIES)), 2))
+        return features, round(float(np.clip(max(severities), *_SEVERITY_RANGE)), 2)
 
     def views(self, block: Block) -> Array:
-        """(rows, 3, features): each value as it is watched, and the level and spread that were due.
+        """Return (rows, 3, features): each value, its expected value and its expected spread.
 
-        So a counter's is its rise, and a code for no data is NaN, as is all that is not watched.
+        Values are as they are watched, so a counter's is its rise. A code for no data is NaN, and
+        so is every feature that is not watched.
         """
         views = np.full((len(block.rows), 3, len(self.names)), np.nan)
         columns = self.columns
@@ -60,32 +61,35 @@ class Describer(NamedTuple):
         return views
 
     def _feature(
-        self, column: int, share: float, rows: Block, ranges: tuple[Array, Array]
+        self, column: int, share: float, block: Block, ranges: tuple[Array, Array]
     ) -> tuple[Feature, float]:
-        columns, values = self.columns, rows.standardised[:, column]
-        name, share = self.names[columns.source[column]], round(float(share), 4)
-        constant, scale = column >= columns.varying, float(columns.scale[column])
-        missing = np.isnan(values[-_MISSING_ROWS:]).all()
-        present = np.isfinite(values) | missing
-        due, due_spread = (float(each[present, column].mean(dtype=float)) for each in ranges)
-        normal = columns.in_units(column, due), 0.0 if constant else scale * float(due_spread)
-        if missing:
+        """Return one column's description and severity, from the rows since the onset."""
+        columns, values = self.columns, block.standardised[:, column]
+        name = self.names[columns.source[column]]
+        share = round(float(share), 4)
+        scale = float(columns.scale[column])
+        is_constant = column >= columns.varying
+        is_missing = np.isnan(values[-_MISSING_ROWS:]).all()
+        used = np.isfinite(values) | is_missing
+        expected, expected_spread = (float(part[used, column].mean(dtype=float)) for part in ranges)
+        normal = columns.in_units(column, expected), 0.0 if is_constant else scale * expected_spread
+        if is_missing:
             return Feature(name, share, "missing", *normal, None, None), SIZELESS
 
-        values = values[present].astype(np.float64)
-        residuals = rows.rows[present, column].astype(np.float64)
-        moved = _direction(residuals) if constant else _movement(residuals, values)
-        size = SIZELESS if constant else _distance(residuals)
+        values = values[used].astype(np.float64)
+        residuals = block.rows[used, column].astype(np.float64)
+        moved = _direction(residuals) if is_constant else _movement(residuals, values)
+        severity = SIZELESS if is_constant else _distance(residuals)
         if moved == "stuck":
-            size = max(size, SIZELESS)
-        # In a cycle the spread is that about what was due, so the cycle itself is not in it.
-        spread = scale * float(due_spread * residuals.std()) if np.ptp(values) else 0.0
+            severity = max(severity, SIZELESS)
+        # The spread is about the expected value, so a cycle's own swing is not in it.
+        spread = scale * float(expected_spread * residuals.std()) if np.ptp(values) else 0.0
         level = columns.in_units(column, values.mean())
-        return Feature(name, share, moved, *normal, level, spread), size
+        return Feature(name, share, moved, *normal, level, spread), severity
 
 
 def _distance(residuals: Array) -> float:
-    """The root of twice the Kullback-Leibler divergence from a standard normal.
+    """Return the root of twice the Kullback-Leibler divergence from a standard normal.
 
     For a shift of the mean, that is the shift in standard deviations.
     """
@@ -98,14 +102,15 @@ def _direction(values: Array) -> Movement:
 
 
 def _movement(residuals: Array, values: Array) -> Movement:
+    """Return the movement that explains the residuals best, by deviance."""
     count, mean, spread = len(residuals), residuals.mean(), residuals.std()
     if count >= _STUCK_ROWS and np.ptp(values[count // 4 :]) == 0:  # the onset may be a bit early
         return "stuck"
-    in_level = count * mean**2 / max(spread**2, 1)
+    level_deviance = count * mean**2 / max(spread**2, 1)
     variance = shrunk_variance(spread**2, count)
-    in_spread = count * (variance - 1 - np.log(variance)) / max(spread, 1)
-    if max(in_level, in_spread) < _NOTICEABLE:
+    spread_deviance = count * (variance - 1 - np.log(variance)) / max(spread, 1)
+    if max(level_deviance, spread_deviance) < _MIN_DEVIANCE:
         return "relation"
-    if in_level >= in_spread or abs(mean) > _PLAIN_SHIFT * max(spread, _LEAST_SPREAD):
+    if level_deviance >= spread_deviance or abs(mean) > _CLEAR_SHIFT * max(spread, _MIN_SPREAD):
         return _direction(residuals)
     return "wider" if spread > 1 else "narrower"

@@ -1,4 +1,4 @@
-"""When a change began and which features made it, by generalised likelihood ratios."""
+"""This module estimates a change's onset and its features, by generalised likelihood ratios."""
 
 from typing import NamedTuple
 
@@ -9,111 +9,121 @@ from nncusum_stream.detection.numerics.arrays import Array
 
 # All by judgement, and held to naming the right feature in 95% of changes by
 # `tests/detection/test_default_method.py`. Evidence is in log-likelihood.
-_LARGEST_VALUE = 8
-_LARGEST_IN_A_SUM = 4
-_LEAST_VARIANCE = 0.002
-_COST_OF_A_VARIANCE = 3  # twice the evidence that fitting a second parameter must add
-_FEWEST_TO_MOVE_TOGETHER = 5  # features
-_TOGETHER_NOISE, _TOGETHER_WEIGHT = 2, 0.25
-_PLAIN = 5  # above twice the noise, in one feature; twice as much in all
-_RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # the onset is looked for this far back
-_NEARLY_ALL = 0.9  # of the rows kept
-_FEWEST_FOR_A_CORRELATION = 30  # rows
-_LEAST_SHARE = 1 / 20  # of the first column's evidence
+_MAX_VALUE = 8  # standard deviations
+_MAX_POOLED_VALUE = 4  # in a sum or product of features
+_MIN_VARIANCE = 0.002
+_VARIANCE_PENALTY = 3  # twice the evidence that fitting a second parameter must add
+_MIN_POOLED_FEATURES = 5
+_POOLED_NOISE, _POOLED_WEIGHT = 2, 0.25
+_CLEAR_MARGIN = 5  # clear evidence in one feature is this far above twice the noise
+_RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # the onset is sought as far back as their sum
+_NEARLY_ALL = 0.9  # of the recent rows
+_MIN_CORRELATION_ROWS = 30
+_MIN_SHARE = 1 / 20  # of the main column's evidence
 
-_MEAN_SIZE = np.sqrt(2 / np.pi)  # derived: of a standard normal
+_MEAN_SIZE = np.sqrt(2 / np.pi)  # derived: the mean absolute value of a standard normal
 
 
 class Cause(NamedTuple):
+    """A Cause says when a change began, and how much evidence there is against each column."""
+
     length: int  # rows from the onset to the alarm, both included
-    evidence: Array  # for each column
+    evidence: Array
+
+    @property
+    def main_column(self) -> int:
+        return int(self.evidence.argmax())
 
     @property
     def responsible(self) -> Array:
         """Flags for the columns whose evidence is worth a mention."""
-        return np.asarray(self.evidence > _LEAST_SHARE * self.evidence.max())
+        return np.asarray(self.evidence > _MIN_SHARE * self.evidence.max())
+
+    def widened(self, columns: Array, width: int) -> "Cause":
+        """Return it with its evidence placed at these `columns`, among `width` in all."""
+        evidence = np.zeros(width)
+        evidence[columns] = self.evidence
+        return Cause(self.length, evidence)
 
 
 class CrossingContext(NamedTuple):
-    """A crossing that is to be explained."""
+    """A CrossingContext holds what is needed to explain a threshold crossing."""
 
     recent: Block  # the rows up to it
     scorer: str
     run_length: int
 
 
-def length_of_shift(series: Array) -> int:
-    """How many of the last values of a centred series are most plainly above 0."""
-    return int((np.cumsum(series[::-1]) / np.sqrt(1 + np.arange(len(series)))).argmax()) + 1
-
-
 def locate(
-    scores: Array, whitened: Array, run_length: int, least_variance: Array | float = 0.0
+    scores: Array, whitened: Array, run_length: int, min_variance: Array | float = 0.0
 ) -> Cause:
-    """The change that ends the recent rows, which are standard normal while nothing changes.
+    """Return the cause of the change that ends some rows.
 
-    `run_length` is how long the CUSUM took to cross. It stands when no better onset shows, as
-    when only the relations between features have changed. `least_variance` keeps a run of equal
-    values from surprising, in a feature that has many ties.
+    Args:
+        scores: (rows, features), standard normal while nothing changes.
+        whitened: The same, with the correlations between features removed.
+        run_length: The rows that the CUSUM took to cross. It is the change's length if no better
+            onset shows, as when only the relations between features have changed.
+        min_variance: It keeps a run of equal values from surprising, in a feature with many ties.
     """
     noise = 1 + np.log(scores.shape[1]) / 2  # about the most evidence among unchanged features
-    plain = 2 * noise + _PLAIN
-    # Whitening spreads one feature's change over its relatives, so each view is needed.
-    alone = _evidence_by_age(scores, least_variance)
-    given_others = _evidence_by_age(whitened, least_variance)
+    clear = 2 * noise + _CLEAR_MARGIN
+    # Whitening spreads one feature's change over its relatives, so both forms are needed.
+    alone = _evidence_by_age(scores, min_variance)
+    given_others = _evidence_by_age(whitened, min_variance)
     evidence = (alone + given_others) / 2
-    total = np.maximum(evidence - noise, 0).sum(1) + _evidence_together(scores)
+    total = np.maximum(evidence - noise, 0).sum(1) + _pooled_evidence(scores)
 
     length = int(total[: _RUN_LENGTHS_BACK * run_length + _ROWS_BACK].argmax()) + 1
-    is_plain = evidence[length - 1].max() > plain or total[length - 1] > 2 * plain
+    is_clear = evidence[length - 1].max() > clear or total[length - 1] > 2 * clear
     began_earlier = length > _NEARLY_ALL * len(scores) and run_length > length
-    if began_earlier or not is_plain:
+    if began_earlier or not is_clear:
         length = run_length
 
     window = min(length, len(scores))
-    parts = evidence[window - 1]
-    if parts.max() < plain:
-        rows = whitened[-max(window, _FEWEST_FOR_A_CORRELATION) :]
-        parts = parts + _evidence_of_correlation(rows, noise)
-    return Cause(length, np.maximum(parts - min(noise, parts.max() / 2), 0))
+    by_feature = evidence[window - 1]
+    if by_feature.max() < clear:
+        rows = whitened[-max(window, _MIN_CORRELATION_ROWS) :]
+        by_feature = by_feature + _evidence_of_correlation(rows, noise)
+    return Cause(length, np.maximum(by_feature - min(noise, by_feature.max() / 2), 0))
 
 
-def _evidence_by_age(values: Array, least_variance: Array | float = 0.0) -> Array:
-    """Log-likelihood ratios (rows, features) for a change in standard normal `values`.
+def _evidence_by_age(values: Array, min_variance: Array | float = 0.0) -> Array:
+    """Return log-likelihood ratios (rows, features) for a change in standard normal `values`.
 
     Row k supposes that the last k + 1 values have another mean, or another mean and variance.
     """
-    newest_first = np.clip(values[::-1], -_LARGEST_VALUE, _LARGEST_VALUE).astype(np.float64)
+    newest_first = np.clip(values[::-1], -_MAX_VALUE, _MAX_VALUE).astype(np.float64)
     counts = np.maximum(np.cumsum(np.isfinite(newest_first), 0), 1)
     mean = np.nancumsum(newest_first, 0) / counts
     square = np.nancumsum(newest_first**2, 0) / counts
     scatter = square - mean**2
-    variance = np.maximum(shrunk_variance(scatter, counts) + _LEAST_VARIANCE, least_variance)
+    variance = np.maximum(shrunk_variance(scatter, counts) + _MIN_VARIANCE, min_variance)
     in_mean = counts * mean**2
     in_both = counts * (square - np.minimum(1, scatter / variance) - np.log(variance))
-    return np.asarray(np.maximum(in_mean, in_both - _COST_OF_A_VARIANCE) / 2)
+    return np.asarray(np.maximum(in_mean, in_both - _VARIANCE_PENALTY) / 2)
 
 
 def shrunk_variance(scatter: Array | float, count: Array | int) -> Array:
-    """The variance of `count` values, pulled toward 1 as if by two more."""
+    """Return the variance of `count` values, pulled toward 1 as if by two more."""
     return np.asarray((count * np.maximum(scatter, 0) + 2) / (count + 1))
 
 
-def _evidence_together(scores: Array) -> Array:
-    """By age, for all features moving a little in level or in size."""
+def _pooled_evidence(scores: Array) -> Array:
+    """Return the evidence, by age, that all features have moved a little in level or in size."""
     count, width = scores.shape
     total = np.zeros(count)
-    if width >= _FEWEST_TO_MOVE_TOGETHER:
+    if width >= _MIN_POOLED_FEATURES:
         for values in (scores, np.abs(scores) - _MEAN_SIZE):
-            bounded = np.clip(values, -_LARGEST_IN_A_SUM, _LARGEST_IN_A_SUM)
-            together = np.nansum(bounded, 1, keepdims=True) / np.sqrt(width)
-            total += np.maximum(_evidence_by_age(together)[:, 0] - _TOGETHER_NOISE, 0)
-    return _TOGETHER_WEIGHT * total
+            bounded = np.clip(values, -_MAX_POOLED_VALUE, _MAX_POOLED_VALUE)
+            pooled = np.nansum(bounded, 1, keepdims=True) / np.sqrt(width)
+            total += np.maximum(_evidence_by_age(pooled)[:, 0] - _POOLED_NOISE, 0)
+    return _POOLED_WEIGHT * total
 
 
 def _evidence_of_correlation(whitened: Array, noise: float) -> Array:
-    """Each feature's evidence of being correlated with others, which after whitening is new."""
-    values = np.nan_to_num(np.clip(whitened, -_LARGEST_IN_A_SUM, _LARGEST_IN_A_SUM))
+    """Return each feature's evidence of a correlation that whitening has not removed."""
+    values = np.nan_to_num(np.clip(whitened, -_MAX_POOLED_VALUE, _MAX_POOLED_VALUE))
     values = values - values.mean(0)
     values /= values.std(0) + 1e-6
     pairs = (values.T @ values) ** 2 / (2 * len(values))

@@ -1,4 +1,4 @@
-"""The latest standardised rows of a stream, kept for explaining an alarm."""
+"""This module keeps a stream's latest standardised rows, for explaining an alarm."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,22 +9,24 @@ from nncusum_stream.detection.baseline.expected import Baseline, Block
 from nncusum_stream.detection.numerics.arrays import Array
 
 # By judgement: how far back an onset can be found, against the size of a checkpoint.
-_ROWS, _ROWS_IF_WIDE, _WIDE = 542, 286, 200
+_ROWS, _ROWS_IF_WIDE = 542, 286
+_WIDE = 200  # columns
 
 
 @dataclass
 class RecentRows:
-    """Row `index` is at `index % len(ring)`."""
+    """RecentRows is a ring buffer, in which row `index` is at `index % len(ring)`."""
 
-    ring: Array
-    contexts: Array
+    ring: Array  # (rows, columns)
+    contexts: Array  # (rows, groups): what the baseline needs to give each row's expected values
     first: int  # the index of the first row that it was given
     count: int  # the index of the next
 
     @classmethod
     def start(cls, width: int, groups: int, count: int) -> Self:
         length = _ROWS if width <= _WIDE else _ROWS_IF_WIDE
-        ring, contexts = np.zeros((length, width), np.float32), np.zeros((length, groups), np.int32)
+        ring = np.zeros((length, width), np.float32)
+        contexts = np.zeros((length, groups), np.int32)
         return cls(ring, contexts, first=count, count=count)
 
     def append(self, block: Block, rows: slice) -> None:
@@ -33,10 +35,10 @@ class RecentRows:
             self._write(self.contexts, block.contexts[rows])
         self.count += rows.stop - rows.start
 
-    def up_to(self, index: int, baseline: Baseline) -> Block:
-        """The rows that are kept, oldest first, ending with row `index`."""
-        oldest = max(index + 1 - len(self.ring), self.first)
-        places = np.arange(oldest, index + 1) % len(self.ring)
+    def block(self, baseline: Baseline) -> Block:
+        """Return all the rows that are kept, oldest first, with their residuals."""
+        oldest = max(self.count - len(self.ring), self.first)
+        places = np.arange(oldest, self.count) % len(self.ring)
         rows, contexts = self.ring[places], self.contexts[places]
         return Block(baseline.residuals(rows, contexts), rows, contexts, np.zeros(len(rows), bool))
 

@@ -1,1 +1,1 @@
-"""Fitting a `Model` to one reference."""
+"""This package fits a `Model`, the contents of a profile, to one reference."""

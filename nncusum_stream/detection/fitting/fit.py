@@ -1,6 +1,10 @@
-"""From a reference to a model: study it, share its columns among the ensembles, and fit them."""
+"""This module fits a model to a reference.
+
+It analyses the reference, divides its columns among ensembles of scorers, and fits each ensemble.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,9 +32,9 @@ from nncusum_stream.detection.scorers.series.bends import SeriesCurves
 from nncusum_stream.limits import ENOUGH_ROWS, FEWEST_ROWS, MOST_FEATURES
 from nncusum_stream.serde.trees import Tree, from_tree
 
-_SCARCE = 0.8
-"""By judgement: with more of its values missing, nearly all of a feature would be filled in, and
-the filling's own errors would pass for a change."""
+_MAX_MISSING = 0.8
+"""By judgement: with a larger share of its values missing, nearly all of a feature would be
+imputed, and the errors of that would pass for a change."""
 
 
 def fit_model(
@@ -39,54 +43,57 @@ def fit_model(
     progress: Progress | None = None,
     notes: Sequence[str] = (),
 ) -> Model:
-    """`notes` come first among the warnings."""
-    options, report = parameters.method_options(), progress or (lambda _: None)
-    _check_size(raw.table)
+    """Return the model of a reference. `notes` come first among its warnings."""
+    options = parameters.method_options()
+    progress = progress or (lambda _: None)
+    _check_size(raw.values)
     parameters.check()
     ignored, ignored_signs = parameters.ignored(raw.names)
     is_default = parameters.method == DEFAULT_METHOD
-    found = analyse_reference(raw, ignored, parameters.declared(raw.names), expects=is_default)
-    each, notes = found.sorted.each, [*notes, *found.notes]
-    if len(raw.table) < ENOUGH_ROWS:
-        notes.append(
-            f"the reference has {len(raw.table)} rows; at least {ENOUGH_ROWS} are needed to be"
+    analysis = analyse_reference(raw, ignored, parameters.declared(raw.names), is_default)
+    watched, block = analysis.classified.each, analysis.block
+    warnings = [*notes, *analysis.notes]
+    if len(raw.values) < ENOUGH_ROWS:
+        warnings.append(
+            f"the reference has {len(raw.values)} rows; at least {ENOUGH_ROWS} are needed to be"
             " sure of the false-alarm rate"
         )
 
-    shares, dependent = _share_columns(found, parameters), bool(found.dependent.any())
+    assigned = _assign_columns(analysis, parameters.method)
+    dependent = bool(analysis.dependent.any())
     ensembles, attribution = [], None
-    for done, (kind, columns) in enumerate(shares):
+    for done, (kind, columns) in enumerate(assigned):
         task = FitTask(
-            block=found.block,
-            baseline=found.baseline,
+            block=block,
+            baseline=analysis.baseline,
             columns=columns,
-            names=[each[j].name for j in columns],
-            held=np.array([each[j].held for j in columns]),
-            zeros=_zeros(found)[columns],
+            names=[watched[j].name for j in columns],
+            held=np.array([watched[j].held for j in columns]),
+            zeros=_zeros(analysis)[columns],
             dependent=dependent,
-            arl=parameters.arl * len(shares),
+            arl=parameters.arl * len(assigned),
             seed=parameters.seed,
             options=options,
-            progress=lambda part, done=done: report((done + part) / len(shares)),  # type: ignore[misc]
-            warn=notes.append,
+            progress=partial(_report_step, progress, done, len(assigned)),
+            warn=warnings.append,
         )
         ensembles.append(kind.fit(task))
         if kind is not SeriesEnsemble:
-            attribution = Attribution.fit(found.block.rows, columns, dependent and not is_default)
-    codes = np.flatnonzero([column.code for column in each])
-    checked = CheckReference(found.block.standardised, len(found.dependent), codes, parameters.arl)
-    report(1.0)
+            attribution = Attribution.fit(block.rows, columns, dependent and not is_default)
+    codes = np.flatnonzero([column.code for column in watched])
+    checked = CheckReference(block.standardised, len(analysis.dependent), codes, parameters.arl)
+    progress(1.0)
     return Model(
         parameters=parameters,
         names=tuple(raw.names),
-        rows=len(raw.table),
+        rows=len(raw.values),
         dependent=dependent,
-        warnings=tuple(notes),
-        kinds=found.sorted.findings.by_column(),
-        columns=found.sorted.columns,
-        baseline=found.baseline,
+        warnings=tuple(warnings),
+        kinds=analysis.classified.findings.by_column(),
+        columns=analysis.classified.columns,
+        baseline=analysis.baseline,
         attribution=attribution,
-        tolerance=_tolerance(found, parameters, ignored_signs),
+        tolerance=_tolerance(analysis, parameters, ignored_signs),
         ensembles=tuple(ensembles),
         checks=ColumnChecks.fit(checked),
     )
@@ -95,7 +102,7 @@ def fit_model(
 def series_from_residuals(
     network: Any, profile: Tree, columns: Array, residuals: Array, held: Array
 ) -> Tree:
-    """The stored form of a `SeriesEnsemble`, for some `columns` of a stored profile."""
+    """Fit and return a stored `SeriesEnsemble`, for migrating some `columns` of an old profile."""
     parameters = from_tree(CalibrationParameters, profile["recipe"], network=network)
     scaling, baseline = profile["columns"], profile["expectation"]
     rows = np.zeros((len(residuals), len(scaling["source"])), np.float32)
@@ -117,49 +124,48 @@ def series_from_residuals(
         progress=lambda _: None,
         warn=lambda _: None,
     )
-    return SeriesEnsemble.fit(
-        task, without=[SeriesCurves]
-    ).to_tree()  # a curve is of values, not of residuals
+    # A nonlinear relation is fitted to values, and only residuals are at hand.
+    return SeriesEnsemble.fit(task, without=[SeriesCurves]).to_tree()
 
 
-def _share_columns(
-    found: ReferenceAnalysis, parameters: CalibrationParameters
-) -> list[tuple[Any, Array]]:
-    """Each ensemble with the varying columns that it watches.
+def _report_step(progress: Progress, steps_done: int, steps: int, fraction: float) -> None:
+    progress((steps_done + fraction) / steps)
 
-    Independent features keep their exact thresholds, whatever wanders beside them. A sparse one is
-    a series too, since its few readings would drown among the values filled in for it. A
-    scarce one is only a series.
+
+def _assign_columns(analysis: ReferenceAnalysis, method: str) -> list[tuple[Any, Array]]:
+    """Return each ensemble class with the varying columns that it watches.
+
+    Independent features keep their exact thresholds, whatever drifts beside them. A sparse one is
+    also watched as a series, since its few readings would be lost among the values imputed for it.
     """
-    dependent = found.dependent
-    shares = [(ensemble_for(parameters.method), np.ones_like(dependent))]
-    if parameters.method == DEFAULT_METHOD:
-        varying = found.sorted.each[: len(dependent)]
-        sparse = np.array([column.missing > SPARSE for column in varying], bool)
-        scarce = np.array([column.missing > _SCARCE for column in varying], bool)
-        shares = [
-            (ensemble_for(parameters.method), ~dependent & ~scarce),
-            (SeriesEnsemble, dependent | sparse),
+    dependent = analysis.dependent
+    assigned = [(ensemble_for(method), np.ones_like(dependent))]
+    if method == DEFAULT_METHOD:
+        missing = np.array([column.missing for column in analysis.varying])
+        assigned = [
+            (ensemble_for(method), ~dependent & (missing <= _MAX_MISSING)),
+            (SeriesEnsemble, dependent | (missing > SPARSE)),
         ]
-    return [(kind, np.flatnonzero(flags)) for kind, flags in shares if flags.any()]
+    return [(kind, np.flatnonzero(flags)) for kind, flags in assigned if flags.any()]
 
 
-def _zeros(found: ReferenceAnalysis) -> Array:
-    zeros = -found.sorted.columns.level / found.sorted.columns.scale
-    for group in *found.baseline.groups, *found.baseline.trends:
+def _zeros(analysis: ReferenceAnalysis) -> Array:
+    """Return the residual of each column's own 0, or NaN where the baseline moves it."""
+    zeros = -analysis.classified.columns.level / analysis.classified.columns.scale
+    for group in *analysis.baseline.groups, *analysis.baseline.trends:
         zeros[group.members] = np.nan
     return np.asarray(zeros)
 
 
 def _tolerance(
-    found: ReferenceAnalysis, parameters: CalibrationParameters, ignored_signs: dict[str, int]
+    analysis: ReferenceAnalysis, parameters: CalibrationParameters, ignored_signs: dict[str, int]
 ) -> Tolerance | None:
-    if not (len(found.dependent) and (parameters.tolerance or ignored_signs)):
+    if not (analysis.varying and (parameters.tolerance or ignored_signs)):
         return None
-    rows = first_columns(found.block.rows, len(found.dependent))
+    rows = first_columns(analysis.block.rows, len(analysis.varying))
     times = correlation_times(np.nan_to_num(rows - means(rows))).for_mean
-    signs = [ignored_signs.get(c.name, 0) for c in found.sorted.each[: len(found.dependent)]]
-    times = np.where(found.dependent, times, 1)
+    times = np.where(analysis.dependent, times, 1)
+    signs = [ignored_signs.get(column.name, 0) for column in analysis.varying]
     return fit_tolerance(rows, times, parameters.tolerance, signs, parameters.arl)
 
 

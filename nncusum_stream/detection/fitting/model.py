@@ -1,4 +1,4 @@
-"""All that calibration learns. A profile's detectors share it, and only read it."""
+"""This module defines `Model`, which is the contents of a profile."""
 
 import hashlib
 from dataclasses import dataclass
@@ -24,12 +24,14 @@ from nncusum_stream.tabular.layout import Layout
 
 @dataclass(frozen=True)
 class Model:
+    """A Model holds all that calibration learns. A profile's detectors share it, read-only."""
+
     parameters: CalibrationParameters
-    names: tuple[str, ...]
-    rows: int
-    dependent: bool
+    names: tuple[str, ...]  # of an input row's features
+    rows: int  # in the reference
+    dependent: bool  # whether any feature depends on its past
     warnings: tuple[str, ...]
-    kinds: dict[str, list[str]]
+    kinds: dict[str, list[str]]  # each feature's traits, in words
     columns: Columns
     baseline: Baseline
     attribution: Attribution | None  # for the first ensemble, if it does not explain itself
@@ -40,7 +42,13 @@ class Model:
 
     @cached_property
     def bank(self) -> ScorerBank:
-        return ScorerBank([*self.ensembles, self.checks], MOST_MEMORIES * bool(self.views))
+        max_memories = MOST_MEMORIES if self.feature_spaces else 0
+        return ScorerBank([*self.ensembles, self.checks], max_memories)
+
+    @property
+    def width(self) -> int:
+        """The number of watched columns."""
+        return len(self.columns.source)
 
     @property
     def uses_times(self) -> bool:
@@ -55,8 +63,8 @@ class Model:
         return [self.names[source] for source in self.columns.source]
 
     @cached_property
-    def views(self) -> FeatureSpaces:
-        """Those through which its detectors can remember a change."""
+    def feature_spaces(self) -> FeatureSpaces:
+        """The feature spaces in which its detectors can remember a change."""
         return feature_spaces_of(self.ensembles, self.watched_names)
 
     @cached_property
@@ -65,12 +73,12 @@ class Model:
 
     @cached_property
     def threshold(self) -> float:
-        """The first statistic's. The others are reported on its scale."""
+        """The first statistic's threshold. The others are reported on its scale."""
         return float(self.bank.specs.thresholds[0])
 
     @cached_property
     def digest(self) -> str:
-        """Ties a saved detector to its profile. It is stored, so a new format leaves it alone."""
+        """A hash that ties a saved detector to its profile. Being stored, it outlives a format."""
         return hashlib.sha256(pack("profile", self._contents())).hexdigest()[:16]
 
     def to_tree(self) -> Tree:
@@ -90,9 +98,10 @@ class Model:
             raise UnreadableError("pass the `network` that the profile was calibrated with, if any")
         options = from_tree(CalibrationParameters, tree["recipe"], network=network).method_options()
         ensembles = tuple(
-            ensemble_named(e["name"]).from_tree(e, options) for e in tree["ensembles"]
+            ensemble_named(stored["name"]).from_tree(stored, options)
+            for stored in tree["ensembles"]
         )
         checks = ColumnChecks.from_tree(tree["checks"], options)
         model = from_tree(cls, tree, network=network, ensembles=ensembles, checks=checks)
-        vars(model)["digest"] = tree["id"]
+        vars(model)["digest"] = tree["id"]  # fills the cached property
         return model

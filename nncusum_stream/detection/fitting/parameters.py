@@ -1,4 +1,4 @@
-"""The arguments of `calibrate`, kept so that a detector can calibrate again."""
+"""This module keeps the arguments of `calibrate`, so that a detector can calibrate again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -17,14 +17,15 @@ _SIGNS = {"up": 1, "down": -1}
 
 
 class Ignored(NamedTuple):
-    """An entry of `ignore`."""
+    """An entry of `ignore` names a feature, and optionally a direction."""
 
     name: str
     direction: str | None  # None for the whole feature
 
     @classmethod
     def parse(cls, entry: str) -> "Ignored":
-        """
+        """Split off a final `:up` or `:down`.
+
         >>> Ignored.parse("latency:down"), Ignored.parse("host:port").direction
         (Ignored(name='latency', direction='down'), None)
         """
@@ -34,6 +35,8 @@ class Ignored(NamedTuple):
 
 @dataclass(frozen=True)
 class CalibrationParameters:
+    """CalibrationParameters holds arguments of `calibrate`, which documents them."""
+
     arl: float
     seed: int
     method: str
@@ -52,14 +55,17 @@ class CalibrationParameters:
             raise ValueError(f"adapt is {self.adapt}; it must be 0 or at least {FEWEST_ROWS} rows")
 
     def method_options(self) -> Any:
-        given = self.options if self.network is None else {**self.options, "network": self.network}
+        """Return `options` and `network` as the method's own options class."""
+        arguments = (
+            self.options if self.network is None else {**self.options, "network": self.network}
+        )
         options = ensemble_for(self.method).OPTIONS
         known = [field.name for field in fields(options)]
-        if unknown := sorted(set(given) - set(known)):
+        if unknown := sorted(set(arguments) - set(known)):
             takes = f"it takes {listed(known) or 'none'}"
             raise ValueError(f"method {self.method!r} has no option {unknown[0]!r}: {takes}")
         try:
-            return options(**given)
+            return options(**arguments)
         except TypeError:
             raise ValueError(f"method {self.method!r} needs numbers, not {self.options}") from None
 
@@ -69,13 +75,13 @@ class CalibrationParameters:
         return {name: DeclaredKind.parse(name, text) for name, text in self.kinds.items()}
 
     def ignored(self, names: Sequence[str]) -> tuple[set[str], dict[str, int]]:
-        """The features ignored altogether, and the sign of the direction ignored in others."""
+        """Return the features ignored altogether, and the sign of what is ignored in others."""
         whole: set[str] = set()
         signs: dict[str, int] = {}
         for entry in self.ignore:
             name, direction = (entry, None) if entry in names else Ignored.parse(entry)
             if name not in names:
                 raise ValueError(f"cannot ignore {entry!r}: the features are {listed(names):.300}")
-            if not direction or signs.setdefault(name, _SIGNS[direction]) != _SIGNS[direction]:
-                whole.add(name)
+            if direction is None or signs.setdefault(name, _SIGNS[direction]) != _SIGNS[direction]:
+                whole.add(name)  # it has no direction, or has both
         return whole, signs

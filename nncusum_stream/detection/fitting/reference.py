@@ -1,7 +1,12 @@
-"""Studying a reference: its columns, its cycles and states, its incidents and its dependence."""
+"""This module analyses a reference: its columns, its baseline, its incidents and its dependence.
+
+The baseline gives each row's expected values, from cycles, operating states and trends. A segment
+is a contiguous run of reference rows.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,159 +15,181 @@ from nncusum_stream.detection.baseline.cycle import Cycle
 from nncusum_stream.detection.baseline.cycle_search import find_cycles
 from nncusum_stream.detection.baseline.expected import Baseline, Block
 from nncusum_stream.detection.baseline.outages import OutagesState, are_regular
-from nncusum_stream.detection.baseline.states import find_states
+from nncusum_stream.detection.baseline.states import OperatingStates, find_states
 from nncusum_stream.detection.baseline.trend import fit_trend
 from nncusum_stream.detection.numerics.arrays import Array, first_columns, runs
-from nncusum_stream.detection.preprocess.classification import ClassifiedColumns, classify_columns
+from nncusum_stream.detection.preprocess.classification import (
+    ClassifiedColumns,
+    Column,
+    classify_columns,
+)
 from nncusum_stream.detection.preprocess.collinearity import find_collinear
 from nncusum_stream.detection.preprocess.dependence import dependent_columns
 from nncusum_stream.detection.preprocess.incidents import find_incidents
 from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
-from nncusum_stream.detection.preprocess.notes import ColumnTrait, listed
+from nncusum_stream.detection.preprocess.notes import ColumnTrait, ColumnTraits, listed
 from nncusum_stream.tabular.table import Table
 
-_UNITS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+_UNIT_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 
 class RawReference(NamedTuple):
-    """A reference as it was given."""
+    """A RawReference is a reference as it was given, with its segments joined."""
 
-    table: Array  # (rows, features)
+    values: Array  # (rows, features)
     times: Array | None
-    starts: Array  # flags for the rows that begin a stretch
+    starts: Array  # flags for the rows that begin a segment
     names: Sequence[str]
 
     @classmethod
-    def of(cls, stretches: Sequence[Table], names: Sequence[str]) -> "RawReference":
-        tables = [stretch.values for stretch in stretches]
-        table = np.concatenate(tables) if len(tables) > 1 else tables[0]
-        starts = np.isin(np.arange(len(table)), np.cumsum([0, *map(len, tables)]))
-        if all(stretch.times is None for stretch in stretches):
-            return cls(table, None, starts, names)
-        times = [np.full(len(s.values), np.nan) if s.times is None else s.times for s in stretches]
-        return cls(table, np.concatenate(times), starts, names)
+    def of(cls, segments: Sequence[Table], names: Sequence[str]) -> "RawReference":
+        parts = [segment.values for segment in segments]
+        values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        starts = np.isin(np.arange(len(values)), np.cumsum([0, *map(len, parts)]))
+        if all(segment.times is None for segment in segments):
+            return cls(values, None, starts, names)
+        times = [np.full(len(s.values), np.nan) if s.times is None else s.times for s in segments]
+        return cls(values, np.concatenate(times), starts, names)
 
 
 class ReferenceAnalysis(NamedTuple):
-    sorted: ClassifiedColumns
+    classified: ClassifiedColumns
+    varying: list[Column]  # the watched columns that are not constant, which come first
     baseline: Baseline
-    block: Block  # its residuals are from cycles that never saw them
+    block: Block  # the reference's rows. Residuals from a cycle are out of sample
     dependent: Array  # flags for the varying columns that depend on their past
     notes: list[str]
 
 
 def analyse_reference(
-    raw: RawReference, ignored: Collection[str], declared: Mapping[str, DeclaredKind], expects: bool
+    raw: RawReference,
+    ignored: Collection[str],
+    declared: Mapping[str, DeclaredKind],
+    with_baseline: bool,
 ) -> ReferenceAnalysis:
-    """Cycles and states are looked for only if the method `expects` them."""
-    found = _study(
-        raw,
-        classify_columns(raw.table, raw.starts, raw.names, ignored, declared, raw.times),
-        expects,
+    """Analyse a reference, and if it contains incidents, analyse it again without them."""
+    classify = partial(
+        classify_columns, raw.values, raw.starts, raw.names, ignored, declared, raw.times
     )
-    if not found.dependent.any():
-        return found
-    incidents = find_incidents(found.block.rows[:, np.flatnonzero(found.dependent)])
+    analysis = _analyse(raw, classify(), with_baseline)
+    if not analysis.dependent.any():
+        return analysis
+    incidents = find_incidents(analysis.block.rows[:, np.flatnonzero(analysis.dependent)])
     if not incidents.any():
-        return found
-    # They stay in their places while cycles are found, so that the rows after keep their phase.
-    columns = classify_columns(
-        raw.table, raw.starts, raw.names, ignored, declared, raw.times, incidents
-    )
-    found = _study(raw, columns, expects)
-    block = found.block._replace(starts=found.block.starts | np.roll(incidents, 1))
+        return analysis
+    # They stay as missing rows while cycles are found, so that the later rows keep their phase.
+    analysis = _analyse(raw, classify(incidents), with_baseline)
+    block = analysis.block._replace(starts=analysis.block.starts | np.roll(incidents, 1))
     spans = listed(f"{first} to {end - 1}" for first, end in runs(incidents))
-    found.notes.append(f"left out of the reference as incidents: rows {spans}")
-    return found._replace(block=block.part(~incidents))
+    analysis.notes.append(f"left out of the reference as incidents: rows {spans}")
+    return analysis._replace(block=block.part(~incidents))
 
 
-def _study(raw: RawReference, columns: ClassifiedColumns, expects: bool) -> ReferenceAnalysis:
-    varying = columns.each[: columns.columns.varying]
-    rows, findings = first_columns(columns.rows, len(varying)), columns.findings
+def _analyse(
+    raw: RawReference, classified: ClassifiedColumns, with_baseline: bool
+) -> ReferenceAnalysis:
+    varying = classified.each[: classified.columns.varying]
+    rows = first_columns(classified.rows, len(varying))
     dependent = dependent_columns(rows) | np.array([column.held for column in varying], bool)
-    baseline, block = Baseline(), Block.plain(columns.rows)._replace(starts=raw.starts)
-    if expects and varying:
-        free = np.array([column.declared.kind != "plain" for column in varying])
-        zeros = -columns.columns.level / columns.columns.scale
-        baseline, block = _expect_with_trends(block, raw.times, free, dependent, zeros)
-    for cycle in baseline.cycles:
-        for j in np.sort(cycle.members):
-            findings.add(ColumnTrait.CYCLE, varying[j].name, _period_in_words(cycle))
-    for states in baseline.states:
-        for j in states.members:
-            findings.add(ColumnTrait.STATES, varying[j].name, f"{len(states.level)} states")
-    for trend in baseline.trends:
-        rises = trend.line.slope + trend.line.growth > 0
-        findings.add(ColumnTrait.TREND, varying[trend.members[0]].name, "up" if rises else "down")
+    baseline = Baseline()
+    block = Block.plain(classified.rows)._replace(starts=raw.starts)
+    if with_baseline and varying:
+        allowed = np.array([column.declared.kind != "plain" for column in varying])
+        zeros = -classified.columns.level / classified.columns.scale
+        baseline, block = _fit_baseline(block, raw.times, allowed, dependent, zeros)
     for group in baseline.groups:
         dependent[group.members] = True
+
+    traits = classified.findings
+    _add_baseline_traits(traits, baseline, varying)
     for j in np.flatnonzero(dependent):
-        findings.add(ColumnTrait.DEPENDENT, varying[j].name)
+        traits.add(ColumnTrait.DEPENDENT, varying[j].name)
     for j in find_collinear(rows):
-        findings.add(ColumnTrait.COLLINEAR, varying[j].name)
-    return ReferenceAnalysis(columns, baseline, block, dependent, findings.notes())
+        traits.add(ColumnTrait.COLLINEAR, varying[j].name)
+    return ReferenceAnalysis(classified, varying, baseline, block, dependent, traits.notes())
 
 
-def _expect_with_trends(
-    block: Block, times: Array | None, free: Array, dependent: Array, zeros: Array
+def _fit_baseline(
+    block: Block, times: Array | None, allowed: Array, dependent: Array, zeros: Array
 ) -> tuple[Baseline, Block]:
-    """A trend shows in whole turns of a cycle, and the cycle's shape only without the trend."""
-    baseline, judged = _expect(block, times, free, dependent)
-    if block.starts[1:].any() and not baseline.sees_outages:  # stretches of unknown distance
-        return baseline, judged
-    periods, candidates = np.zeros(len(free)), free & dependent
+    """Return the baseline of the `allowed` columns, and the block with its residuals.
+
+    A trend shows only over whole periods of a cycle, and the cycle's shape only without the trend.
+    So cycles are fitted first, then trends, and then cycles again.
+    """
+    baseline, residuals = _fit_cycles_and_states(block, times, allowed, dependent)
+    if block.starts[1:].any() and not baseline.sees_outages:  # segments an unknown time apart
+        return baseline, residuals
+    periods = np.zeros(len(allowed))
     for cycle in baseline.cycles:
         periods[cycle.members] = cycle.period
-    for states in baseline.states:
-        candidates[states.members] = False
-    regular = times if baseline.sees_outages else None
-    fits = (
-        fit_trend(j, block.rows[:, j], regular, periods[j], float(zeros[j]))
+    candidates = allowed & dependent & ~_members(baseline.states, len(allowed))
+    regular_times = times if baseline.sees_outages else None
+    attempts = (
+        fit_trend(j, block.rows[:, j], regular_times, periods[j], float(zeros[j]))
         for j in np.flatnonzero(candidates).tolist()
     )
-    if not (found := [fit for fit in fits if fit]):
-        return baseline, judged
-    trends = tuple(trend for trend, _ in found)
-    progress = np.column_stack([own for _, own in found]).astype(np.int32)
+    fits = list(filter(None, attempts))
+    if not fits:
+        return baseline, residuals
+
+    trends, progress_by_trend = zip(*fits, strict=True)
+    progress = np.column_stack(progress_by_trend).astype(np.int32)
     rows = Baseline(trends=trends).without_trends(block.standardised, progress)
-    level = block._replace(rows=rows, standardised=rows)
-    baseline, judged = _expect(level, times, free, dependent)
-    contexts = np.hstack([judged.contexts, progress])
-    judged = judged._replace(standardised=block.standardised, contexts=contexts)
-    return replace(baseline, trends=trends), judged
+    detrended = block._replace(rows=rows, standardised=rows)
+    baseline, residuals = _fit_cycles_and_states(detrended, times, allowed, dependent)
+    contexts = np.hstack([residuals.contexts, progress])
+    residuals = residuals._replace(standardised=block.standardised, contexts=contexts)
+    return replace(baseline, trends=trends), residuals
 
 
-def _expect(
-    block: Block, times: Array | None, free: Array, dependent: Array
+def _fit_cycles_and_states(
+    block: Block, times: Array | None, allowed: Array, dependent: Array
 ) -> tuple[Baseline, Block]:
-    rows = first_columns(block.rows, len(free))
-    has_states = np.zeros(len(free), bool)
-    for states in find_states(rows, free & dependent):
-        has_states[states.members] = True
-    cycles = find_cycles(rows, times, block.starts, free, has_states)
-    free = free & dependent
-    for found in cycles:
-        free[found.cycle.members] = False
-    groups = find_states(rows, free) if has_states.any() else []
+    """Return a baseline without trends, and the block with its residuals."""
+    width = len(allowed)
+    rows = first_columns(block.rows, width)
+    has_states = _members(find_states(rows, allowed & dependent), width)
+    fits = find_cycles(rows, times, block.starts, allowed, has_states)
+    cycles = tuple(fit.cycle for fit in fits)
+    without_cycle = allowed & dependent & ~_members(cycles, width)
+    groups = find_states(rows, without_cycle) if has_states.any() else []
 
-    timed = times is not None and bool(cycles or dependent.any()) and are_regular(times)
-    baseline = Baseline(tuple(found.cycle for found in cycles), tuple(groups), timed)
-    if timed and times is not None:
+    baseline = Baseline(cycles, tuple(groups))
+    if times is not None and (cycles or dependent.any()) and are_regular(times):
+        baseline = replace(baseline, sees_outages=True)
         block = block._replace(starts=block.starts | OutagesState().find(times))
     if not baseline.groups:
         return baseline, block
-    located = [found.bins for found in cycles]
+    located = [fit.bins for fit in fits]
     located += [states.locate(states.start(), rows, None) for states in groups]
     contexts = np.column_stack(located).astype(np.int32)
     residuals = baseline.residuals(block.standardised, contexts)
-    for found in cycles:
-        residuals[:, found.cycle.members] = found.residuals
+    for fit in fits:
+        residuals[:, fit.cycle.members] = fit.residuals
     return baseline, block._replace(rows=residuals, contexts=contexts)
+
+
+def _members(groups: Sequence[Cycle | OperatingStates], width: int) -> Array:
+    """Return flags for the columns that belong to any of these groups."""
+    return np.isin(np.arange(width), [j for group in groups for j in group.members])
+
+
+def _add_baseline_traits(traits: ColumnTraits, baseline: Baseline, varying: list[Column]) -> None:
+    for cycle in baseline.cycles:
+        for j in np.sort(cycle.members):
+            traits.add(ColumnTrait.CYCLE, varying[j].name, _period_in_words(cycle))
+    for states in baseline.states:
+        for j in states.members:
+            traits.add(ColumnTrait.STATES, varying[j].name, f"{len(states.level)} states")
+    for trend in baseline.trends:
+        rises = trend.line.slope + trend.line.growth > 0
+        traits.add(ColumnTrait.TREND, varying[trend.members[0]].name, "up" if rises else "down")
 
 
 def _period_in_words(cycle: Cycle) -> str:
     if not cycle.clock:
         return f"every {cycle.period:,.6g} rows"
-    unit, seconds = next(item for item in _UNITS.items() if cycle.clock.period >= item[1])
-    count = round(cycle.clock.period / seconds)
+    unit = next(unit for unit, seconds in _UNIT_SECONDS.items() if cycle.clock.period >= seconds)
+    count = round(cycle.clock.period / _UNIT_SECONDS[unit])
     return f"every {unit} by the clock" if count == 1 else f"every {count} {unit}s by the clock"

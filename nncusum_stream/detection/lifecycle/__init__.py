@@ -1,1 +1,1 @@
-"""From increments to events: sums, thresholds, one alarm per change, and explanations."""
+"""This package sums increments into statistics, and decides when a change begins and ends."""

@@ -1,67 +1,87 @@
-"""Summing each statistic, and following each source's episode from its first crossing to its end.
+"""This module sums each statistic, and follows each alarm source's episode from start to end.
 
-This is the per-row arithmetic of `lifecycle.py`, which decides what the crossings mean.
+An alarm source is a group of statistics. Its episode opens when one of them crosses its limit, and
+closes when a test of `recovery.py` finds the fault over. This is the per-row arithmetic;
+`state_machine.py` decides which crossings are alarms.
+
+A ratio is a statistic on the scale common to all kinds: the root of the score's odds, so 1 at the
+threshold.
 """
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.lifecycle.cusum import EXPONENTS, StatisticKind, StatisticSpecs
+from nncusum_stream.detection.lifecycle.cusum import (
+    SCORE_EXPONENTS,
+    WHOLE_ROW,
+    StatisticKind,
+    StatisticSpecs,
+)
 from nncusum_stream.detection.lifecycle.recovery import (
+    GAP_COUNT,
+    GAP_FIELDS,
+    GAP_MAX,
+    MIN_PAUSE,
     NO_SHIFT,
-    SHORTEST_PAUSE,
+    SHIFT_EXPECTED,
+    SHIFT_SIZE,
+    add_gap,
     evidence_of_return,
     pause_needed,
 )
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 QUIET_ROWS = 50
-"""Crossings that are closer together than this are taken to be of one event. By judgement."""
+"""Crossings that are closer together than this belong to one event. By judgement."""
 
 STRIDE = 8
-"""The rows that a sudden statistic judges together. Chosen on the series."""
+"""A sudden statistic judges this many rows together. Chosen on the series."""
 
-_LARGEST_RATIO = 10.0  # of an episode, which scores 99
-_JUST_UNDER = 0.99  # of its limit, a sum stays while it may not cross
-_UNDER_WAY = 0.25  # of its limit, a sum is likely to cross. By judgement
-_RELAPSE = 300  # rows. Chosen on the series
-_NEVER = -(2**62)
+_MAX_EPISODE_RATIO = 10.0  # it scores 99, the highest `alarm_at`
+_BARRED_CAP = 0.99  # of its limit: a statistic that may not cross is held just under it
+_LIKELY_TO_CROSS = 0.25  # of a single column's threshold, which is 1. By judgement
+_RELAPSE_ROWS = 300  # a source that crosses again sooner had not recovered. Chosen on the series
+_NEVER = -(2**62)  # a row index that can be subtracted without overflow
+_NO_STATISTIC = -1
 _SUDDEN = int(StatisticKind.SUDDEN)
 
 
 class Crossing(NamedTuple):
-    """A statistic above its limit that opened an episode, or had been quiet for `QUIET_ROWS`."""
+    """A Crossing is a statistic above its limit that opens an episode or follows a quiet spell."""
 
     source: int
     statistic: int
-    run_length: int  # rows since it was last 0
-    opens: bool
+    run_length: int  # rows since the statistic was last 0
+    opens: bool  # whether it opens its source's episode
+    ratio: float
 
 
 class ExpectedRows(NamedTuple):
-    """Each row's residuals, and the standardised level and spread that they are measured from."""
+    """ExpectedRows holds residuals, and the standardised baseline that they are measured from."""
 
-    residuals: Array  # all (rows, columns)
+    residuals: Array  # all three are (rows, columns)
     level: Array
     spread: Array
 
 
 class Episodes(NamedTuple):
-    # For each statistic:
+    """Episodes holds every statistic and every source's episode, in arrays that change in place."""
+
+    # One entry for each statistic:
     sums: Array
     run_lengths: Array
-    crossed: Array  # the row of its latest crossing
-    # For each source:
+    last_crossed: Array  # a row index
+    # One entry for each source:
     is_open: Array
-    is_alarm: Array  # whether its episode raised an alarm
-    holds: Array  # whether the change lasts as long as its episode does
-    opened: Array  # the row of its first crossing
-    shown: Array  # the latest row in which its fault showed
-    first_run: Array
-    gaps: Array  # (sources, 4), as `pause_needed` takes them
-    shifts: Array  # (sources, 4): a `Shift`
-    progress: Array  # toward its end
+    raised_alarm: Array
+    sustains_change: Array  # whether the stream cannot recover while the episode is open
+    opened_at: Array  # the row of its first crossing
+    last_shown: Array  # the latest row in which its fault showed
+    first_run_length: Array  # of its first crossing, or 0 if only sudden statistics crossed
+    gaps: Array  # (sources, GAP_FIELDS): a summary of the gaps between its crossings
+    shifts: Array  # (sources, fields of a `Shift`)
+    progress: Array  # toward its end, from 0 to 1
     ratios: Array  # the sum of its crossings' ratios
 
     @classmethod
@@ -70,165 +90,203 @@ class Episodes(NamedTuple):
         return cls(
             sums=np.zeros(statistics),
             run_lengths=np.zeros(statistics, np.int64),
-            crossed=np.full(statistics, _NEVER),
+            last_crossed=np.full(statistics, _NEVER),
             is_open=np.zeros(sources, bool),
-            is_alarm=np.zeros(sources, bool),
-            holds=np.zeros(sources, bool),
-            opened=np.full(sources, -1),
-            shown=np.full(sources, -1),
-            first_run=np.zeros(sources),
-            gaps=np.zeros((sources, 4)),
+            raised_alarm=np.zeros(sources, bool),
+            sustains_change=np.zeros(sources, bool),
+            opened_at=np.full(sources, -1),
+            last_shown=np.full(sources, -1),
+            first_run_length=np.zeros(sources),
+            gaps=np.zeros((sources, GAP_FIELDS)),
             shifts=np.zeros((sources, len(NO_SHIFT))),
             progress=np.zeros(sources),
             ratios=np.zeros(sources),
         )
 
-    def advance(
-        self,
-        specs: StatisticSpecs,
-        limits: Array,
-        increments: Array,
-        may_cross: Array,
-        expected: ExpectedRows,
-        first: int,
-    ) -> tuple[Array, list[Crossing]]:
-        """Read rows up to the first with a `Crossing`, or in which the last episode ends.
-
-        Args:
-            rules: The statistics.
-            limits: Their thresholds at the present `alarm_at`.
-            increments: (rows, statistics).
-            may_cross: (rows, sources), or with no rows if all may.
-            expected: For those rows. It is read only for episodes that are shifts.
-            first: The index of the first row.
-
-        Returns:
-            Each row's ratio, as `score_of` takes it, and the last row's crossings, highest first.
-        """
-        ratios, found = _advance(self, specs, limits, increments, may_cross, expected, first)
-        ordered = sorted(found.tolist(), key=lambda crossing: -crossing[-1])
-        return ratios, [Crossing(int(s), int(k), int(n), bool(o)) for s, k, n, o, _ in ordered]
-
 
 @kernel
-def _advance(
+def advance(
     state: Episodes,
     specs: StatisticSpecs,
     limits: Array,
     increments: Array,
     may_cross: Array,
     expected: ExpectedRows,
-    first: int,
-) -> tuple[Array, Array]:
+    first_index: int,
+) -> tuple[Array, list[Crossing]]:
+    """Read rows up to the first that has a `Crossing`, or in which the change's last episode ends.
+
+    Args:
+        state: It is updated in place.
+        specs: How each statistic is summed, and which source it belongs to.
+        limits: Each statistic's threshold at the present `alarm_at`.
+        increments: (rows, statistics).
+        may_cross: Flags (rows, sources), or an array with no rows if every source may cross.
+        expected: The baseline of those rows. It is read only for episodes that are level shifts.
+        first_index: The first row's index in the stream.
+
+    Returns:
+        The highest ratio of each row that was read, and the last row's crossings.
+    """
     sums, run_lengths, is_open = state.sums, state.run_lengths, state.is_open
     thresholds, cumulative, kinds, edges = specs[:4]
-    ratios, crossings = np.zeros(len(increments)), np.empty((len(is_open), 5))
-    highest, found = np.zeros(len(EXPONENTS)), 0
+    ratios = np.zeros(len(increments))
+    highest = np.zeros(len(SCORE_EXPONENTS))  # in the row, of each kind, in thresholds
+    crossings: list[Crossing] = []
     for i in range(len(increments)):
         highest[:] = 0
         has_ended = False
         for source in range(len(is_open)):
-            is_barred, is_over = len(may_cross) > 0 and not may_cross[i, source], False
+            is_barred = len(may_cross) > 0 and not may_cross[i, source]
+            is_over = False
             for k in range(edges[source], edges[source + 1]):
+                # Multiplying by a flag keeps this loop free of unpredictable branches.
                 total = max(sums[k] * cumulative[k] + increments[i, k], 0.0)
-                sums[k] = total = min(total, _JUST_UNDER * limits[k]) if is_barred else total
+                sums[k] = total = min(total, _BARRED_CAP * limits[k]) if is_barred else total
                 run_lengths[k] = (run_lengths[k] * cumulative[k] + 1) * (total > 0)
                 if total > highest[kinds[k]] * thresholds[k]:
                     highest[kinds[k]] = total / thresholds[k]
                 is_over |= total > limits[k]
             if is_over:
-                found += _cross(state, specs, limits, source, first + i, crossings[found])
+                crossing = _highest_crossing(state, specs, limits, source, first_index + i)
+                if crossing.statistic != _NO_STATISTIC:
+                    crossings.append(crossing)
+                _open_or_extend(state, specs, limits, source, first_index + i)
             if is_open[source]:
-                has_ended |= _test_for_end(state, specs, expected, source, i, first + i)
-                fading = state.ratios[source] * (1 - state.progress[source])
-                fading *= is_open[source] and state.holds[source]
-                ratios[i] = max(ratios[i], fading)
-        for kind in range(len(highest)):
-            ratios[i] = max(ratios[i], _ratio(highest[kind], kind))
-        if found or (has_ended and not (is_open & state.holds).any()):
-            return ratios[: i + 1], crossings[:found]
-    return ratios, crossings[:0]
+                _update_progress(state, specs, expected, source, i, first_index + i)
+                has_ended |= _close_if_over(state, specs, source, first_index + i)
+                remaining = (1 - state.progress[source]) * state.sustains_change[source]
+                ratios[i] = max(ratios[i], state.ratios[source] * remaining)
+        ratios[i] = max(ratios[i], _highest_ratio(highest))
+        if len(crossings) or has_ended:
+            return ratios[: i + 1], crossings
+    return ratios, crossings
 
 
 @kernel
-def _ratio(of_threshold: float, kind: int) -> float:
-    if of_threshold == 0 or EXPONENTS[kind] == 2:
-        return of_threshold
-    return float(of_threshold ** (EXPONENTS[kind] / 2))
+def _ratio(in_thresholds: float, kind: int) -> float:
+    if in_thresholds == 0 or SCORE_EXPONENTS[kind] == 2:  # the usual cases need no power
+        return in_thresholds
+    return float(in_thresholds ** (SCORE_EXPONENTS[kind] / 2))
 
 
 @kernel
-def _cross(
-    state: Episodes, specs: StatisticSpecs, limits: Array, source: int, index: int, crossing: Array
-) -> bool:
-    """Open or confirm the source's episode. True if it wrote a `crossing` to be reported."""
-    opens, ratio, is_reported = not state.is_open[source], 0.0, False
-    run_length = pause = 0  # of a statistic that would cross again if the fault lasted
+def _highest_ratio(highest_by_kind: Array) -> float:
+    ratio = 0.0
+    for kind in range(len(highest_by_kind)):
+        ratio = max(ratio, _ratio(highest_by_kind[kind], kind))
+    return ratio
+
+
+@kernel
+def _highest_crossing(
+    state: Episodes, specs: StatisticSpecs, limits: Array, source: int, index: int
+) -> Crossing:
+    """Return the source's highest crossing. It has `_NO_STATISTIC` if all only cross again."""
+    opens = not state.is_open[source]
+    highest = Crossing(source, _NO_STATISTIC, 0, opens, -np.inf)
     for k in range(specs.edges[source], specs.edges[source + 1]):
-        if state.sums[k] > limits[k]:
-            own = _ratio(state.sums[k] / specs.thresholds[k], specs.kinds[k])
-            is_fresh = opens or index - state.run_lengths[k] - state.crossed[k] > QUIET_ROWS
-            if is_fresh and not (is_reported and own <= crossing[4]):
-                crossing[0], crossing[1], crossing[2] = source, k, state.run_lengths[k]
-                crossing[3], crossing[4], is_reported = opens, own, True
-            if specs.kinds[k] != _SUDDEN:
-                run_length, pause = max(run_length, state.run_lengths[k]), index - state.crossed[k]
-            ratio, state.crossed[k] = max(ratio, own), index
-        # The statistics of a whole row see the same thing, so they start again together.
-        if state.sums[k] > limits[k] or specs.columns[source] < 0:
-            state.sums[k], state.run_lengths[k] = 0, 0
-    gaps = state.gaps[source]
-    if opens:
-        state.is_open[source], state.holds[source], state.is_alarm[source] = True, True, False
-        state.first_run[source], state.ratios[source], state.progress[source] = run_length, 0, 0
-        gaps[:], state.shifts[source], state.opened[source] = 0, 0, index
-        if specs.columns[source] >= 0 and pause < _RELAPSE:  # its last episode ended too soon
-            gaps[3] = pause
-    elif run_length and state.shifts[source, 0] == 0:
-        gap = max(index - state.shown[source], run_length)
-        gaps[0], gaps[1], gaps[2] = gaps[0] + 1, gaps[1] + gap, gaps[2] + gap**2
-        gaps[3] = max(gaps[3], gap)
-    if state.shifts[source, 0] == 0:
-        state.shown[source] = index
-    state.ratios[source] = max(min(state.ratios[source] + ratio, _LARGEST_RATIO), ratio)
-    return is_reported
+        quiet_rows = index - state.run_lengths[k] - state.last_crossed[k]
+        if state.sums[k] > limits[k] and (opens or quiet_rows > QUIET_ROWS):
+            ratio = _ratio(state.sums[k] / specs.thresholds[k], specs.kinds[k])
+            if ratio > highest.ratio:
+                highest = Crossing(source, k, state.run_lengths[k], opens, ratio)
+    return highest
 
 
 @kernel
-def _test_for_end(
+def _open_or_extend(
+    state: Episodes, specs: StatisticSpecs, limits: Array, source: int, index: int
+) -> None:
+    """Restart the source's statistics that crossed, and count the crossing in its episode."""
+    is_whole_row = specs.columns[source] == WHOLE_ROW
+    ratio = 0.0
+    run_length = pause = 0  # of the statistics that keep crossing while a fault lasts
+    for k in range(specs.edges[source], specs.edges[source + 1]):
+        has_crossed = state.sums[k] > limits[k]
+        if has_crossed:
+            ratio = max(ratio, _ratio(state.sums[k] / specs.thresholds[k], specs.kinds[k]))
+            if specs.kinds[k] != _SUDDEN:
+                run_length = max(run_length, state.run_lengths[k])
+                pause = index - state.last_crossed[k]
+            state.last_crossed[k] = index
+        if has_crossed or is_whole_row:  # a whole row's statistics all see the same fault
+            state.sums[k] = state.run_lengths[k] = 0
+
+    if not state.is_open[source]:
+        _open(state, source, index, run_length)
+        if not is_whole_row and pause < _RELAPSE_ROWS:
+            state.gaps[source, GAP_MAX] = pause
+    elif state.shifts[source, SHIFT_SIZE] == 0:
+        if run_length:
+            add_gap(state.gaps[source], max(index - state.last_shown[source], run_length))
+        state.last_shown[source] = index
+    state.ratios[source] = max(min(state.ratios[source] + ratio, _MAX_EPISODE_RATIO), ratio)
+
+
+@kernel
+def _open(state: Episodes, source: int, index: int, run_length: int) -> None:
+    state.is_open[source] = state.sustains_change[source] = True
+    state.raised_alarm[source] = False
+    state.opened_at[source] = state.last_shown[source] = index
+    state.first_run_length[source] = run_length
+    state.ratios[source] = state.progress[source] = 0
+    state.gaps[source] = state.shifts[source] = 0
+
+
+@kernel
+def _update_progress(
     state: Episodes,
     specs: StatisticSpecs,
     expected: ExpectedRows,
     source: int,
     row: int,
     index: int,
-) -> bool:
-    """Update an open episode's progress, and close it if it is over."""
+) -> None:
+    """Move an open episode toward its end. `row` is the place in `expected` of row `index`."""
     shift, column = state.shifts[source], specs.columns[source]
-    if shift[0] == 0:
-        needed = pause_needed(state.gaps[source], state.first_run[source], state.is_alarm[source])
-        needed = np.floor(max(needed, SHORTEST_PAUSE * specs.reading_gaps[source]))
-        state.progress[source] = min((index - state.shown[source]) / needed, 1.0)
-    else:
-        residual, level = expected.residuals[row, column], expected.level[row, column]
-        if not np.isnan(residual) and (not specs.has_states[source] or level == shift[3]):
-            spread, time = expected.spread[row, column], specs.correlation_times[source]
-            duration = state.shown[source] - state.opened[source]
-            evidence = evidence_of_return(shift, residual, level, spread, time, duration)
-            evidence /= specs.reading_gaps[source] if specs.is_held[source] else 1
-            state.progress[source] = min(max(state.progress[source] + evidence, 0.0), 1.0)
-        if state.progress[source] == 0:
-            state.shown[source] = index
+    if shift[SHIFT_SIZE] == 0:
+        needed = pause_needed(
+            state.gaps[source], state.first_run_length[source], state.raised_alarm[source]
+        )
+        needed = np.floor(max(needed, MIN_PAUSE * specs.reading_gaps[source]))
+        state.progress[source] = min((index - state.last_shown[source]) / needed, 1.0)
+        return
+
+    residual, level = expected.residuals[row, column], expected.level[row, column]
+    is_in_another_state = specs.has_states[source] and level != shift[SHIFT_EXPECTED]
+    if not (np.isnan(residual) or is_in_another_state):
+        spread = expected.spread[row, column]
+        correlation_time = specs.correlation_times[source]
+        duration = state.last_shown[source] - state.opened_at[source]
+        evidence = evidence_of_return(shift, residual, level, spread, correlation_time, duration)
+        if specs.is_held[source]:  # each reading is repeated over this many rows
+            evidence /= specs.reading_gaps[source]
+        state.progress[source] = min(max(state.progress[source] + evidence, 0.0), 1.0)
+    if state.progress[source] == 0:
+        state.last_shown[source] = index
+
+
+@kernel
+def _close_if_over(state: Episodes, specs: StatisticSpecs, source: int, index: int) -> bool:
+    """Close the episode if its progress is complete and no statistic would soon reopen it.
+
+    Returns whether that has ended the change, because no other episode sustains it.
+    """
     if state.progress[source] < 1:
         return False
-    # The sudden statistics lag behind the rows. While they still cross, they would open it again.
     first, end = specs.edges[source], specs.edges[source + 1]
-    is_only_sudden = shift[0] == state.first_run[source] == state.gaps[source, 0] == 0
+    only_sudden_crossed = (
+        state.shifts[source, SHIFT_SIZE] == 0
+        and state.first_run_length[source] == 0
+        and state.gaps[source, GAP_COUNT] == 0
+    )
     for k in range(first, end):
-        if is_only_sudden and specs.kinds[k] != _SUDDEN and state.sums[k] > _UNDER_WAY:
-            return False  # a test against the reference may be about to take over
-        if specs.kinds[k] == _SUDDEN and index - state.crossed[k] <= 2 * STRIDE:
+        if specs.kinds[k] == _SUDDEN:
+            if index - state.last_crossed[k] <= 2 * STRIDE:  # it lags behind the rows
+                return False
+        elif only_sudden_crossed and state.sums[k] > _LIKELY_TO_CROSS:
             return False
     state.is_open[source] = False
-    state.sums[first:end], state.run_lengths[first:end] = 0, 0
-    return True
+    state.sums[first:end] = state.run_lengths[first:end] = 0
+    return not (state.is_open & state.sustains_change).any()

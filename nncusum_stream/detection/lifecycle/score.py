@@ -1,4 +1,4 @@
-"""The score from 0 to 100, and what `alarm_at` does to a threshold.
+"""This module defines the score from 0 to 100, which puts every statistic on one scale.
 
 A statistic at r times its threshold has the odds r^p, and the score 100 odds / (1 + odds). So every
 statistic scores 50 at its threshold, whatever its exponent p.
@@ -20,7 +20,7 @@ def odds_of(score: float) -> float:
 
 
 def score_of(ratio: Any) -> Any:
-    """The score of a ratio, or of an array of them. A ratio is the root of the odds.
+    """Return the score of a ratio, or of an array of them. A ratio is the root of the odds.
 
     >>> score_of(0.5), score_of(1), score_of(3)
     (20.0, 50.0, 90.0)

@@ -1,127 +1,145 @@
-"""The state machine that decides, for every method, what is a new alarm and when a change ends.
+"""This state machine decides, for every method, what is a new alarm and when a change ends.
 
-    NORMAL   -- any finding ------------------> CHANGED, with an alarm
-    CHANGED  -- a finding that is new --------> CHANGED, with an alarm
-    CHANGED  -- any other finding ------------> CHANGED
-    INHERITED -- any finding -----------------> CHANGED
-    CHANGED or INHERITED -- no episode holds -> NORMAL, with a recovery
+    NORMAL    -- any signal ---------------------------> CHANGED, with an alarm
+    CHANGED   -- a new signal -------------------------> CHANGED, with an alarm
+    CHANGED   -- any other signal ---------------------> CHANGED
+    INHERITED -- any signal ---------------------------> CHANGED
+    CHANGED or INHERITED -- no episode sustains it ----> NORMAL, with a recovery
 
-A finding is new if it began well after the last alarm, and is about a feature that no open episode
-has named, or one that has moved farther still.
+A signal is new if it began well after the last alarm, and concerns either a column that no open
+episode is attributed to, or one that has moved farther still. An episode is one alarm source's
+fault, from its first crossing to its end.
 """
 
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 from typing import NamedTuple, Self
 
-from nncusum_stream.detection.lifecycle.cusum import StatisticSpecs
+import numpy as np
+
+from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW, StatisticSpecs
 from nncusum_stream.detection.lifecycle.episodes import QUIET_ROWS, Episodes
 
 # All by judgement, and held to one alarm per change by `tests/detection/test_lifecycle.py`.
-_QUIET_RUN_LENGTHS = 3  # since the last alarm, or a slow statistic may just have caught up
-_SAME_TROUBLE = 1000  # rows in which a column that fails a check again is not new
-_INHERITED_GAP = 50  # rows, taken as the usual gap between the crossings of an inherited change
+_QUIET_RUN_LENGTHS = 3  # any sooner after an alarm, a slow statistic may just have caught up
+_REPEATED_CHECK_ROWS = 1000  # a column that fails the same check again sooner is not new
+_INHERITED_GAP = 50  # rows, assumed between the crossings of an inherited change
+
+_INHERITED_SOURCE = -1  # the last source has no statistic, and stands for an inherited change
 
 
 class Phase(Enum):
-    NORMAL = "normal"
-    CHANGED = "changed"
-    INHERITED = "in a change that another detector raised, which no crossing has yet confirmed"
+    NORMAL = auto()
+    CHANGED = auto()
+    INHERITED = auto()  # in a change that another detector raised and no crossing has confirmed
 
 
 class Signal(NamedTuple):
-    """Evidence of a change, with the facts that decide whether it is new."""
+    """A Signal is evidence of a change, with the facts that decide whether it is new."""
 
     source: int
     length: int  # rows from its start to its crossing
     column: int  # the one most responsible
     is_check: bool = False  # a failed check is another kind of fault than a feature that moved
     is_farther: bool = False  # its column has moved farther than in the change so far
-    is_expected: bool = False  # it follows from a fault that is known already
+    is_explained: bool = False  # it follows from a fault that is known already
 
 
 @dataclass
 class Lifecycle:
-    episodes: Episodes  # the last source is for an inherited change
-    named: list[list[int]]  # each is a source, a column that it has named, and the row when it did
-    alarmed: int = -1  # the row of the latest alarm, or -1 in the normal phase
-    recovered: int = -1  # the row after the last recovery, or -1
+    """A Lifecycle is one stream's state machine."""
+
+    episodes: Episodes
+    attributions: list[list[int]]  # each is [source, responsible column, row of the signal]
+    last_alarm: int = -1  # its row, or -1 in the normal phase
+    normal_since: int = -1  # the row after the last recovery, or -1 if there has been none
 
     @classmethod
     def start(cls, specs: StatisticSpecs) -> Self:
         return cls(Episodes.start(specs), [])
 
     @property
+    def is_changed(self) -> bool:
+        return self.last_alarm >= 0
+
+    @property
     def phase(self) -> Phase:
-        if self.alarmed < 0:
+        if not self.is_changed:
             return Phase.NORMAL
-        return Phase.INHERITED if self.episodes.is_open[-1] else Phase.CHANGED
+        return Phase.INHERITED if self.episodes.is_open[_INHERITED_SOURCE] else Phase.CHANGED
 
     @property
     def was_inherited(self) -> bool:
-        """Whether the present change began before this detector did."""
-        return bool(self.episodes.is_alarm[-1])
+        """Whether the open change began before this detector did."""
+        return bool(self.episodes.raised_alarm[_INHERITED_SOURCE])
 
     @property
     def last_shown(self) -> int:
         """The latest row in which the change showed."""
-        return int((self.episodes.shown * self.episodes.holds).max())
+        return int(self.episodes.last_shown[self.episodes.sustains_change].max(initial=0))
 
     @property
     def has_ended(self) -> bool:
-        return self.alarmed >= 0 and not (self.episodes.is_open & self.episodes.holds).any()
+        episodes = self.episodes
+        return self.is_changed and not (episodes.is_open & episodes.sustains_change).any()
 
     def inherit(self, index: int) -> None:
-        """Go on with a change that stood at this row."""
-        episodes, self.alarmed = self.episodes, max(index, 0)
-        episodes.is_open[-1] = episodes.is_alarm[-1] = episodes.holds[-1] = True
-        episodes.shown[-1], episodes.first_run[-1], episodes.ratios[-1] = index, _INHERITED_GAP, 1
+        """Continue a change that another detector had open at row `index`."""
+        episodes, source = self.episodes, _INHERITED_SOURCE
+        self.last_alarm = max(index, 0)
+        episodes.is_open[source] = episodes.sustains_change[source] = True
+        episodes.raised_alarm[source] = True
+        episodes.last_shown[source] = index
+        episodes.first_run_length[source] = _INHERITED_GAP
+        episodes.ratios[source] = 1
 
-    def is_alarm(self, signal: Signal, index: int) -> bool:
-        """Take in a finding at this row."""
-        phase, is_named = self.phase, self._is_named(signal, index)
-        self._name(signal, index)
-        if phase is Phase.INHERITED:
-            self.episodes.is_open[-1], self.alarmed = False, index
-            self.episodes.is_alarm[signal.source] = True
+    def decide(self, signal: Signal, index: int) -> bool:
+        """Record a signal at row `index`, and return whether it raises an alarm."""
+        phase = self.phase
+        is_new = self._is_new(signal, index)
+        pair = [signal.source, signal.column]
+        self.attributions = [entry for entry in self.attributions if entry[:2] != pair]
+        self.attributions.append([*pair, index])
+        if phase is Phase.CHANGED and not is_new:
             return False
-        is_known = (is_named and not signal.is_farther) or signal.is_expected
-        if phase is Phase.CHANGED and (is_known or not self.is_late(index, signal.length)):
-            return False
-        self.episodes.is_alarm[signal.source], self.alarmed = True, index
-        return True
+        self.episodes.is_open[_INHERITED_SOURCE] = False
+        self.episodes.raised_alarm[signal.source] = True
+        self.last_alarm = index
+        return phase is not Phase.INHERITED
 
-    def is_late(self, index: int, length: int) -> bool:
-        """Whether something `length` rows old at row `index` began well after the last alarm."""
-        return began_after(self.alarmed, index, length)
+    def forget(self, source: int) -> None:
+        """Drop what a source's last episode was attributed to, since it has opened another."""
+        self.attributions = [entry for entry in self.attributions if entry[0] != source]
 
     def end(self, specs: StatisticSpecs, index: int) -> None:
-        """Return to the normal phase. Single features keep the sums that they have gathered."""
-        fresh, old = Episodes.start(specs), self.episodes
-        kept = (specs.columns >= 0).repeat(specs.edges[1:] - specs.edges[:-1])
-        fresh.sums[kept], fresh.run_lengths[kept] = old.sums[kept], old.run_lengths[kept]
-        fresh.crossed[kept] = old.crossed[kept]
-        self.episodes, self.named, self.alarmed, self.recovered = fresh, [], -1, index + 1
+        """Return to the normal phase. The statistics of single columns carry on."""
+        old, new = self.episodes, Episodes.start(specs)
+        carried = (specs.columns != WHOLE_ROW).repeat(np.diff(specs.edges))
+        new.sums[carried] = old.sums[carried]
+        new.run_lengths[carried] = old.run_lengths[carried]
+        new.last_crossed[carried] = old.last_crossed[carried]
+        self.episodes = new
+        self.attributions = []
+        self.last_alarm = -1
+        self.normal_since = index + 1
 
-    def _is_named(self, signal: Signal, index: int) -> bool:
-        for source, column, row in self.named:
+    def _is_new(self, signal: Signal, index: int) -> bool:
+        if signal.is_explained or not began_after(self.last_alarm, index, signal.length):
+            return False
+        return signal.is_farther or not self._is_attributed(signal, index)
+
+    def _is_attributed(self, signal: Signal, index: int) -> bool:
+        """Return whether the signal's column is already held responsible for such a fault."""
+        for source, column, row in self.attributions:
             if column != signal.column:
                 continue
-            if source == signal.source and signal.is_check:
-                return index - row < _SAME_TROUBLE
+            if signal.is_check and source == signal.source:
+                return index - row < _REPEATED_CHECK_ROWS
             if not signal.is_check and self.episodes.is_open[source]:
                 return True
         return False
 
-    def _name(self, signal: Signal, index: int) -> None:
-        entry = [signal.source, signal.column]
-        self.named = [*(each for each in self.named if each[:2] != entry), [*entry, index]]
-
-    def forget(self, source: int) -> None:
-        """The source has a new episode, so what it named in the last one no longer stands."""
-        self.named = [each for each in self.named if each[0] != source]
-
 
 def began_after(earlier: int, index: int, length: int) -> bool:
-    """Whether something `length` rows old at row `index` was not yet there at the `earlier` row."""
+    """Return whether a signal `length` rows old at row `index` began well after row `earlier`."""
     return index - length - earlier >= max(QUIET_ROWS, _QUIET_RUN_LENGTHS * length)

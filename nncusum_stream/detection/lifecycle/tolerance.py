@@ -1,7 +1,8 @@
-"""Letting through only the changes a user cares about: large enough, and in a watched direction.
+"""This module passes only the changes that matter: large enough, and in a watched direction.
 
-A method notices any difference, so this second opinion decides whether its alarm may sound. Each
-feature has a CUSUM for each way it can move, whose drift is the tolerance.
+A method notices any difference, so a second test decides whether it may raise an alarm. Each
+feature has a CUSUM for each of four movements (up, down, wider and narrower), whose drift is the
+tolerance. Spread is measured as roughness: the size of the step from one row to the next.
 """
 
 from collections.abc import Sequence
@@ -16,65 +17,68 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 UP, DOWN, WIDER, NARROWER = range(4)
 
 # All by judgement, and held to what `tolerance` promises by `tests/detection/test_dirty_data.py`.
-_LARGEST_STEP = 4.0  # so that no one value passes
-_LEAST_DRIFT = 0.25
-_LARGEST_NARROWING = 0.9  # roughness cannot fall by more than all of itself
+_MAX_INCREMENT = 4.0  # so that no single value passes a limit
+_MIN_DRIFT = 0.25
+_MAX_NARROWING = 0.9  # roughness cannot fall by more than all of itself
 _SLOW_DRIFT = 1.5  # a slow feature lingers this far off its centre
-_LEAST_ROUGHNESS = 1e-3
-_RARER = 10  # than the method's false alarms, a sum passes its limit by chance
-_PEAK_MARGINS = 1.5, 5  # a limit's least and most, in the sum's peaks on the reference
-_CEILING = 1.5  # in limits, so that a sum is soon back after a long change
+_MIN_ROUGHNESS = 1e-3
+_ARL_FACTOR = 10  # a sum passes its limit by chance this many times more rarely than the method
+_PEAK_MARGINS = 1.5, 5  # bounds on a limit, as multiples of the sum's peak on the reference
+_CEILING = 1.5  # times its limit, so that a sum falls back soon after a long change
 _CEILING_IF_IGNORED = 1e9
-_MEMORIES = (5.0, 50.0, 500.0)  # of the running means that show an ignored movement
-_IGNORED_MOVEMENT = 1.5  # in standard errors of such a mean
-_LARGEST_VALUE = 10.0
+_TIME_CONSTANTS = (5.0, 50.0, 500.0)  # rows, of the running means that show an ignored movement
+_IGNORED_MOVEMENT = 1.5  # standard errors of such a mean
+_MAX_VALUE = 10.0  # standard deviations, in such a mean
 
 
 @dataclass
 class ToleranceState:
-    sums: Array  # (ways, features)
-    means: Array  # (memories, features)
+    sums: Array  # (movements, features)
+    means: Array  # (time constants, features)
     last: Array  # each feature's last value
 
 
 class Tolerance(NamedTuple):
-    drifts: Array  # (ways, features)
-    limits: Array  # (ways, features); infinite where that movement is ignored
-    roughness: Array  # the reference's mean step from one row to the next
-    ignored: Array  # per feature, 1 if rises are ignored, -1 if falls are, else 0
-    always: bool  # with no tolerance, it holds alarms back only during an ignored movement
+    """A Tolerance holds the fitted CUSUMs of the varying features."""
+
+    drifts: Array  # (movements, features)
+    limits: Array  # (movements, features); infinite where that movement is ignored
+    roughness: Array  # each feature's mean in the reference
+    ignored: Array  # for each feature, 1 if rises are ignored, -1 if falls are, else 0
+    always_filters: bool  # if not, it suppresses alarms only during an ignored movement
 
     def start(self) -> ToleranceState:
         width = len(self.roughness)
-        means = np.zeros((len(_MEMORIES), width))
+        means = np.zeros((len(_TIME_CONSTANTS), width))
         return ToleranceState(np.zeros_like(self.drifts), means, np.zeros(width))
 
-    def admit(self, state: ToleranceState, rows: Array) -> Array:
-        """(rows, varying features): whether each may sound an alarm."""
-        return _admit(self, state.sums, state.means, state.last, rows)
+    def eligible(self, state: ToleranceState, rows: Array) -> Array:
+        """Return flags (rows, varying features) for the features that may raise an alarm."""
+        return _eligible(self, state.sums, state.means, state.last, rows)
 
 
 def fit_tolerance(
     rows: Array, correlation_times: Array, tolerance: float, ignored: Sequence[int], arl: float
 ) -> Tolerance:
+    """Fit the CUSUMs to the reference's residuals (rows, varying features)."""
     width = rows.shape[1]
     steps = np.abs(np.diff(rows, axis=0, prepend=np.nan))
     roughness = np.nansum(steps, 0) / np.maximum(np.isfinite(steps).sum(0), 1)
-    roughness = np.maximum(roughness, _LEAST_ROUGHNESS)
+    roughness = np.maximum(roughness, _MIN_ROUGHNESS)
 
-    overlooked = np.array([tolerance, tolerance, tolerance, tolerance / (1 + tolerance)])
-    drifts = np.repeat(overlooked[:, None] + _LEAST_DRIFT, width, 1)
-    drifts[NARROWER] = np.minimum(drifts[NARROWER], _LARGEST_NARROWING)
+    tolerated = np.array([tolerance, tolerance, tolerance, tolerance / (1 + tolerance)])
+    drifts = np.repeat(tolerated[:, None] + _MIN_DRIFT, width, 1)
+    drifts[NARROWER] = np.minimum(drifts[NARROWER], _MAX_NARROWING)
     lingering = _SLOW_DRIFT * (1 - 1 / correlation_times)
     drifts[[UP, DOWN]] = np.maximum(drifts[[UP, DOWN]], lingering)
 
     limits = np.empty_like(drifts)
     for j in range(width):
         rougher = steps[:, j] / roughness[j] - 1
-        for way, values in enumerate((rows[:, j], -rows[:, j], rougher, -rougher)):
-            # Room is left for a shift of half the tolerance to pass without a sound.
-            drift = drifts[way, j] - overlooked[way] / 2
-            limits[way, j] = _limit(values, drift, correlation_times[j], arl * width)
+        for movement, values in enumerate((rows[:, j], -rows[:, j], rougher, -rougher)):
+            # Room is left for a shift of half the tolerance to pass without an alarm.
+            drift = drifts[movement, j] - tolerated[movement] / 2
+            limits[movement, j] = _limit(values, drift, correlation_times[j], arl * width)
 
     directions = np.array(ignored)
     limits[UP, directions == 1] = np.inf
@@ -84,36 +88,35 @@ def fit_tolerance(
 
 
 def _limit(values: Array, drift: float, correlation_time: float, arl: float) -> float:
-    peak = cusum.path(np.minimum(np.nan_to_num(values) - drift, _LARGEST_STEP)).max()
-    if_independent = np.log(_RARER * arl) / (2 * drift)  # Wald's bound for normal steps
-    least_peaks, most_peaks = _PEAK_MARGINS
-    in_theory = min(correlation_time * if_independent, if_independent + most_peaks * peak)
-    return float(max(in_theory, least_peaks * peak, 2 * _LARGEST_STEP))
+    peak = cusum.path(np.minimum(np.nan_to_num(values) - drift, _MAX_INCREMENT)).max()
+    if_independent = np.log(_ARL_FACTOR * arl) / (2 * drift)  # Wald's bound for normal steps
+    min_peaks, max_peaks = _PEAK_MARGINS
+    in_theory = min(correlation_time * if_independent, if_independent + max_peaks * peak)
+    return float(max(in_theory, min_peaks * peak, 2 * _MAX_INCREMENT))
 
 
 @kernel
-def _admit(fitted: Tolerance, sums: Array, means: Array, last: Array, rows: Array) -> Array:
-    admitted = np.zeros((len(rows), len(last)), np.bool_)
+def _eligible(fitted: Tolerance, sums: Array, means: Array, last: Array, rows: Array) -> Array:
+    eligible = np.zeros((len(rows), len(last)), np.bool_)
     for i in range(len(rows)):
-        filtering = fitted.always
+        filtering = fitted.always_filters
         for j in range(len(last)):
             value = np.float64(rows[i, j])
             if not np.isnan(value):
                 rougher = abs(value - last[j]) / fitted.roughness[j] - 1
                 last[j] = value
-                for way, step in enumerate((value, -value, rougher, -rougher)):
-                    total = sums[way, j] + min(step - fitted.drifts[way, j], _LARGEST_STEP)
-                    ceiling = min(_CEILING * fitted.limits[way, j], _CEILING_IF_IGNORED)
-                    sums[way, j] = min(max(total, 0.0), ceiling)
-                bounded = min(max(value, -_LARGEST_VALUE), _LARGEST_VALUE)
-                for k, memory in enumerate(_MEMORIES):
-                    means[k, j] += (bounded - means[k, j]) / memory
-            for k, memory in enumerate(_MEMORIES):
-                standard_error = 1 / np.sqrt(2 * memory)
+                for movement, size in enumerate((value, -value, rougher, -rougher)):
+                    increment = min(size - fitted.drifts[movement, j], _MAX_INCREMENT)
+                    ceiling = min(_CEILING * fitted.limits[movement, j], _CEILING_IF_IGNORED)
+                    sums[movement, j] = min(max(sums[movement, j] + increment, 0.0), ceiling)
+                bounded = min(max(value, -_MAX_VALUE), _MAX_VALUE)
+                for k, time_constant in enumerate(_TIME_CONSTANTS):
+                    means[k, j] += (bounded - means[k, j]) / time_constant
+            for k, time_constant in enumerate(_TIME_CONSTANTS):
+                standard_error = 1 / np.sqrt(2 * time_constant)
                 filtering |= fitted.ignored[j] * means[k, j] > _IGNORED_MOVEMENT * standard_error
-            for way in range(len(sums)):
-                admitted[i, j] |= sums[way, j] > fitted.limits[way, j]
+            for movement in range(len(sums)):
+                eligible[i, j] |= sums[movement, j] > fitted.limits[movement, j]
         if not filtering:
-            for j in range(len(last)):
-                admitted[i, j] = True
-    return admitted
+            eligible[i] = True
+    return eligible

@@ -1,4 +1,7 @@
-"""The methods by name. Each is an ensemble of scorers, whose module is imported when it is used."""
+"""This package groups scorers into ensembles, and finds the ensemble of a method by its name.
+
+An ensemble's module is imported only when it is used.
+"""
 
 from pkgutil import resolve_name
 from typing import Any
@@ -24,12 +27,12 @@ METHODS = (DEFAULT_METHOD, *_PAPER_METHODS)
 
 
 def ensemble_named(name: str) -> Any:
-    """A subclass of `Ensemble`, by its `name`."""
+    """Return the subclass of `Ensemble` that has this `name`."""
     return resolve_name(f"nncusum_stream.detection.{_ENSEMBLES[name]}")
 
 
 def ensemble_for(method: str) -> Any:
-    """The subclass of `Ensemble` that a method uses on independent rows."""
+    """Return the subclass of `Ensemble` that a method uses on independent rows."""
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
     return ensemble_named("independent" if method == DEFAULT_METHOD else method)

@@ -1,6 +1,9 @@
-"""An ensemble: scorers that read the same inputs, with a threshold for each of their statistics."""
+"""This module defines an ensemble: scorers that share their inputs, with their thresholds.
 
-from collections.abc import Sequence
+A scorer turns each row into increments, one for each of its statistics.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,6 +11,7 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.explain.onset import Cause, CrossingContext
+from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.interface import FeatureScorer, Inputs, Scorer, Statistic
@@ -16,7 +20,7 @@ from nncusum_stream.serde.trees import Tree, from_tree, supplied, to_tree
 
 @dataclass(frozen=True)
 class NetworkOptions:
-    """Those of the default method."""
+    """NetworkOptions holds the options of the default method."""
 
     network: Any = None
 
@@ -24,31 +28,35 @@ class NetworkOptions:
 @dataclass
 class EnsembleState:
     started: int  # the index of its first row
-    seed: int  # for its draws since then
+    seed: int  # for its random draws since then
     inputs: Any
     scorers: list[Any]
 
 
 class AlarmSource(NamedTuple):
-    """Statistics that have one episode between them, with their scorers' names."""
+    """An AlarmSource is a group of statistics whose crossings count as one fault."""
 
-    named: Sequence[tuple[str, Statistic]]
-    column: int = -1  # the one that they watch, if not the whole row
+    statistics: Sequence[tuple[str, Statistic]]  # each with its scorer's name
+    column: int = WHOLE_ROW  # or the one column that they watch
     correlation_time: float = 1.0  # of that column, in readings
     reading_gap: float = 1.0  # rows from one of its readings to the next
-    is_held: bool = False
-    has_states: bool = False
+    is_held: bool = False  # whether each reading is repeated until the next
+    has_states: bool = False  # whether it has several operating states
+
+
+def named_statistics(scorers: Iterable[Any]) -> list[tuple[str, Statistic]]:
+    return [(scorer.name, statistic) for scorer in scorers for statistic in scorer.statistics]
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A subclass lists its scorers, and has a class method `fit`. It never changes once fitted."""
+    """An Ensemble is immutable. A subclass lists its scorers, and has a class method `fit`."""
 
     name: ClassVar[str]
     INPUTS: ClassVar[type[Inputs[Any]]]
     SCORERS: ClassVar[Sequence[type[Scorer[Any, Any] | FeatureScorer[Any, Any]]]]
     OPTIONS: ClassVar[type] = NetworkOptions
-    """A dataclass of the keyword arguments that `calibrate` passes on."""
+    """This dataclass holds the keyword arguments that `calibrate` passes on."""
     RESTARTS: ClassVar[bool] = True
     """Whether a recovery wipes its state. What was learned during a change would only mislead."""
     OBEYS_TOLERANCE: ClassVar[bool] = True
@@ -59,38 +67,39 @@ class Ensemble:
     scorers: tuple[Any, ...] = supplied()
 
     @classmethod
-    def fit_scorers(cls, reference: Any) -> tuple[Any, ...]:
-        fitted = (kind.fit(reference) for kind in cls.SCORERS)
+    def fit_scorers(cls, reference: Any, without: Collection[type] = ()) -> tuple[Any, ...]:
+        fitted = (kind.fit(reference) for kind in cls.SCORERS if kind not in without)
         return tuple(scorer for scorer in fitted if scorer is not None)
 
     @classmethod
     def with_own_limits(cls, columns: Array, inputs: Any, reference: Any) -> Self:
-        """For scorers whose statistics are each a `Limit`."""
+        """Fit an ensemble whose statistics are each a `FixedThreshold`."""
         scorers = cls.fit_scorers(reference)
-        limits = [limit.threshold for scorer in scorers for limit in scorer.statistics]
-        return cls(columns, np.array(limits, float), inputs, scorers)
+        thresholds = [statistic.threshold for scorer in scorers for statistic in scorer.statistics]
+        return cls(columns, np.array(thresholds, float), inputs, scorers)
 
     @property
     def sources(self) -> list[AlarmSource]:
-        return [
-            AlarmSource([(s.name, statistic) for s in self.scorers for statistic in s.statistics])
-        ]
+        return [AlarmSource(named_statistics(self.scorers))]
+
+    def scorer_named(self, name: str) -> Any:
+        return next(scorer for scorer in self.scorers if scorer.name == name)
 
     def start(self, index: int, seed: int) -> EnsembleState:
         scorers = [scorer.start() for scorer in self.scorers]
         return EnsembleState(index, derive_seed(seed, index), self.inputs.start(), scorers)
 
     def score(self, state: EnsembleState, block: Block, index: int) -> list[Array]:
-        """Increments (rows, some statistics) in the order of `sources`, from row `index` on."""
+        """Return arrays of increments (rows, some statistics) from row `index`, in source order."""
         prepared = self.inputs.prepare(state.inputs, block, index - state.started, state.seed)
         return self.score_prepared(state, prepared)
 
     def score_prepared(self, state: EnsembleState, prepared: Any) -> list[Array]:
         running = zip(self.scorers, state.scorers, strict=True)
-        return [scorer.score(own, prepared) for scorer, own in running]
+        return [scorer.score(scorer_state, prepared) for scorer, scorer_state in running]
 
-    def explain(self, alarm: CrossingContext) -> Cause | None:
-        """With evidence for each of its `columns`. None leaves that to `Attribution`."""
+    def explain(self, crossing: CrossingContext) -> Cause | None:
+        """Return a crossing's cause among its `columns`, or None to leave that to `Attribution`."""
         return None
 
     def to_tree(self) -> Tree:
@@ -103,7 +112,7 @@ class Ensemble:
 
     @classmethod
     def from_tree(cls, tree: Tree, options: Any) -> Self:
-        """It has the scorers that it was stored with, whatever has joined the list since."""
+        """Load it with the scorers that it was stored with, whatever `SCORERS` lists."""
         kinds = {kind.name: kind for kind in cls.SCORERS}
         inputs = from_tree(cls.INPUTS, tree["inputs"])
         scorers = tuple(

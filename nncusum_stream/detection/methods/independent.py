@@ -1,4 +1,8 @@
-"""The default method on independent features: NN-CUSUM that tests each row, then learns from it."""
+"""This module is the default method for independent features.
+
+It is an NN-CUSUM that scores each row and then learns from it. Thresholds come from a normal stream
+simulated from the pool, which is the half of the reference that is never trained on.
+"""
 
 from dataclasses import replace
 from typing import Self
@@ -20,74 +24,69 @@ from nncusum_stream.detection.scorers.independent.pool import IndependentReferen
 from nncusum_stream.detection.scorers.independent.summaries import Summaries
 from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
 
-_FITTING, _SIMULATING = 2, 3  # any numbers that keep the seeds of these apart
+_FITTING, _SIMULATING = 2, 3  # arbitrary labels that give each step its own seed
 
 # By judgement. Either way that is twenty or more of the longest memory that the pool allows.
 _PASSES = 20  # through the pool, in a simulation
-_SIMULATED_ROWS = 4000, 30_000  # the fewest and the most
-_BLOCK = 1000
+_SIMULATED_ROWS = 4000, 30_000  # the minimum and maximum
+_BLOCK_ROWS = 1000
 
-# Chosen on the rates: a memory near the size of the pool would learn its sampling error.
+# Chosen on the rates: a scorer that remembers nearly as many rows as the pool has would learn the
+# pool's sampling error.
 _MEMORIES_PER_POOL = 2
 _ALWAYS_SAFE_MEMORY = 200
 
 
 class IndependentEnsemble(Ensemble):
+    """An IndependentEnsemble is one alarm source, whose scorers share the false alarms."""
+
     name = "independent"
     INPUTS = SplitReference
-    SCORERS = (
-        Network,
-        Correlations,
-        Marginals,
-        Summaries,
-        Extremes,
-        Minority,
-        IndependentCurves,
-    )
+    SCORERS = (Network, Correlations, Marginals, Summaries, Extremes, Minority, IndependentCurves)
 
     @classmethod
     def fit(cls, task: FitTask) -> Self:
         rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
         pool = SplitReference.fit(task, rng)
         scorers = cls.fit_scorers(IndependentReference(pool, task.options, rng))
-        unlimited = cls(task.columns, np.zeros(0), pool, scorers)
-        increments = unlimited._simulate(task, rng)
-        return replace(unlimited, thresholds=unlimited._share_out(increments, task.arl))
+        ensemble = cls(task.columns, np.zeros(0), pool, scorers)
+        increments = ensemble._simulate(task, rng)
+        return replace(ensemble, thresholds=ensemble._thresholds(increments, task.arl))
 
-    def explain(self, alarm: CrossingContext) -> Cause | None:
-        """Only `bends` knows more than `Attribution`, which cannot see a curve."""
-        for scorer in self.scorers:
-            if isinstance(scorer, IndependentCurves) and scorer.name == alarm.scorer:
-                rows = self.inputs.prepare(
-                    None, alarm.recent.part(slice(-alarm.run_length, None)), 0, 0
-                )
-                return Cause(alarm.run_length, scorer.evidence(rows))
-        return None
+    def explain(self, crossing: CrossingContext) -> Cause | None:
+        """Explain a crossing of `bends`, since `Attribution` cannot see a nonlinear relation."""
+        if crossing.scorer != IndependentCurves.name:
+            return None
+        block = crossing.recent.part(slice(-crossing.run_length, None))
+        rows = self.inputs.prepare(None, block, 0, 0)
+        return Cause(crossing.run_length, self.scorer_named(crossing.scorer).evidence(rows))
 
     def _simulate(self, task: FitTask, rng: np.random.Generator) -> Array:
-        """Increments (rows, statistics) on a normal stream, drawn from the pool."""
+        """Return the increments (rows, statistics) of a normal stream, drawn from the pool."""
         pool: SplitReference = self.inputs
-        state, seed, blocks = self.start(0, 0), derive_seed(task.seed, _SIMULATING), []
+        state = self.start(0, 0)
+        seed = derive_seed(task.seed, _SIMULATING)
+        blocks = []
         count = np.clip(_PASSES * pool.size, *_SIMULATED_ROWS)
-        for position in range(0, count, _BLOCK):
-            scores = pool.testing_scores[rng.integers(pool.size, size=_BLOCK)]
+        for position in range(0, count, _BLOCK_ROWS):
+            scores = pool.testing_scores[rng.integers(pool.size, size=_BLOCK_ROWS)]
             rows = pool.from_scores(scores, position, seed, from_pool=True)
             blocks.append(np.hstack(self.score_prepared(state, rows)))
             task.progress(position / count)
         return np.vstack(blocks)
 
-    def _share_out(self, increments: Array, arl: float) -> Array:
-        """Each statistic's threshold, for its share of one false alarm in `arl` rows."""
+    def _thresholds(self, increments: Array, arl: float) -> Array:
+        """Return each statistic's threshold, for its share of one false alarm in `arl` rows."""
         statistics = [statistic for scorer in self.scorers for statistic in scorer.statistics]
         shares = sum(s.share for s in statistics if isinstance(s, LikelihoodRatio))
-        longest_memory = max(self.inputs.size / _MEMORIES_PER_POOL, _ALWAYS_SAFE_MEMORY)
+        max_memory = max(self.inputs.size / _MEMORIES_PER_POOL, _ALWAYS_SAFE_MEMORY)
         thresholds = []
         for statistic, series in zip(statistics, increments.T, strict=True):
             if not isinstance(statistic, LikelihoodRatio):
                 thresholds.append(statistic.threshold)
-            elif statistic.memory and statistic.memory > longest_memory:
+            elif statistic.memory and statistic.memory > max_memory:
                 thresholds.append(np.inf)
             else:
-                own_arl = arl * shares / statistic.share
-                thresholds.append(martingale_threshold(series, own_arl, statistic.memory))
+                its_arl = arl * shares / statistic.share
+                thresholds.append(martingale_threshold(series, its_arl, statistic.memory))
         return np.array(thresholds)

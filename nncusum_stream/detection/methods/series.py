@@ -1,15 +1,20 @@
-"""The default method on features that depend on their past."""
+"""This module is the default method for dependent features: those that depend on their past."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.explain.onset import Cause, CrossingContext
-from nncusum_stream.detection.methods.ensemble import AlarmSource, Ensemble, EnsembleState
+from nncusum_stream.detection.methods.ensemble import (
+    AlarmSource,
+    Ensemble,
+    EnsembleState,
+    named_statistics,
+)
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocess.notes import listed
@@ -28,31 +33,19 @@ from nncusum_stream.detection.scorers.series.spread import Spread
 from nncusum_stream.detection.scorers.series.step import Step
 from nncusum_stream.detection.scorers.series.switching import Switching
 
-BY_FEATURE = (
-    Step,
-    Jump,
-    Level,
-    Spread,
-    Relation,
-    SeriesCurves,
-    Schedule,
-    Switching,
-)
-BY_ROW = (
-    Frozen,
-    ErrorNetwork,
-)
-SEE_SHIFTS = {scorer.name for scorer in (Step, Jump, Level, Schedule)}
-"""The names of those whose crossing may be a shift of the feature's level."""
-SEE_RELATIONS = {Relation.name, SeriesCurves.name}
-"""The names of those whose crossing may be the fault of a related feature."""
+BY_FEATURE = (Step, Jump, Level, Spread, Relation, SeriesCurves, Schedule, Switching)
+BY_ROW = (Frozen, ErrorNetwork)
+SHIFT_SCORERS = {scorer.name for scorer in (Step, Jump, Level, Schedule)}
+"""A crossing of one of these scorers may be a shift of the feature's level."""
+RELATION_SCORERS = {Relation.name, SeriesCurves.name}
+"""A crossing of one of these scorers may be the fault of a related feature."""
 
-_FITTING = 4  # any number that keeps this seed apart
+_FITTING = 4  # an arbitrary label that gives this step its own seed
 
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesEnsemble(Ensemble):
-    """Each feature is a source of its own, and so is each scorer of the whole row."""
+    """A SeriesEnsemble has an alarm source for each feature, then one for each `BY_ROW` scorer."""
 
     name = "series"
     INPUTS = SeriesInputs
@@ -71,58 +64,60 @@ class SeriesEnsemble(Ensemble):
         chance = 1 / (task.arl * len(cls.SCORERS) * len(task.columns) * 2)
         reference = SeriesReference(task, rng, inputs, inputs.held_out(task.block), chance)
         _warn_of_slow_features(reference)
-        kinds = (kind for kind in cls.SCORERS if kind not in without)
-        scorers: tuple[Any, ...] = tuple(filter(None, (kind.fit(reference) for kind in kinds)))
-        each = [
-            s for scorer in scorers if isinstance(scorer, BY_FEATURE) for s in scorer.statistics
-        ]
-        rest = [s for scorer in scorers if isinstance(scorer, BY_ROW) for s in scorer.statistics]
-        thresholds = np.array([limit.threshold for limit in each * len(task.columns) + rest])
-        times, gaps, sample = (
-            reference.correlation_time,
-            reference.gaps,
-            ReferenceSample.of(reference),
-        )
+        scorers = cls.fit_scorers(reference, without)
+        by_feature = [scorer for scorer in scorers if isinstance(scorer, BY_FEATURE)]
+        in_source_order = [*by_feature * len(task.columns), *scorers[len(by_feature) :]]
         return cls(
             task.columns,
-            thresholds,
+            np.array(
+                [fixed.threshold for scorer in in_source_order for fixed in scorer.statistics]
+            ),
             inputs,
             scorers,
-            correlation_times=times,
-            reading_gaps=gaps,
-            sample=sample,
+            correlation_times=reference.correlation_time,
+            reading_gaps=reference.gaps,
+            sample=ReferenceSample.of(reference),
         )
 
     @property
     def sources(self) -> list[AlarmSource]:
-        named = [[(scorer.name, limit) for limit in scorer.statistics] for scorer in self.scorers]
-        of_feature = [each for own in named[: self._by_feature] for each in own]
-        reading_filter = self.inputs.reading_filter
-        kinds = reading_filter.held, reading_filter.state_groups >= 0
-        features = zip(self.columns, self.correlation_times, self.reading_gaps, *kinds, strict=True)
-        by_feature = [AlarmSource(of_feature, *feature) for feature in features]
-        return [*by_feature, *map(AlarmSource, named[self._by_feature :])]
+        statistics = named_statistics(self.scorers[: self._by_feature_count])
+        is_held = self.inputs.reading_filter.held
+        has_states = self.inputs.reading_filter.state_groups >= 0
+        features = zip(
+            self.columns,
+            self.correlation_times,
+            self.reading_gaps,
+            is_held,
+            has_states,
+            strict=True,
+        )
+        by_row = self.scorers[self._by_feature_count :]
+        return [
+            *(AlarmSource(statistics, *feature) for feature in features),
+            *(AlarmSource(named_statistics([scorer])) for scorer in by_row),
+        ]
 
     def score(self, state: EnsembleState, block: Block, index: int) -> list[Array]:
         increments = super().score(state, block, index)
-        by_feature = np.concatenate(increments[: self._by_feature], 2)
-        return [by_feature.reshape(len(by_feature), -1), *increments[self._by_feature :]]
+        by_feature = np.concatenate(increments[: self._by_feature_count], 2)
+        return [by_feature.reshape(len(by_feature), -1), *increments[self._by_feature_count :]]
 
-    def explain(self, alarm: CrossingContext) -> Cause:
-        """For a scorer of the whole row."""
-        [scorer] = (scorer for scorer in self.scorers if scorer.name == alarm.scorer)
-        cause: Cause = scorer.explain(self.inputs.replay(alarm.recent), alarm.run_length)
+    def explain(self, crossing: CrossingContext) -> Cause:
+        """Return the cause of a crossing by a `BY_ROW` scorer."""
+        rows = self.inputs.replay(crossing.recent)
+        cause: Cause = self.scorer_named(crossing.scorer).explain(rows, crossing.run_length)
         return cause
 
     def with_related(self, scorer_name: str, evidence: Array) -> Array:
-        """The `evidence` against each feature, where a curve's drivers share its target's."""
-        for scorer in self.scorers:
-            if isinstance(scorer, SeriesCurves) and scorer.name == scorer_name:
-                return scorer.with_drivers(evidence)
-        return evidence
+        """Return each feature's `evidence`, which for `bends` is shared with its predictors."""
+        if scorer_name != SeriesCurves.name:
+            return evidence
+        curves: SeriesCurves = self.scorer_named(scorer_name)
+        return curves.with_drivers(evidence)
 
     @cached_property
-    def _by_feature(self) -> int:
+    def _by_feature_count(self) -> int:
         return sum(isinstance(scorer, BY_FEATURE) for scorer in self.scorers)
 
 
