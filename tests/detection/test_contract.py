@@ -1,4 +1,6 @@
-"""What every method promises."""
+"""These tests hold every method to the same contract."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -27,7 +29,7 @@ CASES = {
     "paper, mmd": {"method": "paper", "loss": "mmd"},
     "own network": {"network": own_network},
     "dependent": {},
-    "gated": {"tolerance": 0.5, "ignore": ["0:down"]},
+    "tolerance": {"tolerance": 0.5, "ignore": ["0:down"]},
 }
 
 
@@ -35,6 +37,7 @@ CASES = {
     scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in CASES]
 )
 def case(request):
+    """Return a profile, rows with one fault, and a detector's events and state after them."""
     options = CASES[request.param]
     if options.get("method") in ("paper", "onnc", "onnr"):
         options = SMALL | options
@@ -44,16 +47,23 @@ def case(request):
     rows[303:503, 1] += 8
     rows[np.random.default_rng(0).random(rows.shape) < 0.01] = np.nan
     detector = profile.detector(5)
-    return profile, rows, detector.update(rows), detector.to_bytes(), source, options
+    events = detector.update(rows)
+    return SimpleNamespace(
+        profile=profile,
+        rows=rows,
+        events=events,
+        state=detector.to_bytes(),
+        source=source,
+        network=options.get("network"),
+    )
 
 
 def test_a_change_is_raised_explained_and_recovered_from(case):
-    profile, _, events, *_ = case
-    change, recovery = [event for event in events if event.index >= 303][:2]
+    change, recovery = [event for event in case.events if event.index >= 303][:2]
     assert (change.kind, recovery.kind) == ("change", "recovery")
     assert change.index < 503 < recovery.index < 900
     assert abs(change.change_index - 303) <= 5
-    assert change.statistic > change.threshold == profile.threshold
+    assert change.statistic > change.threshold == case.profile.threshold
     assert f"| `{change.triggered_by}` |" in (ROOT / "docs/method.md").read_text()
     assert recovery.triggered_by is None
     assert (change.features[0].name, change.features[0].moved) == ("1", "up")
@@ -62,32 +72,31 @@ def test_a_change_is_raised_explained_and_recovered_from(case):
 @settings(max_examples=12)
 @given(st.lists(st.integers(0, 900), max_size=8), st.booleans())
 def test_neither_chunking_nor_restoring_changes_an_event_or_the_state(case, cuts, restore):
-    profile, rows, expected, state, *_ = case
+    profile, rows = case.profile, case.rows
     detector, events = profile.detector(5), []
     for part in np.split(rows, sorted(cuts)):
         events += detector.update(part)
         detector = profile.restore(detector.to_bytes()) if restore else detector
-    assert (events, detector.to_bytes()) == (expected, state)
+    assert (events, detector.to_bytes()) == (case.events, case.state)
 
 
 def test_restoring_at_every_row_into_a_reloaded_profile_changes_nothing(case):
-    profile, rows, expected, state, _, options = case
-    reloaded = Profile.from_bytes(profile.to_bytes(), network=options.get("network"))
+    profile, rows = case.profile, case.rows
+    reloaded = Profile.from_bytes(profile.to_bytes(), network=case.network)
     detector, events = profile.detector(5), []
     for row in rows:
         events += detector.update(row)
         detector = reloaded.restore(detector.to_bytes())
-    assert (events, detector.to_bytes()) == (expected, state)
+    assert (events, detector.to_bytes()) == (case.events, case.state)
 
 
 def test_false_alarms_are_no_more_frequent_than_asked(case):
-    profile, *_, source, _ = case
-    assert len(changes(profile, source(15 * ARL, 3, seed=2))) <= 15 / 0.7
+    assert len(changes(case.profile, case.source(15 * ARL, 3, seed=2))) <= 15 / 0.7
 
 
-def test_no_value_harms_it_and_it_leaves_the_profile_alone(case):
-    profile, rows, expected, *_ = case
-    before, wild = profile.to_bytes(), np.tile([[np.inf, -1e308, np.nan], [0, 1e300, 1]], (60, 1))
+def test_extreme_values_give_finite_statistics_and_leave_the_profile_unchanged(case):
+    profile, before = case.profile, case.profile.to_bytes()
+    wild = np.tile([[np.inf, -1e308, np.nan], [0, 1e300, 1]], (60, 1))
     assert np.isfinite([event.statistic for event in changes(profile, wild)] or np.nan).all()
     assert profile.to_bytes() == before
-    assert profile.detector(5).update(rows) == expected
+    assert profile.detector(5).update(case.rows) == case.events

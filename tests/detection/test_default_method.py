@@ -1,4 +1,4 @@
-"""The default method on independent rows."""
+"""These tests cover the default method on independent rows."""
 
 import numpy as np
 import pytest
@@ -89,10 +89,11 @@ def test_the_first_feature_is_right_in_95_percent_of_changes_among_correlated_fe
     assert np.mean(right) >= 0.95
 
 
-def test_it_is_as_quick_after_a_long_normal_stretch():
+def test_the_delay_does_not_grow_after_a_long_normal_run():
     profile, delays = profile_of(arl=1e9), []
     for age in (500, 150_000):
-        (detector := profile.detector()).update(normal(age, seed=3))
+        detector = profile.detector()
+        detector.update(normal(age, seed=3))
         shifted = (normal(300, seed=seed) + [0, 0, 1, 0, 0] for seed in range(20))
         runs = [profile.restore(detector.to_bytes()).update(rows)[0] for rows in shifted]
         delays.append(np.mean([event.index - age for event in runs]))
@@ -135,7 +136,8 @@ def test_a_steady_ramp_is_one_change():
 def test_an_adapting_detector_takes_the_new_state_as_normal_across_a_restore():
     profile, rows = profile_of(adapt=500), normal(3000, seed=1)
     rows[300:2500, 0] += 3
-    events = (whole := profile.detector()).update(rows)
+    whole = profile.detector()
+    events = whole.update(rows)
     assert [(e.kind, e.features[0].moved) for e in events] == [("change", "up"), ("change", "down")]
     assert events[1].features[0].reference_level == pytest.approx(3, abs=0.2)
     detector, again = profile.detector(), []

@@ -1,4 +1,4 @@
-"""What service metrics do: incidents end, traffic grows, and scrapes come unevenly."""
+"""These tests imitate service metrics: incidents end, traffic grows, and scrapes come unevenly."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The score, `alarm_at` and `scan`."""
+"""These tests cover the score, `alarm_at` and `scan`."""
 
 from functools import partial
 
@@ -58,7 +58,8 @@ def test_a_setting_out_of_range_is_refused(alarm_at):
 @SOURCES
 def test_the_setting_is_saved_and_can_be_changed_in_a_running_detector(source):
     profile, rows = profile_of(source), with_fault(source)
-    (detector := profile.detector(alarm_at=80)).update(rows[:400])
+    detector = profile.detector(alarm_at=80)
+    detector.update(rows[:400])
     restored = profile.restore(detector.to_bytes())
     assert restored.alarm_at == 80
     assert restored.update(rows[400:]) == profile.scan(rows, alarm_at=80).events
@@ -70,7 +71,8 @@ def test_the_setting_is_saved_and_can_be_changed_in_a_running_detector(source):
 def test_a_scan_has_the_detectors_events_and_a_range_that_ignores_the_fault(source):
     profile, rows = Profile.from_bytes(profile_of(source).to_bytes()), with_fault(source)
     times = 1_740_960_000 + 60.0 * np.arange(len(rows))
-    scan, (change, recovery) = profile.scan(rows, times), profile.detector().update(rows, times)
+    scan = profile.scan(rows, times)
+    change, recovery = profile.detector().update(rows, times)
     assert scan.events == [change, recovery] and scan.incidents == [(change, recovery, ())]
     assert (change.time, recovery.time) == (times[change.index], times[recovery.index])
     assert profile.scan(rows).events[0].time is None
