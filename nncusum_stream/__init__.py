@@ -1,4 +1,4 @@
-"""Online change detection for streams of numeric vectors.
+"""This package detects changes in streams of numeric vectors, online.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -34,8 +34,8 @@ __all__ = [
     "calibrate",
 ]
 
-# Imported on first use, so that `nncusum-stream --help` does not wait for the numerics.
-_HOMES = {
+# Each is imported on first use, so that `nncusum-stream --help` does not wait for the numerics.
+_MODULES = {
     "Detector": "detection.api.detector",
     "Event": "detection.events",
     "Feature": "detection.events",
@@ -48,6 +48,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,4 +1,4 @@
-"""What a detector reports."""
+"""This module defines the events that a detector reports."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -6,16 +6,17 @@ from typing import Literal
 Movement = Literal["up", "down", "wider", "narrower", "stuck", "missing", "relation"]
 
 SILENCE = "silence"
-"""`triggered_by` of the change and recovery that a worker raises when a stream stops sending."""
+"""This is `triggered_by` in the events that a worker raises when a stream stops sending."""
 
 
 @dataclass(frozen=True)
 class Feature:
-    """How one feature moved. Levels are means and spreads standard deviations, in its own units.
+    """A Feature says how one feature moved.
 
+    Levels are means, and spreads are standard deviations, both in the feature's own units.
     `share` is its part of the evidence, from 0 to 1. `moved` is `"relation"` when it looks normal
     alone but not beside the others. The recent figures are None when it is missing. For a feature
-    with a cycle or operating states, the reference figures are those that were due.
+    with a cycle or operating states, the reference figures are the expected ones.
     """
 
     name: str
@@ -29,7 +30,7 @@ class Feature:
 
 @dataclass(frozen=True)
 class Event:
-    """A change, or a return to normal.
+    """An Event is a change, or a return to normal.
 
     `index` is the last row read and `change_index` the estimated onset, both counted from 0.
     `features` lists the most responsible first, and is empty for a recovery.
