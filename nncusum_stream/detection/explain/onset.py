@@ -17,7 +17,6 @@ _MIN_POOLED_FEATURES = 5
 _POOLED_NOISE, _POOLED_WEIGHT = 2, 0.25
 _CLEAR_MARGIN = 5  # clear evidence in one feature is this far above twice the noise
 _RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # the onset is sought as far back as their sum
-_NEARLY_ALL = 0.9  # of the recent rows
 _MIN_CORRELATION_ROWS = 30
 _MIN_SHARE = 1 / 20  # of the main column's evidence
 
@@ -76,8 +75,7 @@ def locate(
 
     length = int(total[: _RUN_LENGTHS_BACK * run_length + _ROWS_BACK].argmax()) + 1
     is_clear = evidence[length - 1].max() > clear or total[length - 1] > 2 * clear
-    began_earlier = length > _NEARLY_ALL * len(scores) and run_length > length
-    if began_earlier or not is_clear:
+    if not is_clear:
         length = run_length
 
     window = min(length, len(scores))
