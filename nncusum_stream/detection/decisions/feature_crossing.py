@@ -124,8 +124,7 @@ def _length_of_excursion(residuals: Array, run_length: int) -> int:
     z_scores = np.abs(np.cumsum(run[::-1])) / np.sqrt(1 + np.arange(len(run)))
     length = int(z_scores.argmax()) + 1
     is_shift = abs(run[-length:].mean()) > run[-length:].std() and length > _LEVEL_READINGS
-    is_onset_in_view = length <= len(residuals) - _EARLIER_READINGS
-    return length if has_no_run or (is_shift and is_onset_in_view) else run_length
+    return length if has_no_run or is_shift else run_length
 
 
 def _is_farther(residuals: Array, length: int) -> bool:
