@@ -137,6 +137,16 @@ def test_whatever_tells_two_readings_apart_is_in_their_names(file):
     assert names(file(flux))[0] == "cold{result=P1001}"
 
 
+def test_a_long_table_may_have_dates_such_as_20250303(file):
+    days = [TIMES[0] + timedelta(days=k) for k in range(300)]
+    readings = [(name, day, k % 7) for k, day in enumerate(days) for name in ("cold", "delay")]
+    compact, dashed = (
+        [row for _, row, _ in file(lines("metric,date,value\n", form, readings))]
+        for form in ("{},{:%Y%m%d},{}", "{},{:%Y-%m-%d},{}")
+    )
+    assert len(compact) == 300 and compact == dashed
+
+
 def test_a_log_of_events_is_not_a_long_table(file, rng):
     times = 1.8e9 + np.cumsum(rng.exponential(60, 300))
     sales = zip(times, rng.choice(["tea", "cake"], 300), rng.random(300), strict=True)

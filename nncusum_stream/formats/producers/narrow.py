@@ -17,6 +17,7 @@ from nncusum_stream.tabular.dates import (
     is_named_time,
     is_since_1970,
     looks_like_time,
+    seconds_in,
 )
 from nncusum_stream.tabular.sources import names_a_source
 
@@ -81,7 +82,10 @@ class Narrow:
     def _time(self, row: Fields, others: Sequence[str]) -> float:
         """Return the row's time, from the known field or the likeliest of the `others`, or NaN."""
         if self.time:
-            day = parse_time(row.get(self.time.name), self.time.day_first)
+            cell = row.get(self.time.name)
+            if self.time.dated and isinstance(cell, float):  # it may be a date such as 20250303
+                cell = seconds_in(cell)
+            day = parse_time(cell, self.time.day_first)
             return day + parse_time(row.get(self.time_of_day)) if self.time_of_day else day
         for name in others:
             if fold(name) in _TIME_NAMES:

@@ -16,7 +16,7 @@ from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
 from nncusum_stream.formats.readings.fit import check_readings, readable
 from nncusum_stream.formats.records import Decoder, Record, is_sent_row, record_key
-from nncusum_stream.formats.series_cache import Numbers, SeriesNameCache, numbers_in
+from nncusum_stream.formats.series_cache import NumericSample, SeriesNameCache, numbers_in
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
 from nncusum_stream.service.streams.held import HeldStreams
@@ -127,7 +127,7 @@ class Intake:
         else:
             cache.learn(sample, self._add_extracted(parsed))
 
-    def _add_sample(self, sample: Numbers, key: str, series_names: Sequence[str]) -> None:
+    def _add_sample(self, sample: NumericSample, key: str, series_names: Sequence[str]) -> None:
         """Add the readings of a record whose key and series are known from an earlier one."""
         if stream := self._route_to(key):
             _, values, seconds = sample
