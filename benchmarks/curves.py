@@ -51,9 +51,9 @@ def calibrated(reference: np.ndarray, method: str, **options) -> Scorer:
 def _all_at_once(scorer: WindowedNetwork, runs: np.ndarray) -> np.ndarray:
     """As `WindowedNetwork.score` on each run, ten times sooner."""
     stride, rng = scorer.options.stride, np.random.default_rng(1)
-    stacks, increments = scorer.warm.copies(len(runs)), np.zeros((*runs.shape[:2], 1))
+    stacks, increments = scorer.after_burn_in.repeated(len(runs)), np.zeros((*runs.shape[:2], 1))
     halves = scorer.inputs.training, scorer.testing
-    sizes = list(zip(halves, scorer.options.divide(stride), strict=True))
+    sizes = list(zip(halves, scorer.options.split_sizes(stride), strict=True))
     for end in range(stride, runs.shape[1] + 1, stride):
         reference = np.hstack([rng.choice(half, (len(runs), size)) for half, size in sizes])
         eta = scorer.trainer.step(stacks, np.stack([runs[:, end - stride : end], reference], 1))

@@ -32,8 +32,8 @@ class Pipeline:
 
 
 class Loads(list[Load]):
-    def wait_for_headway(self) -> float:
-        return sum(load.wait_for_headway() for load in self)
+    def wait_for_progress(self) -> float:
+        return sum(load.wait_for_progress() for load in self)
 
 
 def disturb(rng: random.Random, brokers: Brokers, pipelines: list[Pipeline]) -> tuple[str, float]:
@@ -51,7 +51,7 @@ def disturb(rng: random.Random, brokers: Brokers, pipelines: list[Pipeline]) -> 
             return "workers are cut off", failures.cut_off(brokers, loads, one.cut, one.other)
     started, slot = time.monotonic(), rng.choice(["reference", "partition-0", "partition-1"])
     one.store.fail_over(f"{one.rig.name}:{{{slot}}}")
-    loads.wait_for_headway()
+    loads.wait_for_progress()
     return f"Redis fails over ({one.kind})", time.monotonic() - started
 
 

@@ -47,7 +47,9 @@ Row = dict[str, Figure]  # by column
 def charts_for(change: str, runs: int) -> dict[str, Chart]:
     """`paper` and `onnc` train the same network, so they read the very same eta."""
     before, after = SCENARIOS[change]
-    logits = simulate(paper.Classifier("logistic"), before, after, runs, paper.PaperOptions())
+    logits = simulate(
+        paper.ClassifierObjective("logistic"), before, after, runs, paper.PaperOptions()
+    )
     options = onnr.OnnrOptions()
     ratios = simulate(onnr.Onnr.objective(options), before, after, runs, options)
     return {

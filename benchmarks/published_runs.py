@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.curves import CHANGE_AT, HORIZON
 from nncusum_stream.detection.paper.stacks import (
     Objective,
-    Stacks,
     Trainer,
+    TrainerState,
     WindowOptions,
 )
 
@@ -33,7 +33,7 @@ def simulate(objective: Objective, before, after, runs: int, options: WindowOpti
     """Burn in `runs` networks, and take each through normal rows and through the change."""
     trainer, rng = Trainer(options, objective), np.random.default_rng(0)
 
-    def advance(stacks: Stacks, stream, rows: int) -> np.ndarray:
+    def advance(stacks: TrainerState, stream, rows: int) -> np.ndarray:
         etas = []
         for _ in range(rows // options.stride):
             sides = [side.sample(rng, runs * options.stride) for side in (stream, before)]
@@ -42,12 +42,12 @@ def simulate(objective: Objective, before, after, runs: int, options: WindowOpti
         return np.array(etas, float).T
 
     width = before.sample(rng, 1).shape[1]
-    stacks = trainer.untrained(width, rng).copies(runs)
-    stacks.weights = np.hstack([trainer.untrained(width, rng).weights for _ in range(runs)])
+    stacks = trainer.initial_state(width, rng).repeated(runs)
+    stacks.weights = np.hstack([trainer.initial_state(width, rng).weights for _ in range(runs)])
     advance(stacks, before, options.burn_in)
 
-    short = [advance(stacks.copies(1), before, CHANGE_AT) for _ in range(SHORT_RUNS_PER_NETWORK)]
+    short = [advance(stacks.repeated(1), before, CHANGE_AT) for _ in range(SHORT_RUNS_PER_NETWORK)]
     until_change = advance(stacks, before, CHANGE_AT)
-    changed = advance(stacks.copies(1), after, HORIZON)
+    changed = advance(stacks.repeated(1), after, HORIZON)
     unchanged = advance(stacks, before, HORIZON)
     return Etas(options.stride, np.vstack(short), np.hstack([until_change, unchanged]), changed)

@@ -1,5 +1,5 @@
 """These limits bound a reference's size. The settings read them without loading the numerics."""
 
-FEWEST_ROWS = 100  # to calibrate at all. By judgement
-ENOUGH_ROWS = 400  # to be sure of the false-alarm rate. Chosen on the rates
-MOST_FEATURES = 10_000  # by judgement: calibration's memory grows with their square
+MIN_ROWS = 100  # to calibrate at all. By judgement
+RECOMMENDED_ROWS = 400  # to be sure of the false-alarm rate. Chosen on the rates
+MAX_FEATURES = 10_000  # by judgement: calibration's memory grows with their square

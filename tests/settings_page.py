@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args, get_origin
 
-from nncusum_stream.cli.arguments import COMMANDS, declared, default_text, flag_of
+from nncusum_stream.cli.arguments import COMMANDS, default_text, flag_of, settings_by_group
 
 
 def page():
@@ -15,7 +15,7 @@ def page():
     lines += ["Each flag has a variable, as `NNCUSUM_SOME_FLAG` for `--some-flag`. The flag wins."]
     groups = {}
     for command, kind in COMMANDS.items():
-        for group, names in declared(kind).items():
+        for group, names in settings_by_group(kind).items():
             groups.setdefault(group, (names, []))[1].append(f"`{command}`")
     for group in sorted(groups, key=lambda group: group in COMMANDS.values()):
         names, commands = groups[group]

@@ -5,11 +5,11 @@ reference is serially dependent, the state is first modelled as the reference wi
 shifted or scaled. Its rows are calibrated by themselves only if they do not fit such a model.
 """
 
-from nncusum_stream.calibration.calibrator import refitted
-from nncusum_stream.detection.api.detector import moved_to_fit, trace_of
+from nncusum_stream.calibration.calibrator import refit_profile
+from nncusum_stream.detection.api.detector import adjusted_to_fit, trace_of
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.events import Event
-from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.tabular.table import Table
 
 # By judgement. A normal start is cut off if it is longer than this many rows, and a normal end
@@ -24,8 +24,8 @@ def accepted_profile(base: Profile, table: Table) -> Profile:
     """
     model = model_of(base)
     table = _changed_part(table, trace_of(model, table).events)
-    moved = moved_to_fit(model, table)
-    return Profile(moved) if moved else refitted(base, table)
+    moved = adjusted_to_fit(model, table)
+    return Profile(moved) if moved else refit_profile(base, table)
 
 
 def _changed_part(table: Table, events: list[Event]) -> Table:
@@ -36,4 +36,4 @@ def _changed_part(table: Table, events: list[Event]) -> Table:
     start = first.index if first.change_index > _MARGIN_ROWS else 0
     end = max(last.change_index - _MARGIN_ROWS, 0) if last.kind == "recovery" else None
     part = table.part(slice(start, end))
-    return part if len(part.values) >= FEWEST_ROWS else table
+    return part if len(part.values) >= MIN_ROWS else table

@@ -14,16 +14,16 @@ import numpy as np
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.api.self_check import Remedies, with_self_check
 from nncusum_stream.detection.fitting.fit import fit_model
-from nncusum_stream.detection.fitting.parameters import CalibrationParameters, Ignored
+from nncusum_stream.detection.fitting.parameters import CalibrationParameters, IgnoreEntry
 from nncusum_stream.detection.fitting.reference import RawReference
 from nncusum_stream.detection.scorers.interface import Progress
-from nncusum_stream.formats.selection import spellings
+from nncusum_stream.formats.selection import field_paths
 from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.inference import infer_layout
 from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.layout import Layout, matches
 from nncusum_stream.tabular.rows import Row
-from nncusum_stream.tabular.sources import SEVERAL, find_source, names_a_source
+from nncusum_stream.tabular.sources import SEVERAL_SOURCES_NOTE, find_source, names_a_source
 from nncusum_stream.tabular.table import Table
 
 _Segments = Sequence[Sequence[Row]]
@@ -45,7 +45,7 @@ class Calibrator:
     routing_fields: Sequence[str] = ()  # the key's and the filter's, which are never features
     keyed: bool = False  # whether each key is a separate stream
 
-    def layout(
+    def infer_layout(
         self, segments: _Segments, plain_json: bool = False, record_keys: Sequence[str | None] = ()
     ) -> tuple[Layout, list[str]]:
         """Infer the layout of the rows, and return it with notes for the user.
@@ -61,9 +61,9 @@ class Calibrator:
                 " run `reset --reference` and `reset --all`, and send the reference again"
             )
         notes += _mixed_source_notes(layout, segments[0], record_keys)
-        return replace(layout, literal=plain_json), notes
+        return replace(layout, plain_json=plain_json), notes
 
-    def profile(
+    def fit_profile(
         self,
         layout: Layout,
         segments: _Segments,
@@ -77,7 +77,7 @@ class Calibrator:
         `timestamps` are those of the rows' records, segment by segment. A profile that several
         keys share is not of one source, so it skips the self-check. Raises `ValueError`.
         """
-        if not are_paced(timestamps):
+        if not sent_in_real_time(timestamps):
             timestamps = [()] * len(segments)
         tables = list(map(layout.table, segments, timestamps))
         count = sum(layout.has_feature(row) for row in chain(*segments))
@@ -92,7 +92,7 @@ class Calibrator:
         present = {name for row in chain(*segments) if isinstance(row, dict) for name in row}
         excluded = [pattern for pattern, direction in self._ignored() if not direction]
         for field in self.routing_fields:
-            excluded += [name for name in spellings(field) if name in present]
+            excluded += [name for name in field_paths(field) if name in present]
         if self.keyed and not (plain_json or self.chosen_fields):
             excluded += _fields_that_repeat_the_key(segments, present)
         return excluded
@@ -112,17 +112,17 @@ class Calibrator:
         }
         return replace(self.parameters, ignore=directions, kinds=kinds)
 
-    def _ignored(self) -> list[Ignored]:
-        return [Ignored.parse(entry) for entry in self.parameters.ignore]
+    def _ignored(self) -> list[IgnoreEntry]:
+        return [IgnoreEntry.parse(entry) for entry in self.parameters.ignore]
 
 
-def refitted(template: Profile, table: Table) -> Profile:
+def refit_profile(template: Profile, table: Table) -> Profile:
     """Fit a profile to `table`, with the template's features and settings. Raises `ValueError`."""
     model = model_of(template)
     return Profile(fit_model(RawReference.of([table], model.names), model.parameters))
 
 
-def are_paced(timestamps: Sequence[Sequence[int | None]]) -> bool:
+def sent_in_real_time(timestamps: Sequence[Sequence[int | None]]) -> bool:
     """Return whether records were sent in real time, so that their timestamps date their rows."""
     steps = [step for segment in timestamps for step in np.diff([t for t in segment if t])]
     return bool(steps and np.median(steps) >= _MIN_STEP_MS)
@@ -159,8 +159,12 @@ def _mixed_source_notes(
         columns = {_RECORD_KEY: list(record_keys[:_MAX_SOURCE_ROWS]), **columns}
     source = find_source(columns, layout)
     if source == _RECORD_KEY:
-        return [f"{SEVERAL}, told apart by their records' keys: use --stream-by key"]
-    return [f"{SEVERAL}, told apart by {source}: use --key-field {source}"] if source else []
+        return [f"{SEVERAL_SOURCES_NOTE}, told apart by their records' keys: use --stream-by key"]
+    return (
+        [f"{SEVERAL_SOURCES_NOTE}, told apart by {source}: use --key-field {source}"]
+        if source
+        else []
+    )
 
 
 def _matching_features(layout: Layout, pattern: str) -> list[str]:

@@ -11,11 +11,11 @@ from statistics import median_low
 
 import numpy as np
 
-from nncusum_stream.calibration.calibrator import refitted
+from nncusum_stream.calibration.calibrator import refit_profile
 from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.fitting.model import Model
-from nncusum_stream.limits import ENOUGH_ROWS
+from nncusum_stream.limits import RECOMMENDED_ROWS
 from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.table import Table
 
@@ -41,12 +41,12 @@ def new_key_rows(profiles: ProfileSet) -> int:
         return 0
     typical_rows = median_low(model.rows for model in models)
     most_have_cycles = 2 * sum(bool(model.baseline.groups) for model in models) >= len(models)
-    return typical_rows if most_have_cycles else min(typical_rows, ENOUGH_ROWS)
+    return typical_rows if most_have_cycles else min(typical_rows, RECOMMENDED_ROWS)
 
 
 def calibrate_new_key(layout: Layout, shared: Profile, first_rows: Table) -> ProfileSet:
     """Fit a new key's profile with the reference's features and settings. Raises `ValueError`."""
-    return ProfileSet(layout, refitted(shared, first_rows), {})
+    return ProfileSet(layout, refit_profile(shared, first_rows), {})
 
 
 def is_compatible(learned: ProfileSet, layout: Layout, shared: Profile) -> bool:
@@ -63,7 +63,7 @@ def _differ(one: Model, other: Model) -> bool:
     _, here, there = np.intersect1d(one.columns.source, other.columns.source, return_indices=True)
     levels = one.columns.level[here], other.columns.level[there]
     spreads = one.columns.scale[here], other.columns.scale[there]
-    both_vary = (here < one.columns.varying) & (there < other.columns.varying)
+    both_vary = (here < one.columns.varying_count) & (there < other.columns.varying_count)
     level_differs = np.abs(levels[0] - levels[1]) > _MAX_LEVEL_GAP * np.maximum(*spreads)
     spread_differs = np.abs(np.log(spreads[0] / spreads[1])) > _MAX_LOG_SPREAD_RATIO
     return bool(np.any(level_differs | (spread_differs & both_vary)))

@@ -104,7 +104,7 @@ def calibrate_pool(
     """
     rows = [segment.rows for segment in pool.segments]
     record_keys = pool.segments[0].record_keys if pool.segments else ()
-    layout, notes = calibrator.layout(rows, pool.plain_json, record_keys)
+    layout, notes = calibrator.infer_layout(rows, pool.plain_json, record_keys)
     check_layout(layout)
     shared = _fit(calibrator, layout, pool.segments, progress, notes, not pool.key_counts)
 
@@ -161,4 +161,4 @@ def _fit(
 ) -> Profile:
     rows = [segment.rows for segment in segments]
     timestamps = [segment.timestamps for segment in segments]
-    return calibrator.profile(layout, rows, notes, progress, timestamps, is_one_source)
+    return calibrator.fit_profile(layout, rows, notes, progress, timestamps, is_one_source)

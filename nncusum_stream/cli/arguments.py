@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
 from nncusum_stream import __version__
-from nncusum_stream.cli.moments import parse_moment
+from nncusum_stream.cli.timestamps import parse_timestamp
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (
     REPEATABLE,
@@ -27,7 +27,7 @@ from nncusum_stream.service.settings import (
 )
 
 _Paths = Annotated[list[str], NoDecode, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
-_Timestamp = Annotated[int | None, BeforeValidator(parse_moment)]
+_Timestamp = Annotated[int | None, BeforeValidator(parse_timestamp)]
 _TIME_FORMS = "a time (UTC unless it has an offset), or how long ago, as in 2h"
 
 
@@ -201,14 +201,14 @@ def parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        for group, fields in declared(kind).items():
+        for group, fields in settings_by_group(kind).items():
             section = command if group is kind else command.add_argument_group(group.__doc__)
             for field in fields:
                 _add_argument(section, field, kind.model_fields[field])
     return root
 
 
-def declared(kind: type[SettingsGroup]) -> dict[type[SettingsGroup], list[str]]:
+def settings_by_group(kind: type[SettingsGroup]) -> dict[type[SettingsGroup], list[str]]:
     """Return the names of a command's settings, by the group that declares them."""
     groups = {
         group: [

@@ -13,7 +13,7 @@ from nncusum_stream.cli.terminal import plural
 from nncusum_stream.detection.api.detector import Trace
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
-from nncusum_stream.detection.explain.description import RANGE_SPREADS
+from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of
 from nncusum_stream.detection.numerics.arrays import Array
 
@@ -44,8 +44,8 @@ class StreamChart:
         """Add the trace of the rows from `start` on. `times` are in Unix seconds, or NaN."""
         assert trace.views is not None
         values, expected, spread = trace.views.transpose(1, 0, 2)
-        lows = np.column_stack([values, expected - RANGE_SPREADS * spread, trace.ratios])
-        highs = np.column_stack([values, expected + RANGE_SPREADS * spread, trace.ratios])
+        lows = np.column_stack([values, expected - RANGE_SIGMAS * spread, trace.ratios])
+        highs = np.column_stack([values, expected + RANGE_SIGMAS * spread, trace.ratios])
         self._events += trace.events[: _MAX_EVENTS - len(self._events)]
         rows = np.stack([lows, highs], 1)
         for index, (row, time) in enumerate(zip(rows, times, strict=True), start):
@@ -103,7 +103,7 @@ class StreamChart:
     def _draw_feature(self, panel: Axes, name: str, x: Array, ranges: Array) -> None:
         column = self._names.index(name)
         low, high = ranges[:, :, len(self._names) + column].T
-        label = f"normal range (± {RANGE_SPREADS} sd)"
+        label = f"normal range (± {RANGE_SIGMAS} sd)"
         panel.fill_between(x, low, high, color=_GREEN, alpha=0.2, linewidth=0, label=label)
         panel.plot(x.repeat(2), ranges[:, :, column].ravel(), color=_BLUE, linewidth=0.7)
         title = f"feature {name:.80}" if name.isdigit() else f"{name:.80}"

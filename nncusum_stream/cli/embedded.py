@@ -24,7 +24,7 @@ _MACHINES = "x86_64", "aarch64", "arm64"
 
 
 @dataclass
-class Child:
+class ChildProcess:
     """A Child is a running process, with the file that receives its output."""
 
     name: str
@@ -44,9 +44,9 @@ class Child:
 
 
 @contextmanager
-def child(
+def child_process(
     name: str, command: Sequence[str], env: Mapping[str, str] | None = None
-) -> Iterator[Child]:
+) -> Iterator[ChildProcess]:
     """Run a process until the context ends.
 
     It has its own session, so Ctrl-C reaches only the parent. On Linux it dies with the parent.
@@ -63,7 +63,7 @@ def child(
             preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
         )
         try:
-            yield Child(name, process, output)
+            yield ChildProcess(name, process, output)
         finally:
             process.kill()  # it has no state worth saving
             process.wait()
@@ -91,7 +91,7 @@ def _reserve(probe: socket.socket) -> None:
         probe.accept()[0].close()
 
 
-def wait_for_port(server: Child, port: int, seconds: float = 30) -> None:
+def wait_for_port(server: ChildProcess, port: int, seconds: float = 30) -> None:
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         server.check()
@@ -108,7 +108,7 @@ class EmbeddedServices:
 
     broker: str
     redis: str
-    children: list[Child]
+    children: list[ChildProcess]
 
 
 def _installation_advice() -> str:
@@ -133,14 +133,14 @@ def embedded_services(broker_port: int = 0, redis_port: int = 0) -> Iterator[Emb
         url = f"tcp://{HOST}:{broker_port}"
         command = [resolve_broker_bin(), "broker", "--listener-url", url]
         command += ["--advertised-listener-url", url, "--storage-engine", "memory://tansu/"]
-        broker = stack.enter_context(child("embedded broker", command))
+        broker = stack.enter_context(child_process("embedded broker", command))
         wait_for_port(broker, broker_port)
 
         redis_port = free_port(redis_port)
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         command = [str(get_binary_path()), "--port", str(redis_port)]
         command += ["--bind", HOST, "--save", "", "--dir", folder]
-        store = stack.enter_context(child("embedded store", command))
+        store = stack.enter_context(child_process("embedded store", command))
         wait_for_port(store, redis_port)
         redis_url = f"redis://{HOST}:{redis_port}"
         yield EmbeddedServices(f"{HOST}:{broker_port}", redis_url, [broker, store])

@@ -12,9 +12,9 @@ from nncusum_stream.cli.terminal import say
 from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.limits import MIN_ROWS, RECOMMENDED_ROWS
 from nncusum_stream.tabular.cells import RecordError, fold
-from nncusum_stream.tabular.dates import choose_time, moment
+from nncusum_stream.tabular.dates import choose_time, unix_time_in
 from nncusum_stream.tabular.labels import is_of_readings
 from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.rows import Row
@@ -49,7 +49,7 @@ def read_reference(path: str, settings: Files, extractor: RowExtractor) -> list[
     say_notes(file)
     arrays = [row for _, row, _ in rows if isinstance(row, list)]
     is_matrix = len(arrays) == len(rows) and len(set(map(len, arrays))) == 1
-    if is_matrix and len(rows) < FEWEST_ROWS and len(arrays[0]) >= ENOUGH_ROWS:
+    if is_matrix and len(rows) < MIN_ROWS and len(arrays[0]) >= RECOMMENDED_ROWS:
         say(f"{file.name} is {len(rows)} rows by {len(arrays[0])}, so it is read transposed")
         columns = enumerate(zip(*arrays, strict=True), 1)
         return [LocatedRow(f"{file.name}: column {number}", list(row)) for number, row in columns]
@@ -98,7 +98,7 @@ def with_time_field(layout: Layout, row: Row) -> Layout:
     if not isinstance(row, dict):
         return layout
     time = choose_time({name: [cell] for name, cell in row.items() if name not in layout.known})
-    if time is None or not moment(row[time.name], time.day_first) > 0:
+    if time is None or not unix_time_in(row[time.name], time.day_first) > 0:
         return layout
     columns = [*layout.columns, time.name]
     return replace(layout, columns=columns, time=time.name, dated=True, day_first=time.day_first)

@@ -10,12 +10,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from nncusum_stream.formats.sentences import (
-    likeness,
-    movement,
-    on_silence,
+    describe_movement,
+    describe_resemblance,
+    describe_silence,
+    format_severity,
+    format_time,
     printable,
-    severity,
-    when,
 )
 
 _MAX_FEATURES = 3  # listed under an event. By judgement
@@ -40,11 +40,11 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = Fa
     start = f"{alarm['kind'].upper()} in {printable(stream)}"
     since = "began near" if alarm["kind"] == "change" else "normal since"
     parts = [f"{start} at row {alarm['index']:,}{remark}", f"{since} row {alarm['change_index']:,}"]
-    if size := severity(alarm):
+    if size := format_severity(alarm):
         parts.append(f"severity {size}")
-    if silence := on_silence(alarm):
+    if silence := describe_silence(alarm):
         parts = [f"{start}: it {silence}"]
-    if with_time and (time := when(alarm.get("timestamp"))):
+    if with_time and (time := format_time(alarm.get("timestamp"))):
         parts.append(time)
     print("; ".join(parts))
     for line in feature_lines(alarm):
@@ -55,8 +55,8 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = Fa
 def feature_lines(event: Mapping[str, Any]) -> list[str]:
     """Return a line for each top feature, and one for any earlier change that this resembles."""
     features = event["features"][:_MAX_FEATURES]
-    lines = [f"{feature['share']:4.0%}  {movement(feature)}" for feature in features]
-    if resemblance := likeness(event):
+    lines = [f"{feature['share']:4.0%}  {describe_movement(feature)}" for feature in features]
+    if resemblance := describe_resemblance(event):
         lines.append(f"      {resemblance}")
     return lines
 

@@ -59,7 +59,7 @@ class _CorruptBatchError(Exception):
     pass
 
 
-def unpacked(data: bytes, budget: int) -> tuple[bytes, int]:
+def decompress_batches(data: bytes, budget: int) -> tuple[bytes, int]:
     """Decompress batches until they use up a `budget` of bytes. Return them, and what is left."""
     batches: list[bytes] = []
     for batch in _whole_batches(data):

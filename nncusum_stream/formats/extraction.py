@@ -19,9 +19,9 @@ from nncusum_stream.formats.producers.sample import Sample, Samples, host_of
 from nncusum_stream.formats.readings.assembly import Reading
 from nncusum_stream.formats.record_limits import check_value_count
 from nncusum_stream.formats.selection import Fields, Where, find_field, key_from
-from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular import labels
-from nncusum_stream.tabular.cells import LONGEST_NAME, RecordError, storable, to_cell
+from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, RecordError, storable, to_cell
 from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.rows import FlatRows, Row, flattened, to_rows
 
@@ -37,7 +37,7 @@ class ExtractedRows:
 
     rows: list[tuple[str | None, Row]] = field(default_factory=list)
     readings: dict[str | None, list[Reading]] = field(default_factory=dict)
-    passed_over: int = 0  # rows and samples that `--where` filtered out
+    n_filtered: int = 0  # rows and samples that `--where` filtered out
     is_recognised: bool = False  # as a producer's own format
 
 
@@ -52,7 +52,7 @@ class RowExtractor:
     where: Where = field(default_factory=lambda: Where({}, {}))
     roots: frozenset[str] = frozenset()
     """The first parts of the paths that the user names. A format with such a field is not used."""
-    literal: bool = False
+    plain_json: bool = False
     """Plain-JSON mode: all JSON is read by its paths, and no producer's format is recognised."""
 
     @property
@@ -67,9 +67,9 @@ class RowExtractor:
             row = parsed if type(parsed) is dict else {}
             fields = {name: to_cell(row.get(name)) for name in self.key_fields}
             key = key_from(fields, self.key_fields)
-        return key if key and len(key) <= LONGEST_NAME else None
+        return key if key and len(key) <= MAX_NAME_LENGTH else None
 
-    def shape(
+    def extract(
         self, parsed: Any, record_key: str | None = None, is_row: bool = False
     ) -> ExtractedRows:
         """Return a decoded record's rows and readings, or raise `RecordError`.
@@ -79,19 +79,19 @@ class RowExtractor:
         """
         extracted = ExtractedRows()
         metadata = {}
-        if not self.literal and (envelope := connect.open_envelope(parsed, self.roots)):
+        if not self.plain_json and (envelope := connect.open_envelope(parsed, self.roots)):
             parsed = envelope.content
             extracted.is_recognised = True
             record_key = record_key and connect.plain_key(record_key)
             metadata = flattened(envelope.metadata) if self.key_fields or self.where else {}
-        elif not self.literal and (samples := recognise_samples(parsed, self.roots)) is not None:
+        elif not self.plain_json and (samples := recognise_samples(parsed, self.roots)) is not None:
             parsed = samples
             extracted.is_recognised = True
         if isinstance(parsed, Samples):
             wanted = parsed
             if self.where:
                 wanted = Samples(sample for sample in parsed if self.where.matches(sample.fields))
-            extracted.passed_over = len(parsed) - len(wanted)
+            extracted.n_filtered = len(parsed) - len(wanted)
             self._add_samples(extracted, wanted, record_key)
         else:
             rows = self._rows(parsed, extracted, is_row)
@@ -109,7 +109,7 @@ class RowExtractor:
         except RecordError:
             if is_row or not self.where.wanted or _may_have_fields(parsed, self.where.fields):
                 raise
-            extracted.passed_over += 1
+            extracted.n_filtered += 1
             return []
 
     def _add_rows(
@@ -126,7 +126,7 @@ class RowExtractor:
             cells: Fields = row if isinstance(row, dict) else {}
             fields = {**metadata, **cells} if metadata else cells
             if self.where and not self._passes_filter(fields, is_row):
-                extracted.passed_over += 1
+                extracted.n_filtered += 1
             elif self.narrow and (sample := self.narrow.sample(cells, fields, self.key_fields)):
                 samples.append(sample)
             else:
@@ -159,7 +159,7 @@ class RowExtractor:
             check_value_count(n_values)
             parts = zip(names, sample.values.values(), repeat(sample.time))
             extracted.readings.setdefault(key, []).extend(map(_as_reading, parts))
-        if n_values >= MOST_FEATURES:
+        if n_values >= MAX_FEATURES:
             for readings in extracted.readings.values():
                 check_series_count(readings)
 
@@ -187,7 +187,7 @@ def _series_names(
     if len(suffix) > _MAX_SERIES_LENGTH or len(metrics) * len(suffix) > _MAX_NAME_BYTES:
         raise RecordError("limit", f"{''.join(metrics[:1]):.60} has too much text in its labels")
     for metric in metrics:
-        if len(metric) > LONGEST_NAME or metric == TIME:
+        if len(metric) > MAX_NAME_LENGTH or metric == TIME:
             raise RecordError("limit", f"a metric cannot have the name {metric:.60}")
     return [labels.escaped(metric) + suffix for metric in metrics], len(suffix)
 
@@ -197,15 +197,15 @@ _as_reading = partial(tuple.__new__, Reading)  # a third of the cost of calling 
 
 
 def _checked_key(key: str | None) -> str | None:
-    if key and len(key) > LONGEST_NAME:
-        raise RecordError("key", f"the key is over {LONGEST_NAME} characters long")
+    if key and len(key) > MAX_NAME_LENGTH:
+        raise RecordError("key", f"the key is over {MAX_NAME_LENGTH} characters long")
     return key or None
 
 
 def check_series_count(readings: Sequence[Reading]) -> None:
-    if len({reading.name for reading in readings}) >= MOST_FEATURES:
+    if len({reading.name for reading in readings}) >= MAX_FEATURES:
         raise RecordError(
-            "limit", f"{MOST_FEATURES:,} series or more in one stream: narrow them with --where"
+            "limit", f"{MAX_FEATURES:,} series or more in one stream: narrow them with --where"
         )
 
 
@@ -224,6 +224,9 @@ def _may_have_fields(parsed: Any, fields: Sequence[str]) -> bool:
 
 def _row_of_readings(parsed: dict[str, Any]) -> Row:
     """Return a row that `send` assembled from readings, whose names may exceed a field's limit."""
-    if len(parsed) > MOST_FEATURES or max(map(len, parsed)) > _MAX_SERIES_LENGTH + 2 * LONGEST_NAME:
+    if (
+        len(parsed) > MAX_FEATURES
+        or max(map(len, parsed)) > _MAX_SERIES_LENGTH + 2 * MAX_NAME_LENGTH
+    ):
         raise RecordError("limit", "a row of readings has too many series, or too long a name")
     return {storable(name): to_cell(value) for name, value in parsed.items()}

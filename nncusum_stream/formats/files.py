@@ -105,7 +105,7 @@ class RowFile:
         extractor = replace(self._extractor, narrow=narrow)
         for part in parts:
             try:
-                yield part, extractor.shape(part.value)
+                yield part, extractor.extract(part.value)
             except RecordError as error:
                 raise ValueError(f"{part.place}: {error}") from None
 
@@ -133,7 +133,7 @@ class RowFile:
 
     def _detect_long_form(self, rows: list[Fields], time: TimeField) -> Narrow | None:
         extractor = self._extractor
-        if extractor.literal:
+        if extractor.plain_json:
             return None
         reserved = frozenset(map(fold, [*extractor.key_fields, *extractor.roots]))
         return arrangement.find_long_form(rows, time, reserved)
@@ -155,7 +155,7 @@ class RowFile:
         if isinstance(part.value, FlatRows | Samples):
             return [part]
         try:
-            extracted = RowExtractor(literal=self._extractor.literal).shape(part.value)
+            extracted = RowExtractor(plain_json=self._extractor.plain_json).extract(part.value)
         except RecordError:
             return [part]  # it is refused or filtered out when it is reached
         if extracted.is_recognised:
@@ -177,7 +177,7 @@ class RowFile:
             if self._contents.is_live:
                 rows += self._assembler.take_rows()
             n_rows += len(rows)
-            n_filtered += extracted.passed_over
+            n_filtered += extracted.n_filtered
             yield from rows
         rest = self._assembler.take_rows(finish=True)
         if not (n_rows or rest):

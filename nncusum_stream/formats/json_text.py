@@ -6,9 +6,9 @@ from typing import Any
 import msgspec
 
 from nncusum_stream.formats.record_limits import check_value_count
-from nncusum_stream.limits import MOST_FEATURES
-from nncusum_stream.tabular.cells import EXACT, LONGEST_NAME, RecordError
-from nncusum_stream.tabular.rows import MOST_CONTAINERS, Row
+from nncusum_stream.limits import MAX_FEATURES
+from nncusum_stream.tabular.cells import MAX_EXACT_INTEGER, MAX_NAME_LENGTH, RecordError
+from nncusum_stream.tabular.rows import MAX_CONTAINERS, Row
 
 _JSON = msgspec.json.Decoder()
 _FLAT_NUMBERS = list[float] | dict[str, float]
@@ -40,9 +40,9 @@ def _parse_leniently(text: bytes) -> Any:
 
 def _check_size(text: bytes) -> None:
     """Refuse too many values before parsing, which takes fifty times the memory of the text."""
-    if len(text) > MOST_CONTAINERS:
-        if text.count(b"[") + text.count(b"{") > MOST_CONTAINERS:
-            raise RecordError("limit", f"more than {MOST_CONTAINERS:,} arrays and objects")
+    if len(text) > MAX_CONTAINERS:
+        if text.count(b"[") + text.count(b"{") > MAX_CONTAINERS:
+            raise RecordError("limit", f"more than {MAX_CONTAINERS:,} arrays and objects")
         check_value_count(text.count(b","))
 
 
@@ -52,10 +52,12 @@ def plain_numbers(parsed: Any) -> Row | None:
         row: Any = msgspec.convert(parsed, _FLAT_NUMBERS)
     except (msgspec.ValidationError, OverflowError, UnicodeError):
         return None
-    fits = 0 < len(row) <= MOST_FEATURES and (type(row) is list or _is_plain_object(row))
+    fits = 0 < len(row) <= MAX_FEATURES and (type(row) is list or _is_plain_object(row))
     return row if fits else None
 
 
 def _is_plain_object(row: dict[str, float]) -> bool:
-    is_small = max(map(abs, row.values())) < EXACT and max(map(len, row)) <= LONGEST_NAME
+    is_small = (
+        max(map(abs, row.values())) < MAX_EXACT_INTEGER and max(map(len, row)) <= MAX_NAME_LENGTH
+    )
     return is_small and "".join(row).isascii()

@@ -37,14 +37,16 @@ class OutgoingRecord:
     @property
     def largest_part(self) -> int:
         """The size in bytes of the largest of its key, its value and its original headers."""
-        headers = sum(len(name) + len(value or b"") for name, value in own_headers(self.headers))
+        headers = sum(
+            len(name) + len(value or b"") for name, value in original_headers(self.headers)
+        )
         return max(len(self.key or b""), len(self.value or b""), headers)
 
-    def shortened(self, length: int) -> "OutgoingRecord":
+    def truncated(self, length: int) -> "OutgoingRecord":
         """Return a dead letter with each part cut to `length`. Its headers locate the original."""
         if self.largest_part <= length:
             return self
-        original = own_headers(self.headers)
+        original = original_headers(self.headers)
         sizes = accumulate(len(name) + len(value or b"") for name, value in original)
         headers = [header for header, size in zip(original, sizes, strict=True) if size <= length]
         headers += [
@@ -61,20 +63,20 @@ class SourceRecord(NamedTuple):
     partition: int
     offset: int
     timestamp: int | None
-    incarnation: int = 0  # how often the partition's offsets have started again
+    generation: int = 0  # how often the partition's offsets have started again
     row: int = 0  # its place among the record's rows
-    occasion: str = ""  # what raised the event, if no row did
+    trigger: str = ""  # what raised the event, if no row did
 
     @property
     def identity(self) -> str:
         """The alarm's id, which is the same whenever the record is replayed."""
         row = f".{self.row}" if self.row else ""
-        generation = f"@{self.incarnation}" if self.incarnation else ""
-        trigger = f":{self.occasion}" if self.occasion else ""
+        generation = f"@{self.generation}" if self.generation else ""
+        trigger = f":{self.trigger}" if self.trigger else ""
         return f"{self.topic}:{self.partition}:{self.offset}{row}{generation}{trigger}"
 
 
-def alarm(
+def build_alarm(
     event: Event,
     record: SourceRecord,
     *,
@@ -115,7 +117,7 @@ def alarm(
     return OutgoingRecord(stream.encode(), value, encoded, msgspec.json.decode(value))
 
 
-def dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
+def build_dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
     """Build a dead letter. It keeps the record's key, value and headers, to be sent again."""
     headers = {
         "topic": record.topic,
@@ -129,17 +131,17 @@ def dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
         for name, value in headers.items()
     ]
     letter = OutgoingRecord(
-        record.key, record.value, [*own_headers(record.headers), *encoded], cause=error.cause
+        record.key, record.value, [*original_headers(record.headers), *encoded], cause=error.cause
     )
-    return letter.shortened(_MAX_DEAD_LETTER_BYTES)
+    return letter.truncated(_MAX_DEAD_LETTER_BYTES)
 
 
-def own_headers(headers: Iterable[Header] | None) -> list[Header]:
+def original_headers(headers: Iterable[Header] | None) -> list[Header]:
     """Return the headers without a dead letter's, which a record that was sent again still has."""
     return [header for header in headers or () if header[0] not in _DEAD_LETTER_HEADERS]
 
 
-def letter_facts(headers: Iterable[Header]) -> dict[str, str]:
+def dead_letter_details(headers: Iterable[Header]) -> dict[str, str]:
     """Return a dead letter's position, cause and error, as text under their short names."""
     return {
         name.removeprefix("nncusum."): (value or b"").decode(errors="replace")

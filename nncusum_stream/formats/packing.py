@@ -12,8 +12,8 @@ from operator import itemgetter
 from types import NoneType
 from typing import Any, NamedTuple
 
-from nncusum_stream.limits import MOST_FEATURES
-from nncusum_stream.tabular.cells import LONGEST_NAME, to_cell
+from nncusum_stream.limits import MAX_FEATURES
+from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, to_cell
 from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.layout import Layout
 
@@ -86,7 +86,7 @@ class Packer:
     def _find_extra_fields(self, names: tuple[str, ...]) -> _ExtraFields:
         extra = [name for name in names if name not in self._numbers]
         unknown = self._layout.unknown_in(dict.fromkeys(extra))
-        is_small = len(names) <= MOST_FEATURES and max(map(len, extra), default=0) <= LONGEST_NAME
+        is_small = len(names) <= MAX_FEATURES and max(map(len, extra), default=0) <= MAX_NAME_LENGTH
         return _ExtraFields(names, extra, unknown, is_small and TIME not in extra)
 
     def _pack_one_hot(self, field: str, value: Any) -> bytes:

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.producers import csv_lines, influx, otlp
-from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import MOST_BYTES, FlatRows, to_rows
+from nncusum_stream.tabular.rows import MAX_BYTES, FlatRows, to_rows
 
 ROW_HEADER = "nncusum.row"
 """This header marks a record that `send` made from a table's row, or assembled from readings."""
@@ -64,8 +64,8 @@ class Decoder:
         headers = dict(record.headers) if record.headers else None
         if headers and (problem := headers.get(UNREADABLE_HEADER)):
             raise RecordError("limit", problem[:200].decode(errors="replace"))
-        if len(value) > MOST_BYTES:
-            raise RecordError("limit", f"{len(value):,} bytes; the limit is {MOST_BYTES:,}")
+        if len(value) > MAX_BYTES:
+            raise RecordError("limit", f"{len(value):,} bytes; the limit is {MAX_BYTES:,}")
         if self._features:
             return _call_features(self._features, record)
         if self._encoding == "float32":
@@ -116,7 +116,7 @@ def _unpack_float32(value: bytes) -> tuple[float, ...]:
     """Unpack little-endian floats, but no more than it takes to show that there are too many."""
     if not value or len(value) % 4:
         raise RecordError("syntax", f"{len(value)} bytes are not whole float32 values")
-    return struct.unpack_from(f"<{min(len(value) // 4, MOST_FEATURES + 1)}f", value)
+    return struct.unpack_from(f"<{min(len(value) // 4, MAX_FEATURES + 1)}f", value)
 
 
 def _call_features(features: Callable[[Record], Any], record: Record) -> FlatRows:

@@ -16,10 +16,10 @@ _ENVELOPE_PATH = re.compile(r"(payload\.)?(after\.)?(tags\.|labels\.)?")
 
 
 @cache
-def spellings(field: str) -> tuple[str, ...]:
+def field_paths(field: str) -> tuple[str, ...]:
     """Return a field's possible paths, with and without the envelope of Connect or Debezium.
 
-    >>> spellings("payload.device")[:2]
+    >>> field_paths("payload.device")[:2]
     ('payload.device', 'device')
     """
     inner = _ENVELOPE_PATH.sub("", field, count=1)
@@ -29,7 +29,7 @@ def spellings(field: str) -> tuple[str, ...]:
 
 def find_field(fields: Fields, field: str) -> str | None:
     """Return the name under which a row has this field, in any spelling or case, or None."""
-    for name in spellings(field):
+    for name in field_paths(field):
         if name in fields:
             return name
     folded = fold(field)

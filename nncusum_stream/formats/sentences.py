@@ -32,20 +32,20 @@ def iso_time(milliseconds: int | None) -> str:
     return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def when(milliseconds: int | None) -> str:
+def format_time(milliseconds: int | None) -> str:
     """Format a timestamp for people. Return "" if it is missing or out of range.
 
-    >>> when(1772323200000)
+    >>> format_time(1772323200000)
     '2026-03-01 00:00:00 UTC'
     """
     text = iso_time(milliseconds)
     return f"{text[:10]} {text[11:19]} UTC" if text else ""
 
 
-def length(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Format a duration in the largest unit of which it has at least two.
 
-    >>> length(90), length(7300)
+    >>> format_duration(90), format_duration(7300)
     ('90 s', '2 h')
     """
     units = (86_400, "days"), (3600, "h"), (60, "min")
@@ -53,34 +53,36 @@ def length(seconds: float) -> str:
     return f"{max(seconds, 0) / size:,.0f} {unit}"
 
 
-def on_silence(event: Mapping[str, Any]) -> str:
+def describe_silence(event: Mapping[str, Any]) -> str:
     """Describe a stream that stopped sending or started again. Return "" for any other event."""
     if event.get("triggered_by") != SILENCE:
         return ""
     is_back = event["kind"] == "recovery"
-    return "sends again" if is_back else f"has sent nothing for {length(event['threshold'])}"
+    return (
+        "sends again" if is_back else f"has sent nothing for {format_duration(event['threshold'])}"
+    )
 
 
 def headline(event: Mapping[str, Any]) -> str:
     """Describe an event in one line."""
-    if silence := on_silence(event):
+    if silence := describe_silence(event):
         return f"{event['kind']}: {silence}"
     if event["kind"] == "recovery":
         return f"recovery at row {event['index']:,}, normal since row {event['change_index']:,}"
     text = f"change at row {event['index']:,}, began near row {event['change_index']:,}"
-    if size := severity(event):
+    if size := format_severity(event):
         text += f", severity {size}"
-    if resemblance := likeness(event):
+    if resemblance := describe_resemblance(event):
         text += f", {resemblance}"
-    return f"{text}: {movement(event['features'][0])}" if event["features"] else text
+    return f"{text}: {describe_movement(event['features'][0])}" if event["features"] else text
 
 
-def likeness(event: Mapping[str, Any]) -> str:
+def describe_resemblance(event: Mapping[str, Any]) -> str:
     earlier = event.get("resembles")
     return "" if earlier is None else f"like the change of row {earlier:,}"
 
 
-def severity(event: Mapping[str, Any]) -> str:
+def format_severity(event: Mapping[str, Any]) -> str:
     """Format an event's severity. Return "" if it has none, as a recovery or an old alarm."""
     size = event.get("severity")
     if size is None:
@@ -88,10 +90,10 @@ def severity(event: Mapping[str, Any]) -> str:
     return f"{size:,.1f}" if size < 100 else f"{size:,.0f}"
 
 
-def movement(feature: Mapping[str, Any]) -> str:
+def describe_movement(feature: Mapping[str, Any]) -> str:
     """Describe how one feature of an event moved.
 
-    >>> movement({"name": "flow", "moved": "down", "reference_level": 32.1,
+    >>> describe_movement({"name": "flow", "moved": "down", "reference_level": 32.1,
     ...           "reference_spread": 0.52, "recent_level": 30.04, "recent_spread": 0.6})
     'flow fell from 32.10 ± 0.52 to 30.04 ± 0.60'
     """

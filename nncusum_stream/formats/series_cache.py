@@ -17,7 +17,7 @@ Signature = tuple[Any, ...]
 NumericSample = tuple[Signature, Collection[float], float]  # with its values and its time
 
 
-def numbers_in(parsed: Any, record_key: bytes | None) -> NumericSample | None:
+def numeric_sample(parsed: Any, record_key: bytes | None) -> NumericSample | None:
     """Return the signature, values and time of a record that is one numeric sample, or None."""
     sample = telegraf.single_sample(parsed) if type(parsed) is dict else _single_sample(parsed)
     if sample is None:
@@ -38,7 +38,7 @@ def _single_sample(parsed: Any) -> Any:
 class SeriesNameCache(dict[Signature, tuple[str, Sequence[str]]]):
     """A SeriesNameCache maps a signature to a stream's key and series names, for one layout."""
 
-    def learn(self, sample: NumericSample, extracted: ExtractedRows) -> None:
+    def remember(self, sample: NumericSample, extracted: ExtractedRows) -> None:
         """Remember the key and the names of a record that was extracted without error."""
         if len(self) >= _MAX_ENTRIES:
             self.clear()

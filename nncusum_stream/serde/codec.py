@@ -35,7 +35,7 @@ def pack(what: str, tree: Tree) -> bytes:
         return {_ARRAY: name}
 
     outline = json.dumps({what: tree}, default=extract_array, sort_keys=True).encode()
-    return seal(safetensors.numpy.save({**arrays, _OUTLINE: as_array(outline)}))
+    return seal(safetensors.numpy.save({**arrays, _OUTLINE: bytes_as_array(outline)}))
 
 
 def unpack(what: str, data: bytes, context: migration.MigrationContext | None = None) -> Tree:
@@ -44,7 +44,7 @@ def unpack(what: str, data: bytes, context: migration.MigrationContext | None = 
     A profile or a detector needs the migration `context`, in case it is of an earlier format.
     """
     version, body = unseal(what, data)
-    with reading(what):
+    with loading(what):
         if wrapped := migration.wrapped_profile(version, body):
             return unpack(what, wrapped.profile, context) | wrapped.additions
         trees = _read_tree(body)
@@ -55,7 +55,7 @@ def unpack(what: str, data: bytes, context: migration.MigrationContext | None = 
         return dict(trees[what])
 
 
-def as_array(data: bytes) -> Any:
+def bytes_as_array(data: bytes) -> Any:
     """Return bytes as an array, so that they can be a leaf of a tree."""
     return np.frombuffer(data, np.uint8)
 
@@ -70,7 +70,7 @@ def _read_tree(body: bytes) -> Tree:
 
 
 @contextmanager
-def reading(what: str) -> Iterator[None]:
+def loading(what: str) -> Iterator[None]:
     """Turn any failure to load an intact value into an `UnreadableError`."""
     try:
         yield

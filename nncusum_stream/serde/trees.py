@@ -45,18 +45,20 @@ def from_tree(kind: type[_Value], tree: Tree, /, **unstored: Any) -> _Value:
     return kind(**values)
 
 
-def shaped_like(fresh: Any, tree: Any) -> Any:
+def from_tree_like(fresh: Any, tree: Any) -> Any:
     """Build a state from a tree, with the classes and the array shapes of a `fresh` state.
 
     Kernels do not check bounds, so an array of another shape or type raises `UnreadableError`.
     """
     if (names := _stored_fields(type(fresh))) is not None:
-        values = {name: shaped_like(getattr(fresh, name), tree[key]) for name, key in names.items()}
+        values = {
+            name: from_tree_like(getattr(fresh, name), tree[key]) for name, key in names.items()
+        }
         return type(fresh)(**values) if isinstance(fresh, tuple) else replace(fresh, **values)
     if _signature(tree) != _signature(fresh):
         raise UnreadableError("the stored detector does not fit its profile")
     if isinstance(fresh, list):
-        return list(map(shaped_like, fresh, tree))
+        return list(map(from_tree_like, fresh, tree))
     return tree
 
 

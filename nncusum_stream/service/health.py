@@ -6,7 +6,7 @@ from collections import defaultdict
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from nncusum_stream.formats.outgoing import OutgoingRecord, letter_facts
+from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter_details
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.errors import RefusedError, ServiceError
 
@@ -22,7 +22,7 @@ class Health:
 
     def __init__(self) -> None:
         # The message of each current fault, by subject. With any, the worker is not ready.
-        self.troubles: dict[str, str] = {}
+        self.faults: dict[str, str] = {}
         self.connection_faults: set[str] = set()  # the subjects that reconnecting might fix
         self.stuck: list[str] = []  # the reasons, if any, to restart the worker
         self.busy_since: dict[str, float] = {}  # when each agent began its current step
@@ -66,14 +66,14 @@ class Health:
         )
         self.calibration = histogram("calibration_seconds", "Time to calibrate", 1, 5, 20, 60, 300)
         gauge("troubles", "Faults that hold this worker back").set_function(
-            lambda: len(self.troubles)
+            lambda: len(self.faults)
         )
         for kind in ("change", "recovery"):
             self._events.labels(kind)
         for cause in CAUSES:
             self._dead_letters.labels(cause)
 
-    def now_and_then(
+    def log_rate_limited(
         self, subject: str, level: int, message: str, seconds: float = _LOG_INTERVAL_SECONDS
     ) -> bool:
         """Log and return True, unless this subject was logged in the last `seconds`."""
@@ -85,35 +85,35 @@ class Health:
 
     @property
     def is_publishing_held(self) -> bool:
-        return "alarms" in self.troubles or "dead-letters" in self.troubles
+        return "alarms" in self.faults or "dead-letters" in self.faults
 
     @property
     def unreadable(self) -> list[str]:
         """The messages of the current faults that are stored values which cannot be loaded."""
-        return sorted(self._unreadable.intersection(list(self.troubles.values())))
+        return sorted(self._unreadable.intersection(list(self.faults.values())))
 
     def still_busy(self, agent: str) -> None:
         """Restart an agent's stall timer, before work that is expected to be slow."""
         if agent in self.busy_since:
             self.busy_since[agent] = time.monotonic()
 
-    def fault(self, subject: str, error: Exception) -> None:
+    def record_error(self, subject: str, error: Exception) -> None:
         """Record an error as the subject's current fault, and log it."""
         is_connection_fault = isinstance(error, ServiceError) and not isinstance(
             error, RefusedError
         )
         if isinstance(error, UnreadableError):
             self._unreadable.add(str(error))
-        self.trouble(subject, str(error), is_connection_fault)
+        self.record_fault(subject, str(error), is_connection_fault)
 
-    def forget(self, subject: str) -> str | None:
+    def clear_fault(self, subject: str) -> str | None:
         """Clear the subject's fault without logging, and return its message."""
         self.connection_faults.discard(subject)
-        return self.troubles.pop(subject, None)
+        return self.faults.pop(subject, None)
 
-    def trouble(self, subject: str, message: str, is_connection_fault: bool) -> None:
+    def record_fault(self, subject: str, message: str, is_connection_fault: bool) -> None:
         """Record a message as the subject's current fault, and log it."""
-        self.troubles[subject] = message
+        self.faults[subject] = message
         if is_connection_fault:
             self.connection_faults.add(subject)
         else:
@@ -121,11 +121,11 @@ class Health:
         text = f"Holding back, and will try again: {message}"
         # An outage is repeated in the log. A value that cannot be loaded is named once.
         if message not in self._unreadable or message not in self._logged_at:
-            self.now_and_then(message, logging.ERROR, text)
+            self.log_rate_limited(message, logging.ERROR, text)
 
     def resolved(self, subject: str) -> None:
         """Clear the subject's fault, and log the recovery unless another subject shares it."""
-        if (message := self.forget(subject)) and message not in self.troubles.values():
+        if (message := self.clear_fault(subject)) and message not in self.faults.values():
             log.info("Resumed after: %s", message)
             self._logged_at.pop(message, None)
 
@@ -137,8 +137,8 @@ class Health:
         """Count a published dead letter, and log it unless its cause was logged lately."""
         self._dead_letters.labels(letter.cause).inc()
         message = "Dead letter from {topic} partition {partition} offset {offset}: {error}"
-        message = message.format(**letter_facts(letter.headers))
+        message = message.format(**dead_letter_details(letter.headers))
         if unlogged := self._unlogged_letters[letter.cause]:
             message += f" (and {unlogged:,} more of its kind)"
-        is_logged = self.now_and_then(letter.cause, logging.WARNING, message)
+        is_logged = self.log_rate_limited(letter.cause, logging.WARNING, message)
         self._unlogged_letters[letter.cause] = 0 if is_logged else unlogged + 1

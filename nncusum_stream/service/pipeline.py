@@ -41,7 +41,7 @@ from nncusum_stream.service.profiles.from_settings import (
     load_profile_file,
 )
 from nncusum_stream.service.profiles.scheduler import CalibrationScheduler
-from nncusum_stream.service.profiles.versions import Versions
+from nncusum_stream.service.profiles.versions import VersionCache
 from nncusum_stream.service.settings import Settings, build
 from nncusum_stream.store.accepted import AcceptanceStore
 from nncusum_stream.store.pool import Pool
@@ -161,7 +161,7 @@ class Pipeline:
             AcceptanceStore(redis, settings.name),
         )
         with redis_errors(settings):
-            self._versions = Versions(context)
+            self._versions = VersionCache(context)
             self._calibrations = CalibrationScheduler(context, self._file_profiles)
             with suppress(UnreadableError):  # the next refresh reports it
                 self._versions.refresh()
@@ -216,7 +216,7 @@ class Pipeline:
             with redis_errors(self._settings):
                 await asyncio.to_thread(step)
         except (ServiceError, StorageError) as error:
-            self.health.fault(subject, error)
+            self.health.record_error(subject, error)
             await asyncio.sleep(_PAUSE_SECONDS)
         else:
             self.health.resolved(subject)

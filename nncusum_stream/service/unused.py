@@ -6,16 +6,16 @@ from nncusum_stream.store.checkpoint_records import UnusedInput
 from nncusum_stream.store.pool import LATE, PASSED_OVER
 
 
-def on_reference(by_cause: Mapping[str, int]) -> list[str]:
+def describe_unused_reference(by_cause: Mapping[str, int]) -> list[str]:
     """Return lines on the unused reference records, from their counts by cause."""
     rejected = {cause: n for cause, n in by_cause.items() if cause not in (LATE, PASSED_OVER)}
     causes = ", ".join(f"{count:,} {cause}" for cause, count in rejected.items())
     lines = [f"Rejected reference records, now dead letters: {causes}"] if rejected else []
     others = UnusedInput(by_cause.get(PASSED_OVER, 0), by_cause.get(LATE, 0))
-    return lines + on_unused(others)
+    return lines + describe_unused(others)
 
 
-def on_unused(unused: UnusedInput) -> list[str]:
+def describe_unused(unused: UnusedInput) -> list[str]:
     """Return lines on filtered records, late readings and unknown fields."""
     lines = []
     if unused.passed_over:

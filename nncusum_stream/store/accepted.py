@@ -41,7 +41,7 @@ class Acceptance(msgspec.Struct, frozen=True, rename=stored_names("acceptance"))
     kind: Literal["state", "pool", "undo", "clear"]
     id: str  # shared by the entries of one request, which may cover many streams
     stream: str = ""  # as `stream_name` gives it
-    parts: int = 0  # how many `AcceptedRows` hold its rows
+    part_count: int = 0  # how many `AcceptedRows` hold its rows
     last_offset: int = -1  # of its rows, in the observations topic
     undone_by: str = ""  # for an undo: the id of the request that asked for it
     was_for_pool: bool = False  # for an undo: whether it revokes a "pool"
@@ -65,7 +65,7 @@ def stream_name(partition: int, key: str) -> str:
     return f"key {key}" if key else f"partition {partition}"
 
 
-def key_in(name: str) -> str | None:
+def key_of_stream(name: str) -> str | None:
     """Return the key in a stream's name, or None if the stream is a whole partition."""
     return name.removeprefix("key ") if name.startswith("key ") else None
 
@@ -79,15 +79,15 @@ class AcceptanceStore:
         self._names_key = f"{self._ledger_key}:names"
         self._rows_key = f"{self._ledger_key}:rows"
 
-    def has(self, entry: Acceptance) -> bool:
+    def contains(self, entry: Acceptance) -> bool:
         return bool(self._redis.sismember(self._names_key, entry.name))
 
     def add_part(self, part: AcceptedRows) -> None:
         """Store the rows, unless the ledger has their entry, as when the topic is read twice."""
-        if not self.has(Acceptance("state", part.id, part.stream)):
+        if not self.contains(Acceptance("state", part.id, part.stream)):
             self._redis.hset(self._rows_key, f"{part.id} {part.number} {part.stream}", dump(part))
 
-    def enter(self, entry: Acceptance) -> None:
+    def append(self, entry: Acceptance) -> None:
         """Append an entry to the ledger, unless it is there. An undo deletes the revoked rows."""
         if entry.kind == "undo":
             for field, _ in self._redis.hscan_iter(self._rows_key, f"{entry.id} *"):
@@ -100,9 +100,9 @@ class AcceptanceStore:
         keys = [self._ledger_key, self._rows_key]
         run_script(self._redis, _CLEAR, keys, [dump(Acceptance("clear", ""))])
 
-    def parts(self, entry: Acceptance) -> list[AcceptedRows]:
+    def load_parts(self, entry: Acceptance) -> list[AcceptedRows]:
         """Return an entry's rows, or raise `DamagedError` if they are damaged or revoked."""
-        fields = [f"{entry.id} {n} {entry.stream}" for n in range(entry.parts)]
+        fields = [f"{entry.id} {n} {entry.stream}" for n in range(entry.part_count)]
         stored: Any = self._redis.hmget(self._rows_key, fields)
         if not all(stored):
             raise DamagedError("its rows are missing from Redis")
@@ -118,12 +118,12 @@ class Ledger:
 
     def __init__(self, encoded: list[bytes] | None = None) -> None:
         self._encoded = encoded or []
-        self.decisions = list(map(_load_entry, self._encoded))
+        self.entries = list(map(_load_entry, self._encoded))
         # These three hold indices of entries.
         self._states_by_stream: dict[str, list[int]] = {}
         self._undo_by_id: dict[str, int] = {}
         self._clears: list[int] = []
-        for index, entry in enumerate(self.decisions):
+        for index, entry in enumerate(self.entries):
             if entry.kind == "state":
                 self._states_by_stream.setdefault(entry.stream, []).append(index)
             elif entry.kind == "undo":
@@ -144,15 +144,15 @@ class Ledger:
             return Ledger(self._encoded + tail[len(last) :])
         return Ledger(store.encoded_entries(0))  # Redis has lost entries
 
-    def states(self, stream: str, count: int) -> list[Acceptance]:
+    def states_in_force(self, stream: str, count: int) -> list[Acceptance]:
         """Return a stream's states that are in force after `count` entries, oldest first."""
         indices = self._states_by_stream.get(stream, ())
-        return [self.decisions[index] for index in indices if self._is_in_force(index, count)]
+        return [self.entries[index] for index in indices if self._is_in_force(index, count)]
 
-    def last_standing(self) -> Acceptance | None:
+    def last_in_force(self) -> Acceptance | None:
         """Return the latest "state" or "pool" entry that has not been revoked."""
         for index in reversed(range(len(self))):
-            entry = self.decisions[index]
+            entry = self.entries[index]
             if entry.kind in ("state", "pool") and self._is_in_force(index, len(self)):
                 return entry
         return None
@@ -160,7 +160,7 @@ class Ledger:
     def _is_in_force(self, index: int, count: int) -> bool:
         """Return whether an entry is among the first `count`, and none of those revokes it."""
         is_cleared = bisect_left(self._clears, index) < bisect_left(self._clears, count)
-        is_undone = self._undo_by_id.get(self.decisions[index].id, count) < count
+        is_undone = self._undo_by_id.get(self.entries[index].id, count) < count
         return index < count and not (is_cleared or is_undone)
 
 

@@ -12,7 +12,7 @@ from nncusum_stream.serde.schema import stored_names
 
 _MAX_UNKNOWN_FIELDS = 20  # bounds the size of a checkpoint
 HELD_BACK = "held back"
-STATES = HELD_BACK, "changed", "silent", "calibrating", "learning", "watching"  # of a stream
+STREAM_STATES = HELD_BACK, "changed", "silent", "calibrating", "learning", "watching"  # of a stream
 LEARNING_FIRST = ", learning first"  # ends `PartitionCheckpoint.streams_by` under --learn-first
 
 
@@ -54,19 +54,19 @@ class HeldStream(msgspec.Struct, array_like=True):
 class PartitionCheckpoint(msgspec.Struct, rename=stored_names("partition")):
     """A PartitionCheckpoint holds a partition's offset, and all that is not of one stream."""
 
-    log: str  # tells a topic from a later one of the same name
+    topic_id: str  # tells a topic from a later one of the same name
     offset: int  # the next to read
     streams_by: str  # how records are divided into streams, in words
-    incarnation: int = 0  # rises when offsets start again, which keeps alarm ids unique
+    generation: int = 0  # rises when offsets start again, which keeps alarm ids unique
     version: int = 0  # of the profiles in use
     digest: str = ""  # of that version
-    clock: int = 0  # the latest record timestamp, in milliseconds
-    alarms: list[dict[str, Any]] = []  # the last few
+    partition_time: int = 0  # the latest record timestamp, in milliseconds
+    recent_alarms: list[dict[str, Any]] = []  # the last few
     dead_letters: dict[str, int] = {}  # by cause
     notices: list[str] = []  # the last few, for `status`
     unused: UnusedInput = msgspec.field(default_factory=UnusedInput)
-    literal: bool = False  # whether streams that learn first read JSON by its paths alone
-    accepted: int = 0  # how many entries of the ledger of acceptances it has applied
+    plain_json: bool = False  # whether streams that learn first read JSON by its paths alone
+    ledger_length: int = 0  # how many entries of the ledger of acceptances it has applied
     outbox: list[OutboxRecord] = []
     held: dict[str, HeldStream] = {}  # by key
     reread_until: int = 0  # records before this offset are read only for the `held` streams
@@ -87,21 +87,21 @@ class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("sum
     count: int = 0  # of rows
     changed: bool = False
     learning: bool = False
-    seen: int = 0  # the partition's latest timestamp, as of this stream's last record
-    heights: list[float] = []  # recent peaks of the statistic, as fractions of the threshold
+    partition_time: int = 0  # the partition's latest timestamp, as of this stream's last record
+    peak_ratios: list[float] = []  # recent peaks of the statistic, as fractions of the threshold
     offset: int = 0  # of its last record
     timestamp: int | None = None  # of that record
-    heard: float = 0.0  # when a worker read that record, in seconds since 1970
-    silent: float = 0.0  # the --silence-after that it has exceeded, or 0 if it is not silent
-    standing: OpenChange | None = None
+    read_at: float = 0.0  # when a worker read that record, in seconds since 1970
+    silent_after: float = 0.0  # the --silence-after that it has exceeded, or 0 if it is not silent
+    open_change: OpenChange | None = None
     outdated: bool = False  # whether its normal states have changed since its detector began
-    waiting: int = 0  # rows that wait for its own profile to be calibrated
+    waiting_rows: int = 0  # rows that wait for its own profile to be calibrated
 
     @property
     def state(self) -> str:
-        if self.silent:
+        if self.silent_after:
             return "silent"
-        if self.waiting:
+        if self.waiting_rows:
             return "calibrating"
         if self.learning:
             return "learning"
@@ -112,4 +112,4 @@ class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("sum
         """Return the time of the last record in milliseconds, by its timestamp if it has one."""
         if self.timestamp and self.timestamp > 0:
             return self.timestamp
-        return int(1000 * self.heard) or self.seen or None
+        return int(1000 * self.read_at) or self.partition_time or None

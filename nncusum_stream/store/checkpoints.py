@@ -96,7 +96,7 @@ class StreamUpdate(NamedTuple):
     page: tuple[int, bytes] | None = None  # a page of the journal, after its number
 
 
-class Checkpoints:
+class CheckpointStore:
     """A CheckpointStore reads and writes one partition's checkpoint. To write, claim it first."""
 
     def __init__(self, redis: Redis, name: str, partition: int) -> None:
@@ -117,13 +117,13 @@ class Checkpoints:
         if self._redis.hget(self._checkpoint_key, "epoch") != self._epoch.encode():
             raise FencedError
 
-    def head(self) -> PartitionCheckpoint | None:
+    def load_checkpoint(self) -> PartitionCheckpoint | None:
         data = self._redis.hget(self._checkpoint_key, "head")
         return load_optional(PartitionCheckpoint, "checkpoint", data)
 
-    def reach(self) -> int:
+    def published_end_offset(self) -> int:
         """Return an offset that lies beyond the record of every event published so far."""
-        checkpoint = self.head()
+        checkpoint = self.load_checkpoint()
         published = _offset(self._redis.hget(self._checkpoint_key, "published"))
         return max(checkpoint.offset if checkpoint else 0, published)
 
@@ -143,15 +143,15 @@ class Checkpoints:
         data: Any = self._redis.hget(self._summaries_key, key)
         return None if data is None else _load_summary(data)
 
-    def count(self) -> int:
+    def stream_count(self) -> int:
         return self._redis.hlen(self._summaries_key)
 
-    def among(self, keys: Sequence[str]) -> list[str]:
+    def existing_keys(self, keys: Sequence[str]) -> list[str]:
         """Return those of the keys that have a stream in this partition."""
         summaries = self._redis.hmget(self._summaries_key, keys)
         return [key for key, summary in zip(keys, summaries, strict=True) if summary]
 
-    def stream(self, key: str) -> StoredStream:
+    def load_stream(self, key: str) -> StoredStream:
         """Return a stream's stored parts.
 
         A lost claim raises `FencedError`, since they could be another worker's later state.
@@ -162,7 +162,7 @@ class Checkpoints:
         state, profile, accepted = parts
         return StoredStream(state, profile, accepted, journal)
 
-    def will_publish(self, offset: int) -> None:
+    def announce_publishing(self, offset: int) -> None:
         """Record that events of records before this offset may be published, ahead of a save."""
         self._write([_CHECKPOINT, "published", offset])
 
@@ -195,7 +195,7 @@ class Checkpoints:
         one key raises `UnreadableError` instead, as does any reset of a newer format.
         """
         try:
-            self.head()
+            self.load_checkpoint()
         except NewerFormatError:
             raise
         except UnreadableError:

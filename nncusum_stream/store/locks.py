@@ -18,7 +18,7 @@ def expiring_lock(redis: Redis, name: str) -> Lock:
 
 
 @contextmanager
-def kept(lock: Lock) -> Iterator[None]:
+def renewing(lock: Lock) -> Iterator[None]:
     """Renew an acquired lock while the work goes on, and then release it."""
     done = threading.Event()
 

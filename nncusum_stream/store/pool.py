@@ -93,7 +93,7 @@ LATE, PASSED_OVER = "late", "passed over"  # two such causes. The others are tho
 class PoolEntry(msgspec.Struct, array_like=True):
     """A PoolEntry is one reference row, with where it came from."""
 
-    stretch: str  # names a run of rows that are consecutive in time
+    segment: str  # names a run of rows that are consecutive in time
     row: Any
     timestamp: int | None = None  # its record's
     record_key: str | None = None  # its record's, where streams are not by key
@@ -103,18 +103,18 @@ class PoolReset(msgspec.Struct, array_like=True):
     """A PoolReset records `reset --reference` in the reference topic, so a rebuild repeats it."""
 
     id: str
-    log: str  # of the reference topic
-    starts: dict[int, int]  # for each partition, the first offset that still counts
+    topic_id: str  # of the reference topic
+    start_offsets: dict[int, int]  # for each partition, the first offset that still counts
 
 
 class Position(NamedTuple):
     """A Position says how far one partition of the reference topic has been read."""
 
-    log: str  # tells a topic from a later one of the same name
+    topic_id: str  # tells a topic from a later one of the same name
     offset: int  # the next to read
 
     def text(self) -> str:
-        return f"{self.offset} {self.log}"
+        return f"{self.offset} {self.topic_id}"
 
 
 @dataclass(frozen=True)
@@ -122,11 +122,11 @@ class PoolInfo:
     """A PoolInfo describes the shared list at one time."""
 
     rows: int
-    added: int  # the number of rows ever added
-    quiet: float  # seconds since the last row was added
+    rows_added: int  # the number of rows ever added
+    idle_seconds: float  # seconds since the last row was added
     now: float  # by the clock of Redis, which all workers share
     shape: int | list[str] | None  # the width of its arrays, or the fields of its objects
-    literal: bool  # whether JSON is read by its paths alone, with no producer recognised
+    plain_json: bool  # whether JSON is read by its paths alone, with no producer recognised
 
 
 @dataclass
@@ -137,7 +137,7 @@ class PoolAddition:
     open_rows: dict[str, bytes] = field(default_factory=dict)  # by key, where they changed
     unused: Counter[str] = field(default_factory=Counter)  # by cause
     shape: int | list[str] | None = None  # this and the next are as in `PoolInfo`
-    literal: bool = False
+    plain_json: bool = False
 
 
 class Pool:
@@ -146,12 +146,14 @@ class Pool:
     def __init__(self, redis: Redis, name: str) -> None:
         self._redis = redis
         self.prefix = f"{name}:{{reference}}"
-        self.about = f"{self.prefix}:about"
+        self.metadata_key = f"{self.prefix}:about"
         self._key_set = f"{self.prefix}:keys"
         self._shared_list = f"{self.prefix}:pool"
 
-    def facts(self) -> PoolInfo:
-        metadata, rows, time = run_script(self._redis, _INFO, [self.about, self._shared_list])
+    def info(self) -> PoolInfo:
+        metadata, rows, time = run_script(
+            self._redis, _INFO, [self.metadata_key, self._shared_list]
+        )
         version, added, added_at, shape, recognises = metadata
         with self.parsing_metadata():
             version = int(version or FORMAT)
@@ -163,7 +165,7 @@ class Pool:
         return PoolInfo(rows, added, now - added_at, now, shape, bool(rows and not recognises))
 
     def position(self, partition: int) -> Position | None:
-        text: Any = self._redis.hget(self.about, f"position:{partition}")
+        text: Any = self._redis.hget(self.metadata_key, f"position:{partition}")
         if text is None:
             return None
         with self.parsing_metadata():
@@ -191,24 +193,29 @@ class Pool:
                 lists.setdefault(key, []).append(data)
         expected, new = (position.text() if position else "" for position in move)
         arguments: list[Any] = [f"position:{partition}", expected, new, size, max_keys, FORMAT]
-        arguments += [msgspec.json.encode(addition.shape), int(not addition.literal)]
+        arguments += [msgspec.json.encode(addition.shape), int(not addition.plain_json)]
         counts = {f"{_UNUSED}{cause}": count for cause, count in addition.unused.items() if count}
         for pairs in counts, addition.open_rows:
             arguments += [len(pairs), *chain.from_iterable(pairs.items())]
         for key, rows in lists.items():
             arguments += [key or "", len(rows), *rows]
-        keys = [self.about, self._key_set, self._open_key(partition), *map(self._list_key, lists)]
+        keys = [
+            self.metadata_key,
+            self._key_set,
+            self._open_key(partition),
+            *map(self._list_key, lists),
+        ]
         return bool(run_script(self._redis, _APPEND, keys, arguments))
 
     def open_rows(self, partition: int, key: str) -> bytes | None:
         """Return the stored state of a key's open rows."""
         return cast(bytes | None, self._redis.hget(self._open_key(partition), key))
 
-    def count_open(self, partition: int) -> int:
+    def open_key_count(self, partition: int) -> int:
         """Return how many keys of a partition have had readings."""
         return self._redis.hlen(self._open_key(partition))
 
-    def unused(self) -> dict[str, int]:
+    def unused_counts(self) -> dict[str, int]:
         """Count, by cause, the reference topic's records or readings that are not in the pool."""
         with self.parsing_metadata():
             return {cause: int(count) for cause, count in self._metadata(_UNUSED).items()}
@@ -218,24 +225,24 @@ class Pool:
         members: Any = self._redis.smembers(self._key_set)
         return sorted(member.decode() for member in members)
 
-    def count(self, key: str) -> int:
+    def row_count(self, key: str) -> int:
         return self._redis.llen(self._list_key(key))
 
-    def entries(self, key: str | None = None) -> list[list[PoolEntry]]:
+    def segment_entries(self, key: str | None = None) -> list[list[PoolEntry]]:
         """Return the entries of a key's list, or of the shared list, grouped by segment."""
         segments: dict[str, list[PoolEntry]] = {}
         stored: Any = self._redis.lrange(self._list_key(key), 0, -1)
         for data in stored:
             entry = load(PoolEntry, "reference row", data)
-            segments.setdefault(entry.stretch, []).append(entry)
+            segments.setdefault(entry.segment, []).append(entry)
         return list(segments.values())
 
-    def stretches(self, key: str | None = None) -> list[list[Any]]:
+    def segment_rows(self, key: str | None = None) -> list[list[Any]]:
         """Return the rows of a key's list, or of the shared list, grouped by segment."""
-        return [[entry.row for entry in segment] for segment in self.entries(key)]
+        return [[entry.row for entry in segment] for segment in self.segment_entries(key)]
 
-    def has_had(self, reset: PoolReset) -> bool:
-        return self._redis.hget(self.about, "reset") == reset.id.encode()
+    def has_applied(self, reset: PoolReset) -> bool:
+        return self._redis.hget(self.metadata_key, "reset") == reset.id.encode()
 
     def clear(self, reset: PoolReset) -> None:
         """Delete the rows and profiles, and move to the reset's offsets. A repeat does nothing."""
@@ -243,16 +250,16 @@ class Pool:
         open_rows = map(self._open_key, self._metadata("position:"))
         unused = [f"{_UNUSED}{cause}" for cause in self._metadata(_UNUSED)]
         profiles = map(self.profile_key, self._versions())
-        keys = [self.about, self._shared_list, self._key_set, *lists, *open_rows, *profiles]
-        arguments: list[Any] = [reset.id, len(reset.starts)]
-        for partition, offset in reset.starts.items():
-            arguments += [f"position:{partition}", Position(reset.log, offset).text()]
+        keys = [self.metadata_key, self._shared_list, self._key_set, *lists, *open_rows, *profiles]
+        arguments: list[Any] = [reset.id, len(reset.start_offsets)]
+        for partition, offset in reset.start_offsets.items():
+            arguments += [f"position:{partition}", Position(reset.topic_id, offset).text()]
         run_script(self._redis, _CLEAR, keys, [*arguments, "shape", "latest", "problem", *unused])
 
-    def remove(self, name_prefix: str) -> None:
+    def remove_segments(self, name_prefix: str) -> None:
         """Delete the rows of every segment whose name begins with `name_prefix`."""
         lists = map(self._list_key, [None, *self.keys()])
-        run_script(self._redis, _REMOVE, [self.about, *lists], [name_prefix])
+        run_script(self._redis, _REMOVE, [self.metadata_key, *lists], [name_prefix])
 
     @contextmanager
     def parsing_metadata(self) -> Iterator[None]:
@@ -269,12 +276,12 @@ class Pool:
 
     def _metadata(self, prefix: str) -> dict[str, bytes]:
         """Return the metadata fields that begin with a prefix, by the rest of their names."""
-        pairs = self._redis.hscan_iter(self.about, f"{prefix}*")
+        pairs = self._redis.hscan_iter(self.metadata_key, f"{prefix}*")
         return {name.decode(errors="replace").removeprefix(prefix): value for name, value in pairs}
 
     def _versions(self) -> range:
         """Return the profile versions that may still be stored."""
-        texts = self._redis.hmget(self.about, ["oldest", "versions"])
+        texts = self._redis.hmget(self.metadata_key, ["oldest", "versions"])
         oldest, latest = (int(text) if text and text.isdigit() else 1 for text in texts)
         return range(oldest, latest + 1)
 

@@ -56,7 +56,7 @@ for _, field in ipairs(ARGV) do
 end
 return pending
 """
-PROMISE = b""  # is stored in place of a profile that is still to be calibrated
+PENDING = b""  # is stored in place of a profile that is still to be calibrated
 
 
 class VersionInfo(msgspec.Struct, frozen=True, rename=stored_names("version")):
@@ -65,7 +65,7 @@ class VersionInfo(msgspec.Struct, frozen=True, rename=stored_names("version")):
     version: int
     digest: str  # tells it from another of the same number, made after Redis lost data
     created: float  # in seconds since 1970
-    added: int  # the number of rows ever added to the pool, when it was read
+    rows_added: int  # the number of rows ever added to the pool, when it was read
     settings: dict[str, Any]
     layout: dict[str, Any]
     rows: int
@@ -74,7 +74,7 @@ class VersionInfo(msgspec.Struct, frozen=True, rename=stored_names("version")):
     keys: int  # how many have a profile of their own
     warnings: list[str]
     format: int = FORMAT  # the storage format that its profiles were made in
-    promised: int = 0  # how many of the keys' profiles are pending
+    pending_count: int = 0  # how many of the keys' profiles are pending
     new_key_rows: int = 0  # rows that a new key learns its profile from; 0 to use the shared one
     is_from_file: bool = False
 
@@ -85,7 +85,7 @@ class ProfileStore:
     def __init__(self, redis: Redis, pool: Pool) -> None:
         self._redis = redis
         self._pool = pool
-        self._metadata_key = pool.about
+        self._metadata_key = pool.metadata_key
         self._version_key = pool.profile_key
 
     def latest(self) -> VersionInfo | None:
@@ -99,11 +99,11 @@ class ProfileStore:
         """Return a key's own profile, which may be `PENDING`, or the shared one for None."""
         return cast(bytes | None, self._redis.hget(self._version_key(version), _field(key)))
 
-    def has(self, version: int, key: str) -> bool:
+    def has_own_profile(self, version: int, key: str) -> bool:
         """Return whether a key has a profile of its own, stored or pending."""
         return self._redis.hexists(self._version_key(version), _field(key))
 
-    def promised(self, version: int, keys: Sequence[str]) -> list[str]:
+    def pending_keys(self, version: int, keys: Sequence[str]) -> list[str]:
         """Return those of the keys whose profiles are pending."""
         fields = [_field(key) for key in keys]
         flags = run_script(self._redis, _ARE_PENDING, [self._version_key(version)], fields)
@@ -114,7 +114,7 @@ class ProfileStore:
         fields: Any = self._redis.hkeys(self._version_key(version))
         return sorted(f.decode().removeprefix("key:") for f in fields if f.startswith(b"key:"))
 
-    def deliver(
+    def resolve_pending(
         self, expected: VersionInfo, new: VersionInfo, profiles: Mapping[str, bytes | None]
     ) -> bool:
         """Store pending profiles, or cancel those given as None, and replace the version's info.
@@ -144,7 +144,12 @@ class ProfileStore:
 
         Return False if the pool was cleared, or the number was taken, since `next_version`.
         """
-        arguments: list[Any] = [token, version_info.version, dump(version_info), version_info.added]
+        arguments: list[Any] = [
+            token,
+            version_info.version,
+            dump(version_info),
+            version_info.rows_added,
+        ]
         for key, data in profiles.items():
             arguments += [_field(key), data]
         keys = [self._metadata_key, self._version_key(version_info.version)]

@@ -22,16 +22,18 @@ class Request(msgspec.Struct, frozen=True, rename=stored_names("request")):
     key: str | None = None
     partition: int | None = None
     period: tuple[int, int] | None = None  # in milliseconds; None for the present state
-    ends: dict[int, int] = {}  # each partition's `published_end_offset` at the time of asking
+    end_offsets: dict[
+        int, int
+    ] = {}  # each partition's `published_end_offset` at the time of asking
 
 
 class Reply(msgspec.Struct, frozen=True, rename=stored_names("reply")):
     text: str
     is_refusal: bool = False
-    entries: int = 0  # the length of the ledger of acceptances, once it held this one
+    ledger_length: int = 0  # the length of the ledger of acceptances, once it held this one
 
 
-class Requests:
+class RequestQueue:
     """A RequestQueue holds a pipeline's unanswered requests, and the replies to recent ones."""
 
     def __init__(self, redis: Redis, name: str) -> None:

@@ -10,8 +10,8 @@ from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.store.scripts import run_script
 from nncusum_stream.store.values import dump, load
 
-BEAT_SECONDS = 2  # by judgement
-_ALIVE_SECONDS = 5 * BEAT_SECONDS  # after its last heartbeat, so that a worker may miss a few
+HEARTBEAT_SECONDS = 2  # by judgement
+_ALIVE_SECONDS = 5 * HEARTBEAT_SECONDS  # after its last heartbeat, so that a worker may miss a few
 
 # Return the live workers' heartbeats, after recording one if it is given. Times are by the clock of
 # Redis, which all workers share.
@@ -38,14 +38,14 @@ class Heartbeat(msgspec.Struct, rename=stored_names("heartbeat")):
     unreadable: list[str] = []  # why it cannot load some stored values
 
 
-class Workers:
+class WorkerRegistry:
     """A WorkerRegistry holds the latest heartbeat of each of a pipeline's workers."""
 
     def __init__(self, redis: Redis, name: str) -> None:
         self._redis = redis
         self._keys = [f"{name}:{{reference}}:{part}" for part in ("workers", "beats")]
 
-    def beat(self, worker: str, heartbeat: Heartbeat) -> None:
+    def send_heartbeat(self, worker: str, heartbeat: Heartbeat) -> None:
         run_script(self._redis, _ALIVE, self._keys, [_ALIVE_SECONDS, worker, dump(heartbeat)])
 
     def leave(self, worker: str) -> None:

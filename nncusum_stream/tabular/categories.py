@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nncusum_stream.tabular.cells import NO_LABEL, Cell, fold
+from nncusum_stream.tabular.cells import MISSING_LABELS, Cell, fold
 
 MAX_CATEGORIES = 20  # by judgement: a field with more values is grouped
 OTHER = "(other)"
@@ -30,7 +30,7 @@ _SOURCE_NAME = re.compile(r"host|device|sensor|instance|pod|node|machine|server|
 def label_of(cell: Cell) -> str | None:
     """Return the name of a cell's category, or None if the value is missing."""
     if isinstance(cell, str):
-        return None if fold(cell) in NO_LABEL else cell.strip()
+        return None if fold(cell) in MISSING_LABELS else cell.strip()
     return None if cell is None or np.isnan(cell) else f"{cell:.15g}"
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-LONGEST_NAME = 256  # characters in a field's name or a text; bounds the memory of a row
-EXACT = 1 << 53  # a float holds every whole number below this
+MAX_NAME_LENGTH = 256  # characters in a field's name or a text; bounds the memory of a row
+MAX_EXACT_INTEGER = 1 << 53  # a float holds every whole number below this
 
 Cell = float | str | None
 
-NO_LABEL = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
-NO_NUMBER = NO_LABEL | {"n.a.", "#na", "<na>", "-nan", "none", "nil", "missing", "\\n"}
-NO_NUMBER |= {"-", "--", "?", "."}
+MISSING_LABELS = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
+MISSING_NUMBERS = MISSING_LABELS | {"n.a.", "#na", "<na>", "-nan", "none", "nil", "missing", "\\n"}
+MISSING_NUMBERS |= {"-", "--", "?", "."}
 """Spellings of a missing value. A category may well be called "none" or "missing"."""
 
 PLACEHOLDERS = frozenset({"unavailable", "unknown", "undefined", "no data"})
@@ -46,7 +46,7 @@ def to_number(cell: Any) -> float | None:
         return np.nan
     if isinstance(cell, str):
         cell = cell.strip().lower().removeprefix("'")
-        if cell in NO_NUMBER or cell in PLACEHOLDERS:
+        if cell in MISSING_NUMBERS or cell in PLACEHOLDERS:
             return np.nan
         if cell in _BOOLEANS or "_" in cell:
             return _BOOLEANS.get(cell)
@@ -62,10 +62,10 @@ def to_cell(value: Any) -> Cell:
     """Convert any value but a container to a cell."""
     if value is None or type(value) is float:
         return value
-    if isinstance(value, int) and abs(value) >= EXACT:
-        return str(value)[: LONGEST_NAME + 1]  # an id, which a float would round
+    if isinstance(value, int) and abs(value) >= MAX_EXACT_INTEGER:
+        return str(value)[: MAX_NAME_LENGTH + 1]  # an id, which a float would round
     if isinstance(value, str) or (number := to_number(value)) is None:
-        return storable(str(value)[: LONGEST_NAME + 1])
+        return storable(str(value)[: MAX_NAME_LENGTH + 1])
     return number
 
 

@@ -52,7 +52,7 @@ def seconds_in(cell: Any, day_first: bool = False) -> float:
     return seconds
 
 
-def moment(cell: Any, day_first: bool = False) -> float:
+def unix_time_in(cell: Any, day_first: bool = False) -> float:
     """Return a cell's Unix time, or NaN unless it holds a calendar time."""
     seconds = seconds_in(cell, day_first)
     return seconds if seconds > MIN_UNIX_TIME else np.nan
@@ -78,14 +78,14 @@ def looks_like_time(field: str, cell: Cell) -> bool:
         return False
     if _CLOCK.match(text):
         return True
-    return to_number(text) is None and any(moment(text, order) > 0 for order in (False, True))
+    return to_number(text) is None and any(unix_time_in(text, order) > 0 for order in (False, True))
 
 
 def is_named_time(field: str) -> bool:
     return bool(_TIME_NAME.search(fold(field)))
 
 
-def is_since_1970(number: float) -> bool:
+def looks_like_unix_time(number: float) -> bool:
     """Return whether a number is a Unix time from 2001 to 2049, in seconds or a finer unit."""
     return any(1e9 * unit < number < 2.5e9 * unit for unit in (1, 1e3, 1e6, 1e9))
 
@@ -117,12 +117,12 @@ def choose_time(columns: Mapping[str, Sequence[Cell]]) -> TimeField | None:
 def _holds_numeric_times(name: str, cells: Sequence[Cell]) -> bool:
     if fold(name).endswith("id"):
         return False
-    return is_since_1970(to_number(cells[0]) or 0) or are_compact_dates(cells)
+    return looks_like_unix_time(to_number(cells[0]) or 0) or are_compact_dates(cells)
 
 
 def _is_dated(cells: Sequence[Cell], day_first: bool) -> bool:
     """Return whether a column holds calendar times. Compact dates count only if all are valid."""
-    dated = [cell for cell in cells[:SAMPLED_CELLS] if moment(cell, day_first) > 0]
+    dated = [cell for cell in cells[:SAMPLED_CELLS] if unix_time_in(cell, day_first) > 0]
     if dated and are_compact_dates(dated):
         return are_compact_dates(cell for cell in cells if (to_number(cell) or 0) > 0)
     return bool(dated)

@@ -9,12 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
-from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.dates import choose_time
 from nncusum_stream.tabular.labels import TIME, find_distinguishing, is_of_readings
 from nncusum_stream.tabular.layout import Layout, matches
-from nncusum_stream.tabular.roles import Field, Role, study_field, study_series
+from nncusum_stream.tabular.roles import Field, Role, classify_field, classify_series
 from nncusum_stream.tabular.rows import Row
 
 _MIN_VALUES = 10  # by judgement: a field that is in fewer rows is left out
@@ -34,12 +34,12 @@ def infer_layout(
         return [row.get(name) for row in objects]
 
     lengths = [sum(isinstance(row, dict) for row in segment) for segment in segments]
-    fields = {TIME: Field(Role.LABEL)} if TIME in columns else {}
+    fields = {TIME: Field(Role.ID_OR_TIME)} if TIME in columns else {}
     for name in _selected(columns, chosen, ignored):
         if name in naming.series:
-            fields[name] = study_series(name, column(name), lengths, bool(chosen))
+            fields[name] = classify_series(name, column(name), lengths, bool(chosen))
         else:
-            fields[name] = study_field(name, column(name), bool(chosen))
+            fields[name] = classify_field(name, column(name), bool(chosen))
     layout = layout_of(columns, fields, column)
     check_width(layout)
     series = {name: naming.series[name] for name in columns if name in naming.series}
@@ -60,7 +60,9 @@ def layout_of(
     def having(*roles: Role) -> list[str]:
         return [name for name, field in fields.items() if field.role in roles]
 
-    candidates = {name: column(name) for name in ([TIME] if TIME in fields else having(Role.LABEL))}
+    candidates = {
+        name: column(name) for name in ([TIME] if TIME in fields else having(Role.ID_OR_TIME))
+    }
     time = choose_time(candidates)
     return Layout(
         columns=columns,
@@ -77,10 +79,10 @@ def layout_of(
 
 
 def check_width(layout: Layout) -> None:
-    if not 0 < len(layout.names) <= MOST_FEATURES:
+    if not 0 < len(layout.names) <= MAX_FEATURES:
         raise ValueError(
             f"the reference gives {len(layout.names)} features, from the fields"
-            f" {', '.join(layout.columns):.300}; it must give 1 to {MOST_FEATURES:,}"
+            f" {', '.join(layout.columns):.300}; it must give 1 to {MAX_FEATURES:,}"
         )
 
 
@@ -111,8 +113,8 @@ def _name_series(segments: Sequence[Sequence[Row]]) -> tuple[Layout, Sequence[Se
     """
     readings = [row for row in chain(*segments) if is_of_readings(row)]
     if not readings:
-        return Layout.plain([]), segments
-    naming = replace(Layout.plain([]), labels=find_distinguishing(segments))
+        return Layout.from_names([]), segments
+    naming = replace(Layout.from_names([]), labels=find_distinguishing(segments))
     counts = Counter(str(series) for row in readings for series in row)
     commonest = {naming.feature_of(series): series for series, _ in counts.most_common()[::-1]}
     naming = replace(naming, series=commonest)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nncusum_stream.tabular.cells import Cell, RecordError, fold
-from nncusum_stream.tabular.dates import moment
+from nncusum_stream.tabular.dates import unix_time_in
 from nncusum_stream.tabular.frames import Frame, as_frame, check_distinct, index_times, row_of_frame
 from nncusum_stream.tabular.inference import check_width, layout_of, notes_on
 from nncusum_stream.tabular.layout import Layout
-from nncusum_stream.tabular.roles import Column, Field, Role, study_field
-from nncusum_stream.tabular.sources import SEVERAL, find_source
+from nncusum_stream.tabular.roles import Column, Field, Role, classify_field
+from nncusum_stream.tabular.sources import SEVERAL_SOURCES_NOTE, find_source
 from nncusum_stream.tabular.table import Array, Table, as_values, width_of
 from nncusum_stream.tabular.times import as_times, is_newest_first
 
@@ -24,7 +24,7 @@ from nncusum_stream.tabular.times import as_times, is_newest_first
 class ReferenceInput(NamedTuple):
     """A ReferenceInput holds a reference as tables, one for each contiguous segment."""
 
-    stretches: list[Table]
+    segments: list[Table]
     layout: Layout
     ids: list[str]  # numeric fields that keep their positions in a row, but are not watched
     notes: list[str]
@@ -48,7 +48,7 @@ def as_reference(
     else:
         names = list(map(str, range(width_of(segments[0])) if names is None else names))
         check_distinct(names)
-        layout, ids, notes = Layout.plain(names), [], []
+        layout, ids, notes = Layout.from_names(names), [], []
     tables = []
     for segment, frame, row_times in zip(segments, frames, segment_times, strict=True):
         table = as_table(frame or segment, layout, 0, row_times)
@@ -91,11 +91,11 @@ def _infer_from_frames(
     fields = {}
     ids, numbers = [], []
     for name, column in columns.items():
-        field = study_field(name, column, name in wanted)
+        field = classify_field(name, column, name in wanted)
         if field.values and name in ignored:
             continue
         fields[name] = field
-        if field.role is Role.LABEL and _is_numeric(column):
+        if field.role is Role.ID_OR_TIME and _is_numeric(column):
             ids.append(name)
             numbers.append(name)
         elif field.role is Role.NUMBER:
@@ -108,7 +108,9 @@ def _infer_from_frames(
     check_width(layout)
     notes = notes_on(fields)
     if source := find_source(frames[0].columns, layout):
-        notes.append(f"{SEVERAL}, told apart by {source}: give each its own profile and detector")
+        notes.append(
+            f"{SEVERAL_SOURCES_NOTE}, told apart by {source}: give each its own profile and detector"
+        )
     return layout, ids, notes
 
 
@@ -169,7 +171,7 @@ def _by_field(frame: Frame, layout: Layout, first: int) -> Mapping[str, Column]:
 def _times(frame: Frame, layout: Layout) -> Array | None:
     if frame.times is not None or not layout.dated or layout.time not in frame.columns:
         return frame.times
-    return np.array([moment(cell, layout.day_first) for cell in frame.columns[layout.time]])
+    return np.array([unix_time_in(cell, layout.day_first) for cell in frame.columns[layout.time]])
 
 
 def _is_table(part: Any) -> bool:

@@ -19,7 +19,7 @@ from nncusum_stream.serde.trees import from_tree, to_tree
 from nncusum_stream.tabular import labels, units
 from nncusum_stream.tabular.categories import one_hot, one_hot_names
 from nncusum_stream.tabular.cells import Cell, RecordError, as_text, fold, to_number
-from nncusum_stream.tabular.dates import moment
+from nncusum_stream.tabular.dates import unix_time_in
 from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.rows import Row
 from nncusum_stream.tabular.table import Table
@@ -39,10 +39,10 @@ class Layout:
     units: dict[str, str] = field(default_factory=dict)  # by numeric field
     labels: dict[str, list[str]] = field(default_factory=dict)  # kept in names, by metric
     series: dict[str, str] = field(default_factory=dict)  # its commonest series, by feature
-    literal: bool = False  # plain-JSON mode: fields are paths, and no producer is recognised
+    plain_json: bool = False  # plain-JSON mode: fields are paths, and no producer is recognised
 
     @classmethod
-    def plain(cls, names: Sequence[str]) -> Self:
+    def from_names(cls, names: Sequence[str]) -> Self:
         """Return a layout in which each name is a numeric feature."""
         return cls(list(names), list(names), {}, None)
 
@@ -113,7 +113,7 @@ class Layout:
     def flags(self, field: str, cell: Cell) -> list[float]:
         return one_hot(cell, self.categories[field], field in self.grouped)
 
-    def unrelated(self) -> RecordError:
+    def no_features_error(self) -> RecordError:
         """Return the error for a row that has none of the fields."""
         return RecordError(
             "shape", f"none of the reference's features: {', '.join(self.fields):.200}"
@@ -172,7 +172,7 @@ class Layout:
     def time_of(self, row: Row) -> str | None:
         """Return a row's time as it is written, or in ISO 8601 for a row of readings."""
         cell = self._time_cell(row)
-        if labels.is_of_readings(row) and (seconds := moment(cell)) > 0:
+        if labels.is_of_readings(row) and (seconds := unix_time_in(cell)) > 0:
             return datetime.fromtimestamp(seconds, UTC).isoformat().replace("+00:00", "Z")
         return as_text(cell)
 
@@ -183,7 +183,7 @@ class Layout:
         """
         if not self.dated:
             return timestamp / 1000 if timestamp and timestamp > 0 else np.nan
-        return moment(self._time_cell(row), self.day_first)
+        return unix_time_in(self._time_cell(row), self.day_first)
 
     def table(self, rows: Sequence[Row], timestamps: Sequence[int | None] = ()) -> Table:
         """Return the rows with their times as a table, leaving out those that do not fit."""
@@ -197,7 +197,7 @@ class Layout:
     def _cells_in_any_case(self, row: Mapping[str, Cell]) -> list[Cell]:
         folded = {fold(name): cell for name, cell in row.items()}
         if self._folded_fields.isdisjoint(folded):
-            raise self.unrelated() from None
+            raise self.no_features_error() from None
         return [row.get(field, folded.get(fold(field))) for field in self.fields]
 
     def _time_cell(self, row: Row) -> Cell:

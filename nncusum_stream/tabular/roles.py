@@ -13,8 +13,8 @@ from nncusum_stream.tabular.cells import Cell, is_placeholder, to_number
 from nncusum_stream.tabular.dates import (
     SAMPLED_CELLS,
     are_compact_dates,
-    is_since_1970,
     looks_like_time,
+    looks_like_unix_time,
 )
 from nncusum_stream.tabular.table import Array
 
@@ -34,7 +34,7 @@ _MAX_JITTER = 0.01  # median deviation of a regular clock's steps, relative to t
 class Role(Enum):
     """A Role says how a field is used. Its value is the note that the user sees."""
 
-    LABEL = "ids or times, so left out of the features"
+    ID_OR_TIME = "ids or times, so left out of the features"
     FREE_TEXT = "text that names a source or seldom repeats, so left out"
     BUCKET = "buckets of a histogram, so left out; its count and sum are watched"
     GROUPED = "text with many values, so the rarer ones are watched in groups"
@@ -51,14 +51,14 @@ class Field(NamedTuple):
     placeholders: int = 0  # how many cells of a numeric field are words such as "unavailable"
 
 
-def study_field(name: str, column: Column, wanted: bool) -> Field:
+def classify_field(name: str, column: Column, wanted: bool) -> Field:
     """Classify a field by its name and its cells. One that is `wanted` is never left out."""
     if isinstance(column, np.ndarray):
         is_label = not wanted and _is_id_or_time(name, column[~np.isnan(column)], [])
-        return Field(Role.LABEL if is_label else Role.NUMBER)
+        return Field(Role.ID_OR_TIME if is_label else Role.NUMBER)
     numbers, words = _numbers_and_words(column)
     if not wanted and _is_id_or_time(name, numbers, words):
-        return Field(Role.LABEL)
+        return Field(Role.ID_OR_TIME)
     placeholders = sum(map(is_placeholder, column)) if len(numbers) < len(column) else 0
     unit = units.unit_of(words, len(numbers))
     is_text = len(words) > len(numbers) or (placeholders and not len(numbers))
@@ -67,11 +67,13 @@ def study_field(name: str, column: Column, wanted: bool) -> Field:
     return Field(Role.NUMBER, (), unit, placeholders)
 
 
-def study_series(name: str, column: Sequence[Cell], lengths: Sequence[int], wanted: bool) -> Field:
+def classify_series(
+    name: str, column: Sequence[Cell], lengths: Sequence[int], wanted: bool
+) -> Field:
     """Classify a labelled series. Its column holds contiguous segments of these `lengths`."""
     if not wanted and _BUCKET.search(name):
         return Field(Role.BUCKET)
-    field = study_field(name.partition("{")[0], column, wanted)
+    field = classify_field(name.partition("{")[0], column, wanted)
     if wanted:
         return field
     if field.role is Role.GROUPED or (field.values and _never_returns(column, lengths)):
@@ -125,4 +127,4 @@ def _is_index_or_clock(numbers: Array, steps: Array) -> bool:
     if np.all(steps == 1) or are_compact_dates(numbers):
         return True
     is_regular = np.median(np.abs(steps - np.median(steps))) <= _MAX_JITTER * np.median(steps)
-    return bool(is_regular) and is_since_1970(float(np.median(numbers)))
+    return bool(is_regular) and looks_like_unix_time(float(np.median(numbers)))

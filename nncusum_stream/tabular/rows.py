@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import (
-    LONGEST_NAME,
+    MAX_NAME_LENGTH,
     Cell,
     RecordError,
     storable,
@@ -16,10 +16,10 @@ from nncusum_stream.tabular.cells import (
 )
 
 # These bound the memory and the time that one record can take.
-MOST_BYTES = 8 << 20
-MOST_VALUES = 1_000_000
-MOST_CONTAINERS = 100_000  # arrays and objects, and so rows
-DEEPEST = 32  # levels of nesting
+MAX_BYTES = 8 << 20
+MAX_VALUES = 1_000_000
+MAX_CONTAINERS = 100_000  # arrays and objects, and so rows
+MAX_DEPTH = 32  # levels of nesting
 
 _SCALARS = str, int, bool
 _CONTAINERS = dict, list, tuple, Mapping, np.ndarray
@@ -44,8 +44,8 @@ def to_rows(value: Any) -> list[Row]:
         raise RecordError("shape", f"expected an array or an object of features, got {value!r:.40}")
     if isinstance(value, Mapping) or not isinstance(value[0], _CONTAINERS):
         return [_to_row(value)]
-    if len(value) > MOST_CONTAINERS:
-        raise RecordError("limit", f"more than {MOST_CONTAINERS:,} rows in one record")
+    if len(value) > MAX_CONTAINERS:
+        raise RecordError("limit", f"more than {MAX_CONTAINERS:,} rows in one record")
     return [_to_row(row) for row in value]
 
 
@@ -78,14 +78,14 @@ def flattened(value: Mapping[Any, Any]) -> dict[str, Cell]:
 
 
 def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> None:
-    if depth > DEEPEST:
-        raise RecordError("limit", f"nested more than {DEEPEST} deep")
+    if depth > MAX_DEPTH:
+        raise RecordError("limit", f"nested more than {MAX_DEPTH} deep")
     is_named = type(node) is dict or isinstance(node, Mapping)
     for name, value in node.items() if is_named else enumerate(node):
         if not (path := f"{prefix}{name}").isascii():
             path = storable(path)
-        if len(path) > LONGEST_NAME:
-            raise RecordError("limit", f"a field name is over {LONGEST_NAME} characters long")
+        if len(path) > MAX_NAME_LENGTH:
+            raise RecordError("limit", f"a field name is over {MAX_NAME_LENGTH} characters long")
         if path in fields:
             raise RecordError("shape", f"two values have the path {path}")
         if type(value) is float:  # first, since the other tests are slow
@@ -94,10 +94,10 @@ def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> Non
             fields[path] = to_cell(value)
         else:
             _flatten(value, f"{path}.", fields, depth + 1)
-        if len(fields) > MOST_FEATURES:
+        if len(fields) > MAX_FEATURES:
             _check_width(len(fields))
 
 
 def _check_width(width: int) -> None:
-    if width > MOST_FEATURES:
-        raise RecordError("limit", f"more than {MOST_FEATURES:,} fields in one row")
+    if width > MAX_FEATURES:
+        raise RecordError("limit", f"more than {MAX_FEATURES:,} fields in one row")

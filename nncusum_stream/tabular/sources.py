@@ -13,7 +13,7 @@ from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.roles import Column
 from nncusum_stream.tabular.table import Array
 
-SEVERAL = "the reference looks like several sources in one"
+SEVERAL_SOURCES_NOTE = "the reference looks like several sources in one"
 
 _SOURCE_NAME = re.compile(
     r"(^|[\W_])(host|device|sensor|instance|pod|node|machine|server|serial|key|source|entity|asset"
@@ -24,7 +24,9 @@ _SOURCE_NAME = re.compile(
 SAMPLED_ROWS = 5000
 SAMPLED_FEATURES = 50
 _MIN_ROWS_PER_SOURCE = 5
-ALTERNATING = 0.25  # sources are interleaved if they differ between this share of adjacent rows
+MIN_INTERLEAVED_SHARE = (
+    0.25  # sources are interleaved if they differ between this share of adjacent rows
+)
 _MIN_EXPLAINED = 0.8  # share of some feature's variance that must lie between the sources
 _MIN_EXPLAINED_IF_NAMED = 0.3  # the same, for a field with a name such as "host"
 
@@ -56,7 +58,7 @@ def _separates_sources(
     sources, groups = np.unique([str(cell) for cell in column[:SAMPLED_ROWS]], return_inverse=True)
     if not 2 <= len(sources) <= len(groups) / _MIN_ROWS_PER_SOURCE:
         return False
-    is_interleaved = np.mean(np.diff(groups) != 0) > ALTERNATING
+    is_interleaved = np.mean(np.diff(groups) != 0) > MIN_INTERLEAVED_SHARE
     if not (is_interleaved or is_named):
         return False
     if is_interleaved and is_named and not is_number:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from nncusum_stream.calibration.calibrator import are_paced
+from nncusum_stream.calibration.calibrator import sent_in_real_time
 from nncusum_stream.calibration.pool import (
     PoolSegment,
     ReferenceRows,
@@ -95,7 +95,7 @@ def test_only_a_pool_without_keys_is_checked_for_mixed_sources():
 
 def test_a_streams_first_rows_give_one_profile_and_decide_the_layout():
     learned = calibrate_first_rows(calibrator(), rows(150), [None] * 150, plain_json=True)
-    assert (learned.profile.rows, learned.by_key, learned.layout.literal) == (150, {}, True)
+    assert (learned.profile.rows, learned.by_key, learned.layout.plain_json) == (150, {}, True)
 
 
 def test_the_warnings_of_many_keys_are_cut_short():
@@ -105,6 +105,6 @@ def test_the_warnings_of_many_keys_are_cut_short():
 
 
 def test_timestamps_date_the_rows_only_if_the_records_were_sent_in_real_time():
-    assert are_paced([[1000, 2000, None, 3000]])
-    assert not are_paced([[1000, 1001, 1002]])
-    assert not are_paced([[], [None, None]])
+    assert sent_in_real_time([[1000, 2000, None, 3000]])
+    assert not sent_in_real_time([[1000, 1001, 1002]])
+    assert not sent_in_real_time([[], [None, None]])

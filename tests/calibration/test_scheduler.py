@@ -26,12 +26,12 @@ def version(created=LATER - 50, arl=1_000_000, **fields):
 def scheduler(pool, latest, damaged=False, **settings):
     settings = {"quiet_seconds": 5, "recalibrate_seconds": 30, "pool_size": 1000} | settings
     context = Mock(settings=Settings(**settings))
-    context.pool.unused.return_value = {}
+    context.pool.unused_counts.return_value = {}
     context.profiles.latest.return_value = latest
     context.profiles.is_damaged.return_value = damaged
-    context.pool.facts.return_value = pool_info(now=STARTED)
+    context.pool.info.return_value = pool_info(now=STARTED)
     result = CalibrationScheduler(context, None)
-    context.pool.facts.return_value = pool
+    context.pool.info.return_value = pool
     return result
 
 

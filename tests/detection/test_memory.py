@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nncusum_stream import calibrate
-from nncusum_stream.detection.memory.memories import MOST_MEMORIES
+from nncusum_stream.detection.memory.memories import MAX_MEMORIES
 from tests.detection.helpers import autoregressive, changes, is_the_same_in_pieces, normal
 
 NAMES = list("abcdefgh")
@@ -107,7 +107,9 @@ def test_a_method_that_cannot_use_memories_keeps_them_for_one_that_can():
     detector.update(np.vstack([rows, independent(500, 5)]))
     other = calibrate(independent(1000), method="mewma", names=NAMES)
     successor = other.take_over(detector.count, memories=detector.memories)
-    assert successor.update(independent(50, 6)) == [] and len(detector._state.memories.kept) == 2
+    assert (
+        successor.update(independent(50, 6)) == [] and len(detector._state.memories.remembered) == 2
+    )
     assert successor.memories == detector.memories
 
 
@@ -120,15 +122,17 @@ def test_memories_cost_nothing_at_first_and_are_few_at_last():
         rows = independent(900, column + 2)
         rows[:400, column] += 3
         detector.update(rows)
-    assert len(detector._state.memories.kept) == MOST_MEMORIES and detector.nbytes < size + 10_000
+    assert (
+        len(detector._state.memories.remembered) == MAX_MEMORIES and detector.nbytes < size + 10_000
+    )
 
 
 def test_the_rate_holds_with_memories_of_changes_that_were_hardly_there():
     detector = profile(independent, 2000).detector()
-    for column in range(MOST_MEMORIES + 2):  # not each is worth keeping
+    for column in range(MAX_MEMORIES + 2):  # not each is worth keeping
         rows = independent(6000, column + 1)
         rows[:3000, column] += 0.4
         detector.update(rows)
-    assert len(detector._state.memories.kept) == MOST_MEMORIES
+    assert len(detector._state.memories.remembered) == MAX_MEMORIES
     events = detector.update(independent(200_000, 20))
     assert sum(event.kind == "change" for event in events) <= 100

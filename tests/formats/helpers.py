@@ -12,7 +12,7 @@ def record(value, headers=()):
 def extract(value, key=None, extractor=None, **decoding):
     """Decode and extract a value, which is bytes, None, or anything that JSON holds."""
     value = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
-    return (extractor or RowExtractor()).shape(Decoder(**decoding).decode(record(value)), key)
+    return (extractor or RowExtractor()).extract(Decoder(**decoding).decode(record(value)), key)
 
 
 def rows(value, **options):

@@ -34,8 +34,8 @@ _RECORDS = st.lists(st.tuples(_BYTES, _BYTES, st.lists(st.tuples(st.text(), _BYT
 @given(st.sampled_from(CODECS), _RECORDS, st.integers(0, 60))
 def test_any_records_survive_beside_a_batch_that_is_cut_short(codec, records, cut):
     data = batch(codec, records)
-    assert parsed(batches.unpacked(2 * data + data[:cut], 1 << 20)[0]) == 2 * records
-    assert parsed(batches.unpacked(2 * data, 1)[0]) == records
+    assert parsed(batches.decompress_batches(2 * data + data[:cut], 1 << 20)[0]) == 2 * records
+    assert parsed(batches.decompress_batches(2 * data, 1)[0]) == records
 
 
 @given(_RECORDS)
@@ -43,14 +43,17 @@ def test_a_stray_byte_in_a_headers_name_changes_nothing_else(records):
     data = batch(0, [(None, None, [("stray~", b"")]), *records]).replace(b"stray~", b"stray\xff", 1)
     header = batches._header_of(data)
     data = batches._build_batch(header, data[batches._HEADER.size :])
-    assert parsed(batches.unpacked(data, 1)[0]) == [(None, None, [("stray?", b"")]), *records]
+    assert parsed(batches.decompress_batches(data, 1)[0]) == [
+        (None, None, [("stray?", b"")]),
+        *records,
+    ]
 
 
 @pytest.mark.parametrize("codec", CODECS[1:])
 def test_a_batch_that_unpacks_too_far_is_one_record_that_holds_it(codec, monkeypatch):
     monkeypatch.setattr(batches, "MAX_BATCH_BYTES", 100_000)
     data = batch(codec, [(None, bytes(60_000), [])] * 2)
-    [(_, value, [(_, message)])] = parsed(batches.unpacked(data, 1)[0])
+    [(_, value, [(_, message)])] = parsed(batches.decompress_batches(data, 1)[0])
     assert (
         value == data
         and message == b"the batch of offsets 0 to 1 unpacks to more than 100,000 bytes"
@@ -61,4 +64,4 @@ def test_a_batch_that_unpacks_too_far_is_one_record_that_holds_it(codec, monkeyp
 def test_damage_is_left_for_the_client_to_refuse(codec, at, junk):
     data = batch(codec, [(b"k", b"v" * 99, [("h", b"")])])
     damaged = data[:at] + junk + data[at + len(junk) :]
-    assert len(batches.unpacked(damaged, 1 << 20)[0]) < 1000
+    assert len(batches.decompress_batches(damaged, 1 << 20)[0]) < 1000

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.producers import influx, telegraf
-from nncusum_stream.formats.series_cache import SeriesNameCache, numbers_in
+from nncusum_stream.formats.series_cache import SeriesNameCache, numeric_sample
 
 words = st.sampled_from(["value", "i", "hi", "host", "a.b", "x{y}", "é"])
 numbers = st.integers(-(2**60), 2**60) | st.floats(-1e6, 1e6).map(lambda x: round(x, 3))
@@ -29,11 +29,11 @@ def test_a_repeated_metric_gives_the_same_readings(name, tags, fields):
     metric = {"name": name, "tags": tags, "fields": fields, "timestamp": 1_700_000_000}
     parsed = json.loads(json.dumps(metric))
     cache = SeriesNameCache()
-    extracted = RowExtractor(keyed=True).shape(parsed, "k")
+    extracted = RowExtractor(keyed=True).extract(parsed, "k")
     if telegraf.single_sample(parsed) is None:
         assert max(map(abs, fields.values())) >= 2**53
         return
-    cache.learn(sample := numbers_in(parsed, b"k"), extracted)
+    cache.remember(sample := numeric_sample(parsed, b"k"), extracted)
     signature, values, time = sample
     key, names = cache[signature]
     assert [(n, v, time) for n, v in zip(names, values, strict=True)] == extracted.readings[key]

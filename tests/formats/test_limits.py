@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nncusum_stream.formats.registry.avro import MemoryBound
-from nncusum_stream.tabular.rows import MOST_BYTES
+from nncusum_stream.tabular.rows import MAX_BYTES
 
 CAPPED = """
 import json, resource, sys, types
@@ -27,7 +27,7 @@ registry._client = types.SimpleNamespace(get_schema=lambda _: Schema(sys.argv[1]
 record = types.SimpleNamespace(value=sys.stdin.buffer.read(), headers=())
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 500_000_000,) * 2)
 try:
-    print(len(RowExtractor().shape(Decoder(registry=registry).decode(record)).rows), "rows")
+    print(len(RowExtractor().extract(Decoder(registry=registry).decode(record)).rows), "rows")
 except RecordError as error:
     print(error.cause, error)
 """
@@ -51,7 +51,7 @@ def repeated(count, item=b""):
     return b"\0\0\0\0\1" + avro(count, "long") + item * count + b"\0"
 
 
-LONG = MOST_BYTES - 20
+LONG = MAX_BYTES - 20
 CASES = {
     "the most values": (None, json.dumps([[0.5] * 1000] * 999).encode(), "999 rows"),
     "the most features": (None, json.dumps([0.5] * 10_000).encode(), "1 rows"),

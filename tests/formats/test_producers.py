@@ -21,7 +21,7 @@ from nncusum_stream.formats.selection import Where
 from nncusum_stream.store.values import dump
 from nncusum_stream.tabular import labels
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import MOST_BYTES
+from nncusum_stream.tabular.rows import MAX_BYTES
 from tests.formats.helpers import extract, rows
 
 T = 1_800_000_000
@@ -153,7 +153,7 @@ def test_an_envelope_is_opened_unless_the_user_names_its_paths():
         assert extract(value, None, by_device).rows == [("p", {"device": "p", "flow": 12.5})]
     [row] = rows(value, extractor=RowExtractor(roots=frozenset({"payload"})))
     assert row == {"payload.device": "p", "payload.flow": 12.5}
-    assert "schema.type" in rows(value, extractor=RowExtractor(literal=True))[0]
+    assert "schema.type" in rows(value, extractor=RowExtractor(plain_json=True))[0]
 
 
 def test_a_change_event_is_its_row_after_and_a_delete_is_nothing():
@@ -209,7 +209,7 @@ def test_a_key_of_several_fields_cannot_be_confused_with_another():
 def test_a_filter_drops_other_records_without_an_error(value, is_read):
     where = Where.parse(["type=reading", "type=sample", "on=true", "site!=test*"])
     extracted = extract(value, None, RowExtractor(where=where))
-    assert (len(extracted.rows), extracted.passed_over) == (is_read, not is_read)
+    assert (len(extracted.rows), extracted.n_filtered) == (is_read, not is_read)
 
 
 def test_lines_of_csv():
@@ -316,7 +316,7 @@ def crowded_otlp():
     [
         (lambda: b"cpu a=1 soon", "syntax", "not line protocol"),
         (lambda: b"cpu a=1x", "value", "'1x' is not a value"),
-        (lambda: b'cpu a="' + b"\\" * (MOST_BYTES - 9), "syntax", "not line protocol"),
+        (lambda: b'cpu a="' + b"\\" * (MAX_BYTES - 9), "syntax", "not line protocol"),
         (lambda: b"cpu a=1\n" * 200_000, "limit", "100,000 lines"),
         (
             lambda: (

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.formats.outgoing import dead_letter
+from nncusum_stream.formats.outgoing import build_dead_letter
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError, seal
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint
 from nncusum_stream.store.values import dump, load
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.inference import infer_layout
-from nncusum_stream.tabular.rows import MOST_BYTES
+from nncusum_stream.tabular.rows import MAX_BYTES
 from tests.formats.helpers import record, rows
 
 REFERENCE = [
@@ -80,7 +80,7 @@ def test_one_record_may_hold_several_rows_or_none():
         (b"[1, [2]]", "value"),
         (b'{"up": "maybe"}', "value"),
         (b'{"other": 1}', "shape"),
-        (b" " * (MOST_BYTES + 1), "limit"),
+        (b" " * (MAX_BYTES + 1), "limit"),
         (b"[" * 1_000_000, "limit"),
         (b'{"a":' * 33 + b"1" + b"}" * 33, "limit"),
         (b"[" + b"0," * 4_000_000 + b"0]", "limit"),
@@ -98,7 +98,7 @@ def test_a_bad_record_names_its_cause_in_little_memory(value, cause):
     finally:
         tracemalloc.stop()
     assert caught.value.cause == cause
-    assert len(dead_letter(record(value), caught.value).value) <= 512 << 10
+    assert len(build_dead_letter(record(value), caught.value).value) <= 512 << 10
 
 
 _TEXT = st.text(st.characters(), max_size=5) | st.sampled_from(["up", "mode", "cpu"])

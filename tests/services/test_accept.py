@@ -67,7 +67,7 @@ def test_a_period_becomes_the_reference_and_another_is_a_second_state(rig):
     accept(rig, "--since", timestamps[100], "--until", timestamps[699])
     worker = rig.worker()
     rig.settle()
-    assert rig.pool.stretches() == [rows[100:700].tolist()]
+    assert rig.pool.segment_rows() == [rows[100:700].tolist()]
     assert kinds(rig) == ["change", "recovery", "change"]
     assert "600 rows of partition 0" in accept(rig, "--since", timestamps[900])
     send(rig, None, 300, NEW, 2)
@@ -77,7 +77,7 @@ def test_a_period_becomes_the_reference_and_another_is_a_second_state(rig):
     accept(rig, "--undo")
     accept(rig, "--undo")
     assert rig.status()["reference"]["state"] == "waiting for reference"
-    assert not rig.pool.stretches()
+    assert not rig.pool.segment_rows()
     assert "Traceback" not in worker.log
 
 
@@ -123,4 +123,4 @@ def test_on_a_terminal_the_reference_is_reset_only_after_a_yes(rig):
         done = subprocess.run(command, stdin=theirs, env=rig.env, capture_output=True, text=True)
         os.close(ours)
         os.close(theirs)
-        assert "Go on? [y/N]" in done.stderr and rig.pool.facts().rows == rows
+        assert "Go on? [y/N]" in done.stderr and rig.pool.info().rows == rows

@@ -41,7 +41,7 @@ def test_brokers_restart_and_die_and_a_worker_is_cut_off(brokers, replicated):
     cut, other = rig.worker(NNCUSUM_BROKER=brokers.proxied), rig.worker()
     until(rig.profiles.latest)
     with Load(rig, 3) as load, closing(Cluster(rig.settings)) as cluster:
-        load.wait_for_headway()
+        load.wait_for_progress()
 
         def committed():
             try:
@@ -102,9 +102,9 @@ def test_redis_fails_over(services, tmp_path, kind):
         worker = rig.worker()
         until(rig.profiles.latest)
         with Load(rig, 3) as load:
-            load.wait_for_headway()
+            load.wait_for_progress()
             store.fail_over(f"{rig.name}:{{partition-0}}")
-            load.wait_for_headway()
+            load.wait_for_progress()
         rig.assert_undisturbed()
         until(lambda: worker.get("/readyz")[0] == 200)
         # Only there does the old primary live on, so a worker may reconnect before any error.

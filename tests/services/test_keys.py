@@ -52,7 +52,7 @@ def test_a_key_uses_its_own_reference_if_it_has_one_and_survives_leaving_memory(
         assert [a["change_offset"] // 2 - 1 for a in alarms] == [e.change_index for e in events]
     assert json.loads(rig.records()[0].value)["features"][0]["name"] == "sensors.b"
     assert rig.records()[0].key == b"hot"
-    assert rig.checkpoints().head().dead_letters == {"key": 3}
+    assert rig.checkpoints().load_checkpoint().dead_letters == {"key": 3}
     assert "Reset 1 stream." in rig.run("reset", "--key", "hot").stderr
     assert list(rig.checkpoints().summaries()) == ["new"]
 
@@ -219,7 +219,7 @@ def test_a_new_stream_stores_no_detector_and_goes_on_after_a_kill(rig):
     rig.send(rows[:203])  # three rows into a change that is yet to be raised
     rig.settle()
     worker.kill()
-    assert not values.load(StreamState, "", rig.checkpoints().stream("").state).detector
+    assert not values.load(StreamState, "", rig.checkpoints().load_stream("").state).detector
     rig.send(rows[203:])
     rig.worker()
     rig.assert_undisturbed()
@@ -232,7 +232,7 @@ def test_a_checkpoint_has_the_new_rows_and_a_bounded_journal_gives_the_same_dete
     for part in np.split(normal_rows(720, 3), 12):
         rig.send(part)
         rig.settle()
-        sizes.append(list(map(len, rig.checkpoints().stream("").journal)))
+        sizes.append(list(map(len, rig.checkpoints().load_stream("").journal)))
     whole = len(rig.detector_bytes())
     assert 0 < max(map(sum, sizes)) < 1.5 * whole and max(map(max, filter(None, sizes))) < whole / 5
     assert any(sum(later) < sum(earlier) for earlier, later in pairwise(sizes))

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from nncusum_stream.cli.embedded import child, free_port
+from nncusum_stream.cli.embedded import child_process, free_port
 from tests.services.support.rig import COMMAND, eventful_rows, normal_rows, until
 
 HOSTILE = "<!channel> @here [pay](https://evil.example)"
@@ -160,14 +160,14 @@ def test_alertmanager_fires_until_the_recovery_also_after_both_restart(rig, tmp_
     rig.worker("--stream-by", "key")
     keys = [b"a", b"b", b"c"]
     rig.produce([(normal_rows(100, 1) + [0, 4, 0, 0]).tolist()] * 3, keys=keys)
-    with child("alertmanager", command):
+    with child_process("alertmanager", command):
         first = notify(rig, "--alertmanager", f"http://{address}")
         until(lambda: len(firing()) == 3)
         assert "feature 1 rose" in firing()["a"]["annotations"]["description"]
         first.stop()
     rig.settle()
     assert rig.run("reset", "--key", "c").returncode == 0
-    with child("alertmanager", command):
+    with child_process("alertmanager", command):
         notify(rig, "--alertmanager", f"http://{address}")
         until(lambda: set(firing()) == {"a", "b"})
         rig.produce([normal_rows(400, 2).tolist()], keys=keys[:1])

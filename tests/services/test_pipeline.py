@@ -92,9 +92,9 @@ def test_more_reference_makes_a_new_version_at_a_bounded_rate_from_a_bounded_poo
     rig.send_reference(more := normal_rows(500, 2))
     until(lambda: rig.profiles.latest().version == 2)
     assert rig.profiles.latest().created >= first.created + 4
-    assert np.array_equal(rig.pool.stretches()[0], np.vstack([normal_rows(600)[-300:], more]))
+    assert np.array_equal(rig.pool.segment_rows()[0], np.vstack([normal_rows(600)[-300:], more]))
     assert rig.profiles.version_info(1) == first
-    until(lambda: rig.send(normal_rows(1, 3)) or rig.checkpoints().head().version == 2)
+    until(lambda: rig.send(normal_rows(1, 3)) or rig.checkpoints().load_checkpoint().version == 2)
     rig.send(normal_rows(50, 4) + 5)
     rig.settle()
     [alarm] = rig.alarms()
@@ -135,14 +135,14 @@ def test_the_commands_feed_watch_inspect_and_reset_and_agree_with_detect(rig, tm
     assert lines("status")[0]["streams"][0]["state"] == "waiting for reference"
     rig.send_reference(normal_rows(600, width=2))
     rig.settle()
-    assert (rig.checkpoints().head().version, rig.records("dead-letters")) == (2, [])
+    assert (rig.checkpoints().load_checkpoint().version, rig.records("dead-letters")) == (2, [])
 
 
 def test_a_reference_that_cannot_be_calibrated_is_reported(rig):
     rig.create_topics()
     rig.produce([{"hello": "test"}], "reference")  # by itself, it must not set the pool's shape
     worker = rig.worker("--fields", "pressure")
-    until(lambda: rig.pool.facts().rows == 1)
+    until(lambda: rig.pool.info().rows == 1)
     rig.send_reference(normal_rows(600))
     worker.wait_for("Calibration failed: the reference has no field")
     until(lambda: "calibration failed: the reference has no field" in rig.run("status").stdout)

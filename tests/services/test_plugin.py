@@ -178,4 +178,4 @@ def test_avro_json_and_protobuf_are_read_and_wait_for_a_registry_that_is_down(ri
         worker.wait_for("Holding back.*schema registry failed")
         registry.down = False
         rig.assert_undisturbed()
-    assert rig.checkpoints().head().dead_letters == {"schema": 1, "syntax": 1}
+    assert rig.checkpoints().load_checkpoint().dead_letters == {"schema": 1, "syntax": 1}

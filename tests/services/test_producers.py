@@ -84,7 +84,7 @@ def test_open_rows_survive_a_kill_and_what_is_not_used_is_counted(rig):
     rig.produce(records(reference[:602]), "reference")
     rig.produce(records(live[:402]))
     doomed = work(lambda *flags: rig.doomed_worker("before-save", *flags))
-    until(lambda: rig.pool.facts().rows > 140)
+    until(lambda: rig.pool.info().rows > 140)
     rig.produce(records(reference[602:]), "reference")
     rig.settle()
     wide = {"type": "reading", "a": 0.0, "e": 1.0}

@@ -17,13 +17,16 @@ def save(store, offset, key, *parts):
 def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
     old, new = rig.checkpoints(), rig.checkpoints()
     old.claim()
-    old.will_publish(5)
+    old.announce_publishing(5)
     assert new.claim() == 5
     save(new, 9, "a", b"new")
-    for write in lambda: save(old, 5, "a", b"old"), lambda: old.will_publish(6), old.verify:
+    for write in lambda: save(old, 5, "a", b"old"), lambda: old.announce_publishing(6), old.verify:
         with pytest.raises(FencedError):
             write()
-    assert (new.head().offset, new.stream("a")) == (9, StoredStream(b"new", journal=[]))
+    assert (new.load_checkpoint().offset, new.load_stream("a")) == (
+        9,
+        StoredStream(b"new", journal=[]),
+    )
 
 
 def test_redelivered_reference_rows_count_once(rig):
@@ -32,7 +35,7 @@ def test_redelivered_reference_rows_count_once(rig):
     addition = PoolAddition(entries, shape=1)
     assert rig.pool.append(0, move, addition, 100, 10)
     assert not rig.pool.append(0, move, addition, 100, 10)
-    assert rig.pool.stretches() == rig.pool.stretches("a}{b") == [[[0.0], [1.0], [2.0]]]
+    assert rig.pool.segment_rows() == rig.pool.segment_rows("a}{b") == [[[0.0], [1.0], [2.0]]]
     assert len({key_slot(key) for key in rig.redis.scan_iter(f"{rig.name}:*")}) == 1
 
 
@@ -40,9 +43,9 @@ def test_redelivered_reference_rows_count_once(rig):
     "field", ["format", "added", "added_at", "shape", "position:0", "versions"]
 )
 def test_a_damaged_pool_says_how_to_have_it_rebuilt(rig, field):
-    rig.redis.hset(rig.pool.about, field, b"\xffjunk")
+    rig.redis.hset(rig.pool.metadata_key, field, b"\xffjunk")
     with pytest.raises(DamagedError, match="delete the keys"):
-        rig.pool.facts(), rig.pool.position(0), rig.profiles.next_version()
+        rig.pool.info(), rig.pool.position(0), rig.profiles.next_version()
 
 
 def test_a_partitions_keys_share_a_cluster_slot(rig):

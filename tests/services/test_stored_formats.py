@@ -80,14 +80,14 @@ def test_a_worker_goes_on_from_a_stored_pool_profile_and_checkpoint(rig):
     until(lambda: rig.checkpoints().summaries()["pump"].count == 400)
     [alarm] = rig.alarms()
     assert (alarm["kind"], alarm["reference_version"]) == ("recovery", 1)
-    assert rig.pool.stretches("pump") == [normal_rows(400).tolist()]
+    assert rig.pool.segment_rows("pump") == [normal_rows(400).tolist()]
     assert "afresh" not in worker.log and "Calibrating" not in worker.log
 
 
 def restore_redis(rig, pipeline, version, reference_offset, partitions):
     """Restore a release's Redis of this format `version`, with this broker's topic ids."""
     with closing(Cluster(rig.settings)) as cluster:
-        topic_ids = {role: cluster.topic(topic).log for role, topic in rig.topics.items()}
+        topic_ids = {role: cluster.topic(topic).topic_id for role, topic in rig.topics.items()}
     values = {key.removeprefix("released"): value for key, value in pipeline["redis"].items()}
     values[":{reference}:about"][b"position:0"] = f"{reference_offset} {topic_ids['reference']}"
     for partition in range(partitions):
@@ -124,7 +124,7 @@ def test_a_worker_takes_over_the_redis_and_topics_of_the_release_in_mid_change(r
         assert all(alarm["offset"] == alarm["index"] for alarm in actual)
         assert set(released[-1]) <= set(actual[-1])
     assert worker.log.count("is ours from offset 347") == 2
-    assert rig.pool.facts().added == 800 and "afresh" not in worker.log
+    assert rig.pool.info().rows_added == 800 and "afresh" not in worker.log
 
 
 def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig):
@@ -137,7 +137,10 @@ def test_a_worker_renews_a_released_profile_without_raising_its_change_again(rig
     for part in rows[:20], rows[20:150]:
         rig.produce(part.tolist(), keys=[b"own"] * len(part))
         until(lambda: rig.offset(0) == rig.ends[0])
-    assert rig.checkpoints().head().version == 2 and rig.checkpoints().summaries()["own"].changed
+    assert (
+        rig.checkpoints().load_checkpoint().version == 2
+        and rig.checkpoints().summaries()["own"].changed
+    )
     assert all(alarm["index"] < 347 for alarm in rig.alarms())
 
 
@@ -185,4 +188,4 @@ def test_a_worker_takes_over_a_whole_pipeline_of_format_2(rig, calibrates):
     counts = {key: summary.count for key, summary in rig.checkpoints().summaries().items()}
     assert counts == {"faulty": 900, "moved": 1500, "quiet": 300, "late": 1400}
     assert "afresh" not in worker.log and "held back" not in worker.log
-    assert rig.pool.facts().added == 3000 and not rig.records("dead-letters")
+    assert rig.pool.info().rows_added == 3000 and not rig.records("dead-letters")

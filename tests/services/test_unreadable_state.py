@@ -75,7 +75,7 @@ def test_a_stream_that_cannot_be_loaded_is_held_back_and_then_misses_nothing(
     send(rig, ROWS[700:])
     assert events(rig, "a") == events(rig, "b") == expected(rig.profile(), ROWS)
     assert rig.detector_bytes(key="a") == rig.detector_bytes(key="b")
-    assert len(rig.records("dead-letters")) == 1 and not rig.checkpoints().head().held
+    assert len(rig.records("dead-letters")) == 1 and not rig.checkpoints().load_checkpoint().held
     assert "afresh" not in worker.log and "went back" not in worker.log
 
 
@@ -113,7 +113,7 @@ def test_a_reset_of_the_reference_outlasts_a_wipe(rig):
     worker.wait_for("version 1 is ready")
     assert rig.run("reset", "--reference").returncode == 0
     rig.send_reference(new := normal_rows(500, 3) + 20)
-    until(lambda: rig.pool.facts().rows == 500)
+    until(lambda: rig.pool.info().rows == 500)
     rig.produce(new[:100].tolist())
     rig.settle()
     worker.stop()
@@ -121,5 +121,5 @@ def test_a_reset_of_the_reference_outlasts_a_wipe(rig):
     rig.redis.delete(*rig.redis.scan_iter(f"{rig.name}:*"))
     rig.worker()
     rig.settle()
-    assert rig.pool.stretches() == [new.tolist()]
+    assert rig.pool.segment_rows() == [new.tolist()]
     assert rig.profile().rows == 500 and not rig.alarms()

@@ -32,7 +32,7 @@ def test_a_kill_at_this_step_loses_nothing(rig, step):
     assert doomed.process.wait(120) == -signal.SIGKILL
     rig.worker()
     rig.assert_undisturbed()
-    assert rig.pool.facts().added == 600
+    assert rig.pool.info().rows_added == 600
 
 
 def test_a_fetch_that_never_reaches_the_agent_is_fetched_again(rig):
@@ -95,7 +95,7 @@ def test_sigterm_in_a_backlog_saves_all_that_was_read_and_repeats_no_event(rig):
         worker.stop()
         assert worker.log.endswith("Stopped after a checkpoint\n")
         assert all(" INFO " in line and "[^" not in line for line in worker.log.splitlines())
-        assert rig.checkpoints().head().alarms[-1] == rig.alarms()[-1]
+        assert rig.checkpoints().load_checkpoint().recent_alarms[-1] == rig.alarms()[-1]
     rig.worker()
     rig.assert_undisturbed()
     assert len(rig.records()) == len(rig.alarms())

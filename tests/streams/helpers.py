@@ -45,7 +45,7 @@ class LocalContext:
 class LocalAcceptedRows:
     part: object
 
-    def parts(self, acceptance):
+    def load_parts(self, acceptance):
         return [self.part]
 
 
@@ -54,12 +54,12 @@ class LocalVersion:
 
     def __init__(self, number=1, own=None, new_key_rows=0, width=4):
         self.shared = profile(number - 1, width)
-        self.layout = Layout.plain(self.shared.names)
+        self.layout = Layout.from_names(self.shared.names)
         self.own = own or {}
         facts = number, f"digest {number}", 0.0, 600, {}, {}, 600, width, False, len(self.own), []
         self.version_info = VersionInfo(*facts, new_key_rows=new_key_rows)
 
-    def has_own(self, key):
+    def has_own_profile(self, key):
         return key in self.own
 
     def profile(self, key):

@@ -108,12 +108,16 @@ def test_a_bad_record_leaves_neither_a_row_nor_a_new_stream(value, cause):
 def test_a_silent_stream_resumes_once():
     partition = LocalPartition()
     partition.add(ROW)
-    partition.summaries[""].silent = 3.0
+    partition.summaries[""].silent_after = 3.0
     partition.add(ROW)
     partition.add(ROW)
     _, [resumed] = partition.intake.drain()
-    assert (resumed.summary.silent, resumed.summary.offset, resumed.record.offset) == (3.0, 0, 1)
-    assert not partition.summaries[""].silent
+    assert (resumed.summary.silent_after, resumed.summary.offset, resumed.record.offset) == (
+        3.0,
+        0,
+        1,
+    )
+    assert not partition.summaries[""].silent_after
 
 
 def test_after_a_rewind_only_the_held_stream_reads_its_records():

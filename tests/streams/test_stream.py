@@ -57,13 +57,13 @@ def test_rows_that_wait_for_a_pending_profile_are_read_once_it_comes(is_reloaded
     harness = Harness(version := LocalVersion(own={"a": None}))
     harness.send(ROWS[:350])
     assert harness.stream.catch_up() == harness.events == []
-    assert harness.stage is WaitingForProfile and harness.stream.summary.waiting == 350
+    assert harness.stage is WaitingForProfile and harness.stream.summary.waiting_rows == 350
     version.own["a"] = profile(5)
     if is_reloaded:
         harness.reload()
         assert harness.stage is CatchingUp
     harness.events += harness.stream.catch_up()
-    assert harness.stage is Detecting and harness.stream.summary.waiting == 0
+    assert harness.stage is Detecting and harness.stream.summary.waiting_rows == 0
     assert events_of(harness) == profile(5).detector().update(ROWS[:350]) != []
 
 
@@ -72,7 +72,7 @@ def test_waiting_rows_outlast_a_version_only_if_they_fit_its_features(width, kep
     harness = Harness(LocalVersion(own={"a": None}))
     harness.send(ROWS[:50])
     harness.switch_to(LocalVersion(2, own={"a": None}, width=width))
-    assert len(harness.stream.stage.rows) == harness.stream.summary.waiting == kept
+    assert len(harness.stream.stage.rows) == harness.stream.summary.waiting_rows == kept
 
 
 def test_a_new_version_does_not_raise_an_open_change_again():

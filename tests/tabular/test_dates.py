@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nncusum_stream.cli.moments import parse_moment
+from nncusum_stream.cli.timestamps import parse_timestamp
 from nncusum_stream.tabular.dates import choose_time, looks_like_time, seconds_in, time_of_day
 from nncusum_stream.tabular.inference import infer_layout
 from nncusum_stream.tabular.inputs import as_reference
@@ -137,10 +137,10 @@ def test_the_zone_of_the_machine_has_no_effect():
 
 def test_the_command_line_takes_the_same_numbers_and_iso_times():
     texts = "20250303", "2025-03-03 00:00UTC", "1740960000000"
-    assert set(map(parse_moment, texts)) == {1000 * MIDNIGHT}
+    assert set(map(parse_timestamp, texts)) == {1000 * MIDNIGHT}
     for text in "", "30", "03/04/2025", "2025-03-03 12:00 JST":
         with pytest.raises(ValueError, match="neither a time"):
-            parse_moment(text)
+            parse_timestamp(text)
 
 
 @given(

@@ -14,7 +14,7 @@ from nncusum_stream.detection.learners import (
     shrinkage,
     strides,
 )
-from nncusum_stream.detection.learners.network import warmed_up
+from nncusum_stream.detection.learners.network import warm_up_network
 from nncusum_stream.detection.learners.periodic import OUTPUTS, PHASES
 from nncusum_stream.detection.learners.torch_network import TorchLearner
 from nncusum_stream.detection.numerics.sampling import draw
@@ -50,10 +50,10 @@ def test_strides(rng):
         assert np.array_equal(actual, compared(testing, position))
 
 
-@twin_of(strides.bounded)
+@twin_of(strides.clip_inputs)
 def test_bounded():
     values = np.float32([[-9, 0.5, np.nan, np.inf]])
-    close(strides.bounded(values), np.clip(values, -4, 4))
+    close(strides.clip_inputs(values), np.clip(values, -4, 4))
 
 
 @twin_of(increments._exp, increments._summarise)
@@ -179,7 +179,7 @@ class TorchPeriodicLearner(TorchLearner):
 @twin_of(periodic._descend, periodic._advance)
 def test_the_network_has_the_gradients_and_outputs_of_its_definition_in_torch(rng):
     training, testing = singles(rng, 2, 500, 3)
-    warm = warmed_up(training, None, rng)
+    warm = warm_up_network(training, None, rng)
     in_torch = TorchPeriodicLearner(training, testing, TorchPeriodicNetwork)
     weights = warm.weights + np.float32(0.1)
     expected = in_torch.gradient(torch.from_numpy(weights).view(-1), training[:80])

@@ -11,10 +11,10 @@ def correlated(rng, count):
     return singles(rng, count, 6) + 2 * singles(rng, count, 1)
 
 
-@twin_of(arrays.least, arrays.most)
+@twin_of(arrays.fast_min, arrays.fast_max)
 def test_the_vectorised_min_and_max(rng):
     for a, b in rng.normal(size=(20, 2)):
-        assert (arrays.least(a, b), arrays.most(a, b)) == (min(a, b), max(a, b))
+        assert (arrays.fast_min(a, b), arrays.fast_max(a, b)) == (min(a, b), max(a, b))
 
 
 @twin_of(sampling.draw)
@@ -68,7 +68,7 @@ def test_fill_is_the_normal_regression_on_the_present_values(rng):
         known = ((row - donor) * fitted.scale_in)[~gaps]
         moved = -np.linalg.solve(precision[gaps][:, gaps], precision[gaps][:, ~gaps] @ known)
         row[gaps] = donor[gaps] + moved / fitted.scale_in[gaps]
-    close(imputation.fill(fitted, donors, rows, 100, 5), expected)
+    close(imputation.impute(fitted, donors, rows, 100, 5), expected)
 
 
 @twin_of(multiply)

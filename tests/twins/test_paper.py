@@ -255,8 +255,8 @@ def test_reference_rows_that_test_are_never_trained_on(steps):
 @pytest.mark.parametrize(("train_every", "passes"), [(1, 6), (3, 2)])
 def test_a_pass_over_the_papers_stacks_takes_two_minibatches(train_every, passes, rng):
     options = stacks.WindowOptions(train_every=train_every)
-    trainer = stacks.Trainer(options, paper.Classifier("logistic"))
-    state = trainer.untrained(3, rng)
+    trainer = stacks.Trainer(options, paper.ClassifierObjective("logistic"))
+    state = trainer.initial_state(3, rng)
     for stride in rng.normal(size=(6, 1, 2, 10, 3)):
         trainer.step(state, stride)
     assert state.train.shape == state.test.shape == (1, 2, 100, 3)

@@ -17,7 +17,7 @@ def test_standardise(rng):
         source=np.array([1, 0, 2, 3]),
         level=np.array([0.5, 1, 0, 0]),
         scale=np.array([0.3, 2, 90, 1]),
-        varying=4,
+        varying_count=4,
         counter=np.array([True, False, False, False]),
         counter_steps=np.array([2.0, 0, 0, 0]),
         max_counter_gap=10,

@@ -15,9 +15,9 @@ from nncusum_stream.cli.arguments import Accept
 from nncusum_stream.cli.terminal import progress_bar, say
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
-from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.requests import Request, Requests
-from nncusum_stream.store.workers import Workers
+from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.requests import Request, RequestQueue
+from nncusum_stream.store.workers import WorkerRegistry
 
 _APPLY_SECONDS = 15  # how long to wait for every partition to apply it. By judgement
 
@@ -25,22 +25,22 @@ _APPLY_SECONDS = 15  # how long to wait for every partition to apply it. By judg
 def run(settings: Accept) -> None:
     request = _request(settings)
     redis = connect_redis(settings)
-    requests = Requests(redis, settings.name)
-    workers = Workers(redis, settings.name)
+    requests = RequestQueue(redis, settings.name)
+    workers = WorkerRegistry(redis, settings.name)
     with redis_errors(settings):
         if request.undo and _withdraw(requests):
             say("Took back the last request, which had not been carried out yet.")
             return
         stores = _checkpoints(settings, redis)
-        ends = {number: store.reach() for number, store in stores.items()}
-        requests.add(msgspec.structs.replace(request, ends=ends))
+        ends = {number: store.published_end_offset() for number, store in stores.items()}
+        requests.add(msgspec.structs.replace(request, end_offsets=ends))
         _wait(lambda: bool(requests.reply(request) or not workers.alive()))
         if (reply := requests.reply(request)) is None:
             say(f"No worker of {settings.name} is running. The next to start will do this.")
             return
         if reply.is_refusal:
             raise ValueError(reply.text)
-        _wait_for_partitions(stores.values(), reply.entries)
+        _wait_for_partitions(stores.values(), reply.ledger_length)
     say(reply.text)
 
 
@@ -61,7 +61,7 @@ def _request(settings: Accept) -> Request:
     return Request(request_id, settings.undo, settings.key, settings.partition, period)
 
 
-def _withdraw(requests: Requests) -> bool:
+def _withdraw(requests: RequestQueue) -> bool:
     """Remove the last pending request, and return whether there was one."""
     with requests.lock():  # so that no worker is handling it
         if waiting := [request for request in requests.pending() if not request.undo]:
@@ -69,19 +69,23 @@ def _withdraw(requests: Requests) -> bool:
     return bool(waiting)
 
 
-def _checkpoints(settings: Accept, redis: Redis) -> dict[int, Checkpoints]:
+def _checkpoints(settings: Accept, redis: Redis) -> dict[int, CheckpointStore]:
     with closing(Cluster(settings)) as cluster:
         topic = cluster.topic(settings.topics["observations"])
-    return {n: Checkpoints(redis, settings.name, n) for n in (topic.partitions if topic else ())}
+    return {
+        n: CheckpointStore(redis, settings.name, n) for n in (topic.partitions if topic else ())
+    }
 
 
-def _wait_for_partitions(stores: Collection[Checkpoints], entries: int) -> None:
+def _wait_for_partitions(stores: Collection[CheckpointStore], entries: int) -> None:
     """Wait until each partition has applied this many ledger entries and emptied its outbox."""
     deadline = time.monotonic() + _APPLY_SECONDS
 
     def is_applied() -> bool:
-        heads = (store.head() for store in stores)
-        return all(not head or (head.accepted >= entries and not head.outbox) for head in heads)
+        heads = (store.load_checkpoint() for store in stores)
+        return all(
+            not head or (head.ledger_length >= entries and not head.outbox) for head in heads
+        )
 
     _wait(lambda: is_applied() or time.monotonic() > deadline)
 

@@ -9,9 +9,9 @@ from kafka import KafkaConsumer, TopicPartition
 
 from nncusum_stream.cli.arguments import Alarms
 from nncusum_stream.cli.terminal import print_alarm, print_json, say
-from nncusum_stream.formats.outgoing import letter_facts, own_headers
+from nncusum_stream.formats.outgoing import dead_letter_details, original_headers
 from nncusum_stream.formats.records import record_key
-from nncusum_stream.formats.sentences import printable, when
+from nncusum_stream.formats.sentences import format_time, printable
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.errors import ServiceError
@@ -20,7 +20,7 @@ from nncusum_stream.service.settings import Client
 _MAX_SEEN_IDS = 100_000  # bounds the memory that is used to drop duplicate alarms
 
 
-class Reader:
+class OutputConsumer:
     """This consumer reads an output topic from its start, outside any consumer group."""
 
     def __init__(self, settings: Client, role: str = "alarms") -> None:
@@ -72,7 +72,7 @@ class Reader:
 
 def run(settings: Alarms) -> None:
     role = "dead-letters" if settings.dead_letters else "alarms"
-    with closing(Reader(settings, role)) as reader, suppress(KeyboardInterrupt):
+    with closing(OutputConsumer(settings, role)) as reader, suppress(KeyboardInterrupt):
         if not settings.once:
             say(f"Following {settings.topics[role]}. Ctrl-C stops.")
         print_new = _print_dead_letters if settings.dead_letters else _print_alarms
@@ -80,7 +80,7 @@ def run(settings: Alarms) -> None:
             print_new(reader, settings)
 
 
-def _print_alarms(reader: Reader, settings: Alarms) -> None:
+def _print_alarms(reader: OutputConsumer, settings: Alarms) -> None:
     for alarm in reader.alarms():
         if not _is_wanted(settings, alarm.get("key"), alarm.get("timestamp")):
             continue
@@ -90,7 +90,7 @@ def _print_alarms(reader: Reader, settings: Alarms) -> None:
             print_alarm(alarm, with_time=True)
 
 
-def _print_dead_letters(reader: Reader, settings: Alarms) -> None:
+def _print_dead_letters(reader: OutputConsumer, settings: Alarms) -> None:
     for record in reader.records():
         if _is_wanted(settings, record_key(record), record.timestamp):
             _print_dead_letter(record, settings.as_json)
@@ -102,14 +102,14 @@ def _is_wanted(settings: Alarms, key: str | None, timestamp: int | None) -> bool
 
 
 def _print_dead_letter(record: Any, as_json: bool) -> None:
-    details = letter_facts(record.headers)
+    details = dead_letter_details(record.headers)
     value = _as_text(record.value or b"")
     if as_json:
-        headers = {name: data and _as_text(data) for name, data in own_headers(record.headers)}
+        headers = {name: data and _as_text(data) for name, data in original_headers(record.headers)}
         print_json({**details, "value": value, "headers": headers})
     else:
         where = " ".join(f"{name} {details.get(name)}" for name in ("topic", "partition", "offset"))
-        line = f"{where}: {details.get('error')}: {value:.100}; {when(record.timestamp)}"
+        line = f"{where}: {details.get('error')}: {value:.100}; {format_time(record.timestamp)}"
         print(printable(line), flush=True)
 
 

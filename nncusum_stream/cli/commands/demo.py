@@ -13,9 +13,15 @@ import numpy as np
 from nncusum_stream.calibration.calibrator import Calibrator
 from nncusum_stream.cli import sample
 from nncusum_stream.cli.arguments import Demo
-from nncusum_stream.cli.commands.alarms import Reader
+from nncusum_stream.cli.commands.alarms import OutputConsumer
 from nncusum_stream.cli.commands.send import RowMessage, RowProducer
-from nncusum_stream.cli.embedded import HOST, Child, child, embedded_services, free_port
+from nncusum_stream.cli.embedded import (
+    HOST,
+    ChildProcess,
+    child_process,
+    embedded_services,
+    free_port,
+)
 from nncusum_stream.cli.inputs import (
     check_columns,
     check_rows,
@@ -30,13 +36,13 @@ from nncusum_stream.detection.numerics.compiling import COMPILING
 from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
 from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag
-from nncusum_stream.service.unused import on_unused
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.service.unused import describe_unused
+from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
 from nncusum_stream.tabular.layout import Layout
@@ -68,7 +74,7 @@ def run(settings: Demo) -> None:
         port = free_port()
         command = [sys.executable, "-m", "nncusum_stream", "worker"]
         environment = _worker_environment(settings, client, rows, port)
-        worker = stack.enter_context(child("worker", command, environment))
+        worker = stack.enter_context(child_process("worker", command, environment))
         driver = _DemoDriver(settings, client, services.children, worker, stack)
         for reference in references:
             driver.send("reference", reference)
@@ -89,16 +95,21 @@ class _DemoDriver:
     """A _DemoDriver sends rows to the running pipeline, and prints the alarms that come back."""
 
     def __init__(
-        self, settings: Demo, client: Client, servers: list[Child], worker: Child, stack: ExitStack
+        self,
+        settings: Demo,
+        client: Client,
+        servers: list[ChildProcess],
+        worker: ChildProcess,
+        stack: ExitStack,
     ) -> None:
         self._settings = settings
         self._servers = servers
         self._worker = worker
         self._producer = stack.enter_context(closing(RowProducer(client)))
-        self._reader = stack.enter_context(closing(Reader(client)))
+        self._reader = stack.enter_context(closing(OutputConsumer(client)))
         redis = connect_redis(client)
         self._profiles = ProfileStore(redis, Pool(redis, client.name))
-        self._checkpoints = Checkpoints(redis, client.name, 0)
+        self._checkpoints = CheckpointStore(redis, client.name, 0)
         self._printed_ids: list[str] = []
         self._reported_compiling = False
 
@@ -110,7 +121,7 @@ class _DemoDriver:
             if problem := self._profiles.problem():
                 raise ValueError(problem)
             latest = self._profiles.latest()
-            return latest is not None and latest.added >= rows
+            return latest is not None and latest.rows_added >= rows
 
         self._wait("Calibrating", is_calibrated)
         if latest := self._profiles.latest():
@@ -128,16 +139,16 @@ class _DemoDriver:
         say(f"Sent {count:,} observations.{faults}")
 
         def is_finished() -> bool:
-            checkpoint = self._checkpoints.head()
+            checkpoint = self._checkpoints.load_checkpoint()
             if checkpoint is None or checkpoint.offset < count:
                 return False
-            return all(alarm["id"] in self._printed_ids for alarm in checkpoint.alarms)
+            return all(alarm["id"] in self._printed_ids for alarm in checkpoint.recent_alarms)
 
         self._wait("Detecting", is_finished)
-        if checkpoint := self._checkpoints.head():
+        if checkpoint := self._checkpoints.load_checkpoint():
             if rejected := sum(checkpoint.dead_letters.values()):
                 say(f"{rejected:,} rows could not be used: {', '.join(checkpoint.dead_letters)}.")
-            for line in on_unused(checkpoint.unused):
+            for line in describe_unused(checkpoint.unused):
                 say(line)
         events = plural(len(self._printed_ids), "event") if self._printed_ids else "no event"
         say(f"Done, with {events}.")
@@ -195,7 +206,7 @@ def _sample_data(settings: Demo) -> _DemoData:
         raise ValueError(f"{flag(record_flags[0])} needs your own --stream")
     rng = np.random.default_rng(settings.seed)
     rows = list(sample.pump_rows(rng, sample.REFERENCE_ROWS))
-    calibrator_for(settings, RowExtractor()).layout([rows])  # so that bad flags fail at once
+    calibrator_for(settings, RowExtractor()).infer_layout([rows])  # so that bad flags fail at once
     reference: list[_KeyedRow] = [(None, row) for row in rows]
     return [] if settings.learn_first else [reference], _sample_stream(settings, rng)
 
@@ -228,9 +239,9 @@ def _file_data(settings: Demo) -> _DemoData:
 
 
 def _checked_layout(calibrator: Calibrator, files: list[list[LocatedRow]]) -> Layout:
-    if (count := sum(map(len, files))) < FEWEST_ROWS:
-        raise ValueError(f"the reference has {count} rows; it needs at least {FEWEST_ROWS}")
-    layout, _ = calibrator.layout(list(chain(*segments_by_key(files).values())))
+    if (count := sum(map(len, files))) < MIN_ROWS:
+        raise ValueError(f"the reference has {count} rows; it needs at least {MIN_ROWS}")
+    layout, _ = calibrator.infer_layout(list(chain(*segments_by_key(files).values())))
     check_rows(layout, chain(*files))
     return layout
 
@@ -253,7 +264,7 @@ def _worker_environment(settings: Demo, client: Client, rows: int, port: int) ->
     for pairs in "options", "kinds":
         values[pairs] = [f"{name}={value}" for name, value in values[pairs].items()]
     values.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
-    values["min_reference"] = min(max(rows, FEWEST_ROWS), MIN_KEY_ROWS)
+    values["min_reference"] = min(max(rows, MIN_ROWS), MIN_KEY_ROWS)
     values["pool_size"] = min(max(rows + 1, MIN_KEY_ROWS), _MAX_POOL_SIZE)
     values.update(session_timeout=6, quiet_seconds=0, recalibrate_seconds=0, checkpoint_seconds=0.3)
     environment = dict(os.environ)

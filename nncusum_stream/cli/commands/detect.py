@@ -23,13 +23,13 @@ from nncusum_stream.cli.terminal import feature_lines, plural, print_json, progr
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.files import RowFile
-from nncusum_stream.formats.sentences import printable, severity
+from nncusum_stream.formats.sentences import format_severity, printable
 from nncusum_stream.service.profiles.from_settings import (
     calibrator_for,
     extractor_for,
     load_profile_file,
 )
-from nncusum_stream.service.unused import on_unused
+from nncusum_stream.service.unused import describe_unused
 from nncusum_stream.store.checkpoint_records import UnusedInput
 from nncusum_stream.tabular.layout import Layout
 
@@ -51,7 +51,7 @@ def run(settings: Detect) -> None:
         profiles = load_profile_file(
             settings.profile, settings.profile_key, settings, settings.keyed, network
         )
-        extractor = replace(extractor, literal=profiles.layout.literal)
+        extractor = replace(extractor, plain_json=profiles.layout.plain_json)
     file = RowFile(settings.file, settings.decimal, settings.encoding, extractor)
     rows: Iterator[LocatedRow] = located_rows(file, extractor)
     first = next(rows)
@@ -167,8 +167,8 @@ class _FileStreams:
         self._first_rows.report_leftovers(any_watched=bool(streams))
         watched = sum(stream.detector.count - stream.learned_rows for stream in streams)
         if not watched and self._reference:
-            raise ValueError(f"{title}: {self._reference.layout.unrelated()}")
-        for line in on_unused(self._unused):
+            raise ValueError(f"{title}: {self._reference.layout.no_features_error()}")
+        for line in describe_unused(self._unused):
             say(line)
         changes = plural(len(self._changed_keys), "change") if self._changed_keys else "No change"
         keys = f" of {plural(len(streams), 'key')}" if self._settings.keyed else ""
@@ -230,7 +230,7 @@ class _FileStreams:
         if event["time"]:
             cells["TIME"] = f"{printable(event['time']):4}"
         cells["SCORE"] = f"{event['score']:5.0f}"
-        cells["SEVERITY"] = f"{severity(event):>8}"
+        cells["SEVERITY"] = f"{format_severity(event):>8}"
         cells["TRIGGERED BY"] = f"{event['triggered_by'] or '':14}"
         if not self._changed_keys:
             print("".join(f"{_heading(name, cell)}  " for name, cell in cells.items()) + "FEATURES")

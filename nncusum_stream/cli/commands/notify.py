@@ -12,7 +12,7 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.notifying.alertmanager import Alertmanager
 from nncusum_stream.service.notifying.chat import Chat
 from nncusum_stream.service.notifying.destination import Destination
-from nncusum_stream.service.notifying.lookup import Lookup
+from nncusum_stream.service.notifying.lookup import RedisLookup
 from nncusum_stream.service.notifying.relay import Relay
 from nncusum_stream.service.notifying.webhook import Webhook
 
@@ -36,7 +36,7 @@ def run(settings: Notify) -> None:
 
 
 def _destinations(settings: Notify) -> list[Destination]:
-    lookup = Lookup(settings, settings.page_url)
+    lookup = RedisLookup(settings, settings.page_url)
     destinations: list[Destination] = [
         Chat(url, number, settings.name, lookup) for number, url in enumerate(settings.chat_urls, 1)
     ]

@@ -8,12 +8,12 @@ from redis import Redis
 from nncusum_stream.cli.arguments import Reset
 from nncusum_stream.cli.terminal import plural, say
 from nncusum_stream.serde.envelope import UnreadableError
-from nncusum_stream.service.acceptance.resets import carry_out, recorded_reset, unrecorded_reset
+from nncusum_stream.service.acceptance.resets import apply_reset, recorded_reset, unrecorded_reset
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.store.accepted import AcceptanceStore
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
 
 
@@ -24,7 +24,7 @@ def run(settings: Reset) -> None:
     redis = connect_redis(settings)
     if settings.reference and not settings.yes and sys.stdin.isatty():
         with redis_errors(settings):
-            _confirm(settings.name, Pool(redis, settings.name).facts().rows)
+            _confirm(settings.name, Pool(redis, settings.name).info().rows)
     if has_streams:
         _reset_streams(settings, redis)
     if settings.reference:
@@ -44,9 +44,11 @@ def _selected_partitions(settings: Reset) -> list[int]:
 def _reset_streams(settings: Reset, redis: Redis) -> None:
     """Reset the selected streams, once it is certain that all of them can be reset."""
     key = settings.key
-    stores = {n: Checkpoints(redis, settings.name, n) for n in _selected_partitions(settings)}
+    stores = {n: CheckpointStore(redis, settings.name, n) for n in _selected_partitions(settings)}
     with redis_errors(settings):
-        stores = {n: store for n, store in stores.items() if key is None or store.among([key])}
+        stores = {
+            n: store for n, store in stores.items() if key is None or store.existing_keys([key])
+        }
         for number, store in stores.items():
             try:
                 store.check_reset(key)
@@ -66,7 +68,7 @@ def _reset_reference(settings: Reset, redis: Redis) -> None:
         reset = unrecorded_reset()
         say(f"warning: if Redis is wiped, the old reference will come back, because: {error}")
     with redis_errors(settings):
-        carry_out(reset, Pool(redis, settings.name), AcceptanceStore(redis, settings.name))
+        apply_reset(reset, Pool(redis, settings.name), AcceptanceStore(redis, settings.name))
     say("The reference is empty. Observations wait in Kafka until a new one is sent.")
 
 

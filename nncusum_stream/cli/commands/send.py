@@ -18,7 +18,7 @@ from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.records import ROW_HEADER
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
 from nncusum_stream.service.clients.connections import kafka_options
-from nncusum_stream.service.partitions.references import STRETCH_HEADER
+from nncusum_stream.service.partitions.references import SEGMENT_HEADER
 from nncusum_stream.service.profiles.from_settings import extractor_for
 from nncusum_stream.service.settings import Client
 from nncusum_stream.tabular.labels import is_of_readings
@@ -59,7 +59,7 @@ class RowProducer:
         """Send the messages and return their count. Those without a key all go to `partition`."""
         topic = self._settings.topics[role]
         # The reference rows of one call are marked as one segment, consecutive in time.
-        segment = [(STRETCH_HEADER, uuid.uuid4().hex[:12].encode())] if role == "reference" else []
+        segment = [(SEGMENT_HEADER, uuid.uuid4().hex[:12].encode())] if role == "reference" else []
         count = 0
         futures: list[Any] = []
         with kafka_errors(self._settings):

@@ -7,7 +7,7 @@ from typing import Any
 
 from nncusum_stream.cli.arguments import Status
 from nncusum_stream.cli.terminal import print_json
-from nncusum_stream.formats.sentences import headline, length, printable, when
+from nncusum_stream.formats.sentences import format_duration, format_time, headline, printable
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
@@ -47,7 +47,7 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
     yield "Recent alarms:" if status["alarms"] else "Recent alarms: none"
     for alarm in status["alarms"][:_MAX_ALARMS]:
         stream = alarm["key"] or f"partition {alarm['partition']}"
-        yield f"  {when(alarm['timestamp'])}  {stream}: {headline(alarm)}"
+        yield f"  {format_time(alarm['timestamp'])}  {stream}: {headline(alarm)}"
     causes = ", ".join(f"{count:,} {cause}" for cause, count in status["dead_letters"].items())
     yield f"Dead letters: {causes or 'none'}"
     yield from status["notes"]
@@ -97,6 +97,8 @@ def _stream_cells(stream: dict[str, Any]) -> list[str]:
         *map(str, (stream["partition"], stream["key"] or "-", stream["state"])),
         f"{stream['observations']:,}",
         f"{stream['lag']:,}",
-        f"{when(seen)}, {length(time.time() - seen / 1000)} ago" if when(seen) else "never",
+        f"{format_time(seen)}, {format_duration(time.time() - seen / 1000)} ago"
+        if format_time(seen)
+        else "never",
         "".join(bars),
     ]

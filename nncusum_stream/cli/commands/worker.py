@@ -12,7 +12,7 @@ from faust.auth import OAuthCredentials
 from threadpoolctl import threadpool_limits
 
 from nncusum_stream.service.clients.connections import tls_context
-from nncusum_stream.service.clients.tokens import ForAiokafka, tokens_for
+from nncusum_stream.service.clients.tokens import AsyncTokenProvider, tokens_for
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.pipeline import Pipeline
 from nncusum_stream.service.settings import Settings
@@ -62,7 +62,7 @@ def _credentials(settings: Settings) -> Any:
     """Return Faust's credentials for the broker, or None for a plain connection."""
     tls = tls_context(settings)
     if settings.uses_oauth:
-        return OAuthCredentials(oauth_cb=ForAiokafka(tokens_for(settings)), ssl_context=tls)
+        return OAuthCredentials(oauth_cb=AsyncTokenProvider(tokens_for(settings)), ssl_context=tls)
     if settings.sasl_password:
         return faust.SASLCredentials(
             username=settings.sasl_username,

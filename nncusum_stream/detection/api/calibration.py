@@ -8,11 +8,11 @@ from typing import Any
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.api.self_check import Remedies, with_self_check
 from nncusum_stream.detection.fitting.fit import fit_model
-from nncusum_stream.detection.fitting.parameters import CalibrationParameters, Ignored
+from nncusum_stream.detection.fitting.parameters import CalibrationParameters, IgnoreEntry
 from nncusum_stream.detection.fitting.reference import RawReference
 from nncusum_stream.detection.methods import DEFAULT_METHOD
 from nncusum_stream.detection.scorers.interface import Progress
-from nncusum_stream.limits import ENOUGH_ROWS
+from nncusum_stream.limits import RECOMMENDED_ROWS
 from nncusum_stream.tabular.durations import parse_arl
 from nncusum_stream.tabular.inputs import as_reference
 from nncusum_stream.tabular.layout import Layout
@@ -66,9 +66,9 @@ def calibrate(
         options: The method's own options, such as `window` and `loss` for `"paper"`.
     """
     ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
-    adapt = 2 * ENOUGH_ROWS if adapt is True else int(adapt)
+    adapt = 2 * RECOMMENDED_ROWS if adapt is True else int(adapt)
     kinds = {str(name): kind for name, kind in (kinds or {}).items()}
-    one_sided = [entry.name for entry in map(Ignored.parse, ignore) if entry.direction]
+    one_sided = [entry.name for entry in map(IgnoreEntry.parse, ignore) if entry.direction]
     parsed = as_reference(reference, names, times, {*kinds, *one_sided}, ignore)
     layout = parsed.layout
     non_features = set(layout.columns) - set(layout.names)
@@ -76,10 +76,10 @@ def calibrate(
     parameters = CalibrationParameters(
         parse_arl(arl), seed, method, ignore, tolerance, adapt, options, kinds, network
     )
-    raw = RawReference.of(parsed.stretches, layout.names)
+    raw = RawReference.of(parsed.segments, layout.names)
     model = fit_model(raw, parameters, progress, parsed.notes)
-    model = with_self_check(model, parsed.stretches, _REMEDIES)
-    if layout != Layout.plain(layout.names):
+    model = with_self_check(model, parsed.segments, _REMEDIES)
+    if layout != Layout.from_names(layout.names):
         model = replace(model, layout=layout)
     profile = Profile(model)
     for warning in profile.warnings:

@@ -180,13 +180,15 @@ class Detector:
     def _adapt(self, adaptation: Adaptation) -> None:
         """Take the collected rows as the new normal, which ends the change without an event."""
         old, table = self._state, Table(adaptation.rows, adaptation.times)
-        model = moved_to_fit(old.model, table) or refitted(old.model, table)
+        model = adjusted_to_fit(old.model, table) or refitted(old.model, table)
         if model is None:
             old.lifecycle.last_alarm = old.count - 1  # so the next rows are collected instead
             return
         self._state = DetectorState.start(model, old.seed, old.count, old.alarm_at)
         self._state.ratio = old.ratio
-        self._state.memories = old.memories.carried_to(model.feature_spaces, model.parameters.arl)
+        self._state.memories = old.memories.transferred_to(
+            model.feature_spaces, model.parameters.arl
+        )
 
 
 def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
@@ -195,7 +197,7 @@ def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
     return Detector(fixed, model.parameters.seed).read(table, with_views)
 
 
-def moved_to_fit(model: Model, table: Table) -> Model | None:
+def adjusted_to_fit(model: Model, table: Table) -> Model | None:
     """Return a dependent model with features shifted or scaled so that these rows are normal.
 
     Return None if no such adjustment fits. The rows may span only a part of a cycle, or of a slow

@@ -17,7 +17,7 @@ from nncusum_stream.detection.api.detector import Detector, Trace
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
-from nncusum_stream.serde.codec import as_array, pack, reading, unpack
+from nncusum_stream.serde.codec import bytes_as_array, loading, pack, unpack
 from nncusum_stream.serde.trees import from_tree, to_tree
 from nncusum_stream.tabular.table import Table
 
@@ -98,14 +98,16 @@ class MultiStateDetector:
         return self.leader.memories
 
     def to_bytes(self) -> bytes:
-        saved = {str(k): as_array(detector.to_bytes()) for k, detector in self._detectors.items()}
+        saved = {
+            str(k): bytes_as_array(detector.to_bytes()) for k, detector in self._detectors.items()
+        }
         parts = {"standing": to_tree(self._status), "detectors": saved, "seed": self._seed}
-        return pack("alternatives", {**parts, "memories": as_array(self._memories)})
+        return pack("alternatives", {**parts, "memories": bytes_as_array(self._memories)})
 
     @classmethod
     def from_bytes(cls, profiles: Sequence[Profile], data: bytes) -> Self:
         tree, self = unpack("alternatives", data), cls.__new__(cls)
-        with reading("alternatives"):
+        with loading("alternatives"):
             self._profiles, self._seed = profiles, tree["seed"]
             self._memories = tree["memories"].tobytes()
             self._status = from_tree(_MultiStateStatus, tree["standing"])

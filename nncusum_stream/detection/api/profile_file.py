@@ -7,7 +7,7 @@ from typing import Any
 from nncusum_stream.detection.fitting.fit import series_from_residuals
 from nncusum_stream.detection.fitting.model import Model
 from nncusum_stream.detection.numerics.sampling import derive_seed
-from nncusum_stream.serde.codec import as_array, pack, reading, unpack
+from nncusum_stream.serde.codec import bytes_as_array, loading, pack, unpack
 from nncusum_stream.serde.migration import MigrationContext
 from nncusum_stream.serde.trees import to_tree
 from nncusum_stream.tabular.layout import Layout
@@ -15,7 +15,7 @@ from nncusum_stream.tabular.layout import Layout
 
 def file_bytes(shared: Model, layout: Layout | None, by_key: Mapping[str, Model]) -> bytes:
     """Pack a shared profile, the layout of its rows, and the profiles of keys that have one."""
-    keyed = {key: as_array(pack("profile", model.to_tree())) for key, model in by_key.items()}
+    keyed = {key: bytes_as_array(pack("profile", model.to_tree())) for key, model in by_key.items()}
     return pack("profile", shared.to_tree() | {"layout": to_tree(layout), "by_key": keyed})
 
 
@@ -26,7 +26,7 @@ class ProfileFile:
         self._network = network
         self._migration = MigrationContext(partial(series_from_residuals, network), derive_seed)
         self._tree = unpack("profile", data, self._migration)
-        with reading("profile"):
+        with loading("profile"):
             self.keys = list(self._tree["by_key"])
 
     def model(self, key: str | None) -> Model:
@@ -39,7 +39,7 @@ class ProfileFile:
         if key and key not in self.keys:
             known = f"its keys are {', '.join(self.keys):.300}" if self.keys else "it has no keys"
             raise ValueError(f"this file has no profile of the key {key!r}: {known}")
-        with reading("profile"):
+        with loading("profile"):
             tree = self._tree
             if key:
                 tree = unpack("profile", tree["by_key"][key].tobytes(), self._migration)

@@ -8,7 +8,7 @@ import numpy as np
 
 from nncusum_stream.detection.api.detector import Trace
 from nncusum_stream.detection.events import Event
-from nncusum_stream.detection.explain.description import RANGE_SPREADS
+from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of
 from nncusum_stream.detection.numerics.arrays import Array
 
@@ -49,7 +49,7 @@ class Scan:
     ) -> Self:
         assert trace.views is not None
         values, expected, spread = trace.views.transpose(1, 0, 2)
-        ranges = expected, expected - RANGE_SPREADS * spread, expected + RANGE_SPREADS * spread
+        ranges = expected, expected - RANGE_SIGMAS * spread, expected + RANGE_SIGMAS * spread
         index = index if np.shape(index) == trace.ratios.shape else None  # `list.index` is not one
         return cls(
             trace.events, score_of(trace.ratios), values, *ranges, names, alarm_at, times, index

@@ -16,7 +16,7 @@ from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fitting.model import Model
 from nncusum_stream.detection.methods import DEFAULT_METHOD
 from nncusum_stream.detection.preprocess.interleaving import are_interleaved
-from nncusum_stream.tabular.sources import SEVERAL
+from nncusum_stream.tabular.sources import SEVERAL_SOURCES_NOTE
 from nncusum_stream.tabular.table import Table
 
 # By judgement, these keep the replay of the reference under a second.
@@ -38,10 +38,11 @@ def with_self_check(model: Model, segments: Sequence[Table], remedies: Remedies)
     """Return the model with a warning added for each check that its reference fails."""
     warnings = list(model.warnings)
     longest = max(segments, key=lambda segment: len(segment.values))
-    is_known_mixture = any(warning.startswith(SEVERAL) for warning in warnings)
+    is_known_mixture = any(warning.startswith(SEVERAL_SOURCES_NOTE) for warning in warnings)
     if not is_known_mixture and are_interleaved(longest.values):
         warnings.append(
-            f"{SEVERAL}, since its values leap between levels: {remedies.separate_sources}"
+            f"{SEVERAL_SOURCES_NOTE}, since its values leap between levels:"
+            f" {remedies.separate_sources}"
         )
     # Without times, a trend is extrapolated from the reference's end, and does not fit its start.
     can_replay = not model.baseline.trends or longest.times is not None

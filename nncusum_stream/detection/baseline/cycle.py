@@ -7,7 +7,7 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.clock import Clock, ClockState, read_clock
 from nncusum_stream.detection.baseline.tracking import PhaseIndicators, TrackingState, track
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 
 _INDICATORS = 3  # features that show the phase. By judgement: two can outvote a faulty one
 
@@ -26,7 +26,7 @@ class Cycle:
     level: Array  # (bins, members)
     spread: Array  # (bins, members)
     period: float  # in rows
-    shortest: float  # in rows: the period that `period` is a multiple of, such as a week's day
+    base_period: float  # in rows: the period that `period` is a multiple of, such as a week's day
     max_skip: int  # in bins. Above 0 if the reference had outages that its times do not show
     clock: Clock | None  # if the cycle keeps to the reference's times
 
@@ -50,4 +50,4 @@ class Cycle:
     @cached_property
     def _indicators(self) -> PhaseIndicators:
         tables = self.level[:, :_INDICATORS], 1 / self.spread[:, :_INDICATORS]
-        return PhaseIndicators(*(singles(np.tile(table.T, 2)) for table in tables))
+        return PhaseIndicators(*(as_float32(np.tile(table.T, 2)) for table in tables))

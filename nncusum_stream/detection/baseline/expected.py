@@ -49,7 +49,7 @@ class Baseline:
 
     cycles: tuple[Cycle, ...] = ()
     states: tuple[OperatingStates, ...] = ()
-    sees_outages: bool = False  # whether the reference's times were regular
+    has_regular_times: bool = False  # whether the reference's times were regular
     trends: tuple[Trend, ...] = ()
 
     @cached_property
@@ -62,17 +62,17 @@ class Baseline:
 
     @property
     def uses_times(self) -> bool:
-        return self.sees_outages or any(cycle.clock for cycle in self.cycles)
+        return self.has_regular_times or any(cycle.clock for cycle in self.cycles)
 
     def start(self) -> BaselineState:
         return BaselineState(
             [part.start() for part in (*self.groups, *self.trends)], OutagesState()
         )
 
-    def judge(self, state: BaselineState, standardised: Array, times: Array | None) -> Block:
+    def apply(self, state: BaselineState, standardised: Array, times: Array | None) -> Block:
         """Locate the stream's next rows, and return them with their residuals."""
         block = Block.plain(standardised)
-        if self.sees_outages and times is not None:
+        if self.has_regular_times and times is not None:
             block = block._replace(starts=state.outages.find(times))
         if not self.context_count:
             return block
@@ -98,7 +98,7 @@ class Baseline:
             _subtract(group.members, group.level, group.spread, contexts, index, rows)
         return rows
 
-    def ranges(self, width: int, contexts: Array) -> tuple[Array, Array]:
+    def expected_ranges(self, width: int, contexts: Array) -> tuple[Array, Array]:
         """Return the expected level and spread, each (rows, width), in standardised units."""
         level = np.zeros((len(contexts), width), np.float32)
         spread = np.ones_like(level)

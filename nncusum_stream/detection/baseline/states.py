@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, runs, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel, runs
 from nncusum_stream.detection.numerics.robust import (
     column_quantiles,
     means,
@@ -46,7 +46,9 @@ class OperatingStates:
     members: Array  # the features
     level: Array  # (states, members), as are the next two
     spread: Array
-    still: Array  # whether the member has one value there, as a pump's flow has when it is off
+    is_constant: (
+        Array  # whether the member has one value there, as a pump's flow has when it is off
+    )
 
     def start(self) -> CurrentOperatingState:
         return CurrentOperatingState()
@@ -168,4 +170,4 @@ def _fit_group(rows: Array, free: Array, labels: Array) -> OperatingStates | Non
     level, spread = level[:, members], spread[:, members]
     still = spread == 0
     spread = np.where(still, spread.max(0), spread)
-    return OperatingStates(free[members], singles(level), singles(spread), still)
+    return OperatingStates(free[members], as_float32(level), as_float32(spread), still)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.robust import means, medians, quantiles, robust_spread
 
 _MEAN_ABSOLUTE = np.sqrt(2 / np.pi)  # derived: the mean of |x| for a standard normal x
@@ -64,7 +64,7 @@ def fit_shape(values: Array, phases: Phases) -> CycleShape:
         best_loss = np.minimum(loss, best_loss)
     clipped = np.clip(values - centre, -limit, limit)
     variance = means((clipped - means(clipped)) ** 2)
-    return CycleShape(singles(level), best_errors, (best_loss + 1e-12) / (variance + 1e-12))
+    return CycleShape(as_float32(level), best_errors, (best_loss + 1e-12) / (variance + 1e-12))
 
 
 def fit_spread(shape: CycleShape, bins: Array) -> Array:
@@ -118,7 +118,7 @@ def _mean_cycle(table: Array, centre: Array) -> Array:
     if len(table) > 2:
         errors = table - level
         limit = _WINSOR_SPREADS * robust_spread(errors.reshape(-1, table.shape[2]))
-        level = singles(level + means(np.clip(errors, -limit, limit)))
+        level = as_float32(level + means(np.clip(errors, -limit, limit)))
     for j in np.flatnonzero(np.isnan(level).any(0)):
         seen = np.flatnonzero(np.isfinite(level[:, j]))
         if len(seen):

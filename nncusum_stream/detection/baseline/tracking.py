@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
 
 MAX_ROW_COST = 3**2 / 2  # by convention: that of an error of three standard deviations
 
@@ -78,11 +78,11 @@ def _track(
             before[d + 1] = costs[d]
         before[0], before[count + 1] = costs[count - 1], costs[0]
         for d in range(count):
-            cheapest = least(before[d + 1], least(before[d], before[d + 2]) + slip)
-            costs[d] = most(least(cheapest, jump) - rebate, f32(0))
+            cheapest = fast_min(before[d + 1], fast_min(before[d], before[d + 2]) + slip)
+            costs[d] = fast_max(fast_min(cheapest, jump) - rebate, f32(0))
         for skipped in range(1, max_skip + 1):
             d = (offset + skipped) % count
-            costs[d] = least(costs[d], before[offset + 1] + f32(_SKIP_COST))
+            costs[d] = fast_min(costs[d], before[offset + 1] + f32(_SKIP_COST))
 
         # The observation: each offset pays for how badly the row fits there.
         first = int(position + 0.5) % count
@@ -93,7 +93,7 @@ def _track(
             if not np.isnan(value):
                 for d in range(count):
                     z = (value - expected[d]) * inverse[d]
-                    costs[d] += weight * least(f32(0.5) * z * z, f32(MAX_ROW_COST))
+                    costs[d] += weight * fast_min(f32(0.5) * z * z, f32(MAX_ROW_COST))
 
         lowest = _lowest(costs)
         if costs[offset] - lowest > (0 if in_first_period else _SWITCH_MARGIN):
@@ -111,5 +111,5 @@ def _lowest(costs: Array) -> float:
     bits = costs.view(np.int32)
     lowest = bits[0]
     for d in range(len(bits)):
-        lowest = least(lowest, bits[d])
+        lowest = fast_min(lowest, bits[d])
     return np.int32(lowest).view(np.float32)  # type: ignore[return-value]

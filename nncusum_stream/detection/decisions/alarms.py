@@ -108,9 +108,9 @@ def _on_memory(row: CurrentRow, crossing: Crossing) -> Event | None:
     """Handle a memory's crossing, which alarms even if the change is only somewhat like it."""
     run_length = crossing.run_length
     place = crossing.statistic - row.bank.statistics_of(crossing.source).start
-    crossed = row.state.memories.kept[place]
+    crossed = row.state.memories.remembered[place]
     resembled = recurrence.resembled(row, run_length)
-    if resembled is None and crossed.view == IndependentEnsemble.name:
+    if resembled is None and crossed.feature_space == IndependentEnsemble.name:
         cause = row.explain(row.model.ensembles[0], CrossingContext(row.recent, MEMORY, run_length))
     else:
         cause = recurrence.cause_as_before(row, resembled or crossed, run_length)
@@ -120,7 +120,7 @@ def _on_memory(row: CurrentRow, crossing: Crossing) -> Event | None:
     signal = Signal(crossing.source, run_length, cause.main_column, is_explained=is_changed)
     if not row.lifecycle.decide(signal, row.index):
         return None
-    recurrence.begin_learning(row, crossed.view, cause, resembled)
+    recurrence.begin_learning(row, crossed.feature_space, cause, resembled)
     return row.change(MEMORY, cause, resembled)
 
 

@@ -7,15 +7,15 @@ compares a feature with its recent past, and the others compare it with the refe
 import numpy as np
 
 from nncusum_stream.detection.decisions.current_row import CurrentRow
-from nncusum_stream.detection.explain.description import RANGE_SPREADS
+from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.explain.onset import Cause
 from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW, StatisticKind
-from nncusum_stream.detection.lifecycle.episodes import STRIDE, Crossing
+from nncusum_stream.detection.lifecycle.episodes import SUDDEN_STRIDE, Crossing
 from nncusum_stream.detection.lifecycle.recovery import SHIFT_EARLIER, shift_of
 from nncusum_stream.detection.lifecycle.state_machine import Signal
 from nncusum_stream.detection.methods.series import SHIFT_SCORERS, SeriesEnsemble
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.series.relation import Relation, relatives
+from nncusum_stream.detection.scorers.series.relation import Relation, related_features
 
 # All by judgement.
 _EARLIER_READINGS = 32  # before a sudden move, these give the level that it left
@@ -58,7 +58,7 @@ class FeatureCrossing:
         source, sources = self._crossing.source, self._feature_sources
         is_itself = sources == source
         if self.scorer == Relation.name:
-            related = relatives(self.ensemble.inputs.levels, source - sources[0])
+            related = related_features(self.ensemble.inputs.level_whitener, source - sources[0])
         else:
             related = self.ensemble.with_related(self.scorer, is_itself.astype(float)) > 0
         episodes = self._row.lifecycle.episodes
@@ -79,7 +79,9 @@ class FeatureCrossing:
             # The rows before an inherited change were never seen.
             if len(before) and crossing.opens and not row.lifecycle.was_inherited:
                 earlier = float(np.median(before))
-        levels, _ = row.model.baseline.ranges(row.model.width, row.recent.contexts[-length:])
+        levels, _ = row.model.baseline.expected_ranges(
+            row.model.width, row.recent.contexts[-length:]
+        )
         levels = levels[:, self._column]
         residuals = self._residuals[-length:]
         if row.bank.specs.has_states[crossing.source]:  # only the present operating state counts
@@ -106,7 +108,7 @@ class FeatureCrossing:
 
 def _length_of_step(residuals: Array, run_length: int) -> int:
     """Return the rows since the split of the latest readings into two means that differ most."""
-    searched = np.isfinite(residuals[-run_length:]).sum() + 2 * STRIDE
+    searched = np.isfinite(residuals[-run_length:]).sum() + 2 * SUDDEN_STRIDE
     present = np.flatnonzero(np.isfinite(residuals))[-searched - _EARLIER_READINGS :]
     count = len(present)
     if count < 2:
@@ -136,7 +138,7 @@ def _is_farther(residuals: Array, length: int) -> bool:
     window = np.ones(_LEVEL_READINGS) / _LEVEL_READINGS
     smoothed = np.convolve(before, window, "valid") * np.sign(level)
     farthest = max(smoothed.max(), np.abs(smoothed).mean())
-    limit = max(_FARTHER_FACTOR * farthest, farthest + RANGE_SPREADS, 2 * since.std())
+    limit = max(_FARTHER_FACTOR * farthest, farthest + RANGE_SIGMAS, 2 * since.std())
     return bool(abs(level) > limit)
 
 

@@ -18,7 +18,7 @@ def resembled(row: CurrentRow, length: int) -> Memory | None:
     block = row.recent.part(slice(-length, None))
     first_index = row.index + 1 - len(block.rows)
     state = row.state
-    return state.memories.most_like(row.model.feature_spaces, block, first_index, state.seed)
+    return state.memories.best_match(row.model.feature_spaces, block, first_index, state.seed)
 
 
 def recognise(row: CurrentRow, space: str, cause: Cause) -> Memory | None:
@@ -34,8 +34,8 @@ def begin_learning(row: CurrentRow, space: str, cause: Cause, memory: Memory | N
     A change that resembles a `memory` is learned in that memory's space instead.
     """
     model, memories = row.model, row.state.memories
-    memories.present = memory.index if memory else None
-    space = memory.view if memory else space
+    memories.current_index = memory.index if memory else None
+    space = memory.feature_space if memory else space
     if space in model.feature_spaces:
         columns = np.flatnonzero(cause.responsible)
         evidence = {model.watched_names[j]: float(cause.evidence[j]) for j in columns}
@@ -44,18 +44,18 @@ def begin_learning(row: CurrentRow, space: str, cause: Cause, memory: Memory | N
 
 def explains(row: CurrentRow, space: str, signal: Signal) -> bool:
     """Return whether a signal is only a late sign of the remembered change that is open."""
-    open_memory = row.state.memories.present
+    open_memory = row.state.memories.current_index
     if open_memory is None:
         return False
     memory = resembled(row, signal.length)
     if memory is None or memory.index != open_memory:
         return False
     # Among independent features, a faint change may be attributed to any that it touches.
-    is_responsible = row.model.watched_names[signal.column] in memory.blame
-    return is_responsible or memory.view == space == IndependentEnsemble.name
+    is_responsible = row.model.watched_names[signal.column] in memory.attribution
+    return is_responsible or memory.feature_space == space == IndependentEnsemble.name
 
 
 def cause_as_before(row: CurrentRow, memory: Memory, length: int) -> Cause:
     """Attribute a change as it was the first time, when there were more rows to go by."""
-    evidence = np.array([memory.blame.get(name, 0.0) for name in row.model.watched_names])
+    evidence = np.array([memory.attribution.get(name, 0.0) for name in row.model.watched_names])
     return Cause(length, evidence if evidence.any() else np.ones_like(evidence))

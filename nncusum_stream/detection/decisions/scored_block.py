@@ -25,7 +25,7 @@ class ScoredBlock:
         model = state.model
         standardised = model.columns.standardise(state.columns, raw.values, raw.times)
         self.raw = raw
-        self.block = model.baseline.judge(state.baseline, standardised, raw.times)
+        self.block = model.baseline.apply(state.baseline, standardised, raw.times)
         self.done = 0
         self._state = state
         self._increments = model.bank.score(state.scorers, self.block, state.count)
@@ -45,7 +45,7 @@ class ScoredBlock:
         ahead = slice(self.done, self.done + max_rows)
         if state.unaffected is not self._scored_monitor:
             self._score_unaffected()
-        if state.memories.kept and model.feature_spaces:
+        if state.memories.remembered and model.feature_spaces:
             self._score_memories(ahead)
         ratios, crossings = advance(
             state.lifecycle.episodes,
@@ -59,7 +59,7 @@ class ScoredBlock:
         added = slice(self.done, self.done + len(ratios))
         if state.memories.training_set:
             rows = self.block.part(added)
-            state.memories.attend(model.feature_spaces, rows, state.count, state.seed)
+            state.memories.add_training_rows(model.feature_spaces, rows, state.count, state.seed)
         state.history.append(self.block, added)
         state.ratio = float(ratios[-1])
         self.done = added.stop
@@ -70,7 +70,9 @@ class ScoredBlock:
         last, times = self.done - 1, self.raw.times
         time = None if times is None or np.isnan(times[last]) else float(times[last])
         if self._eligible is None:
-            return CurrentRow(self._state, np.ones(self._state.model.columns.varying, bool), time)
+            return CurrentRow(
+                self._state, np.ones(self._state.model.columns.varying_count, bool), time
+            )
         return CurrentRow(self._state, self._eligible[last], time)
 
     def restart_scorers(self) -> None:
@@ -104,5 +106,7 @@ class ScoredBlock:
         lifecycle, block = self._state.lifecycle, self.block
         if not (lifecycle.is_changed and lifecycle.episodes.shifts.any()):
             return _NO_EXPECTED_ROWS
-        ranges = self._state.model.baseline.ranges(block.rows.shape[1], block.contexts[rows])
+        ranges = self._state.model.baseline.expected_ranges(
+            block.rows.shape[1], block.contexts[rows]
+        )
         return ExpectedRows(block.rows[rows], *ranges)

@@ -20,10 +20,10 @@ from nncusum_stream.detection.methods.ensemble import EnsembleState
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocess.columns import ColumnsState
-from nncusum_stream.serde.codec import reading, unpack
+from nncusum_stream.serde.codec import loading, unpack
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.serde.migration import MigrationContext
-from nncusum_stream.serde.trees import Tree, from_tree, shaped_like, supplied, to_tree
+from nncusum_stream.serde.trees import Tree, from_tree, from_tree_like, supplied, to_tree
 
 
 @dataclass
@@ -95,7 +95,7 @@ class DetectorState:
     def end_change(self) -> None:
         self.learn_change()
         self.lifecycle.end(self.model.bank.specs, self.count - 1)
-        self.memories.present = None
+        self.memories.current_index = None
         self.unaffected = None
 
     def set_alarm_at(self, alarm_at: float) -> None:
@@ -119,20 +119,20 @@ class DetectorState:
         new_tree = partial(_new_tree, origin)
         context = MigrationContext(fit_series, derive_seed, origin.to_tree, new_tree)
         tree = unpack("detector", data, context)
-        with reading("detector"):
+        with loading("detector"):
             if tree["profile"] != origin.digest:
                 raise UnreadableError("this detector was saved from another profile")
             model = _model_in_use(origin, tree["adapted"])
             fresh = cls.start(model, 0, 0, DEFAULT_ALARM_AT)
-            state: DetectorState = shaped_like(fresh, tree["state"])
+            state: DetectorState = from_tree_like(fresh, tree["state"])
             state.lifecycle = from_tree(Lifecycle, tree["lifecycle"])
-            shaped_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
+            from_tree_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
             state.memories = from_tree(Memories, tree["memories"])
             state.memories.check(model.feature_spaces)
             if tree["remainder"]:
                 none_left_out = np.zeros(model.width, bool)
                 unaffected = UnaffectedMonitor.start(model.ensembles[0], none_left_out, 0, 0)
-                state.unaffected = shaped_like(unaffected, tree["remainder"])
+                state.unaffected = from_tree_like(unaffected, tree["remainder"])
         return state
 
 

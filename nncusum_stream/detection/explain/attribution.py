@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.explain.onset import Cause, locate
+from nncusum_stream.detection.explain.onset import Cause, estimate_cause
 from nncusum_stream.detection.numerics.arrays import Array, take_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
@@ -58,4 +58,4 @@ class Attribution:
         mostly_ties = self.ties > _MOSTLY_TIES
         scale = np.where(mostly_ties, 1 / self.whitener.scale_in, 1)
         min_variance = np.where(mostly_ties, 1, self.ties**2)
-        return locate(centred * scale, whitened * scale, run_length, min_variance)
+        return estimate_cause(centred * scale, whitened * scale, run_length, min_variance)

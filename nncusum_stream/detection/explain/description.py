@@ -14,7 +14,7 @@ from nncusum_stream.detection.explain.onset import Cause, shrunk_variance
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.preprocess.columns import Columns
 
-RANGE_SPREADS = 3  # the expected range reaches this far either way: Shewhart's control limits
+RANGE_SIGMAS = 3  # the expected range reaches this far either way: Shewhart's control limits
 _MAX_FEATURES = 10  # in an event, as docs/alarm.schema.json allows
 
 # All by judgement.
@@ -23,7 +23,9 @@ _STUCK_ROWS = 8
 _MIN_DEVIANCE = 4  # twice a log-likelihood ratio. This is two standard errors
 _CLEAR_SHIFT = 1.5  # recent standard deviations
 _MIN_SPREAD = 0.6
-SIZELESS = 5.0  # the severity of a feature that is missing or stuck, or of a constant that moved
+NOMINAL_SEVERITY = (
+    5.0  # the severity of a feature that is missing or stuck, or of a constant that moved
+)
 _SEVERITY_RANGE = 0.1, 1e6
 
 
@@ -40,7 +42,7 @@ class Describer(NamedTuple):
         first, *others = np.argsort(-shares, kind="stable")[:_MAX_FEATURES]
         shown = [first, *(j for j in others if cause.responsible[j])]
         since_onset = recent.part(slice(-cause.length, None))
-        ranges = self.baseline.ranges(len(shares), since_onset.contexts)
+        ranges = self.baseline.expected_ranges(len(shares), since_onset.contexts)
         features, severities = zip(
             *(self._feature(j, shares[j], since_onset, ranges) for j in shown), strict=True
         )
@@ -54,7 +56,7 @@ class Describer(NamedTuple):
         """
         views = np.full((len(block.rows), 3, len(self.names)), np.nan)
         columns = self.columns
-        level, spread = self.baseline.ranges(len(columns.source), block.contexts)
+        level, spread = self.baseline.expected_ranges(len(columns.source), block.contexts)
         views[:, 0, columns.source] = columns.level + columns.scale * block.standardised
         views[:, 1, columns.source] = columns.level + columns.scale * level
         views[:, 2, columns.source] = columns.scale * spread
@@ -68,20 +70,20 @@ class Describer(NamedTuple):
         name = self.names[columns.source[column]]
         share = round(float(share), 4)
         scale = float(columns.scale[column])
-        is_constant = column >= columns.varying
+        is_constant = column >= columns.varying_count
         is_missing = np.isnan(values[-_MISSING_ROWS:]).all()
         used = np.isfinite(values) | is_missing
         expected, expected_spread = (float(part[used, column].mean(dtype=float)) for part in ranges)
         normal = columns.in_units(column, expected), 0.0 if is_constant else scale * expected_spread
         if is_missing:
-            return Feature(name, share, "missing", *normal, None, None), SIZELESS
+            return Feature(name, share, "missing", *normal, None, None), NOMINAL_SEVERITY
 
         values = values[used].astype(np.float64)
         residuals = block.rows[used, column].astype(np.float64)
         moved = _direction(residuals) if is_constant else _movement(residuals, values)
-        severity = SIZELESS if is_constant else _distance(residuals)
+        severity = NOMINAL_SEVERITY if is_constant else _distance(residuals)
         if moved == "stuck":
-            severity = max(severity, SIZELESS)
+            severity = max(severity, NOMINAL_SEVERITY)
         # The spread is about the expected value, so a cycle's own swing is not in it.
         spread = scale * float(expected_spread * residuals.std()) if np.ptp(values) else 0.0
         level = columns.in_units(column, values.mean())

@@ -53,7 +53,7 @@ class CrossingContext(NamedTuple):
     run_length: int
 
 
-def locate(
+def estimate_cause(
     scores: Array, whitened: Array, run_length: int, min_variance: Array | float = 0.0
 ) -> Cause:
     """Return the cause of the change that ends some rows.

@@ -25,11 +25,11 @@ from nncusum_stream.detection.methods.series import SeriesEnsemble
 from nncusum_stream.detection.numerics.arrays import Array, first_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means
-from nncusum_stream.detection.preprocess.classification import SPARSE
+from nncusum_stream.detection.preprocess.classification import SPARSE_SHARE
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import FitTask, Progress
 from nncusum_stream.detection.scorers.series.bends import SeriesCurves
-from nncusum_stream.limits import ENOUGH_ROWS, FEWEST_ROWS, MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES, MIN_ROWS, RECOMMENDED_ROWS
 from nncusum_stream.serde.trees import Tree, from_tree
 
 _MAX_MISSING = 0.8
@@ -51,12 +51,12 @@ def fit_model(
     ignored, ignored_signs = parameters.ignored(raw.names)
     is_default = parameters.method == DEFAULT_METHOD
     analysis = analyse_reference(raw, ignored, parameters.declared(raw.names), is_default)
-    watched, block = analysis.classified.each, analysis.block
+    watched, block = analysis.classified.details, analysis.block
     warnings = [*notes, *analysis.notes]
-    if len(raw.values) < ENOUGH_ROWS:
+    if len(raw.values) < RECOMMENDED_ROWS:
         warnings.append(
-            f"the reference has {len(raw.values)} rows; at least {ENOUGH_ROWS} are needed to be"
-            " sure of the false-alarm rate"
+            f"the reference has {len(raw.values)} rows; at least {RECOMMENDED_ROWS} are needed"
+            " to be sure of the false-alarm rate"
         )
 
     assigned = _assign_columns(analysis, parameters.method)
@@ -89,7 +89,7 @@ def fit_model(
         rows=len(raw.values),
         dependent=dependent,
         warnings=tuple(warnings),
-        kinds=analysis.classified.findings.by_column(),
+        kinds=analysis.classified.traits.by_column(),
         columns=analysis.classified.columns,
         baseline=analysis.baseline,
         attribution=attribution,
@@ -144,7 +144,7 @@ def _assign_columns(analysis: ReferenceAnalysis, method: str) -> list[tuple[Any,
         missing = np.array([column.missing for column in analysis.varying])
         assigned = [
             (ensemble_for(method), ~dependent & (missing <= _MAX_MISSING)),
-            (SeriesEnsemble, dependent | (missing > SPARSE)),
+            (SeriesEnsemble, dependent | (missing > SPARSE_SHARE)),
         ]
     return [(kind, np.flatnonzero(flags)) for kind, flags in assigned if flags.any()]
 
@@ -171,10 +171,10 @@ def _tolerance(
 
 def _check_size(table: Array) -> None:
     count, width = table.shape
-    if count < FEWEST_ROWS:
+    if count < MIN_ROWS:
         raise ValueError(
-            f"the reference has {count} rows; it needs {FEWEST_ROWS}, and {ENOUGH_ROWS} to be"
+            f"the reference has {count} rows; it needs {MIN_ROWS}, and {RECOMMENDED_ROWS} to be"
             " sure of the false-alarm rate"
         )
-    if width > MOST_FEATURES:
-        raise ValueError(f"the reference has {width} features; the limit is {MOST_FEATURES}")
+    if width > MAX_FEATURES:
+        raise ValueError(f"the reference has {width} features; the limit is {MAX_FEATURES}")

@@ -10,7 +10,7 @@ from nncusum_stream.detection.explain.attribution import Attribution
 from nncusum_stream.detection.explain.description import Describer
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters
 from nncusum_stream.detection.lifecycle.tolerance import Tolerance
-from nncusum_stream.detection.memory.memories import MOST_MEMORIES, FeatureSpaces, feature_spaces_of
+from nncusum_stream.detection.memory.memories import MAX_MEMORIES, FeatureSpaces, feature_spaces_of
 from nncusum_stream.detection.methods import ensemble_named
 from nncusum_stream.detection.methods.bank import ScorerBank
 from nncusum_stream.detection.methods.checks import ColumnChecks
@@ -42,7 +42,7 @@ class Model:
 
     @cached_property
     def bank(self) -> ScorerBank:
-        max_memories = MOST_MEMORIES if self.feature_spaces else 0
+        max_memories = MAX_MEMORIES if self.feature_spaces else 0
         return ScorerBank([*self.ensembles, self.checks], max_memories)
 
     @property
@@ -56,7 +56,7 @@ class Model:
 
     @cached_property
     def row_layout(self) -> Layout:
-        return self.layout or Layout.plain(self.names)
+        return self.layout or Layout.from_names(self.names)
 
     @cached_property
     def watched_names(self) -> list[str]:

@@ -9,25 +9,25 @@ import numpy as np
 from nncusum_stream.detection.methods import ensemble_for
 from nncusum_stream.detection.numerics.sampling import checked_seed
 from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
-from nncusum_stream.detection.preprocess.notes import listed
-from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.detection.preprocess.notes import comma_separated
+from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.serde.trees import supplied
 
 _SIGNS = {"up": 1, "down": -1}
 
 
-class Ignored(NamedTuple):
+class IgnoreEntry(NamedTuple):
     """An entry of `ignore` names a feature, and optionally a direction."""
 
     name: str
     direction: str | None  # None for the whole feature
 
     @classmethod
-    def parse(cls, entry: str) -> "Ignored":
+    def parse(cls, entry: str) -> "IgnoreEntry":
         """Split off a final `:up` or `:down`.
 
-        >>> Ignored.parse("latency:down"), Ignored.parse("host:port").direction
-        (Ignored(name='latency', direction='down'), None)
+        >>> IgnoreEntry.parse("latency:down"), IgnoreEntry.parse("host:port").direction
+        (IgnoreEntry(name='latency', direction='down'), None)
         """
         name, _, direction = entry.rpartition(":")
         return cls(name, direction) if name and direction in _SIGNS else cls(entry, None)
@@ -51,8 +51,8 @@ class CalibrationParameters:
         checked_seed(self.seed)
         if not 0 <= self.tolerance < np.inf:
             raise ValueError(f"tolerance is {self.tolerance}; it must be 0 or more")
-        if self.adapt and self.adapt < FEWEST_ROWS:
-            raise ValueError(f"adapt is {self.adapt}; it must be 0 or at least {FEWEST_ROWS} rows")
+        if self.adapt and self.adapt < MIN_ROWS:
+            raise ValueError(f"adapt is {self.adapt}; it must be 0 or at least {MIN_ROWS} rows")
 
     def method_options(self) -> Any:
         """Return `options` and `network` as the method's own options class."""
@@ -62,7 +62,7 @@ class CalibrationParameters:
         options = ensemble_for(self.method).OPTIONS
         known = [field.name for field in fields(options)]
         if unknown := sorted(set(arguments) - set(known)):
-            takes = f"it takes {listed(known) or 'none'}"
+            takes = f"it takes {comma_separated(known) or 'none'}"
             raise ValueError(f"method {self.method!r} has no option {unknown[0]!r}: {takes}")
         try:
             return options(**arguments)
@@ -71,7 +71,9 @@ class CalibrationParameters:
 
     def declared(self, names: Sequence[str]) -> dict[str, DeclaredKind]:
         if unknown := [name for name in self.kinds if name not in names]:
-            raise ValueError(f"kinds names {unknown[0]!r}: the features are {listed(names):.300}")
+            raise ValueError(
+                f"kinds names {unknown[0]!r}: the features are {comma_separated(names):.300}"
+            )
         return {name: DeclaredKind.parse(name, text) for name, text in self.kinds.items()}
 
     def ignored(self, names: Sequence[str]) -> tuple[set[str], dict[str, int]]:
@@ -79,9 +81,11 @@ class CalibrationParameters:
         whole: set[str] = set()
         signs: dict[str, int] = {}
         for entry in self.ignore:
-            name, direction = (entry, None) if entry in names else Ignored.parse(entry)
+            name, direction = (entry, None) if entry in names else IgnoreEntry.parse(entry)
             if name not in names:
-                raise ValueError(f"cannot ignore {entry!r}: the features are {listed(names):.300}")
+                raise ValueError(
+                    f"cannot ignore {entry!r}: the features are {comma_separated(names):.300}"
+                )
             if direction is None or signs.setdefault(name, _SIGNS[direction]) != _SIGNS[direction]:
                 whole.add(name)  # it has no direction, or has both
         return whole, signs

@@ -20,14 +20,14 @@ from nncusum_stream.detection.baseline.trend import fit_trend
 from nncusum_stream.detection.numerics.arrays import Array, first_columns, runs
 from nncusum_stream.detection.preprocess.classification import (
     ClassifiedColumns,
-    Column,
+    ReferenceColumn,
     classify_columns,
 )
 from nncusum_stream.detection.preprocess.collinearity import find_collinear
 from nncusum_stream.detection.preprocess.dependence import dependent_columns
 from nncusum_stream.detection.preprocess.incidents import find_incidents
 from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
-from nncusum_stream.detection.preprocess.notes import ColumnTrait, ColumnTraits, listed
+from nncusum_stream.detection.preprocess.notes import ColumnTrait, ColumnTraits, comma_separated
 from nncusum_stream.tabular.table import Table
 
 _UNIT_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
@@ -54,7 +54,7 @@ class RawReference(NamedTuple):
 
 class ReferenceAnalysis(NamedTuple):
     classified: ClassifiedColumns
-    varying: list[Column]  # the watched columns that are not constant, which come first
+    varying: list[ReferenceColumn]  # the watched columns that are not constant, which come first
     baseline: Baseline
     block: Block  # the reference's rows. Residuals from a cycle are out of sample
     dependent: Array  # flags for the varying columns that depend on their past
@@ -80,7 +80,7 @@ def analyse_reference(
     # They stay as missing rows while cycles are found, so that the later rows keep their phase.
     analysis = _analyse(raw, classify(incidents), with_baseline)
     block = analysis.block._replace(starts=analysis.block.starts | np.roll(incidents, 1))
-    spans = listed(f"{first} to {end - 1}" for first, end in runs(incidents))
+    spans = comma_separated(f"{first} to {end - 1}" for first, end in runs(incidents))
     analysis.notes.append(f"left out of the reference as incidents: rows {spans}")
     return analysis._replace(block=block.part(~incidents))
 
@@ -88,7 +88,7 @@ def analyse_reference(
 def _analyse(
     raw: RawReference, classified: ClassifiedColumns, with_baseline: bool
 ) -> ReferenceAnalysis:
-    varying = classified.each[: classified.columns.varying]
+    varying = classified.details[: classified.columns.varying_count]
     rows = first_columns(classified.rows, len(varying))
     dependent = dependent_columns(rows) | np.array([column.held for column in varying], bool)
     baseline = Baseline()
@@ -100,7 +100,7 @@ def _analyse(
     for group in baseline.groups:
         dependent[group.members] = True
 
-    traits = classified.findings
+    traits = classified.traits
     _add_baseline_traits(traits, baseline, varying)
     for j in np.flatnonzero(dependent):
         traits.add(ColumnTrait.DEPENDENT, varying[j].name)
@@ -118,13 +118,13 @@ def _fit_baseline(
     So cycles are fitted first, then trends, and then cycles again.
     """
     baseline, residuals = _fit_cycles_and_states(block, times, allowed, dependent)
-    if block.starts[1:].any() and not baseline.sees_outages:  # segments an unknown time apart
+    if block.starts[1:].any() and not baseline.has_regular_times:  # segments an unknown time apart
         return baseline, residuals
     periods = np.zeros(len(allowed))
     for cycle in baseline.cycles:
         periods[cycle.members] = cycle.period
     candidates = allowed & dependent & ~_members(baseline.states, len(allowed))
-    regular_times = times if baseline.sees_outages else None
+    regular_times = times if baseline.has_regular_times else None
     attempts = (
         fit_trend(j, block.rows[:, j], regular_times, periods[j], float(zeros[j]))
         for j in np.flatnonzero(candidates).tolist()
@@ -157,7 +157,7 @@ def _fit_cycles_and_states(
 
     baseline = Baseline(cycles, tuple(groups))
     if times is not None and (cycles or dependent.any()) and are_regular(times):
-        baseline = replace(baseline, sees_outages=True)
+        baseline = replace(baseline, has_regular_times=True)
         block = block._replace(starts=block.starts | OutagesState().find(times))
     if not baseline.groups:
         return baseline, block
@@ -175,7 +175,9 @@ def _members(groups: Sequence[Cycle | OperatingStates], width: int) -> Array:
     return np.isin(np.arange(width), [j for group in groups for j in group.members])
 
 
-def _add_baseline_traits(traits: ColumnTraits, baseline: Baseline, varying: list[Column]) -> None:
+def _add_baseline_traits(
+    traits: ColumnTraits, baseline: Baseline, varying: list[ReferenceColumn]
+) -> None:
     for cycle in baseline.cycles:
         for j in np.sort(cycle.members):
             traits.add(ColumnTrait.CYCLE, varying[j].name, _period_in_words(cycle))

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from nncusum_stream.detection.learners.strides import COMPARED, STRIDE, Outputs
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
 
 _MEAN, _SPREAD, _EXP_SUM = range(3)
 
@@ -47,7 +47,7 @@ class Normaliser:
 @kernel
 def _exp(x: Any) -> Any:
     """Approximate e^x quickly. The ratios have mean 1 for any positive function."""
-    x = least(most(x, np.float32(-_MAX_EXPONENT)), np.float32(_MAX_EXPONENT))
+    x = fast_min(fast_max(x, np.float32(-_MAX_EXPONENT)), np.float32(_MAX_EXPONENT))
     power = np.float32(1) + x * np.float32(0.5**_SQUARINGS)
     for _ in range(_SQUARINGS):
         power *= power
@@ -89,7 +89,7 @@ def _log_ratios(
             odds = _exp(stream[i, k] - summary[_MEAN, k])
             summary[_EXP_SUM, k] += odds
             log_ratio = np.log(odds * np.float32(COMPARED + phase + 1) / summary[_EXP_SUM, k])
-            increments[i, k] = least(log_ratio - margin * summary[_SPREAD, k], cap) - leaks[k]
+            increments[i, k] = fast_min(log_ratio - margin * summary[_SPREAD, k], cap) - leaks[k]
     return increments
 
 

@@ -21,7 +21,7 @@ from nncusum_stream.detection.learners.strides import (
     compared_rows,
     strides_begun,
 )
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 
 # All chosen on the ten changes.
 MEMORIES = (15.0, 100.0, 700.0)  # in rows
@@ -46,14 +46,14 @@ def fit_basis(training: Array) -> Basis:
     width = training.shape[1]
     unmixed = Basis(
         np.zeros((_FUNCTIONS, width), np.float32),
-        singles(np.repeat(np.eye(_FUNCTIONS)[:, :, None], width, 2)),
+        as_float32(np.repeat(np.eye(_FUNCTIONS)[:, :, None], width, 2)),
     )
     values = expand(unmixed, training).reshape(-1, _FUNCTIONS, width)
     mean = values.mean(0, dtype=np.float64)
-    values -= singles(mean)
+    values -= as_float32(mean)
     covariance = np.einsum("iaj,ibj->jab", values, values, dtype=np.float64) / len(values)
     mixing = np.linalg.inv(np.linalg.cholesky(covariance + _RIDGE * np.eye(_FUNCTIONS)))
-    return Basis(singles(mean), singles(mixing.transpose(1, 2, 0)))
+    return Basis(as_float32(mean), as_float32(mixing.transpose(1, 2, 0)))
 
 
 @kernel
@@ -67,11 +67,11 @@ def expand(basis: Basis, rows: Array) -> Array:
         for j in range(rows.shape[1]):
             x = rows[i, j]
             plain[0, j] = x
-            plain[1, j] = least(x * x, np.float32(_MAX_SQUARE)) * np.float32(0.5)
+            plain[1, j] = fast_min(x * x, np.float32(_MAX_SQUARE)) * np.float32(0.5)
         for j in range(rows.shape[1]):
             x = rows[i, j]
-            plain[2, j] = least(most(x, -one), one)
-            plain[3, j] = least(abs(x), one)
+            plain[2, j] = fast_min(fast_max(x, -one), one)
+            plain[3, j] = fast_min(abs(x), one)
         for f in range(_FUNCTIONS):
             for j in range(rows.shape[1]):
                 out[i, f, j] = mixing[f, 0, j] * (plain[0, j] - mean[0, j])
@@ -126,7 +126,7 @@ def _train(means: Array, stride_sum: Array, weights: Array, trained_on: int, see
         noise = noise_variance(MEMORIES[k], seen, trained_on)
         per_threshold = f32(1 / threshold_square(noise, float(size)))
         for j in range(size):  # a smooth threshold, which halves a mean that just reaches it
-            odds = most(means[k, j] * means[k, j] * per_threshold, f32(_MIN_ODDS))
+            odds = fast_max(means[k, j] * means[k, j] * per_threshold, f32(_MIN_ODDS))
             odds = (odds * odds) * (odds * odds)
             weights[sparse, j] = means[k, j] * odds / (f32(1) + odds)
 

@@ -7,7 +7,7 @@ import numpy as np
 from nncusum_stream.detection.learners import periodic
 from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import STRIDE, Outputs
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 
 _WARM_UP_ROWS = 600 * STRIDE  # by judgement: six memories of Adam's second moment
 _FIRST_SQUARE = 1e-3  # by judgement: starting that moment high stands in for bias correction
@@ -28,7 +28,7 @@ def network_learner(training: Array, testing: Array, network: Any) -> NetworkLea
     return TorchLearner(training, testing, network)
 
 
-def warmed_up(training: Array, network: Any, rng: np.random.Generator) -> NetworkState:
+def warm_up_network(training: Array, network: Any, rng: np.random.Generator) -> NetworkState:
     """Return the state after training on normal rows, as it would be deep in a normal stream."""
     if network is None:
         weights = periodic.initial_weights(training.shape[1], rng)
@@ -36,7 +36,7 @@ def warmed_up(training: Array, network: Any, rng: np.random.Generator) -> Networ
         from nncusum_stream.detection.learners.torch_network import initial_weights
 
         weights = initial_weights(network, training.shape[1], int(rng.integers(1 << 31)))
-    moments = singles([np.zeros_like(weights), np.full_like(weights, _FIRST_SQUARE)])
+    moments = as_float32([np.zeros_like(weights), np.full_like(weights, _FIRST_SQUARE)])
     recent_rows = training[rng.integers(len(training), size=periodic.RECENT_ROWS)]
     state = NetworkState(weights, moments, recent_rows)
     rows = training[rng.integers(len(training), size=_WARM_UP_ROWS)]

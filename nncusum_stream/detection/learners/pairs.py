@@ -20,7 +20,7 @@ from nncusum_stream.detection.learners.strides import (
     compared_rows,
     strides_begun,
 )
-from nncusum_stream.detection.numerics.arrays import Array, kernel, most, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, kernel
 
 HEADS = 2
 _SPARSE, _LOW_RANK = range(HEADS)
@@ -73,7 +73,9 @@ def fit_products(training: Array) -> Products:
     square = (inputs**2).transpose(0, 2, 1) @ inputs**2 / len(training)
     spread = np.sqrt(np.maximum(square - mean**2, _MIN_VARIANCE))
     feature = np.arange(inputs.shape[2]) % training.shape[1]
-    return Products(singles(mean), singles(np.where(feature[:, None] != feature, 1 / spread, 0)))
+    return Products(
+        as_float32(mean), as_float32(np.where(feature[:, None] != feature, 1 / spread, 0))
+    )
 
 
 @dataclass
@@ -190,7 +192,7 @@ def _train(
                 new = (product * np.float32(1 / STRIDE) - centre[i, j]) * inverse_spread[i, j]
                 mean[i, j] = value = mean[i, j] + rate * (new - mean[i, j])
                 along += value * vector[j]
-                above_cutoff += most(value * value - cutoff, np.float32(0))
+                above_cutoff += fast_max(value * value - cutoff, np.float32(0))
             image[i] = along
             if not above_cutoff:
                 continue

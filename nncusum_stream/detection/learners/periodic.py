@@ -22,7 +22,7 @@ from nncusum_stream.detection.learners.strides import (
     compared_rows,
     strides_begun,
 )
-from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 from nncusum_stream.detection.numerics.sampling import draw
 from nncusum_stream.detection.numerics.simd import (
     LANES,
@@ -36,7 +36,7 @@ from nncusum_stream.detection.numerics.simd import (
 
 # All chosen on the ten changes and HIGGS.
 UNITS = LANES  # 16
-LENGTHS = singles(np.geomspace(0.14, 0.36, UNITS))  # in waves per standard deviation
+LENGTHS = as_float32(np.geomspace(0.14, 0.36, UNITS))  # in waves per standard deviation
 RECENT_ROWS = 160  # of the stream, which training draws from
 BATCH = 40  # stream rows per step, beside as many reference rows
 DIRECTION_STEP = 0.25  # as a share of the direction's length
@@ -60,7 +60,7 @@ class NetworkState:
 
 def initial_weights(width: int, rng: np.random.Generator) -> Array:
     directions = rng.normal(size=(width, UNITS)) * LENGTHS / np.sqrt(width)
-    return singles(np.vstack([directions, rng.random(UNITS), np.zeros(UNITS)]))
+    return as_float32(np.vstack([directions, rng.random(UNITS), np.zeros(UNITS)]))
 
 
 class PeriodicNetworkLearner:

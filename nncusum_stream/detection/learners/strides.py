@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
 from nncusum_stream.detection.numerics.sampling import draw
 
 STRIDE = 10
@@ -17,7 +17,7 @@ STRIDE = 10
 COMPARED = 64
 """Testing rows scored at the start of each stride. Chosen on the ten changes, against the cost."""
 
-LARGEST = np.float32(4)
+MAX_INPUT = np.float32(4)
 """The bound on inputs, in standard deviations. By judgement: one normal value in 16,000 passes."""
 
 
@@ -29,12 +29,12 @@ class Outputs(NamedTuple):
 
 
 @kernel
-def bounded(values: Array) -> Array:
+def clip_inputs(values: Array) -> Array:
     """Clip the values, so that no single one can move a learner far. NaN stays NaN."""
     out = np.empty_like(values)
     for i in range(len(values)):
         for j in range(values.shape[1]):
-            out[i, j] = least(LARGEST, most(-LARGEST, values[i, j]))
+            out[i, j] = fast_min(MAX_INPUT, fast_max(-MAX_INPUT, values[i, j]))
     return out
 
 

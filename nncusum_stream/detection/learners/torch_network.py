@@ -17,7 +17,7 @@ from nncusum_stream.detection.learners.strides import (
     circular,
     compared_rows,
 )
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.threads import one_thread
 
 # AdamW's. By judgement: near those of the default network.
@@ -46,7 +46,7 @@ def _build(network: Any, width: int, seed: int) -> nn.Module:
 
 def initial_weights(network: Any, width: int, seed: int) -> Array:
     trained = (p for p in _build(network, width, seed).parameters() if p.requires_grad)
-    return singles(parameters_to_vector(trained).detach())
+    return as_float32(parameters_to_vector(trained).detach())
 
 
 class TorchLearner:
@@ -80,7 +80,7 @@ class TorchLearner:
                     last = first + STRIDE - 1
                     batch = periodic.training_batch(state.recent_rows, self._training, last, seed)
                     self._train(weights, state.moments, self.gradient(weights, batch))
-        return Outputs(stream, singles(reference).reshape(-1, 1, COMPARED))
+        return Outputs(stream, as_float32(reference).reshape(-1, 1, COMPARED))
 
     def gradient(self, weights: Tensor, batch: Array) -> Tensor:
         """Return the logistic loss's gradient, with the first half of the batch labelled 1."""

@@ -34,7 +34,7 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 QUIET_ROWS = 50
 """Crossings that are closer together than this belong to one event. By judgement."""
 
-STRIDE = 8
+SUDDEN_STRIDE = 8
 """A sudden statistic judges this many rows together. Chosen on the series."""
 
 _MAX_EPISODE_RATIO = 10.0  # it scores 99, the highest `alarm_at`
@@ -276,7 +276,7 @@ def _close_if_over(state: Episodes, specs: StatisticSpecs, source: int, index: i
     first, end = specs.edges[source], specs.edges[source + 1]
     for k in range(first, end):
         # A sudden statistic lags behind the rows.
-        if specs.kinds[k] == _SUDDEN and index - state.last_crossed[k] <= 2 * STRIDE:
+        if specs.kinds[k] == _SUDDEN and index - state.last_crossed[k] <= 2 * SUDDEN_STRIDE:
             return False
     state.is_open[source] = False
     state.sums[first:end] = state.run_lengths[first:end] = 0

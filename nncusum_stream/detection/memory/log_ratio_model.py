@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, most, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, kernel
 
 
 class LogRatioModel(NamedTuple):
@@ -20,22 +20,24 @@ class LogRatioModel(NamedTuple):
     def quadratic(cls, linear: Array, square: Array) -> Self:
         """Return a model that has no hidden layer."""
         empty = np.zeros(0, np.float32)
-        return cls(singles(linear), singles(square), empty.reshape(0, len(linear)), empty, empty)
+        return cls(
+            as_float32(linear), as_float32(square), empty.reshape(0, len(linear)), empty, empty
+        )
 
     def __call__(self, inputs: Array) -> Array:
         """Return g for each row of `inputs` (rows, inputs)."""
-        return _evaluate(*self, singles(inputs))
+        return _evaluate(*self, as_float32(inputs))
 
     def scaled(self, factor: float) -> Self:
         linear, square, outer = (
-            singles(factor * weights) for weights in (self.linear, self.square, self.outer)
+            as_float32(factor * weights) for weights in (self.linear, self.square, self.outer)
         )
         return self._replace(linear=linear, square=square, outer=outer)
 
     def reindexed(self, old_indices: Array) -> Self:
         """Return the model for new inputs that had these indices. -1 gets a weight of 0."""
         linear, square, inner = (
-            singles(weights[..., old_indices] * (old_indices >= 0))
+            as_float32(weights[..., old_indices] * (old_indices >= 0))
             for weights in (self.linear, self.square, self.inner)
         )
         return self._replace(linear=linear, square=square, inner=inner)
@@ -60,6 +62,6 @@ def _evaluate(
             total = bias[unit]
             for j in range(len(linear)):
                 total += inner[unit, j] * inputs[i, j]
-            value += outer[unit] * most(total, np.float32(0))
+            value += outer[unit] * fast_max(total, np.float32(0))
         values[i] = value
     return values

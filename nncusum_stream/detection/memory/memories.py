@@ -18,11 +18,11 @@ from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.methods.independent import IndependentEnsemble
 from nncusum_stream.detection.methods.series import SeriesEnsemble
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.serde.codec import pack, reading, unpack
+from nncusum_stream.serde.codec import loading, pack, unpack
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.serde.trees import from_tree, to_tree
 
-MOST_MEMORIES = 4  # by judgement. The least recently used is evicted
+MAX_MEMORIES = 4  # by judgement. The least recently used is evicted
 
 _SHARE = 0.25
 """The share of the false alarms for all of a stream's memories. The other scorers give up nothing
@@ -53,32 +53,34 @@ def feature_spaces_of(ensembles: Sequence[Ensemble], names: Sequence[str]) -> Fe
 class Memories:
     """Memories hold all that one stream has learned from its changes."""
 
-    kept: list[Memory] = field(default_factory=list)  # the most recently used comes first
+    remembered: list[Memory] = field(default_factory=list)  # the most recently used comes first
     training_set: TrainingSet | None = None
-    present: int | None = None  # the `Memory.index` of the one that the open change repeats
+    current_index: int | None = None  # the `Memory.index` of the one that the open change repeats
 
     def increments(
-        self, spaces: FeatureSpaces, block: Block, index: int, seed: int, calm: bool
+        self, spaces: FeatureSpaces, block: Block, index: int, seed: int, in_control: bool
     ) -> Array:
         """Return increments (rows, memories), each as a fraction of its threshold.
 
         During a change only that change's memory is scored, which keeps it from ending too soon.
         """
-        increments = np.full((len(block.rows), len(self.kept)), -1.0)
+        increments = np.full((len(block.rows), len(self.remembered)), -1.0)
         inputs = cache(lambda name: spaces[name].inputs(block, index, seed))
-        for k, memory in enumerate(self.kept):
-            if memory.view in spaces and (calm or memory.index == self.present):
+        for k, memory in enumerate(self.remembered):
+            if memory.feature_space in spaces and (
+                in_control or memory.index == self.current_index
+            ):
                 threshold = memory.cusum_parameters.threshold
-                increments[:, k] = memory.increments(inputs(memory.view)) / threshold
+                increments[:, k] = memory.increments(inputs(memory.feature_space)) / threshold
         return increments
 
-    def most_like(
+    def best_match(
         self, spaces: FeatureSpaces, block: Block, index: int, seed: int
     ) -> Memory | None:
         """Return the memory that best matches the rows since a change's onset, if any does."""
         best, best_evidence = None, 0.0
-        for memory in self.kept:
-            if space := spaces.get(memory.view):
+        for memory in self.remembered:
+            if space := spaces.get(memory.feature_space):
                 evidence = memory.evidence_of_repeat(space, space.inputs(block, index, seed))
                 if evidence > best_evidence:
                     best, best_evidence = memory, evidence
@@ -94,7 +96,7 @@ class Memories:
         no_rows = np.zeros((0, width), np.float16)
         self.training_set = TrainingSet(index, name, attribution, capacity, no_rows)
 
-    def attend(self, spaces: FeatureSpaces, block: Block, index: int, seed: int) -> None:
+    def add_training_rows(self, spaces: FeatureSpaces, block: Block, index: int, seed: int) -> None:
         """Add rows to the training set, as far as it has room."""
         training_set = self.training_set
         if training_set and training_set.room:
@@ -113,7 +115,9 @@ class Memories:
             return
         self.training_set = None
         training_set.rows = training_set.rows[: max(last_shown - training_set.index, 0)]
-        known = next((memory for memory in self.kept if memory.index == self.present), None)
+        known = next(
+            (memory for memory in self.remembered if memory.index == self.current_index), None
+        )
         latest = known
         min_rows = _RELEARN_FACTOR * known.rows if known else _MIN_TRAINING_ROWS
         if len(training_set.rows) >= min_rows:
@@ -121,38 +125,44 @@ class Memories:
             if learned := Memory.fit(training_set, space, _arl_per_memory(arl), seed):
                 latest = replace(learned, index=known.index) if known else learned
         if latest:
-            others = [memory for memory in self.kept if memory is not known]
-            self.kept = [latest, *others][:MOST_MEMORIES]
-            self.present = latest.index
+            others = [memory for memory in self.remembered if memory is not known]
+            self.remembered = [latest, *others][:MAX_MEMORIES]
+            self.current_index = latest.index
 
-    def carried_to(self, spaces: FeatureSpaces, arl: float) -> "Memories":
+    def transferred_to(self, spaces: FeatureSpaces, arl: float) -> "Memories":
         """Return these memories for another profile. One whose space that lacks is kept unused."""
         arl = _arl_per_memory(arl)
         return Memories(
-            [m.transferred_to(spaces[m.view], arl) if m.view in spaces else m for m in self.kept]
+            [
+                m.transferred_to(spaces[m.feature_space], arl) if m.feature_space in spaces else m
+                for m in self.remembered
+            ]
         )
 
     def to_bytes(self) -> bytes:
-        return pack("memories", to_tree(Memories(self.kept))) if self.kept else b""
+        return pack("memories", to_tree(Memories(self.remembered))) if self.remembered else b""
 
     @classmethod
     def from_bytes(cls, data: bytes, spaces: FeatureSpaces, arl: float) -> "Memories":
         """Read memories for these feature spaces, whichever profile they were learned with."""
-        with reading("memories"):
+        with loading("memories"):
             stored = from_tree(cls, unpack("memories", data))
             stored.check({})
-            return stored.carried_to(spaces, arl)
+            return stored.transferred_to(spaces, arl)
 
     def check(self, spaces: FeatureSpaces) -> None:
         """Raise `UnreadableError` unless the stored memories fit these feature spaces."""
-        fits = len(self.kept) <= MOST_MEMORIES and all(
+        fits = len(self.remembered) <= MAX_MEMORIES and all(
             memory.model.has_width(len(memory.names))
-            and (memory.view not in spaces or memory.names == spaces[memory.view].names)
-            for memory in self.kept
+            and (
+                memory.feature_space not in spaces
+                or memory.names == spaces[memory.feature_space].names
+            )
+            for memory in self.remembered
         )
         if not fits:
             raise UnreadableError("the stored memories do not fit their profile")
 
 
 def _arl_per_memory(arl: float) -> float:
-    return arl * MOST_MEMORIES / _SHARE
+    return arl * MAX_MEMORIES / _SHARE

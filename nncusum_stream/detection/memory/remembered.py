@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from nncusum_stream.detection.memory.feature_space import CusumParameters, FeatureSpace
 from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.sampling import derive_seed
 
 # All by judgement. They decide whether a change repeats a remembered one.
@@ -44,8 +44,8 @@ class Memory:
 
     index: int  # of the event that first raised the change
     rows: int  # in the training set
-    blame: dict[str, float]  # that event's evidence against each responsible feature
-    view: str  # the name of the ensemble whose features it reads
+    attribution: dict[str, float]  # that event's evidence against each responsible feature
+    feature_space: str  # the name of the ensemble whose features it reads
     names: list[str]  # of its inputs
     model: LogRatioModel
     level: Array  # of each input, in the training set
@@ -58,7 +58,7 @@ class Memory:
         cls, training_set: TrainingSet, space: FeatureSpace, arl: float, seed: int
     ) -> Self | None:
         """Learn a change, or return None if its rows do not differ from the reference."""
-        rows = singles(training_set.rows)
+        rows = as_float32(training_set.rows)
         rng = np.random.default_rng(derive_seed(seed, _SEED_SALT, training_set.index))
         if (model := space.learn(rows, training_set.attribution, rng)) is None:
             return None
@@ -67,8 +67,8 @@ class Memory:
         return cls(
             index=training_set.index,
             rows=len(rows),
-            blame=training_set.attribution,
-            view=training_set.feature_space,
+            attribution=training_set.attribution,
+            feature_space=training_set.feature_space,
             names=space.names,
             model=model,
             level=level,
@@ -105,12 +105,12 @@ class Memory:
         index_of = {name: k for k, name in enumerate(self.names)}
         old_indices = np.array([index_of.get(name, -1) for name in space.names])
         model = self.model.reindexed(old_indices)
-        level = singles(np.where(old_indices >= 0, self.level[old_indices], 0))
+        level = as_float32(np.where(old_indices >= 0, self.level[old_indices], 0))
         return replace(
             self,
             names=space.names,
             model=model,
             level=level,
-            spread=singles(np.where(old_indices >= 0, self.spread[old_indices], 1)),
+            spread=as_float32(np.where(old_indices >= 0, self.spread[old_indices], 1)),
             cusum_parameters=space.cusum_parameters(model, level, arl),
         )

@@ -9,7 +9,7 @@ from scipy.special import expit
 from threadpoolctl import ThreadpoolController
 
 from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 
 # Chosen on the ten changes and HIGGS.
 _UNITS = 16
@@ -55,9 +55,9 @@ def fit_network(
     model = LogRatioModel(
         linear=np.zeros(width, np.float32),
         square=np.zeros(width, np.float32),
-        inner=singles(rng.normal(size=(_UNITS, width)) / np.sqrt(width)),
+        inner=as_float32(rng.normal(size=(_UNITS, width)) / np.sqrt(width)),
         bias=np.zeros(_UNITS, np.float32),
-        outer=singles(_INITIAL_OUTER * (-1) ** np.arange(_UNITS)),
+        outer=as_float32(_INITIAL_OUTER * (-1) ** np.arange(_UNITS)),
     )
     intercept = np.zeros(1, np.float32)
     parameters = [*model, intercept]
@@ -94,7 +94,7 @@ def _gradients(model: LogRatioModel, intercept: Array, batch: Array) -> list[Arr
     """Return the mean loss's gradient for each of the model's arrays, and then the intercept."""
     logits, hidden = _forward(model, intercept, batch)
     is_changed = np.arange(len(batch)) < len(batch) // 2
-    errors = singles(expit(logits) - is_changed) / len(batch)
+    errors = as_float32(expit(logits) - is_changed) / len(batch)
     at_units = errors[:, None] * model.outer * (hidden > 0)
     return [
         errors @ batch,

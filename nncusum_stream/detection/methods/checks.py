@@ -25,7 +25,9 @@ class ColumnChecks(Ensemble):
 
     @classmethod
     def fit(cls, reference: CheckReference) -> Self:
-        return cls.with_own_limits(np.arange(reference.rows.shape[1]), Standardised(), reference)
+        return cls.with_fixed_thresholds(
+            np.arange(reference.rows.shape[1]), Standardised(), reference
+        )
 
     @property
     def sources(self) -> list[AlarmSource]:

@@ -72,7 +72,7 @@ class Ensemble:
         return tuple(scorer for scorer in fitted if scorer is not None)
 
     @classmethod
-    def with_own_limits(cls, columns: Array, inputs: Any, reference: Any) -> Self:
+    def with_fixed_thresholds(cls, columns: Array, inputs: Any, reference: Any) -> Self:
         """Fit an ensemble whose statistics are each a `FixedThreshold`."""
         scorers = cls.fit_scorers(reference)
         thresholds = [statistic.threshold for scorer in scorers for statistic in scorer.statistics]

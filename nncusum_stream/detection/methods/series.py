@@ -17,7 +17,7 @@ from nncusum_stream.detection.methods.ensemble import (
 )
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
-from nncusum_stream.detection.preprocess.notes import listed
+from nncusum_stream.detection.preprocess.notes import comma_separated
 from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.bends import SeriesCurves
 from nncusum_stream.detection.scorers.series.error_network import ErrorNetwork
@@ -25,7 +25,7 @@ from nncusum_stream.detection.scorers.series.frozen import Frozen
 from nncusum_stream.detection.scorers.series.inputs.deviations import SeriesInputs
 from nncusum_stream.detection.scorers.series.jump import Jump
 from nncusum_stream.detection.scorers.series.level import Level
-from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, SeriesReference
+from nncusum_stream.detection.scorers.series.reference import MIN_EFFECTIVE_SIZE, SeriesReference
 from nncusum_stream.detection.scorers.series.relation import Relation
 from nncusum_stream.detection.scorers.series.sample import ReferenceSample
 from nncusum_stream.detection.scorers.series.schedule import Schedule
@@ -75,7 +75,7 @@ class SeriesEnsemble(Ensemble):
             inputs,
             scorers,
             correlation_times=reference.correlation_time,
-            reading_gaps=reference.gaps,
+            reading_gaps=reference.reading_gaps,
             sample=ReferenceSample.of(reference),
         )
 
@@ -122,10 +122,10 @@ class SeriesEnsemble(Ensemble):
 
 
 def _warn_of_slow_features(reference: SeriesReference) -> None:
-    task, levels = reference.task, reference.independent_levels
-    if slow := [task.names[j] for j in np.flatnonzero(levels < FEW_LEVELS / 2)]:
-        enough = int(len(task.block.rows) * FEW_LEVELS / levels.min())
+    task, levels = reference.task, reference.effective_size
+    if slow := [task.names[j] for j in np.flatnonzero(levels < MIN_EFFECTIVE_SIZE / 2)]:
+        enough = int(len(task.block.rows) * MIN_EFFECTIVE_SIZE / levels.min())
         task.warn(
             "slow beside the reference's length, so only large or sudden changes are seen; at"
-            f" least {enough:,} rows would do better: {listed(slow)}"
+            f" least {enough:,} rows would do better: {comma_separated(slow)}"
         )

@@ -35,7 +35,7 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def singles(values: Any) -> Array:
+def as_float32(values: Any) -> Array:
     """Return the values as contiguous float32, which is what kernels are compiled for."""
     return np.ascontiguousarray(values, dtype=np.float32)
 
@@ -67,12 +67,12 @@ def has_gaps(rows: Array) -> bool:
 
 
 @kernel
-def least(a: Any, b: Any) -> Any:
+def fast_min(a: Any, b: Any) -> Any:
     """Return `min(a, b)` in one vector instruction, which the built-in is not."""
     return a if a < b else b
 
 
 @kernel
-def most(a: Any, b: Any) -> Any:
+def fast_max(a: Any, b: Any) -> Any:
     """Return `max(a, b)` in one vector instruction."""
     return a if a > b else b

@@ -5,7 +5,7 @@ A Whitener supplies the features' precision matrix. A donor is a complete refere
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, has_gaps, kernel, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, has_gaps, kernel
 from nncusum_stream.detection.numerics.sampling import draw
 from nncusum_stream.detection.numerics.whitening import Whitener, whiten
 
@@ -15,7 +15,7 @@ _MIN_DONORS = 200
 _SWEEPS = 8  # one is exact for a single gap, and more gaps converge quickly
 
 
-def fill(whitener: Whitener, donors: Array, rows: Array, position: int, seed: int) -> Array:
+def impute(whitener: Whitener, donors: Array, rows: Array, position: int, seed: int) -> Array:
     """Return the rows with each missing value drawn from its normal distribution given the others.
 
     A constant in its place would look like a fall in spread. The value starts as that of a random
@@ -28,19 +28,19 @@ def fill(whitener: Whitener, donors: Array, rows: Array, position: int, seed: in
 
 def whiten_with_gaps(whitener: Whitener, rows: Array) -> Array:
     """Whiten the rows, with each missing value at its mean given the others."""
-    return whiten(whitener, fill(whitener, whitener.mean[None], rows, 0, 0))
+    return whiten(whitener, impute(whitener, whitener.mean[None], rows, 0, 0))
 
 
-def donors_from(rows: Array, rng: np.random.Generator) -> Array:
+def sample_donors(rows: Array, rng: np.random.Generator) -> Array:
     """Return a sample of complete rows. If too few are, fill gaps from their own columns."""
     complete = rows[np.isfinite(rows).all(1)]
     if len(complete) >= min(len(rows) / 2, _MIN_DONORS):
-        return singles(rng.permutation(complete)[:_MAX_DONORS])
+        return as_float32(rng.permutation(complete)[:_MAX_DONORS])
     donors = rng.permutation(rows)[:_MAX_DONORS]
     for column, source in zip(donors.T, rows.T, strict=True):
         gaps, present = np.isnan(column), source[np.isfinite(source)]
         column[gaps] = rng.choice(present, gaps.sum()) if len(present) else 0
-    return singles(donors)
+    return as_float32(donors)
 
 
 @kernel

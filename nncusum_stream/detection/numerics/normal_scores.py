@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
 
 _KNOTS = 32  # by judgement: each costs time on every value
 _MAX_SCORE = 1e4  # derived: its square, summed over the most features, still fits float32
@@ -57,13 +57,13 @@ def to_scores(table: NormalScores, rows: Array) -> Array:
 def _below(value: Any, first_knot: Any) -> Any:
     """Return the map's part before its first knot. A NaN is carried through."""
     zero = np.float32(0)
-    return least(most(value - first_knot, np.float32(-_MAX_SCORE)), zero) + zero * value
+    return fast_min(fast_max(value - first_knot, np.float32(-_MAX_SCORE)), zero) + zero * value
 
 
 @kernel
 def _along(value: Any, knot: Any, length: Any) -> Any:
     """Return how much of one piece lies below the value."""
-    return least(most(value - knot, np.float32(0)), length)
+    return fast_min(fast_max(value - knot, np.float32(0)), length)
 
 
 @kernel

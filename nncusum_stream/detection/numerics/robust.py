@@ -39,7 +39,7 @@ def means(values: Array) -> Array:
     return np.asarray(np.nansum(values, 0, dtype=np.float64) / present)
 
 
-def readings(values: Array) -> Array:
+def count_readings(values: Array) -> Array:
     """Return how many values each column has, and at least 1."""
     return np.asarray(np.maximum(np.isfinite(values).sum(0), 1))
 
@@ -54,7 +54,7 @@ def robust_spread(offsets: Array, share: float = 0.8) -> Array:
     return np.asarray(np.nan_to_num(quantiles(np.abs(offsets), share)) / ndtri((1 + share) / 2))
 
 
-def without_gaps(values: Array) -> Array:
+def move_gaps_last(values: Array) -> Array:
     """Move each column's gaps to its end, so that neighbours are consecutive readings."""
     if not np.isnan(values).any():
         return values

@@ -42,7 +42,7 @@ def derive_seed(*parts: int) -> int:
     return int(np.random.SeedSequence(parts).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
-def halves(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def split_in_halves(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Split the rows into two equal random halves, sampled down to what a profile should hold."""
     max_rows = max(_MAX_POOL_VALUES // rows.shape[1], _MIN_POOL_LIMIT)
     half = min(len(rows), max_rows) // 2

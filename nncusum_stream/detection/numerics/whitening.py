@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 
 # All by judgement.
 _MAX_DIRECTIONS = 48  # each costs two passes over every row
@@ -32,12 +32,14 @@ def fit_whitener(rows: Array, ridge: float = 0.01) -> Whitener:
     present = np.isfinite(rows)
     counts = np.maximum(present.sum(0), 1)
     mean = np.nansum(rows, 0, dtype=np.float64) / counts
-    centred = np.where(present, rows - singles(mean), np.float32(0))
+    centred = np.where(present, rows - as_float32(mean), np.float32(0))
     spread = np.sqrt((centred**2).sum(0, dtype=np.float64) / counts)
     scale_in = 1 / np.maximum(spread, _MIN_SPREAD)
-    centred *= singles(scale_in)
+    centred *= as_float32(scale_in)
 
-    pairs = len(rows) if present.all() else np.maximum(singles(present).T @ singles(present), 1)
+    pairs = (
+        len(rows) if present.all() else np.maximum(as_float32(present).T @ as_float32(present), 1)
+    )
     correlation = (centred.T @ centred).astype(np.float64) / pairs
     np.fill_diagonal(correlation, 1)
     variances, vectors = np.linalg.eigh(correlation)
@@ -48,7 +50,7 @@ def fit_whitener(rows: Array, ridge: float = 0.01) -> Whitener:
     directions = vectors[:, chosen].T
     variance_left = 1 + ((gains + 1) ** 2 - 1) * variances[chosen] @ directions**2
     scale_out = 1 / np.sqrt(np.maximum(variance_left, _MIN_VARIANCE_LEFT * (bulk + ridge)))
-    return Whitener(*map(singles, (mean, scale_in, directions, gains, scale_out)))
+    return Whitener(*map(as_float32, (mean, scale_in, directions, gains, scale_out)))
 
 
 def _outlying_eigenvalues(eigenvalues: Array, count: int, ridge: float) -> tuple[Array, float]:

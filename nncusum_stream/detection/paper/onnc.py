@@ -13,7 +13,7 @@ threshold. The appendix of the NN-CUSUM paper prints a sum in place of that diff
 'onnc'
 """
 
-from nncusum_stream.detection.paper.paper import Classifier
+from nncusum_stream.detection.paper.paper import ClassifierObjective
 from nncusum_stream.detection.paper.stacks import Objective, WindowOptions
 from nncusum_stream.detection.paper.windowed import WindowedMethod, WindowedNetwork
 
@@ -23,7 +23,7 @@ class Onnc(WindowedNetwork):
 
     @staticmethod
     def objective(options: WindowOptions) -> Objective:
-        return Classifier("logistic", cumulative=False)
+        return ClassifierObjective("logistic", cumulative=False)
 
 
 class OnncMethod(WindowedMethod):

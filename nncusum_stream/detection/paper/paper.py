@@ -43,7 +43,7 @@ class PaperOptions(WindowOptions):
             raise ValueError(f"unknown loss {self.loss!r}: choose from {', '.join(_LOSSES)}")
 
 
-class Classifier:
+class ClassifierObjective:
     """This `Objective` trains one network to tell the stream's rows from the reference's."""
 
     networks = 1
@@ -68,7 +68,7 @@ class Paper(WindowedNetwork):
 
     @staticmethod
     def objective(options: PaperOptions) -> Objective:
-        return Classifier(options.loss)
+        return ClassifierObjective(options.loss)
 
 
 class PaperMethod(WindowedMethod):

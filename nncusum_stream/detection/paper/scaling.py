@@ -10,9 +10,9 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.methods.ensemble import Ensemble
-from nncusum_stream.detection.numerics.arrays import Array, singles
-from nncusum_stream.detection.numerics.imputation import donors_from
-from nncusum_stream.detection.numerics.sampling import derive_seed, draw, halves
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
+from nncusum_stream.detection.numerics.imputation import sample_donors
+from nncusum_stream.detection.numerics.sampling import derive_seed, draw, split_in_halves
 from nncusum_stream.detection.scorers.interface import FitTask
 
 _MAD_TO_SPREAD = 1.4826  # a normal's standard deviation over its median absolute deviation
@@ -51,7 +51,7 @@ class Scaling:
 
     def scaled(self, rows: Array) -> Array:
         centred = rows[:, : len(self.median)] - self.median
-        return singles(np.clip(centred / self.spread, -_MAX_MAGNITUDE, _MAX_MAGNITUDE))
+        return as_float32(np.clip(centred / self.spread, -_MAX_MAGNITUDE, _MAX_MAGNITUDE))
 
 
 class ScaledReference(NamedTuple):
@@ -80,11 +80,13 @@ class ScaledMethod(Ensemble):
         rng = np.random.default_rng(derive_seed(task.seed, cls.SEED_TAG))
         median = np.nanmedian(task.rows, 0)
         spread = _MAD_TO_SPREAD * np.nanmedian(np.abs(task.rows - median), 0)
-        scaling = Scaling(singles(median), singles(np.maximum(spread, _MIN_SPREAD)), task.rows)
+        scaling = Scaling(
+            as_float32(median), as_float32(np.maximum(spread, _MIN_SPREAD)), task.rows
+        )
         # The reference's own gaps must be filled before it can give a training half.
-        scaling = replace(scaling, training=scaling.scaled(donors_from(task.rows, rng)))
+        scaling = replace(scaling, training=scaling.scaled(sample_donors(task.rows, rng)))
         complete = scaling.prepare(None, task.block, 0, derive_seed(task.seed)).values
-        training, testing = halves(complete, rng)
+        training, testing = split_in_halves(complete, rng)
         scaling = replace(scaling, training=training)
         reference = ScaledReference(task, rng, scaling, testing)
-        return cls.with_own_limits(task.columns, scaling, reference)
+        return cls.with_fixed_thresholds(task.columns, scaling, reference)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 
 _BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-8  # Adam's defaults (Kingma and Ba, 2015)
 _MAX_STRIDE = 1000  # a round number below `sampling.DRAWS_PER_POSITION`: each row needs a draw
@@ -47,7 +47,7 @@ class WindowOptions:
         if not self.learning_rate > 0:
             raise ValueError(f"learning_rate is {self.learning_rate}; it must be positive")
 
-    def divide(self, rows: int) -> tuple[int, int]:
+    def split_sizes(self, rows: int) -> tuple[int, int]:
         """Return how many of `rows` are for training and for testing. Each gets at least one."""
         training = min(max(round(self.split * rows), 1), rows - 1)
         return training, rows - training
@@ -71,7 +71,7 @@ class Objective(Protocol):
 
 
 @dataclass
-class Stacks:
+class TrainerState:
     """A TrainerState holds the networks' weights, the optimiser's state and the two stacks."""
 
     weights: Array  # (networks, copies, parameters)
@@ -82,7 +82,7 @@ class Stacks:
     strides: int = 0
     adam_steps: int = 0
 
-    def copies(self, count: int) -> Self:
+    def repeated(self, count: int) -> Self:
         """Return a new state in which each copy is repeated `count` times."""
         return type(self)(
             self.weights.repeat(count, 1),
@@ -102,23 +102,23 @@ class Trainer:
         self._options = options
         self._objective = objective
 
-    def untrained(self, width: int, rng: np.random.Generator) -> Stacks:
+    def initial_state(self, width: int, rng: np.random.Generator) -> TrainerState:
         """Return one copy with torch's usual initial weights, uniform within 1 / sqrt(fan-in)."""
         options = self._options
         hidden = options.hidden
         fan_in = np.repeat([width, hidden], [(width + 1) * hidden, hidden + 1])
         shape = self._objective.networks, 1, len(fan_in)
-        weights = singles(rng.uniform(-1, 1, shape) / np.sqrt(fan_in))
-        sizes = map(max, options.divide(options.window), options.divide(options.stride))
+        weights = as_float32(rng.uniform(-1, 1, shape) / np.sqrt(fan_in))
+        sizes = map(max, options.split_sizes(options.window), options.split_sizes(options.stride))
         train, test = (np.zeros((1, 2, size, width), np.float32) for size in sizes)
         if self._objective.from_scratch:
-            return Stacks(weights, weights.copy(), None, train, test)
-        return Stacks(weights, None, np.zeros((2, *shape), np.float32), train, test)
+            return TrainerState(weights, weights.copy(), None, train, test)
+        return TrainerState(weights, None, np.zeros((2, *shape), np.float32), train, test)
 
-    def step(self, stacks: Stacks, stride: Array) -> Array:
+    def step(self, stacks: TrainerState, stride: Array) -> Array:
         """Add a stride (copies, 2, rows, features) to the stacks, train, and return each eta."""
         options = self._options
-        parts = np.split(stride, [options.divide(options.stride)[0]], 2)
+        parts = np.split(stride, [options.split_sizes(options.stride)[0]], 2)
         for stack, new in zip((stacks.train, stacks.test), parts, strict=True):
             count = new.shape[2]
             stack[:, :, (stacks.strides * count + np.arange(count)) % stack.shape[2]] = new
@@ -134,7 +134,7 @@ class Trainer:
                 outputs = (outputs - self._outputs(initial, test)) / options.learning_rate
             return self._objective.statistic(outputs).numpy()
 
-    def _train(self, stacks: Stacks) -> None:
+    def _train(self, stacks: TrainerState) -> None:
         """Make one pass over the training stack, updating the weights in place."""
         options = self._options
         weights = torch.from_numpy(stacks.weights)

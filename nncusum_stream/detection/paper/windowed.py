@@ -24,7 +24,7 @@ from nncusum_stream.detection.paper.scaling import (
     ScaledRows,
     Scaling,
 )
-from nncusum_stream.detection.paper.stacks import Objective, Stacks, Trainer
+from nncusum_stream.detection.paper.stacks import Objective, Trainer, TrainerState
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.serde.trees import supplied
 
@@ -40,7 +40,7 @@ _DRIFT_DEVIATIONS = 1 / 3
 
 @dataclass
 class WindowedState:
-    stacks: Stacks
+    stacks: TrainerState
     stride: Array  # (rows, features): the stride that is being filled
 
 
@@ -51,7 +51,7 @@ class WindowedNetwork(ABC):
     name: ClassVar[str]
 
     testing: Array  # (rows, features): the half of the reference that a detector never trains on
-    warm: Stacks  # the state after the burn-in, from which every detector starts
+    after_burn_in: TrainerState  # the state after the burn-in, from which every detector starts
     drift: float  # subtracted from each eta
     threshold: float
     inputs: Scaling = supplied()
@@ -70,10 +70,10 @@ class WindowedNetwork(ABC):
         trainer = Trainer(options, objective)
         burn_in = max(options.burn_in, options.window) // options.stride + 1
         total = burn_in + _SIMULATED_STRIDES
-        warm = trainer.untrained(testing.shape[1], rng)
+        warm = trainer.initial_state(testing.shape[1], rng)
         with one_thread():
             _simulate(trainer, warm, reference, range(burn_in), total)
-            copies = warm.copies(_SIMULATED_RUNS)
+            copies = warm.repeated(_SIMULATED_RUNS)
             etas = _simulate(trainer, copies, reference, range(burn_in, total), total)
         if objective.cumulative:
             drift = cusum_drift(etas)
@@ -98,7 +98,7 @@ class WindowedNetwork(ABC):
 
     def start(self) -> WindowedState:
         stride = np.zeros((self.options.stride, self.testing.shape[1]), np.float32)
-        return WindowedState(deepcopy(self.warm), stride)
+        return WindowedState(deepcopy(self.after_burn_in), stride)
 
     def score(self, state: WindowedState, rows: ScaledRows) -> Array:
         """Return (rows, 1): eta minus the drift at the end of each stride, and 0 in between."""
@@ -116,7 +116,7 @@ class WindowedNetwork(ABC):
         """Draw the reference rows (rows, features) that go with the stride that ends here."""
         training, testing = self.inputs.training, self.testing
         picks = draw(seed, position, self.options.stride, 1 << 31)
-        to_train, to_test = np.split(picks, [self.options.divide(len(picks))[0]])
+        to_train, to_test = np.split(picks, [self.options.split_sizes(len(picks))[0]])
         return np.vstack([training[to_train % len(training)], testing[to_test % len(testing)]])
 
 
@@ -130,7 +130,7 @@ def cusum_drift(etas: Array) -> float:
 
 
 def _simulate(
-    trainer: Trainer, stacks: Stacks, reference: ScaledReference, strides: range, total: int
+    trainer: Trainer, stacks: TrainerState, reference: ScaledReference, strides: range, total: int
 ) -> Array:
     """Advance `stacks` through strides of normal rows, and return eta as (copies, strides).
 
@@ -141,7 +141,7 @@ def _simulate(
     task, rng, scaling, testing = reference
     training = scaling.training  # as many rows as `testing`
     copies = len(stacks.train)
-    to_train, _ = task.options.divide(task.options.stride)
+    to_train, _ = task.options.split_sizes(task.options.stride)
     bootstraps = rng.integers(len(training), size=(2, copies, len(training)))  # one for each half
     etas = []
     for number in strides:

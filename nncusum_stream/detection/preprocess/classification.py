@@ -22,7 +22,7 @@ from nncusum_stream.detection.preprocess.kinds.outliers import MIN_VALUES, witho
 from nncusum_stream.detection.preprocess.notes import ColumnTrait, ColumnTraits
 
 # All by judgement.
-SPARSE = 0.5  # a column is sparse if more than this share of its values is missing
+SPARSE_SHARE = 0.5  # a column is sparse if more than this share of its values is missing
 _MAX_COUNTER_GAP = 1000  # rows
 
 
@@ -53,9 +53,9 @@ class ReferenceColumn:
 
 class ClassifiedColumns(NamedTuple):
     columns: Columns  # which standardises a stream in the same way
-    each: list[ReferenceColumn]  # in the order of `columns`
+    details: list[ReferenceColumn]  # in the order of `columns`
     rows: Array  # (rows, watched), standardised
-    findings: ColumnTraits
+    traits: ColumnTraits
 
 
 def classify_columns(
@@ -113,7 +113,7 @@ def _clean(column: ReferenceColumn, left_out: Array | None, traits: ColumnTraits
         return False
     column.missing = float(np.isnan(readings).mean())
     if np.isnan(raw).any():
-        traits.add(ColumnTrait.SPARSE if column.missing > SPARSE else ColumnTrait.GAPS, name)
+        traits.add(ColumnTrait.SPARSE if column.missing > SPARSE_SHARE else ColumnTrait.GAPS, name)
     return True
 
 
@@ -169,7 +169,7 @@ def _columns(watched: list[ReferenceColumn]) -> Columns:
         source=np.array([column.source for column in watched]),
         level=np.array([column.level for column in watched]),
         scale=np.array([column.scale for column in watched]),
-        varying=sum(not column.constant for column in watched),
+        varying_count=sum(not column.constant for column in watched),
         counter=np.array([column.counter for column in watched]),
         counter_steps=np.array([column.counter_step for column in watched]),
         max_counter_gap=_MAX_COUNTER_GAP,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
 from nncusum_stream.detection.preprocess.kinds.counters import MIN_STEP_RATIO
 from nncusum_stream.detection.preprocess.kinds.no_data import COMMON_CODES, MIN_CODE_DISTANCE
 
@@ -42,7 +42,7 @@ class Columns:
     source: Array  # its index in an input row
     level: Array
     scale: Array  # the standard deviation; for a constant, the rounding noise to overlook
-    varying: int  # how many columns vary. They come first, and the rest are constant
+    varying_count: int  # how many columns vary. They come first, and the rest are constant
     counter: Array  # whether its rise per row is what is watched
     counter_steps: Array  # the seconds that a rise is scaled to, or 0 to go by rows
     max_counter_gap: int  # the most missing rows over which a rise is still shared out
@@ -95,7 +95,7 @@ def _standardise(
         far_values = 0
         for j in range(len(source)):
             value = (values[j] - level[j]) / scale[j]
-            out[i, j] = least(_MAX_VALUE, most(-_MAX_VALUE, value))
+            out[i, j] = fast_min(_MAX_VALUE, fast_max(-_MAX_VALUE, value))
             far_values += abs(value) > MIN_CODE_DISTANCE
         if far_values:
             _blank_common_codes(takes_common_codes, values, out[i])

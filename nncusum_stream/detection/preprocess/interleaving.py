@@ -4,7 +4,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import column_quantiles
-from nncusum_stream.tabular.sources import ALTERNATING, SAMPLED_FEATURES, SAMPLED_ROWS
+from nncusum_stream.tabular.sources import MIN_INTERLEAVED_SHARE, SAMPLED_FEATURES, SAMPLED_ROWS
 
 # All by judgement.
 _VALLEY = 6  # a valley in the density is this many times as sparse as both sides of it
@@ -28,4 +28,4 @@ def _alternates(values: Array) -> bool:
     middles = (percentiles[_WINDOW:] + percentiles[:-_WINDOW]) / 2
     valleys = middles[(widths > _VALLEY * beside) & (beside > 0)]
     levels = np.searchsorted(valleys, values)
-    return bool(np.mean(np.diff(levels) != 0) > ALTERNATING)
+    return bool(np.mean(np.diff(levels) != 0) > MIN_INTERLEAVED_SHARE)

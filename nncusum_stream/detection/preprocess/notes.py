@@ -46,11 +46,11 @@ class ColumnTraits:
         for trait, columns in self._columns.items():
             _, note = trait.value
             groups = [
-                _with_detail(listed(name for name, _ in group), detail)
+                _with_detail(comma_separated(name for name, _ in group), detail)
                 for detail, group in groupby(columns, lambda column: column[1])
             ]
             if note and groups:
-                notes.append(f"{note}: {listed(groups)}")
+                notes.append(f"{note}: {comma_separated(groups)}")
         return notes
 
     def by_column(self) -> dict[str, list[str]]:
@@ -62,7 +62,7 @@ class ColumnTraits:
         return words
 
 
-def listed(names: Iterable[str]) -> str:
+def comma_separated(names: Iterable[str]) -> str:
     return ", ".join(names)
 
 

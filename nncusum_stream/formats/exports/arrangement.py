@@ -17,11 +17,11 @@ from nncusum_stream.tabular.dates import (
     TimeField,
     choose_time,
     is_named_time,
-    is_since_1970,
+    looks_like_unix_time,
     seconds_in,
     time_of_day,
 )
-from nncusum_stream.tabular.roles import Role, study_field
+from nncusum_stream.tabular.roles import Role, classify_field
 from nncusum_stream.tabular.sources import names_a_source
 from nncusum_stream.tabular.times import is_newest_first
 
@@ -50,8 +50,10 @@ def find_time_field(rows: Sequence[Fields]) -> TimeField | None:
         {
             name: cells
             for name, cells in columns.items()
-            if any(study_field(name, cells[::way], False).role is Role.LABEL for way in (1, -1))
-            or (is_named_time(name) and is_since_1970(to_number(cells[0]) or 0))
+            if any(
+                classify_field(name, cells[::way], False).role is Role.ID_OR_TIME for way in (1, -1)
+            )
+            or (is_named_time(name) and looks_like_unix_time(to_number(cells[0]) or 0))
         }
     )
 
@@ -78,7 +80,7 @@ def find_long_form(
     """
     columns = {name: _column(rows, name) for name in rows[0] if name != time.name}
     roles = {
-        name: study_field(name, cells, False).role
+        name: classify_field(name, cells, False).role
         for name, cells in columns.items()
         if fold(name) not in reserved and cells.count(None) < len(cells)
     }
@@ -161,7 +163,7 @@ def _by_shape(
 
     Each text must occur once at each time, and most times must have several texts.
     """
-    texts = [name for name, role in roles.items() if role not in (Role.NUMBER, Role.LABEL)]
+    texts = [name for name, role in roles.items() if role not in (Role.NUMBER, Role.ID_OR_TIME)]
     if len(texts) != 1 or len(numbers) != 1 or names_a_source(texts[0]):
         return None
     is_unique = len({(row.get(time.name), row.get(texts[0])) for row in rows}) == len(rows)

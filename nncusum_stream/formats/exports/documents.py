@@ -8,7 +8,7 @@ from nncusum_stream.formats.exports.lines import Line, has_content
 from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.producers import influx
-from nncusum_stream.tabular.rows import MOST_BYTES
+from nncusum_stream.tabular.rows import MAX_BYTES
 
 _STRING = re.compile(r'"(?:[^\\"]++|\\.)*+"')
 _DDL = "CREATE DATABASE"  # an export of InfluxDB 1 starts with this
@@ -34,7 +34,7 @@ def json_parts(lines: Iterator[Line]) -> Iterator[FilePart]:
         while depth > 0 and (more := next(lines, None)):
             text += more[1].encode()
             depth += _depth_change(more[1])
-            if len(text) > MOST_BYTES:
+            if len(text) > MAX_BYTES:
                 raise ValueError(f"line {number}: this JSON is too long; save it as JSON Lines")
         document = bytes(text).strip()
         yield FilePart(f"line {number}", _parse_at_line(parse_json, number, document), document)

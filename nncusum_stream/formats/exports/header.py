@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from statistics import mode
 
 from nncusum_stream.formats.numerals import is_number, is_quantity
-from nncusum_stream.tabular.cells import NO_NUMBER, PLACEHOLDERS
+from nncusum_stream.tabular.cells import MISSING_NUMBERS, PLACEHOLDERS
 from nncusum_stream.tabular.dates import looks_like_time
 
 NumberedCells = tuple[int, list[str]]
@@ -71,7 +71,9 @@ class HeaderFinder:
         if "-" in cells and set(cells) <= {"", "-"}:  # a row of units, for columns that have none
             return False
         values = [cell.lower() for cell in self._values(cells)]
-        return bool(values) and all(cell in NO_NUMBER or cell in PLACEHOLDERS for cell in values)
+        return bool(values) and all(
+            cell in MISSING_NUMBERS or cell in PLACEHOLDERS for cell in values
+        )
 
     def _has_time(self, cells: list[str]) -> bool:
         """Return whether a row has a time in a column where the data has one."""
@@ -124,7 +126,11 @@ def _value_test(column: Sequence[str]) -> Callable[[str], bool] | None:
 
 
 def _is_word(cell: str) -> bool:
-    return cell[:1].isalpha() and not any(map(str.isdigit, cell)) and cell.lower() not in NO_NUMBER
+    return (
+        cell[:1].isalpha()
+        and not any(map(str.isdigit, cell))
+        and cell.lower() not in MISSING_NUMBERS
+    )
 
 
 def _is_title(cells: list[str]) -> bool:

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import IO
 
-from nncusum_stream.tabular.rows import MOST_BYTES
+from nncusum_stream.tabular.rows import MAX_BYTES
 
 Line = tuple[int, str]  # its number, from 1, and its text
 
@@ -36,11 +36,11 @@ def open_text(data: IO[bytes], start: bytes, encoding: str | None) -> IO[str]:
 
 def numbered_lines(text: IO[str]) -> Iterator[Line]:
     """Yield the lines, without any byte-order mark or DOS end-of-file mark."""
-    for number, line in enumerate(iter(lambda: text.readline(MOST_BYTES), ""), 1):
+    for number, line in enumerate(iter(lambda: text.readline(MAX_BYTES), ""), 1):
         if "\0" in line:
             raise ValueError(f"line {number}: this is not text, a workbook, Parquet or .npy")
-        if len(line) >= MOST_BYTES:
-            raise ValueError(f"line {number}: longer than {MOST_BYTES:,} characters")
+        if len(line) >= MAX_BYTES:
+            raise ValueError(f"line {number}: longer than {MAX_BYTES:,} characters")
         yield number, line.strip("\ufeff\x1a")
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.selection import key_from
 from nncusum_stream.tabular.cells import RecordError, as_text
-from nncusum_stream.tabular.rows import DEEPEST, FlatRows, flattened
+from nncusum_stream.tabular.rows import MAX_DEPTH, FlatRows, flattened
 
 ROOTS = frozenset({"payload", "schema", "after", "before"})
 
@@ -106,7 +106,7 @@ def _is_change_event(value: Any) -> bool:
 
 def _convert(value: Any, schema: Any, depth: int) -> Any:
     """Return the value with each of Connect's logical types converted to a number or ISO time."""
-    if value is None or not isinstance(schema, dict) or depth > DEEPEST:
+    if value is None or not isinstance(schema, dict) or depth > MAX_DEPTH:
         return value
     name = str(schema.get("name"))
     match value:

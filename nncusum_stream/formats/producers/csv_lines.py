@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from nncusum_stream.formats.numerals import parse_cell, parse_number
 from nncusum_stream.formats.record_limits import check_value_count
-from nncusum_stream.tabular.cells import LONGEST_NAME, Cell, RecordError, fold
-from nncusum_stream.tabular.rows import MOST_CONTAINERS, Row
+from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, Cell, RecordError, fold
+from nncusum_stream.tabular.rows import MAX_CONTAINERS, Row
 
 _DELIMITERS = "\t", ";", "|", ","  # a comma comes last, since it may be a decimal mark
 _MAX_EXACT_DIGITS = sys.float_info.dig  # a longer run of digits is an id, which a float would round
@@ -20,8 +20,8 @@ def may_be_csv(value: bytes) -> bool:
 
 def rows(value: bytes, columns: Sequence[str]) -> list[Row]:
     """Return a row for each line, but for a header, comments and empty lines."""
-    if max(map(value.count, (b"\n", b"\r"))) > MOST_CONTAINERS:
-        raise RecordError("limit", f"more than {MOST_CONTAINERS:,} lines in one record")
+    if max(map(value.count, (b"\n", b"\r"))) > MAX_CONTAINERS:
+        raise RecordError("limit", f"more than {MAX_CONTAINERS:,} lines in one record")
     check_value_count(max(value.count(delimiter.encode()) for delimiter in _DELIMITERS))
     try:
         text = value.decode("utf-8-sig")
@@ -68,7 +68,7 @@ def _is_header(cells: Sequence[str], columns: Sequence[str]) -> bool:
 
 def _cells(texts: Sequence[str], delimiter: str) -> list[Cell]:
     """Parse a line's cells. One number with a decimal comma shows that all have that mark."""
-    texts = [text.strip()[: LONGEST_NAME + 1] for text in texts]
+    texts = [text.strip()[: MAX_NAME_LENGTH + 1] for text in texts]
     with_comma = [text for text in texts if "," in text and parse_number(text, ",") is not None]
     has_decimal_comma = any(delimiter == ";" or parse_number(t, ".") is None for t in with_comma)
     decimal = "," if has_decimal_comma else "."

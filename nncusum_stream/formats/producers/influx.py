@@ -16,8 +16,8 @@ from nncusum_stream.formats.producers.sample import (
     metric_name,
     parse_time,
 )
-from nncusum_stream.tabular.cells import LONGEST_NAME, Cell, RecordError
-from nncusum_stream.tabular.rows import MOST_CONTAINERS, MOST_VALUES
+from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, Cell, RecordError
+from nncusum_stream.tabular.rows import MAX_CONTAINERS, MAX_VALUES
 
 # Every repeat is possessive, so the time taken is linear in the length.
 _MEASUREMENT = r"(?:[^\\, \n]++|\\.)++"
@@ -31,7 +31,7 @@ _LINE = re.compile(
     rf"{_HEAD}({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(-?\d++))?+[ \t\r]*+(?:\n|\Z)"
 )
 # A plain line has no escapes and only numbers, so the fast path can read it with `str.split`.
-_PLAIN_NAME = rf'[^\\,= "\n]{{1,{LONGEST_NAME}}}+'
+_PLAIN_NAME = rf'[^\\,= "\n]{{1,{MAX_NAME_LENGTH}}}+'
 _PLAIN_NUMBER = r"-?[0-9]++(?:\.[0-9]++|i)?+"
 _PLAIN_LINE = re.compile(
     rf"({_PLAIN_NAME})((?:,{_PLAIN_NAME}={_PLAIN_NAME})*+)"
@@ -55,9 +55,9 @@ def is_line_protocol(value: bytes) -> bool:
 
 def samples(value: bytes) -> Samples:
     """Return a sample for each line, or raise `RecordError`."""
-    if value.count(b"\n") > MOST_CONTAINERS or value.count(b"=") > MOST_VALUES:
+    if value.count(b"\n") > MAX_CONTAINERS or value.count(b"=") > MAX_VALUES:
         raise RecordError(
-            "limit", f"more than {MOST_CONTAINERS:,} lines or {MOST_VALUES:,} values in one record"
+            "limit", f"more than {MAX_CONTAINERS:,} lines or {MAX_VALUES:,} values in one record"
         )
     text = value.decode(errors="backslashreplace")
     parsed = Samples()
@@ -75,7 +75,9 @@ def samples(value: bytes) -> Samples:
 
 
 def _sample(measurement: str, tags: str, fields: str, time: str | None) -> Sample:
-    labels = {_unescape(name): _unescape(text)[:LONGEST_NAME] for name, text in _TAG.findall(tags)}
+    labels = {
+        _unescape(name): _unescape(text)[:MAX_NAME_LENGTH] for name, text in _TAG.findall(tags)
+    }
     values = {_unescape(name): _value(name, text) for name, text in _FIELD.findall(fields)}
     name = _unescape(measurement, _MEASUREMENT_ESCAPE)
     return from_measurement(name, labels, values, parse_time(time and float(time)))
@@ -110,7 +112,7 @@ def _unescape(text: str, escape: re.Pattern[str] = _NAME_ESCAPE) -> str:
 
 def _value(name: str, text: str) -> Cell:
     if text[0] == '"':
-        return _unescape(text[1:-1], _STRING_ESCAPE)[: LONGEST_NAME + 1]
+        return _unescape(text[1:-1], _STRING_ESCAPE)[: MAX_NAME_LENGTH + 1]
     if number := _NUMBER.fullmatch(text):
         return float(number[1] or number[2])
     if text not in _BOOLEANS:

@@ -10,13 +10,13 @@ from functools import lru_cache
 
 from nncusum_stream.formats.producers.sample import HOST_LABELS, Sample, as_labels, parse_time
 from nncusum_stream.formats.selection import Fields, find_field
-from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import Cell, RecordError, as_text, fold, to_number
 from nncusum_stream.tabular.dates import (
     TimeField,
     is_named_time,
-    is_since_1970,
     looks_like_time,
+    looks_like_unix_time,
     seconds_in,
 )
 from nncusum_stream.tabular.sources import names_a_source
@@ -91,7 +91,9 @@ class Narrow:
             if fold(name) in _TIME_NAMES:
                 return parse_time(row[name])
         for name in sorted(others, key=lambda name: not is_named_time(name)):
-            is_unix = is_since_1970(to_number(row[name]) or 0) and not fold(name).endswith("id")
+            is_unix = looks_like_unix_time(to_number(row[name]) or 0) and not fold(name).endswith(
+                "id"
+            )
             if is_unix or looks_like_time(name, row[name]):
                 return parse_time(row[name])
         return parse_time(None)
@@ -106,11 +108,11 @@ def is_label(field: str, cell: Cell) -> bool:
     )
 
 
-@lru_cache(MOST_FEATURES)
+@lru_cache(MAX_FEATURES)
 def _names_a_location(field: str) -> bool:
     return field in HOST_LABELS or names_a_source(field) or bool(_LOCATIONS.match(fold(field)))
 
 
-@lru_cache(MOST_FEATURES)
+@lru_cache(MAX_FEATURES)
 def may_name_a_location(field: str) -> bool:
     return _names_a_location(field) or not _NOT_LOCATIONS.match(fold(field))

@@ -15,7 +15,7 @@ from opentelemetry.proto.metrics.v1 import metrics_pb2
 
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels
 from nncusum_stream.tabular.cells import Cell, RecordError
-from nncusum_stream.tabular.rows import MOST_CONTAINERS
+from nncusum_stream.tabular.rows import MAX_CONTAINERS
 
 ROOTS = frozenset({"resourceMetrics", "resource_metrics"})
 _NO_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
@@ -60,8 +60,8 @@ def _samples(data: metrics_pb2.MetricsData) -> Samples:
     for sample in _each_sample(data):
         collected.append(sample)
         n_labels += len(sample.labels)
-        if len(collected) > MOST_CONTAINERS or n_labels > _MAX_LABELS:
-            raise RecordError("limit", f"more than {MOST_CONTAINERS:,} points, or too many labels")
+        if len(collected) > MAX_CONTAINERS or n_labels > _MAX_LABELS:
+            raise RecordError("limit", f"more than {MAX_CONTAINERS:,} points, or too many labels")
     return collected
 
 
@@ -103,8 +103,8 @@ def _values(name: str, kind: str, point: Any, is_delta: bool) -> dict[str, Cell]
 
 
 def _labels(attributes: Any) -> dict[str, str]:
-    if len(attributes) > MOST_CONTAINERS:
-        raise RecordError("limit", f"more than {MOST_CONTAINERS:,} attributes")
+    if len(attributes) > MAX_CONTAINERS:
+        raise RecordError("limit", f"more than {MAX_CONTAINERS:,} attributes")
     return as_labels({pair.key: _text(pair.value) for pair in attributes})
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from nncusum_stream.tabular.cells import (
-    LONGEST_NAME,
+    MAX_NAME_LENGTH,
     Cell,
     RecordError,
     as_text,
@@ -68,7 +68,7 @@ def as_labels(pairs: Mapping[Any, Any]) -> dict[str, str]:
 
 
 def _is_plain(name: Any, text: str) -> bool:
-    return type(name) is str and 0 < len(text) <= LONGEST_NAME and (name + text).isascii()
+    return type(name) is str and 0 < len(text) <= MAX_NAME_LENGTH and (name + text).isascii()
 
 
 def parse_time(value: Any, day_first: bool | None = None) -> float:

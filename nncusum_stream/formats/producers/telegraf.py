@@ -12,7 +12,7 @@ from nncusum_stream.formats.producers.sample import (
     from_measurement,
     parse_time,
 )
-from nncusum_stream.tabular.cells import EXACT, RecordError, storable
+from nncusum_stream.tabular.cells import MAX_EXACT_INTEGER, RecordError, storable
 from nncusum_stream.tabular.rows import flattened
 
 ROOTS = frozenset({"fields", "tags", "metrics"})
@@ -46,7 +46,7 @@ def single_sample(
         metric = msgspec.convert(parsed, _NumericMetric)
     except (msgspec.ValidationError, OverflowError, UnicodeError):
         return None
-    if metric.fields and max(map(abs, metric.fields.values())) < EXACT:
+    if metric.fields and max(map(abs, metric.fields.values())) < MAX_EXACT_INTEGER:
         return metric.name, metric.tags, metric.fields, parse_time(metric.timestamp)
     return None
 

@@ -30,7 +30,7 @@ from nncusum_stream.formats.readings.series_buffer import (
     SeriesBuffer,
     oldest_window,
 )
-from nncusum_stream.limits import MOST_FEATURES
+from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.labels import TIME
@@ -67,7 +67,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     allowed_lateness: int = MIN_LATENESS  # it grows when a series arrives in longer bursts
     last_time: float = 0.0  # of the last reading; those with no event time count on from it
     has_event_times: bool = False
-    n_dropped: int = 0  # readings that found no place in a row, since `take_late`
+    n_dropped: int = 0  # readings that found no place in a row, since `take_dropped_count`
     lockstep: Lockstep | None = None  # the fast path. While it runs, `series` is not updated
 
     def add(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
@@ -95,7 +95,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         self.late_readings, self.carried = [], {}
         return rows
 
-    def take_late(self) -> int:
+    def take_dropped_count(self) -> int:
         """Return how many readings were dropped, as late or as duplicates, since the last call."""
         n_dropped, self.n_dropped = self.n_dropped, 0
         return n_dropped
@@ -279,7 +279,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         return self._add(arrived) if arrived else []
 
     def _has_too_many_series(self, names: set[str]) -> bool:
-        return len(self.series) + len(names.difference(self.series)) >= MOST_FEATURES
+        return len(self.series) + len(names.difference(self.series)) >= MAX_FEATURES
 
     def _restart(self) -> list[dict[str, Cell]]:
         """Close every window, and forget every series and the watermark."""

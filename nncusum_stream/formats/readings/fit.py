@@ -21,13 +21,13 @@ def check_readings(layout: Layout, readings: Sequence[Reading]) -> None:
     if readings and not layout.series:
         known = set(map(fold, layout.columns))
         if not any(fold(layout.feature_of(reading.name)) in known for reading in readings):
-            raise layout.unrelated()
+            raise layout.no_features_error()
     for name, value, _ in readings:
         if type(value) is str:
             _check_text(layout, name, value)
 
 
-def readable(layout: Layout, row: Row) -> Row:
+def without_unreadable_text(layout: Layout, row: Row) -> Row:
     """Return a row of readings, with text made missing where this layout needs a number.
 
     Its readings may have been checked against an earlier layout.

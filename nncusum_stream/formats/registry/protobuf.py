@@ -10,7 +10,7 @@ from google.protobuf.message_factory import GetMessageClass
 
 from nncusum_stream.formats.record_limits import MAX_DECODED_BYTES, check_value_count
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import DEEPEST
+from nncusum_stream.tabular.rows import MAX_DEPTH
 
 _FIELD_MEMORY = 16  # bytes of memory, at most, for each field of a parsed message
 _MIN_MESSAGE_BYTES = 2  # the tag and the length of a message within another
@@ -44,7 +44,7 @@ class ProtobufReader:
     def _message_type(self, data: bytes) -> tuple[Any, int]:
         """Return the message's type and where it starts. No indexes mean the first type."""
         count, position = _read_varint(data, 0)
-        if not 0 <= count <= DEEPEST:
+        if not 0 <= count <= MAX_DEPTH:
             raise RecordError("syntax", "not Protobuf as a schema registry frames it")
         names = [self._proto.package]
         choices = self._proto.message_type
@@ -94,8 +94,8 @@ class _MessageConverter:
 
     def message(self, message: Any, depth: int) -> Any:
         descriptor = message.DESCRIPTOR
-        if depth > DEEPEST:
-            raise RecordError("limit", f"nested more than {DEEPEST} deep")
+        if depth > MAX_DEPTH:
+            raise RecordError("limit", f"nested more than {MAX_DEPTH} deep")
         if descriptor.file.name == "google/protobuf/wrappers.proto":
             return message.value
         if descriptor.full_name in ("google.protobuf.Timestamp", "google.protobuf.Duration"):

@@ -15,17 +15,17 @@ from dataclasses import replace
 import msgspec
 
 from nncusum_stream.formats.records import UnavailableError
-from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.acceptance import records
 from nncusum_stream.service.acceptance.replay import ObservationReplay, ReplayedRows
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import RefusedError, ServiceError, StoppedError
-from nncusum_stream.service.profiles.versions import Versions
+from nncusum_stream.service.profiles.versions import VersionCache
 from nncusum_stream.store.accepted import Acceptance, Ledger, stream_name
 from nncusum_stream.store.checkpoint_records import StreamSummary
-from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.locks import kept
-from nncusum_stream.store.requests import Reply, Request, Requests
+from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.locks import renewing
+from nncusum_stream.store.requests import Reply, Request, RequestQueue
 from nncusum_stream.store.values import dump
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.layout import Layout
@@ -50,10 +50,10 @@ class _TooEarlyError(Exception):
 class AcceptRequestHandler:
     """An AcceptRequestHandler serves the requests that wait in Redis. After a crash it resumes."""
 
-    def __init__(self, context: Context, versions: Versions) -> None:
+    def __init__(self, context: Context, versions: VersionCache) -> None:
         self._context = context
         self._versions = versions
-        self._requests = Requests(context.redis, context.settings.name)
+        self._requests = RequestQueue(context.redis, context.settings.name)
         self._retry_at: dict[str, float] = {}  # by request id
         self.stopping = False
 
@@ -63,7 +63,7 @@ class AcceptRequestHandler:
             return
         lock = self._requests.lock()
         if lock.acquire(blocking=False):
-            with kept(lock), suppress(StoppedError):
+            with renewing(lock), suppress(StoppedError):
                 for request in self._ready_requests():
                     self._serve(request)
 
@@ -75,7 +75,7 @@ class AcceptRequestHandler:
         try:
             text = self._undo(request) if request.undo else self._accept(request)
             log.info("%s", text)
-            reply = Reply(text, entries=len(self._versions.current_ledger()))
+            reply = Reply(text, ledger_length=len(self._versions.current_ledger()))
         except _TooEarlyError as error:
             self._retry_at[request.id] = time.monotonic() + _RETRY_SECONDS
             self._requests.answer(request, Reply(str(error)))
@@ -90,14 +90,14 @@ class AcceptRequestHandler:
     def _undo(self, request: Request) -> str:
         """Withdraw the last acceptance, and return the text of the reply."""
         ledger = self._versions.current_ledger()
-        undo = next((d for d in ledger.decisions if d.undone_by == request.id), None)
+        undo = next((d for d in ledger.entries if d.undone_by == request.id), None)
         if undo is None:  # otherwise it was entered before a crash
-            if (last := ledger.last_standing()) is None:
+            if (last := ledger.last_in_force()) is None:
                 raise ValueError("there is no acceptance to take back")
             was_for_pool = last.kind == "pool"
             undo = Acceptance("undo", last.id, undone_by=request.id, was_for_pool=was_for_pool)
             self._write([(records.DECISION, dump(undo))], undo)
-        streams = {d.stream for d in ledger.decisions if d.id == undo.id} - {""}
+        streams = {d.stream for d in ledger.entries if d.id == undo.id} - {""}
         return f"Took back what was last accepted, for {_describe_streams(streams)}."
 
     def _accept(self, request: Request) -> str:
@@ -111,20 +111,20 @@ class AcceptRequestHandler:
             return self._accept_as_states(request, rows, ledger)
         self._record(request, rows, is_for_pool=True)
         text = f"Took {_describe_rows(rows)} as the reference."
-        missing = settings.min_reference - self._context.pool.facts().rows
+        missing = settings.min_reference - self._context.pool.info().rows
         return f"{text} It needs {missing} more." if missing > 0 else text
 
     def _is_first_reference(self, request: Request, ledger: Ledger) -> bool:
         context, settings = self._context, self._context.settings
-        if any(d.kind == "pool" and d.id == request.id for d in ledger.decisions):
+        if any(d.kind == "pool" and d.id == request.id for d in ledger.entries):
             return True  # some of its rows reached the pool before a crash
-        has_pool = self._versions.latest or context.pool.facts().rows >= settings.min_reference
+        has_pool = self._versions.latest or context.pool.info().rows >= settings.min_reference
         return not (has_pool or settings.learn_first or settings.profile)
 
     def _accept_as_states(self, request: Request, rows: _RowsByStream, ledger: Ledger) -> str:
         usable = self._usable(request, rows)
         for name in usable:
-            states = ledger.states(name, len(ledger))
+            states = ledger.states_in_force(name, len(ledger))
             if sum(state.id != request.id for state in states) >= _MAX_STATES:
                 raise ValueError(f"{name} has {_MAX_STATES} accepted states: send a new reference")
         self._record(request, usable, is_for_pool=False)
@@ -138,14 +138,14 @@ class AcceptRequestHandler:
         if latest := self._versions.latest:
             for stream in rows.values():
                 stream.rows = deque(row for row in stream.rows if _fits(latest.layout, row[0]))
-        if usable := {name: s for name, s in rows.items() if len(s.rows) >= FEWEST_ROWS}:
+        if usable := {name: s for name, s in rows.items() if len(s.rows) >= MIN_ROWS}:
             return usable
         count = max(len(stream.rows) for stream in rows.values())
         if request.period:
-            raise ValueError(f"a stream needs {FEWEST_ROWS} rows, and that period has {count}")
+            raise ValueError(f"a stream needs {MIN_ROWS} rows, and that period has {count}")
         raise _TooEarlyError(
             f"There are {count} rows since the alarm. It will be accepted once there are"
-            f" {FEWEST_ROWS}, unless it recovers first."
+            f" {MIN_ROWS}, unless it recovers first."
         )
 
     def _rows_in_period(self, request: Request) -> _RowsByStream:
@@ -165,14 +165,14 @@ class AcceptRequestHandler:
         rows = {}
         is_known = False
         for number, end in context.cluster.end_offsets(topic, self._partitions(request)).items():
-            store = Checkpoints(context.redis, context.settings.name, number)
+            store = CheckpointStore(context.redis, context.settings.name, number)
             summaries = {k: s for k, s in store.summaries().items() if request.key in (None, k)}
             is_known = is_known or bool(summaries)
             # If the alarm's offset is unknown, only the last rows are sure to be of the change.
-            recent = end - 2 * FEWEST_ROWS * store.count()
+            recent = end - 2 * MIN_ROWS * store.stream_count()
             for key, summary in summaries.items():
-                if _changed_before(summary, request.ends.get(number, end)):
-                    first = summary.standing.offset if summary.standing else recent
+                if _changed_before(summary, request.end_offsets.get(number, end)):
+                    first = summary.open_change.offset if summary.open_change else recent
                     first = max(first, end - _MAX_REPLAYED_RECORDS)
                     replayed = self._replay().rows(number, key, _MAX_ROWS_SINCE_ALARM, first)
                     rows[stream_name(number, key)] = replayed[key]
@@ -194,8 +194,8 @@ class AcceptRequestHandler:
 
     def _replay(self) -> ObservationReplay:
         context, latest = self._context, self._versions.latest
-        plain_json = latest.layout.literal if latest else context.pool.facts().literal
-        extractor = replace(context.extractor, literal=plain_json)
+        plain_json = latest.layout.plain_json if latest else context.pool.info().plain_json
+        extractor = replace(context.extractor, plain_json=plain_json)
         return ObservationReplay(context, extractor, self._check_stop)
 
     def _record(self, request: Request, rows: _RowsByStream, is_for_pool: bool) -> None:
@@ -208,12 +208,15 @@ class AcceptRequestHandler:
 
         def values() -> Iterator[tuple[bytes, bytes]]:
             for decision in decisions:
-                if self._context.accepted.has(decision):  # it was entered before a crash
+                if self._context.accepted.contains(decision):  # it was entered before a crash
                     continue
                 name = decision.stream
                 parts = list(records.encode_rows(request.id, name, rows[name].rows))
                 yield from ((kind, part) for part in parts)
-                yield records.DECISION, dump(msgspec.structs.replace(decision, parts=len(parts)))
+                yield (
+                    records.DECISION,
+                    dump(msgspec.structs.replace(decision, part_count=len(parts))),
+                )
 
         self._write(values(), decisions[-1])
 
@@ -228,7 +231,7 @@ class AcceptRequestHandler:
 
         records.write_control_records(context.settings, context.cluster, with_keys())
         deadline = time.monotonic() + _LEDGER_TIMEOUT_SECONDS
-        while not context.accepted.has(last):
+        while not context.accepted.contains(last):
             self._check_stop()
             if time.monotonic() > deadline:
                 topic = context.settings.topics["reference"]
@@ -242,7 +245,7 @@ class AcceptRequestHandler:
 
 def _changed_before(summary: StreamSummary, offset: int) -> bool:
     """Return whether the stream is in a change, and has had no alarm from `offset` on."""
-    return summary.changed and (summary.standing is None or summary.standing.offset < offset)
+    return summary.changed and (summary.open_change is None or summary.open_change.offset < offset)
 
 
 def _fits(layout: Layout, row: Row) -> bool:

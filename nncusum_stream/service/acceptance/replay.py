@@ -70,7 +70,7 @@ class ObservationReplay:
     ) -> list[tuple[str, Row]]:
         """Return the rows that a record holds, or that its readings complete, with their keys."""
         parsed = self._context.decoder.decode(record)
-        extracted = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
+        extracted = self._extractor.extract(parsed, record_key(record), is_sent_row(record))
         for key, readings in extracted.readings.items():
             if only_key in (None, key or ""):
                 extracted.rows += [(key, row) for row in assemblers[key or ""].add(readings)]

@@ -24,15 +24,15 @@ def recorded_reset(settings: Client) -> PoolReset:
     reset = unrecorded_reset()
     with closing(Cluster(settings)) as cluster:
         if topic := cluster.topic(name):
-            reset.log = topic.log
-            reset.starts = cluster.end_offsets(name, topic.partitions)
+            reset.topic_id = topic.topic_id
+            reset.start_offsets = cluster.end_offsets(name, topic.partitions)
             record = RESET, reset.id, dump(reset)
-            reset.starts[0] = write_control_records(settings, cluster, [record])
+            reset.start_offsets[0] = write_control_records(settings, cluster, [record])
     return reset
 
 
-def carry_out(reset: PoolReset, pool: Pool, accepted: AcceptanceStore) -> None:
+def apply_reset(reset: PoolReset, pool: Pool, accepted: AcceptanceStore) -> None:
     """Apply a reset to Redis, once. The command and the worker both call this, in either order."""
-    if not pool.has_had(reset):
+    if not pool.has_applied(reset):
         accepted.clear()
         pool.clear(reset)

@@ -20,7 +20,7 @@ _ABSENT = errors.UnknownTopicOrPartitionError, errors.TopicAuthorizationFailedEr
 
 
 class Topic(NamedTuple):
-    log: str  # the name and the broker's topic id, which changes if the topic is recreated
+    topic_id: str  # the name and the broker's topic id, which changes if the topic is recreated
     partitions: list[int]
 
 

@@ -69,11 +69,11 @@ class Publisher:
                 size = record.largest_part
                 too_large = isinstance(cause, _TOO_LARGE)
                 if too_large and record.alarm is None and size:
-                    record = record.shortened(size // 2)
+                    record = record.truncated(size // 2)
                     continue
                 message = f"cannot publish to {topic}: {cause!r:.200}"
                 is_refused = too_large or isinstance(cause, _REFUSALS)
-                self._health.trouble(role, message, is_connection_fault=not is_refused)
+                self._health.record_fault(role, message, is_connection_fault=not is_refused)
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
                 self._health.resolved(role)

@@ -72,7 +72,7 @@ class TokenCache(KafkaPythonProvider):  # type: ignore[misc]
         self._renew_at = now + _RENEW_AFTER * (self._expires - now)
 
 
-class ForAiokafka(AiokafkaProvider):  # type: ignore[misc]
+class AsyncTokenProvider(AiokafkaProvider):  # type: ignore[misc]
     """This adapter gives a `TokenCache` the asynchronous interface that aiokafka needs."""
 
     def __init__(self, cache: TokenCache) -> None:
@@ -111,7 +111,7 @@ def tokens_from(
     The provider returns a token, or a token and its expiry in seconds or milliseconds since 1970.
     A coroutine runs on `loop`, if one is given.
     """
-    if isinstance(provider, ForAiokafka):
+    if isinstance(provider, AsyncTokenProvider):
         return provider.cache
     get_token = getattr(provider, "token", provider)
 

@@ -43,8 +43,8 @@ _MAX_FETCH_BYTES = 8 << 20  # bounds memory, and leaves room for many rows of ea
 class Cursor:
     """A Cursor says from which offset one partition is read."""
 
-    wanted: Callable[[], int | None]  # the owner's next offset; None to leave records in Kafka
-    fetching_from: int | None = None  # None until the consumer has sought to `wanted`
+    next_offset: Callable[[], int | None]  # the owner's next offset; None to leave records in Kafka
+    fetching_from: int | None = None  # None until the consumer has sought to `next_offset`
 
 
 @dataclass
@@ -69,8 +69,8 @@ class TopicReader:
 
     def __init__(self, app: faust.App, topic: str, on_start: Callable[[], Awaitable[None]]) -> None:
         self.cursors: dict[int, Cursor] = {}
-        self.hungry = asyncio.Event()  # set while the agent is ready for another fetch
-        self.hungry.set()
+        self.idle = asyncio.Event()  # set while the agent is ready for another fetch
+        self.idle.set()
         self._expected_by = math.inf  # when the agent should have received the latest fetch
         self.on_start = on_start
         self._app = app
@@ -83,7 +83,7 @@ class TopicReader:
 
     def begin_fetch(self) -> Fetch:
         """Mark the agent as busy, and return an empty fetch for the consumer to fill."""
-        self.hungry.clear()
+        self.idle.clear()
         self._expected_by = time.monotonic() + _LOST_SECONDS
         return []
 
@@ -91,11 +91,11 @@ class TopicReader:
     def handling(self) -> Iterator[None]:
         """Mark the agent as busy for as long as it works on a fetch."""
         self._expected_by = math.inf
-        self.hungry.clear()
+        self.idle.clear()
         try:
             yield
         finally:
-            self.hungry.set()
+            self.idle.set()
 
     @property
     def lost(self) -> bool:
@@ -105,7 +105,7 @@ class TopicReader:
     def rewind(self) -> None:
         """Fetch again from the next offset that each partition's owner needs."""
         self._expected_by = math.inf
-        self.hungry.set()
+        self.idle.set()
         for cursor in self.cursors.values():
             cursor.fetching_from = None
 
@@ -247,9 +247,9 @@ class _Consumer(driver.Consumer):
             if (reader := readers.get(tp.topic)) is None:
                 continue
             cursor = reader.cursors.get(tp.partition)
-            if not reader.hungry.is_set():
+            if not reader.idle.is_set():
                 timeout = 0
-            elif cursor and (wanted := cursor.wanted()) is not None:
+            elif cursor and (wanted := cursor.next_offset()) is not None:
                 if cursor.fetching_from is None:
                     cursor.fetching_from = seeks[tp] = wanted
                 reading[tp] = cursor, cursor.fetching_from
@@ -271,7 +271,7 @@ class _Consumer(driver.Consumer):
         with suppress(TimeoutError):
             async with asyncio.timeout(_BUSY_WAIT_SECONDS):
                 for reader in self._readers.values():
-                    await reader.hungry.wait()
+                    await reader.idle.wait()
 
     def _of_host(self, partitions: set[TP]) -> set[TP]:
         return {tp for tp in partitions if tp.topic not in self._readers}

@@ -7,7 +7,7 @@ from typing import Any
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
-from nncusum_stream.formats.batches import FETCH_MEMORY, unpacked
+from nncusum_stream.formats.batches import FETCH_MEMORY, decompress_batches
 
 
 def forbid_creation(client: Any, ours: Collection[str]) -> None:
@@ -62,7 +62,7 @@ def bound_fetches(client: Any, ours: Collection[str]) -> None:
         for topic, partitions in response.topics:
             for index, (*header, batches) in enumerate(partitions if topic in ours else ()):
                 if batches:
-                    batches, bytes_left = unpacked(batches, bytes_left)
+                    batches, bytes_left = decompress_batches(batches, bytes_left)
                     partitions[index] = (*header, batches)
         return response
 

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from nncusum_stream.detection.explain.description import RANGE_SPREADS
+from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import means
-from nncusum_stream.formats.sentences import movement
+from nncusum_stream.formats.sentences import describe_movement
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.profiles.versions import Versions
+from nncusum_stream.service.profiles.versions import VersionCache
 from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.snapshots import SHOWN_FEATURES, AlarmSnapshot
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.accepted import stream_name
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 
 # Both by judgement.
 _RANKED_ROWS = 30  # the latest rows, which rank the features of a stream that has no alarm
@@ -33,7 +33,7 @@ class DetailReader:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._versions = Versions(context)
+        self._versions = VersionCache(context)
 
     def read(self, partition: int, key: str, alarm: int | None) -> dict[str, Any] | None:
         """Return the JSON for a stream's charts, or None if there is no such stream."""
@@ -55,16 +55,18 @@ class DetailReader:
     def _load(self, partition: int, key: str) -> Stream | None:
         context = self._context
         versions = self._versions
-        store = Checkpoints(context.redis, context.settings.name, partition)
-        checkpoint = store.head()
+        store = CheckpointStore(context.redis, context.settings.name, partition)
+        checkpoint = store.load_checkpoint()
         summary = store.summary(key)
         if checkpoint is None or summary is None:
             return None
         if not context.settings.learn_first:
             versions.latest = versions.find(checkpoint.version, checkpoint.digest)
-        states = versions.current_ledger().states(stream_name(partition, key), checkpoint.accepted)
+        states = versions.current_ledger().states_in_force(
+            stream_name(partition, key), checkpoint.ledger_length
+        )
         return Stream(
-            context, key, NormalStates(versions.latest, states), summary, store.stream(key)
+            context, key, NormalStates(versions.latest, states), summary, store.load_stream(key)
         )
 
     def _accept_command(self, partition: int, key: str) -> str:
@@ -91,22 +93,22 @@ def _alarms_and_charts(stream: Stream, alarm: int | None) -> dict[str, Any]:
 
 def _describe(snapshot: AlarmSnapshot) -> dict[str, Any]:
     event = asdict(snapshot.event)
-    return event | {"movements": list(map(movement, event["features"][:SHOWN_FEATURES]))}
+    return event | {"movements": list(map(describe_movement, event["features"][:SHOWN_FEATURES]))}
 
 
 def _snapshot_charts(snapshot: AlarmSnapshot) -> dict[str, Any]:
-    return _charts(snapshot.names, snapshot.table, snapshot.end, snapshot.moments)
+    return _charts(snapshot.names, snapshot.table, snapshot.end, snapshot.times)
 
 
 def _latest_charts(stream: Stream, explained: AlarmSnapshot | None) -> dict[str, Any]:
     """Chart the latest rows of the features that an alarm names, or else the most deviant."""
-    if stream.watch is None or not len(recent := stream.watch.leader.recent()):
+    if stream.runner is None or not len(recent := stream.runner.leader.recent()):
         return (
             _snapshot_charts(explained)
             if explained
             else {"rows": [], "times": None, "features": []}
         )
-    names = stream.watch.names
+    names = stream.runner.names
     columns = [names.index(n) for n in (explained.names if explained else ()) if n in names]
     if not columns:
         values, expected, spread = recent[-_RANKED_ROWS:].transpose(1, 0, 2)
@@ -117,8 +119,8 @@ def _latest_charts(stream: Stream, explained: AlarmSnapshot | None) -> dict[str,
         columns = sorted(np.argsort(-distances, kind="stable")[: 2 * SHOWN_FEATURES].tolist())
         columns = [column for column in columns if distances[column] >= 0]
     shown = [names[column] for column in columns]
-    end = stream.watch.detector.count
-    return _charts(shown, recent[:, :, columns], end, stream.state.moments)
+    end = stream.runner.detector.count
+    return _charts(shown, recent[:, :, columns], end, stream.state.times)
 
 
 def _charts(
@@ -140,8 +142,8 @@ def _charts(
             {
                 "name": name,
                 "values": values.tolist(),
-                "low": (expected - RANGE_SPREADS * spread).tolist(),
-                "high": (expected + RANGE_SPREADS * spread).tolist(),
+                "low": (expected - RANGE_SIGMAS * spread).tolist(),
+                "high": (expected + RANGE_SIGMAS * spread).tolist(),
             }
             for name, (values, expected, spread) in zip(names, recent.T, strict=True)
         ],

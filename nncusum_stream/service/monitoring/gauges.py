@@ -11,7 +11,7 @@ from nncusum_stream.service.clients.topic_reader import TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.partitions.owner import PartitionOwner
-from nncusum_stream.store.checkpoint_records import HELD_BACK, STATES
+from nncusum_stream.store.checkpoint_records import HELD_BACK, STREAM_STATES
 
 _POLL_SECONDS = 3  # between requests to Kafka. By judgement
 _MAX_HELD_STREAMS = 20  # named for each partition; bounds the number of series in Prometheus
@@ -37,7 +37,7 @@ class Gauges:
         """Set the Prometheus gauges from what the worker has in memory."""
         health = self._context.health
         owner = self._owners["observations"]
-        states = Counter(dict.fromkeys(STATES, 0))
+        states = Counter(dict.fromkeys(STREAM_STATES, 0))
         health.lag.clear()
         for number, offset in owner.offsets().items():
             highwater = self._readers["observations"].highwater(number) or 0
@@ -47,7 +47,7 @@ class Gauges:
         health.quietest.clear()
         health.held.clear()
         for number, partition in owner.owned.items():
-            held = partition.holds.reasons
+            held = partition.held_streams.reasons
             states[HELD_BACK] += len(held)
             for key in sorted(held)[:_MAX_HELD_STREAMS]:
                 health.held.labels(number, key).set(1)
@@ -56,7 +56,7 @@ class Gauges:
             if seen := [summary.last_seen / 1000 for summary in summaries if summary.last_seen]:
                 health.last_seen.labels(number).set(max(seen))
                 health.quietest.labels(number).set(min(seen))
-        health.loaded.set(sum(partition.streams.loaded for partition in owner.owned.values()))
+        health.loaded.set(sum(partition.streams.loaded_count for partition in owner.owned.values()))
         for state, count in states.items():
             health.streams.labels(state).set(count)
 

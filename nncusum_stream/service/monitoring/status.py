@@ -10,7 +10,7 @@ from nncusum_stream.serde.envelope import DamagedError, StorageError, Unreadable
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
-from nncusum_stream.service.unused import on_reference, on_unused
+from nncusum_stream.service.unused import describe_unused, describe_unused_reference
 from nncusum_stream.store.checkpoint_records import (
     HELD_BACK,
     LEARNING_FIRST,
@@ -18,10 +18,10 @@ from nncusum_stream.store.checkpoint_records import (
     StreamSummary,
     UnusedInput,
 )
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
-from nncusum_stream.store.workers import Workers
+from nncusum_stream.store.workers import WorkerRegistry
 
 _MAX_ALARMS = 50  # bounds the size of the status
 _STATES_BY_URGENCY = (
@@ -56,18 +56,22 @@ def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, A
     unused = UnusedInput()
     with redis_errors(settings):
         status["reference"] = _reference(settings, redis)
-        status["workers"] = list(map(msgspec.structs.asdict, Workers(redis, settings.name).alive()))
+        status["workers"] = list(
+            map(msgspec.structs.asdict, WorkerRegistry(redis, settings.name).alive())
+        )
         for number, end in sorted(ends.items()):
-            stored = _read_partition(Checkpoints(redis, settings.name, number))
+            stored = _read_partition(CheckpointStore(redis, settings.name, number))
             _add_partition(status, stored, number, end)
             if stored.checkpoint:
-                status["alarms"] += stored.checkpoint.alarms
+                status["alarms"] += stored.checkpoint.recent_alarms
                 dead_letters.update(stored.checkpoint.dead_letters)
                 unused.add(stored.checkpoint.unused)
     status["dead_letters"] = dict(dead_letters)
     status["unused"] = msgspec.structs.asdict(unused)
     unreadable = {text for worker in status["workers"] for text in worker["unreadable"]}
-    status["notes"] = on_unused(unused) + [f"A worker holds back: {t}" for t in sorted(unreadable)]
+    status["notes"] = describe_unused(unused) + [
+        f"A worker holds back: {t}" for t in sorted(unreadable)
+    ]
     status["streams"].sort(key=_urgency)
     status["alarms"].sort(
         key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
@@ -92,13 +96,13 @@ def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
     except StorageError as error:
         latest, problem = None, str(error)
     version_info = msgspec.structs.asdict(latest) if latest else {}
-    unused = pool.unused()
+    unused = pool.unused_counts()
     return {
         "state": "calibrating" if calibrating else "ready" if latest else "waiting for reference",
-        "pool_rows": pool.facts().rows,
+        "pool_rows": pool.info().rows,
         "problem": problem,
         "unused": unused,
-        "notes": on_reference(unused),
+        "notes": describe_unused_reference(unused),
         **{
             name: version_info.get(name)
             for name in ("version", "rows", "features", "dependent", "keys")
@@ -108,11 +112,11 @@ def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
     }
 
 
-def _read_partition(store: Checkpoints) -> _StoredPartition:
+def _read_partition(store: CheckpointStore) -> _StoredPartition:
     held: dict[str, str] = {}
     summaries = store.summaries(held)
     try:
-        checkpoint = store.head()
+        checkpoint = store.load_checkpoint()
     except DamagedError as error:
         return _StoredPartition(None, {}, held, [str(error)])
     except UnreadableError as error:
@@ -148,10 +152,10 @@ def _add_partition(status: dict[str, Any], stored: _StoredPartition, number: int
                 "state": HELD_BACK if key in stored.held else _state(status, summary, learning),
                 "observations": summary.count,
                 "lag": lag,
-                "statistic": summary.heights,
+                "statistic": summary.peak_ratios,
                 "last_seen": summary.last_seen,
-                "severity": summary.standing and summary.standing.severity,
-                "alarm": summary.standing and summary.standing.index,
+                "severity": summary.open_change and summary.open_change.severity,
+                "alarm": summary.open_change and summary.open_change.index,
                 "held_because": stored.held.get(key),
             }
         )

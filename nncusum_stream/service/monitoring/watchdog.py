@@ -55,7 +55,7 @@ class Watchdog:
                 stuck.append(f"the {role} agent is stalled")
         if stuck:
             message = f"Stuck, so the liveness probe fails: {'; '.join(stuck)}"
-            health.now_and_then("stuck", logging.ERROR, message)
+            health.log_rate_limited("stuck", logging.ERROR, message)
         health.stuck = stuck
 
     async def _probe(self) -> None:

@@ -18,13 +18,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from nncusum_stream.formats.sentences import movement
+from nncusum_stream.formats.sentences import describe_movement
 from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.monitoring.detail import DetailReader
 from nncusum_stream.service.monitoring.status import read_status
-from nncusum_stream.service.settings import USUAL_PORT
+from nncusum_stream.service.settings import DEFAULT_WEB_PORT
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +72,7 @@ class WebServer:
         """Listen on `port`, or else on the default port or any free one. Return the page's URL."""
         settings = self._context.settings
         await self._runner.setup()
-        for attempt in (USUAL_PORT, 0) if port is None else (port,):
+        for attempt in (DEFAULT_WEB_PORT, 0) if port is None else (port,):
             try:
                 await web.TCPSite(self._runner, settings.web_host, attempt).start()
                 break
@@ -131,7 +131,7 @@ class WebServer:
         faults = list(health.stuck)
         if request.path == "/readyz" and not health.joined:
             faults.append("not in the consumer group yet")
-        if request.path == "/readyz" and health.troubles:
+        if request.path == "/readyz" and health.faults:
             faults.append("holding back; see the log")
         return web.Response(text="\n".join(faults or ["ok"]) + "\n", status=503 if faults else 200)
 
@@ -148,10 +148,10 @@ class WebServer:
             "streams": streams[:_MAX_STREAMS],
             "found": len(streams),
             "alarms": [
-                {**alarm, "movements": list(map(movement, alarm["features"]))}
+                {**alarm, "movements": list(map(describe_movement, alarm["features"]))}
                 for alarm in status["alarms"]
             ],
-            "troubles": sorted(set(self._context.health.troubles.values())),
+            "troubles": sorted(set(self._context.health.faults.values())),
         }
         return _json(page)
 

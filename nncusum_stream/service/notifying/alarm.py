@@ -9,12 +9,12 @@ import msgspec
 from nncusum_stream.detection.events import SILENCE, Feature
 from nncusum_stream.formats.records import Record
 from nncusum_stream.formats.sentences import (
-    likeness,
-    movement,
-    on_silence,
+    describe_movement,
+    describe_resemblance,
+    describe_silence,
+    format_severity,
+    format_time,
     printable,
-    severity,
-    when,
 )
 
 _SHOWN_FEATURES = 3  # by judgement, to keep a notification short
@@ -80,16 +80,21 @@ class AlarmRecord(NamedTuple):
     @property
     def summary(self) -> str:
         """Return one line that says what happened to which stream, and when."""
-        what = on_silence(self.fields) or ("changed" if self.is_change else "is back to normal")
-        time = when(self.fields["timestamp"]) or f"row {self.fields['index']:,}"
+        what = describe_silence(self.fields) or (
+            "changed" if self.is_change else "is back to normal"
+        )
+        time = format_time(self.fields["timestamp"]) or f"row {self.fields['index']:,}"
         line = f"{self.stream} {what} at {time}"
-        size = "" if self.subject.is_silence else severity(self.fields)
+        size = "" if self.subject.is_silence else format_severity(self.fields)
         return f"{line}, severity {size}" if size else line
 
     @property
     def details(self) -> list[str]:
         """Return lines on how the leading features moved, and on any similar earlier change."""
-        lines = [*map(movement, self.fields["features"][:_SHOWN_FEATURES]), likeness(self.fields)]
+        lines = [
+            *map(describe_movement, self.fields["features"][:_SHOWN_FEATURES]),
+            describe_resemblance(self.fields),
+        ]
         return list(filter(None, lines))
 
     def link(self, page: str) -> str:

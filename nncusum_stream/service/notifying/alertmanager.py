@@ -7,10 +7,10 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from nncusum_stream.formats.sentences import iso_time, severity
+from nncusum_stream.formats.sentences import format_severity, iso_time
 from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.notifying.destination import Destination, post_json
-from nncusum_stream.service.notifying.lookup import Lookup
+from nncusum_stream.service.notifying.lookup import RedisLookup
 
 _ROUTE = "/api/v2/alerts"
 
@@ -24,7 +24,7 @@ class Alertmanager(Destination):
     name = "Alertmanager"
     slug = "alertmanager"
 
-    def __init__(self, url: str, pipeline: str, lookup: Lookup) -> None:
+    def __init__(self, url: str, pipeline: str, lookup: RedisLookup) -> None:
         parts = urlsplit(url)
         path = parts.path.rstrip("/").removesuffix(_ROUTE) + _ROUTE
         self.url = parts._replace(path=path).geturl()
@@ -58,7 +58,7 @@ class Alertmanager(Destination):
         annotations = {
             "summary": alarm.summary,
             "description": "\n".join(alarm.details),
-            "severity": severity(alarm.fields),
+            "severity": format_severity(alarm.fields),
             "id": alarm.id,
         }
         began = min(alarm.fields["timestamp"] or past, past)

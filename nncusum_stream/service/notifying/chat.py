@@ -6,7 +6,7 @@ import apprise
 
 from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.notifying.destination import Destination, UndeliveredError
-from nncusum_stream.service.notifying.lookup import Lookup
+from nncusum_stream.service.notifying.lookup import RedisLookup
 
 _MAX_LISTED_ALARMS = 5  # in one message, which only counts the others. By judgement
 
@@ -25,7 +25,7 @@ _LOOKALIKES = {
 class Chat(Destination):
     takes_batches = True
 
-    def __init__(self, url: str, number: int, pipeline: str, lookup: Lookup) -> None:
+    def __init__(self, url: str, number: int, pipeline: str, lookup: RedisLookup) -> None:
         """Check the URL. It is secret, so messages name it by its `number` among the --to URLs."""
         self.url = url
         self.name = f"--to number {number}"

@@ -12,28 +12,28 @@ from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.notifying.alarm import AlarmRecord
-from nncusum_stream.service.settings import USUAL_PORT, Client
+from nncusum_stream.service.settings import DEFAULT_WEB_PORT, Client
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
-from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.workers import Workers
+from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.workers import WorkerRegistry
 
 _PAGE_CACHE_SECONDS = 30  # by judgement
 
 _Item = TypeVar("_Item")
 
 
-class Lookup:
+class RedisLookup:
     """A RedisLookup answers from Redis when it can, and falls back on a default when it cannot."""
 
     def __init__(self, settings: Client, page: str | None) -> None:
         self._settings = settings
-        self._page = page or f"http://127.0.0.1:{USUAL_PORT}/"
+        self._page = page or f"http://127.0.0.1:{DEFAULT_WEB_PORT}/"
         self._page_expires_at = math.inf if page else 0.0
 
     def page(self) -> str:
         """Return the URL for links: the configured one, or else that of a live worker's page."""
         if time.monotonic() > self._page_expires_at:
-            workers = self._query(lambda redis: Workers(redis, self._settings.name).alive())
+            workers = self._query(lambda redis: WorkerRegistry(redis, self._settings.name).alive())
             self._page = next((w.page for w in workers if w.page), self._page)
             self._page_expires_at = time.monotonic() + _PAGE_CACHE_SECONDS
         return self._page
@@ -45,8 +45,8 @@ class Lookup:
     def _find_ended(self, redis: Redis, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
         ended = []
         for partition in {change.subject.partition for change in changes}:
-            store = Checkpoints(redis, self._settings.name, partition)
-            checkpoint = store.head()
+            store = CheckpointStore(redis, self._settings.name, partition)
+            checkpoint = store.load_checkpoint()
             summaries = store.summaries()
             if checkpoint:
                 here = (change for change in changes if change.subject.partition == partition)
@@ -71,4 +71,4 @@ def _has_ended(
     summary = summaries.get(change.subject.key)
     if summary is None:
         return True
-    return not (summary.silent if change.subject.is_silence else summary.changed)
+    return not (summary.silent_after if change.subject.is_silence else summary.changed)

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from operator import attrgetter, itemgetter
 
-from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
+from nncusum_stream.formats.outgoing import OutgoingRecord, build_dead_letter
 from nncusum_stream.formats.records import Record, record_key
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.partitions.reporting import Reporter
@@ -48,12 +48,12 @@ def detect_in_records(
 
     max_timestamp = 1000 * (time.time() + _MAX_SECONDS_AHEAD)
     for record in records:
-        if checkpoint.clock < (record.timestamp or 0) < max_timestamp:
-            checkpoint.clock = record.timestamp
+        if checkpoint.partition_time < (record.timestamp or 0) < max_timestamp:
+            checkpoint.partition_time = record.timestamp
         try:
             intake.add(record)
         except RecordError as error:
-            outgoing.append((record.offset, 0, dead_letter(record, error)))
+            outgoing.append((record.offset, 0, build_dead_letter(record, error)))
             checkpoint.dead_letters[error.cause] = checkpoint.dead_letters.get(error.cause, 0) + 1
         if intake.is_full:
             run_detectors()

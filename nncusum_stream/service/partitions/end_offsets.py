@@ -45,7 +45,7 @@ class EndOffsetPoller:
         is not. But it may also be past records in flight, so it counts only if nothing has moved
         since the last poll.
         """
-        position = self._reader.position(number) if self._reader.hungry.is_set() else None
+        position = self._reader.position(number) if self._reader.idle.is_set() else None
         is_at_rest = self._last_positions.get(number) == (offset, position)
         self._last_positions[number] = offset, position
         return max(offset, position or 0) if is_at_rest else offset

@@ -22,14 +22,14 @@ from nncusum_stream.service.partitions.partition_warnings import PartitionWarnin
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
 from nncusum_stream.service.partitions.silence import Watermark
-from nncusum_stream.service.profiles.versions import Version, Versions
+from nncusum_stream.service.profiles.versions import LoadedVersion, VersionCache
 from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.accepted import stream_name
 from nncusum_stream.store.checkpoint_records import OutboxRecord
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,11 @@ class ObservationPartition:
     """An ObservationPartition holds one partition's checkpoint and streams while it is assigned."""
 
     def __init__(
-        self, context: Context, versions: Versions, memory_limit: Callable[[], float], number: int
+        self,
+        context: Context,
+        versions: VersionCache,
+        memory_limit: Callable[[], float],
+        number: int,
     ) -> None:
         """Claim the partition. `memory_limit` gives its share of --detector-memory, in bytes."""
         settings = context.settings
@@ -57,7 +61,7 @@ class ObservationPartition:
         self._versions = versions
         self._number = number
         self._unsaved_warnings: list[str] = []
-        self._store = Checkpoints(context.redis, settings.name, number)
+        self._store = CheckpointStore(context.redis, settings.name, number)
         self._announced = self._store.claim()
         self.streams = PartitionStreams(
             context, self._store, self.warn, memory_limit, self._normal_states
@@ -66,18 +70,18 @@ class ObservationPartition:
             context, self._store, number, self.streams, self.warn
         )
         self._checkpoint = checkpoint
-        self.holds = HeldStreams(checkpoint, number)
+        self.held_streams = HeldStreams(checkpoint, number)
         if starts_over:
             self._restart_offsets()
         self._resume_holds()
-        self._announced = max(self._announced, versions.left_at.get(self._version_key, 0))
+        self._announced = max(self._announced, versions.switch_offsets.get(self._version_key, 0))
         self._reporter = Reporter(settings, number, checkpoint)
         self._warnings = PartitionWarnings(context, number, checkpoint.unused, self.warn)
         self._rebuild = ReferenceRebuild(context) if was_lost else None
         self.watermark = Watermark()
         self._is_buffer_full = False
         self._ledger = versions.current_ledger()
-        self._version: Version | None = None
+        self._version: LoadedVersion | None = None
         if checkpoint.version and not settings.learn_first:
             self._version = versions.find(checkpoint.version, checkpoint.digest)
             if self._version is None:
@@ -88,7 +92,7 @@ class ObservationPartition:
 
     @property
     def topic_id(self) -> str:
-        return self._checkpoint.log
+        return self._checkpoint.topic_id
 
     @property
     def offset(self) -> int:
@@ -138,18 +142,20 @@ class ObservationPartition:
                 records = replayed or records[:1]
         self._adopt_acceptances()
         layout = self._version.layout if self._version else None
-        intake = Intake(context.decoder, context.extractor, layout, streams, checkpoint, self.holds)
+        intake = Intake(
+            context.decoder, context.extractor, layout, streams, checkpoint, self.held_streams
+        )
         outgoing = detect_in_records(
             records, intake, streams, checkpoint, self._reporter, context.health
         )
-        self.holds.forget_caught_up()
+        self.held_streams.forget_caught_up()
         self._warnings.warn_of_unused()
         self._note_alarms(outgoing)
         return outgoing
 
     def announce(self) -> None:
         self._announced = max(self._announced, self.offset)
-        self._store.will_publish(self._announced)
+        self._store.announce_publishing(self._announced)
 
     def save(self) -> None:
         checkpoint = self._checkpoint
@@ -177,7 +183,7 @@ class ObservationPartition:
         goes_back = offset < self.offset
         self._checkpoint.offset = offset
         if goes_back:  # offsets will be used again, and alarm ids must not be
-            self._checkpoint.incarnation += 1
+            self._checkpoint.generation += 1
             self._restart_offsets()
 
     def warn(self, text: str) -> None:
@@ -186,8 +192,8 @@ class ObservationPartition:
 
     @property
     def _version_key(self) -> tuple[int, str, int, str]:
-        """The key under which `Versions` notes where this partition left its current version."""
-        return self._number, self.topic_id, self._checkpoint.incarnation, self._checkpoint.digest
+        """The key under which `VersionCache` notes where this partition left its current version."""
+        return self._number, self.topic_id, self._checkpoint.generation, self._checkpoint.digest
 
     @property
     def _is_replaying(self) -> bool:
@@ -195,15 +201,17 @@ class ObservationPartition:
 
     def _restart_offsets(self) -> None:
         """Withdraw all that refers to later offsets, which will belong to other records."""
-        self._store.will_publish(0)
+        self._store.announce_publishing(0)
         self._announced = 0
-        self.holds.restart_offsets()
+        self.held_streams.restart_offsets()
 
     def _normal_states(self, key: str) -> NormalStates:
         name = stream_name(self._number, key)
-        return NormalStates(self._version, self._ledger.states(name, self._checkpoint.accepted))
+        return NormalStates(
+            self._version, self._ledger.states_in_force(name, self._checkpoint.ledger_length)
+        )
 
-    def _wanted_version(self) -> Version | None:
+    def _wanted_version(self) -> LoadedVersion | None:
         return self._version if self._version and self._is_replaying else self._versions.latest
 
     def _adopt_version(self) -> bool:
@@ -215,7 +223,7 @@ class ObservationPartition:
             return False
         checkpoint, info = self._checkpoint, wanted.version_info
         if (info.version, info.digest) != (checkpoint.version, checkpoint.digest):
-            self._versions.left_at[self._version_key] = self.offset
+            self._versions.switch_offsets[self._version_key] = self.offset
             checkpoint.version, checkpoint.digest = info.version, info.digest
             self._warnings.forget_unknown_fields()
             self.save()
@@ -230,36 +238,39 @@ class ObservationPartition:
 
         A stream's change ends if a newly accepted state has rows from its last alarm or later.
         """
-        ledger, adopted = self._versions.ledger, self._checkpoint.accepted
+        ledger, adopted = self._versions.ledger, self._checkpoint.ledger_length
         if len(ledger) <= adopted or self._is_replaying:
             return
         recoveries, outdated = [], []
         for key in self.streams.summaries:
             name = stream_name(self._number, key)
-            old, new = ledger.states(name, adopted), ledger.states(name, len(ledger))
+            old, new = (
+                ledger.states_in_force(name, adopted),
+                ledger.states_in_force(name, len(ledger)),
+            )
             if new == old:
                 continue
             outdated.append(key)
             summary = self.streams.amend(key)
             summary.outdated = True
-            alarm_offset = summary.standing.offset if summary.standing else 0
+            alarm_offset = summary.open_change.offset if summary.open_change else 0
             added = (state for state in new if state not in old)
             if summary.changed and any(state.last_offset >= alarm_offset for state in added):
                 recoveries.append(self._reporter.acceptance(key, summary))
                 summary.changed = False
-                summary.standing = None
+                summary.open_change = None
         self._ledger = ledger
-        self._checkpoint.accepted = len(ledger)
+        self._checkpoint.ledger_length = len(ledger)
         self._save_to_outbox(recoveries)
         self.streams.unload(outdated)
 
     def _serve_waiting_streams(self) -> None:
         """Let streams whose pending profiles have come catch up, and pause if too much waits."""
         summaries = self.streams.summaries
-        waiting = [key for key, summary in summaries.items() if summary.waiting]
+        waiting = [key for key, summary in summaries.items() if summary.waiting_rows]
         if waiting and not self._is_replaying and self._adopt_version():
             self._save_to_outbox(self._catch_up(waiting))
-        rows = sum(summaries[key].waiting for key in waiting if key in summaries)
+        rows = sum(summaries[key].waiting_rows for key in waiting if key in summaries)
         features = len(self._version.layout.names) if self._version else 0
         self._is_buffer_full = rows * features > _MAX_WAITING_VALUES and not self._is_replaying
 
@@ -267,11 +278,11 @@ class ObservationPartition:
         assert self._version is not None
         deadline = time.monotonic() + _MAX_CATCH_UP_SECONDS
         alarms = []
-        for key in self._version.calibrated(keys):
+        for key in self._version.ready_keys(keys):
             try:
-                stream = self.streams.get(key, clock=self.streams.summaries[key].seen)
+                stream = self.streams.get(key, clock=self.streams.summaries[key].partition_time)
             except UnreadableError as error:
-                self.holds.hold(key, self.offset, str(error))
+                self.held_streams.hold(key, self.offset, str(error))
             else:
                 alarms += [self._reporter.detection(key, event) for event in stream.catch_up()]
             if time.monotonic() > deadline or self.streams.must_save:
@@ -280,19 +291,19 @@ class ObservationPartition:
 
     def _resume_holds(self) -> None:
         """Keep holding what the last owner held, and hold streams with unreadable summaries."""
-        for key in self.holds.reasons:
-            self.holds.report(key)
+        for key in self.held_streams.reasons:
+            self.held_streams.report(key)
         for key, reason in self.streams.unreadable.items():
-            self.holds.hold(key, self.offset, reason)
-        self.streams.set_aside(self.holds.reasons)
+            self.held_streams.hold(key, self.offset, reason)
+        self.streams.set_aside(self.held_streams.reasons)
 
     def _release_held_streams(self) -> None:
         """Rewind, by raising `ReclaimError`, once a held stream can be loaded."""
-        if not self.holds.reasons or self._is_replaying or self._rebuild:
+        if not self.held_streams.reasons or self._is_replaying or self._rebuild:
             return
         has_profile = self._context.settings.learn_first or self._adopt_version()
-        reinstate = partial(self.streams.try_to_reinstate, clock=self._checkpoint.clock)
-        if has_profile and self.holds.release(reinstate):
+        reinstate = partial(self.streams.try_to_reinstate, clock=self._checkpoint.partition_time)
+        if has_profile and self.held_streams.release(reinstate):
             raise ReclaimError
 
     def _report_silences(self) -> None:
@@ -301,10 +312,10 @@ class ObservationPartition:
             return
         keys = self.watermark.newly_silent(summaries, seconds)[:_MAX_SILENCES]
         moved = self._warnings.moved_away(keys, summaries)
-        self.streams.drop(key for key in moved if not summaries[key].waiting)
+        self.streams.drop(key for key in moved if not summaries[key].waiting_rows)
         if silent := [key for key in keys if key not in moved]:
             for key in silent:
-                self.streams.amend(key).silent = seconds
+                self.streams.amend(key).silent_after = seconds
             self._save_to_outbox([self._reporter.silence(key, summaries[key]) for key in silent])
 
     def _save_to_outbox(self, alarms: list[OutgoingRecord]) -> None:
@@ -316,5 +327,7 @@ class ObservationPartition:
 
     def _note_alarms(self, records: list[OutgoingRecord]) -> None:
         if alarms := [record.alarm for record in records if record.alarm]:
-            self._checkpoint.alarms = [*self._checkpoint.alarms, *alarms][-_RECENT_ALARMS:]
+            self._checkpoint.recent_alarms = [*self._checkpoint.recent_alarms, *alarms][
+                -_RECENT_ALARMS:
+            ]
             self._has_alarmed = True

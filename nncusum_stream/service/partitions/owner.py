@@ -202,7 +202,7 @@ class PartitionOwner(Generic[_Partition]):
         self.owned.clear()
         self._dropped_at.clear()
         for number in numbers:
-            self._context.health.forget(f"{self._topic}:{number}")
+            self._context.health.clear_fault(f"{self._topic}:{number}")
         return not unsaved
 
     async def _on_thread(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -237,7 +237,7 @@ class PartitionOwner(Generic[_Partition]):
         try:
             topic_id = await asyncio.to_thread(current_topic_id, self._context, self._topic)
         except ServiceError as error:
-            self._context.health.fault(self._topic, error)
+            self._context.health.record_error(self._topic, error)
             return None
         self._context.health.resolved(self._topic)
         return topic_id
@@ -295,7 +295,7 @@ class PartitionOwner(Generic[_Partition]):
                 if partition := self.owned.get(number):
                     await self._on_thread(partition.save)
         except (ServiceError, UnavailableError, StorageError) as error:
-            health.fault(f"{self._topic}:{number}", error)
+            health.record_error(f"{self._topic}:{number}", error)
         except BaseException:
             self._drop(number, delay)
             raise

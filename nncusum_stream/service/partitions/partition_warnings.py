@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.context import Context
 from nncusum_stream.store.checkpoint_records import StreamSummary, UnusedInput
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class PartitionWarnings:
             self._unknown_reported = len(unused.unknown_fields)
         if unused.late_readings > self._late_reported:
             message = "Some readings come twice, or too late for their rows; `status` counts them"
-            self._context.health.now_and_then("late", logging.WARNING, message, seconds=3600)
+            self._context.health.log_rate_limited("late", logging.WARNING, message, seconds=3600)
             self._late_reported = unused.late_readings
 
     def warn_of_split_keys(self, keys: list[str]) -> None:
@@ -48,7 +48,7 @@ class PartitionWarnings:
         Call this after saving them, so that the later of two partitions is sure to see the other.
         """
         for other, store in self._other_partitions(keys):
-            if split := store.among(keys):
+            if split := store.existing_keys(keys):
                 names = printable(", ".join(split[:_MAX_NAMED_KEYS]))
                 if len(split) > _MAX_NAMED_KEYS:
                     names += f" and {len(split) - _MAX_NAMED_KEYS:,} more"
@@ -63,11 +63,11 @@ class PartitionWarnings:
         return {
             key
             for _, store in self._other_partitions(keys)
-            for key in store.among(keys)
-            if (there := store.summary(key)) and there.heard > here[key].heard
+            for key in store.existing_keys(keys)
+            if (there := store.summary(key)) and there.read_at > here[key].read_at
         }
 
-    def _other_partitions(self, keys: list[str]) -> Iterator[tuple[int, Checkpoints]]:
+    def _other_partitions(self, keys: list[str]) -> Iterator[tuple[int, CheckpointStore]]:
         """Yield the other partitions in which any of the keys could be, with their stores."""
         context, settings = self._context, self._context.settings
         if not (keys and settings.keyed):
@@ -75,4 +75,4 @@ class PartitionWarnings:
         topic = context.cluster.topic(settings.topics["observations"])
         for number in topic.partitions if topic else ():
             if number != self._partition:
-                yield number, Checkpoints(context.redis, settings.name, number)
+                yield number, CheckpointStore(context.redis, settings.name, number)

@@ -10,7 +10,7 @@ def current_topic_id(context: Context, name: str) -> str:
     """Return the id that tells the topic from an earlier one of the same name."""
     if (topic := context.cluster.topic(name)) is None:
         raise RefusedError(f"the topic {name} does not exist")
-    return topic.log
+    return topic.topic_id
 
 
 def skip_deleted(

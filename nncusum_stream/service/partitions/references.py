@@ -11,15 +11,15 @@ from dataclasses import replace
 from itertools import chain
 
 from nncusum_stream.formats.extraction import RowExtractor
-from nncusum_stream.formats.outgoing import OutgoingRecord, dead_letter
+from nncusum_stream.formats.outgoing import OutgoingRecord, build_dead_letter
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row, record_key
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.service.acceptance.records import POOL_ROWS, parse_control_record
-from nncusum_stream.service.acceptance.resets import carry_out
+from nncusum_stream.service.acceptance.resets import apply_reset
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
-from nncusum_stream.store.accepted import Acceptance, AcceptedRows, key_in
+from nncusum_stream.store.accepted import Acceptance, AcceptedRows, key_of_stream
 from nncusum_stream.store.checkpoints import FencedError
 from nncusum_stream.store.pool import (
     LATE,
@@ -30,13 +30,13 @@ from nncusum_stream.store.pool import (
     Position,
 )
 from nncusum_stream.store.values import dump, load
-from nncusum_stream.tabular.cells import LONGEST_NAME, RecordError, fold
+from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, RecordError, fold
 from nncusum_stream.tabular.labels import TIME, split
 from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
-STRETCH_HEADER = "nncusum.stretch"  # names the segment that a record's rows belong to
+SEGMENT_HEADER = "nncusum.stretch"  # names the segment that a record's rows belong to
 
 # All by judgement. The last three bound the pool's size in Redis.
 _MIN_ROWS_FOR_SHAPE = 20
@@ -65,9 +65,9 @@ class ReferencePartition:
         self._saved = saved = context.pool.position(number)
         self.topic_id = current_topic_id(context, topic)
         self.outbox: list[OutgoingRecord] = []  # always empty
-        self._addition = PoolAddition(literal=context.pool.facts().literal)
+        self._addition = PoolAddition(plain_json=context.pool.info().plain_json)
         self._assemblers: dict[str, Assembler] = {}  # those used since the last save, by key
-        if saved and saved.log == self.topic_id:
+        if saved and saved.topic_id == self.topic_id:
             self.offset = skip_deleted(context, topic, number, saved.offset, self.warn)
             return
         self.offset = context.cluster.first_offset(topic, number)
@@ -92,19 +92,19 @@ class ReferencePartition:
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         pool, addition = self._context.pool, self._addition
-        pool_info = pool.facts()
-        addition.literal = pool_info.literal
-        extractor = replace(self._context.extractor, literal=pool_info.literal)
+        pool_info = pool.info()
+        addition.plain_json = pool_info.plain_json
+        extractor = replace(self._context.extractor, plain_json=pool_info.plain_json)
         decoded, dead_letters = self._decode(records, extractor)
         rows = [entry.row for _, entries in decoded for _, entry in entries]
-        addition.shape = pool_info.shape or _commonest_shape([*chain(*pool.stretches()), *rows])
+        addition.shape = pool_info.shape or _commonest_shape([*chain(*pool.segment_rows()), *rows])
         for record, entries in decoded:
             try:
                 for _, entry in entries:
                     _check_shape(entry.row, addition.shape)
                 addition.entries += entries
             except RecordError as error:
-                dead_letters[record.offset] = dead_letter(record, error)
+                dead_letters[record.offset] = build_dead_letter(record, error)
         addition.unused.update(letter.cause for letter in dead_letters.values())
         return [dead_letters[offset] for offset in sorted(dead_letters)]
 
@@ -113,7 +113,7 @@ class ReferencePartition:
         width = len(addition.shape) if isinstance(addition.shape, list) else addition.shape or 1
         max_rows = min(context.settings.pool_size, _MAX_POOLED_VALUES // width)
         for key, assembler in self._assemblers.items():
-            addition.unused[LATE] += assembler.take_late()
+            addition.unused[LATE] += assembler.take_dropped_count()
             addition.open_rows[key] = dump(assembler)
         position = Position(self.topic_id, self.offset)
         move = self._saved, position
@@ -121,7 +121,7 @@ class ReferencePartition:
             raise FencedError
         context.health.reference_rows.inc(len(addition.entries))
         self._saved = position
-        self._addition = PoolAddition(literal=addition.literal)
+        self._addition = PoolAddition(plain_json=addition.plain_json)
         self._assemblers = {}
 
     def maintain(self) -> None:
@@ -154,23 +154,23 @@ class ReferencePartition:
                             break  # save first: this undo may remove rows that are still unsaved
                         self._apply_decision(decision)
             except RecordError as error:
-                dead_letters[record.offset] = dead_letter(record, error)
+                dead_letters[record.offset] = build_dead_letter(record, error)
             self.offset = record.offset + 1
         return decoded, dead_letters
 
     def _entries(self, record: Record, extractor: RowExtractor) -> _Entries:
         """Return pool entries for the rows that a record holds, or that its readings complete."""
         parsed = self._context.decoder.decode(record)
-        extracted = extractor.shape(parsed, record_key(record), is_sent_row(record))
-        self._addition.unused[PASSED_OVER] += extracted.passed_over
+        extracted = extractor.extract(parsed, record_key(record), is_sent_row(record))
+        self._addition.unused[PASSED_OVER] += extracted.n_filtered
         # Get them all first, so that a record with one key too many changes none.
         assemblers = {key: self._assembler(key or "") for key in extracted.readings}
         for key, readings in extracted.readings.items():
             extracted.rows += [(key, row) for row in assemblers[key].add(readings)]
-        name = (dict(record.headers or ()).get(STRETCH_HEADER) or b"")[:_MAX_SEGMENT_NAME_BYTES]
+        name = (dict(record.headers or ()).get(SEGMENT_HEADER) or b"")[:_MAX_SEGMENT_NAME_BYTES]
         segment = f"{record.partition} {name.decode(errors='replace')}"
         unused_key = None if self._context.settings.keyed else record_key(record)
-        unused_key = unused_key and unused_key[:LONGEST_NAME]
+        unused_key = unused_key and unused_key[:MAX_NAME_LENGTH]
         return [
             (key, PoolEntry(f"{segment} {key or ''}", row, record.timestamp, unused_key))
             for key, row in extracted.rows
@@ -182,7 +182,7 @@ class ReferencePartition:
             return self._assemblers[key]
         pool, max_keys = self._context.pool, self._context.settings.max_keys
         stored = pool.open_rows(self._number, key)
-        if stored is None and pool.count_open(self._number) >= max_keys:
+        if stored is None and pool.open_key_count(self._number) >= max_keys:
             raise RecordError("key", f"the partition already has --max-keys {max_keys:,} keys")
         try:
             assembler = load(Assembler, "open row", stored) if stored else Assembler()
@@ -197,7 +197,7 @@ class ReferencePartition:
         if kind != POOL_ROWS:
             self._context.accepted.add_part(part)
             return []
-        key = key_in(part.stream)
+        key = key_of_stream(part.stream)
         segment = f"accepted {part.id} {part.stream}"
         rows = zip(part.rows, part.timestamps, strict=False)
         return [(key, PoolEntry(segment, row, timestamp)) for row, timestamp in rows]
@@ -205,18 +205,20 @@ class ReferencePartition:
     def _apply_reset(self, reset: PoolReset, record: Record) -> None:
         """Apply a new reset. That moves the stored position, so the partition is claimed again."""
         pool = self._context.pool
-        if pool.has_had(reset) and self._saved == pool.position(record.partition):
+        if pool.has_applied(reset) and self._saved == pool.position(record.partition):
             return
-        starts = reset.starts if reset.log == self.topic_id else {}  # the topic may be a copy
+        starts = (
+            reset.start_offsets if reset.topic_id == self.topic_id else {}
+        )  # the topic may be a copy
         starts[record.partition] = record.offset + 1
-        carry_out(PoolReset(reset.id, self.topic_id, starts), pool, self._context.accepted)
+        apply_reset(PoolReset(reset.id, self.topic_id, starts), pool, self._context.accepted)
         raise FencedError
 
     def _apply_decision(self, decision: Acceptance) -> None:
         """Enter an acceptance or an undo in the ledger. Repeating it after a crash is harmless."""
         if decision.was_for_pool:
-            self._context.pool.remove(f"accepted {decision.id} ")
-        self._context.accepted.enter(decision)
+            self._context.pool.remove_segments(f"accepted {decision.id} ")
+        self._context.accepted.append(decision)
 
 
 def _check_shape(row: Row, shape: _Shape) -> None:

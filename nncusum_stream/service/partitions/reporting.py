@@ -1,8 +1,8 @@
 """Making the records that one partition publishes on the alarms topic."""
 
 from nncusum_stream.detection.events import SILENCE, Event
-from nncusum_stream.detection.explain.description import SIZELESS
-from nncusum_stream.formats.outgoing import OutgoingRecord, SourceRecord, alarm
+from nncusum_stream.detection.explain.description import NOMINAL_SEVERITY
+from nncusum_stream.formats.outgoing import OutgoingRecord, SourceRecord, build_alarm
 from nncusum_stream.service.settings import Settings
 from nncusum_stream.service.streams.intake import ResumedStream
 from nncusum_stream.service.streams.runner import LocatedEvent
@@ -28,8 +28,10 @@ class Reporter:
     def silence(self, key: str, summary: StreamSummary) -> OutgoingRecord:
         """Report a silence, dated --silence-after later than the stream's last record."""
         last = max(summary.count - 1, 0)
-        seconds = summary.silent
-        event = Event("change", last, last, seconds, seconds, (), SILENCE, SIZELESS, score=100.0)
+        seconds = summary.silent_after
+        event = Event(
+            "change", last, last, seconds, seconds, (), SILENCE, NOMINAL_SEVERITY, score=100.0
+        )
         timestamp = summary.last_seen and summary.last_seen + int(1000 * seconds)
         return self._without_a_row(event, key, "silence", summary.offset, timestamp)
 
@@ -37,13 +39,13 @@ class Reporter:
         """Report the recovery of a silent stream that sends again."""
         key, summary, record = resumed
         index = summary.count
-        event = Event("recovery", index, index, 0.0, summary.silent, (), SILENCE, score=0.0)
+        event = Event("recovery", index, index, 0.0, summary.silent_after, (), SILENCE, score=0.0)
         return self._without_a_row(event, key, "return", record.offset, record.timestamp)
 
     def acceptance(self, key: str, summary: StreamSummary) -> OutgoingRecord:
         """Report the recovery of a stream whose change has been accepted as normal."""
         last = max(summary.count - 1, 0)
-        threshold = summary.standing.threshold if summary.standing else 1.0
+        threshold = summary.open_change.threshold if summary.open_change else 1.0
         event = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
         return self._without_a_row(event, key, "accepted", summary.offset, summary.timestamp)
 
@@ -52,17 +54,17 @@ class Reporter:
     ) -> OutgoingRecord:
         # One record may be the last of many streams, so the alarm's id includes the key.
         occasion = f"{occasion}:{key}" if key else occasion
-        source = self._source(offset, timestamp)._replace(occasion=occasion)
+        source = self._source(offset, timestamp)._replace(trigger=occasion)
         return self._alarm(event, key, source, offset, key or None)
 
     def _source(self, offset: int, timestamp: int | None) -> SourceRecord:
-        generation = self._checkpoint.incarnation
+        generation = self._checkpoint.generation
         return SourceRecord(self._topic, self._partition, offset, timestamp, generation)
 
     def _alarm(
         self, event: Event, key: str, source: SourceRecord, onset: int, shown_key: str | None
     ) -> OutgoingRecord:
-        return alarm(
+        return build_alarm(
             event,
             source,
             pipeline=self._pipeline,

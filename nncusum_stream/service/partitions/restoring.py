@@ -9,7 +9,7 @@ from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.checkpoint_records import LEARNING_FIRST, PartitionCheckpoint
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 
 # A topic that ends in a transaction marker is never read to its end offset. By judgement.
 _MAX_STANDSTILL_SECONDS = 20
@@ -44,7 +44,7 @@ class ReferenceRebuild:
 
 def restore_checkpoint(
     context: Context,
-    store: Checkpoints,
+    store: CheckpointStore,
     partition: int,
     streams: PartitionStreams,
     warn: Callable[[str], None],
@@ -57,7 +57,7 @@ def restore_checkpoint(
     topic_id = current_topic_id(context, topic)
     committed = context.cluster.committed(context.group, topic, partition)
     try:
-        checkpoint = store.head()
+        checkpoint = store.load_checkpoint()
         loss = "Redis has no checkpoint" if committed or streams.summaries else None
     except DamagedError as error:
         checkpoint, loss = None, str(error)
@@ -68,12 +68,12 @@ def restore_checkpoint(
         streams.drop(streams.summaries)
         checkpoint = PartitionCheckpoint(topic_id, first, streams_by)
         return RestoredCheckpoint(checkpoint, starts_over=True, was_lost=bool(loss))
-    is_new_topic = checkpoint.log != topic_id
+    is_new_topic = checkpoint.topic_id != topic_id
     if is_new_topic:
         warn(f"{topic} is a new topic; the detectors go on from its first record")
         if checkpoint.offset:  # offsets will be used again, and alarm ids must not be
-            checkpoint.incarnation += 1
-        checkpoint.log = topic_id
+            checkpoint.generation += 1
+        checkpoint.topic_id = topic_id
         checkpoint.offset = context.cluster.first_offset(topic, partition)
     elif committed > max(checkpoint.offset, checkpoint.reread_until):
         warn(f"Redis went back: offsets {checkpoint.offset} to {committed - 1} are read again")
@@ -97,4 +97,4 @@ def _reconcile_streams(
         checkpoint.offset = max(checkpoint.offset, checkpoint.reread_until)
         checkpoint.held = {}
     if not streams.summaries:  # plain-JSON mode is kept only for streams that learned in it
-        checkpoint.literal = False
+        checkpoint.plain_json = False

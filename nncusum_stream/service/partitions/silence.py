@@ -48,5 +48,5 @@ class Watermark:
         return [
             key
             for key, summary in summaries.items()
-            if (summary.heard or self._polling_since) < oldest and not summary.silent
+            if (summary.read_at or self._polling_since) < oldest and not summary.silent_after
         ]

@@ -23,7 +23,7 @@ from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.scorers.interface import Progress
 from nncusum_stream.service.context import Context
 from nncusum_stream.store.pool import Pool, PoolInfo
-from nncusum_stream.store.profiles import PROMISE, VersionInfo
+from nncusum_stream.store.profiles import PENDING, VersionInfo
 from nncusum_stream.tabular.layout import Layout
 
 
@@ -44,12 +44,12 @@ def draft_from_pool(
     pool = context.pool
     segments = _read_segments(pool, None)
     keys = pool.keys() if context.settings.keyed else []
-    key_counts = {key: pool.count(key) for key in keys}
-    rows = ReferenceRows(segments, key_counts, partial(_read_segments, pool), pool_info.literal)
+    key_counts = {key: pool.row_count(key) for key in keys}
+    rows = ReferenceRows(segments, key_counts, partial(_read_segments, pool), pool_info.plain_json)
     profiles, warnings, pending_keys, fitter = calibrate_pool(
         context.calibrator, rows, context.settings.min_reference, progress, defer_keys=True
     )
-    return _draft(context, profiles, settings, warnings, pool_info.added, pending_keys), fitter
+    return _draft(context, profiles, settings, warnings, pool_info.rows_added, pending_keys), fitter
 
 
 def draft_from_file(context: Context, saved: ProfileSet, settings: dict[str, Any]) -> VersionDraft:
@@ -73,7 +73,7 @@ def info_after(
     failures = sum(data is None for data in fitted.values())
     warnings = info.warnings if still_pending else fitter.warnings()
     return msgspec.structs.replace(
-        info, promised=still_pending, keys=info.keys - failures, warnings=warnings
+        info, pending_count=still_pending, keys=info.keys - failures, warnings=warnings
     )
 
 
@@ -85,7 +85,7 @@ def _read_segments(pool: Pool, key: str | None) -> list[PoolSegment]:
             [entry.timestamp for entry in entries],
             [entry.record_key for entry in entries],
         )
-        for entries in pool.entries(key)
+        for entries in pool.segment_entries(key)
     ]
 
 
@@ -107,8 +107,8 @@ def _draft(
     info = VersionInfo(
         version=0,
         digest=digest.hexdigest()[:16],
-        created=context.pool.facts().now,
-        added=added,
+        created=context.pool.info().now,
+        rows_added=added,
         settings=settings,
         layout=profiles.layout.stored(),
         rows=shared.rows,
@@ -116,7 +116,7 @@ def _draft(
         dependent=shared.dependent,
         keys=len(profiles.by_key) + len(pending_keys),
         warnings=warnings,
-        promised=len(pending_keys),
+        pending_count=len(pending_keys),
         new_key_rows=new_key_rows(profiles),
     )
-    return VersionDraft(info, serialised | dict.fromkeys(pending_keys, PROMISE))
+    return VersionDraft(info, serialised | dict.fromkeys(pending_keys, PENDING))

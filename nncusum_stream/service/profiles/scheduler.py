@@ -21,11 +21,11 @@ from nncusum_stream.service.profiles.building import (
     resumed_fitter,
 )
 from nncusum_stream.service.settings import Detection
-from nncusum_stream.service.unused import on_reference
-from nncusum_stream.store.checkpoints import Checkpoints
-from nncusum_stream.store.locks import kept
+from nncusum_stream.service.unused import describe_unused_reference
+from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.locks import renewing
 from nncusum_stream.store.pool import PoolInfo
-from nncusum_stream.store.profiles import PROMISE, VersionInfo
+from nncusum_stream.store.profiles import PENDING, VersionInfo
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class CalibrationScheduler:
         self._settings = settings.model_dump(include={*Detection.model_fields, "stream_by"})
         self._settings["key_field"] = ",".join(settings.key_field) or None
         self._file_draft = draft_from_file(context, saved, self._settings) if saved else None
-        self._worker_start = context.pool.facts().now  # by the clock of Redis
+        self._worker_start = context.pool.info().now  # by the clock of Redis
         self._calibration_start = 0.0  # by the monotonic clock
         self._failed_pool: PoolInfo | None = None  # as it was when a calibration last failed
         self.stopping = False
@@ -60,7 +60,7 @@ class CalibrationScheduler:
         lock = self._context.profiles.lock()
         if not lock.acquire(blocking=False):
             return
-        with kept(lock), suppress(StoppedError):
+        with renewing(lock), suppress(StoppedError):
             reason = self._reason()  # again, since another worker may just have finished
             self._calibration_start = time.monotonic()
             if reason == _KEYS_PENDING:
@@ -74,13 +74,13 @@ class CalibrationScheduler:
 
     def _reason(self) -> str | None:
         """Return why there is work to do, in words for the log, or None if there is none."""
-        pool = self._context.pool.facts()
+        pool = self._context.pool.info()
         latest = self._latest()
         if self._file_draft:
             return _FROM_FILE if self._should_publish_file(self._file_draft, latest) else None
         if latest is None:
             return self._reason_for_first_version(pool)
-        if latest.promised and latest.format == FORMAT:
+        if latest.pending_count and latest.format == FORMAT:
             return _KEYS_PENDING
         return self._reason_to_replace(latest, pool)
 
@@ -92,7 +92,7 @@ class CalibrationScheduler:
             return None
         if self._is_still_filling(pool):
             message = "Waiting for the reference to go quiet or fill the pool"
-            self._context.health.now_and_then("settling", logging.INFO, message)
+            self._context.health.log_rate_limited("settling", logging.INFO, message)
             return None
         return "there is no profile yet"
 
@@ -121,7 +121,7 @@ class CalibrationScheduler:
 
     def _is_still_filling(self, pool: PoolInfo) -> bool:
         settings = self._context.settings
-        return pool.quiet < settings.quiet_seconds and pool.rows < settings.pool_size
+        return pool.idle_seconds < settings.quiet_seconds and pool.rows < settings.pool_size
 
     def _is_backing_off(self, pool: PoolInfo) -> bool:
         """Return whether a calibration has failed on these very rows, or only just failed."""
@@ -129,7 +129,7 @@ class CalibrationScheduler:
         if failed is None:
             return False
         backoff = min(self._context.settings.recalibrate_seconds, _MAX_BACKOFF_SECONDS)
-        return pool.added == failed.added or pool.now < failed.now + backoff
+        return pool.rows_added == failed.rows_added or pool.now < failed.now + backoff
 
     def _may_overrule(self, latest: VersionInfo) -> bool:
         """Return whether this worker started after the version was made.
@@ -152,12 +152,14 @@ class CalibrationScheduler:
         A new version would undo what detectors have adapted to. So under --adapt, a complete
         version stays until there is another reason.
         """
-        return latest.format < FORMAT and bool(latest.promised or not self._context.settings.adapt)
+        return latest.format < FORMAT and bool(
+            latest.pending_count or not self._context.settings.adapt
+        )
 
     def _is_stale(self, latest: VersionInfo, pool: PoolInfo) -> bool:
         """Return whether the pool has new rows, and the version is old enough to be replaced."""
         is_old = pool.now >= latest.created + self._context.settings.recalibrate_seconds
-        return is_old and pool.added != latest.added
+        return is_old and pool.rows_added != latest.rows_added
 
     def _log_waiting_for_rows(self, pool: PoolInfo) -> None:
         settings = self._context.settings
@@ -165,8 +167,10 @@ class CalibrationScheduler:
             f"Waiting for reference data: {pool.rows} of {settings.min_reference} rows on"
             f" {settings.topics['reference']}. Observations wait in Kafka meanwhile"
         )
-        message = ". ".join([waiting, *on_reference(self._context.pool.unused())])
-        self._context.health.now_and_then("waiting", logging.INFO, message)
+        message = ". ".join(
+            [waiting, *describe_unused_reference(self._context.pool.unused_counts())]
+        )
+        self._context.health.log_rate_limited("waiting", logging.INFO, message)
 
     def _latest(self) -> VersionInfo | None:
         try:
@@ -184,7 +188,7 @@ class CalibrationScheduler:
         """
         context = self._context
         number, token = context.profiles.next_version()
-        pool = context.pool.facts()
+        pool = context.pool.info()
         log.info("Calibrating version %d on %d rows: %s", number, pool.rows, reason)
         try:
             draft, fitter = draft_from_pool(context, pool, self._settings, self._progress)
@@ -197,14 +201,14 @@ class CalibrationScheduler:
             self._failed_pool = pool
             return
         draft = draft.with_info(version=number)
-        if draft.info.promised and self._latest():
+        if draft.info.pending_count and self._latest():
             draft = self._completed(draft, fitter)
         if self._publish(draft, token):
             self._finish(draft.info, fitter)
 
     def _completed(self, draft: VersionDraft, fitter: KeyFitter) -> VersionDraft:
         """Return the draft with all its pending profiles fitted."""
-        keys = [key for key, data in draft.profiles.items() if key and data == PROMISE]
+        keys = [key for key, data in draft.profiles.items() if key and data == PENDING]
         fitted = self._own_profiles(fitter, keys)
         profiles = {key: data for key, data in draft.profiles.items() if data}
         profiles |= {key: data for key, data in fitted.items() if data}
@@ -216,7 +220,7 @@ class CalibrationScheduler:
 
     def _publish_file(self, draft: VersionDraft) -> None:
         number, token = self._context.profiles.next_version()
-        draft = draft.with_info(version=number, created=self._context.pool.facts().now)
+        draft = draft.with_info(version=number, created=self._context.pool.info().now)
         if self._publish(draft, token):
             self._announce(draft.info)
 
@@ -230,15 +234,15 @@ class CalibrationScheduler:
     def _finish(self, info: VersionInfo, fitter: KeyFitter) -> None:
         """Fit and store a published version's pending profiles, unless it is replaced meanwhile."""
         store = self._context.profiles
-        if info.promised:
-            log.info("Version %d is in use; %d keys wait for it", info.version, info.promised)
-            keys = store.promised(info.version, store.keys(info.version))
+        if info.pending_count:
+            log.info("Version %d is in use; %d keys wait for it", info.version, info.pending_count)
+            keys = store.pending_keys(info.version, store.keys(info.version))
             # There is at least one batch, even if empty, since it marks the version as complete.
             for first in range(0, max(len(keys), 1), _KEYS_PER_BATCH):
                 end = first + _KEYS_PER_BATCH
                 fitted = self._own_profiles(fitter, keys[first:end])
                 updated = info_after(info, fitter, fitted, still_pending=len(keys[end:]))
-                if not store.deliver(info, updated, fitted):
+                if not store.resolve_pending(info, updated, fitted):
                     return
                 info = updated
         self._announce(info)
@@ -254,7 +258,7 @@ class CalibrationScheduler:
             raise StoppedError
         if (seconds := time.monotonic() - self._calibration_start) > _SLOW_SECONDS:
             message = f"Still calibrating after {seconds:.0f} s"
-            self._context.health.now_and_then("progress", logging.INFO, message)
+            self._context.health.log_rate_limited("progress", logging.INFO, message)
 
     def _announce(self, info: VersionInfo) -> None:
         """Log that the version is complete, and delete the versions that it makes obsolete."""
@@ -274,7 +278,9 @@ class CalibrationScheduler:
         in_use = set()
         for partition in topic.partitions if topic else ():
             try:
-                checkpoint = Checkpoints(context.redis, context.settings.name, partition).head()
+                checkpoint = CheckpointStore(
+                    context.redis, context.settings.name, partition
+                ).load_checkpoint()
             except DamagedError:
                 continue
             except UnreadableError:  # it may need any version, so all are kept

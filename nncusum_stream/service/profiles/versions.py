@@ -10,12 +10,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from nncusum_stream.detection.api.profile import Profile
-from nncusum_stream.serde.codec import reading
+from nncusum_stream.serde.codec import loading
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import RefusedError
 from nncusum_stream.store.accepted import Ledger
-from nncusum_stream.store.profiles import PROMISE, VersionInfo
+from nncusum_stream.store.profiles import PENDING, VersionInfo
 from nncusum_stream.tabular.layout import Layout
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class LoadedProfile(NamedTuple):
     size: int  # in stored bytes; 0 for the shared profile, which costs a key no memory
 
 
-class Version:
+class LoadedVersion:
     """A Version holds one version's layout and shared profile, and loads its keys' on demand."""
 
     def __init__(self, context: Context, version_info: VersionInfo) -> None:
@@ -38,7 +38,7 @@ class Version:
         self._context = context
         self._number = version_info.version
         self.version_info = version_info
-        with reading("profile"):
+        with loading("profile"):
             self.layout = Layout.load(version_info.layout)
         if version_info.settings["network"] != context.settings.network:
             raise _OtherNetworkError(f"version {self._number} was made with another --network")
@@ -46,9 +46,11 @@ class Version:
             raise DamagedError(f"reference version {self._number} is missing from Redis")
         self.shared = self._decode(data)
 
-    def has_own(self, key: str) -> bool:
+    def has_own_profile(self, key: str) -> bool:
         """Return whether the key had enough reference rows for a profile of its own."""
-        return bool(self.version_info.keys) and self._context.profiles.has(self._number, key)
+        return bool(self.version_info.keys) and self._context.profiles.has_own_profile(
+            self._number, key
+        )
 
     def profile(self, key: str) -> LoadedProfile | None:
         """Return the key's profile, or the shared one if it has none, or None while it is pending.
@@ -59,7 +61,7 @@ class Version:
         data = store.profile(self._number, key) if self.version_info.keys else None
         if data is None:
             return LoadedProfile(self.shared, 0)
-        if data == PROMISE:
+        if data == PENDING:
             return None
         try:
             return LoadedProfile(self._decode(data), len(data))
@@ -67,26 +69,26 @@ class Version:
             store.report_damage(self._number)
             raise UnreadableError(f"it waits for its profile to be made again: {error}") from None
 
-    def calibrated(self, keys: Sequence[str]) -> list[str]:
+    def ready_keys(self, keys: Sequence[str]) -> list[str]:
         """Return the keys, among these, whose profiles are not pending."""
-        pending = set(self._context.profiles.promised(self._number, keys))
+        pending = set(self._context.profiles.pending_keys(self._number, keys))
         return [key for key in keys if key not in pending]
 
     def _decode(self, data: bytes) -> Profile:
         return Profile.from_bytes(data, network=self._context.calibrator.parameters.network)
 
 
-class Versions:
+class VersionCache:
     """Versions caches the latest version, and the ledger of the states that users have accepted."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self.latest: Version | None = None
+        self.latest: LoadedVersion | None = None
         self.ledger = Ledger()
         # The offset at which this worker switched a partition away from a version, keyed by the
         # partition, its topic id, its checkpoint id and that version's digest. Redis has it too,
         # but a replica that takes over may not.
-        self.left_at: dict[tuple[int, str, int, str], int] = {}
+        self.switch_offsets: dict[tuple[int, str, int, str], int] = {}
 
     def refresh(self) -> None:
         """Reload the ledger and the latest version. A damaged version is withdrawn."""
@@ -97,7 +99,7 @@ class Versions:
             if info is None:
                 self.latest = None
             elif not _is_version(self.latest, info.version, info.digest):
-                self.latest = Version(context, info)
+                self.latest = LoadedVersion(context, info)
         except (_OtherNetworkError, UnreadableError):
             self.latest = None
             raise
@@ -112,7 +114,7 @@ class Versions:
         self.ledger = ledger = self.ledger.refreshed(self._context.accepted)
         return ledger
 
-    def find(self, number: int, digest: str) -> Version | None:
+    def find(self, number: int, digest: str) -> LoadedVersion | None:
         """Return the version that a checkpoint names, or None if it cannot be loaded."""
         latest = self.latest  # read once, since another thread may refresh it
         if _is_version(latest, number, digest):
@@ -120,11 +122,11 @@ class Versions:
         with suppress(DamagedError, _OtherNetworkError):
             info = self._context.profiles.version_info(number)
             if info and info.digest == digest:
-                return Version(self._context, info)
+                return LoadedVersion(self._context, info)
         return None
 
 
-def _is_version(loaded: Version | None, number: int, digest: str) -> bool:
+def _is_version(loaded: LoadedVersion | None, number: int, digest: str) -> bool:
     if loaded is None:
         return False
     return loaded.version_info.version == number and loaded.version_info.digest == digest

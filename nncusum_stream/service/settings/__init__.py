@@ -10,11 +10,11 @@ from nncusum_stream.service.settings.detection import (
 )
 from nncusum_stream.service.settings.group import SettingsGroup, build, flag
 from nncusum_stream.service.settings.values import Name, Repeated
-from nncusum_stream.service.settings.worker import USUAL_PORT, Service
+from nncusum_stream.service.settings.worker import DEFAULT_WEB_PORT, Service
 
 __all__ = [
+    "DEFAULT_WEB_PORT",
     "REPEATABLE",
-    "USUAL_PORT",
     "Alarming",
     "Client",
     "Connection",

@@ -9,7 +9,7 @@ from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.methods import METHODS
 from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
 from nncusum_stream.formats.conditions import Condition
-from nncusum_stream.limits import ENOUGH_ROWS, FEWEST_ROWS
+from nncusum_stream.limits import MIN_ROWS, RECOMMENDED_ROWS
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.service.settings.values import Names, Repeated, parse_options, parse_pairs
 from nncusum_stream.tabular.durations import parse_arl
@@ -60,9 +60,9 @@ class Detection(SettingsGroup):
     @field_validator("adapt", "learn_first")
     @classmethod
     def _enough_rows(cls, rows: int) -> int:
-        if 0 < rows < FEWEST_ROWS:
+        if 0 < rows < MIN_ROWS:
             raise ValueError(
-                f"at least {FEWEST_ROWS} rows are needed, and {ENOUGH_ROWS} are better"
+                f"at least {MIN_ROWS} rows are needed, and {RECOMMENDED_ROWS} are better"
             )
         return rows
 

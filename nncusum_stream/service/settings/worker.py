@@ -4,11 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, FilePath, SecretStr, model_validator
 
-from nncusum_stream.limits import FEWEST_ROWS
+from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.tabular.durations import parse_seconds
 
-USUAL_PORT = 6066  # of the live page; Faust's default
+DEFAULT_WEB_PORT = 6066  # of the live page; Faust's default
 
 
 class Service(SettingsGroup):
@@ -23,9 +23,9 @@ class Service(SettingsGroup):
     schema_registry_key: FilePath | None = setting(None, "Private key of that certificate")
     profile: FilePath | None = setting(None, "A saved profile, in place of a reference")
     profile_key: str | None = setting(None, "Use only this key's profile from that file")
-    min_reference: int = setting(200, "Rows needed before calibrating", ge=FEWEST_ROWS)
+    min_reference: int = setting(200, "Rows needed before calibrating", ge=MIN_ROWS)
     pool_size: int = setting(
-        20_000, "Newest reference rows kept, in all and per key", ge=FEWEST_ROWS, le=1_000_000
+        20_000, "Newest reference rows kept, in all and per key", ge=MIN_ROWS, le=1_000_000
     )
     quiet_seconds: float = setting(3, "Pause in the reference that starts a calibration", ge=0)
     recalibrate_seconds: float = setting(60, "Minimum time between two versions", ge=0)

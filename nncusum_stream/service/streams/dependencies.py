@@ -15,7 +15,7 @@ from nncusum_stream.tabular.layout import Layout
 class AcceptedRowSource(Protocol):
     """An AcceptedRowSource gives the rows of a state that a user has accepted as normal."""
 
-    def parts(self, decision: Acceptance, /) -> list[AcceptedRows]: ...
+    def load_parts(self, decision: Acceptance, /) -> list[AcceptedRows]: ...
 
 
 class StreamContext(Protocol):
@@ -38,7 +38,7 @@ class ProfileSource(Protocol):
     layout: Layout
     shared: Profile
 
-    def has_own(self, key: str, /) -> bool:
+    def has_own_profile(self, key: str, /) -> bool:
         """Return whether the key has a profile of its own, calibrated or pending."""
 
     def profile(self, key: str, /) -> LoadedProfile | None:

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Protocol
 
 from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
-from nncusum_stream.formats.readings.fit import check_readings, readable
+from nncusum_stream.formats.readings.fit import check_readings, without_unreadable_text
 from nncusum_stream.formats.records import Decoder, Record, is_sent_row, record_key
-from nncusum_stream.formats.series_cache import NumericSample, SeriesNameCache, numbers_in
+from nncusum_stream.formats.series_cache import NumericSample, SeriesNameCache, numeric_sample
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
 from nncusum_stream.service.streams.held import HeldStreams
@@ -24,7 +24,7 @@ from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.layout import Layout
-from nncusum_stream.tabular.rows import MOST_VALUES, Row
+from nncusum_stream.tabular.rows import MAX_VALUES, Row
 
 _RoutedRow = tuple[Row, Sequence[Any] | None, Stream] | None
 """A row, its vector if that is known yet, and its stream. None stands for a skipped row."""
@@ -61,8 +61,8 @@ class Intake:
     ) -> None:
         """The `layout` is the reference version's, or None under --learn-first."""
         self._decoder = decoder
-        plain_json = layout.literal if layout else checkpoint.literal
-        self._extractor = replace(extractor, literal=plain_json)
+        plain_json = layout.plain_json if layout else checkpoint.plain_json
+        self._extractor = replace(extractor, plain_json=plain_json)
         self._keyed = extractor.keyed
         self._streams = streams
         self._checkpoint = checkpoint
@@ -86,7 +86,7 @@ class Intake:
 
     @property
     def is_full(self) -> bool:
-        return self._bytes > BYTES_PER_VALUE * MOST_VALUES
+        return self._bytes > BYTES_PER_VALUE * MAX_VALUES
 
     def drain(self) -> tuple[dict[Stream, RowBatch], list[ResumedStream]]:
         """Return the queued rows and the streams that have resumed, and forget both."""
@@ -120,12 +120,12 @@ class Intake:
                     self._queue(stream, packed, 0, parsed)
                 return
         cache = self._series_cache
-        if cache is None or (sample := numbers_in(parsed, record.key)) is None:
+        if cache is None or (sample := numeric_sample(parsed, record.key)) is None:
             self._add_extracted(parsed)
         elif known := cache.get(sample[0]):
             self._add_sample(sample, *known)
         else:
-            cache.learn(sample, self._add_extracted(parsed))
+            cache.remember(sample, self._add_extracted(parsed))
 
     def _add_sample(self, sample: NumericSample, key: str, series_names: Sequence[str]) -> None:
         """Add the readings of a record whose key and series are known from an earlier one."""
@@ -133,16 +133,16 @@ class Intake:
             _, values, seconds = sample
             assembler = stream.assembler
             rows = assembler.add_at(seconds, series_names, values)
-            self._unused.late_readings += assembler.take_late()
+            self._unused.late_readings += assembler.take_dropped_count()
             for row_number, row in enumerate(rows):
                 self._add_row(row, None, stream, row_number)
 
     def _add_extracted(self, parsed: Any) -> ExtractedRows:
         """Add a record of any kind, and return what was extracted from it."""
         record = self._record
-        extracted = self._extractor.shape(parsed, record_key(record), is_sent_row(record))
+        extracted = self._extractor.extract(parsed, record_key(record), is_sent_row(record))
         rows = self._validated(extracted)
-        self._unused.passed_over += extracted.passed_over
+        self._unused.passed_over += extracted.n_filtered
         rows += self._completed_rows(extracted)
         for row_number, routed in enumerate(rows):
             if routed:
@@ -174,8 +174,8 @@ class Intake:
             if layout and (layout.has_feature(row) or not layout.series):
                 vector = layout.vector(row)
             value_count += len(vector or row)
-            if value_count > MOST_VALUES:
-                raise RecordError("limit", f"more than {MOST_VALUES:,} values in one record")
+            if value_count > MAX_VALUES:
+                raise RecordError("limit", f"more than {MAX_VALUES:,} values in one record")
             yield row, vector, stream
 
     def _completed_rows(self, extracted: ExtractedRows) -> Iterator[_RoutedRow]:
@@ -183,12 +183,12 @@ class Intake:
         for key, readings in extracted.readings.items():
             if stream := self._route_to(key or ""):
                 yield from ((row, None, stream) for row in stream.assembler.add(readings))
-                self._unused.late_readings += stream.assembler.take_late()
+                self._unused.late_readings += stream.assembler.take_dropped_count()
 
     def _add_row(self, row: Row, vector: Sequence[Any] | None, stream: Stream, number: int) -> None:
         """Queue the record's row of this `number`, or give it to a stream that has no layout."""
         if (layout := stream.layout) is None:
-            stream.learn(row, self._record.timestamp, self._extractor.literal)
+            stream.learn(row, self._record.timestamp, self._extractor.plain_json)
             return
         packer = self._readings_packer
         if not vector and packer and isinstance(row, dict) and (packed := packer(row)):
@@ -198,14 +198,14 @@ class Intake:
         if not layout.has_feature(row):
             return
         try:
-            vector = vector or layout.vector(readable(layout, row))
+            vector = vector or layout.vector(without_unreadable_text(layout, row))
         except RecordError as error:  # the layout was learned from this very record
             raise RecordError(error.cause, f"{error}; its first {number} rows were read") from None
         self._queue(stream, struct.pack(f"{len(vector)}d", *vector), number, row)
 
     def _route_to(self, key: str) -> Stream | None:
         """Note the record as the key's latest, and return its stream unless that must skip it."""
-        record, clock = self._record, self._checkpoint.clock
+        record, clock = self._record, self._checkpoint.partition_time
         if self._checkpoint.held and self._held_streams.skips(key, record.offset):
             return None
         previous = self._streams.summaries.get(key)
@@ -214,14 +214,14 @@ class Intake:
         except UnreadableError as error:
             self._held_streams.hold(key, record.offset, str(error))
             return None
-        if previous and previous.silent:
+        if previous and previous.silent_after:
             self._resumed.append(ResumedStream(key, copy(previous), record))
-            previous.silent = 0.0
+            previous.silent_after = 0.0
         self._has_reached_stream = True
         summary = stream.summary
         summary.offset, summary.timestamp = record.offset, record.timestamp
-        summary.seen = clock
-        summary.heard = self._now
+        summary.partition_time = clock
+        summary.read_at = self._now
         return stream
 
     def _stream_key(self, key: str | None) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import msgspec
 
 from nncusum_stream.calibration.accepted import accepted_profile
-from nncusum_stream.calibration.calibrator import are_paced
+from nncusum_stream.calibration.calibrator import sent_in_real_time
 from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
@@ -59,8 +59,8 @@ def accepted_profiles(
 
 def _calibrate(context: StreamContext, acceptance: Acceptance, base: ProfileSet) -> bytes:
     context.health.still_busy("observations")
-    parts = context.accepted.parts(acceptance)
+    parts = context.accepted.load_parts(acceptance)
     rows = [row for part in parts for row in part.rows]
     timestamps = [timestamp for part in parts for timestamp in part.timestamps]
-    table = base.layout.table(rows, timestamps if are_paced([timestamps]) else ())
+    table = base.layout.table(rows, timestamps if sent_in_real_time([timestamps]) else ())
     return accepted_profile(base.profile, table).to_bytes()

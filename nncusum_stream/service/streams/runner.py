@@ -85,17 +85,17 @@ class DetectorRunner:
         first = self.detector.count
         state.index_rows(first, batch)
         events, ratios, _ = self.detector.read(batch.table)
-        _add_peaks(summary.heights, first, (ratios / odds_of(state.alarm_at) ** 0.5).tolist())
+        _add_peaks(summary.peak_ratios, first, (ratios / odds_of(state.alarm_at) ** 0.5).tolist())
         summary.count = first + len(ratios)
         summary.changed = self.detector.changed
         located = [self._record_event(event, batch, event.index - first) for event in events]
         if not summary.changed:
-            summary.standing = None
+            summary.open_change = None
         for snapshot in state.snapshots:
             if snapshot.needs_rows(summary.count):
-                snapshot.copy_rows(self.leader, self.names, state.moments)
+                snapshot.copy_rows(self.leader, self.names, state.times)
                 self._journal.require_full_state()
-        if len(state.moments) > _MAX_UNTRIMMED_ROWS:
+        if len(state.times) > _MAX_UNTRIMMED_ROWS:
             state.trim_index()
         return located
 
@@ -106,7 +106,7 @@ class DetectorRunner:
         self._journal.require_full_state()  # so that a replay never has to train on a change
         if event.kind == "change":
             change = OpenChange(event.index, offset, event.threshold, event.severity)
-            self._summary.standing = change
+            self._summary.open_change = change
             state.snapshots = [*state.snapshots, AlarmSnapshot(event)][-MAX_SNAPSHOTS:]
         onset = state.onset_offset(event.change_index, event.index)
         return LocatedEvent(event, offset, batch.timestamps[row], batch.row_numbers[row], onset)

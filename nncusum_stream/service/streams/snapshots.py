@@ -27,7 +27,7 @@ class AlarmSnapshot(msgspec.Struct, rename=stored_names("picture")):
     event: Event
     end: int = 0  # the index after its last row
     deflated: bytes = b""  # `table`, transposed, as float64
-    moments: list[float | None] = []  # the rows' times, in seconds
+    times: list[float | None] = []  # the rows' times, in seconds
     is_final: bool = False
 
     @property
@@ -58,4 +58,4 @@ class AlarmSnapshot(msgspec.Struct, rename=stored_names("picture")):
         shown = rows[:, :, [names.index(name) for name in self.names]]
         self.deflated = zlib.compress(shown.T.tobytes(), 1)
         later_rows = detector.count - self.end
-        self.moments = times[: max(len(times) - later_rows, 0)][-len(shown) :]
+        self.times = times[: max(len(times) - later_rows, 0)][-len(shown) :]

@@ -7,7 +7,7 @@ none yet. The two that calibrate their own block while they do so.
 import logging
 from dataclasses import dataclass
 
-from nncusum_stream.calibration.calibrator import are_paced
+from nncusum_stream.calibration.calibrator import sent_in_real_time
 from nncusum_stream.calibration.new_keys import calibrate_new_key
 from nncusum_stream.calibration.pool import calibrate_first_rows
 from nncusum_stream.calibration.profile_set import ProfileSet
@@ -39,7 +39,7 @@ class LearningFirstRows:
             log.error(_CANNOT_CALIBRATE, key, error)
             return None
         for warning in learned.profile.warnings:
-            context.health.now_and_then(warning, logging.WARNING, f"Reference: {warning}")
+            context.health.log_rate_limited(warning, logging.WARNING, f"Reference: {warning}")
         return learned
 
 
@@ -54,7 +54,7 @@ class LearningAsNewKey:
         """Return the profile of the rows, or log why there is none."""
         context.health.still_busy("observations")
         layout = self.version.layout
-        if not (layout.dated or are_paced([self.rows.timestamps])):
+        if not (layout.dated or sent_in_real_time([self.rows.timestamps])):
             self.rows.times = []
         try:
             learned = calibrate_new_key(layout, self.version.shared, self.rows.table)

@@ -27,7 +27,7 @@ class StreamState(msgspec.Struct, rename=stored_names("stream")):
     # offset rises by one with each row, until the next entry.
     indices: list[int] = []
     offsets: list[int] = []
-    moments: list[float | None] = []  # the times of the last rows, in seconds
+    times: list[float | None] = []  # the times of the last rows, in seconds
     digest: str = ""  # of the reference version that the detector belongs to
     detector: bytes = b""  # empty if the detector has read no row
     memories: bytes = b""  # of past changes. Unlike the detector, they outlast a version
@@ -45,7 +45,7 @@ class StreamState(msgspec.Struct, rename=stored_names("stream")):
     def nbytes(self) -> int:
         """A rough size in memory, without the stage's data. The factors are by judgement."""
         series = len(self.assembler.series) if self.assembler else 0
-        index = 80 * len(self.indices) + 32 * len(self.moments)
+        index = 80 * len(self.indices) + 32 * len(self.times)
         return 15_000 + 600 * series + index + 20_000 * len(self.snapshots)
 
     def index_rows(self, first: int, batch: RowBatch) -> None:
@@ -57,10 +57,10 @@ class StreamState(msgspec.Struct, rename=stored_names("stream")):
                 lead = offset - index
                 indices.append(index)
                 offsets.append(offset)
-        self.moments += batch.times or [t and t / 1000 for t in batch.timestamps]
+        self.times += batch.times or [t and t / 1000 for t in batch.timestamps]
 
     def trim_index(self) -> None:
-        del self.indices[:-_MAX_INDEXED], self.offsets[:-_MAX_INDEXED], self.moments[:-_MAX_INDEXED]
+        del self.indices[:-_MAX_INDEXED], self.offsets[:-_MAX_INDEXED], self.times[:-_MAX_INDEXED]
 
     def onset_offset(self, onset: int, alarm: int) -> int:
         """Return the offset of row `onset`, for an alarm at row `alarm`.

@@ -90,7 +90,7 @@ class Stream:
             self._journal.restart()
 
     @property
-    def watch(self) -> DetectorRunner | None:
+    def runner(self) -> DetectorRunner | None:
         """The stream's detector runner, in the stages that have one."""
         return self.stage.runner if isinstance(self.stage, CatchingUp | Detecting) else None
 
@@ -135,20 +135,20 @@ class Stream:
     def catch_up(self) -> list[LocatedEvent]:
         """Read the rows that waited for a pending profile, if it has come, and return events."""
         if isinstance(self.stage, WaitingForProfile):
-            self.summary.waiting = len(self.stage.rows)
+            self.summary.waiting_rows = len(self.stage.rows)
             if profile := self._profile_in(self.stage.version):
                 self.stage = CatchingUp(self._new_detector(profile), self.stage.rows)
         if not isinstance(stage := self.stage, CatchingUp):
             return []
         self._journal.require_full_state()
-        self.summary.waiting = 0
+        self.summary.waiting_rows = 0
         self.stage = Detecting(stage.runner)
         return stage.runner.read(stage.rows)
 
     def take_unsaved(self) -> StreamUpdate:
         """Return what a checkpoint must store: a page of the journal, or else the full state."""
         update, self._unsaved = self._unsaved, StreamUpdate(self.summary)
-        detector = self.watch.detector if self.watch else None
+        detector = self.runner.detector if self.runner else None
         # A new version's detector takes the stored memories without replaying the journal.
         if detector and detector.changed and detector.memories != self.state.memories:
             self._journal.require_full_state()
@@ -209,16 +209,16 @@ class Stream:
             return stored_digest == state.digest
         self._journal.require_full_state()
         was_new_key = state.is_new_key
-        may_learn = version.version_info.new_key_rows > 0 and not version.has_own(self.key)
+        may_learn = version.version_info.new_key_rows > 0 and not version.has_own_profile(self.key)
         state.is_new_key = may_learn and (was_new_key or self.summary.count == 0)
         if was_new_key != state.is_new_key or not _has_features_of(version, state.buffered):
             self._discard_buffered()
         return was_new_key and state.is_new_key  # its profile is then not the version's
 
     def _discard_buffered(self) -> None:
-        if self.summary.waiting:
+        if self.summary.waiting_rows:
             log.warning("Key %s: rows that waited for its profile fit no longer", self.key)
-        self.summary.waiting = 0
+        self.summary.waiting_rows = 0
         if self.state.buffered is not None:
             self.state.buffered = RowBatch()
 

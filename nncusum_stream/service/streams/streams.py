@@ -15,7 +15,7 @@ from nncusum_stream.service.streams.dependencies import StreamContext
 from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
-from nncusum_stream.store.checkpoints import Checkpoints, StoredStream, StreamUpdate
+from nncusum_stream.store.checkpoints import CheckpointStore, StoredStream, StreamUpdate
 from nncusum_stream.tabular.cells import RecordError
 
 _MAX_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
@@ -31,7 +31,7 @@ class PartitionStreams:
     def __init__(
         self,
         context: StreamContext,
-        store: Checkpoints,
+        store: CheckpointStore,
         warn: Callable[[str], None],
         memory_limit: Callable[[], float],
         normal_states: Callable[[str], NormalStates],
@@ -66,7 +66,7 @@ class PartitionStreams:
         return len(self._loaded) > 1 and self._loaded_bytes > _MEMORY_SLACK * self._memory_limit()
 
     @property
-    def loaded(self) -> int:
+    def loaded_count(self) -> int:
         """The number of streams in memory."""
         return len(self._loaded)
 
@@ -125,7 +125,7 @@ class PartitionStreams:
         self._context.health.still_busy("observations")
         try:
             summary = self._store.summary(key)
-            stored = self._store.stream(key) if summary else StoredStream()
+            stored = self._store.load_stream(key) if summary else StoredStream()
             trial_summary = copy(summary) or StreamSummary()
             with suppress(DamagedError):  # it will start afresh
                 Stream(self._context, key, self._normal_states(key), trial_summary, stored)
@@ -133,12 +133,12 @@ class PartitionStreams:
             return False
         if summary:
             self.summaries[key] = summary
-            self.amend(key).seen = clock
+            self.amend(key).partition_time = clock
         return True
 
     def save(self, checkpoint: PartitionCheckpoint) -> None:
         """Store the partition's checkpoint record and every change to a stream, in one step."""
-        self._drop_expired(checkpoint.clock)
+        self._drop_expired(checkpoint.partition_time)
         updates = {key: StreamUpdate(self.summaries[key]) for key in self._amended}
         updates |= {key: self._loaded[key].take_unsaved() for key in self._changed}
         self._store.save(checkpoint, updates, self._dropped)
@@ -163,7 +163,7 @@ class PartitionStreams:
         limit = self._memory_limit()
         if self._loaded_bytes <= limit or len(self._loaded) < 2:
             return
-        self._context.health.now_and_then(
+        self._context.health.log_rate_limited(
             "memory",
             logging.WARNING,
             "The detectors in use do not fit --detector-memory, so they take turns, which is slow",
@@ -175,7 +175,7 @@ class PartitionStreams:
 
     def _has_expired(self, key: str, clock: int) -> bool:
         summary = self.summaries[key]
-        return 0 < self._expiry_ms < clock - summary.seen and not summary.waiting
+        return 0 < self._expiry_ms < clock - summary.partition_time and not summary.waiting_rows
 
     def _drop_expired(self, clock: int) -> None:
         if self._expiry_ms and clock != self._expiry_checked_at:
@@ -188,12 +188,12 @@ class PartitionStreams:
             self._drop_expired(clock)
         if len(self.summaries) >= max_keys:
             raise RecordError("key", f"the partition already has --max-keys {max_keys:,} keys")
-        self.summaries[key] = StreamSummary(seen=clock)
+        self.summaries[key] = StreamSummary(partition_time=clock)
         self._new_keys.append(key)
         return self._open(key, StoredStream())
 
     def _load(self, key: str) -> Stream:
-        stored = self._store.stream(key)
+        stored = self._store.load_stream(key)
         try:
             if stored.state is None:
                 raise DamagedError("its state is missing from Redis")

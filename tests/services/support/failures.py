@@ -18,7 +18,7 @@ def kill(brokers, load, node):
 
 def _while_down(brokers, load, node):
     try:
-        return load.wait_for_headway()
+        return load.wait_for_progress()
     finally:
         brokers.start(node)
 
@@ -30,18 +30,21 @@ def cut_off(brokers, load, cut, other):
     for proxy in brokers.proxies:
         proxy.cut()
     try:
-        seconds = load.wait_for_headway()
+        seconds = load.wait_for_progress()
         cut.wait_for("Fenced out", times=fenced_before + 1)
         time.sleep(3)  # it finds out for each partition within two seconds
         claims, fenced = cut.log.count("is ours"), other.log.count("Fenced out")
         time.sleep(5)
-        assert (cut.log.count("is ours"), other.log.count("Fenced out")) == (claims, fenced)
+        assert (cut.log.count("is ours"), other.log.count("Fenced out")) == (
+            claims,
+            fenced,
+        )
         assert cut.get("/healthz")[0] == 200
     finally:
         for proxy in brokers.proxies:
             proxy.mend()
     cut.wait_for("is ours", times=claims + 1)
-    return max(seconds, load.wait_for_headway())
+    return max(seconds, load.wait_for_progress())
 
 
 def owns_some(worker):

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from contextlib import contextmanager
 
-from nncusum_stream.cli.embedded import Child, child
+from nncusum_stream.cli.embedded import ChildProcess, child_process
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["tests.services.support.warm"])
@@ -48,7 +48,7 @@ def _forked(name, arguments, env):
     with tempfile.NamedTemporaryFile() as output:
         (process := Fork(arguments, env, output.name)).start()
         try:
-            yield Child(name, process, output)
+            yield ChildProcess(name, process, output)
         finally:
             process.kill()
             process.join()
@@ -58,4 +58,4 @@ def warm_child(name, command, env):
     """Start a process as `child` does, but fork it if it runs one of this project's modules."""
     if command[:2] == [sys.executable, "-m"] and command[2].startswith(("nncusum", "tests")):
         return _forked(name, command[2:], env)
-    return child(name, command, env)
+    return child_process(name, command, env)

@@ -31,7 +31,10 @@ class Load:
         )
         self._thread = threading.Thread(target=self._run)
         self._faults = []
-        rig.sent, rig.ends = {n: [] for n in self._partitions}, dict.fromkeys(self._partitions, 0)
+        rig.sent, rig.ends = (
+            {n: [] for n in self._partitions},
+            dict.fromkeys(self._partitions, 0),
+        )
 
     def __enter__(self):
         self._thread.start()
@@ -42,7 +45,7 @@ class Load:
         self._thread.join()
         assert self._producer.flush(60) == 0 and not self._faults
 
-    def wait_for_headway(self):
+    def wait_for_progress(self):
         """Wait until each checkpoint has records sent after this call. Return the seconds taken."""
         started, ends = time.monotonic(), dict(self._rig.ends)
 

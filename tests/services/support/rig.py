@@ -19,15 +19,15 @@ import numpy as np
 from kafka import KafkaAdminClient, KafkaProducer
 
 from nncusum_stream import Profile
-from nncusum_stream.cli.commands.alarms import Reader
-from nncusum_stream.cli.embedded import child
+from nncusum_stream.cli.commands.alarms import OutputConsumer
+from nncusum_stream.cli.embedded import child_process
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status
 from nncusum_stream.service.settings import Client
 from nncusum_stream.service.streams.journal import JournalPage
 from nncusum_stream.service.streams.state import StreamState
-from nncusum_stream.store.checkpoints import Checkpoints
+from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
 from nncusum_stream.store.values import load
@@ -111,7 +111,7 @@ class Worker:
 class Rig:
     """A Rig has one pipeline's topics, keys in Redis and workers, and notes what is sent."""
 
-    def __init__(self, services, name=None, launch=child):
+    def __init__(self, services, name=None, launch=child_process):
         self._launch = launch
         self.services = services
         self.name = name or f"test-{uuid.uuid4().hex[:8]}"
@@ -210,10 +210,10 @@ class Rig:
         self.sent.setdefault(partition, []).extend(zip(offsets, rows, strict=True))
 
     def checkpoints(self, partition=0):
-        return Checkpoints(self.redis, self.name, partition)
+        return CheckpointStore(self.redis, self.name, partition)
 
     def offset(self, partition=0):
-        checkpoint = self.checkpoints(partition).head()
+        checkpoint = self.checkpoints(partition).load_checkpoint()
         return checkpoint.offset if checkpoint else -1
 
     def settle(self, seconds=120):
@@ -226,7 +226,7 @@ class Rig:
 
     def records(self, role="alarms"):
         records = []
-        with closing(Reader(self.settings, role)) as reader:
+        with closing(OutputConsumer(self.settings, role)) as reader:
             until(lambda: records.extend(reader.records()) or reader.caught_up)
         return records
 
@@ -245,10 +245,12 @@ class Rig:
 
     def detector_bytes(self, partition=0, key=""):
         """Return a stream's stored detector, after it has replayed its journal."""
-        stored = self.checkpoints(partition).stream(key)
-        version = self.checkpoints(partition).head().version
+        stored = self.checkpoints(partition).load_stream(key)
+        version = self.checkpoints(partition).load_checkpoint().version
         state = load(StreamState, "", stored.state)
-        profile = self.profile(version, key if self.profiles.has(version, key) else None)
+        profile = self.profile(
+            version, key if self.profiles.has_own_profile(version, key) else None
+        )
         detector = (
             profile.restore(state.detector)
             if state.detector

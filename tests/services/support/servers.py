@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
-from nncusum_stream.cli.embedded import HOST, child, free_port, wait_for_port
+from nncusum_stream.cli.embedded import HOST, child_process, free_port, wait_for_port
 from tests.services.support.certificates import write_certificates
 
 JARS = Path(__file__).resolve().parents[3] / ".cache" / "kafka"
@@ -20,7 +20,9 @@ class Server:
         self._running = ExitStack()
 
     def launch(self, *arguments):
-        self.child = self._running.enter_context(child(self.name, [*self.command, *arguments]))
+        self.child = self._running.enter_context(
+            child_process(self.name, [*self.command, *arguments])
+        )
 
     def start(self, *arguments):
         self.launch(*arguments)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 
 LOG_SPREADS = -4.0, 1.0  # by judgement: the bounds, where 0 is the feature's own spread
 _PREDICTOR_WEIGHT = 0.5  # by judgement: in attribution, beside the target's 1
@@ -15,11 +15,11 @@ class CurveColumns(NamedTuple):
     """CurveColumns names a target feature, and the features that predict it."""
 
     target: int
-    drivers: list[int]
+    predictors: list[int]
 
     @property
     def members(self) -> list[int]:
-        return [self.target, *self.drivers]
+        return [self.target, *self.predictors]
 
 
 class Curve(NamedTuple):
@@ -32,18 +32,18 @@ class Curve(NamedTuple):
 
     def errors(self, rows: Array) -> Array:
         """Return each row's target less the curve, in the spread there, or NaN for a gap."""
-        values = singles(rows[:, self.relation.members])
+        values = as_float32(rows[:, self.relation.members])
         return _errors(self.first, self.second, self.last, values)
 
-    def blame(self, width: int) -> Array:
+    def attribution_weights(self, width: int) -> Array:
         """Return a weight for each of `width` features. The error cannot tell which is at fault."""
         weights = np.zeros(width)
-        weights[self.relation.drivers] = _PREDICTOR_WEIGHT
+        weights[self.relation.predictors] = _PREDICTOR_WEIGHT
         weights[self.relation.target] = 1
         return weights
 
 
-def errors_of(curves: Sequence[Curve], rows: Array) -> Array:
+def errors_by_curve(curves: Sequence[Curve], rows: Array) -> Array:
     """Return the errors as (rows, curves)."""
     return np.column_stack([curve.errors(rows) for curve in curves])
 
@@ -55,7 +55,7 @@ def _layer(weights: Array, inputs: Array, outputs: Array, floor: float) -> None:
         total = weights[unit, len(inputs)]
         for j in range(len(inputs)):
             total += weights[unit, j] * inputs[j]
-        outputs[unit] = most(total, np.float32(floor))
+        outputs[unit] = fast_max(total, np.float32(floor))
 
 
 @kernel
@@ -68,6 +68,6 @@ def _errors(first: Array, second: Array, last: Array, values: Array) -> Array:
             _layer(first, values[i, 1:], hidden1, 0.0)
             _layer(second, hidden1, hidden2, 0.0)
             _layer(last, hidden2, expected, -np.inf)
-            log_spread = least(most(np.float64(expected[1]), LOG_SPREADS[0]), LOG_SPREADS[1])
+            log_spread = fast_min(fast_max(np.float64(expected[1]), LOG_SPREADS[0]), LOG_SPREADS[1])
             errors[i] = (values[i, 0] - expected[0]) / np.exp(log_spread)
     return errors

@@ -10,11 +10,11 @@ from math import ceil
 import numpy as np
 
 from nncusum_stream.detection.learners.curves.curve import CurveColumns
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 
 FOLDS = 2
 MAX_PREDICTORS = 4
-MOST_LEFT = 0.7  # by judgement: the usual limit on a curve's squared error, over a line's
+MAX_ERROR_RATIO = 0.7  # by judgement: the usual limit on a curve's squared error, over a line's
 
 # All by judgement.
 _MIN_ROWS, _MAX_ROWS = 400, 4000
@@ -62,7 +62,7 @@ def find_relations(rows: Array, max_error_ratio: Array) -> list[CurveColumns]:
     return [relation for _, relation in sorted(ranked)[:_MAX_RELATIONS]]
 
 
-def folds_of(count: int) -> Array:
+def assign_folds(count: int) -> Array:
     """Return each row's fold. Folds are long blocks, since neighbours in a series are alike."""
     return np.arange(count) * _BLOCKS // count % FOLDS
 
@@ -75,10 +75,10 @@ def _nonlinearity(rows: Array, residuals: Array) -> Array:
     edges = np.quantile(rows, np.arange(1, _BINS) / _BINS, 0)
     bins = (rows > edges[:, None]).sum(0)
     both = np.hstack([residuals, np.abs(residuals)])
-    both = singles((both - both.mean(0)) / (both.std(0) + 1e-9))
+    both = as_float32((both - both.mean(0)) / (both.std(0) + 1e-9))
     explained = np.zeros((both.shape[1], rows.shape[1]))
     for k in range(_BINS):
-        inside = singles(bins == k)
+        inside = as_float32(bins == k)
         explained += (both.T @ inside) ** 2 / np.maximum(inside.sum(0), 1)
     shares = np.maximum(*np.split(explained / len(rows), 2))
     np.fill_diagonal(shares, 0)
@@ -96,9 +96,9 @@ def _candidates(target: int, nonlinearity: Array, precision: Array) -> list[int]
 
 def _pruned(rows: Array, relation: CurveColumns) -> tuple[CurveColumns, float]:
     """Drop the predictors that a relation does not need. Return it, and its squared error."""
-    target, predictors = rows[:, relation.target], relation.drivers
+    target, predictors = rows[:, relation.target], relation.predictors
     error = _held_out_error(rows[:, predictors], target)
-    for predictor in reversed(relation.drivers):
+    for predictor in reversed(relation.predictors):
         others = [j for j in predictors if j != predictor]
         if (
             others
@@ -116,7 +116,7 @@ def _held_out_error(predictors: Array, target: Array) -> float:
     for a, b in combinations(predictors.T, 2):
         terms += [a * b, np.abs(a - b), np.abs(a + b), a * np.abs(b), np.abs(a) * b]
     design = np.column_stack(terms)
-    folds = folds_of(len(target))
+    folds = assign_folds(len(target))
     squares = 0.0
     for fold in range(FOLDS):
         seen, unseen = design[folds != fold], design[folds == fold]

@@ -12,7 +12,7 @@ from torch.nn.functional import pad, smooth_l1_loss
 
 from nncusum_stream.detection.learners.curves.curve import LOG_SPREADS, Curve, CurveColumns
 from nncusum_stream.detection.learners.curves.search import MAX_PREDICTORS
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.threads import one_thread
 
 # By judgement, against the time that calibration takes.
@@ -30,7 +30,7 @@ def fit_curves(
     tables = [_complete_rows(*task) for task in tasks]
     shapes = (_UNITS, MAX_PREDICTORS + 1), (_UNITS, _UNITS + 1), (2, _UNITS + 1)
     layers = [
-        torch.tensor(singles(rng.uniform(-1, 1, (len(tasks), *shape)) / np.sqrt(shape[1])))
+        torch.tensor(as_float32(rng.uniform(-1, 1, (len(tasks), *shape)) / np.sqrt(shape[1])))
         for shape in shapes
     ]
     optimiser = torch.optim.Adam([layer.requires_grad_() for layer in layers], fused=True)
@@ -44,7 +44,7 @@ def fit_curves(
             optimiser.step()
     fitted = zip(tasks, *(layer.detach().numpy() for layer in layers), strict=True)
     return [
-        Curve(relation, singles(first[:, [*range(len(relation.drivers)), -1]]), second, last)
+        Curve(relation, as_float32(first[:, [*range(len(relation.predictors)), -1]]), second, last)
         for (relation, _), first, second, last in fitted
     ]
 
@@ -53,7 +53,7 @@ def _complete_rows(relation: CurveColumns, rows: Array) -> Array:
     """Return the rows that have no gap: the target, then the predictors, padded with zeros."""
     values = rows[:, relation.members]
     values = values[np.isfinite(values).all(1)]
-    return singles(np.pad(values, ((0, 0), (0, MAX_PREDICTORS - len(relation.drivers)))))
+    return as_float32(np.pad(values, ((0, 0), (0, MAX_PREDICTORS - len(relation.predictors)))))
 
 
 def _loss(layers: list[Tensor], batch: Tensor, with_spread: bool) -> Tensor:

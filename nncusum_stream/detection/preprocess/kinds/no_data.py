@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.preprocess.kinds.declared import MAX_CODES
 
 _NINES = [nines + part for nines in (999, 9999, 99_999, 999_999) for part in (0, 0.9, 0.99)]
 _INTEGER_LIMITS = [2.0**bits + step for bits in (15, 16, 31, 32) for step in (-1, 0)]
 _TENTHS = [3276.7, 3276.8, 6553.5]  # of 16 bits
-COMMON_CODES = singles(
+COMMON_CODES = as_float32(
     [sign * code for code in _NINES + _INTEGER_LIMITS + _TENTHS for sign in (1, -1)]
 )
 """The codes that loggers and buses commonly use. They apply even if the reference had none."""
 
-_SMALL_CODES = singles([-1, -99, -99.9, 99.9, 99.99, -127, -128, 255, -273.15])
+_SMALL_CODES = as_float32([-1, -99, -99.9, 99.9, 99.99, -127, -128, 255, -273.15])
 
 # All by judgement. A gap runs from a code to the nearest reading.
 MIN_CODE_DISTANCE = 12  # standard deviations, for a common code in a stream

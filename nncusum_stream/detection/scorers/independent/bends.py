@@ -20,8 +20,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.learners.curves.curve import Curve, errors_of
-from nncusum_stream.detection.learners.curves.search import MOST_LEFT, find_relations
+from nncusum_stream.detection.learners.curves.curve import Curve, errors_by_curve
+from nncusum_stream.detection.learners.curves.search import MAX_ERROR_RATIO, find_relations
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.independent.extremes import log_ratio_by_rank
 from nncusum_stream.detection.scorers.independent.pool import (
@@ -48,7 +48,7 @@ class IndependentCurves:
     @classmethod
     def fit(cls, reference: IndependentReference) -> Self | None:
         rows = reference.pool.training_scores
-        if not (relations := find_relations(rows, np.full(rows.shape[1], MOST_LEFT))):
+        if not (relations := find_relations(rows, np.full(rows.shape[1], MAX_ERROR_RATIO))):
             return None
         from nncusum_stream.detection.learners.curves.training import fit_curves  # torch is slow
 
@@ -65,7 +65,9 @@ class IndependentCurves:
 
     def score(self, state: None, rows: PreparedRows) -> Array:
         increments = []
-        for errors, tables in zip(errors_of(self.curves, rows.scores).T, self._tables, strict=True):
+        for errors, tables in zip(
+            errors_by_curve(self.curves, rows.scores).T, self._tables, strict=True
+        ):
             for (function, _), (ordered, by_rank) in zip(_CUSUMS, tables, strict=True):
                 ranks = len(ordered) - np.searchsorted(ordered, function(errors))
                 # A row that lacks one of the curve's features adds nothing.
@@ -75,7 +77,9 @@ class IndependentCurves:
     def evidence(self, since_onset: PreparedRows) -> Array:
         """Return the evidence against each feature, from the curve with the largest CUSUM."""
         sums = self.score(None, since_onset).sum(0)
-        return self.curves[int(sums.argmax()) // len(_CUSUMS)].blame(since_onset.scores.shape[1])
+        return self.curves[int(sums.argmax()) // len(_CUSUMS)].attribution_weights(
+            since_onset.scores.shape[1]
+        )
 
     @cached_property
     def _tables(self) -> list[list[tuple[Array, Array]]]:
@@ -83,5 +87,5 @@ class IndependentCurves:
         by_rank = {shift: log_ratio_by_rank(self.inputs.size, shift) for _, shift in _CUSUMS}
         return [
             [(np.sort(function(errors)), by_rank[shift]) for function, shift in _CUSUMS]
-            for errors in errors_of(self.curves, self.inputs.testing_scores).T
+            for errors in errors_by_curve(self.curves, self.inputs.testing_scores).T
         ]

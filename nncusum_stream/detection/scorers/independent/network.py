@@ -27,7 +27,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.learners.increments import Normaliser
-from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
+from nncusum_stream.detection.learners.network import (
+    NetworkLearner,
+    network_learner,
+    warm_up_network,
+)
 from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import Outputs
 from nncusum_stream.detection.scorers.independent.online import OnlineScorer
@@ -63,7 +67,7 @@ class Network(OnlineScorer):
     @classmethod
     def fit(cls, reference: IndependentReference) -> Self:
         pool, options, rng = reference
-        return cls(warmed_up(pool.training.whitened, options.network, rng), pool, options)
+        return cls(warm_up_network(pool.training.whitened, options.network, rng), pool, options)
 
     def start(self) -> NetworkScorerState:
         return NetworkScorerState(deepcopy(self.pretrained), Normaliser.start(len(self.statistics)))

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
-from nncusum_stream.detection.learners.strides import bounded
-from nncusum_stream.detection.numerics.arrays import Array, kernel, most, take_columns
-from nncusum_stream.detection.numerics.imputation import donors_from, fill
+from nncusum_stream.detection.learners.strides import clip_inputs
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, kernel, take_columns
+from nncusum_stream.detection.numerics.imputation import impute, sample_donors
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
-from nncusum_stream.detection.numerics.sampling import halves
+from nncusum_stream.detection.numerics.sampling import split_in_halves
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
 from nncusum_stream.detection.scorers.interface import FitTask
 
@@ -68,12 +68,12 @@ class SplitReference:
 
     @classmethod
     def fit(cls, task: FitTask, rng: np.random.Generator) -> Self:
-        training, testing = halves(task.rows, rng)
+        training, testing = split_in_halves(task.rows, rng)
         features = Transform.fit(training, _FEATURE_RIDGE)
 
         def filled_scores(half: Array) -> Array:
             scores = to_scores(features.scores, half)
-            return fill(features.whitener, donors_from(scores, rng), scores, 0, task.seed)
+            return impute(features.whitener, sample_donors(scores, rng), scores, 0, task.seed)
 
         training, testing = filled_scores(training), filled_scores(testing)
         whitened = whiten(features.whitener, training)
@@ -103,17 +103,17 @@ class SplitReference:
 
     def prepare(self, state: None, block: Block, position: int, seed: int) -> PreparedRows:
         scores = to_scores(self.features.scores, take_columns(block.rows, self.columns))
-        filled = fill(self.features.whitener, self.testing_scores, scores, position, seed)
+        filled = impute(self.features.whitener, self.testing_scores, scores, position, seed)
         return self.from_scores(filled, position, seed, from_pool=False)._replace(scores=scores)
 
     def from_scores(self, scores: Array, position: int, seed: int, from_pool: bool) -> PreparedRows:
         """Prepare normal scores (rows, features) that have no gaps."""
         whitened = whiten(self.features.whitener, scores)
         summaries = summarise(scores, whitened)
-        summary_scores = bounded(to_scores(self.summaries.scores, summaries))
-        whitened_summaries = bounded(whiten(self.summaries.whitener, summary_scores))
+        summary_scores = clip_inputs(to_scores(self.summaries.scores, summaries))
+        whitened_summaries = clip_inputs(whiten(self.summaries.whitener, summary_scores))
         return PreparedRows(
-            scores, bounded(whitened), summaries, whitened_summaries, position, seed, from_pool
+            scores, clip_inputs(whitened), summaries, whitened_summaries, position, seed, from_pool
         )
 
 
@@ -137,11 +137,11 @@ def summarise(scores: Array, whitened: Array) -> Array:
             score = scores[i, j]
             total += score
             squares += score * score
-            lower += most(-score - tail, zero)
-            upper += most(score - tail, zero)
+            lower += fast_max(-score - tail, zero)
+            upper += fast_max(score - tail, zero)
             distance += whitened[i, j] * whitened[i, j]
         for j in range(scores.shape[1]):
-            largest = most(largest, abs(whitened[i, j]))
+            largest = fast_max(largest, abs(whitened[i, j]))
         for k, value in enumerate((total, abs(total), squares, lower, upper, distance, largest)):
             out[i, k] = value
     return out

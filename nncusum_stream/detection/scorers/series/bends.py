@@ -21,14 +21,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.learners.curves.curve import Curve, errors_of
+from nncusum_stream.detection.learners.curves.curve import Curve, errors_by_curve
 from nncusum_stream.detection.learners.curves.search import (
     FOLDS,
-    MOST_LEFT,
+    MAX_ERROR_RATIO,
+    assign_folds,
     find_relations,
-    folds_of,
 )
-from nncusum_stream.detection.numerics.arrays import Array, singles, take_columns
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, take_columns
 from nncusum_stream.detection.numerics.robust import quantiles
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
@@ -62,17 +62,19 @@ class SeriesCurves:
         inputs = reference.inputs
         rows = _values(inputs, reference.rows)
         eligible = reference.is_well_sampled & ~inputs.reading_filter.held
-        max_error_ratio = np.where(reference.needs_slack, _STRICT_ERROR_RATIO, MOST_LEFT)
+        max_error_ratio = np.where(reference.needs_slack, _STRICT_ERROR_RATIO, MAX_ERROR_RATIO)
         if not (relations := find_relations(rows, max_error_ratio * eligible)):
             return None
         from nncusum_stream.detection.learners.curves.training import fit_curves  # torch is slow
 
         rng = np.random.default_rng(derive_seed(reference.task.seed, _SEED_SALT))
-        folds, count = folds_of(len(rows)), len(relations)
+        folds, count = assign_folds(len(rows)), len(relations)
         parts = [rows, *(rows[folds != fold] for fold in range(FOLDS))]
         fitted = fit_curves([(relation, part) for part in parts for relation in relations], rng)
         curves, *by_fold = (fitted[k : k + count] for k in range(0, len(fitted), count))
-        ranges = singles([quantiles(rows, _RANGE_QUANTILE), quantiles(rows, 1 - _RANGE_QUANTILE)])
+        ranges = as_float32(
+            [quantiles(rows, _RANGE_QUANTILE), quantiles(rows, 1 - _RANGE_QUANTILE)]
+        )
         held_out = np.choose(folds[:, None], [_errors(fold, ranges, rows) for fold in by_fold])
 
         targets = [relation.target for relation in relations] * 2
@@ -96,7 +98,8 @@ class SeriesCurves:
     def with_drivers(self, evidence: Array) -> Array:
         """Return the `evidence` against each feature, with a part of a target's on its drivers."""
         shared = [
-            curve.blame(len(evidence)) * evidence[curve.relation.target] for curve in self.curves
+            curve.attribution_weights(len(evidence)) * evidence[curve.relation.target]
+            for curve in self.curves
         ]
         return np.asarray(np.max([evidence, *shared], 0))
 
@@ -108,8 +111,8 @@ def _values(inputs: SeriesInputs, rows: Deviations) -> Array:
 
 def _errors(curves: Sequence[Curve], ranges: Array, values: Array) -> Array:
     """Return (rows, 2 x curves): the curves' errors, and then their sizes."""
-    errors = np.clip(errors_of(curves, values), -_CLIP_AT, _CLIP_AT)
+    errors = np.clip(errors_by_curve(curves, values), -_CLIP_AT, _CLIP_AT)
     out_of_range = (values < ranges[0]) | (values > ranges[1])
     for k, curve in enumerate(curves):
-        errors[out_of_range[:, curve.relation.drivers].any(1), k] = np.nan
-    return singles(np.hstack([errors, np.abs(errors)]))
+        errors[out_of_range[:, curve.relation.predictors].any(1), k] = np.nan
+    return as_float32(np.hstack([errors, np.abs(errors)]))

@@ -8,7 +8,7 @@ The spread of v shows in how an error's size correlates with earlier sizes, or w
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import centred, means, readings, without_gaps
+from nncusum_stream.detection.numerics.robust import centred, count_readings, means, move_gaps_last
 
 # By judgement.
 _LAGS = range(2, 8)  # one shock may make two large errors, so neighbours prove nothing
@@ -25,10 +25,10 @@ def burst_margin(errors: Array, levels: Array) -> Array:
 
     The forecast `errors` and the `levels` are (rows, features), with NaN in the gaps.
     """
-    sizes = without_gaps(np.abs(errors)).astype(float)
-    count = readings(sizes)
+    sizes = move_gaps_last(np.abs(errors)).astype(float)
+    count = count_readings(sizes)
     excess = np.nan_to_num(sizes / (means(sizes) + _TINY) - 1)
-    levels = without_gaps(levels + 0 * errors).astype(float)  # with the same gaps as the errors
+    levels = move_gaps_last(levels + 0 * errors).astype(float)  # with the same gaps as the errors
     spread = np.maximum(_by_earlier_sizes(excess, count), _by_level(excess, levels, count))
     return np.asarray(np.exp(_GROWTH * np.minimum(spread, _MAX_SPREAD)))
 

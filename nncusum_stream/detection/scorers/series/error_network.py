@@ -21,18 +21,22 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.signal import lfilter
 
-from nncusum_stream.detection.explain.onset import Cause, locate
+from nncusum_stream.detection.explain.onset import Cause, estimate_cause
 from nncusum_stream.detection.learners import pairs
 from nncusum_stream.detection.learners.increments import Normaliser
-from nncusum_stream.detection.learners.network import NetworkLearner, network_learner, warmed_up
+from nncusum_stream.detection.learners.network import (
+    NetworkLearner,
+    network_learner,
+    warm_up_network,
+)
 from nncusum_stream.detection.learners.periodic import NetworkState
-from nncusum_stream.detection.learners.strides import LARGEST, Outputs, bounded
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.learners.strides import MAX_INPUT, Outputs, clip_inputs
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.numerics.sampling import derive_seed, halves
+from nncusum_stream.detection.numerics.sampling import derive_seed, split_in_halves
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
-from nncusum_stream.detection.scorers.series.reference import FEW_LEVELS, SeriesReference
+from nncusum_stream.detection.scorers.series.reference import MIN_EFFECTIVE_SIZE, SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import cusum_peaks
 from nncusum_stream.serde.trees import supplied
 
@@ -72,14 +76,14 @@ class ErrorNetwork:
     def fit(cls, reference: SeriesReference) -> "ErrorNetwork | None":
         task, rng = reference.task, reference.rng
         # A slow feature is sure to differ from its reference somehow, and g would find how.
-        mask = singles(reference.is_well_sampled)
+        mask = as_float32(reference.is_well_sampled)
         if mask.sum() < 2 and task.options.network is None:
             return None
-        errors = bounded(reference.rows.whitened) * mask
-        pretrained = warmed_up(rng.permutation(errors), task.options.network, rng)
+        errors = clip_inputs(reference.rows.whitened) * mask
+        pretrained = warm_up_network(rng.permutation(errors), task.options.network, rng)
 
         def without_limits(rows: Array) -> ErrorNetwork:
-            training, testing = halves(rows, rng)
+            training, testing = split_in_halves(rows, rng)
             products = pairs.fit_products(training)
             unset = np.zeros(_HEADS)
             return cls(mask, pretrained, training, testing, products, unset, unset, task.options)
@@ -91,7 +95,7 @@ class ErrorNetwork:
             stream = np.resize(errors[fold], (max(len(fold), _MIN_TRIAL_ROWS), len(mask)))
             held_out.append(trial._standard_scores(trial.start(), stream, 0, seed))
         # A system with a slow feature has not shown all its states in the others either.
-        widening = np.sqrt(1 + FEW_LEVELS / reference.independent_levels.min())
+        widening = np.sqrt(1 + MIN_EFFECTIVE_SIZE / reference.effective_size.min())
         chance = 2 * len(mask) * reference.chance / _HEADS
         drifts, thresholds = _limits(np.vstack(held_out), widening, chance)
         thresholds *= _clustering(errors, reference) ** 2
@@ -111,18 +115,18 @@ class ErrorNetwork:
 
     def explain(self, recent: Deviations, run_length: int) -> Cause:
         errors = recent.whitened * self.mask
-        return locate(errors, errors, run_length)
+        return estimate_cause(errors, errors, run_length)
 
     def _standard_scores(
         self, state: ErrorNetworkState, errors: Array, position: int, seed: int
     ) -> Array:
         """Return g (rows, heads), standardised on the reference, and train the learners."""
-        errors = bounded(errors) * self.mask
+        errors = clip_inputs(errors) * self.mask
         of_network = self._network.advance(state.network, errors, position, seed)
         of_pairs = self._pairs.advance(state.pairs, errors, position, seed)
         both = zip(of_network, of_pairs, strict=True)
         outputs = Outputs(*(np.concatenate(heads, 1) for heads in both))
-        return bounded(state.normaliser.standard_scores(outputs, position))
+        return clip_inputs(state.normaliser.standard_scores(outputs, position))
 
     @cached_property
     def _network(self) -> NetworkLearner:
@@ -151,4 +155,4 @@ def _limits(scores: Array, widening: float, chance: float) -> tuple[Array, Array
     variance = scores.var(0) * correlation_times(scores - scores.mean(0)).for_mean
     walds = -np.log(chance) * np.maximum(variance, 1) / (2 * drifts - _MIN_DRIFT)
     thresholds = np.maximum(walds, _PEAK_MARGIN * cusum_peaks(scores - drifts))
-    return drifts, np.maximum(thresholds, _MIN_ROWS_TO_ALARM * LARGEST)
+    return drifts, np.maximum(thresholds, _MIN_ROWS_TO_ALARM * MAX_INPUT)

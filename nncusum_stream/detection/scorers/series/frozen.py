@@ -17,7 +17,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.explain.onset import Cause
-from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
@@ -48,7 +48,7 @@ class Frozen:
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self:
         values = reference.rows.block.standardised[:, reference.inputs.columns]
-        limits = singles([_limit(x[np.isfinite(x)], reference.chance) for x in values.T])
+        limits = as_float32([_limit(x[np.isfinite(x)], reference.chance) for x in values.T])
         limits[reference.is_mostly_constant] = np.inf
         return cls(limits, reference.inputs)
 

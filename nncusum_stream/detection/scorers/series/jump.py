@@ -20,8 +20,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.lifecycle.cusum import StatisticKind
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
-from nncusum_stream.detection.numerics.robust import without_gaps
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
+from nncusum_stream.detection.numerics.robust import move_gaps_last
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
@@ -46,12 +46,12 @@ class Jump:
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self:
         ranges = reference.rows.channels.moving_range
-        moves = without_gaps(ranges * np.sign(reference.rows.channels.error))
+        moves = move_gaps_last(ranges * np.sign(reference.rows.channels.error))
         by_tail = Tails.fit(moves[:_MAX_FITTED_MOVES]).upper_quantile(reference.chance_per_reading)
         limits = np.maximum(by_tail, _PEAK_MARGIN * np.nan_to_num(ranges).max(0))
         limits *= np.where(reference.is_heavy_tailed, _HEAVY_MARGIN, 1)
         is_watched = reference.is_continuous & (limits > 0)
-        return cls(singles(np.where(is_watched, limits * reference.burst_margin, np.inf)))
+        return cls(as_float32(np.where(is_watched, limits * reference.burst_margin, np.inf)))
 
     def start(self) -> Array:
         """Return the state: each feature's largest jump in the stream, which decays."""
@@ -68,7 +68,7 @@ def _score(limits: Array, peaks: Array, jumps: Array) -> Array:
     for i in range(len(jumps)):
         for j in range(len(limits)):
             if not np.isnan(jumps[i, j]):
-                limit = most(limits[j], np.float32(_PEAK_MARGIN) * peaks[j])
-                ratios[i, j, 0] = least(jumps[i, j] / limit, np.float32(_CEILING)) ** 4
-                peaks[j] = most(peaks[j] * np.float32(1 - 1 / _MEMORY), jumps[i, j])
+                limit = fast_max(limits[j], np.float32(_PEAK_MARGIN) * peaks[j])
+                ratios[i, j, 0] = fast_min(jumps[i, j] / limit, np.float32(_CEILING)) ** 4
+                peaks[j] = fast_max(peaks[j] * np.float32(1 - 1 / _MEMORY), jumps[i, j])
     return ratios

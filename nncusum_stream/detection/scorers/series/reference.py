@@ -9,17 +9,17 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import (
     centred,
+    count_readings,
     means,
+    move_gaps_last,
     quantiles,
-    readings,
-    without_gaps,
 )
-from nncusum_stream.detection.numerics.wandering import wander
+from nncusum_stream.detection.numerics.slow_drift import slow_drift_spread
 from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 
-FEW_LEVELS = 20
+MIN_EFFECTIVE_SIZE = 20
 """A feature is slow if its effective sample size in the reference is smaller. By judgement."""
 
 # Chosen on the series. Slack is a lasting offset from the reference that is still normal.
@@ -43,28 +43,30 @@ class SeriesReference:
     chance: float  # of a false alarm per row, for each side of each feature of one scorer
 
     @cached_property
-    def gaps(self) -> Array:
+    def reading_gaps(self) -> Array:
         """The mean number of rows from one reading to the next."""
-        return np.asarray(len(self._level) / readings(self._level))
+        return np.asarray(len(self._level) / count_readings(self._level))
 
     @cached_property
     def chance_per_reading(self) -> Array:
-        return self.chance * self.gaps
+        return self.chance * self.reading_gaps
 
     @cached_property
     def correlation_time(self) -> Array:
         """How many readings are worth one independent reading."""
-        return correlation_times(centred(without_gaps(self._level))).for_mean.astype(float)
+        return correlation_times(centred(move_gaps_last(self._level))).for_mean.astype(float)
 
     @cached_property
-    def independent_levels(self) -> Array:
+    def effective_size(self) -> Array:
         """The effective sample size for the mean."""
-        return np.asarray(readings(self._level) / self.correlation_time)
+        return np.asarray(count_readings(self._level) / self.correlation_time)
 
     @cached_property
     def is_mostly_constant(self) -> Array:
         """Whether the feature nearly always has one value, as an error count has."""
-        return np.asarray((self._level == 0).sum(0) > _MOSTLY_CONSTANT * readings(self._level))
+        return np.asarray(
+            (self._level == 0).sum(0) > _MOSTLY_CONSTANT * count_readings(self._level)
+        )
 
     @cached_property
     def is_continuous(self) -> Array:
@@ -76,7 +78,7 @@ class SeriesReference:
     @cached_property
     def is_well_sampled(self) -> Array:
         """Whether the feature is continuous and not slow."""
-        return np.asarray(self.is_continuous & (self.independent_levels >= FEW_LEVELS))
+        return np.asarray(self.is_continuous & (self.effective_size >= MIN_EFFECTIVE_SIZE))
 
     @cached_property
     def is_stationary(self) -> Array:
@@ -119,7 +121,9 @@ class SeriesReference:
     @cached_property
     def _cycles_or_drifts(self) -> Array:
         cyclic = [column for cycle in self.task.baseline.cycles for column in cycle.members]
-        return np.asarray(np.isin(self.inputs.columns, cyclic) | (wander(self._level) > 0))
+        return np.asarray(
+            np.isin(self.inputs.columns, cyclic) | (slow_drift_spread(self._level) > 0)
+        )
 
 
 def has_heavy_tail(errors: Array) -> Array:

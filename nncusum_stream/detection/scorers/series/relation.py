@@ -41,7 +41,7 @@ class Relation:
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self | None:
         # Slow features are correlated by luck, and would diverge in any stream.
-        in_level = (_gain(reference.inputs.levels) > _MIN_GAIN) & reference.is_well_sampled
+        in_level = (_gain(reference.inputs.level_whitener) > _MIN_GAIN) & reference.is_well_sampled
         in_errors = (_gain(reference.inputs.error_whitener) > _MIN_GAIN) & reference.is_continuous
         if not (in_level.any() or in_errors.any()):
             return None
@@ -62,7 +62,7 @@ class Relation:
         return np.concatenate([level, self.spread.increments(state[1], _error_sizes(rows))], 2)
 
 
-def relatives(whitener: Whitener, feature: int) -> Array:
+def related_features(whitener: Whitener, feature: int) -> Array:
     """Flag the features whose whitened values a move of this feature disturbs."""
     direction = whitener.directions[:, feature] * whitener.gains
     return np.asarray(np.abs(direction @ whitener.directions) > _MIN_COUPLING)

@@ -10,16 +10,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.lifecycle import cusum
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import (
+    count_readings,
     means,
     medians,
-    readings,
+    move_gaps_last,
     robust_spread,
-    without_gaps,
 )
-from nncusum_stream.detection.numerics.wandering import wander
+from nncusum_stream.detection.numerics.slow_drift import slow_drift_spread
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 
 SIDES = (FixedThreshold(cumulative=True),) * 2  # up, then down
@@ -70,11 +70,11 @@ class ResidualCusum(NamedTuple):
             watched: Flags for the series that may raise an alarm.
             min_allowance: The allowance, in standard deviations, that the threshold is set for.
         """
-        count = readings(values)
+        count = count_readings(values)
         spread = _spread(values)
         median, reach = medians(values), _WINSORISE_AT * spread
         centre = means(np.clip(values, median - reach, median + reach))
-        offsets = np.nan_to_num(without_gaps(values) - centre)
+        offsets = np.nan_to_num(move_gaps_last(values) - centre)
         correlation = _correlation(offsets, count)
         residuals = offsets[1:] - correlation * offsets[:-1]
         winsorised = np.clip(residuals, -reach, reach)
@@ -88,12 +88,12 @@ class ResidualCusum(NamedTuple):
         walds = long_run_variance * log_odds / (2 * allowance) + _TINY
         allowance += _STANDARD_ERRORS * np.sqrt(long_run_variance / count)
         threshold = time * _raise_for_skew(residuals, count, allowance, walds / time, log_odds, cap)
-        allowance += np.maximum(slack, DRIFT_MARGIN * wander(values)) * (1 - correlation)
+        allowance += np.maximum(slack, DRIFT_MARGIN * slow_drift_spread(values)) * (1 - correlation)
 
-        chart = cls(*map(singles, (centre, correlation, allowance, threshold, cap)))
+        chart = cls(*map(as_float32, (centre, correlation, allowance, threshold, cap)))
         peaks = cusum_peaks(chart.increments(chart.start(), values)).max(1)
         threshold *= np.maximum(_PEAK_MARGIN * peaks, 1)
-        return chart._replace(threshold=singles(np.where(watched, threshold, np.inf)))
+        return chart._replace(threshold=as_float32(np.where(watched, threshold, np.inf)))
 
     def start(self) -> Array:
         """Return the state: each series' last value, less its centre."""
@@ -167,6 +167,6 @@ def _increments(chart: ResidualCusum, last: Array, values: Array) -> Array:
                 residual = offset - correlation[j] * last[j]
                 last[j] = offset
                 up, down = residual - allowance[j], -residual - allowance[j]
-                increments[i, j, 0] = most(least(up / threshold[j], cap[j]), floor)
-                increments[i, j, 1] = most(least(down / threshold[j], cap[j]), floor)
+                increments[i, j, 0] = fast_max(fast_min(up / threshold[j], cap[j]), floor)
+                increments[i, j, 1] = fast_max(fast_min(down / threshold[j], cap[j]), floor)
     return increments

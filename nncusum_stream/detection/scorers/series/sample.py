@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.wandering import wander
+from nncusum_stream.detection.numerics.slow_drift import slow_drift_spread
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import DRIFT_MARGIN, MIN_ALLOWANCE
 
@@ -24,7 +24,7 @@ class ReferenceSample(NamedTuple):
     def of(cls, reference: SeriesReference) -> Self:
         rows = reference.task.rows
         count = max(_MAX_VALUES // rows.shape[1], _MIN_ROWS)
-        slack = np.maximum(reference.level_slack, DRIFT_MARGIN * wander(rows))
-        error = _STANDARD_ERRORS / np.sqrt(reference.independent_levels)
+        slack = np.maximum(reference.level_slack, DRIFT_MARGIN * slow_drift_spread(rows))
+        error = _STANDARD_ERRORS / np.sqrt(reference.effective_size)
         allowance = MIN_ALLOWANCE / 2 + slack + error
         return cls(rows[-count:].copy(), allowance, reference.is_heavy_tailed)

@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
@@ -88,11 +88,11 @@ def _find_events(reference: SeriesReference) -> Iterator[ScheduledEvent]:
             min_height = _MIN_HEIGHT * np.median(cycle.spread[:, member])
             in_event = np.abs(heights) > min_height
             if in_event.any() and np.mean(np.abs(heights) > min_height / 2) <= _MAX_CYCLE_SHARE:
-                heights = singles(np.where(in_event, heights, 0))
+                heights = as_float32(np.where(in_event, heights, 0))
                 feature = int(np.searchsorted(reference.inputs.columns, column))
                 event = ScheduledEvent(feature, column, context, ordinary, heights, np.inf)
                 peak = event.sums(np.zeros(1, np.float32), reference.rows).max()
-                event_rows = in_event.mean() * cycle.shortest
+                event_rows = in_event.mean() * cycle.base_period
                 limit = max(_MIN_LIMIT, _MIN_MISSED_SHARE * event_rows, _PEAK_MARGIN * peak)
                 yield replace(event, limit=float(limit))
 

@@ -20,8 +20,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.lifecycle.cusum import StatisticKind
-from nncusum_stream.detection.lifecycle.episodes import STRIDE
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most, singles
+from nncusum_stream.detection.lifecycle.episodes import SUDDEN_STRIDE
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series import usual_peaks
@@ -88,23 +88,29 @@ class Step:
     def fit(cls, reference: SeriesReference) -> Self:
         channels, unexplained = reference.rows.channels, reference.rows.unexplained
         count, width = unexplained.shape
-        sizes = singles([means(np.abs(channels.error)), means(channels.moving_range)]) + _FLOOR**2
+        sizes = (
+            as_float32([means(np.abs(channels.error)), means(channels.moving_range)]) + _FLOOR**2
+        )
         no_limits = np.full((width, STATISTICS), np.inf, np.float32)
         running = _initial_means(sizes)
         table = _statistics(sizes, running, no_limits, channels, unexplained, 0, count)
 
-        block_rows = STRIDE * usual_peaks.block_strides(count // STRIDE)
+        block_rows = SUDDEN_STRIDE * usual_peaks.block_strides(count // SUDDEN_STRIDE)
         blocks = np.array_split(table, max(count // block_rows, 1))
         peaks = np.array([block.max(0) for block in blocks])
-        peaks = singles(usual_peaks.thinned(np.where(peaks < 0, NO_PEAK, peaks + _FLOOR)))
+        peaks = as_float32(usual_peaks.thinned(np.where(peaks < 0, NO_PEAK, peaks + _FLOOR)))
 
         drift = _DRIFT + _DRIFT_BY_WIDTH * np.log(width)
         drift = drift + _DRIFT_IF_MOSTLY_CONSTANT * reference.is_mostly_constant
-        shortfall = STRIDE * usual_peaks.MAX_BLOCK_STRIDES * reference.gaps / block_rows
+        shortfall = (
+            SUDDEN_STRIDE * usual_peaks.MAX_BLOCK_STRIDES * reference.reading_gaps / block_rows
+        )
         drift += _DRIFT_BY_BLOCK * np.log(shortfall)
         growth = (np.log(reference.task.arl) / np.log(1e6)) ** 2
         threshold = _THRESHOLD * growth * reference.burst_margin
-        return cls(StepParameters(sizes, peaks, block_rows, singles(drift), singles(threshold)))
+        return cls(
+            StepParameters(sizes, peaks, block_rows, as_float32(drift), as_float32(threshold))
+        )
 
     def start(self) -> StepState:
         shape = self.parameters.reference_peaks.shape[1:]
@@ -144,7 +150,7 @@ def _statistics(
     table = np.empty((stop - start, len(running), STATISTICS), single)
     for j in range(len(running)):
         ceiling = single(_CEILING) * np.exp(log_limits[j])
-        max_level = most(ceiling[_LEVEL_UP], ceiling[_LEVEL_DOWN])
+        max_level = fast_max(ceiling[_LEVEL_UP], ceiling[_LEVEL_DOWN])
         slow_error, slow_filtered, quick_filtered, level, residual, moving_range = running[j]
         for i in range(start, stop):
             out = table[i - start, j]
@@ -159,15 +165,18 @@ def _statistics(
             residual += quick * (unexplained[i, j] - residual)
             moving_range += slow * (channels.moving_range[i, j] - moving_range)
 
-            slow_error = least(slow_error, ceiling[_SLOW_ERROR])
-            slow_filtered = least(slow_filtered, ceiling[_SLOW_FILTERED_ERROR])
-            level = least(most(level, -max_level), max_level)
+            slow_error = fast_min(slow_error, ceiling[_SLOW_ERROR])
+            slow_filtered = fast_min(slow_filtered, ceiling[_SLOW_FILTERED_ERROR])
+            level = fast_min(fast_max(level, -max_level), max_level)
             relative_range = moving_range / mean_sizes[1, j] + single(_MIN_RELATIVE_RANGE)
 
             out[_SLOW_ERROR], out[_SLOW_FILTERED_ERROR] = slow_error, slow_filtered
             out[_QUICK_FILTERED_ERROR], out[_LAST_FILTERED_ERROR] = quick_filtered, filtered_error
-            out[_LEVEL_UP], out[_LEVEL_DOWN] = most(level, zero), most(-level, zero)
-            out[_DEPARTURE_UP], out[_DEPARTURE_DOWN] = most(departure, zero), most(-departure, zero)
+            out[_LEVEL_UP], out[_LEVEL_DOWN] = fast_max(level, zero), fast_max(-level, zero)
+            out[_DEPARTURE_UP], out[_DEPARTURE_DOWN] = (
+                fast_max(departure, zero),
+                fast_max(-departure, zero),
+            )
             out[_UNEXPLAINED] = abs(residual)
             out[_STILLNESS] = -np.log(relative_range) if relative_range < 1 else zero
         updated = slow_error, slow_filtered, quick_filtered, level, residual, moving_range
@@ -222,14 +231,14 @@ def _emit(
         for j in range(len(emitted)):
             is_over = False
             for k in range(STATISTICS):
-                peaks[j, k] = most(peaks[j, k], table[i, j, k])
+                peaks[j, k] = fast_max(peaks[j, k], table[i, j, k])
                 is_over |= peaks[j, k] > limits[j, k]
             evidence[j] = _EVIDENCE_WITHIN_LIMITS
             if is_over and peaks[j, 0] != _NO_READING:
                 evidence[j] = _vote(peaks[j], state.log_limits[j], state.excess_scales[j], excesses)
                 clearly_over += excesses[-1] > _CLEAR_EXCESS
         bonus = _BONUS * np.log(clearly_over) if clearly_over > 1 else 0.0
-        ends_stride = (position + i + 1) % STRIDE == 0
+        ends_stride = (position + i + 1) % SUDDEN_STRIDE == 0
         for j in range(len(emitted)):
             total = (evidence[j] + bonus - parameters.drift[j]) / parameters.threshold[j]
             if peaks[j, 0] == _NO_READING or not (ends_stride or total > emitted[j]):
@@ -244,7 +253,7 @@ def _emit(
 @kernel
 def _end_stride(stride_peaks: Array, block_peaks: Array) -> None:
     for k in range(STATISTICS):
-        block_peaks[k] = most(block_peaks[k], stride_peaks[k] + np.float32(_FLOOR))
+        block_peaks[k] = fast_max(block_peaks[k], stride_peaks[k] + np.float32(_FLOOR))
         stride_peaks[k] = _NO_READING
 
 

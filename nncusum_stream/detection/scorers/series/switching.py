@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
@@ -59,4 +59,4 @@ class Switching:
         state[:] = states[-1]
         switched = states[1:] != states[:-1]
         log_ratios = switched * np.log(_RATE_RATIO) - (_RATE_RATIO - 1) * self.rates
-        return singles(log_ratios / self.thresholds)[:, :, None]
+        return as_float32(log_ratios / self.thresholds)[:, :, None]

@@ -6,7 +6,7 @@ its own limits. The newest block is left out, or an incident would hide its own 
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel, least, most
+from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
 
 # All chosen on the series.
 _BLOCKS = 40  # of the stream that count, and at most so many of the reference
@@ -47,7 +47,7 @@ def set_limits(reference: Array, ring: Array, slot: int, log_limits: Array, scal
         for rank in range(end, 0, -1):
             lower, upper = ordered[rank - 1], ordered[rank]
             for k in range(lanes):
-                lower[k], upper[k] = least(lower[k], upper[k]), most(lower[k], upper[k])
+                lower[k], upper[k] = fast_min(lower[k], upper[k]), fast_max(lower[k], upper[k])
     quantiles = np.empty(len(_QUANTILES))
     for k in range(lanes):
         first = 0

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
-from nncusum_stream.detection.numerics.arrays import Array, has_gaps, singles
-from nncusum_stream.detection.numerics.imputation import donors_from, fill, whiten_with_gaps
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, has_gaps
+from nncusum_stream.detection.numerics.imputation import impute, sample_donors, whiten_with_gaps
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
 from nncusum_stream.detection.scorers.interface import FitTask
@@ -60,7 +60,7 @@ class SeriesInputs:
     reading_filter: ReadingFilter
     logarithms: Logarithms
     forecast: Forecast
-    levels: Whitener
+    level_whitener: Whitener
     max_error: Array
     error_whitener: Whitener
     donors: Array  # (rows, features): the reference's errors, from which gaps are filled
@@ -78,12 +78,12 @@ class SeriesInputs:
         forecast = Forecast.fit(values)
         channels = forecast.channels(forecast.start(), values, task.block.starts)
         by_spread = _MAX_ERROR_IN_SPREADS * np.sqrt(means(channels.error**2))
-        max_error = singles(np.maximum(_MAX_ERROR_IN_USUAL * forecast.usual_error, by_spread))
+        max_error = as_float32(np.maximum(_MAX_ERROR_IN_USUAL * forecast.usual_error, by_spread))
         errors = np.clip(channels.error, -max_error, max_error)
         errors[follows_gap(forecast, forecast.start(), values)] = np.nan
         levels = fit_whitener(channels.filtered_level, _LEVEL_RIDGE)
         error_whitener = fit_whitener(errors, _ERROR_RIDGE)
-        donors = donors_from(errors, rng)
+        donors = sample_donors(errors, rng)
         return cls(reading_filter, logarithms, forecast, levels, max_error, error_whitener, donors)
 
     def start(self) -> DeviationsState:
@@ -97,9 +97,9 @@ class SeriesInputs:
         errors = np.minimum(np.maximum(channels.error, -self.max_error), self.max_error)
         if after_gap is not None:
             errors[after_gap] = np.nan
-        errors = fill(self.error_whitener, self.donors, errors, position, seed)
+        errors = impute(self.error_whitener, self.donors, errors, position, seed)
         whitened = whiten(self.error_whitener, errors)
-        unexplained = _unexplained(self.levels, channels.filtered_level)
+        unexplained = _unexplained(self.level_whitener, channels.filtered_level)
         return Deviations(channels, unexplained, whitened, block, position, seed)
 
     def replay(self, block: Block) -> Deviations:

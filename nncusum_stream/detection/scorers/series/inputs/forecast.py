@@ -11,8 +11,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.signal import lfilter
 
-from nncusum_stream.detection.numerics.arrays import Array, inlined, kernel, least, most, singles
-from nncusum_stream.detection.numerics.robust import means, medians, readings
+from nncusum_stream.detection.numerics.arrays import (
+    Array,
+    as_float32,
+    fast_max,
+    fast_min,
+    inlined,
+    kernel,
+)
+from nncusum_stream.detection.numerics.robust import count_readings, means, medians
 
 # Chosen on the series.
 _MEMORY = 16  # of the running mean, in readings
@@ -59,13 +66,15 @@ class Forecast(NamedTuple):
 
     @classmethod
     def fit(cls, residuals: Array) -> Self:
-        centre = singles(np.nan_to_num(medians(residuals)))
+        centre = as_float32(np.nan_to_num(medians(residuals)))
         scale = np.sqrt(means((residuals - centre) ** 2))
-        scale = singles(np.where(scale > 0, scale, 1))
+        scale = as_float32(np.where(scale > 0, scale, 1))
         fitted = [_fit(column[np.isfinite(column)]) for column in ((residuals - centre) / scale).T]
-        weights, usual_error = (singles(np.transpose(part)) for part in zip(*fitted, strict=True))
-        gaps = len(residuals) / readings(residuals)
-        return cls(centre, scale, weights, usual_error, singles(_OUTAGE * gaps))
+        weights, usual_error = (
+            as_float32(np.transpose(part)) for part in zip(*fitted, strict=True)
+        )
+        gaps = len(residuals) / count_readings(residuals)
+        return cls(centre, scale, weights, usual_error, as_float32(_OUTAGE * gaps))
 
     def start(self) -> Array:
         return np.zeros((_ERRORS + _EARLIER_ERRORS, len(self.centre)), np.float32)
@@ -88,7 +97,7 @@ def _fit(values: Array) -> tuple[Array, float]:
 
 @kernel
 def _median(a: Any, b: Any, c: Any) -> Any:
-    return least(most(a, least(b, c)), most(b, c))
+    return fast_min(fast_max(a, fast_min(b, c)), fast_max(b, c))
 
 
 @kernel
@@ -104,11 +113,11 @@ def _channels(forecast: Forecast, past: Array, residuals: Array, starts: Array) 
                 past[GAP, j] += 1
                 continue
             x = (residuals[i, j] - forecast.centre[j]) / forecast.scale[j]
-            x = least(most(x, single(-_MAX_VALUE)), single(_MAX_VALUE))
+            x = fast_min(fast_max(x, single(-_MAX_VALUE)), single(_MAX_VALUE))
             if past[_READINGS, j] == 0:
                 past[:_READINGS, j] = x
                 past[_ERRORS:, j] = 0
-            count = least(past[_READINGS, j] + single(1), single(_MEMORY))
+            count = fast_min(past[_READINGS, j] + single(1), single(_MEMORY))
             moving_range = abs(x - past[_LAST, j])
             error, size, filtered = _filter(forecast.weights, forecast.usual_error[j], past, j, x)
             last, last_filtered = past[_LAST, j], past[_LAST_FILTERED, j]
@@ -125,7 +134,7 @@ def _channels(forecast: Forecast, past: Array, residuals: Array, starts: Array) 
             bound = abs(median) + single(_MAX_LAG)
             for line, value in (_MEAN, x), (_MEAN_FILTERED, filtered):
                 mean = past[line, j] + (value - past[line, j]) / count
-                past[line, j] = least(most(mean, -bound), bound)
+                past[line, j] = fast_min(fast_max(mean, -bound), bound)
             past[_READINGS, j] = count
             past[GAP, j] = 0
     return out
@@ -140,7 +149,7 @@ def _filter(weights: Array, usual: float, past: Array, j: int, x: float) -> tupl
         predicted += weights[k, j] * past[_LAST_FILTERED + k, j]
     cap = usual
     for k in range(len(past) - 1, _ERRORS, -1):
-        cap = most(cap, past[k, j])
+        cap = fast_max(cap, past[k, j])
         past[k, j] = past[k - 1, j]
     last_error = past[_ERRORS, j]
     if last_error > cap and abs(x - predicted) < single(_OUTLIER_RETURN) * last_error:
@@ -153,10 +162,10 @@ def _filter(weights: Array, usual: float, past: Array, j: int, x: float) -> tupl
         error -= weights[k, j] * past[_LAST + k, j]
         error_at_mean -= weights[k, j] * past[_MEAN, j]
     past[_ERRORS, j] = abs(error)
-    size = least(abs(error), most(cap, last_error))
+    size = fast_min(abs(error), fast_max(cap, last_error))
     filtered = predicted + (size if error > 0 else -size)
     # The filter only ever takes away, so its result lies between 0 and the value.
-    filtered = least(most(filtered, least(x, single(0))), most(x, single(0)))
+    filtered = fast_min(fast_max(filtered, fast_min(x, single(0))), fast_max(x, single(0)))
     return error - error_at_mean, size, filtered
 
 

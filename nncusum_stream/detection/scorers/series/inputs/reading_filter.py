@@ -39,11 +39,13 @@ class ReadingFilter:
         for group, states in enumerate(baseline.states, len(baseline.cycles)):
             members = np.searchsorted(columns, states.members)
             state_groups[members] = group
-            constant_in_state[: len(states.still), members] = states.still
+            constant_in_state[: len(states.is_constant), members] = states.is_constant
         locking_rows = np.zeros(len(columns), np.int64)
         for cycle in baseline.cycles:
             if not cycle.clock:
-                rows = cycle.shortest if cycle.shortest <= _MAX_SHORT_PERIOD else _LOCKING_ROWS
+                rows = (
+                    cycle.base_period if cycle.base_period <= _MAX_SHORT_PERIOD else _LOCKING_ROWS
+                )
                 locking_rows[np.searchsorted(columns, cycle.members)] = rows
         return cls(columns, held, state_groups, constant_in_state, locking_rows)
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, singles
+from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.robust import quantiles
-from nncusum_stream.detection.numerics.wandering import wander
+from nncusum_stream.detection.numerics.slow_drift import slow_drift_spread
 
 # All by judgement. Skewness is Hinkley's (1975), from quantiles, and lies between -1 and 1.
 _TAIL = 0.02  # the quantile at either end
@@ -34,8 +34,8 @@ class Logarithms(NamedTuple):
         points = np.array([low, median, high])[:, positive]
         raw, logged = _skewness(*points), _skewness(*np.log(points))
         features = positive[(raw > _MIN_SKEWNESS) & (np.abs(logged) < _MAX_SKEWNESS_LEFT * raw)]
-        features = features[wander(np.log(values[:, features] - zeros[features])) == 0]
-        return cls(features, singles(zeros[features]), singles(_FLOOR * minimum[features]))
+        features = features[slow_drift_spread(np.log(values[:, features] - zeros[features])) == 0]
+        return cls(features, as_float32(zeros[features]), as_float32(_FLOOR * minimum[features]))
 
     def apply(self, values: Array) -> Array:
         """Take the logarithms in place in `values` (rows, features), and return that."""

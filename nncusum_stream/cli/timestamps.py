@@ -9,10 +9,10 @@ from nncusum_stream.tabular.durations import parse_seconds
 from nncusum_stream.tabular.times import MIN_UNIX_TIME, to_seconds
 
 
-def parse_moment(text: str | None) -> int | None:
+def parse_timestamp(text: str | None) -> int | None:
     """Return the time in milliseconds since 1970, like a Kafka timestamp.
 
-    >>> {parse_moment(t) for t in ("2026-03-01", "2026-03-01 01:00+01:00", "1772323200")}
+    >>> {parse_timestamp(t) for t in ("2026-03-01", "2026-03-01 01:00+01:00", "1772323200")}
     {1772323200000}
     """
     if text is None:

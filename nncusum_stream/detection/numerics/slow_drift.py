@@ -10,7 +10,7 @@ _MIN_BLOCK = 3  # readings
 _CHANCE_RATIO = 2.5  # long blocks vary this many times as much as short ones imply, once in 100
 
 
-def wander(values: Array) -> Array:
+def slow_drift_spread(values: Array) -> Array:
     """Return, for each column of (rows, columns), the excess spread of its long blocks' means."""
     spreads = np.zeros(values.shape[1])
     for j, column in enumerate(values.T):
