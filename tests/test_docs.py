@@ -56,6 +56,14 @@ def test_links_lead_somewhere():
             assert (path.parent / target).exists(), f"{path.name}: {target}"
 
 
+def test_the_files_that_the_manual_names_exist():
+    paths = [path.as_posix() for path in ROOT.glob("nncusum_stream/**/*")]
+    text = "".join((ROOT / page).read_text() for page in ("docs/architecture.md", "docs/method.md"))
+    named = re.findall(r"`((?!tests/|/)[\w/]+(?:\.py|/))`", text)
+    assert len(named) > 30
+    assert [n for n in named if not any(p.endswith("/" + n.rstrip("/")) for p in paths)] == []
+
+
 def test_the_settings_page_is_current():
     assert (ROOT / "docs/settings.md").read_text() == page()
 

@@ -41,7 +41,7 @@ def pack(what: str, tree: Tree) -> bytes:
 def unpack(what: str, data: bytes, context: migration.MigrationContext | None = None) -> Tree:
     """Return the tree that `pack` stored, upgraded to the current format, or raise `StorageError`.
 
-    A profile or a detector needs the migration `context`, in case it is of an earlier format.
+    `what` is the label given to `pack`. Upgrading a profile or a detector needs `context`.
     """
     version, body = unseal(what, data)
     with loading(what):

@@ -109,7 +109,8 @@ def _infer_from_frames(
     notes = notes_on(fields)
     if source := find_source(frames[0].columns, layout):
         notes.append(
-            f"{SEVERAL_SOURCES_NOTE}, told apart by {source}: give each its own profile and detector"
+            f"{SEVERAL_SOURCES_NOTE}, told apart by {source}:"
+            " give each its own profile and detector"
         )
     return layout, ids, notes
 

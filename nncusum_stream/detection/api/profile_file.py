@@ -14,7 +14,10 @@ from nncusum_stream.tabular.layout import Layout
 
 
 def file_bytes(shared: Model, layout: Layout | None, by_key: Mapping[str, Model]) -> bytes:
-    """Pack a shared profile, the layout of its rows, and the profiles of keys that have one."""
+    """Pack the profile that streams share, the layout of the rows, and any per-key profiles.
+
+    A key names a stream, a `Model` is a profile's contents, and a layout maps fields to features.
+    """
     keyed = {key: bytes_as_array(pack("profile", model.to_tree())) for key, model in by_key.items()}
     return pack("profile", shared.to_tree() | {"layout": to_tree(layout), "by_key": keyed})
 
@@ -30,7 +33,7 @@ class ProfileFile:
             self.keys = list(self._tree["by_key"])
 
     def model(self, key: str | None) -> Model:
-        """Return that key's model, or the shared one for "". None suits a file without keys."""
+        """Return that key's model, or the shared one for "". None is an error if there are keys."""
         if key is None and self.keys:
             raise ValueError(
                 f"this file has a profile for each key: pick one with key=, or key='' for the one"

@@ -14,16 +14,16 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 
 class Block(NamedTuple):
-    """A Block holds consecutive preprocessed rows, as every ensemble is given them.
+    """A Block holds consecutive preprocessed rows, which are the input of the scorers.
 
     A row's contexts are its bin in each cycle, its state in each group of operating states, and
     its progress along each trend. They determine its expected values.
     """
 
-    rows: Array  # (rows, watched): each value less its expected level, in its expected spreads
-    standardised: Array  # (rows, watched), before that. The same array if the baseline is flat
+    rows: Array  # (rows, columns): the residuals, (value - expected level) / expected spread
+    standardised: Array  # (rows, columns): the values. The same array if there are no contexts
     contexts: Array  # (rows, contexts)
-    starts: Array  # flags for the rows that follow an outage
+    starts: Array  # flags for the rows that follow an outage: a gap in the times
 
     @classmethod
     def plain(cls, rows: Array) -> "Block":
@@ -70,7 +70,7 @@ class Baseline:
         )
 
     def apply(self, state: BaselineState, standardised: Array, times: Array | None) -> Block:
-        """Locate the stream's next rows, and return them with their residuals."""
+        """Return the stream's next rows with their contexts and residuals, and advance `state`."""
         block = Block.plain(standardised)
         if self.has_regular_times and times is not None:
             block = block._replace(starts=state.outages.find(times))

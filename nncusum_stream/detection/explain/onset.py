@@ -7,16 +7,16 @@ import numpy as np
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array
 
-# All by judgement, and held to naming the right feature in 95% of changes by
-# `tests/detection/test_default_method.py`. Evidence is in log-likelihood.
+# All by judgement. `tests/detection/test_default_method.py` checks that the right feature is named
+# in 95% of changes. Evidence is a log-likelihood ratio, and noise is its largest value by chance.
 _MAX_VALUE = 8  # standard deviations
 _MAX_POOLED_VALUE = 4  # in a sum or product of features
 _MIN_VARIANCE = 0.002
 _VARIANCE_PENALTY = 3  # twice the evidence that fitting a second parameter must add
 _MIN_POOLED_FEATURES = 5
-_POOLED_NOISE, _POOLED_WEIGHT = 2, 0.25
+_POOLED_NOISE, _POOLED_WEIGHT = 2, 0.25  # the pooled evidence is weight * (evidence - noise)
 _CLEAR_MARGIN = 5  # clear evidence in one feature is this far above twice the noise
-_RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # the onset is sought as far back as their sum
+_RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # search 3 * run_length + 100 rows back for the onset
 _MIN_CORRELATION_ROWS = 30
 _MIN_SHARE = 1 / 20  # of the main column's evidence
 
@@ -56,18 +56,18 @@ class CrossingContext(NamedTuple):
 def estimate_cause(
     scores: Array, whitened: Array, run_length: int, min_variance: Array | float = 0.0
 ) -> Cause:
-    """Return the cause of the change that ends some rows.
+    """Estimate the onset and the features of a change that was detected at the last row.
 
     Args:
         scores: (rows, features), standard normal while nothing changes.
         whitened: The same, with the correlations between features removed.
         run_length: The rows that the CUSUM took to cross. It is the change's length if no better
             onset shows, as when only the relations between features have changed.
-        min_variance: It keeps a run of equal values from surprising, in a feature with many ties.
+        min_variance: A floor on the fitted variance, so that a run of ties is not seen as a change.
     """
     noise = 1 + np.log(scores.shape[1]) / 2  # about the most evidence among unchanged features
     clear = 2 * noise + _CLEAR_MARGIN
-    # Whitening spreads one feature's change over its relatives, so both forms are needed.
+    # Whitening spreads one feature's change over those correlated with it, so both forms are used.
     alone = _evidence_by_age(scores, min_variance)
     given_others = _evidence_by_age(whitened, min_variance)
     evidence = (alone + given_others) / 2

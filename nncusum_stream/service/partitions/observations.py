@@ -192,7 +192,7 @@ class ObservationPartition:
 
     @property
     def _version_key(self) -> tuple[int, str, int, str]:
-        """The key under which `VersionCache` notes where this partition left its current version."""
+        """The key under which `VersionCache` notes where this partition left its version."""
         return self._number, self.topic_id, self._checkpoint.generation, self._checkpoint.digest
 
     @property

@@ -1,4 +1,4 @@
-"""The `relation` scorer detects a feature that breaks with the others, even within its own range.
+"""The `relation` scorer detects a feature that stops following the others, even within its range.
 
 Whitening leaves of each feature what the others do not explain: the regression-adjusted variables
 of Hawkins (1991). One residual CUSUM watches that part's level, and another the size of the
@@ -27,7 +27,7 @@ from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, Residu
 
 _MIN_GAIN = 1.3  # by judgement: whitening must magnify a move of the feature alone by this much
 _MIN_COUPLING = 0.05  # by judgement: the share of one feature's move that shows in a related one
-_LEVEL_SLACK = 4.0  # chosen on the series: real features keep their levels' relations loosely
+_LEVEL_SLACK = 4.0  # the lasting offset that is still normal. Chosen on `benchmarks.series`
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,12 @@ class Relation:
 
     @classmethod
     def fit(cls, reference: SeriesReference) -> Self | None:
-        # Slow features are correlated by luck, and would diverge in any stream.
+        # Features with a small effective sample size correlate by chance, so they are left out.
         in_level = (_gain(reference.inputs.level_whitener) > _MIN_GAIN) & reference.is_well_sampled
         in_errors = (_gain(reference.inputs.error_whitener) > _MIN_GAIN) & reference.is_continuous
         if not (in_level.any() or in_errors.any()):
             return None
-        chance = reference.chance_per_reading / 2  # for each of the two CUSUMs
+        chance = reference.chance_per_reading / 2  # of a false alarm, for each of the two CUSUMs
         heavy = reference.is_heavy_tailed
         slack = _LEVEL_SLACK * reference.needs_slack
         sizes = _error_sizes(reference.rows)
