@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
 from nncusum_stream import __version__
+from nncusum_stream.cli.backtesting.budget import parse_per_week
 from nncusum_stream.cli.timestamps import parse_timestamp
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (
@@ -137,8 +138,8 @@ class Notify(Client, Destinations, Logs):
     """Forward alarms to a webhook, Alertmanager, chat or mail, until Ctrl-C"""
 
 
-class Detect(Detection, Alarming, Streams, Records, Files, Output):
-    """Run the detector on files, with no services"""
+class Replay(Detection, Alarming, Streams, Records, Files, Output):
+    """Observations and reference"""
 
     file: str = Field(description="File of observations; - is standard input")
     reference: _Paths = Field([], description="File of normal rows. Repeat for several files")
@@ -147,14 +148,48 @@ class Detect(Detection, Alarming, Streams, Records, Files, Output):
     save_profile: str | None = Field(None, description="Save the profile to this file")
     plot: str | None = Field(None, description="Draw a chart to this .png, .svg or .pdf file")
 
+    @property
+    def input_tables(self) -> list[str]:
+        return [self.file, *self.reference]
+
+
+class Detect(Replay):
+    """Run the detector on files, with no services"""
+
+    scores: str | None = Field(
+        None, description="Write each row's score and ranges to this .csv or .parquet file"
+    )
+
+
+class Backtest(Replay):
+    """Show what each setting of --alarm-at would have raised, and choose one"""
+
+    incidents: str | None = Field(
+        None, description="File of known incidents, with the columns start, end and optionally key"
+    )
+    max_alarms: Annotated[float | None, BeforeValidator(parse_per_week)] = Field(
+        None, description="The most alarms to allow from all keys together, as in 4/week"
+    )
+    write_config: str | None = Field(
+        None, description="Write the recommended settings to this file, for --config"
+    )
+
+    @property
+    def input_tables(self) -> list[str]:
+        return [*super().input_tables, *filter(None, [self.incidents])]
+
 
 COMMANDS: dict[str, type[SettingsGroup]] = {
     kind.__name__.lower(): kind
-    for kind in (Demo, Detect, Local, Worker, Send, Alarms, Status, Accept, Notify, Reset)
+    for kind in (Demo, Detect, Backtest, Local, Worker, Send, Alarms, Status, Accept, Notify, Reset)
 }
 EXAMPLES = {
     "demo": ["demo --watch", "demo --reference normal.csv --stream recent.csv"],
     "detect": ["detect --reference normal.csv recent.csv --plot chart.png"],
+    "backtest": [
+        "backtest --reference normal.csv history.csv --key-field host",
+        "backtest --reference normal.csv history.csv --incidents incidents.csv --max-alarms 4/week",
+    ],
     "local": ["local --broker-port 19092 --redis-port 16379"],
     "worker": ["worker --broker kafka:9092 --stream-by key --silence-after 5m"],
     "send": ["send --reference normal.csv", "send recent.csv --key pump-7"],
@@ -164,7 +199,12 @@ EXAMPLES = {
     "notify": ["notify --alertmanager http://alertmanager:9093 --min-severity 3"],
     "reset": ["reset --key pump-7"],
 }
-_METAVARS = {"since": "TIME", "until": "TIME", "webhook": "URL", "alertmanager": "URL"}
+_METAVARS = {
+    **dict.fromkeys(("since", "until"), "TIME"),
+    **dict.fromkeys(("webhook", "alertmanager"), "URL"),
+    **dict.fromkeys(("config", "incidents", "plot", "scores", "write_config"), "FILE"),
+    "max_alarms": "N/PERIOD",
+}
 
 
 class _RaisingParser(argparse.ArgumentParser):

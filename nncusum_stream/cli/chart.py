@@ -20,7 +20,7 @@ from nncusum_stream.detection.numerics.arrays import Array
 _MAX_BUCKETS = 3000  # bounds memory. Half as many still exceed the image's width in pixels
 _MAX_EVENTS = 500  # bounds the time to draw
 _MAX_FEATURES = 4  # by judgement: as many as fit on a screen
-_INK, _RED, _GREEN, _BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
+INK, RED, GREEN, BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
 
 
 class StreamChart:
@@ -62,8 +62,6 @@ class StreamChart:
             self._ranges.append(row)
 
     def draw(self, path: str, title: str) -> None:
-        if not self._rows:
-            raise ValueError("--plot: there are no observations to draw")
         changes = [event for event in self._events if event.kind == "change"]
         features = _top_features(changes)
         figure = Figure(figsize=(10, 3 + 1.4 * len(features)), layout="constrained")
@@ -75,8 +73,8 @@ class StreamChart:
         x = np.array(self._rows) if days is None else days
         ranges = np.array(self._ranges)
 
-        axes[0].plot(x, score_of(ranges[:, 1, -1]), color=_INK, linewidth=0.8, label="score")
-        axes[0].axhline(self._alarm_at, color=_RED, linewidth=1, label="alarm at")
+        axes[0].plot(x, score_of(ranges[:, 1, -1]), color=INK, linewidth=0.8, label="score")
+        axes[0].axhline(self._alarm_at, color=RED, linewidth=1, label="alarm at")
         axes[0].set(ylim=(0, 102), ylabel="score")
         for panel, name in zip(axes[1:], features, strict=True):
             self._draw_feature(panel, name, x, ranges)
@@ -104,8 +102,8 @@ class StreamChart:
         column = self._names.index(name)
         low, high = ranges[:, :, len(self._names) + column].T
         label = f"normal range (± {RANGE_SIGMAS} sd)"
-        panel.fill_between(x, low, high, color=_GREEN, alpha=0.2, linewidth=0, label=label)
-        panel.plot(x.repeat(2), ranges[:, :, column].ravel(), color=_BLUE, linewidth=0.7)
+        panel.fill_between(x, low, high, color=GREEN, alpha=0.2, linewidth=0, label=label)
+        panel.plot(x.repeat(2), ranges[:, :, column].ravel(), color=BLUE, linewidth=0.7)
         title = f"feature {name:.80}" if name.isdigit() else f"{name:.80}"
         panel.set_title(title, loc="left", fontsize=10, parse_math=False)
 
@@ -118,11 +116,11 @@ class StreamChart:
             start = x_of(event.index)
             if event.kind == "change":
                 onset = x_of(event.change_index)
-                panel.axvline(onset, color=_INK, linestyle=":", linewidth=1, label="onset")
-                panel.axvline(start, color=_RED, linestyle="--", linewidth=1, label="alarm")
-                panel.axvspan(start, end, color=_RED, alpha=0.06, linewidth=0, label="changed")
+                panel.axvline(onset, color=INK, linestyle=":", linewidth=1, label="onset")
+                panel.axvline(start, color=RED, linestyle="--", linewidth=1, label="alarm")
+                panel.axvspan(start, end, color=RED, alpha=0.06, linewidth=0, label="changed")
             else:
-                panel.axvline(start, color=_GREEN, linestyle="--", linewidth=1, label="recovery")
+                panel.axvline(start, color=GREEN, linestyle="--", linewidth=1, label="recovery")
 
 
 def _top_features(changes: Sequence[Event]) -> list[str]:

@@ -1,4 +1,4 @@
-"""This module calibrates profiles for `detect`, on reference files or a stream's first rows."""
+"""This module calibrates profiles for the commands, on reference files or first rows."""
 
 from collections.abc import Sequence
 from functools import partial
