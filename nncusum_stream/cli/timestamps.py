@@ -6,7 +6,6 @@ import time
 from contextlib import suppress
 
 from nncusum_stream.tabular.durations import parse_seconds
-from nncusum_stream.tabular.times import MIN_UNIX_TIME, to_seconds
 
 
 def parse_timestamp(text: str | None) -> int | None:
@@ -25,6 +24,8 @@ def parse_timestamp(text: str | None) -> int | None:
 
 
 def _unix_time(text: str) -> float:
+    from nncusum_stream.tabular.times import MIN_UNIX_TIME, to_seconds  # too slow for --help
+
     if text.lower() == "now":
         return time.time()
     if (seconds := to_seconds(text)) is None:

@@ -43,7 +43,7 @@ def test_a_learned_profile_is_compatible_until_the_layout_or_the_settings_change
     layout, shared, _ = profiles_of([0], [1])
     learned = calibrate_new_key(layout, shared, layout.table(rows(300, level=70)))
     assert learned.profile.rows == 300 and is_compatible(learned, layout, shared)
-    assert not is_compatible(learned, replace(layout, literal=True), shared)
+    assert not is_compatible(learned, replace(layout, plain_json=True), shared)
     assert not is_compatible(learned, layout, profiles_of([0], [1], seed=1).profile)
 
 

@@ -14,8 +14,8 @@ STARTED = 1000  # when the worker started
 LATER = STARTED + 100
 
 
-def pool_info(rows=500, added=500, quiet=60, now=LATER):
-    return PoolInfo(rows, added, quiet, now, None, False)
+def pool_info(rows=500, rows_added=500, idle_seconds=60, now=LATER):
+    return PoolInfo(rows, rows_added, idle_seconds, now, None, False)
 
 
 def version(created=LATER - 50, arl=1_000_000, **fields):
@@ -37,17 +37,21 @@ def scheduler(pool, latest, damaged=False, **settings):
 
 CASES = {
     "too few rows": (pool_info(rows=199), None, None),
-    "still filling": (pool_info(quiet=1), None, None),
+    "still filling": (pool_info(idle_seconds=1), None, None),
     "quiet": (pool_info(), None, "there is no profile yet"),
-    "full": (pool_info(rows=1000, quiet=0), None, "there is no profile yet"),
+    "full": (pool_info(rows=1000, idle_seconds=0), None, "there is no profile yet"),
     "up to date": (pool_info(), version(), None),
-    "new rows": (pool_info(added=600), version(), "more reference data has come"),
-    "new rows, still filling": (pool_info(added=600, quiet=1), version(), None),
-    "new rows, recent version": (pool_info(added=600), version(LATER - 29), None),
-    "pending keys": (pool_info(), version(promised=3), "some keys' profiles are yet to be made"),
+    "new rows": (pool_info(rows_added=600), version(), "more reference data has come"),
+    "new rows, still filling": (pool_info(rows_added=600, idle_seconds=1), version(), None),
+    "new rows, recent version": (pool_info(rows_added=600), version(LATER - 29), None),
+    "pending keys": (
+        pool_info(),
+        version(pending_count=3),
+        "some keys' profiles are yet to be made",
+    ),
     "older settings": (pool_info(), version(STARTED - 1, 500), "the settings changed: arl"),
     "a newer worker's settings": (pool_info(), version(arl=500), None),
-    "a newer worker's file": (pool_info(added=600), version(is_from_file=True), None),
+    "a newer worker's file": (pool_info(rows_added=600), version(is_from_file=True), None),
     "old format": (pool_info(), version(format=FORMAT - 1), "an earlier release made the profile"),
 }
 
@@ -58,7 +62,7 @@ def test_the_reason_to_calibrate(pool, latest, reason):
 
 
 def test_a_damaged_profile_is_replaced_without_waiting_for_a_quiet_pool():
-    assert "damaged" in scheduler(pool_info(quiet=0), version(), damaged=True)._reason()
+    assert "damaged" in scheduler(pool_info(idle_seconds=0), version(), damaged=True)._reason()
 
 
 def test_an_old_format_is_kept_where_detectors_adapt():
@@ -67,9 +71,11 @@ def test_an_old_format_is_kept_where_detectors_adapt():
 
 
 @pytest.mark.parametrize(
-    ("added", "seconds", "is_retried"), [(500, 60, False), (501, 9, False), (501, 10, True)]
+    ("rows_added", "seconds", "is_retried"), [(500, 60, False), (501, 9, False), (501, 10, True)]
 )
-def test_a_failed_calibration_is_retried_only_later_and_with_new_rows(added, seconds, is_retried):
-    failed = scheduler(pool_info(added=added, now=LATER + seconds), None)
+def test_a_failed_calibration_is_retried_only_later_and_with_new_rows(
+    rows_added, seconds, is_retried
+):
+    failed = scheduler(pool_info(rows_added=rows_added, now=LATER + seconds), None)
     failed._failed_pool = pool_info()
     assert bool(failed._reason()) == is_retried

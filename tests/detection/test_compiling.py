@@ -6,7 +6,7 @@ import sys
 
 from nncusum_stream.detection.numerics.compiling import COMPILING
 
-CALL = "from nncusum_stream.detection.numerics.arrays import least; print(least(1, 2))"
+CALL = "from nncusum_stream.detection.numerics.arrays import fast_min; print(fast_min(1, 2))"
 # Modes do not bind root, so the folder refuses to be written in another way.
 READ_ONLY = """
 import os, tempfile
