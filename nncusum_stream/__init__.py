@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from nncusum_stream.detection.api.profile import Profile
     from nncusum_stream.detection.api.scan import Scan
     from nncusum_stream.detection.events import Event, Feature
+    from nncusum_stream.detection.rules.maintenance import Maintenance
+    from nncusum_stream.detection.rules.rule import Rule
     from nncusum_stream.service.pipeline import attach
 
 __version__ = "0.3.0"
@@ -27,8 +29,10 @@ __all__ = [
     "Detector",
     "Event",
     "Feature",
+    "Maintenance",
     "Profile",
     "ReferenceWarning",
+    "Rule",
     "Scan",
     "attach",
     "calibrate",
@@ -39,8 +43,10 @@ _MODULES = {
     "Detector": "detection.api.detector",
     "Event": "detection.events",
     "Feature": "detection.events",
+    "Maintenance": "detection.rules.maintenance",
     "Profile": "detection.api.profile",
     "ReferenceWarning": "detection.api.calibration",
+    "Rule": "detection.rules.rule",
     "Scan": "detection.api.scan",
     "attach": "service.pipeline",
     "calibrate": "detection.api.calibration",

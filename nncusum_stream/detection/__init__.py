@@ -5,6 +5,7 @@ stream. Each folder below imports only those listed after it.
 
     api/         `calibrate`, `Profile`, `Detector` and `Scan`
     decisions/   a detector's state, and the steps from a threshold crossing to an event
+    rules/       which movements matter, and maintenance windows
     fitting/     fitting a `Model`, the contents of a profile, to a reference
     memory/      learning a change, to detect it sooner when it comes again
     paper/       the methods of the NN-CUSUM paper

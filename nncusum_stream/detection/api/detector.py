@@ -1,5 +1,6 @@
 """This module defines `Detector`, which reads one stream's rows and returns its events."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from nncusum_stream.detection.decisions import alarms
 from nncusum_stream.detection.decisions.adaptation import Adaptation, adjusted_models, refitted
 from nncusum_stream.detection.decisions.scored_block import ScoredBlock
+from nncusum_stream.detection.decisions.skipping import skip_rows
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fitting.model import Model
@@ -16,6 +18,7 @@ from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT, checked_a
 from nncusum_stream.detection.memory.memories import Memories
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import checked_seed
+from nncusum_stream.detection.rules.rule_set import AnyRule, rules_from_text, rules_to_text
 from nncusum_stream.serde.codec import pack
 from nncusum_stream.serde.trees import array_bytes, to_tree
 from nncusum_stream.tabular.inputs import as_table
@@ -36,7 +39,7 @@ class Trace(NamedTuple):
 class Detector:
     """A Detector watches one stream. Get one from a `Profile`, and use it in one thread at a time.
 
-    Its events depend only on the profile, the seed, `alarm_at`, the rows and their times.
+    Its events depend only on the profile, the seed, its settings, the rows and their times.
     """
 
     def __init__(
@@ -47,10 +50,16 @@ class Detector:
         changed: bool = False,
         memories: bytes = b"",
         alarm_at: float = DEFAULT_ALARM_AT,
+        rules: Sequence[AnyRule] = (),
     ) -> None:
         self._origin = model  # the state's own model differs from this after an adaptation
         self._state = DetectorState.start(
-            model, checked_seed(seed), count, checked_alarm_at(alarm_at), changed
+            model,
+            checked_seed(seed),
+            count,
+            checked_alarm_at(alarm_at),
+            changed,
+            rules_to_text(rules),
         )
         if memories:
             arl = model.parameters.arl
@@ -73,7 +82,22 @@ class Detector:
 
     @alarm_at.setter
     def alarm_at(self, alarm_at: float) -> None:
-        self._state.set_alarm_at(checked_alarm_at(alarm_at))
+        self._state.tune(checked_alarm_at(alarm_at), self._state.rules)
+
+    @property
+    def rules(self) -> Sequence[AnyRule]:
+        """Its rules and maintenance windows. They are saved with the state, and may be set."""
+        return rules_from_text(self._state.rules)
+
+    @rules.setter
+    def rules(self, rules: Sequence[AnyRule]) -> None:
+        self._state.tune(self.alarm_at, rules_to_text(rules))
+
+    @property
+    def uses_times(self) -> bool:
+        """Whether its profile or its rules make use of the rows' times."""
+        rule_set = self._state.rule_set
+        return self._origin.uses_times or bool(rule_set and rule_set.uses_times)
 
     @property
     def statistic(self) -> float:
@@ -125,18 +149,32 @@ class Detector:
         trace = Trace([], np.empty(count), np.empty((count, 3, width)) if with_views else None)
         done = 0
         while done < count:
-            rows = slice(done, done + _BLOCK_ROWS)
-            scored = ScoredBlock(self._state, table.part(rows))
-            if trace.views is not None:
-                trace.views[rows] = self._state.model.describer.views(scored.block)
-            self._read_block(scored, trace.ratios[rows], trace.events)
-            done += scored.done
+            done += self._read_some(table.part(slice(done, done + _BLOCK_ROWS)), trace, done)
         return trace
 
     def recent(self) -> Array:
         """Return the `Trace.views` of the last few hundred rows."""
         model = self._state.model
         return model.describer.views(self._state.history.block(model.baseline))
+
+    def _read_some(self, raw: Table, trace: Trace, first: int) -> int:
+        """Read one or more of these rows into the trace, from its row `first`. Return how many."""
+        state = self._state
+        count, is_maintenance = len(raw.values), False
+        if state.rule_set:
+            count, is_maintenance = state.rule_set.first_run(raw.times, count)
+            raw = raw.part(slice(count))
+        rows = slice(first, first + count)
+        if is_maintenance:
+            block = skip_rows(state, raw)
+            trace.ratios[rows] = state.ratio
+        else:
+            scored = ScoredBlock(state, raw)
+            self._read_block(scored, trace.ratios[rows], trace.events)
+            block, count = scored.block, scored.done
+        if trace.views is not None:
+            trace.views[rows] = state.model.describer.views(block)
+        return count
 
     def _read_block(self, scored: ScoredBlock, ratios: Array, events: list[Event]) -> None:
         """Fill in the block's `ratios` and add its `events`, stopping early at an adaptation."""
@@ -184,7 +222,7 @@ class Detector:
         if model is None:
             old.lifecycle.last_alarm = old.count - 1  # so the next rows are collected instead
             return
-        self._state = DetectorState.start(model, old.seed, old.count, old.alarm_at)
+        self._state = DetectorState.start(model, old.seed, old.count, old.alarm_at, rules=old.rules)
         self._state.ratio = old.ratio
         self._state.memories = old.memories.transferred_to(
             model.feature_spaces, model.parameters.arl

@@ -17,6 +17,7 @@ from nncusum_stream.detection.api.detector import Detector, Trace
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
+from nncusum_stream.detection.rules.rule_set import AnyRule
 from nncusum_stream.serde.codec import bytes_as_array, loading, pack, unpack
 from nncusum_stream.serde.trees import from_tree, to_tree
 from nncusum_stream.tabular.table import Table
@@ -58,13 +59,15 @@ class MultiStateDetector:
         seed: int,
         memories: bytes,
         alarm_at: float = DEFAULT_ALARM_AT,
+        rules: Sequence[AnyRule] = (),
     ) -> None:
         """The last profile leads at first. The other arguments are as in `Profile.take_over`."""
         self._profiles, self._seed, self._memories = profiles, seed, memories
         self._status = _MultiStateStatus(lead=len(profiles) - 1, is_raised=changed)
         states = range(len(profiles)) if changed else [self._status.lead]
         self._detectors = {
-            k: profiles[k].take_over(count, changed, seed, memories, alarm_at) for k in states
+            k: profiles[k].take_over(count, changed, seed, memories, alarm_at, rules)
+            for k in states
         }
 
     @property
@@ -88,6 +91,15 @@ class MultiStateDetector:
     def alarm_at(self, alarm_at: float) -> None:
         for detector in self._detectors.values():
             detector.alarm_at = alarm_at
+
+    @property
+    def rules(self) -> Sequence[AnyRule]:
+        return self.leader.rules
+
+    @rules.setter
+    def rules(self, rules: Sequence[AnyRule]) -> None:
+        for detector in self._detectors.values():
+            detector.rules = rules
 
     @property
     def nbytes(self) -> int:
@@ -179,7 +191,7 @@ class MultiStateDetector:
         for state, profile in enumerate(self._profiles):
             if state != lead:
                 self._detectors[state] = profile.take_over(
-                    event.index + 1, False, self._seed, self._memories, self.alarm_at
+                    event.index + 1, False, self._seed, self._memories, self.alarm_at, self.rules
                 )
                 run.read(state, self._detectors[state])
 

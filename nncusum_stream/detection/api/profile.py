@@ -1,5 +1,6 @@
 """This module defines `Profile`, which holds what calibration has learned from a reference."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from nncusum_stream.detection.api.detector import Detector
@@ -7,6 +8,7 @@ from nncusum_stream.detection.api.profile_file import ProfileFile, file_bytes
 from nncusum_stream.detection.api.scan import Scan
 from nncusum_stream.detection.fitting.model import Model
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
+from nncusum_stream.detection.rules.rule_set import AnyRule
 from nncusum_stream.tabular.inputs import as_table
 
 
@@ -18,18 +20,27 @@ class Profile:
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def detector(self, seed: int = 0, alarm_at: float = DEFAULT_ALARM_AT) -> Detector:
+    def detector(
+        self, seed: int = 0, alarm_at: float = DEFAULT_ALARM_AT, rules: Sequence[AnyRule] = ()
+    ) -> Detector:
         """Return a new detector for one stream.
 
         It raises a change where the score, from 0 to 100, first reaches `alarm_at`. At 50 the
         false-alarm rate is the ARL's. A lower setting detects more, and promises no rate.
+        `rules` may hold any number of `Rule` and `Maintenance`.
         """
-        return Detector(self._model, seed, alarm_at=alarm_at)
+        return Detector(self._model, seed, alarm_at=alarm_at, rules=rules)
 
-    def scan(self, rows: Any, times: Any = None, alarm_at: float = DEFAULT_ALARM_AT) -> Scan:
+    def scan(
+        self,
+        rows: Any,
+        times: Any = None,
+        alarm_at: float = DEFAULT_ALARM_AT,
+        rules: Sequence[AnyRule] = (),
+    ) -> Scan:
         """Run a new detector over a whole table, given as for `Detector.update`."""
         table = as_table(rows, self._model.row_layout, 0, times)
-        trace = self.detector(alarm_at=alarm_at).read(table, with_views=True)
+        trace = self.detector(alarm_at=alarm_at, rules=rules).read(table, with_views=True)
         return Scan.of(trace, table.times, self.names, alarm_at, getattr(rows, "index", None))
 
     def take_over(
@@ -39,13 +50,14 @@ class Profile:
         seed: int = 0,
         memories: bytes = b"",
         alarm_at: float = DEFAULT_ALARM_AT,
+        rules: Sequence[AnyRule] = (),
     ) -> Detector:
         """Return a new detector for a stream of which `count` rows were read by other means.
 
         If the stream is `changed`, that change goes on without a new alarm. `memories` are
         those of its earlier detector, which may be of another profile.
         """
-        return Detector(self._model, seed, count, changed, memories, alarm_at)
+        return Detector(self._model, seed, count, changed, memories, alarm_at, rules)
 
     def restore(self, data: bytes) -> Detector:
         """Return the detector of this profile that `Detector.to_bytes` saved."""

@@ -55,7 +55,7 @@ class CurrentRow:
         state = self.state
         features, severity = self.model.describer.describe(recent or self.recent, cause)
         # A periodic test raises a change without a crossing, but it must still score `alarm_at`.
-        state.ratio = max(state.ratio, odds_of(state.alarm_at) ** 0.5)
+        state.ratio = max(state.ratio, odds_of(state.lowest_alarm_at) ** 0.5)
         return Event(
             kind="change",
             index=self.index,

@@ -6,14 +6,18 @@ change how the later rows score, so the increments that it affects are then writ
 
 import numpy as np
 
+from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.decisions.current_row import CurrentRow
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.decisions.unaffected import UnaffectedMonitor
+from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW
 from nncusum_stream.detection.lifecycle.episodes import Crossing, ExpectedRows, advance
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.rules.rule_set import RuleSet
 from nncusum_stream.tabular.table import Table
 
 _ALL_MAY_CROSS = np.zeros((0, 0), bool)
+_RESET = -1e30  # an increment that takes any sum to 0
 _NO_ROWS = np.zeros((0, 0), np.float32)
 _NO_EXPECTED_ROWS = ExpectedRows(_NO_ROWS, _NO_ROWS, _NO_ROWS)
 
@@ -28,12 +32,19 @@ class ScoredBlock:
         self.block = model.baseline.apply(state.baseline, standardised, raw.times)
         self.done = 0
         self._state = state
-        self._increments = model.bank.score(state.scorers, self.block, state.count)
+        if state.follows_maintenance:  # a series starts anew, as after an outage
+            self.block.starts[0], state.follows_maintenance = True, False
+        self._masked: Array | None = None  # flags (rows, columns) for the values that rules ignore
+        self._inputs = self.block  # what the scorers read
+        if state.rule_set and state.rule_set.masks:
+            self._increments = self._score_with_rules(state.rule_set)
+        else:
+            self._increments = model.bank.score(state.scorers, self.block, state.count)
         self._scored_monitor: UnaffectedMonitor | None = None  # whose increments are written in
         self._eligible: Array | None = None  # (rows, varying columns); None if all are
         self._may_cross = _ALL_MAY_CROSS
         if model.tolerance and state.tolerance:
-            self._eligible = model.tolerance.eligible(state.tolerance, self.block.rows)
+            self._eligible = model.tolerance.eligible(state.tolerance, self._inputs.rows)
             self._may_cross = model.bank.may_cross(self._eligible)
 
     def accumulate(self, max_rows: int) -> tuple[Array, list[Crossing]]:
@@ -58,7 +69,7 @@ class ScoredBlock:
         )
         added = slice(self.done, self.done + len(ratios))
         if state.memories.training_set:
-            rows = self.block.part(added)
+            rows = self._inputs.part(added)
             state.memories.add_training_rows(model.feature_spaces, rows, state.count, state.seed)
         state.history.append(self.block, added)
         state.ratio = float(ratios[-1])
@@ -69,18 +80,32 @@ class ScoredBlock:
         """Return the row that was accumulated last."""
         last, times = self.done - 1, self.raw.times
         time = None if times is None or np.isnan(times[last]) else float(times[last])
-        if self._eligible is None:
-            return CurrentRow(
-                self._state, np.ones(self._state.model.columns.varying_count, bool), time
-            )
-        return CurrentRow(self._state, self._eligible[last], time)
+        varying = self._state.model.columns.varying_count
+        eligible = np.ones(varying, bool) if self._eligible is None else self._eligible[last]
+        if self._masked is not None:
+            eligible = eligible & ~self._masked[last, :varying]
+        return CurrentRow(self._state, eligible, time)
 
     def restart_scorers(self) -> None:
         """Restart the ensembles that do so at a recovery, and score the remaining rows again."""
         state, rest = self._state, slice(self.done, None)
         state.model.bank.restart(
-            state.scorers, state.count, state.seed, self.block.part(rest), self._increments[rest]
+            state.scorers, state.count, state.seed, self._inputs.part(rest), self._increments[rest]
         )
+
+    def _score_with_rules(self, rule_set: RuleSet) -> Array:
+        """Return the increments without the ignored values, which reset their columns' sums."""
+        state, model, block = self._state, self._state.model, self.block
+        _, expected, spread = model.describer.views(block)[:, :, model.columns.source].swapaxes(
+            0, 1
+        )
+        times = np.full(len(expected), np.nan) if self.raw.times is None else self.raw.times
+        self._masked = state.masks.mask(rule_set.conditions, block.rows, expected, spread, times)
+        self._inputs = _without(block, self._masked, model.columns.varying_count)
+        increments = model.bank.score(state.scorers, self._inputs, state.count)
+        columns = rule_set.statistic_columns
+        increments[self._masked[:, columns] & (columns != WHOLE_ROW)] = _RESET
+        return increments
 
     def _score_unaffected(self) -> None:
         """Write in the increments of a new unaffected features' monitor, or 0 if there is none."""
@@ -88,7 +113,9 @@ class ScoredBlock:
         rest, statistics = slice(self.done, None), model.bank.statistics_of(model.bank.unaffected)
         self._scored_monitor = monitor = state.unaffected
         self._increments[rest, statistics] = (
-            monitor.score(model.ensembles[0], self.block.part(rest), state.count) if monitor else 0
+            monitor.score(model.ensembles[0], self._inputs.part(rest), state.count)
+            if monitor
+            else 0
         )
 
     def _score_memories(self, rows: slice) -> None:
@@ -96,7 +123,7 @@ class ScoredBlock:
         state, model = self._state, self._state.model
         is_normal = not state.lifecycle.is_changed
         increments = state.memories.increments(
-            model.feature_spaces, self.block.part(rows), state.count, state.seed, is_normal
+            model.feature_spaces, self._inputs.part(rows), state.count, state.seed, is_normal
         )
         first = model.bank.specs.edges[model.bank.memory]
         self._increments[rows, first : first + increments.shape[1]] = increments
@@ -109,4 +136,15 @@ class ScoredBlock:
         ranges = self._state.model.baseline.expected_ranges(
             block.rows.shape[1], block.contexts[rows]
         )
-        return ExpectedRows(block.rows[rows], *ranges)
+        residuals = block.rows[rows]
+        if self._masked is not None:  # an ignored value counts as normal
+            residuals = np.where(self._masked[rows], np.float32(0), residuals)
+        return ExpectedRows(residuals, *ranges)
+
+
+def _without(block: Block, masked: Array, varying_count: int) -> Block:
+    """Return the block with masked residuals missing, and masked constants at their value."""
+    standardised = block.standardised.copy()
+    standardised[:, varying_count:][masked[:, varying_count:]] = 0
+    rows = np.where(masked, np.float32(np.nan), block.rows)
+    return block._replace(rows=rows, standardised=standardised)

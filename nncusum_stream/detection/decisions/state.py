@@ -20,6 +20,8 @@ from nncusum_stream.detection.methods.ensemble import EnsembleState
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocess.columns import ColumnsState
+from nncusum_stream.detection.rules.masking import MaskState
+from nncusum_stream.detection.rules.rule_set import RuleSet, rules_from_text
 from nncusum_stream.serde.codec import loading, unpack
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.serde.migration import MigrationContext
@@ -32,13 +34,16 @@ class DetectorState:
 
     seed: int
     alarm_at: float
+    rules: str  # as `rules_to_text` gives them
     columns: ColumnsState
     baseline: BaselineState
+    masks: MaskState
     scorers: list[EnsembleState]
     tolerance: ToleranceState | None
     history: RecentRows
     adaptation: Adaptation | None
     ratio: float  # the last row's highest statistic, on a scale where each threshold is 1
+    follows_maintenance: bool  # whether the last row was in a maintenance window
     # These change shape as the stream goes on, so they are stored apart.
     lifecycle: Lifecycle = supplied()
     unaffected: UnaffectedMonitor | None = supplied()
@@ -47,7 +52,13 @@ class DetectorState:
 
     @classmethod
     def start(
-        cls, model: Model, seed: int, count: int, alarm_at: float, changed: bool = False
+        cls,
+        model: Model,
+        seed: int,
+        count: int,
+        alarm_at: float,
+        changed: bool = False,
+        rules: str = "",
     ) -> Self:
         """Return the state of a stream that has had `count` rows, and may be in a change."""
         lifecycle = Lifecycle.start(model.bank.specs)
@@ -56,13 +67,16 @@ class DetectorState:
         return cls(
             seed=seed,
             alarm_at=alarm_at,
+            rules=rules,
             columns=model.columns.start(),
             baseline=model.baseline.start(),
+            masks=MaskState.start(model.width),
             scorers=model.bank.start(count, seed),
             tolerance=model.tolerance.start() if model.tolerance else None,
             history=RecentRows.start(model.width, model.baseline.context_count, count),
             adaptation=Adaptation.start(model),
             ratio=0.0,
+            follows_maintenance=False,
             lifecycle=lifecycle,
             unaffected=None,
             memories=Memories(),
@@ -70,8 +84,18 @@ class DetectorState:
         )
 
     @cached_property
+    def rule_set(self) -> RuleSet | None:
+        return RuleSet(rules_from_text(self.rules), self.model) if self.rules else None
+
+    @property
+    def lowest_alarm_at(self) -> float:
+        return self.rule_set.lowest_alarm_at(self.alarm_at) if self.rule_set else self.alarm_at
+
+    @cached_property
     def limits(self) -> Array:
-        """Each statistic's threshold at `alarm_at`."""
+        """Each statistic's threshold at its `alarm_at`."""
+        if self.rule_set:
+            return self.rule_set.limits(self.alarm_at)
         return self.model.bank.specs.limits(odds_of(self.alarm_at))
 
     @property
@@ -98,9 +122,11 @@ class DetectorState:
         self.memories.current_index = None
         self.unaffected = None
 
-    def set_alarm_at(self, alarm_at: float) -> None:
+    def tune(self, alarm_at: float, rules: str) -> None:
         self.alarm_at = alarm_at
-        vars(self).pop("limits", None)  # the cached property
+        self.rules = rules
+        for cached in "limits", "rule_set":
+            vars(self).pop(cached, None)
 
     def to_tree(self, origin: Model) -> Tree:
         """Return the stored form. `origin` is the profile's model, which is only referred to."""

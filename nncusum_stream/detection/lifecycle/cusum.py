@@ -42,7 +42,7 @@ class StatisticSpecs(NamedTuple):
     is_held: Array
     has_states: Array
 
-    def limits(self, odds: float) -> Array:
+    def limits(self, odds: float | Array) -> Array:
         """Return the value at which each statistic gives the score these odds."""
         return np.asarray(self.thresholds * odds ** (1 / SCORE_EXPONENTS[self.kinds]))
 

@@ -15,7 +15,7 @@ def checked_alarm_at(alarm_at: float) -> float:
     return float(alarm_at)
 
 
-def odds_of(score: float) -> float:
+def odds_of(score: Any) -> Any:
     return score / (100 - score)
 
 

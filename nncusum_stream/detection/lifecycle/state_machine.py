@@ -107,6 +107,12 @@ class Lifecycle:
         self.last_alarm = index
         return phase is not Phase.INHERITED
 
+    def postpone(self, rows: int) -> None:
+        """Move the open change later by so many rows, which then do not count toward its end."""
+        self.last_alarm += rows
+        self.episodes.opened_at[self.episodes.is_open] += rows
+        self.episodes.last_shown[self.episodes.is_open] += rows
+
     def forget(self, source: int) -> None:
         """Drop what a source's last episode was attributed to, since it has opened another."""
         self.attributions = [entry for entry in self.attributions if entry[0] != source]

@@ -7,6 +7,7 @@ from nncusum_stream.detection.api.multi_state import MultiStateDetector
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.lifecycle.score import odds_of
+from nncusum_stream.detection.rules.rule_set import rules_from_text
 from nncusum_stream.service.streams.batch import RowBatch
 from nncusum_stream.service.streams.journal import Journal
 from nncusum_stream.service.streams.snapshots import MAX_SNAPSHOTS, AlarmSnapshot
@@ -48,9 +49,10 @@ class DetectorRunner:
         self._state = state
         self._summary = summary
         self._journal = journal
+        self._profiles_use_times = any(profile.uses_times for profile in profiles)
         self.names = profiles[0].names
         self.detector: Detector | MultiStateDetector
-        arguments = *state.start, seed, state.memories, state.alarm_at
+        arguments = *state.start, seed, state.memories, state.alarm_at, rules_from_text(state.rules)
         if len(profiles) == 1:
             [profile] = profiles
             self.detector = profile.restore(saved) if saved else profile.take_over(*arguments)
@@ -65,12 +67,18 @@ class DetectorRunner:
         detector = self.detector
         return detector.leader if isinstance(detector, MultiStateDetector) else detector
 
-    def replay(self, journal_rows: RowBatch, alarm_at: float) -> None:
-        """Read the journal's rows as they were first read, and use `alarm_at` from then on."""
+    @property
+    def uses_times(self) -> bool:
+        return self._profiles_use_times or self.leader.uses_times
+
+    def replay(self, journal_rows: RowBatch, alarm_at: float, rules: str) -> None:
+        """Read the journal's rows as they were first read, and use these settings from then on."""
         if journal_rows and self.detector.count < self._summary.count:
             self.detector.read(journal_rows.table)
-        if alarm_at != self._state.alarm_at:
+        if (alarm_at, rules) != (self._state.alarm_at, self._state.rules):
             self.detector.alarm_at = self._state.alarm_at = alarm_at
+            self.detector.rules = rules_from_text(rules)
+            self._state.rules = rules
             self._journal.require_full_state()
 
     def read(self, batch: RowBatch) -> list[LocatedEvent]:

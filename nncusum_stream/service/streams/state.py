@@ -40,6 +40,7 @@ class StreamState(msgspec.Struct, rename=stored_names("stream")):
     is_new_key: bool = False  # whether it learns, or has learned, a profile beside a version's
     snapshots: list[AlarmSnapshot] = []
     alarm_at: float = DEFAULT_ALARM_AT  # the alarm score at which the journal's rows were read
+    rules: str = ""  # and the rules, as `rules_to_text` gives them
 
     @property
     def nbytes(self) -> int:

@@ -12,6 +12,7 @@ from redis.exceptions import RedisClusterException, RedisError
 
 from nncusum_stream.calibration.new_keys import is_compatible
 from nncusum_stream.calibration.profile_set import ProfileSet
+from nncusum_stream.detection.rules.rule_set import rules_to_text
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.serde.envelope import StorageError, UnreadableError
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
@@ -182,7 +183,8 @@ class Stream:
             return self._stage_without_profile(buffered)
         if keeps_detector and not self.summary.outdated and (saved or state.start != NOT_STARTED):
             runner = self._make_runner(profile, stored.accepted, saved)
-            runner.replay(journal_rows, self._context.settings.alarm_at)
+            runner.replay(journal_rows, self._context.settings.alarm_at, self._rules())
+            self.uses_times = runner.uses_times
         else:
             runner = self._new_detector(profile, stored.accepted)
         return Detecting(runner) if buffered is None else CatchingUp(runner, buffered)
@@ -279,9 +281,13 @@ class Stream:
     def _new_detector(self, profile: ProfileSet, accepted: bytes | None = None) -> DetectorRunner:
         self.state.start = self.summary.count, self.summary.changed
         self.state.alarm_at = self._context.settings.alarm_at
+        self.state.rules = self._rules()
         self.summary.outdated = False
         self._journal.require_full_state()
         return self._make_runner(profile, accepted, b"")
+
+    def _rules(self) -> str:
+        return rules_to_text(self._context.settings.rules_for(self.key or None))
 
     def _make_runner(
         self, base: ProfileSet, accepted: bytes | None, saved: bytes
@@ -301,7 +307,7 @@ class Stream:
         seed = context.settings.seed
         runner = DetectorRunner(profiles, state, summary, self._journal, seed, saved)
         self.layout = base.layout
-        self.uses_times = any(profile.uses_times for profile in profiles)
+        self.uses_times = runner.uses_times
         summary.learning = False
         self._detector_bytes = len(saved) or runner.detector.nbytes
         return runner

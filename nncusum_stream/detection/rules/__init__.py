@@ -1,0 +1,1 @@
+"""Rules say which movements of a feature matter, and maintenance windows when none does."""

@@ -1,0 +1,97 @@
+"""This module defines `Rule`, which says what movements of some features are worth an alarm."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Literal
+
+from nncusum_stream.detection.lifecycle.score import checked_alarm_at
+from nncusum_stream.tabular.durations import parse_seconds
+
+_PERCENTAGE = re.compile(r"(\d+(?:\.\d+)?) ?%")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """A Rule narrows what counts as a change. Of two that set the same thing, the later one holds.
+
+    Attributes:
+        features: A glob or a list of globs, such as `"lat*"`. By default, every feature.
+        alarm_at: The score that raises a change of these features.
+        ignore_below: Values below this, in the feature's own units, are ignored.
+        ignore_above: Values above this are ignored.
+        direction: Only movements in this direction count.
+        min_change: Smaller distances from the expected value are ignored. It is in the feature's
+            own units, or a percentage of the expected value, such as `"20%"`.
+        min_duration: Briefer movements are ignored. It is a number of rows, or a length of time
+            such as `"2h"`.
+    """
+
+    features: str | Sequence[str] = "*"
+    alarm_at: float | None = None
+    ignore_below: float | None = None
+    ignore_above: float | None = None
+    direction: Literal["up", "down", "both"] | None = None
+    min_change: float | str | None = None
+    min_duration: int | str | None = None
+
+    def __post_init__(self) -> None:
+        """Raise a `ValueError` that starts with the name of the attribute at fault."""
+        globs = [self.features] if isinstance(self.features, str) else self.features
+        if not (isinstance(globs, Sequence) and globs and all(isinstance(g, str) for g in globs)):
+            raise ValueError(f"features is {self.features!r}; it must be a glob or a list of them")
+        object.__setattr__(self, "features", tuple(globs))
+        if self.alarm_at is not None:
+            checked_alarm_at(_number("alarm_at", self.alarm_at))
+        below = (
+            -math.inf if self.ignore_below is None else _number("ignore_below", self.ignore_below)
+        )
+        above = (
+            math.inf if self.ignore_above is None else _number("ignore_above", self.ignore_above)
+        )
+        if below > above:
+            raise ValueError("ignore_below is more than ignore_above, so every value is ignored")
+        if self.direction not in (None, "up", "down", "both"):
+            raise ValueError(f"direction is {self.direction!r}; it must be up, down or both")
+        parse_min_change(self.min_change or 0)
+        parse_min_duration(self.min_duration or 0)
+
+    def matches(self, feature: str) -> bool:
+        return any(feature == glob or fnmatchcase(feature, glob) for glob in self.features)
+
+
+def parse_min_change(min_change: float | str) -> tuple[float, float]:
+    """Return it as an amount and as a fraction of the expected value, of which one is 0.
+
+    >>> parse_min_change(5), parse_min_change("20%")
+    ((5.0, 0.0), (0.0, 0.2))
+    """
+    if isinstance(min_change, str) and (percentage := _PERCENTAGE.fullmatch(min_change.strip())):
+        return 0.0, float(percentage[1]) / 100
+    if isinstance(min_change, str) or _number("min_change", min_change) < 0:
+        raise ValueError(f"min_change is {min_change!r}; it must be a number from 0, or like 20%")
+    return float(min_change), 0.0
+
+
+def parse_min_duration(min_duration: int | str) -> tuple[float, float]:
+    """Return it as rows and as seconds, of which one is 0.
+
+    >>> parse_min_duration(12), parse_min_duration("2h")
+    ((12.0, 0.0), (0.0, 7200.0))
+    """
+    if re.fullmatch(r"\d+", str(min_duration)):
+        return float(min_duration), 0.0
+    if isinstance(min_duration, str) and min_duration[-1].isalpha():
+        try:
+            return 0.0, parse_seconds(min_duration)
+        except ValueError as error:
+            raise ValueError(f"min_duration: {error}") from None
+    raise ValueError(f"min_duration is {min_duration!r}; it must be a number of rows, or like 2h")
+
+
+def _number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value!r}; it must be a number")
+    return float(value)
