@@ -21,7 +21,8 @@ from nncusum_stream.cli.inputs import (
 from nncusum_stream.cli.profiles import FirstRowsBuffer, calibrate_files
 from nncusum_stream.cli.terminal import plural, progress_bar, say
 from nncusum_stream.detection.api.detector import Detector, Trace
-from nncusum_stream.detection.api.profile import Profile
+from nncusum_stream.detection.api.profile import Profile, model_of
+from nncusum_stream.detection.rules.rule_set import RuleSet
 from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.service.profiles.from_settings import (
@@ -145,7 +146,7 @@ class FileReplay:
         with_times: bool,
         with_views: bool,
     ) -> TracedRows:
-        key, layout, _, detectors = stream
+        _, layout, _, detectors = stream
         rows = [chunk[position] for position in positions]
         values = np.array([vector_of(layout, row) for row in rows], float)
         times = np.full(len(rows), np.nan)
@@ -153,7 +154,7 @@ class FileReplay:
         if with_times or uses_times:
             times[:] = [layout.seconds_of(row) for _, row, _ in rows]
         if uses_times and not self._warned_of_times and np.isnan(times).all():
-            self._warn_of_times(key)
+            self._warn_of_times(stream)
         start = detectors[0].count
         table = Table(values, times if uses_times else None)
         traces = [detector.read(table, with_views) for detector in detectors]
@@ -197,12 +198,13 @@ class FileReplay:
         for warning in self._settings.rule_warnings(feature_names):
             say(f"warning: {warning}")
 
-    def _warn_of_times(self, key: str | None) -> None:
-        if any(rule.uses_times for rule in self._settings.rules_for(key)):
+    def _warn_of_times(self, stream: FileStream) -> None:
+        """Warn once if rules need times, given a stream whose rows lack them."""
+        if RuleSet(stream.detectors[0].rules, model_of(stream.profile)).uses_times:
             self._warned_of_times = True
             say(
                 f"warning: {self.title} has rows with no date and time. Maintenance windows and a"
-                " min_duration such as 2h need them, and do not apply to those rows"
+                " min_duration such as 2h need them"
             )
 
     def _report(self) -> None:
