@@ -1,4 +1,4 @@
-"""Tests of `backtest`: its counts are those of `detect`, and its choices follow the stated rules."""
+"""Tests of `backtest`: its counts are those of `detect`, and it chooses by the stated rules."""
 
 import math
 
