@@ -72,7 +72,7 @@ def attach(
         on_event: A function or coroutine, given each alarm record as a dictionary once it is
             published. After a crash it may be given the same one again.
         settings: The worker's settings, such as `name`, `redis` and `arl`. Others are read from
-            `NNCUSUM_*` variables.
+            `NNCUSUM_*` variables, and then from the YAML file that `config` names.
     """
     Pipeline(app, build(Settings, settings), features, on_event)
 

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from itertools import chain, islice, starmap
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -40,7 +42,7 @@ from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
-from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag
+from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag, rules_text
 from nncusum_stream.service.unused import describe_unused
 from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
@@ -74,6 +76,10 @@ def run(settings: Demo) -> None:
         port = free_port()
         command = [sys.executable, "-m", "nncusum_stream", "worker"]
         environment = _worker_environment(settings, client, rows, port)
+        if rules := rules_text(settings):  # the file's other settings may name real services
+            path = Path(stack.enter_context(TemporaryDirectory()), "rules.yml")
+            path.write_text(rules)
+            environment["NNCUSUM_CONFIG"] = str(path)
         worker = stack.enter_context(child_process("worker", command, environment))
         driver = _DemoDriver(settings, client, services.children, worker, stack)
         for reference in references:
@@ -129,7 +135,8 @@ class _DemoDriver:
                 f"Calibrated on {latest.features} features, for one false alarm per"
                 f" {self._settings.arl:,.0f} observations."
             )
-            for warning in latest.warnings:
+            unmatched = self._settings.rule_warnings(Layout.load(latest.layout).names)
+            for warning in [*latest.warnings, *unmatched]:
                 say(f"  note: {warning}")
 
     def stream_once(self, stream: Iterable[_KeyedRow]) -> None:

@@ -1,5 +1,6 @@
 """This module builds the row extractor, the calibrator and saved profiles from the settings."""
 
+import logging
 import pkgutil
 import re
 from collections.abc import Sequence
@@ -13,7 +14,9 @@ from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.selection import Where
 from nncusum_stream.serde.envelope import StorageError
-from nncusum_stream.service.settings import Detection, Records, flag
+from nncusum_stream.service.settings import FIXED_IN_PROFILE, Detection, Records, flag
+
+log = logging.getLogger(__name__)
 
 
 def extractor_for(settings: Records, key_fields: Sequence[str], keyed: bool) -> RowExtractor:
@@ -35,12 +38,14 @@ def extractor_for(settings: Records, key_fields: Sequence[str], keyed: bool) -> 
 
 def calibrator_for(settings: Detection, extractor: RowExtractor) -> Calibrator:
     """Return a calibrator. Raises `ValueError` for a bad --network or bad --options."""
+    origin = settings.config_file.origin
     network: Any = None
     if settings.network:
         try:
             network = pkgutil.resolve_name(settings.network)
         except (ImportError, AttributeError, ValueError) as error:
-            raise ValueError(f"--network: cannot load {settings.network!r}: {error}") from None
+            problem = f"cannot load {settings.network!r}: {error}"
+            raise ValueError(f"{origin('network')}: {problem}") from None
     parameters = CalibrationParameters(
         settings.arl,
         settings.seed,
@@ -52,7 +57,12 @@ def calibrator_for(settings: Detection, extractor: RowExtractor) -> Calibrator:
         settings.kinds,
         network,
     )
-    parameters.method_options()  # so that bad options fail at the start
+    try:
+        parameters.method_options()  # so that bad options fail at the start
+    except ValueError as error:
+        raise ValueError(
+            f"{origin('options' if settings.options else 'network')}: {error}"
+        ) from None
     routing_fields = [*extractor.key_fields, *extractor.where.fields]
     return Calibrator(parameters, settings.fields, routing_fields, extractor.keyed)
 
@@ -64,11 +74,13 @@ def load_profile_file(
 
     Raises `ValueError` or `OSError`.
     """
-    fixed = set(Detection.model_fields) - {"seed", "network"}
-    if conflicts := sorted(fixed & settings.model_fields_set):
+    if conflicts := [name for name in FIXED_IN_PROFILE if name in settings.model_fields_set]:
         raise ValueError(
             f"{flag(conflicts[0])} is fixed in a saved profile; calibrate again to change it"
         )
+    if fixed := settings.config_file.fixed:  # no error, since this file may have made the profile
+        names = ", ".join(node.key for node in fixed)
+        log.warning("%s: not used, since the saved profile fixes them: %s", fixed[0].path, names)
     try:
         saved = ProfileSet.from_bytes(Path(path).read_bytes(), network, key)
     except StorageError as error:

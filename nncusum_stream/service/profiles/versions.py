@@ -100,6 +100,8 @@ class VersionCache:
                 self.latest = None
             elif not _is_version(self.latest, info.version, info.digest):
                 self.latest = LoadedVersion(context, info)
+                for warning in context.settings.rule_warnings(self.latest.shared.names):
+                    log.warning("%s", warning)
         except (_OtherNetworkError, UnreadableError):
             self.latest = None
             raise

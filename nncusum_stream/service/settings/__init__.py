@@ -1,19 +1,24 @@
 """Every setting, declared once. Flags, variables and docs/settings.md follow from here."""
 
+from nncusum_stream.service.settings.building import build
+from nncusum_stream.service.settings.combined import Client, Settings
+from nncusum_stream.service.settings.config_writing import config_text, rules_text
 from nncusum_stream.service.settings.connection import Connection, Security
 from nncusum_stream.service.settings.detection import (
+    FIXED_IN_PROFILE,
     REPEATABLE,
     Alarming,
     Detection,
     Records,
     Streams,
 )
-from nncusum_stream.service.settings.group import SettingsGroup, build, flag
+from nncusum_stream.service.settings.group import SettingsGroup, flag
 from nncusum_stream.service.settings.values import Name, Repeated
 from nncusum_stream.service.settings.worker import DEFAULT_WEB_PORT, Service
 
 __all__ = [
     "DEFAULT_WEB_PORT",
+    "FIXED_IN_PROFILE",
     "REPEATABLE",
     "Alarming",
     "Client",
@@ -28,13 +33,7 @@ __all__ = [
     "SettingsGroup",
     "Streams",
     "build",
+    "config_text",
     "flag",
+    "rules_text",
 ]
-
-
-class Client(Connection, Security):
-    """These settings are all that a command needs to reach a pipeline."""
-
-
-class Settings(Client, Detection, Alarming, Streams, Records, Service):
-    """These are all of a worker's settings."""

@@ -1,6 +1,8 @@
 """The settings that say what is watched, and how."""
 
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 from pydantic_settings import NoDecode
@@ -13,6 +15,10 @@ from nncusum_stream.limits import MIN_ROWS, RECOMMENDED_ROWS
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.service.settings.values import Names, Repeated, parse_options, parse_pairs
 from nncusum_stream.tabular.durations import parse_arl
+
+if TYPE_CHECKING:
+    from nncusum_stream.detection.rules.maintenance import Maintenance
+    from nncusum_stream.detection.rules.rule import Rule
 
 REPEATABLE = "key_field", "where"
 """These flags may be given several times, which is the same as a list with commas."""
@@ -67,6 +73,9 @@ class Detection(SettingsGroup):
         return rows
 
 
+FIXED_IN_PROFILE = sorted(Detection.model_fields.keys() - {"seed", "network"})
+
+
 class Alarming(SettingsGroup):
     """Alarms"""
 
@@ -76,6 +85,28 @@ class Alarming(SettingsGroup):
         ge=1,
         le=99,
     )
+    config: Path | None = setting(
+        None, "YAML file of settings, rules and maintenance windows. Flags and variables win"
+    )
+
+    def rules_for(self, key: str | None) -> "list[Rule | Maintenance]":
+        """Return the rules and windows of one key's stream, in the order of the file."""
+        return [entry.rule for entry in self.config_file.entries if entry.is_for(key or "")]
+
+    def rule_warnings(self, feature_names: Sequence[str]) -> list[str]:
+        """Return a sentence for each rule or window that can never apply."""
+        warnings = []
+        has_keys = not isinstance(self, Streams) or self.keyed
+        for entry in self.config_file.entries:
+            matches = getattr(entry.rule, "matches", None)  # a window is for every feature
+            if matches and not any(map(matches, feature_names)):
+                globs, names = entry.values.get("features"), ", ".join(feature_names)
+                problem = f"no feature matches {globs!r}. The features are {names:.300}"
+                warnings.append(f"{entry.place}: the rule has no effect, since {problem}")
+            elif not (has_keys or entry.is_for("")):
+                problem = "streams have no keys without --key-field or --stream-by key"
+                warnings.append(f"{entry.place}: the entry has no effect, since {problem}")
+        return warnings
 
 
 class Streams(SettingsGroup):

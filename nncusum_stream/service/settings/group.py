@@ -1,16 +1,40 @@
 """The base of every group of settings: it reads variables and secret files."""
 
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 from urllib.parse import unquote
 
-from pydantic import Field, SecretStr, ValidationError, model_validator
+from pydantic import Field, PrivateAttr, SecretStr, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from nncusum_stream.service.settings.config_rules import Entry
+from nncusum_stream.service.settings.yaml_nodes import Node
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
     return Field(default=default, description=description, **limits)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    """A ConfigFile is what `--config` gave, less what flags and variables overrule."""
+
+    used: dict[str, Node] = field(default_factory=dict)  # by setting
+    unused: dict[str, Node] = field(default_factory=dict)  # the settings of other commands
+    fixed: list[Node] = field(default_factory=list)  # those that a saved profile overrules
+    entries: list[Entry] = field(default_factory=list)
+
+    def origin(self, name: str) -> str:
+        """Return where a setting was given, to start an error with: its line, or else its flag."""
+        if node := self.used.get(name):
+            return f"{node.place}: {node.key}"
+        return flag(name.removeprefix("as_"))
 
 
 class SettingsGroup(BaseSettings):
@@ -19,6 +43,11 @@ class SettingsGroup(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="NNCUSUM_", env_ignore_empty=True, hide_input_in_errors=True, allow_inf_nan=False
     )
+    _config_file: ConfigFile = PrivateAttr(default_factory=ConfigFile)  # `build` sets it
+
+    @property
+    def config_file(self) -> ConfigFile:
+        return self._config_file
 
     @model_validator(mode="after")
     def _read_secret_files(self) -> Self:
@@ -39,20 +68,3 @@ class SettingsGroup(BaseSettings):
                     parts += re.findall(r"password=([^&]*)", text)
                 texts += [*parts, *map(unquote, parts)]
         return [text for text in texts if text]
-
-
-_Group = TypeVar("_Group", bound=SettingsGroup)
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def build(kind: type[_Group], values: dict[str, Any]) -> _Group:
-    """Build settings from `values` and then the environment, or raise a one-line `ValueError`."""
-    try:
-        return kind(**values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = f"{flag(str(first['loc'][0]))}: " if first["loc"] else ""
-        raise ValueError(where + first["msg"].removeprefix("Value error, ")) from None

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator
 from pydantic_settings import NoDecode
 
+_NUMBER = re.compile(r"-?(\d+)|-?\d*\.?\d+(?:e[-+]?\d+)?")
+
 
 def _kafka_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", name):
@@ -36,12 +38,11 @@ def parse_pairs(value: Any) -> Any:
 
 def parse_options(value: Any) -> Any:
     """Parse pairs into keyword arguments, converting the values that are numbers."""
-    if not isinstance(value, str):
+    if not isinstance(value, str | dict):
         return value
     options: dict[str, Any] = {}
     for name, text in parse_pairs(value).items():
-        number = re.fullmatch(r"-?(\d+)|-?\d*\.?\d+(?:e-?\d+)?", text)
-        if number:
+        if isinstance(text, str) and (number := _NUMBER.fullmatch(text)):
             text = int(text) if number[1] else float(text)
         options[name.replace("-", "_")] = text
     return options

@@ -1,0 +1,112 @@
+"""Build settings from flags, then variables, then the configuration file."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeVar, get_origin
+
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+from pydantic_settings import EnvSettingsSource
+
+from nncusum_stream.service.settings.combined import Settings
+from nncusum_stream.service.settings.config_rules import SECTIONS, read_entry
+from nncusum_stream.service.settings.detection import FIXED_IN_PROFILE
+from nncusum_stream.service.settings.group import ConfigFile, SettingsGroup
+from nncusum_stream.service.settings.yaml_nodes import Node, read_yaml
+
+# The flags that `Settings` lacks. They are declared in layers above this one, yet `attach` must
+# tell them from misspellings. A test keeps this list current.
+OTHER_FLAGS = """
+    alertmanager alertmanager_file all broker_port dead_letters decimal encoding group incidents
+    json key log_format log_level max_alarms min_severity once page_url partition plot redis_port
+    reference save_profile scores since stream to to_file undo until watch webhook webhook_file
+    write_config yes
+"""
+_NAMES = {*Settings.model_fields, *OTHER_FLAGS.split(), *SECTIONS} - {"config"}
+_REFERENCE_SOURCES = {"reference", "learn_first", "profile"}
+
+_Group = TypeVar("_Group", bound=SettingsGroup)
+
+
+def build(kind: type[_Group], values: dict[str, Any]) -> _Group:
+    """Build settings from `values`, then the environment, then the file that `config` names.
+
+    Raises a one-line `ValueError`.
+    """
+    given = EnvSettingsSource(kind)() | values
+    file = ConfigFile()
+    if "config" in kind.model_fields and given.get("config"):
+        file = _read_file(Path(given["config"]), kind, given)
+    from_file = {name: file_value(kind.model_fields[name], n) for name, n in file.used.items()}
+    try:
+        settings = _validate(kind, from_file, values)
+    except ValidationError as error:
+        name, problem = _first_problem(error)
+        name = name or _cause_in_file(kind, from_file, values, problem)
+        raise ValueError(f"{file.origin(name)}: {problem}" if name else problem) from None
+    settings._config_file = file
+    return settings
+
+
+def file_value(field: FieldInfo, node: Node) -> Any:
+    """Return what a setting's line in the file gives, in a form that the setting takes."""
+    value = node.value(get_origin(field.annotation))
+    if field.annotation is int and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d+", value):
+        return float(value)
+    return value
+
+
+def _read_file(path: Path, kind: type[SettingsGroup], given: dict[str, Any]) -> ConfigFile:
+    """Read a file, and sort its settings by whether they apply beside those that are `given`."""
+    nodes = read_yaml(path).mapping(_NAMES)
+    sections = [nodes.pop(section) for section in SECTIONS if section in nodes]
+    file = ConfigFile(entries=[read_entry(item) for node in sections for item in node.items()])
+    fields = kind.model_fields
+    flagged = {n for n, field in fields.items() if given.get(_alias(n, field)) is not None}
+    for key, node in nodes.items():
+        name = "as_json" if key == "json" else key
+        if not (node.is_empty or _is_overruled(name, flagged, given)):
+            (file.used if name in fields else file.unused)[name] = node
+    if given.get("profile") or "profile" in file.used:
+        file.fixed.extend(file.used.pop(n) for n in FIXED_IN_PROFILE if n in file.used)
+    return file
+
+
+def _is_overruled(name: str, flagged: Collection[str], given: dict[str, Any]) -> bool:
+    """Return whether a flag or variable sets this setting, or another that takes its place."""
+    rivals = {name, f"{name}_file", name.removesuffix("_file")}
+    source = "profile" if name == "profile_key" else name
+    if source in _REFERENCE_SOURCES and any(map(given.get, _REFERENCE_SOURCES - {source})):
+        return True
+    return not rivals.isdisjoint(flagged)
+
+
+def _alias(name: str, field: FieldInfo) -> str:
+    return str(field.validation_alias or name)
+
+
+def _validate(kind: type[_Group], from_file: dict[str, Any], values: dict[str, Any]) -> _Group:
+    aliased = {_alias(name, kind.model_fields[name]): value for name, value in from_file.items()}
+    return kind(**values | aliased)
+
+
+def _first_problem(error: ValidationError) -> tuple[str, str]:
+    """Return the setting at fault, which is "" if several conflict, and what is wrong."""
+    first = error.errors()[0]
+    name = str(first["loc"][0]).replace("NNCUSUM_JSON", "as_json") if first["loc"] else ""
+    return name, first["msg"].removeprefix("Value error, ")
+
+
+def _cause_in_file(
+    kind: type[SettingsGroup], from_file: dict[str, Any], values: dict[str, Any], problem: str
+) -> str:
+    """Return the last setting in the file without which a conflict goes away, or ""."""
+    for name in reversed(from_file):
+        try:
+            _validate(kind, {n: value for n, value in from_file.items() if n != name}, values)
+        except ValidationError as error:
+            if _first_problem(error)[1] == problem:
+                continue
+        return name
+    return ""
