@@ -38,6 +38,20 @@ def parse_seconds(length: float | str) -> float:
     return sum(float(count) * units[unit] for count, unit in re.findall(_LENGTH, text))
 
 
+def parse_rows_or_seconds(name: str, length: int | str) -> tuple[float, float]:
+    """Return the setting `name` as rows and as seconds, of which one is 0.
+
+    >>> parse_rows_or_seconds("rolling", 12), parse_rows_or_seconds("rolling", "2h")
+    ((12.0, 0.0), (0.0, 7200.0))
+    """
+    text = str(length).strip().lower()
+    if re.fullmatch(r"\d{1,15}", text):
+        return float(text), 0.0
+    if re.fullmatch(f"(?:{_LENGTH})+", text):
+        return 0.0, parse_seconds(text)
+    raise ValueError(f"{name} is {length!r:.40}; it must be a number of rows, or like 2h or 14d")
+
+
 def parse_arl(arl: float | str) -> float:
     """Return the ARL in observations, from a number or from a period and a rate.
 

@@ -38,6 +38,7 @@ def calibrate(
     progress: Progress | None = None,
     times: Any = None,
     kinds: Mapping[str, str] | None = None,
+    rolling: int | str | None = None,
     **options: Any,
 ) -> Profile:
     """Learn what normal looks like, and set the threshold for a false-alarm rate.
@@ -63,6 +64,8 @@ def calibrate(
             By default a frame's time column or index. They give a cycle its phase.
         kinds: The kind of some features, where calibration should not infer it: `"plain"`,
             `"counter"`, `"angle"`, `"held"`, `"code"` or `"no-data:VALUE"`. See `Profile.kinds`.
+        rolling: Take the latest rows as normal, and not the reference for ever. It is a number of
+            rows, or a length of time such as `"14d"`.
         options: The method's own options, such as `window` and `loss` for `"paper"`.
     """
     ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
@@ -74,7 +77,16 @@ def calibrate(
     non_features = set(layout.columns) - set(layout.names)
     ignore = [entry for entry in [*ignore, *parsed.ids] if entry not in non_features]
     parameters = CalibrationParameters(
-        parse_arl(arl), seed, method, ignore, tolerance, adapt, options, kinds, network
+        parse_arl(arl),
+        seed,
+        method,
+        ignore,
+        tolerance,
+        adapt,
+        options,
+        kinds,
+        network,
+        str(rolling or ""),
     )
     raw = RawReference.of(parsed.segments, layout.names)
     model = fit_model(raw, parameters, progress, parsed.notes)

@@ -1,6 +1,7 @@
 """This module defines `Detector`, which reads one stream's rows and returns its events."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from nncusum_stream.detection.decisions.skipping import skip_rows
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.fitting.window import RollingWindow
 from nncusum_stream.detection.lifecycle.episodes import Crossing
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT, checked_alarm_at
 from nncusum_stream.detection.memory.memories import Memories
@@ -61,6 +63,9 @@ class Detector:
             changed,
             rules_to_text(rules),
         )
+        self._state.window = window = deepcopy(model.window)
+        if window and changed:
+            window.begin_change(0)
         if memories:
             arl = model.parameters.arl
             self._state.memories = Memories.from_bytes(memories, model.feature_spaces, arl)
@@ -112,7 +117,8 @@ class Detector:
     def nbytes(self) -> int:
         """The memory that its own arrays take."""
         state = self._state
-        return array_bytes(to_tree([state, state.lifecycle, state.unaffected, state.memories]))
+        parts = [state, state.lifecycle, state.unaffected, state.memories, state.window]
+        return array_bytes(to_tree(parts))
 
     @property
     def memories(self) -> bytes:
@@ -186,15 +192,20 @@ class Detector:
             if crossings or state.lifecycle.is_changed:
                 events += self._decide(scored, first, crossings)
                 ratios[scored.done - 1] = state.ratio
+            if state.window and state.window.added >= state.window.next_calibration:
+                self._roll(state.window)
 
     def _rows_until_decision(self) -> int:
-        """Return how many rows may be accumulated before the next periodic test or adaptation."""
+        """Return how many rows may be accumulated before the next periodic test or calibration."""
         state = self._state
-        if not state.lifecycle.is_changed:
-            return _BLOCK_ROWS
-        if state.adaptation:
-            return len(state.adaptation.rows) - state.since_alarm
-        return alarms.TEST_INTERVAL - state.since_alarm % alarms.TEST_INTERVAL
+        rows = _BLOCK_ROWS
+        if state.lifecycle.is_changed and state.adaptation:
+            rows = len(state.adaptation.rows) - state.since_alarm
+        elif state.lifecycle.is_changed:
+            rows = alarms.TEST_INTERVAL - state.since_alarm % alarms.TEST_INTERVAL
+        if state.window:
+            rows = min(rows, max(state.window.next_calibration - state.window.added, 1))
+        return rows
 
     def _decide(self, scored: ScoredBlock, first: int, crossings: list[Crossing]) -> list[Event]:
         """Return the last row's events, after the block's rows from `first` on were accumulated."""
@@ -213,26 +224,52 @@ class Detector:
                 events.append(event)
             if state.memories.training_set_is_full:
                 state.learn_change()
+            if state.window and state.since_alarm >= state.window.lasting_rows and not events:
+                return self._settle(state.window, row.recovery())
+        if state.window:
+            state.window.note(events)
         return events
 
     def _adapt(self, adaptation: Adaptation) -> None:
         """Take the collected rows as the new normal, which ends the change without an event."""
         old, table = self._state, Table(adaptation.rows, adaptation.times)
-        model = adjusted_to_fit(old.model, table) or refitted(old.model, table)
-        if model is None:
+        if model := adjusted_to_fit(old.model, table) or refitted(old.model, [table]):
+            self._state = old.under(model, old.count)
+        else:
             old.lifecycle.last_alarm = old.count - 1  # so the next rows are collected instead
+
+    def _settle(self, window: RollingWindow, recovery: Event) -> list[Event]:
+        """Take a lasting change as the new normal, and return its recovery if that succeeds."""
+        old, segments = self._state, window.segments(window.lasting_rows)
+        longest = max(segments, key=lambda segment: len(segment.values))
+        model = adjusted_to_fit(old.model.fixed, longest) or refitted(old.model, segments)
+        if model is None:
+            return []
+        window.keep_only_change()
+        self._state = old.under(model, old.count)
+        self._state.window = window
+        return [replace(recovery, change_index=recovery.index)]
+
+    def _roll(self, window: RollingWindow) -> None:
+        """Calibrate on the window, unless its last rows may be part of a change.
+
+        The new model reads those rows again, so that its statistics do not start from nothing.
+        """
+        old, last = self._state, window.last_segment(min(_BLOCK_ROWS, self.count))
+        window.schedule_calibration()
+        if old.lifecycle.is_changed or not len(last.values):
             return
-        self._state = DetectorState.start(model, old.seed, old.count, old.alarm_at, rules=old.rules)
-        self._state.ratio = old.ratio
-        self._state.memories = old.memories.transferred_to(
-            model.feature_spaces, model.parameters.arl
-        )
+        if (model := refitted(old.model, window.segments(len(window.rows)))) is None:
+            return
+        self._state = old.under(model, old.count - len(last.values))
+        if self.read(last).events:
+            self._state = old
+        self._state.window = window
 
 
 def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
     """Return the trace of a new detector that never adapts, over these rows."""
-    fixed = replace(model, parameters=replace(model.parameters, adapt=0))
-    return Detector(fixed, model.parameters.seed).read(table, with_views)
+    return Detector(model.fixed, model.parameters.seed).read(table, with_views)
 
 
 def adjusted_to_fit(model: Model, table: Table) -> Model | None:

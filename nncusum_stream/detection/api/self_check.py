@@ -59,12 +59,11 @@ def _replay(model: Model, segments: Sequence[Table]) -> tuple[list[Event], int]:
     The alarms' rows are counted through all the segments.
     """
     max_rows = min(_MAX_ROWS, _MAX_VALUES // len(model.names))
-    non_adapting = replace(model, parameters=replace(model.parameters, adapt=0))
     alarms = []
     rows = 0
     for segment in segments[:_MAX_SEGMENTS]:
         part = segment.part(slice(max_rows - rows))
-        events = Detector(non_adapting, model.parameters.seed, rows).update(part.values, part.times)
+        events = Detector(model.fixed, model.parameters.seed, rows).update(part.values, part.times)
         alarms += [event for event in events if event.kind == "change"]
         rows += len(part.values)
     return alarms, rows

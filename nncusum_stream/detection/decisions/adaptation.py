@@ -1,6 +1,6 @@
 """This module implements `adapt`, which takes the rows that follow an alarm as the new normal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -40,10 +40,12 @@ class Adaptation:
             self.times[places] = np.nan if raw.times is None else raw.times[-count:]
 
 
-def refitted(model: Model, table: Table) -> Model | None:
+def refitted(model: Model, segments: Sequence[Table]) -> Model | None:
     """Calibrate on these rows with the model's parameters. Return None if no feature is usable."""
     try:
-        return fit_model(RawReference.of([table], model.names), model.parameters)
+        return fit_model(
+            RawReference.of(segments, model.names), replace(model.parameters, rolling="")
+        )
     except ValueError:
         return None
 

@@ -72,6 +72,8 @@ class ScoredBlock:
             rows = self._inputs.part(added)
             state.memories.add_training_rows(model.feature_spaces, rows, state.count, state.seed)
         state.history.append(self.block, added)
+        if state.window:
+            state.window.add(self.raw.part(added), is_normal=True)
         state.ratio = float(ratios[-1])
         self.done = added.stop
         return ratios, crossings

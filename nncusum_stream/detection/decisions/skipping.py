@@ -17,6 +17,8 @@ def skip_rows(state: DetectorState, raw: Table) -> Block:
     blank = model.baseline.apply(state.baseline, np.full_like(standardised, np.nan), raw.times)
     state.history.append(blank, slice(0, count))
     state.follows_maintenance = True
+    if state.window:
+        state.window.add(raw, is_normal=False)
     for ensemble in state.scorers:
         ensemble.started += count
     if state.unaffected:

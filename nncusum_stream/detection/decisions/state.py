@@ -12,6 +12,7 @@ from nncusum_stream.detection.decisions.unaffected import UnaffectedMonitor
 from nncusum_stream.detection.explain.recent_rows import RecentRows
 from nncusum_stream.detection.fitting.fit import series_from_residuals
 from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.fitting.window import RollingWindow
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT, odds_of
 from nncusum_stream.detection.lifecycle.state_machine import Lifecycle
 from nncusum_stream.detection.lifecycle.tolerance import ToleranceState
@@ -48,6 +49,7 @@ class DetectorState:
     lifecycle: Lifecycle = supplied()
     unaffected: UnaffectedMonitor | None = supplied()
     memories: Memories = supplied()
+    window: RollingWindow | None = supplied()
     model: Model = supplied()  # the profile's, or one that the detector has adapted to since
 
     @classmethod
@@ -80,6 +82,7 @@ class DetectorState:
             lifecycle=lifecycle,
             unaffected=None,
             memories=Memories(),
+            window=None,
             model=model,
         )
 
@@ -111,6 +114,13 @@ class DetectorState:
     def statistic(self) -> float:
         return self.ratio * self.model.threshold
 
+    def under(self, model: Model, count: int) -> "DetectorState":
+        """Return a new state for another model from row `count` on, which keeps what it can."""
+        state = self.start(model, self.seed, count, self.alarm_at, rules=self.rules)
+        state.ratio = self.ratio
+        state.memories = self.memories.transferred_to(model.feature_spaces, model.parameters.arl)
+        return state
+
     def learn_change(self) -> None:
         """Turn the training set of the open change, if there is one, into a memory."""
         spaces, arl = self.model.feature_spaces, self.model.parameters.arl
@@ -136,6 +146,7 @@ class DetectorState:
             "lifecycle": to_tree(self.lifecycle),
             "remainder": to_tree(self.unaffected),
             "memories": to_tree(self.memories),
+            "window": to_tree(self.window),
             "state": to_tree(self),
         }
 
@@ -155,6 +166,8 @@ class DetectorState:
             from_tree_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
             state.memories = from_tree(Memories, tree["memories"])
             state.memories.check(model.feature_spaces)
+            if origin.window:
+                state.window = from_tree_like(origin.window, tree["window"])
             if tree["remainder"]:
                 none_left_out = np.zeros(model.width, bool)
                 unaffected = UnaffectedMonitor.start(model.ensembles[0], none_left_out, 0, 0)

@@ -18,6 +18,7 @@ from nncusum_stream.detection.fitting.reference import (
     ReferenceAnalysis,
     analyse_reference,
 )
+from nncusum_stream.detection.fitting.window import RollingWindow
 from nncusum_stream.detection.lifecycle.tolerance import Tolerance, fit_tolerance
 from nncusum_stream.detection.methods import DEFAULT_METHOD, ensemble_for
 from nncusum_stream.detection.methods.checks import ColumnChecks
@@ -48,6 +49,7 @@ def fit_model(
     progress = progress or (lambda _: None)
     _check_size(raw.values)
     parameters.check()
+    window = RollingWindow.of_reference(raw, parameters.rolling) if parameters.rolling else None
     ignored, ignored_signs = parameters.ignored(raw.names)
     is_default = parameters.method == DEFAULT_METHOD
     analysis = analyse_reference(raw, ignored, parameters.declared(raw.names), is_default)
@@ -96,6 +98,7 @@ def fit_model(
         tolerance=_tolerance(analysis, parameters, ignored_signs),
         ensembles=tuple(ensembles),
         checks=ColumnChecks.fit(checked),
+        window=window,
     )
 
 

@@ -1,14 +1,17 @@
 """This module defines `Model`, which is the contents of a profile."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
+
+import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Baseline
 from nncusum_stream.detection.explain.attribution import Attribution
 from nncusum_stream.detection.explain.description import Describer
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters
+from nncusum_stream.detection.fitting.window import RollingWindow
 from nncusum_stream.detection.lifecycle.tolerance import Tolerance
 from nncusum_stream.detection.memory.memories import MAX_MEMORIES, FeatureSpaces, feature_spaces_of
 from nncusum_stream.detection.methods import ensemble_named
@@ -39,6 +42,7 @@ class Model:
     ensembles: tuple[Ensemble, ...] = supplied()  # the method's
     checks: ColumnChecks = supplied()
     layout: Layout | None = None  # of a frame that had more than bare numbers
+    window: RollingWindow | None = None  # under `rolling`, each detector starts with a copy
 
     @cached_property
     def bank(self) -> ScorerBank:
@@ -52,7 +56,15 @@ class Model:
 
     @property
     def uses_times(self) -> bool:
-        return self.baseline.uses_times or bool(self.columns.counter_steps.any())
+        has_timed_window = self.window is not None and np.isfinite(self.window.times[0])
+        return bool(
+            self.baseline.uses_times or self.columns.counter_steps.any() or has_timed_window
+        )
+
+    @property
+    def fixed(self) -> "Model":
+        """The same model, for a detector that never calibrates again."""
+        return replace(self, parameters=replace(self.parameters, adapt=0, rolling=""), window=None)
 
     @cached_property
     def row_layout(self) -> Layout:

@@ -46,6 +46,7 @@ class CalibrationParameters:
     options: dict[str, Any]
     kinds: dict[str, str]
     network: Any = supplied()  # code, so never stored
+    rolling: str = ""  # a number of rows or a length of time, or "" for a fixed reference
 
     def check(self) -> None:
         checked_seed(self.seed)
@@ -53,6 +54,8 @@ class CalibrationParameters:
             raise ValueError(f"tolerance is {self.tolerance}; it must be 0 or more")
         if self.adapt and self.adapt < MIN_ROWS:
             raise ValueError(f"adapt is {self.adapt}; it must be 0 or at least {MIN_ROWS} rows")
+        if self.adapt and self.rolling:
+            raise ValueError("rolling settles after a lasting change by itself: leave out adapt")
 
     def method_options(self) -> Any:
         """Return `options` and `network` as the method's own options class."""

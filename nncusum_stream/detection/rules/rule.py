@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Literal
 
 from nncusum_stream.detection.lifecycle.score import checked_alarm_at
-from nncusum_stream.tabular.durations import parse_seconds
+from nncusum_stream.tabular.durations import parse_rows_or_seconds
 
 _PERCENTAGE = re.compile(r"(\d+(?:\.\d+)?) ?%")
 
@@ -55,8 +55,10 @@ class Rule:
             raise ValueError("ignore_below is more than ignore_above, so every value is ignored")
         if self.direction not in (None, "up", "down", "both"):
             raise ValueError(f"direction is {self.direction!r}; it must be up, down or both")
-        parse_min_change(self.min_change or 0)
-        parse_min_duration(self.min_duration or 0)
+        if self.min_change is not None:
+            parse_min_change(self.min_change)
+        if self.min_duration is not None:
+            parse_rows_or_seconds("min_duration", self.min_duration)
 
     def matches(self, feature: str) -> bool:
         return any(feature == glob or fnmatchcase(feature, glob) for glob in self.features)
@@ -73,22 +75,6 @@ def parse_min_change(min_change: float | str) -> tuple[float, float]:
     if isinstance(min_change, str) or _number("min_change", min_change) < 0:
         raise ValueError(f"min_change is {min_change!r}; it must be a number from 0, or like 20%")
     return float(min_change), 0.0
-
-
-def parse_min_duration(min_duration: int | str) -> tuple[float, float]:
-    """Return it as rows and as seconds, of which one is 0.
-
-    >>> parse_min_duration(12), parse_min_duration("2h")
-    ((12.0, 0.0), (0.0, 7200.0))
-    """
-    if re.fullmatch(r"\d+", str(min_duration)):
-        return float(min_duration), 0.0
-    if isinstance(min_duration, str) and min_duration[-1].isalpha():
-        try:
-            return 0.0, parse_seconds(min_duration)
-        except ValueError as error:
-            raise ValueError(f"min_duration: {error}") from None
-    raise ValueError(f"min_duration is {min_duration!r}; it must be a number of rows, or like 2h")
 
 
 def _number(name: str, value: object) -> float:

@@ -14,7 +14,8 @@ from nncusum_stream.detection.lifecycle.score import odds_of
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.rules.maintenance import Maintenance
 from nncusum_stream.detection.rules.masking import Conditions
-from nncusum_stream.detection.rules.rule import Rule, parse_min_change, parse_min_duration
+from nncusum_stream.detection.rules.rule import Rule, parse_min_change
+from nncusum_stream.tabular.durations import parse_rows_or_seconds
 
 AnyRule = Rule | Maintenance
 
@@ -107,5 +108,6 @@ def _condition_of(
     min_duration: int | str,
 ) -> tuple[float, ...]:
     """Return one column's fields of `Conditions`, but for the last."""
-    change, duration = parse_min_change(min_change), parse_min_duration(min_duration)
+    change = parse_min_change(min_change)
+    duration = parse_rows_or_seconds("min_duration", min_duration)
     return ignore_below, ignore_above, _SIGNS[direction], *change, *duration

@@ -27,6 +27,8 @@ def upgraded_profile(old: Tree, digest: str, context: MigrationContext) -> Tree:
         **old,
         "id": old["earlier_digest"] or digest,
         "by_key": {},
+        "recipe": {**old["recipe"], "rolling": ""},
+        "window": None,
         "columns": columns,
         "expectation": {**old["expectation"], "trends": []},
         "ensembles": ensembles,
