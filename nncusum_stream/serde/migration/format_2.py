@@ -18,6 +18,7 @@ _STATISTICS_PER_FEATURE = {
 
 def upgraded_profile(old: Tree, digest: str, context: MigrationContext) -> Tree:
     """Upgrade a profile. `digest` becomes its id, unless it has one from an earlier upgrade."""
+    old = {**old, "recipe": {**old["recipe"], "rolling": ""}}
     columns = {**old["columns"], "counter_steps": np.zeros(len(old["columns"]["source"]))}
     ensembles = [
         _series_ensemble(old, ensemble, context) if ensemble["name"] == "series" else ensemble
@@ -27,7 +28,6 @@ def upgraded_profile(old: Tree, digest: str, context: MigrationContext) -> Tree:
         **old,
         "id": old["earlier_digest"] or digest,
         "by_key": {},
-        "recipe": {**old["recipe"], "rolling": ""},
         "window": None,
         "columns": columns,
         "expectation": {**old["expectation"], "trends": []},
