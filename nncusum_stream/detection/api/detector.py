@@ -1,5 +1,7 @@
 """This module defines `Detector`, which reads one stream's rows and returns its events."""
 
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -8,14 +10,17 @@ import numpy as np
 from nncusum_stream.detection.decisions import alarms
 from nncusum_stream.detection.decisions.adaptation import Adaptation, adjusted_models, refitted
 from nncusum_stream.detection.decisions.scored_block import ScoredBlock
+from nncusum_stream.detection.decisions.skipping import skip_rows
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.fitting.window import RollingWindow
 from nncusum_stream.detection.lifecycle.episodes import Crossing
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT, checked_alarm_at
 from nncusum_stream.detection.memory.memories import Memories
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import checked_seed
+from nncusum_stream.detection.rules.rule_set import AnyRule, rules_from_text, rules_to_text
 from nncusum_stream.serde.codec import pack
 from nncusum_stream.serde.trees import array_bytes, to_tree
 from nncusum_stream.tabular.inputs import as_table
@@ -36,7 +41,7 @@ class Trace(NamedTuple):
 class Detector:
     """A Detector watches one stream. Get one from a `Profile`, and use it in one thread at a time.
 
-    Its events depend only on the profile, the seed, `alarm_at`, the rows and their times.
+    Its events depend only on the profile, the seed, its settings, the rows and their times.
     """
 
     def __init__(
@@ -47,11 +52,20 @@ class Detector:
         changed: bool = False,
         memories: bytes = b"",
         alarm_at: float = DEFAULT_ALARM_AT,
+        rules: Sequence[AnyRule] = (),
     ) -> None:
         self._origin = model  # the state's own model differs from this after an adaptation
         self._state = DetectorState.start(
-            model, checked_seed(seed), count, checked_alarm_at(alarm_at), changed
+            model,
+            checked_seed(seed),
+            count,
+            checked_alarm_at(alarm_at),
+            changed,
+            rules_to_text(rules),
         )
+        self._state.window = window = deepcopy(model.window)
+        if window and changed:
+            window.begin_change(0)
         if memories:
             arl = model.parameters.arl
             self._state.memories = Memories.from_bytes(memories, model.feature_spaces, arl)
@@ -73,7 +87,22 @@ class Detector:
 
     @alarm_at.setter
     def alarm_at(self, alarm_at: float) -> None:
-        self._state.set_alarm_at(checked_alarm_at(alarm_at))
+        self._state.tune(checked_alarm_at(alarm_at), self._state.rules)
+
+    @property
+    def rules(self) -> Sequence[AnyRule]:
+        """Its rules and maintenance windows. They are saved with the state, and may be set."""
+        return rules_from_text(self._state.rules)
+
+    @rules.setter
+    def rules(self, rules: Sequence[AnyRule]) -> None:
+        self._state.tune(self.alarm_at, rules_to_text(rules))
+
+    @property
+    def uses_times(self) -> bool:
+        """Whether its profile or its rules make use of the rows' times."""
+        rule_set = self._state.rule_set
+        return self._origin.uses_times or bool(rule_set and rule_set.uses_times)
 
     @property
     def statistic(self) -> float:
@@ -88,7 +117,8 @@ class Detector:
     def nbytes(self) -> int:
         """The memory that its own arrays take."""
         state = self._state
-        return array_bytes(to_tree([state, state.lifecycle, state.unaffected, state.memories]))
+        parts = [state, state.lifecycle, state.unaffected, state.memories, state.window]
+        return array_bytes(to_tree(parts))
 
     @property
     def memories(self) -> bytes:
@@ -125,18 +155,32 @@ class Detector:
         trace = Trace([], np.empty(count), np.empty((count, 3, width)) if with_views else None)
         done = 0
         while done < count:
-            rows = slice(done, done + _BLOCK_ROWS)
-            scored = ScoredBlock(self._state, table.part(rows))
-            if trace.views is not None:
-                trace.views[rows] = self._state.model.describer.views(scored.block)
-            self._read_block(scored, trace.ratios[rows], trace.events)
-            done += scored.done
+            done += self._read_some(table.part(slice(done, done + _BLOCK_ROWS)), trace, done)
         return trace
 
     def recent(self) -> Array:
         """Return the `Trace.views` of the last few hundred rows."""
         model = self._state.model
         return model.describer.views(self._state.history.block(model.baseline))
+
+    def _read_some(self, raw: Table, trace: Trace, first: int) -> int:
+        """Read one or more of these rows into the trace, from its row `first`. Return how many."""
+        state = self._state
+        count, is_maintenance = len(raw.values), False
+        if state.rule_set:
+            count, is_maintenance = state.rule_set.first_run(raw.times, count)
+            raw = raw.part(slice(count))
+        rows = slice(first, first + count)
+        if is_maintenance:
+            block = skip_rows(state, raw)
+            trace.ratios[rows] = state.ratio
+        else:
+            scored = ScoredBlock(state, raw)
+            self._read_block(scored, trace.ratios[rows], trace.events)
+            block, count = scored.block, scored.done
+        if trace.views is not None:
+            trace.views[rows] = state.model.describer.views(block)
+        return count
 
     def _read_block(self, scored: ScoredBlock, ratios: Array, events: list[Event]) -> None:
         """Fill in the block's `ratios` and add its `events`, stopping early at an adaptation."""
@@ -148,15 +192,20 @@ class Detector:
             if crossings or state.lifecycle.is_changed:
                 events += self._decide(scored, first, crossings)
                 ratios[scored.done - 1] = state.ratio
+            if state.window and state.window.added >= state.window.next_calibration:
+                self._roll(state.window)
 
     def _rows_until_decision(self) -> int:
-        """Return how many rows may be accumulated before the next periodic test or adaptation."""
+        """Return how many rows may be accumulated before the next periodic test or calibration."""
         state = self._state
-        if not state.lifecycle.is_changed:
-            return _BLOCK_ROWS
-        if state.adaptation:
-            return len(state.adaptation.rows) - state.since_alarm
-        return alarms.TEST_INTERVAL - state.since_alarm % alarms.TEST_INTERVAL
+        rows = _BLOCK_ROWS
+        if state.lifecycle.is_changed and state.adaptation:
+            rows = len(state.adaptation.rows) - state.since_alarm
+        elif state.lifecycle.is_changed:
+            rows = alarms.TEST_INTERVAL - state.since_alarm % alarms.TEST_INTERVAL
+        if state.window:
+            rows = min(rows, max(state.window.next_calibration - state.window.added, 1))
+        return rows
 
     def _decide(self, scored: ScoredBlock, first: int, crossings: list[Crossing]) -> list[Event]:
         """Return the last row's events, after the block's rows from `first` on were accumulated."""
@@ -175,26 +224,52 @@ class Detector:
                 events.append(event)
             if state.memories.training_set_is_full:
                 state.learn_change()
+            if state.window and state.since_alarm >= state.window.lasting_rows and not events:
+                return self._settle(state.window, row.recovery())
+        if state.window:
+            state.window.note(events)
         return events
 
     def _adapt(self, adaptation: Adaptation) -> None:
         """Take the collected rows as the new normal, which ends the change without an event."""
         old, table = self._state, Table(adaptation.rows, adaptation.times)
-        model = adjusted_to_fit(old.model, table) or refitted(old.model, table)
-        if model is None:
+        if model := adjusted_to_fit(old.model, table) or refitted(old.model, [table]):
+            self._state = old.under(model, old.count)
+        else:
             old.lifecycle.last_alarm = old.count - 1  # so the next rows are collected instead
+
+    def _settle(self, window: RollingWindow, recovery: Event) -> list[Event]:
+        """Take a lasting change as the new normal, and return its recovery if that succeeds."""
+        old, segments = self._state, window.segments(window.lasting_rows)
+        longest = max(segments, key=lambda segment: len(segment.values))
+        model = adjusted_to_fit(old.model.fixed, longest) or refitted(old.model, segments)
+        if model is None:
+            return []
+        window.keep_only_change()
+        self._state = old.under(model, old.count)
+        self._state.window = window
+        return [replace(recovery, change_index=recovery.index)]
+
+    def _roll(self, window: RollingWindow) -> None:
+        """Calibrate on the window, unless its last rows may be part of a change.
+
+        The new model reads those rows again, so that its statistics do not start from nothing.
+        """
+        old, last = self._state, window.last_segment(min(_BLOCK_ROWS, self.count))
+        window.schedule_calibration()
+        if old.lifecycle.is_changed or not len(last.values):
             return
-        self._state = DetectorState.start(model, old.seed, old.count, old.alarm_at)
-        self._state.ratio = old.ratio
-        self._state.memories = old.memories.transferred_to(
-            model.feature_spaces, model.parameters.arl
-        )
+        if (model := refitted(old.model, window.segments(len(window.rows)))) is None:
+            return
+        self._state = old.under(model, old.count - len(last.values))
+        if self.read(last).events:
+            self._state = old
+        self._state.window = window
 
 
 def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
     """Return the trace of a new detector that never adapts, over these rows."""
-    fixed = replace(model, parameters=replace(model.parameters, adapt=0))
-    return Detector(fixed, model.parameters.seed).read(table, with_views)
+    return Detector(model.fixed, model.parameters.seed).read(table, with_views)
 
 
 def adjusted_to_fit(model: Model, table: Table) -> Model | None:

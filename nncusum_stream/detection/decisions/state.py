@@ -12,6 +12,7 @@ from nncusum_stream.detection.decisions.unaffected import UnaffectedMonitor
 from nncusum_stream.detection.explain.recent_rows import RecentRows
 from nncusum_stream.detection.fitting.fit import series_from_residuals
 from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.fitting.window import RollingWindow
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT, odds_of
 from nncusum_stream.detection.lifecycle.state_machine import Lifecycle
 from nncusum_stream.detection.lifecycle.tolerance import ToleranceState
@@ -20,6 +21,8 @@ from nncusum_stream.detection.methods.ensemble import EnsembleState
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import derive_seed
 from nncusum_stream.detection.preprocess.columns import ColumnsState
+from nncusum_stream.detection.rules.masking import MaskState
+from nncusum_stream.detection.rules.rule_set import RuleSet, rules_from_text
 from nncusum_stream.serde.codec import loading, unpack
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.serde.migration import MigrationContext
@@ -32,22 +35,32 @@ class DetectorState:
 
     seed: int
     alarm_at: float
+    rules: str  # as `rules_to_text` gives them
     columns: ColumnsState
     baseline: BaselineState
+    masks: MaskState
     scorers: list[EnsembleState]
     tolerance: ToleranceState | None
     history: RecentRows
     adaptation: Adaptation | None
     ratio: float  # the last row's highest statistic, on a scale where each threshold is 1
+    follows_maintenance: bool  # whether the last row was in a maintenance window
     # These change shape as the stream goes on, so they are stored apart.
     lifecycle: Lifecycle = supplied()
     unaffected: UnaffectedMonitor | None = supplied()
     memories: Memories = supplied()
+    window: RollingWindow | None = supplied()
     model: Model = supplied()  # the profile's, or one that the detector has adapted to since
 
     @classmethod
     def start(
-        cls, model: Model, seed: int, count: int, alarm_at: float, changed: bool = False
+        cls,
+        model: Model,
+        seed: int,
+        count: int,
+        alarm_at: float,
+        changed: bool = False,
+        rules: str = "",
     ) -> Self:
         """Return the state of a stream that has had `count` rows, and may be in a change."""
         lifecycle = Lifecycle.start(model.bank.specs)
@@ -56,22 +69,36 @@ class DetectorState:
         return cls(
             seed=seed,
             alarm_at=alarm_at,
+            rules=rules,
             columns=model.columns.start(),
             baseline=model.baseline.start(),
+            masks=MaskState.start(model.width),
             scorers=model.bank.start(count, seed),
             tolerance=model.tolerance.start() if model.tolerance else None,
             history=RecentRows.start(model.width, model.baseline.context_count, count),
             adaptation=Adaptation.start(model),
             ratio=0.0,
+            follows_maintenance=False,
             lifecycle=lifecycle,
             unaffected=None,
             memories=Memories(),
+            window=None,
             model=model,
         )
 
     @cached_property
+    def rule_set(self) -> RuleSet | None:
+        return RuleSet(rules_from_text(self.rules), self.model) if self.rules else None
+
+    @property
+    def lowest_alarm_at(self) -> float:
+        return self.rule_set.lowest_alarm_at(self.alarm_at) if self.rule_set else self.alarm_at
+
+    @cached_property
     def limits(self) -> Array:
-        """Each statistic's threshold at `alarm_at`."""
+        """Each statistic's threshold at its `alarm_at`."""
+        if self.rule_set:
+            return self.rule_set.limits(self.alarm_at)
         return self.model.bank.specs.limits(odds_of(self.alarm_at))
 
     @property
@@ -87,6 +114,13 @@ class DetectorState:
     def statistic(self) -> float:
         return self.ratio * self.model.threshold
 
+    def under(self, model: Model, count: int) -> "DetectorState":
+        """Return a new state for another model from row `count` on, which keeps what it can."""
+        state = self.start(model, self.seed, count, self.alarm_at, rules=self.rules)
+        state.ratio = self.ratio
+        state.memories = self.memories.transferred_to(model.feature_spaces, model.parameters.arl)
+        return state
+
     def learn_change(self) -> None:
         """Turn the training set of the open change, if there is one, into a memory."""
         spaces, arl = self.model.feature_spaces, self.model.parameters.arl
@@ -98,9 +132,11 @@ class DetectorState:
         self.memories.current_index = None
         self.unaffected = None
 
-    def set_alarm_at(self, alarm_at: float) -> None:
+    def tune(self, alarm_at: float, rules: str) -> None:
         self.alarm_at = alarm_at
-        vars(self).pop("limits", None)  # the cached property
+        self.rules = rules
+        for cached in "limits", "rule_set":
+            vars(self).pop(cached, None)
 
     def to_tree(self, origin: Model) -> Tree:
         """Return the stored form. `origin` is the profile's model, which is only referred to."""
@@ -110,6 +146,7 @@ class DetectorState:
             "lifecycle": to_tree(self.lifecycle),
             "remainder": to_tree(self.unaffected),
             "memories": to_tree(self.memories),
+            "window": to_tree(self.window),
             "state": to_tree(self),
         }
 
@@ -129,6 +166,8 @@ class DetectorState:
             from_tree_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
             state.memories = from_tree(Memories, tree["memories"])
             state.memories.check(model.feature_spaces)
+            if origin.window:
+                state.window = from_tree_like(origin.window, tree["window"])
             if tree["remainder"]:
                 none_left_out = np.zeros(model.width, bool)
                 unaffected = UnaffectedMonitor.start(model.ensembles[0], none_left_out, 0, 0)
