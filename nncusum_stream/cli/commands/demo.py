@@ -42,7 +42,15 @@ from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.profiles.from_settings import calibrator_for, extractor_for
-from nncusum_stream.service.settings import Client, Detection, Records, Streams, flag, rules_text
+from nncusum_stream.service.settings import (
+    Client,
+    Detection,
+    Records,
+    Streams,
+    flag,
+    join_list,
+    rules_text,
+)
 from nncusum_stream.service.unused import describe_unused
 from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
@@ -78,7 +86,7 @@ def run(settings: Demo) -> None:
         environment = _worker_environment(settings, client, rows, port)
         if rules := rules_text(settings):  # the file's other settings may name real services
             path = Path(stack.enter_context(TemporaryDirectory()), "rules.yml")
-            path.write_text(rules)
+            path.write_text(rules, encoding="utf-8")
             environment["NNCUSUM_CONFIG"] = str(path)
         worker = stack.enter_context(child_process("worker", command, environment))
         driver = _DemoDriver(settings, client, services.children, worker, stack)
@@ -267,7 +275,7 @@ def _worker_environment(settings: Demo, client: Client, rows: int, port: int) ->
     values = settings.model_dump(
         include={*Detection.model_fields, "alarm_at", *Streams.model_fields}
     )
-    values["where"] = [condition.replace(",", "\\,") for condition in settings.where]
+    values["where"] = settings.where
     for pairs in "options", "kinds":
         values[pairs] = [f"{name}={value}" for name, value in values[pairs].items()]
     values.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
@@ -277,6 +285,6 @@ def _worker_environment(settings: Demo, client: Client, rows: int, port: int) ->
     environment = dict(os.environ)
     for name, value in values.items():
         if value is not None:
-            text = ",".join(value) if isinstance(value, list) else str(value)
+            text = join_list(value) if isinstance(value, list) else str(value)
             environment[f"NNCUSUM_{name.upper()}"] = text
     return environment

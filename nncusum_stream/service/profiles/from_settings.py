@@ -60,9 +60,8 @@ def calibrator_for(settings: Detection, extractor: RowExtractor) -> Calibrator:
     try:
         parameters.method_options()  # so that bad options fail at the start
     except ValueError as error:
-        raise ValueError(
-            f"{origin('options' if settings.options else 'network')}: {error}"
-        ) from None
+        cause = "options" if settings.options else "network"
+        raise ValueError(f"{origin(cause)}: {error}") from None
     routing_fields = [*extractor.key_fields, *extractor.where.fields]
     return Calibrator(parameters, settings.fields, routing_fields, extractor.keyed)
 

@@ -13,7 +13,7 @@ from nncusum_stream.service.settings.detection import (
     Streams,
 )
 from nncusum_stream.service.settings.group import SettingsGroup, flag
-from nncusum_stream.service.settings.values import Name, Repeated
+from nncusum_stream.service.settings.values import Name, Repeated, join_list
 from nncusum_stream.service.settings.worker import DEFAULT_WEB_PORT, Service
 
 __all__ = [
@@ -35,5 +35,6 @@ __all__ = [
     "build",
     "config_text",
     "flag",
+    "join_list",
     "rules_text",
 ]

@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from pydantic_settings import EnvSettingsSource
 
 from nncusum_stream.service.settings.combined import Settings
-from nncusum_stream.service.settings.config_rules import SECTIONS, read_entry
+from nncusum_stream.service.settings.config_rules import SECTIONS, read_entry, section_attributes
 from nncusum_stream.service.settings.detection import FIXED_IN_PROFILE
 from nncusum_stream.service.settings.group import ConfigFile, SettingsGroup
 from nncusum_stream.service.settings.yaml_nodes import Node, read_yaml
@@ -59,7 +59,7 @@ def file_value(field: FieldInfo, node: Node) -> Any:
 
 def _read_file(path: Path, kind: type[SettingsGroup], given: dict[str, Any]) -> ConfigFile:
     """Read a file, and sort its settings by whether they apply beside those that are `given`."""
-    nodes = read_yaml(path).mapping(_NAMES)
+    nodes = _top_level(path)
     sections = [nodes.pop(section) for section in SECTIONS if section in nodes]
     file = ConfigFile(entries=[read_entry(item) for node in sections for item in node.items()])
     fields = kind.model_fields
@@ -71,6 +71,16 @@ def _read_file(path: Path, kind: type[SettingsGroup], given: dict[str, Any]) -> 
     if given.get("profile") or "profile" in file.used:
         file.fixed.extend(file.used.pop(n) for n in FIXED_IN_PROFILE if n in file.used)
     return file
+
+
+def _top_level(path: Path) -> dict[str, Node]:
+    sections = {name: s for s in SECTIONS for name in ("keys", *section_attributes(s)[1])}
+    nodes = read_yaml(path).mapping({*_NAMES, *sections})
+    for name, node in nodes.items():
+        if name not in _NAMES:
+            section = " or ".join(SECTIONS) if name == "keys" else sections[name]
+            raise node.error(f"it belongs in an entry under {section}; check the indentation")
+    return nodes
 
 
 def _is_overruled(name: str, flagged: Collection[str], given: dict[str, Any]) -> bool:

@@ -44,4 +44,4 @@ def _is_private(name: str) -> bool:
 
 
 def _dump(name: str, value: Any) -> str:
-    return str(yaml.safe_dump({name: plain_number(value)}, sort_keys=False))
+    return str(yaml.safe_dump({name: plain_number(value)}, sort_keys=False, allow_unicode=True))

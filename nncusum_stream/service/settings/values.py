@@ -23,6 +23,11 @@ def _list(value: Any) -> Any:
     return [p.strip() if "{" in p else p.strip().replace("\\,", ",") for p in parts if p.strip()]
 
 
+def join_list(parts: list[str]) -> str:
+    """Return the text of a flag or variable that gives this list."""
+    return ",".join(part if "{" in part else part.replace(",", "\\,") for part in parts)
+
+
 def parse_pairs(value: Any) -> Any:
     """Parse "a=1,b=2" into a dictionary of texts."""
     if not isinstance(value, str):
