@@ -13,6 +13,7 @@ def page():
         "",
     ]
     lines += ["Each flag has a variable, as `NNCUSUM_SOME_FLAG` for `--some-flag`. The flag wins."]
+    lines += ["Both overrule the [configuration file](configuration.md)."]
     groups = {}
     for command, kind in COMMANDS.items():
         for group, names in settings_by_group(kind).items():

@@ -56,6 +56,7 @@ def calibrator_for(settings: Detection, extractor: RowExtractor) -> Calibrator:
         settings.options,
         settings.kinds,
         network,
+        settings.rolling,
     )
     try:
         parameters.method_options()  # so that bad options fail at the start

@@ -14,7 +14,7 @@ from nncusum_stream.formats.conditions import Condition
 from nncusum_stream.limits import MIN_ROWS, RECOMMENDED_ROWS
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.service.settings.values import Names, Repeated, parse_options, parse_pairs
-from nncusum_stream.tabular.durations import parse_arl
+from nncusum_stream.tabular.durations import parse_arl, parse_rows_or_seconds
 
 if TYPE_CHECKING:
     from nncusum_stream.detection.rules.maintenance import Maintenance
@@ -45,6 +45,7 @@ class Detection(SettingsGroup):
     adapt: int = setting(
         0, "Take this many rows after an alarm as the new normal", ge=0, le=100_000
     )
+    rolling: str = setting("", "Take the latest rows as normal: a number of them, or as in 14d")
     learn_first: int = setting(
         0, "Take each stream's first N rows as its reference", ge=0, le=100_000
     )
@@ -71,6 +72,17 @@ class Detection(SettingsGroup):
                 f"at least {MIN_ROWS} rows are needed, and {RECOMMENDED_ROWS} are better"
             )
         return rows
+
+    @field_validator("rolling", mode="before")
+    @classmethod
+    def _rows_or_time(cls, rolling: Any) -> str:
+        return str(rolling) if any(parse_rows_or_seconds("rolling", rolling or 0)) else ""
+
+    @model_validator(mode="after")
+    def _one_way_to_follow(self) -> Self:
+        if self.rolling and self.adapt:
+            raise ValueError("--rolling already follows a lasting change: leave out --adapt")
+        return self
 
 
 FIXED_IN_PROFILE = sorted(Detection.model_fields.keys() - {"seed", "network"})
