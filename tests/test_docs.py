@@ -8,9 +8,10 @@ import jsonschema
 import pytest
 import yaml
 
-from nncusum_stream.cli.arguments import parser
+from nncusum_stream.cli.arguments import Worker, parser
 from nncusum_stream.service.health import CAUSES, Health
-from nncusum_stream.service.settings import Connection
+from nncusum_stream.service.settings import Connection, build
+from tests.config_schema import schema_text
 from tests.services.support.rig import ROOT
 from tests.settings_page import page
 
@@ -66,6 +67,27 @@ def test_the_files_that_the_manual_names_exist():
 
 def test_the_settings_page_is_current():
     assert (ROOT / "docs/settings.md").read_text() == page()
+
+
+def test_the_schema_of_the_configuration_file_is_current():
+    assert (ROOT / "docs/config.schema.json").read_text() == schema_text()
+
+
+def test_the_configuration_shown_fits_the_schema_and_loads(tmp_path):
+    schema = json.loads(schema_text())
+    example = re.search(r"```yaml\n(.*?)```", (ROOT / "docs/configuration.md").read_text(), re.S)[1]
+    jsonschema.validate(yaml.safe_load(example), schema)
+    for right, wrong in [
+        ("alarm_at: 60", "alarm_at: 600"),
+        ("key_field", "key_feld"),
+        ("ignore_below", "ignore_bellow"),
+        ("direction: up", "direction: left"),
+        ("until:", "weekly:"),
+    ]:
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate(yaml.safe_load(example.replace(right, wrong)), schema)
+    (path := tmp_path / "watch.yml").write_text(example)
+    assert len(build(Worker, {"config": path}).rules_for("db1")) == 4
 
 
 def test_asyncapi_has_the_four_topics_and_every_cause():
