@@ -1,7 +1,6 @@
 """Build settings from flags, then variables, then the configuration file."""
 
 import re
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar, get_origin
 
@@ -59,15 +58,13 @@ def file_value(field: FieldInfo, node: Node) -> Any:
 
 def _read_file(path: Path, kind: type[SettingsGroup], given: dict[str, Any]) -> ConfigFile:
     """Read a file, and sort its settings by whether they apply beside those that are `given`."""
-    nodes = _top_level(path)
-    sections = [nodes.pop(section) for section in SECTIONS if section in nodes]
-    file = ConfigFile(entries=[read_entry(item) for node in sections for item in node.items()])
-    fields = kind.model_fields
-    flagged = {n for n, field in fields.items() if given.get(_alias(n, field)) is not None}
-    for key, node in nodes.items():
+    file = ConfigFile()
+    for key, node in _top_level(path).items():
         name = "as_json" if key == "json" else key
-        if not (node.is_empty or _is_overruled(name, flagged, given)):
-            (file.used if name in fields else file.unused)[name] = node
+        if key in SECTIONS:
+            file.entries.extend(map(read_entry, node.items()))
+        elif not (node.is_empty or _is_overruled(name, kind, given)):
+            (file.used if name in kind.model_fields else file.unused)[name] = node
     if given.get("profile") or "profile" in file.used:
         file.fixed.extend(file.used.pop(n) for n in FIXED_IN_PROFILE if n in file.used)
     return file
@@ -83,21 +80,21 @@ def _top_level(path: Path) -> dict[str, Node]:
     return nodes
 
 
-def _is_overruled(name: str, flagged: Collection[str], given: dict[str, Any]) -> bool:
+def _is_overruled(name: str, kind: type[SettingsGroup], given: dict[str, Any]) -> bool:
     """Return whether a flag or variable sets this setting, or another that takes its place."""
-    rivals = {name, f"{name}_file", name.removesuffix("_file")}
     source = "profile" if name == "profile_key" else name
     if source in _REFERENCE_SOURCES and any(map(given.get, _REFERENCE_SOURCES - {source})):
         return True
-    return not rivals.isdisjoint(flagged)
+    rivals = {name, f"{name}_file", name.removesuffix("_file")} & kind.model_fields.keys()
+    return any(given.get(_alias(kind, rival)) is not None for rival in rivals)
 
 
-def _alias(name: str, field: FieldInfo) -> str:
-    return str(field.validation_alias or name)
+def _alias(kind: type[SettingsGroup], name: str) -> str:
+    return str(kind.model_fields[name].validation_alias or name)
 
 
 def _validate(kind: type[_Group], from_file: dict[str, Any], values: dict[str, Any]) -> _Group:
-    aliased = {_alias(name, kind.model_fields[name]): value for name, value in from_file.items()}
+    aliased = {_alias(kind, name): value for name, value in from_file.items()}
     return kind(**values | aliased)
 
 
