@@ -11,6 +11,7 @@ from itertools import chain
 
 import numpy as np
 
+from nncusum_stream.calibration.replaced import without_replaced
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.api.self_check import Remedies, with_self_check
 from nncusum_stream.detection.fitting.fit import fit_model
@@ -83,6 +84,9 @@ class Calibrator:
         count = sum(layout.has_feature(row) for row in chain(*segments))
         if left_out := count - sum(len(table.values) for table in tables):
             notes = [*notes, f"{left_out} reference rows did not fit the others and were left out"]
+        if is_one_source:
+            tables, replaced = without_replaced(tables, layout.names)
+            notes = [*notes, *replaced]
         reference = RawReference.of(tables, layout.names)
         model = fit_model(reference, self._parameters_for(layout), progress, notes)
         return Profile(with_self_check(model, tables, _REMEDIES) if is_one_source else model)
