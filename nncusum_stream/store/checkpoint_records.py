@@ -79,6 +79,7 @@ class OpenChange(msgspec.Struct, array_like=True):
     offset: int
     threshold: float
     severity: float | None
+    features: list[str] = []  # that any of its alarms named. Empty if an earlier release stored it
 
 
 class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("summary")):

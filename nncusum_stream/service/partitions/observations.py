@@ -8,6 +8,7 @@ So it takes up no new reference version or acceptance, and raises no silence, un
 import logging
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 
 import msgspec
@@ -22,10 +23,12 @@ from nncusum_stream.service.partitions.partition_warnings import PartitionWarnin
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
 from nncusum_stream.service.partitions.silence import Watermark
+from nncusum_stream.service.partitions.switching import ended_changes
 from nncusum_stream.service.profiles.versions import LoadedVersion, VersionCache
 from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.normal_states import NormalStates
+from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.accepted import stream_name
 from nncusum_stream.store.checkpoint_records import OutboxRecord
@@ -174,6 +177,8 @@ class ObservationPartition:
         if self._rebuild and self._rebuild.is_done():
             self._rebuild = None
             self._versions.refresh()
+        if self._switch_is_urgent:
+            self._adopt_version()
         self._adopt_acceptances()
         self._serve_waiting_streams()
         self._report_silences()
@@ -199,6 +204,13 @@ class ObservationPartition:
     def _is_replaying(self) -> bool:
         return self.offset < self._announced
 
+    @property
+    def _switch_is_urgent(self) -> bool:
+        """Whether a new version may end a change, and so should not wait for the next record."""
+        if self._context.settings.learn_first or self._wanted_version() is self._version:
+            return False
+        return not self._is_replaying and any(s.changed for s in self.streams.summaries.values())
+
     def _restart_offsets(self) -> None:
         """Withdraw all that refers to later offsets, which will belong to other records."""
         self._store.announce_publishing(0)
@@ -218,20 +230,32 @@ class ObservationPartition:
         """Switch to the wanted reference version, and return whether there is one.
 
         A switch is saved before it is acted on, so that a replay switches at the same offset.
+        The changes that the new version cannot see end in that same checkpoint.
         """
         if (wanted := self._wanted_version()) is None:
             return False
         checkpoint, info = self._checkpoint, wanted.version_info
         if (info.version, info.digest) != (checkpoint.version, checkpoint.digest):
+            if self.streams.has_unsaved:
+                self.save()  # since `_stored_stream` reads Redis
+            ended = ended_changes(
+                self.streams.summaries, self._version, wanted, self._stored_stream
+            )
             self._versions.switch_offsets[self._version_key] = self.offset
             checkpoint.version, checkpoint.digest = info.version, info.digest
             self._warnings.forget_unknown_fields()
-            self.save()
+            occasion = f"version-{info.version}"
+            self._save_to_outbox([self._end_change(key, occasion) for key in ended])
             self.streams.unload(self.streams.summaries)
             message = "Partition %d uses reference version %d from offset %d"
             log.info(message, self._number, info.version, self.offset)
         self._version = wanted
         return True
+
+    def _stored_stream(self, key: str) -> Stream:
+        """Load a copy of a stream, to look at."""
+        summary, stored = copy(self.streams.summaries[key]), self._store.load_stream(key)
+        return Stream(self._context, key, self._normal_states(key), summary, stored)
 
     def _adopt_acceptances(self) -> None:
         """Take up the ledger's new entries. Like a switch of version, this is saved first.
@@ -256,13 +280,18 @@ class ObservationPartition:
             alarm_offset = summary.open_change.offset if summary.open_change else 0
             added = (state for state in new if state not in old)
             if summary.changed and any(state.last_offset >= alarm_offset for state in added):
-                recoveries.append(self._reporter.acceptance(key, summary))
-                summary.changed = False
-                summary.open_change = None
+                recoveries.append(self._end_change(key, "accepted"))
         self._ledger = ledger
         self._checkpoint.ledger_length = len(ledger)
         self._save_to_outbox(recoveries)
         self.streams.unload(outdated)
+
+    def _end_change(self, key: str, occasion: str) -> OutgoingRecord:
+        """End a stream's change, and return its recovery, which must be saved to the outbox."""
+        summary = self.streams.amend(key)
+        recovery = self._reporter.recovery(key, summary, occasion)
+        summary.changed, summary.open_change, summary.outdated = False, None, True
+        return recovery
 
     def _serve_waiting_streams(self) -> None:
         """Let streams whose pending profiles have come catch up, and pause if too much waits."""

@@ -233,7 +233,8 @@ def _check_shape(row: Row, shape: _Shape) -> None:
     elif not any(name in row for name in fields):
         names = [split(series)[0] for series in row] if TIME in row else row
         if set(map(fold, names)).isdisjoint(map(fold, fields)):
-            raise RecordError("shape", "none of the fields that the reference has")
+            message = "none of the fields that the reference has; `reset --reference` replaces it"
+            raise RecordError("shape", message)
 
 
 def _commonest_shape(rows: list[Row]) -> _Shape:

@@ -42,12 +42,12 @@ class Reporter:
         event = Event("recovery", index, index, 0.0, summary.silent_after, (), SILENCE, score=0.0)
         return self._without_a_row(event, key, "return", record.offset, record.timestamp)
 
-    def acceptance(self, key: str, summary: StreamSummary) -> OutgoingRecord:
-        """Report the recovery of a stream whose change has been accepted as normal."""
+    def recovery(self, key: str, summary: StreamSummary, occasion: str) -> OutgoingRecord:
+        """Report the end of a change that an acceptance or a new version has made normal."""
         last = max(summary.count - 1, 0)
         threshold = summary.open_change.threshold if summary.open_change else 1.0
         event = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
-        return self._without_a_row(event, key, "accepted", summary.offset, summary.timestamp)
+        return self._without_a_row(event, key, occasion, summary.offset, summary.timestamp)
 
     def _without_a_row(
         self, event: Event, key: str, occasion: str, offset: int, timestamp: int | None

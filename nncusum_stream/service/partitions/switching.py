@@ -1,0 +1,82 @@
+"""Deciding which open changes end when a partition switches to another reference version.
+
+A new detector inherits its stream's open change, and takes a crossing for that same change. So a
+change that the new version cannot see must end at the switch, or it would hide the next one.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from nncusum_stream.detection.api.profile import Profile, model_of
+from nncusum_stream.serde.envelope import DamagedError, UnreadableError
+from nncusum_stream.service.profiles.versions import LoadedVersion
+from nncusum_stream.service.streams.stream import Stream
+from nncusum_stream.store.checkpoint_records import StreamSummary
+from nncusum_stream.tabular.table import Table
+
+# By judgement.
+_MAX_RESCAN_SECONDS = 10  # for one partition. Further streams are left to their new detectors
+_MIN_DELAYS = 3  # the new profile must stay quiet this many times as long as the old one does
+
+
+def ended_changes(
+    summaries: Mapping[str, StreamSummary],
+    old: LoadedVersion | None,
+    new: LoadedVersion,
+    load_stream: Callable[[str], Stream],
+) -> list[str]:
+    """Return the keys whose open change the `new` version cannot see.
+
+    Either it watches none of the change's features, or the stream's latest rows are normal to it.
+    In any doubt the change goes on. `load_stream` loads a stream under the `old` version.
+    """
+    deadline = time.monotonic() + _MAX_RESCAN_SECONDS
+
+    def has_ended(key: str, summary: StreamSummary) -> bool:
+        if (change := summary.open_change) is None:
+            return False
+        profile = _profile_for(key, new)
+        watched = model_of(profile or new.shared).watched_names
+        if change.features and set(change.features).isdisjoint(watched):
+            return True
+        if profile and old and time.monotonic() < deadline and (before := _profile_for(key, old)):
+            with suppress(DamagedError, UnreadableError):  # the stream's next record reports it
+                return _has_become_normal(load_stream(key), change.index, before, profile)
+        return False
+
+    return [key for key, summary in summaries.items() if has_ended(key, summary)]
+
+
+def _profile_for(key: str, version: LoadedVersion) -> Profile | None:
+    """Return the key's profile, or None if it is pending or cannot be loaded."""
+    with suppress(UnreadableError):
+        if loaded := version.profile(key):
+            return loaded.profile
+    return None
+
+
+def _has_become_normal(stream: Stream, alarm: int, old: Profile, new: Profile) -> bool:
+    """Return whether the rows since row `alarm` raise a change under `old`, and none under `new`.
+
+    It must come early under `old`. Otherwise the change is too faint for so few rows to tell.
+    """
+    if stream.runner is None or stream.state.is_new_key:  # a new key has a profile of its own rows
+        return False
+    leader, columns = stream.runner.leader, model_of(old).columns
+    values = leader.recent()[alarm - leader.count :, 0]
+    counters = columns.source[columns.counter]
+    rises = values[:, counters]
+    values[:, counters] = np.where(np.isnan(rises), np.nan, np.nancumsum(rises, axis=0))
+    by_name, count = dict(zip(old.names, values.T, strict=True)), len(values)
+    times = np.array(stream.state.times[-count:], float)
+
+    def rows_until_alarm(profile: Profile) -> float:
+        rows = [by_name.get(name, np.full(count, np.nan)) for name in profile.names]
+        table = Table(np.column_stack(rows), times if len(times) == count else None)
+        events = profile.detector(alarm_at=leader.alarm_at, rules=leader.rules).read(table).events
+        return events[0].index + 1 if events else np.inf
+
+    return _MIN_DELAYS * rows_until_alarm(old) <= count < rows_until_alarm(new)
