@@ -65,8 +65,9 @@ def as_table(rows: Any, layout: Layout, first: int = 0, times: Any = None) -> Ta
     Errors number the rows from `first`.
     """
     frame = rows if isinstance(rows, Frame) else as_frame(rows)
-    if frame is None and (row := row_of_frame(rows)) and layout.known & row.columns.keys():
-        frame = row
+    if frame is None and layout.columns != ["0"]:  # or a series would be a row, by its label 0
+        row = row_of_frame(rows)
+        frame = row if row and layout.known & row.columns.keys() else None
     values = _values(frame, layout, first) if frame else as_values(rows, len(layout.names), first)
     if times is not None:
         return Table(values, as_times(times, len(values)))

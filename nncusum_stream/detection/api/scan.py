@@ -1,12 +1,13 @@
 """This module defines `Scan`, the result of running a detector over a whole table."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from nncusum_stream.detection.api.detector import Trace
+from nncusum_stream.detection.api.scan_labels import ScanLabels, labels_of
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of
@@ -40,19 +41,26 @@ class Scan:
     upper: Array
     names: Sequence[str]
     alarm_at: float
-    _times: Array | None = None
-    _index: Any = None  # of the data frame that was scanned
+    _times: Array | None
+    _labels: ScanLabels
 
     @classmethod
     def of(
-        cls, trace: Trace, times: Array | None, names: Sequence[str], alarm_at: float, index: Any
+        cls,
+        trace: Trace,
+        times: Array | None,
+        names: Sequence[str],
+        alarm_at: float,
+        rows: Any,
+        time_field: str | None = None,
     ) -> Self:
+        """Make the scan of a trace. If the `rows` are a data frame, their labels are kept."""
         assert trace.views is not None
         values, expected, spread = trace.views.transpose(1, 0, 2)
         ranges = expected, expected - RANGE_SIGMAS * spread, expected + RANGE_SIGMAS * spread
-        index = index if np.shape(index) == trace.ratios.shape else None  # `list.index` is not one
+        labels = labels_of(rows, len(values), names, time_field)
         return cls(
-            trace.events, score_of(trace.ratios), values, *ranges, names, alarm_at, times, index
+            trace.events, score_of(trace.ratios), values, *ranges, names, alarm_at, times, labels
         )
 
     @property
@@ -68,48 +76,67 @@ class Scan:
         return incidents
 
     def to_pandas(self) -> Any:
-        """Return a frame of `score`, `changed`, and each feature with its expected range."""
+        """Return a frame of `score`, `changed`, and each feature with its expected range.
+
+        It has the index and the time column of a pandas input. Other rows are indexed by time.
+        """
         import pandas as pd  # optional
 
-        changed = np.zeros(len(self.score), bool)
-        for event in self.events:
-            changed[event.index :] = event.kind == "change"
-        columns = {"score": self.score, "changed": changed}
-        for j, name in enumerate(self.names):
+        labels = self._labels
+        columns: dict[Hashable, Any] = {"score": self.score, "changed": self._changed}
+        if labels.time_column is not None:
+            columns = {labels.time_name: labels.time_column, **columns}
+        for j, name in enumerate(labels.features):
             columns[f"{name}.value" if name in columns else name] = self.values[:, j]
             for part in "expected", "lower", "upper":
                 columns[f"{name}.{part}"] = getattr(self, part)[:, j]
-        index = self._index
+        index = labels.index
         if index is None and self._times is not None:
-            index = pd.to_datetime(self._times, unit="s", utc=True)
+            times = np.round(1e6 * self._times).astype("datetime64[us]")
+            index = pd.DatetimeIndex(times, tz="UTC", name=labels.time_name).tz_convert(labels.zone)
         return pd.DataFrame(columns, index=index)
 
-    def plot(self) -> Any:
-        """Return a matplotlib figure of the score, and of the moved features with their ranges."""
-        from matplotlib import pyplot  # slow to import
+    def plot(self, features: str | Sequence[Hashable] | None = None) -> Any:
+        """Return a matplotlib figure of the score, and of some `features` in their ranges.
 
-        moved = [feature.name for event in self.events for feature in event.features[:1]]
-        shown = list(dict.fromkeys(moved or self.names))[:_PLOTTED_FEATURES]
-        at: Array = np.arange(len(self.score))
-        if self._times is not None and np.isfinite(self._times).all():
-            at = (1000 * self._times).astype("datetime64[ms]")
-        size = 10, 1.8 * (1 + len(shown))
-        figure, axes = pyplot.subplots(
-            1 + len(shown), sharex=True, figsize=size, layout="constrained"
-        )
-        axes[0].plot(at, self.score, linewidth=0.8)
-        axes[0].axhline(self.alarm_at, color="tab:red", linewidth=0.8, linestyle="--")
-        axes[0].set(ylabel="score", ylim=(0, 100))
-        for name, panel in zip(shown, axes[1:], strict=True):
-            j = self.names.index(name)
-            panel.fill_between(at, self.lower[:, j], self.upper[:, j], color="0.88")
-            panel.plot(at, self.values[:, j], linewidth=0.6)
-            panel.set_ylabel(name, parse_math=False)
-        for change, recovery, _ in self.incidents:
-            span = at[change.index], at[recovery.index if recovery else -1]
-            for panel in axes:
-                panel.axvspan(*span, color="tab:red", alpha=0.12, linewidth=0)
-        return figure
+        By default they are the four most responsible for the changes, or else the first four.
+        """
+        from nncusum_stream.detection.api.scan_figure import FeaturePanel, draw_scan
+
+        labels = self._labels
+        if features is None:
+            shown = self._moved_columns()[:_PLOTTED_FEATURES]
+        else:
+            shown = list(map(self._column, [features] if isinstance(features, str) else features))
+        panels = [
+            FeaturePanel(
+                str(labels.features[j]), self.values[:, j], self.lower[:, j], self.upper[:, j]
+            )
+            for j in shown
+        ]
+        return draw_scan(self.score, self.alarm_at, self._changed, panels, self._times, labels.zone)
+
+    @property
+    def _changed(self) -> Array:
+        """Flags for the rows from each change up to its recovery."""
+        changed = np.zeros(len(self.score), bool)
+        for event in self.events:
+            changed[event.index :] = event.kind == "change"
+        return changed
+
+    def _moved_columns(self) -> list[int]:
+        """Return every change's first feature, then the others. With no change, all watched."""
+        ranked = [pair for event in self.events for pair in enumerate(event.features)]
+        moved = dict.fromkeys(feature.name for _, feature in sorted(ranked, key=lambda p: p[0]))
+        watched = np.flatnonzero(np.isfinite(self.expected).any(0))
+        return list(map(self.names.index, moved)) or list(map(int, watched))
+
+    def _column(self, feature: Hashable) -> int:
+        for names in self._labels.features, self.names:
+            if feature in names:
+                return names.index(feature)
+        raise ValueError(f"{feature!r} is not a feature: {', '.join(self.names):.300}")
 
     def __repr__(self) -> str:
-        return f"<Scan of {len(self.score):,} rows, with {len(self.incidents)} incidents>"
+        count = len(self.incidents)
+        return f"<Scan of {len(self.score):,} rows, with {count} incident{'s' * (count != 1)}>"
