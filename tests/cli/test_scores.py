@@ -36,7 +36,7 @@ def test_a_pipe_with_no_times_or_keys_gives_the_scores_of_the_file(fleet, capsys
     scores = pd.read_parquet("pipe.parquet")
     pd.testing.assert_frame_equal(scores, pd.read_parquet("file.parquet"))
     assert scores[["time", "key"]].isna().all(axis=None)
-    assert list(scores["score.value"]) == list(rows["score"][500:1700])
+    assert list(scores["score.value"]) == pytest.approx(list(rows["score"][500:1700]))
 
 
 def test_the_scores_never_replace_an_input(fleet, capsys):

@@ -47,7 +47,8 @@ def _incident(
     for name, cell, seconds in ("start", start, first), ("end", end, last):
         if math.isnan(seconds):
             text = as_text(cell) or ""
-            raise ValueError(f"{place}: {name} is {text!r:.40}, not like 2026-03-01 12:00")
+            form = "like 2026-03-01 12:00" + (", or empty while it is open" * (name == "end"))
+            raise ValueError(f"{place}: {name} is {text!r:.40}; it must be {form}")
     if isinstance(end, str) and ":" not in end and last % _DAY == 0:
         last += _DAY  # a date alone includes its day
     if last < first:

@@ -22,9 +22,10 @@ def draw_tradeoff(
     panel = figure.subplots()
     points = list(map(_point, outcomes))
     panel.plot(*zip(*points, strict=True), "o-", color=BLUE, clip_on=False, label="--alarm-at")
-    for point in set(points):
+    for number, point in enumerate(sorted(set(points))):
         settings = [f"{outcome.alarm_at:g}" for outcome in outcomes if _point(outcome) == point]
-        panel.annotate(", ".join(settings), point, (7, -12), textcoords="offset points", size=9)
+        offset = 0, 11 if number % 2 == 0 or not point[1] else -18  # so that neighbours stay apart
+        panel.annotate(", ".join(settings), point, offset, textcoords="offset points", ha="center")
     if recommended:
         ring = {"markersize": 14, "fillstyle": "none", "markeredgewidth": 2, "clip_on": False}
         panel.plot(*_point(recommended), "o", color=GREEN, label="recommended", **ring)  # type: ignore[arg-type]
@@ -36,7 +37,7 @@ def draw_tradeoff(
         f"incidents caught, of {matches.caught + matches.missed:,}" if matches else "--alarm-at"
     )
     panel.set_xlim(left=0)
-    panel.set_ylim(0, 1.05 * max(1, *(height for _, height in points)))
+    panel.set_ylim(0, 1.1 * max(1, *(height for _, height in points)))
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))
     panel.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)

@@ -33,14 +33,13 @@ def run(settings: Backtest) -> None:
         _explain_no_times(replay.title, wants_choice)
         _draw(settings, replay.title, outcomes, None)
         return
-    extent = f"{replay.extent}, {history.describe_span()}"
-    say(f"Replayed {extent}.")
+    say(f"Replayed {replay.extent}, {history.describe_span()}.")
     outcomes = outcomes_of(history, incidents and history.catchable(incidents))
     recommended = recommend(outcomes, budget)
     _print(settings, outcomes, recommended)
     _draw(settings, replay.title, outcomes, recommended)
     if recommended:
-        _recommend(settings, recommended, f"{replay.title}: {extent}")
+        _recommend(settings, recommended, f"{replay.title}, {history.describe_span()}")
     elif wants_choice:
         quietest = min(outcomes, key=lambda outcome: len(outcome.alarms))
         say(
@@ -82,7 +81,7 @@ def _recommend(settings: Backtest, outcome: Outcome, source: str) -> None:
     description = report.describe(outcome)
     say(f"Recommended: --alarm-at {outcome.alarm_at:g}, which {description}.")
     if path := settings.write_config:
-        comment = [f"Written by a backtest of {source}.", f"There, this file {description}."]
+        comment = [f"From a backtest of {source}.", f"There, this file {description}."]
         alarm_at = int(outcome.alarm_at) if outcome.alarm_at.is_integer() else outcome.alarm_at
         text = config_text(settings, {"alarm_at": alarm_at}, comment)
         Path(path).write_text(text, encoding="utf-8")
