@@ -49,7 +49,7 @@ class Detector:
         model: Model,
         seed: int,
         count: int = 0,
-        changed: bool = False,
+        changed: bool | Sequence[str] = False,
         memories: bytes = b"",
         alarm_at: float = DEFAULT_ALARM_AT,
         rules: Sequence[AnyRule] = (),

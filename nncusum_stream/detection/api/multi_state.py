@@ -55,7 +55,7 @@ class MultiStateDetector:
         self,
         profiles: Sequence[Profile],
         count: int,
-        changed: bool,
+        changed: bool | Sequence[str],
         seed: int,
         memories: bytes,
         alarm_at: float = DEFAULT_ALARM_AT,
@@ -63,7 +63,7 @@ class MultiStateDetector:
     ) -> None:
         """The last profile leads at first. The other arguments are as in `Profile.take_over`."""
         self._profiles, self._seed, self._memories = profiles, seed, memories
-        self._status = _MultiStateStatus(lead=len(profiles) - 1, is_raised=changed)
+        self._status = _MultiStateStatus(lead=len(profiles) - 1, is_raised=bool(changed))
         states = range(len(profiles)) if changed else [self._status.lead]
         self._detectors = {
             k: profiles[k].take_over(count, changed, seed, memories, alarm_at, rules)

@@ -41,12 +41,12 @@ class Profile:
         """Run a new detector over a whole table, given as for `Detector.update`."""
         table = as_table(rows, self._model.row_layout, 0, times)
         trace = self.detector(alarm_at=alarm_at, rules=rules).read(table, with_views=True)
-        return Scan.of(trace, table.times, self.names, alarm_at, getattr(rows, "index", None))
+        return Scan.of(trace, table.times, self.names, alarm_at, rows, self._model.row_layout.time)
 
     def take_over(
         self,
         count: int,
-        changed: bool = False,
+        changed: bool | Sequence[str] = False,
         seed: int = 0,
         memories: bytes = b"",
         alarm_at: float = DEFAULT_ALARM_AT,
@@ -54,7 +54,8 @@ class Profile:
     ) -> Detector:
         """Return a new detector for a stream of which `count` rows were read by other means.
 
-        If the stream is `changed`, that change goes on without a new alarm. `memories` are
+        If the stream is `changed`, that change goes on without a new alarm. Give the names of its
+        features in place of True, and a later change of another feature is raised. `memories` are
         those of its earlier detector, which may be of another profile.
         """
         return Detector(self._model, seed, count, changed, memories, alarm_at, rules)

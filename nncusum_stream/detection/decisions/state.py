@@ -1,5 +1,6 @@
 """This module defines the state of one detector, and its stored form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
@@ -59,13 +60,15 @@ class DetectorState:
         seed: int,
         count: int,
         alarm_at: float,
-        changed: bool = False,
+        changed: bool | Sequence[str] = False,
         rules: str = "",
     ) -> Self:
         """Return the state of a stream that has had `count` rows, and may be in a change."""
         lifecycle = Lifecycle.start(model.bank.specs)
         if changed:
-            lifecycle.inherit(count - 1)
+            columns = {name: column for column, name in enumerate(model.watched_names)}
+            names = changed if isinstance(changed, Sequence) else ()
+            lifecycle.inherit(count - 1, [columns.get(name, -1) for name in names])
         return cls(
             seed=seed,
             alarm_at=alarm_at,

@@ -3,7 +3,8 @@
     NORMAL    -- any signal ---------------------------> CHANGED, with an alarm
     CHANGED   -- a new signal -------------------------> CHANGED, with an alarm
     CHANGED   -- any other signal ---------------------> CHANGED
-    INHERITED -- any signal ---------------------------> CHANGED
+    INHERITED -- a new signal in another column -------> CHANGED, with an alarm
+    INHERITED -- any other signal ---------------------> CHANGED
     CHANGED or INHERITED -- no episode sustains it ----> NORMAL, with a recovery
 
 A signal is new if it began well after the last alarm, and concerns either a column that no open
@@ -83,9 +84,10 @@ class Lifecycle:
         episodes = self.episodes
         return self.is_changed and not (episodes.is_open & episodes.sustains_change).any()
 
-    def inherit(self, index: int) -> None:
-        """Continue a change that another detector had open at row `index`."""
+    def inherit(self, index: int, columns: list[int]) -> None:
+        """Continue a change that another detector had open at row `index`, in any `columns`."""
         episodes, source = self.episodes, _INHERITED_SOURCE
+        self.attributions = [[source, column, index] for column in columns]
         self.last_alarm = max(index, 0)
         episodes.is_open[source] = episodes.sustains_change[source] = True
         episodes.raised_alarm[source] = True
@@ -97,6 +99,9 @@ class Lifecycle:
         """Record a signal at row `index`, and return whether it raises an alarm."""
         phase = self.phase
         is_new = self._is_new(signal, index)
+        if phase is Phase.INHERITED:
+            columns = [column for _, column, _ in self.attributions]
+            is_new = is_new and bool(columns) and signal.column not in columns
         pair = [signal.source, signal.column]
         self.attributions = [entry for entry in self.attributions if entry[:2] != pair]
         self.attributions.append([*pair, index])
@@ -105,7 +110,7 @@ class Lifecycle:
         self.episodes.is_open[_INHERITED_SOURCE] = False
         self.episodes.raised_alarm[signal.source] = True
         self.last_alarm = index
-        return phase is not Phase.INHERITED
+        return is_new or phase is Phase.NORMAL
 
     def postpone(self, rows: int) -> None:
         """Move the open change later by so many rows, which then do not count toward its end."""

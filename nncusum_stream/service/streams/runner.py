@@ -52,7 +52,10 @@ class DetectorRunner:
         self._profiles_use_times = any(profile.uses_times for profile in profiles)
         self.names = profiles[0].names
         self.detector: Detector | MultiStateDetector
-        arguments = *state.start, seed, state.memories, state.alarm_at, rules_from_text(state.rules)
+        (count, was_changed), change = state.start, summary.open_change
+        changed = change.features if was_changed and change and change.features else was_changed
+        rules = rules_from_text(state.rules)
+        arguments = count, changed, seed, state.memories, state.alarm_at, rules
         if len(profiles) == 1:
             [profile] = profiles
             self.detector = profile.restore(saved) if saved else profile.take_over(*arguments)
@@ -113,9 +116,13 @@ class DetectorRunner:
         offset = batch.offsets[row]
         self._journal.require_full_state()  # so that a replay never has to train on a change
         if event.kind == "change":
-            change = OpenChange(event.index, offset, event.threshold, event.severity)
+            earlier = self._summary.open_change
+            names = {f.name for f in event.features}.union(earlier.features if earlier else ())
+            change = OpenChange(event.index, offset, event.threshold, event.severity, sorted(names))
             self._summary.open_change = change
             state.snapshots = [*state.snapshots, AlarmSnapshot(event)][-MAX_SNAPSHOTS:]
+        else:
+            self._summary.open_change = None
         onset = state.onset_offset(event.change_index, event.index)
         return LocatedEvent(event, offset, batch.timestamps[row], batch.row_numbers[row], onset)
 

@@ -37,6 +37,8 @@ async def watched_deliver(self, role, record):
         reach("before-silence")
     await deliver(self, role, record)
     published.append(record)
+    if record.alarm and record.alarm["kind"] == "recovery":
+        reach("after-recovery")
     reach("between-publishes")
 
 
