@@ -73,8 +73,8 @@ def recommend(outcomes: Sequence[Outcome], budget: float | None) -> Outcome | No
     """Choose among outcomes, given in rising order of `alarm_at`. `budget` is in alarms a week.
 
     With incidents, it is the one that catches most within the budget, or that makes the fewest
-    mistakes if there is no budget. Ties go to the fewest alarms, and then to the default setting.
-    With a budget alone, it is the lowest setting that the dial reaches before it breaks the budget.
+    mistakes if there is no budget. Ties go to the fewest alarms. With a budget alone, it is the one
+    with most alarms, going down the dial until the budget breaks. Last ties go towards the default.
     """
     within = [outcome for outcome in outcomes if outcome.is_within(budget)]
     if within and within[0].matches:
@@ -83,10 +83,15 @@ def recommend(outcomes: Sequence[Outcome], budget: float | None) -> Outcome | No
         return None
     # A very low setting can seem quiet, because its first change never ends.
     downwards = reversed(outcomes[: outcomes.index(within[-1]) + 1])
-    return list(takewhile(lambda outcome: outcome.is_within(budget), downwards))[-1]
+    reached = takewhile(lambda outcome: outcome.is_within(budget), downwards)
+    return min(reached, key=lambda outcome: (-len(outcome.alarms), _from_default(outcome)))
 
 
 def _rank(outcome: Outcome, counts_false: bool) -> tuple[int, int, float]:
     assert outcome.matches
     mistakes = outcome.matches.missed + counts_false * len(outcome.matches.false_alarms)
-    return mistakes, len(outcome.alarms), abs(outcome.alarm_at - DEFAULT_ALARM_AT)
+    return mistakes, len(outcome.alarms), _from_default(outcome)
+
+
+def _from_default(outcome: Outcome) -> float:
+    return abs(outcome.alarm_at - DEFAULT_ALARM_AT)

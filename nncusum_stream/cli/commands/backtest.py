@@ -26,6 +26,8 @@ def run(settings: Backtest) -> None:
         incidents = read_incidents(settings.incidents, settings.encoding, settings.key_field)
     dial = sorted({*_DIAL, settings.alarm_at})
     replay = FileReplay(settings, dial)
+    if settings.rolling:
+        say(f"Under --rolling each of the {len(dial)} settings keeps calibrating, which is slow.")
     history = History.of(replay, dial)
 
     if not history.periods:
