@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
 from nncusum_stream import __version__
-from nncusum_stream.cli.backtesting.budget import parse_per_week
+from nncusum_stream.cli.budget import parse_per_week
 from nncusum_stream.cli.timestamps import parse_timestamp
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (

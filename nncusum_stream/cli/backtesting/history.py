@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nncusum_stream.cli.backtesting.budget import WEEK
 from nncusum_stream.cli.backtesting.incidents import KnownIncident
+from nncusum_stream.cli.budget import WEEK
 from nncusum_stream.cli.replay import FileReplay
 from nncusum_stream.cli.terminal import plural, say
 from nncusum_stream.formats.sentences import format_time
@@ -83,18 +83,24 @@ class History:
         if None in self.periods and any(incident.key for incident in incidents):
             say("warning: the incidents' keys are ignored, since no --key-field is given")
             incidents = [incident._replace(key=None) for incident in incidents]
+        return self._inside(self._of_known_keys(incidents))
+
+    def _of_known_keys(self, incidents: list[KnownIncident]) -> list[KnownIncident]:
         known = [i for i in incidents if i.key is None or i.key in self.periods]
         if left_out := len(incidents) - len(known):
             keys = ", ".join(sorted({i.key for i in incidents if i.key} - self.periods.keys()))
             count = plural(left_out, "incident")
             say(f"warning: left out {count} of keys that the history lacks: {keys:.300}")
+        return known
+
+    def _inside(self, incidents: list[KnownIncident]) -> list[KnownIncident]:
         span = self.span
         inside = []
-        for incident in known:
+        for incident in incidents:
             first, last = self.periods[incident.key][:2] if incident.key else span
             if incident.start <= last and first <= incident.end:
                 inside.append(incident)
-        if left_out := len(known) - len(inside):
+        if left_out := len(incidents) - len(inside):
             count = plural(left_out, "incident")
             say(f"warning: left out {count} outside the history, which is {self.describe_span()}")
         return inside

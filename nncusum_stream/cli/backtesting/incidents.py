@@ -1,7 +1,7 @@
 """This module reads the user's known incidents, with which a backtest compares its alarms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from nncusum_stream.formats.extraction import RowExtractor
@@ -24,19 +24,25 @@ def read_incidents(
 ) -> list[KnownIncident]:
     """Read a table with the columns `start`, `end`, and optionally `key` or the key fields."""
     file = RowFile(path, None, encoding, RowExtractor(plain_json=True))
-    records = []
+    records = list(_records(file, key_fields))
+    cells = [cell for _, *span, _ in records for cell in span if not _is_empty(cell)]
+    time = choose_time({"time": cells})
+    day_first = time.day_first if time else False
+    return [_incident(*record, day_first) for record in records]
+
+
+def _records(
+    file: RowFile, key_fields: Sequence[str]
+) -> Iterator[tuple[str, Cell, Cell, str | None]]:
+    """Yield each row's place, start, end and key."""
     for place, row, _ in file:
         fields = row if isinstance(row, dict) else {}
         start, end = find_field(fields, "start"), find_field(fields, "end")
         if not start or (file.has_header and not end):  # JSON may leave out an open end
             found = ", ".join(fields) or "no header"
             raise ValueError(f"{file.name} needs the columns start and end, and has {found:.200}")
-        key = key_from(fields, ["key"]) or key_from(fields, key_fields) or None
-        records.append((f"{file.name}: {place}", fields[start], fields.get(end or "end"), key))
-    cells = [cell for _, *span, _ in records for cell in span if not _is_empty(cell)]
-    time = choose_time({"time": cells})
-    day_first = time.day_first if time else False
-    return [_incident(*record, day_first) for record in records]
+        key = key_from(fields, ["key"]) or key_from(fields, key_fields)
+        yield f"{file.name}: {place}", fields[start], fields.get(end or "end"), key or None
 
 
 def _incident(
