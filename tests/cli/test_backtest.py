@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.image import imread
 
-from nncusum_stream.cli.backtesting.budget import parse_per_week
 from nncusum_stream.cli.backtesting.history import Alarm, History, Period
 from nncusum_stream.cli.backtesting.incidents import KnownIncident, read_incidents
 from nncusum_stream.cli.backtesting.outcomes import Matches, Outcome, match, recommend
+from nncusum_stream.cli.budget import parse_per_week
 from tests.cli.fleet import ON_FILES, command, json_lines
 
 NOON = pd.Timestamp("2026-03-14 12:00Z").timestamp()
@@ -155,7 +155,8 @@ def test_an_alarm_catches_an_incident_of_its_key_within_ten_rows(alarms, caught,
         ([9, 4, 3, 1], [3, 2, 2, 1], 9, 0),
         ([9, 4, 3, 1], [3, 2, 2, 1], 0.5, None),
         ([9, 3, 2, 1], [3, 3, 2, 1], None, 1),
-        ([1, 9, 4, 2], None, 4, 2),
+        ([4, 9, 3, 2], None, 4, 2),
+        ([4, 4, 3, 1], None, 4, 1),
         ([9, 4, 3, 1], None, None, None),
     ],
 )
