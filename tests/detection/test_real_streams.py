@@ -99,3 +99,13 @@ def test_a_fault_with_a_faint_part_clears_as_soon_when_it_comes_again():
         rows[1680:1980] += [10, 3.3]
         ends = [index for kind, index, _ in story(profile, rows) if kind == "recovery"]
         assert len(ends) == 2 and 900 < ends[0] < 1150 and 1980 < ends[1] < 2230
+
+
+@pytest.mark.parametrize(("onset", "size"), [(0, 6), (500, 4)])
+def test_a_lasting_shift_of_a_slow_series_seldom_recovers(onset, size):
+    profile, recovered = calibrate(autoregressive(3000, 4)), 0
+    for seed in range(1, 41):
+        rows = autoregressive(onset + 800, 4, seed)
+        rows[onset:, 2] += size
+        recovered += any(kind == "recovery" for kind, *_ in story(profile, rows))
+    assert recovered <= (10 if onset == 0 else 3)  # at the start there is no earlier level to go by

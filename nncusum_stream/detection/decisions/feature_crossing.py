@@ -22,7 +22,7 @@ _EARLIER_READINGS = 32  # before a sudden move, these give the level that it lef
 _FARTHER_FACTOR = 1.25  # a feature has moved farther at this multiple of its farthest so far
 _NEAR_LIMIT = 0.5  # a feature at this share of its limit is named beside the one that crossed
 _MIN_SHIFT = 0.5  # standard deviations: the smallest allowance of the `level` scorer
-_MIN_SUDDEN_SHIFT = 4.0  # a smaller move may be in the normal range, and is left to `level`
+_MIN_SUDDEN_SHIFT = 2.0  # a smaller move is left to `level`. Chosen on the series
 _LEVEL_READINGS = 4  # it takes this many to show a level
 
 

@@ -19,6 +19,7 @@ from nncusum_stream.detection.lifecycle.cusum import (
     StatisticSpecs,
 )
 from nncusum_stream.detection.lifecycle.recovery import (
+    GAP_COUNT,
     GAP_FIELDS,
     GAP_MAX,
     MIN_PAUSE,
@@ -39,6 +40,7 @@ SUDDEN_STRIDE = 8
 
 _MAX_EPISODE_RATIO = 10.0  # it scores 99, the highest `alarm_at`
 _BARRED_CAP = 0.99  # of its limit: a statistic that may not cross is held just under it
+_LIKELY_TO_CROSS = 0.25  # of its threshold. Without it, lasting shifts of a slow series flap
 _RELAPSE_ROWS = 300  # a source that crosses again sooner had not recovered. Chosen on the series
 _NEVER = -(2**62)  # a row index that can be subtracted without overflow
 _NO_STATISTIC = -1
@@ -274,10 +276,17 @@ def _close_if_over(state: Episodes, specs: StatisticSpecs, source: int, index: i
     if state.progress[source] < 1:
         return False
     first, end = specs.edges[source], specs.edges[source + 1]
+    only_sudden_crossed = (
+        state.shifts[source, SHIFT_SIZE] == 0
+        and state.first_run_length[source] == 0
+        and state.gaps[source, GAP_COUNT] == 0
+    )
     for k in range(first, end):
-        # A sudden statistic lags behind the rows.
-        if specs.kinds[k] == _SUDDEN and index - state.last_crossed[k] <= 2 * SUDDEN_STRIDE:
-            return False
+        if specs.kinds[k] == _SUDDEN:
+            if index - state.last_crossed[k] <= 2 * SUDDEN_STRIDE:  # it lags behind the rows
+                return False
+        elif only_sudden_crossed and state.sums[k] > _LIKELY_TO_CROSS * specs.thresholds[k]:
+            return False  # a test against the reference may be about to take over
     state.is_open[source] = False
     state.sums[first:end] = state.run_lengths[first:end] = 0
     return not (state.is_open & state.sustains_change).any()
