@@ -200,6 +200,7 @@ EXAMPLES = {
     "reset": ["reset --key pump-7"],
 }
 _METAVARS = {
+    "rolling": "LENGTH",
     **dict.fromkeys(("since", "until"), "TIME"),
     **dict.fromkeys(("webhook", "alertmanager"), "URL"),
     **dict.fromkeys(("config", "incidents", "plot", "scores", "write_config"), "FILE"),

@@ -62,4 +62,6 @@ def test_composes_commands_raise_an_alarm_and_serve_every_metric_that_is_used(ri
     text = (ROOT / "deploy/alerts.yml").read_text() + (ROOT / "deploy/dashboard.json").read_text()
     used = set(re.findall(r"nncusum_\w+", text))
     assert len(used) > 8
+    used.remove("nncusum_held_stream")  # it has a sample only while a stream is held back
+    assert "# TYPE nncusum_held_stream gauge" in worker.get("/metrics")[1]
     until(lambda: used <= set(re.findall(r"^nncusum_\w+", worker.get("/metrics")[1], re.M)), 10)
