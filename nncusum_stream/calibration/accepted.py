@@ -5,6 +5,8 @@ reference is serially dependent, the state is first modelled as the reference wi
 shifted or scaled. Its rows are calibrated by themselves only if they do not fit such a model.
 """
 
+from dataclasses import replace
+
 from nncusum_stream.calibration.calibrator import refit_profile
 from nncusum_stream.detection.api.detector import adjusted_to_fit, trace_of
 from nncusum_stream.detection.api.profile import Profile, model_of
@@ -25,7 +27,7 @@ def accepted_profile(base: Profile, table: Table) -> Profile:
     model = model_of(base)
     table = _changed_part(table, trace_of(model, table).events)
     moved = adjusted_to_fit(model, table)
-    return Profile(moved) if moved else refit_profile(base, table)
+    return Profile(replace(moved, window=None)) if moved else refit_profile(base, table)
 
 
 def _changed_part(table: Table, events: list[Event]) -> Table:

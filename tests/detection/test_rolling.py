@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from nncusum_stream import Maintenance, Profile, calibrate
+from nncusum_stream import Maintenance, Profile, Rule, calibrate
+from nncusum_stream.calibration.accepted import accepted_profile
+from nncusum_stream.tabular.table import Table
 from tests.detection.helpers import autoregressive, is_the_same_in_pieces, normal, story
 
 WINDOW = 2800
@@ -84,3 +86,35 @@ def test_it_is_deterministic_and_bounded_in_memory(profile, source):
 def test_a_window_that_cannot_work_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         calibrate(normal(500, 2), **options)
+
+
+def test_a_feature_that_was_long_missing_is_still_watched():
+    rows = normal(1200, 2, seed=1)
+    rows[10:450, 0] = np.nan
+    rows[700:, 0] += 50
+    events = story(calibrate(normal(1500, 2), rolling=1400), rows)
+    assert kinds(events[:3]) == [("change", "0"), ("recovery", None), ("change", "0")]
+    assert events[1][1] >= 450 and 700 <= events[2][1] < 720
+
+
+def test_a_movement_is_not_learned_while_it_waits_out_min_duration():
+    rows = normal(600, 2, seed=1)
+    rows[200:, 0] += 5
+    detector = calibrate(normal(1500, 2), rolling=1400).detector(rules=[Rule(min_duration=300)])
+    assert [499 <= event.index < 520 for event in detector.update(rows)] == [True]
+
+
+def test_an_accepted_state_does_not_roll_back_to_the_reference():
+    base = calibrate(autoregressive(1500, 2), rolling=1400)
+    rows = autoregressive(1500, 2, seed=1) + 10
+    scan = accepted_profile(base, Table(rows[:500])).scan(rows[500:])
+    assert (scan.lower[-1] > 5).all()
+
+
+def test_long_maintenance_does_not_leave_a_model_of_a_few_rows():
+    times = 1.7e9 + 60 * np.arange(3200)
+    profile = calibrate(normal(1500, 2), times=times[:1500], rolling=1400)
+    start, until = (f"{np.datetime64(int(times[1500 + row]), 's')}" for row in (50, 1500))
+    rules = [Maintenance(start=start, until=until)]
+    scan = profile.scan(normal(1700, 2, seed=1), times[1500:], rules=rules)
+    assert (scan.expected[-1] == scan.expected[0]).all()

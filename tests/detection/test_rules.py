@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nncusum_stream import Maintenance, Profile, Rule, calibrate
+from nncusum_stream.detection.api.multi_state import MultiStateDetector
+from nncusum_stream.tabular.table import Table
 from tests.detection.helpers import autoregressive, normal
 
 LEVELS = np.array([8, 200, 50])
@@ -179,3 +181,31 @@ def test_any_value_makes_a_rule_that_works_or_an_error_that_names_it(profile, na
         assert str(error).startswith(name)
     else:
         assert profile.detector(rules=[rule]).update(LEVELS, TIMES[:1]) == []
+
+
+def test_a_change_under_way_need_not_last_again(profile, rows, source):
+    rules = [Rule(min_duration=600)]
+    rows[200:, 0] += 15
+    assert profile.take_over(200, changed=True, rules=rules).update(rows[200:]) == []
+    other = calibrate(LEVELS - 20 + source(3000, 3), names=NAMES)
+    detector = MultiStateDetector([other, profile], 0, False, 0, b"", rules=rules)
+    [event] = detector.read(Table(rows)).events
+    assert 799 <= event.index < 900
+
+
+def test_maintenance_neither_repeats_an_alarm_nor_joins_two_brief_movements(profile, rows):
+    window = Maintenance(start="2026-03-03T05:10", until="2026-03-04T14:30")  # rows 350 to 749
+    brief = rows.copy()
+    brief[[*range(345, 350), *range(750, 765)], 0] += 30
+    assert_events(profile, brief, [window, Rule(min_duration="2h")])
+    rows[100:, 0] += 10
+    assert_events(profile, rows, [window], ("cpu", 100, 140))
+
+
+def test_a_rule_takes_an_angle_as_it_is_written_and_a_category_by_its_field():
+    degrees = 8 * normal(3000, 1) % 360
+    profile = calibrate(degrees[:2000], names=["wind"])
+    degrees[2200:] = (degrees[2200:] + 270) % 360
+    assert_events(profile, degrees[2000:], [Rule(ignore_below=180)], ("wind", 200, 220))
+    assert_events(profile, degrees[2000:], [Rule(ignore_above=180)])
+    assert Rule(features="state").matches("state=on")

@@ -68,7 +68,7 @@ def calibrate(
             rows, or a length of time such as `"14d"`.
         options: The method's own options, such as `window` and `loss` for `"paper"`.
     """
-    ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
+    ignore = [ignore] if isinstance(ignore, str) else list(map(str, ignore))
     adapt = 2 * RECOMMENDED_ROWS if adapt is True else int(adapt)
     kinds = {str(name): kind for name, kind in (kinds or {}).items()}
     one_sided = [entry.name for entry in map(IgnoreEntry.parse, ignore) if entry.direction]

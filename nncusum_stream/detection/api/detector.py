@@ -20,6 +20,7 @@ from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT, checked_a
 from nncusum_stream.detection.memory.memories import Memories
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.sampling import checked_seed
+from nncusum_stream.detection.rules.masking import MaskState
 from nncusum_stream.detection.rules.rule_set import AnyRule, rules_from_text, rules_to_text
 from nncusum_stream.serde.codec import pack
 from nncusum_stream.serde.trees import array_bytes, to_tree
@@ -193,7 +194,9 @@ class Detector:
                 events += self._decide(scored, first, crossings)
                 ratios[scored.done - 1] = state.ratio
             if state.window and state.window.added >= state.window.next_calibration:
-                self._roll(state.window)
+                state.window.schedule_calibration()
+                if not (state.lifecycle.is_changed or scored.is_held_back):
+                    self._roll(state.window)
 
     def _rows_until_decision(self) -> int:
         """Return how many rows may be accumulated before the next periodic test or calibration."""
@@ -238,11 +241,19 @@ class Detector:
         else:
             old.lifecycle.last_alarm = old.count - 1  # so the next rows are collected instead
 
+    def _refitted(self, segments: list[Table]) -> Model | None:
+        """Calibrate on some of the window, unless a feature has too few readings there."""
+        first = self._origin.window
+        assert first is not None
+        usual = np.isfinite(first.rows[first.is_normal]).mean(0)
+        present = np.isfinite(np.vstack([segment.values for segment in segments])).mean(0)
+        return refitted(self._state.model, segments) if (2 * present >= usual).all() else None
+
     def _settle(self, window: RollingWindow, recovery: Event) -> list[Event]:
         """Take a lasting change as the new normal, and return its recovery if that succeeds."""
         old, segments = self._state, window.segments(window.lasting_rows)
         longest = max(segments, key=lambda segment: len(segment.values))
-        model = adjusted_to_fit(old.model.fixed, longest) or refitted(old.model, segments)
+        model = adjusted_to_fit(old.model.fixed, longest) or self._refitted(segments)
         if model is None:
             return []
         window.keep_only_change()
@@ -256,15 +267,21 @@ class Detector:
         The new model reads those rows again, so that its statistics do not start from nothing.
         """
         old, last = self._state, window.last_segment(min(_BLOCK_ROWS, self.count))
-        window.schedule_calibration()
-        if old.lifecycle.is_changed or not len(last.values):
+        # With under half as many rows as at first, it might lose a cycle.
+        is_too_short = 2 * window.is_normal.sum() < min(len(window.rows), self._origin.rows)
+        if is_too_short or not len(last.values):
             return
-        if (model := refitted(old.model, window.segments(len(window.rows)))) is None:
+        if (model := self._refitted(window.segments(len(window.rows)))) is None:
             return
         self._state = old.under(model, old.count - len(last.values))
         if self.read(last).events:
             self._state = old
         self._state.window = window
+
+
+def waive_min_duration(detector: Detector) -> None:
+    """Have a new detector take a movement in its first rows as having lasted long enough."""
+    detector._state.masks = MaskState.start(detector._state.model.width, is_under_way=True)
 
 
 def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:

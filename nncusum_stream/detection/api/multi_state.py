@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from nncusum_stream.detection.api.detector import Detector, Trace
+from nncusum_stream.detection.api.detector import Detector, Trace, waive_min_duration
 from nncusum_stream.detection.api.profile import Profile
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
@@ -193,6 +193,7 @@ class MultiStateDetector:
                 self._detectors[state] = profile.take_over(
                     event.index + 1, False, self._seed, self._memories, self.alarm_at, self.rules
                 )
+                waive_min_duration(self._detectors[state])  # the leader has waited it out
                 run.read(state, self._detectors[state])
 
     def _settle(self, run: "_TableRun", lead: int) -> None:

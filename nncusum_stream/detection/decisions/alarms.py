@@ -173,7 +173,9 @@ def _moved_farther(row: CurrentRow) -> Cause | None:
     if attribution is None:
         return None
     rows = row.recent.rows[-row.state.since_alarm :]
-    cause = further_change.further_change(attribution, rows, row.model.parameters.arl)
+    rows = rows[~np.isnan(rows).all(1)]  # such as those of a maintenance window
+    arl = row.model.parameters.arl
+    cause = further_change.further_change(attribution, rows, arl) if len(rows) else None
     if cause is None:
         return None
     return row.eligible_part(cause.widened(attribution.columns, row.model.width))

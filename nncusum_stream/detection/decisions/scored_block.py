@@ -35,6 +35,7 @@ class ScoredBlock:
         if state.follows_maintenance:  # a series starts anew, as after an outage
             self.block.starts[0], state.follows_maintenance = True, False
         self._masked: Array | None = None  # flags (rows, columns) for the values that rules ignore
+        self._is_pending: Array | None = None  # and for movements under `min_duration`
         self._inputs = self.block  # what the scorers read
         if state.rule_set and state.rule_set.masks:
             self._increments = self._score_with_rules(state.rule_set)
@@ -88,6 +89,11 @@ class ScoredBlock:
             eligible = eligible & ~self._masked[last, :varying]
         return CurrentRow(self._state, eligible, time)
 
+    @property
+    def is_held_back(self) -> bool:
+        """Whether the last accumulated row has a movement that `min_duration` delays."""
+        return self._is_pending is not None and bool(self._is_pending[self.done - 1].any())
+
     def restart_scorers(self) -> None:
         """Restart the ensembles that do so at a recovery, and score the remaining rows again."""
         state, rest = self._state, slice(self.done, None)
@@ -102,7 +108,9 @@ class ScoredBlock:
             0, 1
         )
         times = np.full(len(expected), np.nan) if self.raw.times is None else self.raw.times
-        self._masked = state.masks.mask(rule_set.conditions, block.rows, expected, spread, times)
+        self._masked, self._is_pending = state.masks.mask(
+            rule_set.conditions, block.rows, expected, spread, times
+        )
         self._inputs = _without(block, self._masked, model.columns.varying_count)
         increments = model.bank.score(state.scorers, self._inputs, state.count)
         columns = rule_set.statistic_columns

@@ -4,6 +4,7 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.decisions.state import DetectorState
+from nncusum_stream.detection.rules.masking import MaskState
 from nncusum_stream.tabular.table import Table
 
 
@@ -17,6 +18,7 @@ def skip_rows(state: DetectorState, raw: Table) -> Block:
     blank = model.baseline.apply(state.baseline, np.full_like(standardised, np.nan), raw.times)
     state.history.append(blank, slice(0, count))
     state.follows_maintenance = True
+    state.masks = MaskState.start(model.width, state.lifecycle.is_changed)
     if state.window:
         state.window.add(raw, is_normal=False)
     for ensemble in state.scorers:

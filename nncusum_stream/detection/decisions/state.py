@@ -75,7 +75,7 @@ class DetectorState:
             rules=rules,
             columns=model.columns.start(),
             baseline=model.baseline.start(),
-            masks=MaskState.start(model.width),
+            masks=MaskState.start(model.width, bool(changed)),
             scorers=model.bank.start(count, seed),
             tolerance=model.tolerance.start() if model.tolerance else None,
             history=RecentRows.start(model.width, model.baseline.context_count, count),

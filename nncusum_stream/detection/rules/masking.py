@@ -7,7 +7,7 @@ is when it lies outside the expected range, or a running mean is away from 0.
 A residual is a value's distance from its expected value, in expected standard deviations.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 # By judgement, and held to their purpose by `tests/detection/test_rules.py`.
 _QUICK, _SLOW = 10, 100  # the running means' memories, in readings: shorter than a CUSUM's delay
 _STANDARD_ERRORS = 2.5  # by which a running mean must be away from 0
+_SETTLING_ROWS = 2 * _QUICK  # in which the quick mean shows a movement, or forgets a stray value
 _MAX_RESIDUAL = 1e6  # so that no mean overflows
 
 
@@ -32,6 +33,7 @@ class Conditions(NamedTuple):
     min_rows: Array  # for which a movement must have lasted
     min_seconds: Array
     correlation_time: Array  # in readings
+    angles: Array  # (2, columns): a full turn, or 0 if it is no angle, and the lowest value
 
 
 @dataclass
@@ -43,15 +45,21 @@ class MaskState:
     slow: Array
     moved_rows: Array  # how long the movement has lasted, or 0
     moved_at: Array  # the time of the movement's first row
+    waived: int  # a movement that shows within so many more rows has lasted long enough already
 
     @classmethod
-    def start(cls, width: int) -> Self:
-        return cls(*(np.zeros(width) for _ in fields(cls)))
+    def start(cls, width: int, is_under_way: bool = False) -> Self:
+        """Start afresh. If a change `is_under_way`, it need not last `min_duration` again."""
+        level, quick, slow, moved_rows, moved_at = (np.zeros(width) for _ in range(5))
+        return cls(level, quick, slow, moved_rows, moved_at, _SETTLING_ROWS if is_under_way else 0)
 
     def mask(
         self, conditions: Conditions, residuals: Array, expected: Array, spread: Array, times: Array
-    ) -> Array:
-        """Flag the ignored values. `times` has one entry for each row of the other arrays."""
+    ) -> tuple[Array, Array]:
+        """Flag the ignored values, and those of a movement that may yet meet `min_duration`.
+
+        `times` has one entry for each row of the other arrays, which are (rows, columns).
+        """
         means = self.level, self.quick, self.slow
         levels, has_moved = _follow(conditions.correlation_time, *means, residuals)
         is_outside = np.abs(residuals) > RANGE_SIGMAS
@@ -59,15 +67,22 @@ class MaskState:
         is_level_ignored = ~np.isnan(levels) & ~_counts(conditions, expected, spread * levels)
         # A value that counts still passes if it is far from both the normal and the ignored level.
         stands_out = value_counts & is_outside & (np.abs(residuals - levels) > RANGE_SIGMAS)
-        movement = self.moved_rows, self.moved_at
-        is_brief = _is_brief(conditions, *movement, has_moved | is_outside, residuals, times)
-        is_ignored = (is_outside & ~value_counts) | (is_level_ignored & ~stands_out) | is_brief
-        return np.asarray(is_ignored & ~np.isnan(residuals))
+        movement = self.moved_rows, self.moved_at, self.waived
+        rows, seconds = _durations(*movement, has_moved | is_outside, residuals, times)
+        self.waived = max(self.waived - len(times), 0)
+        is_brief = (rows > 0) & ((rows < conditions.min_rows) | (seconds < conditions.min_seconds))
+        is_ignored = (is_outside & ~value_counts) | (is_level_ignored & ~stands_out)
+        must_last = conditions.min_rows + conditions.min_seconds > 0
+        is_pending = must_last & (rows > _SETTLING_ROWS) & ~is_ignored
+        return (is_ignored | is_brief) & ~np.isnan(residuals), is_pending
 
 
 def _counts(conditions: Conditions, expected: Array, change: Array) -> Array:
     """Flag the changes from the expected values that no rule ignores."""
     value = expected + change
+    turn, lowest = conditions.angles
+    if turn.any():
+        value = np.where(turn > 0, (value - lowest) % np.where(turn > 0, turn, 1) + lowest, value)
     least = np.maximum(conditions.min_amount, conditions.min_fraction * np.abs(expected))
     is_in_bounds = (conditions.lowest <= value) & (value <= conditions.highest)
     return np.asarray(is_in_bounds & (conditions.sign * change >= 0) & (np.abs(change) >= least))
@@ -104,26 +119,29 @@ def _follow(
 
 
 @kernel
-def _is_brief(
-    conditions: Conditions,
+def _durations(
     moved_rows: Array,
     moved_at: Array,
+    waived: int,
     has_moved: Array,
     residuals: Array,
     times: Array,
-) -> Array:
-    """Flag the values of movements that are younger than the rules ask."""
-    is_brief = np.zeros(has_moved.shape, np.bool_)
+) -> tuple[Array, Array]:
+    """Return how long each value's movement has lasted, in rows and in seconds, or 0 for none.
+
+    The seconds are NaN where a time is missing or has gone back.
+    """
+    rows, seconds = np.zeros(has_moved.shape), np.zeros(has_moved.shape)
     for i in range(len(times)):
         for j in range(len(moved_rows)):
             if has_moved[i, j]:
-                if moved_rows[j] == 0:
+                if i < waived:
+                    moved_rows[j], moved_at[j] = np.inf, -np.inf
+                elif moved_rows[j] == 0:
                     moved_at[j] = times[i]
                 moved_rows[j] += 1
-                is_few_rows = moved_rows[j] < conditions.min_rows[j]
-                is_brief[i, j] = (
-                    is_few_rows or 0 <= times[i] - moved_at[j] < conditions.min_seconds[j]
-                )
+                rows[i, j] = moved_rows[j]
+                seconds[i, j] = times[i] - moved_at[j] if times[i] >= moved_at[j] else np.nan
             elif not np.isnan(residuals[i, j]):
                 moved_rows[j] = 0
-    return is_brief
+    return rows, seconds

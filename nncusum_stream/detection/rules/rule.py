@@ -39,10 +39,7 @@ class Rule:
 
     def __post_init__(self) -> None:
         """Raise a `ValueError` that starts with the name of the attribute at fault."""
-        globs = [self.features] if isinstance(self.features, str) else self.features
-        if not (isinstance(globs, Sequence) and globs and all(isinstance(g, str) for g in globs)):
-            raise ValueError(f"features is {self.features!r}; it must be a glob or a list of them")
-        object.__setattr__(self, "features", tuple(globs))
+        object.__setattr__(self, "features", _globs(self.features))
         if self.alarm_at is not None:
             checked_alarm_at(_number("alarm_at", self.alarm_at))
         below = (
@@ -61,7 +58,9 @@ class Rule:
             parse_rows_or_seconds("min_duration", self.min_duration)
 
     def matches(self, feature: str) -> bool:
-        return any(feature == glob or fnmatchcase(feature, glob) for glob in self.features)
+        """Return whether it applies to a feature. `state` also stands for `state=on`."""
+        names = feature, re.split("[={]", feature)[0]
+        return any(n == glob or fnmatchcase(n, glob) for glob in self.features for n in names)
 
 
 def parse_min_change(min_change: float | str) -> tuple[float, float]:
@@ -75,6 +74,13 @@ def parse_min_change(min_change: float | str) -> tuple[float, float]:
     if isinstance(min_change, str) or _number("min_change", min_change) < 0:
         raise ValueError(f"min_change is {min_change!r}; it must be a number from 0, or like 20%")
     return float(min_change), 0.0
+
+
+def _globs(features: object) -> tuple[str, ...]:
+    globs = [features] if isinstance(features, str) else features
+    if not (isinstance(globs, Sequence) and globs and all(isinstance(g, str) for g in globs)):
+        raise ValueError(f"features is {features!r}; it must be a glob or a list of them")
+    return tuple(globs)
 
 
 def _number(name: str, value: object) -> float:

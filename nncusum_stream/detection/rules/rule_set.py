@@ -63,8 +63,9 @@ class RuleSet:
         correlation_times[self._specs.columns[of_one_column]] = self._specs.correlation_times[
             of_one_column
         ]
+        angles = model.columns.angles[:, :2].T.astype(float, order="C")
         table = np.array([_condition_of(**column) for column in settings], float)
-        self.conditions = Conditions(*table.T.copy(), correlation_times)  # type: ignore[call-arg]
+        self.conditions = Conditions(*table.T.copy(), correlation_times, angles)  # type: ignore[call-arg]
         self.masks = any(column.items() - _NO_RULE.items() for column in settings)
         """Whether any value can be ignored."""
 
@@ -107,7 +108,7 @@ def _condition_of(
     min_change: float | str,
     min_duration: int | str,
 ) -> tuple[float, ...]:
-    """Return one column's fields of `Conditions`, but for the last."""
+    """Return one column's fields of `Conditions`, but for the last two."""
     change = parse_min_change(min_change)
     duration = parse_rows_or_seconds("min_duration", min_duration)
     return ignore_below, ignore_above, _SIGNS[direction], *change, *duration
