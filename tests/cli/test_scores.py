@@ -20,7 +20,7 @@ def test_the_scores_are_those_of_a_scan_in_the_order_of_the_file(fleet, capsys, 
     assert list(scores["time"].dt.tz_localize(None)) == list(history["time"])
     for host, rows in history.groupby("host"):
         profile = Profile.from_bytes((fleet / "saved").read_bytes(), key=host)
-        scanned = profile.scan(rows).to_pandas()
+        scanned = profile.scan(rows).to_pandas().drop(columns="time")
         assert list(scores) == ["time", "key", *scanned] and scanned["changed"].any()
         written = scores[scores["key"] == host][list(scanned)]
         np.testing.assert_allclose(written.to_numpy(float), scanned.to_numpy(float), atol=1e-9)
