@@ -203,6 +203,8 @@ def test_the_manuals_commands_back_up_restore_and_move_a_pipeline(rig, worker, t
     of_backup = Server("redis-server", ["redis-server", *options], port)
     of_backup.start()
     try:
+        ping = ["redis-cli", "-p", str(port), "ping"]  # it answers LOADING at first
+        until(lambda: subprocess.run(ping, capture_output=True).stdout == b"PONG\n")
         run(copy, port, live)
     finally:
         of_backup.kill()
