@@ -113,7 +113,7 @@ class ScoredBlock:
         )
         self._inputs = _without(block, self._masked, model.columns.varying_count)
         increments = model.bank.score(state.scorers, self._inputs, state.count)
-        columns = rule_set.statistic_columns
+        columns = model.bank.specs.statistic_columns
         increments[self._masked[:, columns] & (columns != WHOLE_ROW)] = _RESET
         return increments
 

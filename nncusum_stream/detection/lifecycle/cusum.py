@@ -42,6 +42,11 @@ class StatisticSpecs(NamedTuple):
     is_held: Array
     has_states: Array
 
+    @property
+    def statistic_columns(self) -> Array:
+        """The column that each statistic watches, or `WHOLE_ROW`."""
+        return self.columns.repeat(np.diff(self.edges))
+
     def limits(self, odds: float | Array) -> Array:
         """Return the value at which each statistic gives the score these odds."""
         return np.asarray(self.thresholds * odds ** (1 / SCORE_EXPONENTS[self.kinds]))

@@ -16,8 +16,6 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
-import numpy as np
-
 from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW, StatisticSpecs
 from nncusum_stream.detection.lifecycle.episodes import QUIET_ROWS, Episodes
 
@@ -125,7 +123,7 @@ class Lifecycle:
     def end(self, specs: StatisticSpecs, index: int) -> None:
         """Return to the normal phase. The statistics of single columns carry on."""
         old, new = self.episodes, Episodes.start(specs)
-        carried = (specs.columns != WHOLE_ROW).repeat(np.diff(specs.edges))
+        carried = specs.statistic_columns != WHOLE_ROW
         new.sums[carried] = old.sums[carried]
         new.run_lengths[carried] = old.run_lengths[carried]
         new.last_crossed[carried] = old.last_crossed[carried]

@@ -8,13 +8,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from nncusum_stream.detection.baseline.clock import DAY, WEEK
 from nncusum_stream.tabular.table import Array
 
 _DAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
 _WEEKLY = re.compile(r"([a-z]{3,9}) +(\d\d?):([0-5]\d) ?- ?(\d\d?):([0-5]\d)")
-_DAY = 86_400
-_WEEK = 7 * _DAY
-_FIRST_MONDAY = 4 * _DAY  # 1970 began on a Thursday
+_FIRST_MONDAY = 4 * DAY  # 1970 began on a Thursday
 _MAX_TIME = 2e11  # in the year 8307, within what `datetime` can hold
 
 
@@ -50,7 +49,7 @@ class Maintenance:
         if self.weekly is None:
             return (first <= times) & (times < end)
         local = np.array([time + self._utc_offset(time) for time in times.tolist()])
-        return np.asarray((local - _FIRST_MONDAY - first) % _WEEK < end - first)
+        return np.asarray((local - _FIRST_MONDAY - first) % WEEK < end - first)
 
     @cached_property
     def _span(self) -> tuple[float, float]:
@@ -95,7 +94,7 @@ def _parse_weekly(weekly: str) -> tuple[float, float]:
         days = [number for number, day in enumerate(_DAYS) if day.startswith(match[1])]
         first = 3600 * int(match[2]) + 60 * int(match[3])
         end = 3600 * int(match[4]) + 60 * int(match[5])
-        if days and first < _DAY and end <= _DAY:
-            midnight = days[0] * _DAY
-            return midnight + first, midnight + (end if end > first else end + _DAY)
+        if days and first < DAY and end <= DAY:
+            midnight = days[0] * DAY
+            return midnight + first, midnight + (end if end > first else end + DAY)
     raise ValueError(f"weekly is {weekly!r}; it must be like Tue 02:00-04:00")

@@ -55,8 +55,6 @@ class RuleSet:
         self._windows = [rule for rule in rules if isinstance(rule, Maintenance)]
         settings = [_settings_of(name, rules) for name in model.watched_names]
         self._alarm_ats = np.array([column.pop("alarm_at") for column in settings])
-        self.statistic_columns = self._specs.columns.repeat(np.diff(self._specs.edges))
-        """The column that each statistic watches, or `WHOLE_ROW`."""
 
         correlation_times = np.ones(model.width)
         of_one_column = self._specs.columns != WHOLE_ROW
@@ -79,8 +77,8 @@ class RuleSet:
     def limits(self, default_alarm_at: float) -> Array:
         """Return each statistic's limit. Those of the whole row use the lowest `alarm_at`."""
         alarm_ats = np.nan_to_num(self._alarm_ats, nan=default_alarm_at)
-        is_whole_row = self.statistic_columns == WHOLE_ROW
-        by_statistic = np.where(is_whole_row, alarm_ats.min(), alarm_ats[self.statistic_columns])
+        columns = self._specs.statistic_columns
+        by_statistic = np.where(columns == WHOLE_ROW, alarm_ats.min(), alarm_ats[columns])
         return self._specs.limits(odds_of(by_statistic))
 
     def first_run(self, times: Array | None, count: int) -> tuple[int, bool]:
