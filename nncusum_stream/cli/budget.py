@@ -3,9 +3,8 @@
 import re
 from contextlib import suppress
 
-from nncusum_stream.tabular.durations import parse_seconds
+from nncusum_stream.tabular.durations import WEEK, parse_seconds
 
-WEEK = 7 * 86_400
 _RATE = re.compile(r"(\d+(?:\.\d+)?) ?(?:/|per |an? ) ?(\d+(?:\.\d+)?)? ?([a-z]+)")
 
 

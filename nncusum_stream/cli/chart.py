@@ -16,6 +16,7 @@ from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.tabular.durations import DAY
 
 _MAX_BUCKETS = 3000  # bounds memory. Half as many still exceed the image's width in pixels
 _MAX_EVENTS = 500  # bounds the time to draw
@@ -136,5 +137,5 @@ def _merged(one: Array, other: Array) -> Array:
 
 def _as_days(times: list[float]) -> Array | None:
     """Return the times as matplotlib's day numbers, or None unless all are known and in order."""
-    days = np.array(times) / 86_400
+    days = np.array(times) / DAY
     return days if np.all(np.diff(days) >= 0) and days[-1] > days[0] else None

@@ -6,9 +6,9 @@ import numpy as np
 
 from nncusum_stream.detection.api.calibration import ReferenceWarning, calibrate
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.tabular.durations import HOUR
 
 _ROWS = 2000
-_STEP_SECONDS = 3600
 
 
 def _columns_of_every_kind() -> Array:
@@ -29,7 +29,7 @@ def _columns_of_every_kind() -> Array:
 
 def main() -> None:
     warnings.simplefilter("ignore", ReferenceWarning)
-    reference, times = _columns_of_every_kind(), _STEP_SECONDS * np.arange(_ROWS)
+    reference, times = _columns_of_every_kind(), HOUR * np.arange(_ROWS)
     profile = calibrate(reference, tolerance=0.1, times=times)
     changed = np.where(np.random.default_rng(1).random(reference.shape) < 0.1, np.nan, reference)
     changed[100:400] += 10

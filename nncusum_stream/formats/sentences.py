@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from nncusum_stream.detection.events import SILENCE
+from nncusum_stream.tabular.durations import DAY, HOUR, MINUTE
 
 _YEAR_10000 = 253_402_300_800_000  # in milliseconds since 1970; `datetime` ends there
 _VERBS = {
@@ -48,7 +49,7 @@ def format_duration(seconds: float) -> str:
     >>> format_duration(90), format_duration(7300)
     ('90 s', '2 h')
     """
-    units = (86_400, "days"), (3600, "h"), (60, "min")
+    units = (DAY, "days"), (HOUR, "h"), (MINUTE, "min")
     size, unit = next((pair for pair in units if seconds >= 2 * pair[0]), (1, "s"))
     return f"{max(seconds, 0) / size:,.0f} {unit}"
 

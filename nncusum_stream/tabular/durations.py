@@ -6,17 +6,18 @@ import re
 MIN_ARL = 100
 MAX_ARL = 1e15
 
-_SECONDS = {
+MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800  # in seconds
+UNIT_SECONDS = {
     **dict.fromkeys(("s", "sec", "second"), 1),
-    **dict.fromkeys(("m", "min", "minute"), 60),
-    **dict.fromkeys(("h", "hr", "hour"), 3600),
-    **dict.fromkeys(("d", "day"), 86_400),
-    **dict.fromkeys(("w", "week"), 7 * 86_400),
-    "month": 30 * 86_400,
-    **dict.fromkeys(("y", "year"), 365 * 86_400),
+    **dict.fromkeys(("m", "min", "minute"), MINUTE),
+    **dict.fromkeys(("h", "hr", "hour"), HOUR),
+    **dict.fromkeys(("d", "day"), DAY),
+    **dict.fromkeys(("w", "week"), WEEK),
+    "month": 30 * DAY,
+    **dict.fromkeys(("y", "year"), 365 * DAY),
 }
 _NUMBER = r"\d[\d_]*\.?\d*(?:e\d+)?"
-_UNIT = "|".join(_SECONDS)
+_UNIT = "|".join(UNIT_SECONDS)
 _LENGTH = rf"(\d+(?:\.\d+)?) ?(ms|{_UNIT})s?(?![a-z]) ?"
 _PERIOD_AT_RATE = re.compile(
     rf"(?:(?:one|1) false alarm (?:per|every|an?) )?({_NUMBER})? ?({_UNIT})s? at ({_NUMBER}) ?"
@@ -34,7 +35,7 @@ def parse_seconds(length: float | str) -> float:
         return float(length)
     if not re.fullmatch(f"(?:{_LENGTH})+", text):
         raise ValueError(f"{length!r:.40} is not a length of time, such as 30s, 5m or 2h")
-    units = {**_SECONDS, "ms": 0.001}
+    units = {**UNIT_SECONDS, "ms": 0.001}
     return sum(float(count) * units[unit] for count, unit in re.findall(_LENGTH, text))
 
 
@@ -63,8 +64,8 @@ def parse_arl(arl: float | str) -> float:
     try:
         if isinstance(arl, str) and (match := _PERIOD_AT_RATE.fullmatch(arl.strip().lower())):
             count, unit, rows, per_count, per_unit = match.groups()
-            period = float(count or 1) * _SECONDS[unit]
-            value = period * float(rows) / (float(per_count or 1) * _SECONDS[per_unit or "s"])
+            period = float(count or 1) * UNIT_SECONDS[unit]
+            value = period * float(rows) / (float(per_count or 1) * UNIT_SECONDS[per_unit or "s"])
         else:
             value = float(arl)
     except (TypeError, ValueError, ZeroDivisionError):

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from nncusum_stream.tabular.categories import MAX_CATEGORIES
+from nncusum_stream.tabular.durations import UNIT_SECONDS
 
 _QUANTITY = re.compile(
     r"'?(?P<sign>[-+\u2212]?)(?P<currency>[$€£¥]?)(?P<digits>-?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?+)"
@@ -18,8 +19,10 @@ _PREFIXES |= {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGTP"
 _BASES = {"s", "m", "g", "L", "l", "N", "Pa", "bar", "%", "°", "°C", "°F", "dB", "rpm", "ppm"}
 _BASES |= {"W", "Wh", "V", "VA", "var", "VAr", "VAR", "H", "A", "Ah", "J", "Ω", "Hz"}
 _BASES |= {"B", "b", "bit", "bps", "p"}
-_SECONDS = {"sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
-_SECONDS |= {"d": 86_400, "day": 86_400, "week": 604_800, "year": 31_536_000}
+_SECONDS = {
+    unit: UNIT_SECONDS[unit]
+    for unit in ("sec", "second", "min", "minute", "h", "hour", "d", "day", "week", "year")
+}
 _SPELLED_OUT = {"bytes": "B", "byte": "B", "bytes/s": "B/s", "t": "Mg"}
 _MAGNITUDES = {"K": 1e3, "k": 1e3, "M": 1e6, "Mil": 1e6, "Bil": 1e9, "Tri": 1e12}  # of a count
 

@@ -9,8 +9,7 @@ from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.selection import find_field, key_from
 from nncusum_stream.tabular.cells import Cell, as_text, is_placeholder
 from nncusum_stream.tabular.dates import choose_time, unix_time_in
-
-_DAY = 86_400
+from nncusum_stream.tabular.durations import DAY
 
 
 class KnownIncident(NamedTuple):
@@ -55,8 +54,8 @@ def _incident(
             text = as_text(cell) or ""
             form = "like 2026-03-01 12:00" + (", or empty while it is open" * (name == "end"))
             raise ValueError(f"{place}: {name} is {text!r:.40}; it must be {form}")
-    if isinstance(end, str) and ":" not in end and last % _DAY == 0:
-        last += _DAY  # a date alone includes its day
+    if isinstance(end, str) and ":" not in end and last % DAY == 0:
+        last += DAY  # a date alone includes its day
     if last < first:
         raise ValueError(f"{place}: the end is before the start")
     return KnownIncident(first, last, key)

@@ -8,8 +8,8 @@ import numpy as np
 from nncusum_stream.detection.baseline.tracking import MAX_ROW_COST, PhaseIndicators
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 from nncusum_stream.detection.preprocess.kinds.counters import MIN_STEP_RATIO
+from nncusum_stream.tabular.durations import DAY, HOUR, MINUTE, WEEK
 
-MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
 SCHEDULE_PERIODS = (
     *(1, 2, 5, 10, 15, 20, 30),
     *(MINUTE * minutes for minutes in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)),

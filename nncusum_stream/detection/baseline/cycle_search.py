@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.baseline.clock import DAY, SCHEDULE_PERIODS, Clock
+from nncusum_stream.detection.baseline.clock import SCHEDULE_PERIODS, Clock
 from nncusum_stream.detection.baseline.cycle import Cycle
 from nncusum_stream.detection.baseline.periods import (
     DAYS_IN_A_WEEK,
@@ -23,6 +23,7 @@ from nncusum_stream.detection.baseline.template import Phases, fit_shape, fit_sp
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means, medians, robust_spread
+from nncusum_stream.tabular.durations import DAY
 
 # Limits on time and memory, by judgement.
 _MAX_CYCLES = 4

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncusum_stream.detection.baseline.clock import WEEK
 from nncusum_stream.detection.baseline.outages import are_even
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import lagged_products
 from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.tabular.durations import WEEK
 
 DAYS_IN_A_WEEK = 7
 _MIN_REPETITIONS = 1.95  # derived: each part of the cycle is seen twice, give or take a few rows

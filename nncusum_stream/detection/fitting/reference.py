@@ -28,9 +28,8 @@ from nncusum_stream.detection.preprocess.dependence import dependent_columns
 from nncusum_stream.detection.preprocess.incidents import find_incidents
 from nncusum_stream.detection.preprocess.kinds.declared import DeclaredKind
 from nncusum_stream.detection.preprocess.notes import ColumnTrait, ColumnTraits, comma_separated
+from nncusum_stream.tabular.durations import UNIT_SECONDS
 from nncusum_stream.tabular.table import Table
-
-_UNIT_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 
 class RawReference(NamedTuple):
@@ -192,6 +191,7 @@ def _add_baseline_traits(
 def _period_in_words(cycle: Cycle) -> str:
     if not cycle.clock:
         return f"every {cycle.period:,.6g} rows"
-    unit = next(unit for unit, seconds in _UNIT_SECONDS.items() if cycle.clock.period >= seconds)
-    count = round(cycle.clock.period / _UNIT_SECONDS[unit])
+    units = "week", "day", "hour", "minute", "second"
+    unit = next(unit for unit in units if cycle.clock.period >= UNIT_SECONDS[unit])
+    count = round(cycle.clock.period / UNIT_SECONDS[unit])
     return f"every {unit} by the clock" if count == 1 else f"every {count} {unit}s by the clock"

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from nncusum_stream.detection.baseline.clock import DAY, WEEK
+from nncusum_stream.tabular.durations import DAY, HOUR, MINUTE, WEEK
 from nncusum_stream.tabular.table import Array
 
 _DAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
@@ -92,8 +92,8 @@ def _parse_weekly(weekly: str) -> tuple[float, float]:
     """
     if match := _WEEKLY.fullmatch(str(weekly).strip().lower()):
         days = [number for number, day in enumerate(_DAYS) if day.startswith(match[1])]
-        first = 3600 * int(match[2]) + 60 * int(match[3])
-        end = 3600 * int(match[4]) + 60 * int(match[5])
+        first = HOUR * int(match[2]) + MINUTE * int(match[3])
+        end = HOUR * int(match[4]) + MINUTE * int(match[5])
         if days and first < DAY and end <= DAY:
             midnight = days[0] * DAY
             return midnight + first, midnight + (end if end > first else end + DAY)

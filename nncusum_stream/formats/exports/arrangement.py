@@ -21,6 +21,7 @@ from nncusum_stream.tabular.dates import (
     seconds_in,
     time_of_day,
 )
+from nncusum_stream.tabular.durations import DAY
 from nncusum_stream.tabular.roles import Role, classify_field
 from nncusum_stream.tabular.sources import names_a_source
 from nncusum_stream.tabular.times import is_newest_first
@@ -116,7 +117,7 @@ def with_time_and_labels(narrow: Narrow, rows: Sequence[Fields]) -> Narrow:
 
 def _find_time_of_day(rows: Sequence[Fields], time: TimeField) -> str | None:
     """Return the column with the time of day, if the `time` column has only dates."""
-    if any(seconds_in(row.get(time.name), time.day_first) % 86_400 for row in rows):
+    if any(seconds_in(row.get(time.name), time.day_first) % DAY for row in rows):
         return None
     clock = next((name for name, cell in rows[0].items() if time_of_day(cell) >= 0), None)
     return None if clock == time.name else clock

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.selection import key_from
 from nncusum_stream.tabular.cells import RecordError, as_text
+from nncusum_stream.tabular.durations import DAY
 from nncusum_stream.tabular.rows import MAX_DEPTH, FlatRows, flattened
 
 ROOTS = frozenset({"payload", "schema", "after", "before"})
@@ -22,8 +23,8 @@ _VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 _MAX_DECIMAL_LENGTH = 600  # characters of base64, for PostgreSQL's 1,000 digits
 _UNITS_PER_SECOND = {
     "org.apache.kafka.connect.data.Timestamp": 1e3,
-    "org.apache.kafka.connect.data.Date": 1 / 86_400,
-    "io.debezium.time.Date": 1 / 86_400,
+    "org.apache.kafka.connect.data.Date": 1 / DAY,
+    "io.debezium.time.Date": 1 / DAY,
     "io.debezium.time.Timestamp": 1e3,
     "io.debezium.time.MicroTimestamp": 1e6,
     "io.debezium.time.NanoTimestamp": 1e9,

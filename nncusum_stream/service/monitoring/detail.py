@@ -1,6 +1,6 @@
 """Build the live page's charts: one stream's features over time, with their expected ranges.
 
-The rows come from the stream's checkpoint, selector holds its detector's latest rows and a snapshot
+The rows come from the stream's checkpoint, which holds its detector's latest rows and a snapshot
 of the rows around each recent alarm.
 """
 

@@ -13,10 +13,11 @@ from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint
 from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.durations import DAY
 
 # A record stamped further ahead does not move the partition's clock, which would otherwise stand
 # still until that date. By judgement.
-_MAX_SECONDS_AHEAD = 86_400
+_MAX_SECONDS_AHEAD = DAY
 
 _Ordered = tuple[int, int, OutgoingRecord]  # with the offset and row number that it is sorted by
 

@@ -7,6 +7,7 @@ from nncusum_stream.formats.sentences import printable
 from nncusum_stream.service.context import Context
 from nncusum_stream.store.checkpoint_records import StreamSummary, UnusedInput
 from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.tabular.durations import HOUR
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class PartitionWarnings:
             self._unknown_reported = len(unused.unknown_fields)
         if unused.late_readings > self._late_reported:
             message = "Some readings come twice, or too late for their rows; `status` counts them"
-            self._context.health.log_rate_limited("late", logging.WARNING, message, seconds=3600)
+            self._context.health.log_rate_limited("late", logging.WARNING, message, seconds=HOUR)
             self._late_reported = unused.late_readings
 
     def warn_of_split_keys(self, keys: list[str]) -> None:

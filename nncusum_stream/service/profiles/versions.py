@@ -31,7 +31,7 @@ class LoadedProfile(NamedTuple):
 
 
 class LoadedVersion:
-    """A Version holds one version's layout and shared profile, and loads its keys' on demand."""
+    """A LoadedVersion holds a version's layout and shared profile, and loads keys' on demand."""
 
     def __init__(self, context: Context, version_info: VersionInfo) -> None:
         """Load the version. Raises `DamagedError` if its shared profile is damaged or gone."""
@@ -79,14 +79,14 @@ class LoadedVersion:
 
 
 class VersionCache:
-    """Versions caches the latest version, and the ledger of the states that users have accepted."""
+    """A VersionCache holds the latest version, and the ledger of acceptances and labels."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self.latest: LoadedVersion | None = None
         self.ledger = Ledger()
         # The offset at which this worker switched a partition away from a version, keyed by the
-        # partition, its topic id, its checkpoint id and that version's digest. Redis has it too,
+        # partition, its topic id, its generation and that version's digest. Redis has it too,
         # but a replica that takes over may not.
         self.switch_offsets: dict[tuple[int, str, int, str], int] = {}
 

@@ -17,6 +17,7 @@ from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.store.checkpoints import CheckpointStore, StoredStream, StreamUpdate
 from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.durations import HOUR
 
 _MAX_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
 # By judgement.
@@ -167,7 +168,7 @@ class PartitionStreams:
             "memory",
             logging.WARNING,
             "The detectors in use do not fit --detector-memory, so they take turns, which is slow",
-            seconds=3600,
+            seconds=HOUR,
         )
         for key in sorted(self._loaded, key=lambda key: self._loaded[key].used_at)[:-1]:
             if self._loaded_bytes > limit:
