@@ -6,8 +6,10 @@ import re
 
 from pydantic import BeforeValidator, TypeAdapter
 
-from nncusum_stream.cli.arguments import COMMANDS, flag_of
+from nncusum_stream.cli.arguments import COMMANDS
+from nncusum_stream.cli.parser import flag_of
 from nncusum_stream.service.settings.config_rules import SECTIONS, section_attributes
+from nncusum_stream.service.settings.group import POSITIONAL
 
 GLOBS = {"type": ["string", "array"], "items": {"type": ["string", "number"]}, "minItems": 1}
 
@@ -17,7 +19,7 @@ def flags():
     declared = {}
     for kind in COMMANDS.values():
         for name, field in kind.model_fields.items():
-            if not field.is_required() and name != "config":
+            if name not in (*POSITIONAL, "config"):
                 declared.setdefault(flag_of(name)[2:].replace("-", "_"), []).append(field)
     return declared
 

@@ -2,7 +2,9 @@
 
 from typing import Literal, get_args, get_origin
 
-from nncusum_stream.cli.arguments import COMMANDS, default_text, flag_of, settings_by_group
+from nncusum_stream.cli.arguments import COMMANDS
+from nncusum_stream.cli.parser import default_text, flag_of, settings_by_group
+from nncusum_stream.service.settings.group import POSITIONAL
 
 
 def page():
@@ -27,7 +29,7 @@ def page():
         for name in names:
             field = group.model_fields[name]
             flag, default = (
-                ("FILE", "") if field.is_required() else (flag_of(name), default_text(field))
+                (name.upper(), "") if name in POSITIONAL else (flag_of(name), default_text(field))
             )
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             meaning = field.description + f". One of {', '.join(choices)}" * bool(choices)

@@ -8,7 +8,8 @@ import jsonschema
 import pytest
 import yaml
 
-from nncusum_stream.cli.arguments import Worker, parser
+from nncusum_stream.cli.arguments import Worker
+from nncusum_stream.cli.parser import parser
 from nncusum_stream.service.health import CAUSES, Health
 from nncusum_stream.service.settings import Connection, build
 from tests.config_schema import schema_text

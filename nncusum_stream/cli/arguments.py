@@ -1,21 +1,18 @@
-"""This module declares each command's settings, and builds the argument parser from them.
+"""This module declares each command's settings. `parser.py` turns them into flags.
 
 A class's docstring is its heading or summary in the help, and a field's description is the help of
 its flag. Nothing slow to import belongs here, so that --help answers at once.
 """
 
-import argparse
-from typing import Annotated, Any, Literal, NoReturn, get_args, get_origin
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from pydantic_settings import NoDecode
 
-from nncusum_stream import __version__
 from nncusum_stream.cli.budget import parse_per_week
 from nncusum_stream.cli.timestamps import parse_timestamp
 from nncusum_stream.service.notifying.settings import Destinations
 from nncusum_stream.service.settings import (
-    REPEATABLE,
     Alarming,
     Client,
     Detection,
@@ -24,12 +21,19 @@ from nncusum_stream.service.settings import (
     Settings,
     SettingsGroup,
     Streams,
-    flag,
 )
 
 _Paths = Annotated[list[str], NoDecode, BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _Timestamp = Annotated[int | None, BeforeValidator(parse_timestamp)]
 _TIME_FORMS = "a time (UTC unless it has an offset), or how long ago, as in 2h"
+_INCIDENT_ID = "An incident's id, or a start of it that no other has"
+_MAX_LABEL_LENGTH = 100  # so that it fits a line of a table, and the title of a notification
+
+
+def _checked_label(text: str) -> str:
+    if len(text) > _MAX_LABEL_LENGTH or not text.isprintable():
+        raise ValueError(f"a label is one line of at most {_MAX_LABEL_LENGTH} characters")
+    return text.strip()
 
 
 class Output(SettingsGroup):
@@ -95,15 +99,61 @@ class Send(Client, Records, Files):
         [], description="Take each record's key from this column. Repeat for several"
     )
     partition: int = Field(0, ge=0, description="Partition for rows without a key")
+    timestamps: Literal["auto", "file", "now"] = Field(
+        "auto", description="Of the records. auto takes the file's times, if Kafka will keep them"
+    )
 
 
-class Alarms(Client, Output):
+class Selection(SettingsGroup):
+    """Selection"""
+
+    since: _Timestamp = Field(None, description=f"Only since: {_TIME_FORMS}")
+    until: _Timestamp = Field(None, description="Only until that time")
+    key: str | None = Field(None, description="Only those of this key")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.since is not None and self.until is not None and self.since > self.until:
+            raise ValueError("--since must be before --until")
+        return self
+
+    def overlaps(self, start: float, end: float) -> bool:
+        """Return whether any time from `start` to `end`, in milliseconds, is selected."""
+        is_recent = self.since is None or end >= self.since
+        return is_recent and (self.until is None or start <= self.until)
+
+
+class Alarms(Client, Selection, Output):
     """Print the alarms so far, then follow new ones"""
 
     once: bool = Field(False, description="Print the existing alarms, then exit")
     dead_letters: bool = Field(False, description="Print dead letters instead of alarms")
-    since: _Timestamp = Field(None, description=f"Only alarms since: {_TIME_FORMS}")
-    key: str | None = Field(None, description="Only alarms of this key")
+
+
+class Incidents(Client, Selection, Output):
+    """List the incidents: each change with its recovery"""
+
+    open: bool = Field(False, description="Only those that have not ended")
+    as_csv: bool = Field(
+        False,
+        validation_alias="NNCUSUM_CSV",
+        description="Print CSV, for a spreadsheet or for backtest --incidents",
+    )
+
+    @model_validator(mode="after")
+    def _one_format(self) -> Self:
+        if self.as_json and self.as_csv:
+            raise ValueError("give --json or --csv, not both")
+        return self
+
+
+class Labelling(Client):
+    """Name an incident, and the later changes that resemble it"""
+
+    id: str = Field(description=_INCIDENT_ID)
+    label: Annotated[str, AfterValidator(_checked_label)] = Field(
+        description="Its name. An empty one removes the label"
+    )
 
 
 class Status(Client, Output):
@@ -123,8 +173,9 @@ class Reset(Client):
 
 
 class Accept(Client):
-    """Accept a stream's current state, or a past period, as normal"""
+    """Accept an incident, a stream's current state or a past period as normal"""
 
+    id: str | None = Field(None, description=_INCIDENT_ID)
     key: str | None = Field(None, description="Accept for this key's stream")
     partition: int | None = Field(None, ge=0, description="Accept for this partition's streams")
     since: _Timestamp = Field(
@@ -180,121 +231,17 @@ class Backtest(Replay):
 
 
 COMMANDS: dict[str, type[SettingsGroup]] = {
-    kind.__name__.lower(): kind
-    for kind in (Demo, Detect, Backtest, Local, Worker, Send, Alarms, Status, Accept, Notify, Reset)
+    "demo": Demo,
+    "detect": Detect,
+    "backtest": Backtest,
+    "local": Local,
+    "worker": Worker,
+    "send": Send,
+    "alarms": Alarms,
+    "incidents": Incidents,
+    "status": Status,
+    "label": Labelling,
+    "accept": Accept,
+    "notify": Notify,
+    "reset": Reset,
 }
-EXAMPLES = {
-    "demo": ["demo --watch", "demo --reference normal.csv --stream recent.csv"],
-    "detect": ["detect --reference normal.csv recent.csv --plot chart.png"],
-    "backtest": [
-        "backtest --reference normal.csv history.csv --key-field host",
-        "backtest --reference normal.csv history.csv --incidents incidents.csv --max-alarms 4/week",
-    ],
-    "local": ["local --broker-port 19092 --redis-port 16379"],
-    "worker": ["worker --broker kafka:9092 --stream-by key --silence-after 5m"],
-    "send": ["send --reference normal.csv", "send recent.csv --key pump-7"],
-    "alarms": ["alarms --since 2h --key pump-7"],
-    "status": ["status --key pump-7"],
-    "accept": ["accept --key pump-7", "accept --since 2026-03-01 --until 2026-03-08T12:00"],
-    "notify": ["notify --alertmanager http://alertmanager:9093 --min-severity 3"],
-    "reset": ["reset --key pump-7"],
-}
-_METAVARS = {
-    "rolling": "LENGTH",
-    **dict.fromkeys(("since", "until"), "TIME"),
-    **dict.fromkeys(("webhook", "alertmanager"), "URL"),
-    **dict.fromkeys(("config", "incidents", "plot", "scores", "write_config"), "FILE"),
-    "max_alarms": "N/PERIOD",
-}
-
-
-class _RaisingParser(argparse.ArgumentParser):
-    """A _RaisingParser raises `ValueError` where argparse would print its usage and exit."""
-
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see {self.prog} --help)")
-
-
-class _JoinWithCommas(argparse.Action):
-    """This action turns the values of a repeated flag into one list with commas."""
-
-    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
-        earlier = getattr(namespace, self.dest, None)
-        setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
-
-
-def parser() -> argparse.ArgumentParser:
-    """Return the parser. It omits flags that are not given, so that their variables apply."""
-    root = _RaisingParser(
-        prog="nncusum-stream",
-        description="Online change detection for Kafka streams. Start with: nncusum-stream demo",
-    )
-    root.add_argument("--version", action="version", version=__version__)
-    commands = root.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    for name, kind in COMMANDS.items():
-        examples = "\n".join(f"  nncusum-stream {example}" for example in EXAMPLES[name])
-        command = commands.add_parser(
-            name,
-            help=kind.__doc__,
-            description=f"{kind.__doc__}.\n\nFor example:\n{examples}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            epilog="Each flag also has a variable: --some-flag is NNCUSUM_SOME_FLAG.",
-            argument_default=argparse.SUPPRESS,
-            allow_abbrev=False,
-        )
-        for group, fields in settings_by_group(kind).items():
-            section = command if group is kind else command.add_argument_group(group.__doc__)
-            for field in fields:
-                _add_argument(section, field, kind.model_fields[field])
-    return root
-
-
-def settings_by_group(kind: type[SettingsGroup]) -> dict[type[SettingsGroup], list[str]]:
-    """Return the names of a command's settings, by the group that declares them."""
-    groups = {
-        group: [
-            name for name in vars(group).get("__annotations__", {}) if name in kind.model_fields
-        ]
-        for group in kind.__mro__
-        if issubclass(group, SettingsGroup)
-    }
-    return {group: names for group, names in groups.items() if names}
-
-
-def flag_of(name: str) -> str:
-    return flag(name.removeprefix("as_"))  # pydantic keeps the name `json` for itself
-
-
-def default_text(field: Any) -> str:
-    """Return a setting's default as the help shows it, which is "" if it is unset or off."""
-    value = field.default
-    value = value.get_secret_value() if isinstance(value, SecretStr) else value
-    value = ",".join(value) if isinstance(value, list) else value
-    return "" if value is None or value is False or value in ("", {}) else str(value)
-
-
-def _add_argument(section: Any, name: str, field: Any) -> None:
-    if field.is_required():
-        section.add_argument(name, help=field.description)
-        return
-    default = default_text(field)
-    options: dict[str, Any] = {
-        "dest": field.validation_alias or name,
-        "help": f"{field.description} [{default}]" if default else field.description,
-    }
-    if field.annotation is bool:
-        options["action"] = "store_true"
-    elif name == "reference":
-        options.update(action="append", metavar="FILE")
-    elif name == "to":
-        options.update(action="append", metavar="URL")
-    elif name in REPEATABLE:
-        options.update(
-            action=_JoinWithCommas, metavar="FIELD=VALUE" if name == "where" else "FIELD"
-        )
-    elif get_origin(field.annotation) is Literal:
-        options["metavar"] = "|".join(get_args(field.annotation))
-    else:
-        metavar = "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
-        options["metavar"] = _METAVARS.get(name, metavar)
-    section.add_argument(flag_of(name), **options)

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,8 +11,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from nncusum_stream.formats.sentences import (
     describe_movement,
+    describe_occasion,
     describe_resemblance,
-    describe_silence,
     format_severity,
     format_time,
     printable,
@@ -34,6 +34,13 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False, separators=(",", ":")), flush=True)
 
 
+def table_lines(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return a table's lines, with its columns aligned to the left."""
+    table = [headings, *rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
 def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = False) -> None:
     """Print an alarm's headline, with the remark after its row number, and then its features."""
     stream = f"key {alarm['key']}" if alarm["key"] else f"partition {alarm['partition']}"
@@ -42,8 +49,8 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = Fa
     parts = [f"{start} at row {alarm['index']:,}{remark}", f"{since} row {alarm['change_index']:,}"]
     if size := format_severity(alarm):
         parts.append(f"severity {size}")
-    if silence := describe_silence(alarm):
-        parts = [f"{start}: it {silence}"]
+    if occasion := describe_occasion(alarm):
+        parts = [f"{start}: it {occasion}"]
     if with_time and (time := format_time(alarm.get("timestamp"))):
         parts.append(time)
     print("; ".join(parts))

@@ -21,7 +21,8 @@ from nncusum_stream.formats.producers.sample import Samples
 from nncusum_stream.formats.selection import Fields
 from nncusum_stream.tabular.cells import RecordError, fold
 from nncusum_stream.tabular.dates import TimeField
-from nncusum_stream.tabular.rows import FlatRows
+from nncusum_stream.tabular.labels import TIME
+from nncusum_stream.tabular.rows import FlatRows, Row
 
 # Rows that are read ahead, to see how a file is arranged. By judgement.
 _LOOKAHEAD = 2000
@@ -70,7 +71,7 @@ class RowFile:
     def as_records(self) -> Iterator[tuple[LocatedRow, bytes | None]]:
         """Yield what to send to a topic: each row with None, or a producer's JSON as it is written.
 
-        Such JSON reaches a worker as it would from that producer. Its row is empty, but has a key.
+        Such JSON reaches a worker as it would from that producer. Its row gives its time and key.
         """
         with self._named_errors():
             parts = self._extract()
@@ -199,7 +200,10 @@ def _native_records(
     if not part.text:
         yield from ((LocatedRow(part.place, row, key), None) for key, row in extracted.rows)
     elif keys:
-        yield LocatedRow(part.place, {}, keys.pop() if len(keys) == 1 else None), part.text
+        times = (r.time for each in extracted.readings.values() for r in each if r.time > 0)
+        row: Row = {TIME: max(times, default=None)}
+        row = extracted.rows[-1][1] if extracted.rows else row
+        yield LocatedRow(part.place, row, keys.pop() if len(keys) == 1 else None), part.text
 
 
 def _plain_rows(parts: Iterable[FilePart]) -> list[Fields]:

@@ -1,5 +1,6 @@
 """Build the records that a worker publishes: alarms, and dead letters for unusable records."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
@@ -76,9 +77,30 @@ class SourceRecord(NamedTuple):
         return f"{self.topic}:{self.partition}:{self.offset}{row}{generation}{trigger}"
 
 
+def generation_of(alarm_id: str) -> int:
+    """Return the `SourceRecord.generation` in an alarm's id.
+
+    >>> generation_of("topic:0:5.1@2"), generation_of("topic:0:5:silence:a@3")
+    (2, 0)
+    """
+    match = re.match(r"[^:]*:\d+:[\d.]+@(\d+)", alarm_id)
+    return int(match[1]) if match else 0
+
+
+class IncidentFields(NamedTuple):
+    """IncidentFields are the last fields of an alarm, which place it in its incident."""
+
+    incident: str | None
+    label: str | None
+    peak_score: float
+    change_timestamp: int | None
+    ended_by: str | None
+
+
 def build_alarm(
     event: Event,
     record: SourceRecord,
+    incident: IncidentFields,
     *,
     pipeline: str,
     stream: str,
@@ -102,6 +124,7 @@ def build_alarm(
         "timestamp": record.timestamp if timestamp else None,
         "reference_version": reference_version,
         **trailing,
+        **incident._asdict(),
     }
     headers = {
         "ce_specversion": "1.0",

@@ -18,6 +18,15 @@ _VERBS = {
     "missing": "is missing",
     "relation": "moves differently beside the others",
 }
+_ENDINGS = {  # by a recovery's `ended_by`
+    "accepted": "was accepted as normal",
+    "version": "is normal under the new reference",
+    "adapted": "has a new normal under --adapt",
+    "expired": "has expired, and is no longer watched",
+    "reset": "was reset",
+    "regrouped": "starts afresh under the new settings",
+    "moved": "has moved to another partition",
+}
 
 
 def printable(text: str) -> str:
@@ -54,20 +63,21 @@ def format_duration(seconds: float) -> str:
     return f"{max(seconds, 0) / size:,.0f} {unit}"
 
 
-def describe_silence(event: Mapping[str, Any]) -> str:
-    """Describe a stream that stopped sending or started again. Return "" for any other event."""
+def describe_occasion(event: Mapping[str, Any]) -> str:
+    """Say what happened to a stream, if no row raised this event. Otherwise return ""."""
+    if ending := _ENDINGS.get(event.get("ended_by") or ""):
+        return ending
     if event.get("triggered_by") != SILENCE:
         return ""
-    is_back = event["kind"] == "recovery"
-    return (
-        "sends again" if is_back else f"has sent nothing for {format_duration(event['threshold'])}"
-    )
+    if event["kind"] == "recovery":
+        return "sends again"
+    return f"has sent nothing for {format_duration(event['threshold'])}"
 
 
 def headline(event: Mapping[str, Any]) -> str:
     """Describe an event in one line."""
-    if silence := describe_silence(event):
-        return f"{event['kind']}: {silence}"
+    if occasion := describe_occasion(event):
+        return f"{event['kind']}: {occasion}"
     if event["kind"] == "recovery":
         return f"recovery at row {event['index']:,}, normal since row {event['change_index']:,}"
     text = f"change at row {event['index']:,}, began near row {event['change_index']:,}"
@@ -79,6 +89,8 @@ def headline(event: Mapping[str, Any]) -> str:
 
 
 def describe_resemblance(event: Mapping[str, Any]) -> str:
+    if label := event.get("label"):
+        return f"labelled {printable(label)}"
     earlier = event.get("resembles")
     return "" if earlier is None else f"like the change of row {earlier:,}"
 

@@ -20,6 +20,7 @@ class RedisAddress(NamedTuple):
     service: str  # Sentinel's name for the primary
     first_url: str  # of the first host alone, with the credentials, database and options
     shown: str  # the URL without its credentials, for messages
+    without_password: str  # the whole URL, less any password
 
     @classmethod
     def parse(cls, url: str) -> Self:
@@ -47,7 +48,20 @@ class RedisAddress(NamedTuple):
             if not service:
                 raise ValueError("name the primary, as in redis+sentinel://host:26379/mymaster")
         first_url = f"{match[1] or 'unix'}://{login}{names.partition(',')[0]}{path}{query}"
-        return cls(kind, match[1] == "rediss", hosts, unquote(service), first_url, shown)
+        public = _without_password(url, login, query)
+        return cls(kind, match[1] == "rediss", hosts, unquote(service), first_url, shown, public)
+
+
+def _without_password(url: str, login: str, query: str) -> str:
+    """Return a URL with no password in its `login` or its `query`, which are parts of it.
+
+    >>> RedisAddress.parse("rediss://me:pw@a/2?ssl_password=pw&db=1").without_password
+    'rediss://me@a/2?db=1'
+    """
+    user = login.removesuffix("@").partition(":")[0]
+    options = "&".join(o for o in query[1:].split("&") if "password" not in unquote(o).lower())
+    url = url.removesuffix(query).replace(login, user and f"{user}@", 1)
+    return url + (options and f"?{options}")
 
 
 def _host_and_port(name: str, default_port: int) -> tuple[str, int]:

@@ -1,6 +1,7 @@
 """A worker's health: its current faults, its rate-limited log, and its Prometheus metrics."""
 
 import logging
+import math
 import time
 from collections import defaultdict
 
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 
 _LOG_INTERVAL_SECONDS = 30  # between messages on one subject. By judgement
 
+_READY_AFTER_SECONDS = 5  # without a fault. It is longer than the pause before any retry
 CAUSES = ("syntax", "shape", "value", "limit", "key", "schema", "features")  # of dead letters
 
 
@@ -27,6 +29,7 @@ class Health:
         self.stuck: list[str] = []  # the reasons, if any, to restart the worker
         self.busy_since: dict[str, float] = {}  # when each agent began its current step
         self.joined = False  # whether the worker has joined the consumer group
+        self._last_fault_at = -math.inf
         self._unreadable: set[str] = set()
         self._logged_at: dict[str, float] = {}  # by subject
         self._unlogged_letters: dict[str, int] = defaultdict(int)  # by cause
@@ -84,6 +87,11 @@ class Health:
         return True
 
     @property
+    def is_holding_back(self) -> bool:
+        """Whether it has a fault, or had one lately. A retry may get some way before it fails."""
+        return bool(self.faults) or time.monotonic() < self._last_fault_at + _READY_AFTER_SECONDS
+
+    @property
     def is_publishing_held(self) -> bool:
         return "alarms" in self.faults or "dead-letters" in self.faults
 
@@ -114,6 +122,7 @@ class Health:
     def record_fault(self, subject: str, message: str, is_connection_fault: bool) -> None:
         """Record a message as the subject's current fault, and log it."""
         self.faults[subject] = message
+        self._last_fault_at = time.monotonic()
         if is_connection_fault:
             self.connection_faults.add(subject)
         else:

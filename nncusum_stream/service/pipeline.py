@@ -166,7 +166,6 @@ class Pipeline:
             with suppress(UnreadableError):  # the next refresh reports it
                 self._versions.refresh()
         self._accept_handler = AcceptRequestHandler(context, self._versions)
-        self._heartbeat_sender = HeartbeatSender(context)
         claims: dict[str, Callable[[int], Any]] = {
             "observations": partial(
                 ObservationPartition, context, self._versions, self._memory_per_partition
@@ -177,6 +176,7 @@ class Pipeline:
             self._owners[role] = PartitionOwner(
                 context, role, self._readers[role], self._publisher, claim
             )
+        self._heartbeat_sender = HeartbeatSender(context, self._owners["observations"].owned)
         self._gauges = Gauges(context, self._owners, self._readers)
         self._end_offsets = EndOffsetPoller(
             context, self._owners["observations"], self._readers["observations"]

@@ -1,7 +1,7 @@
-"""An append-only ledger records what users have accepted as normal, beside the accepted rows.
+"""An append-only ledger records what users have accepted as normal, and their incidents' labels.
 
 A checkpoint says how many of the ledger's entries its partition has applied, so a replay is judged
-against the same normal states as the first pass.
+against the same normal states, and gets the same labels, as the first pass.
 """
 
 import logging
@@ -13,6 +13,7 @@ from redis import Redis
 
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.serde.schema import stored_names
+from nncusum_stream.store.incidents import IncidentSummary
 from nncusum_stream.store.scripts import run_script
 from nncusum_stream.store.values import dump, load
 
@@ -31,20 +32,33 @@ if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('RPUSH', KEYS[1], ARGV[1])
 """
 
 
+class Label(msgspec.Struct, frozen=True, rename=stored_names("label")):
+    """A Label is a user's name for an incident, with a description of its first alarm."""
+
+    incident: str  # its id
+    name: str  # empty to remove an earlier one
+    topic_id: str  # of the observations topic, to which the entry's offset belongs
+    first_index: int  # the row at which this fault first came: what `resembles` gives for it
+    movements: dict[str, float]  # each responsible feature's share, by its direction and name
+    severity: float | None
+
+
 class Acceptance(msgspec.Struct, frozen=True, rename=stored_names("acceptance")):
     """An Acceptance is one entry of the ledger.
 
     A "state" gives one stream a further normal state, and a "pool" adds rows to the reference.
     An "undo" revokes the entries that have its id, and a "clear" revokes all earlier entries.
+    A "label" names an incident, and only a later label for that incident replaces it.
     """
 
-    kind: Literal["state", "pool", "undo", "clear"]
+    kind: Literal["state", "pool", "undo", "clear", "label"]
     id: str  # shared by the entries of one request, which may cover many streams
     stream: str = ""  # as `stream_name` gives it
     part_count: int = 0  # how many `AcceptedRows` hold its rows
-    last_offset: int = -1  # of its rows, in the observations topic
+    last_offset: int = -1  # of its rows in the observations topic, or that a label comes after
     undone_by: str = ""  # for an undo: the id of the request that asked for it
     was_for_pool: bool = False  # for an undo: whether it revokes a "pool"
+    label: Label | None = None
 
     @property
     def name(self) -> str:
@@ -119,7 +133,8 @@ class Ledger:
     def __init__(self, encoded: list[bytes] | None = None) -> None:
         self._encoded = encoded or []
         self.entries = list(map(_load_entry, self._encoded))
-        # These three hold indices of entries.
+        # These four hold indices of entries.
+        self._labels_by_stream: dict[str, list[int]] = {}
         self._states_by_stream: dict[str, list[int]] = {}
         self._undo_by_id: dict[str, int] = {}
         self._clears: list[int] = []
@@ -130,6 +145,8 @@ class Ledger:
                 self._undo_by_id[entry.id] = index
             elif entry.kind == "clear":
                 self._clears.append(index)
+            elif entry.kind == "label":
+                self._labels_by_stream.setdefault(entry.stream, []).append(index)
 
     def __len__(self) -> int:
         return len(self._encoded)
@@ -148,6 +165,18 @@ class Ledger:
         """Return a stream's states that are in force after `count` entries, oldest first."""
         indices = self._states_by_stream.get(stream, ())
         return [self.entries[index] for index in indices if self._is_in_force(index, count)]
+
+    def labels(self, stream: str, count: int | None = None) -> list[Acceptance]:
+        """Return a stream's labels, oldest first, among the first `count` entries or all."""
+        indices = self._labels_by_stream.get(stream, ())
+        entries = (self.entries[index] for index in indices if count is None or index < count)
+        return sorted(entries, key=lambda entry: entry.id)  # ids sort by age
+
+    def label_of(self, incident: IncidentSummary) -> str | None:
+        """Return the name that a user last gave this very incident, or else its alarms' label."""
+        entries = self.labels(stream_name(incident.partition, incident.stream))
+        names = {entry.label.incident: entry.label.name for entry in entries if entry.label}
+        return names.get(incident.id, incident.label) or None
 
     def last_in_force(self) -> Acceptance | None:
         """Return the latest "state" or "pool" entry that has not been revoked."""

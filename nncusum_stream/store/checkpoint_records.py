@@ -9,10 +9,12 @@ from typing import Any
 import msgspec
 
 from nncusum_stream.serde.schema import stored_names
+from nncusum_stream.store.incidents import IncidentSummary
 
 _MAX_UNKNOWN_FIELDS = 20  # bounds the size of a checkpoint
 HELD_BACK = "held back"
-STREAM_STATES = HELD_BACK, "changed", "silent", "calibrating", "learning", "watching"  # of a stream
+BAD_RECORDS = "bad records"
+STREAM_STATES = HELD_BACK, "changed", "silent", BAD_RECORDS, "calibrating", "learning", "watching"
 LEARNING_FIRST = ", learning first"  # ends `PartitionCheckpoint.streams_by` under --learn-first
 
 
@@ -51,6 +53,15 @@ class HeldStream(msgspec.Struct, array_like=True):
     reason: str  # empty once its state can be loaded, while it catches up
 
 
+class DeadLetterExample(msgspec.Struct, array_like=True):
+    """A DeadLetterExample shows a user what one rejected record looked like."""
+
+    offset: int
+    key: str | None
+    error: str
+    value: str  # its start
+
+
 class PartitionCheckpoint(msgspec.Struct, rename=stored_names("partition")):
     """A PartitionCheckpoint holds a partition's offset, and all that is not of one stream."""
 
@@ -70,6 +81,9 @@ class PartitionCheckpoint(msgspec.Struct, rename=stored_names("partition")):
     outbox: list[OutboxRecord] = []
     held: dict[str, HeldStream] = {}  # by key
     reread_until: int = 0  # records before this offset are read only for the `held` streams
+    ended_incidents: list[IncidentSummary] = []  # the last few
+    dead_letter_examples: dict[str, DeadLetterExample] = {}  # the latest of each cause
+    rejected_keys: dict[str, int] = {}  # bad records of the last few keys that have no stream
 
 
 class OpenChange(msgspec.Struct, array_like=True):
@@ -80,6 +94,7 @@ class OpenChange(msgspec.Struct, array_like=True):
     threshold: float
     severity: float | None
     features: list[str] = []  # that any of its alarms named. Empty if an earlier release stored it
+    peak_score: float = 0.0  # of any row since its first alarm
 
 
 class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("summary")):
@@ -97,9 +112,14 @@ class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("sum
     open_change: OpenChange | None = None
     outdated: bool = False  # whether its normal states have changed since its detector began
     waiting_rows: int = 0  # rows that wait for its own profile to be calibrated
+    score: float | None = None  # of its latest row
+    bad_records: int = 0  # since its last good one
+    incident: IncidentSummary | None = None  # of its open change
+    silence: IncidentSummary | None = None
 
     @property
     def state(self) -> str:
+        """One word for the stream. `conditions` is complete."""
         if self.silent_after:
             return "silent"
         if self.waiting_rows:
@@ -107,6 +127,24 @@ class StreamSummary(msgspec.Struct, omit_defaults=True, rename=stored_names("sum
         if self.learning:
             return "learning"
         return "changed" if self.changed else "watching"
+
+    @property
+    def conditions(self) -> list[str]:
+        """Every one of `STREAM_STATES` that holds. It is watching only if no other does."""
+        holds = {
+            "changed": self.changed,
+            "silent": self.silent_after,
+            BAD_RECORDS: self.bad_records,
+            "calibrating": self.waiting_rows,
+            "learning": self.learning,
+        }
+        return [state for state, applies in holds.items() if applies] or ["watching"]
+
+    def open_incidents(self) -> list[IncidentSummary]:
+        """Return its change and its silence, if it has them, with the peak score up to date."""
+        if self.incident and self.open_change:
+            self.incident.raise_peak(self.open_change.peak_score)
+        return [incident for incident in (self.incident, self.silence) if incident]
 
     @property
     def last_seen(self) -> int | None:

@@ -15,7 +15,8 @@ from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamS
 from nncusum_stream.store.scripts import run_script
 from nncusum_stream.store.values import dump, load, load_optional
 
-# In all of these scripts, KEYS are three hashes: the checkpoint, the detectors and the summaries.
+# In all of these scripts, KEYS are four hashes: the checkpoint, the detectors, the summaries, and
+# the summaries of streams that were reset, which the next owner needs to end their incidents.
 # The field 'head' of the first holds the `PartitionCheckpoint`.
 _DROP_FUNCTIONS = """
 local function drop_journal(key)
@@ -29,13 +30,15 @@ local function drop_stream(key)
 end
 """
 # ARGV: the expected epoch, the new one, then triples of an action, a field and its value. An action
-# is 'stream' or 'journal' to drop that of a key, or else the number of the hash to write to.
+# is 'stream' or 'journal' to drop that of a key, 'reset' to empty the fourth hash, or else the
+# number of the hash to write to.
 _WRITE = f"""{_DROP_FUNCTIONS}
 if redis.call('HGET', KEYS[1], 'epoch') ~= ARGV[1] then return 0 end
 redis.call('HSET', KEYS[1], 'epoch', ARGV[2])
 for at = 3, #ARGV, 3 do
   if ARGV[at] == 'stream' then drop_stream(ARGV[at + 1])
   elseif ARGV[at] == 'journal' then drop_journal(ARGV[at + 1])
+  elseif ARGV[at] == 'reset' then redis.call('DEL', KEYS[4])
   else redis.call('HSET', KEYS[tonumber(ARGV[at])], ARGV[at + 1], ARGV[at + 2]) end
 end
 return 1
@@ -58,17 +61,18 @@ return {redis.call('HGET', KEYS[1], 'epoch'), parts, journal}
 # ARGV: the new epoch, whether to drop the 'head' too, and a stream's key unless it is for all.
 # Deleting comes first: a full Redis lets a script go on writing once it has written.
 _RESET = f"""{_DROP_FUNCTIONS}
-local count
+local dropped
 if ARGV[3] then
-  count = drop_stream(ARGV[3])
-  if count == 0 then return 0 end
+  dropped = {{ARGV[3], redis.call('HGET', KEYS[3], ARGV[3])}}
+  if drop_stream(ARGV[3]) == 0 then return 0 end
 else
-  count = redis.call('HLEN', KEYS[3])
+  dropped = redis.call('HGETALL', KEYS[3])
   redis.call('DEL', KEYS[2], KEYS[3])
 end
+for at = 1, #dropped, 2 do redis.call('HSET', KEYS[4], dropped[at], dropped[at + 1]) end
 if ARGV[2] == '1' then redis.call('HDEL', KEYS[1], 'head') end
 redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
-return count
+return #dropped / 2
 """
 _CHECKPOINT, _DETECTORS, _SUMMARIES = b"1", b"2", b"3"  # their numbers in KEYS
 
@@ -105,7 +109,9 @@ class CheckpointStore:
         prefix = f"{name}:{{partition-{partition}}}"
         self._checkpoint_key = f"{prefix}:checkpoint"
         self._summaries_key = f"{prefix}:summaries"
-        self._keys = [self._checkpoint_key, f"{prefix}:detectors", self._summaries_key]
+        self._reset_key = f"{prefix}:reset"
+        detectors_key = f"{prefix}:detectors"
+        self._keys = [self._checkpoint_key, detectors_key, self._summaries_key, self._reset_key]
 
     def claim(self) -> int:
         """Fence out any earlier owner, and return the offset up to which it may have published."""
@@ -129,8 +135,15 @@ class CheckpointStore:
 
     def summaries(self, failures: dict[str, str] | None = None) -> dict[str, StreamSummary]:
         """Return the summaries by key. The error of an unreadable one goes in `failures`."""
+        return self._summaries_in(self._summaries_key, failures)
+
+    def reset_summaries(self) -> dict[str, StreamSummary]:
+        """Return the summaries of the streams that have been reset since the last save."""
+        return self._summaries_in(self._reset_key, None)
+
+    def _summaries_in(self, name: str, failures: dict[str, str] | None) -> dict[str, StreamSummary]:
         summaries = {}
-        for field, data in self._redis.hscan_iter(self._summaries_key, count=1000):
+        for field, data in self._redis.hscan_iter(name, count=1000):
             key = field.decode(errors="replace")
             try:
                 summaries[key] = _load_summary(data)
@@ -173,7 +186,7 @@ class CheckpointStore:
         dropped: Collection[str] = (),
     ) -> None:
         """Write the partition's record, drop some streams and update others, all atomically."""
-        steps: list[Any] = [_CHECKPOINT, "head", dump(checkpoint)]
+        steps: list[Any] = [_CHECKPOINT, "head", dump(checkpoint), "reset", "", ""]
         for key in dropped:
             steps += ["stream", key, ""]
         for key, update in streams.items():

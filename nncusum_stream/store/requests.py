@@ -1,5 +1,7 @@
 """The `accept` command sends requests to the workers, who alone know how to read the records."""
 
+import time
+import uuid
 from typing import Any
 
 import msgspec
@@ -8,10 +10,16 @@ from redis.lock import Lock
 
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.serde.schema import stored_names
+from nncusum_stream.store.incidents import IncidentSummary
 from nncusum_stream.store.locks import expiring_lock
 from nncusum_stream.store.values import dump, load, load_optional
 
 _REPLY_SECONDS = 600  # for which a reply is kept. By judgement
+
+
+def new_request_id() -> str:
+    """Return an id that sorts after all earlier ones."""
+    return f"{time.time_ns():016x}{uuid.uuid4().hex[:8]}"
 
 
 class Request(msgspec.Struct, frozen=True, rename=stored_names("request")):
@@ -22,9 +30,18 @@ class Request(msgspec.Struct, frozen=True, rename=stored_names("request")):
     key: str | None = None
     partition: int | None = None
     period: tuple[int, int] | None = None  # in milliseconds; None for the present state
-    end_offsets: dict[
-        int, int
-    ] = {}  # each partition's `published_end_offset` at the time of asking
+    end_offsets: dict[int, int] = {}  # each partition's `published_end_offset`, when it was asked
+    incident: str | None = None  # the id of the incident whose rows are meant
+    first_offset: int = 0  # of that incident's records
+    last_offset: int | None = None  # None if it was still open
+
+    def is_for(self, incident: IncidentSummary) -> bool:
+        """Return whether it names this incident, or else its stream while that is open."""
+        if self.incident:
+            return self.incident == incident.id
+        is_its_stream = self.key in (None, incident.stream)
+        is_its_stream = is_its_stream and self.partition in (None, incident.partition)
+        return is_its_stream and incident.is_open and not incident.is_silence
 
 
 class Reply(msgspec.Struct, frozen=True, rename=stored_names("reply")):

@@ -5,8 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 
-from nncusum_stream.cli.arguments import COMMANDS, parser
+from nncusum_stream.cli.arguments import COMMANDS
 from nncusum_stream.cli.commands import backtest, detect
+from nncusum_stream.cli.parser import parser
 from nncusum_stream.service.settings import build
 
 REFERENCE_ROWS = 1000

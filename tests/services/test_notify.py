@@ -2,54 +2,27 @@
 
 import json
 import sys
-import threading
+import time
 import urllib.request
 from contextlib import suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from nncusum_stream.cli.embedded import child_process, free_port
+from tests.notifying.helpers import alarm_fields, serving
 from tests.services.support.rig import COMMAND, eventful_rows, normal_rows, until
 
 HOSTILE = "<!channel> @here [pay](https://evil.example)"
 
 
-class Receiver(ThreadingHTTPServer):
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.received = []  # the path and the body of each request that succeeded
-        self.logins = set()
-        self.answer = lambda body: 200
-        self.address = f"127.0.0.1:{self.server_port}"
-
-    def bodies(self, path):
-        return [body for at, body in self.received if at == path]
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_POST(self):
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        if (status := self.server.answer(body)) == 200:
-            self.server.received.append((self.path, body))
-            self.server.logins.add(self.headers["Authorization"])
-        self.send_response(status)
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def receiver():
-    with Receiver() as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with serving() as server:
         yield server
-        server.shutdown()
 
 
 def notify(rig, *arguments):
-    return rig.worker(*arguments, command=(*COMMAND, "notify"))
+    return rig.worker("--from-beginning", *arguments, command=(*COMMAND, "notify"))
 
 
 def test_a_webhook_gets_each_alarm_once_through_outages_and_restarts(rig, receiver):
@@ -78,16 +51,25 @@ def test_a_webhook_gets_each_alarm_once_through_outages_and_restarts(rig, receiv
     assert not any(word in first.log + third.log for word in ("hush", "s3cret"))
 
 
-def test_no_alarm_is_given_up_when_a_webhook_that_rejected_all_is_repaired(rig, receiver):
-    rig.prepare()
-    rig.worker()
-    rig.send(eventful_rows(800))
-    rig.settle()
-    assert len(rig.alarms()) == 4
-    answers = iter([400] * 3)
-    receiver.answer = lambda body: next(answers, 200)
-    notify(rig, "--webhook", f"http://{receiver.address}/")
-    until(lambda: receiver.bodies("/")[-4:] == rig.alarms())
+def test_a_new_destination_starts_at_the_end_and_misses_nothing_while_it_is_down(rig, receiver):
+    rig.create_topics()
+    rig.produce([alarm_fields(0)], "alarms")
+    command = *COMMAND, "notify", "--webhook", f"http://{receiver.address}/"
+    first = rig.worker(command=command)
+    first.wait_for("from offset 1 of")
+    first.stop()
+    rig.produce([alarm_fields(1)], "alarms")
+    rig.worker(command=command)
+    assert until(lambda: receiver.bodies("/")) == [alarm_fields(1)]
+
+
+@pytest.mark.kafka
+def test_a_webhook_that_takes_11_seconds_gets_each_alarm_once(rig, receiver):
+    rig.create_topics()
+    rig.produce([alarm_fields(0), alarm_fields(1)], "alarms")
+    receiver.answer = lambda body: time.sleep(0 if body["index"] else 11) or 200
+    notify(rig, "--webhook", f"http://{receiver.address}/").wait_for("Sent to the webhook: t:0:1")
+    assert [body["index"] for body in receiver.bodies("/")] == [0, 1]
 
 
 def test_chat_batches_a_burst_leaves_out_mild_changes_and_escapes_markup(rig, receiver):
@@ -106,7 +88,8 @@ def test_chat_batches_a_burst_leaves_out_mild_changes_and_escapes_markup(rig, re
 
     rig.produce([(rows[:30] + 9).tolist()] * 40, keys=[b"%d" % key for key in range(40)])
     _, burst = until(lambda: receiver.received[1:] and receiver.bodies("/chat"))
-    assert burst["title"].endswith("40 changes in 40 streams") and "35 more" in burst["message"]
+    assert burst["title"].endswith("40 changes in 40 streams")
+    assert burst["message"].count(f"{worker.url}/#partition=0&key=") == 40
     assert [alarm["key"] for alarm in rig.alarms()].count("mild") == 2
 
 
@@ -135,7 +118,7 @@ def test_a_partition_that_is_added_is_read_though_the_rejoin_outlasts_a_poll(rig
         "runpy.run_module('nncusum_stream', run_name='__main__')"
     )
     command = sys.executable, "-c", with_short_timeouts, "notify"
-    rig.worker("--webhook", f"http://{receiver.address}/", command=command)
+    rig.worker("--from-beginning", "--webhook", f"http://{receiver.address}/", command=command)
     until(lambda: len(receiver.received) == 2)
     with rig.admin() as admin:
         admin.create_partitions({rig.topics["alarms"]: 2})
@@ -144,9 +127,11 @@ def test_a_partition_that_is_added_is_read_though_the_rejoin_outlasts_a_poll(rig
 
 
 @pytest.mark.kafka
-def test_alertmanager_fires_until_the_recovery_also_after_both_restart(rig, tmp_path):
+def test_alertmanager_fires_until_the_recovery_and_tells_of_a_brief_change(rig, receiver, tmp_path):
     config = tmp_path / "config.yml"
-    config.write_text("{route: {receiver: x}, receivers: [{name: x}]}")
+    hook = {"name": "x", "webhook_configs": [{"url": f"http://{receiver.address}/"}]}
+    route = {"receiver": "x", "group_by": ["key"], "group_wait": "8s"}
+    config.write_text(json.dumps({"route": route, "receivers": [hook]}))
     address = f"127.0.0.1:{free_port()}"
     command = ["prometheus-alertmanager", f"--config.file={config}", f"--storage.path={tmp_path}"]
     command += [f"--web.listen-address={address}", "--cluster.listen-address="]
@@ -171,4 +156,7 @@ def test_alertmanager_fires_until_the_recovery_also_after_both_restart(rig, tmp_
         notify(rig, "--alertmanager", f"http://{address}")
         until(lambda: set(firing()) == {"a", "b"})
         rig.produce([normal_rows(400, 2).tolist()], keys=keys[:1])
-        until(lambda: set(firing()) == {"b"})
+        brief = [alarm_fields(0, "brief"), alarm_fields(1, "brief", "recovery")]
+        rig.produce(brief, "alarms")
+        until(lambda: "brief" in [body["groupLabels"]["key"] for body in receiver.bodies("/")])
+        until(lambda: set(firing()) == {"b"}, 20)

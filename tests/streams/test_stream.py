@@ -31,7 +31,7 @@ def test_a_stream_with_a_profile_gives_the_librarys_events_with_their_offsets():
     harness.send(ROWS)
     assert events_of(harness) == profile().detector().update(ROWS)
     assert harness.kinds == ["change", "recovery"] * 2
-    for event, offset, _, _, onset_offset in harness.events:
+    for event, offset, _, _, onset_offset, *_ in harness.events:
         assert (offset, onset_offset) == (2 * event.index, 2 * event.change_index)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.selection import find_field, key_from
+from nncusum_stream.formats.spreadsheet import from_text_cell
 from nncusum_stream.tabular.cells import Cell, as_text, is_placeholder
 from nncusum_stream.tabular.dates import choose_time, unix_time_in
 from nncusum_stream.tabular.durations import DAY
@@ -41,7 +42,8 @@ def _records(
             found = ", ".join(fields) or "no header"
             raise ValueError(f"{file.name} needs the columns start and end, and has {found:.200}")
         key = key_from(fields, ["key"]) or key_from(fields, key_fields)
-        yield f"{file.name}: {place}", fields[start], fields.get(end or "end"), key or None
+        key = key and from_text_cell(key)
+        yield f"{file.name}: {place}", fields[start], fields.get(end or "end"), key
 
 
 def _incident(

@@ -10,12 +10,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from nncusum_stream.calibration.calibrator import Calibrator
 from nncusum_stream.cli import sample
 from nncusum_stream.cli.arguments import Demo
-from nncusum_stream.cli.commands.alarms import OutputConsumer
 from nncusum_stream.cli.commands.send import RowMessage, RowProducer
 from nncusum_stream.cli.embedded import (
     HOST,
@@ -32,6 +32,7 @@ from nncusum_stream.cli.inputs import (
     say_notes,
     segments_by_key,
 )
+from nncusum_stream.cli.outputs import OutputConsumer
 from nncusum_stream.cli.profiles import MIN_KEY_ROWS
 from nncusum_stream.cli.terminal import plural, print_alarm, print_json, progress_bar, say
 from nncusum_stream.detection.numerics.compiling import COMPILING
@@ -187,7 +188,8 @@ class _DemoDriver:
             say(COMPILING)
             self._reported_compiling = True
         started = time.monotonic()
-        for alarm in self._reader.alarms():
+        for record in self._reader.alarms():
+            alarm = msgspec.json.decode(record.value)
             self._printed_ids.append(alarm["id"])
             if self._settings.as_json:
                 print_json(alarm)

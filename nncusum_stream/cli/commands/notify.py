@@ -10,9 +10,9 @@ from contextlib import closing
 from nncusum_stream.cli.arguments import Notify
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.notifying.alertmanager import Alertmanager
-from nncusum_stream.service.notifying.chat import Chat
 from nncusum_stream.service.notifying.destination import Destination
 from nncusum_stream.service.notifying.lookup import RedisLookup
+from nncusum_stream.service.notifying.pagers import apprise_destination
 from nncusum_stream.service.notifying.relay import Relay
 from nncusum_stream.service.notifying.webhook import Webhook
 
@@ -23,10 +23,10 @@ def run(settings: Notify) -> None:
     """Run a relay, with its own consumer group, for each destination, so none delays another."""
     destinations = _destinations(settings)
     stop = threading.Event()
-    _wait_for_topic(settings)
+    start_offsets = _start_offsets(settings)
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: stop.set())
-    relays = [Relay(settings, settings, destination, stop) for destination in destinations]
+    relays = [Relay(settings, settings, each, start_offsets, stop) for each in destinations]
     with ThreadPoolExecutor(len(relays)) as threads:
         futures = [threads.submit(relay.run) for relay in relays]
         wait(futures, return_when=FIRST_EXCEPTION)
@@ -38,7 +38,8 @@ def run(settings: Notify) -> None:
 def _destinations(settings: Notify) -> list[Destination]:
     lookup = RedisLookup(settings, settings.page_url)
     destinations: list[Destination] = [
-        Chat(url, number, settings.name, lookup) for number, url in enumerate(settings.chat_urls, 1)
+        apprise_destination(url, number, settings.name, lookup)
+        for number, url in enumerate(settings.chat_urls, 1)
     ]
     if settings.webhook:
         destinations.append(Webhook(settings.webhook.get_secret_value()))
@@ -46,13 +47,18 @@ def _destinations(settings: Notify) -> list[Destination]:
         destinations.append(
             Alertmanager(settings.alertmanager.get_secret_value(), settings.name, lookup)
         )
+    if settings.group_wait and not all(each.takes_batches for each in destinations):
+        log.warning("--group-wait is for chat and mail. Other destinations get each alarm at once")
     return destinations
 
 
-def _wait_for_topic(settings: Notify) -> None:
-    topic = settings.topics["alarms"]
+def _start_offsets(settings: Notify) -> dict[int, int]:
+    """Wait for the alarms topic, and return where a new destination begins in each partition."""
+    name = settings.topics["alarms"]
     with closing(Cluster(settings)) as cluster:
-        if cluster.topic(topic) is None:
-            log.warning("There is no topic %s yet. Waiting for a worker to create it", topic)
-        while cluster.topic(topic) is None:
+        if topic := cluster.topic(name):
+            return {} if settings.from_beginning else cluster.end_offsets(name, topic.partitions)
+        log.warning("There is no topic %s yet. Waiting for a worker to create it", name)
+        while cluster.topic(name) is None:
             time.sleep(1)
+    return {}

@@ -3,7 +3,7 @@
 import json
 import math
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +11,7 @@ import msgspec
 from kafka import KafkaProducer
 
 from nncusum_stream.cli.arguments import Send
+from nncusum_stream.cli.backfill import FileTimes
 from nncusum_stream.cli.inputs import check_key, say_notes
 from nncusum_stream.cli.terminal import progress_bar, say
 from nncusum_stream.formats.extraction import RowExtractor
@@ -33,6 +34,7 @@ class RowMessage(NamedTuple):
     key: str | None
     value: bytes
     is_row: bool  # whether the value is a finished row, which a worker takes as it is
+    timestamp: int | None = None  # in milliseconds; None for the time of sending
 
     @classmethod
     def of_row(cls, key: str | None, row: Row) -> Self:
@@ -63,10 +65,14 @@ class RowProducer:
         count = 0
         futures: list[Any] = []
         with kafka_errors(self._settings):
-            for count, (key, value, is_row) in enumerate(messages, 1):
+            for count, (key, value, is_row, timestamp) in enumerate(messages, 1):
                 headers = [*segment, (ROW_HEADER, b"1")] if is_row else segment
                 routing = {"key": key.encode()} if key else {"partition": partition}
-                futures.append(self._producer.send(topic, value, headers=headers, **routing))
+                futures.append(
+                    self._producer.send(
+                        topic, value, headers=headers, timestamp_ms=timestamp, **routing
+                    )
+                )
                 if count % _MAX_UNACKNOWLEDGED == 0:
                     self._flush(futures)
             self._flush(futures)
@@ -88,7 +94,7 @@ def _encoded(row: Row) -> bytes:
 
 
 def _messages(
-    file: RowFile, extractor: RowExtractor, default_key: str | None
+    file: RowFile, extractor: RowExtractor, default_key: str | None, times: FileTimes | None
 ) -> Iterator[RowMessage]:
     """Yield a message for each record of the file, with its original text where that is given."""
     is_extracted = bool(extractor.key_fields) or not extractor.is_plain
@@ -96,7 +102,30 @@ def _messages(
         if extractor.key_fields and not text:
             check_key(file, place, key, extractor)
         is_row = file.is_table or is_of_readings(row) or is_extracted
-        yield RowMessage(key or default_key, text or _encoded(row), is_row and not text)
+        timestamp = times.timestamp(row) if times else None
+        yield RowMessage(key or default_key, text or _encoded(row), is_row and not text, timestamp)
+
+
+def _file_times(settings: Send, file: RowFile) -> FileTimes | None:
+    if settings.timestamps == "file" and not file.is_regular:
+        raise ValueError("--timestamps file needs a file that can be read twice, unlike a pipe")
+    is_automatic = settings.timestamps == "auto" and file.is_regular and not settings.reference
+    return FileTimes(file) if is_automatic or settings.timestamps == "file" else None
+
+
+def _uses_file_times(settings: Send, times: FileTimes, topic_config: Mapping[str, str]) -> bool:
+    """Return whether to stamp the records with the times, which have all been read. Say why not."""
+    is_asked_for = settings.timestamps == "file"
+    if not times.has_times:
+        if is_asked_for:
+            raise ValueError(f"--timestamps file: {settings.file} has no column of dates")
+        return False
+    obstacle = times.obstacle(topic_config)
+    if obstacle and is_asked_for:
+        say(f"warning: the file's times are used, but {obstacle}")
+    elif obstacle:
+        say(f"The file's times are not used, because {obstacle}. --timestamps file uses them.")
+    return is_asked_for or not obstacle
 
 
 def run(settings: Send) -> None:
@@ -106,9 +135,10 @@ def run(settings: Send) -> None:
     extractor = extractor_for(settings, settings.key_field, keyed)
     file = RowFile(settings.file, settings.decimal, settings.encoding, extractor)
     topic = settings.topics[role]
+    times = _file_times(settings, file)
 
     def messages(show: Callable[[float], None]) -> Iterator[RowMessage]:
-        for message in _messages(file, extractor, settings.key):
+        for message in _messages(file, extractor, settings.key, times):
             show(file.fraction)
             yield message
 
@@ -120,7 +150,9 @@ def run(settings: Send) -> None:
         cluster.ensure_topics([role])
         if (metadata := cluster.topic(topic)) and settings.partition not in metadata.partitions:
             raise ValueError(f"--partition: {topic} has {len(metadata.partitions)}, counted from 0")
+        if times and not _uses_file_times(settings, times, cluster.topic_config(topic)):
+            times = None
     with closing(RowProducer(settings)) as producer, progress_bar(f"Sending {file.name}") as show:
         count = producer.send(role, messages(show), settings.partition)
     say_notes(file)
-    say(f"Sent {count:,} rows to {topic}")
+    say(f"Sent {count:,} rows to {topic}" + (", stamped with their own times" if times else ""))

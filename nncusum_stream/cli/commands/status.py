@@ -6,10 +6,11 @@ from contextlib import closing
 from typing import Any
 
 from nncusum_stream.cli.arguments import Status
-from nncusum_stream.cli.terminal import print_json
+from nncusum_stream.cli.terminal import print_json, table_lines
 from nncusum_stream.formats.sentences import format_duration, format_time, headline, printable
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
+from nncusum_stream.service.monitoring.advice import DEAD_LETTER_ADVICE
 from nncusum_stream.service.monitoring.status import read_status
 
 # By judgement, so that the output fits on a screen.
@@ -27,6 +28,9 @@ def run(settings: Status) -> None:
     if settings.key is not None:
         for part in ("streams", "alarms"):
             status[part] = [item for item in status[part] if item["key"] == settings.key]
+        incidents = status["incidents"]
+        for part in ("open", "past"):
+            incidents[part] = [item for item in incidents[part] if item["stream"] == settings.key]
     if settings.as_json:
         print_json(status)
     else:
@@ -50,6 +54,11 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
         yield f"  {format_time(alarm['timestamp'])}  {stream}: {headline(alarm)}"
     causes = ", ".join(f"{count:,} {cause}" for cause, count in status["dead_letters"].items())
     yield f"Dead letters: {causes or 'none'}"
+    for cause, example in status["dead_letter_examples"].items():
+        yield f"  {cause}, as at offset {example['offset']}: {example['error']}"
+        yield f"    {DEAD_LETTER_ADVICE[cause]}"
+    if keys := [rejected["key"] for rejected in status["rejected_keys"]]:
+        yield f"Keys that have sent only bad records: {', '.join(keys)}"
     yield from status["notes"]
 
 
@@ -61,6 +70,8 @@ def _reference_lines(reference: dict[str, Any]) -> Iterator[str]:
             "  version {version}: {rows:,} {kind} rows of {features} features;"
             " {method}, ARL {arl:,.0f}".format(**reference, kind=kind)
         )
+    elif reference["pool_rows"] < (reference["rows_needed"] or 0):
+        yield f"  it needs {reference['rows_needed']:,}: send normal rows with `send --reference`"
     if reference["problem"]:
         yield f"  calibration failed: {reference['problem']}"
     yield from (f"  {note}" for note in reference["notes"])
@@ -69,10 +80,9 @@ def _reference_lines(reference: dict[str, Any]) -> Iterator[str]:
 
 def _stream_lines(streams: list[dict[str, Any]]) -> Iterator[str]:
     shown = streams[:_MAX_STREAMS]
-    headings = "PARTITION", "KEY", "STATE", "OBSERVATIONS", "LAG", "LAST SEEN"
-    table = [[*headings, "STATISTIC (full is the threshold)"], *map(_stream_cells, shown)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+    headings: tuple[str, ...] = "PARTITION", "KEY", "STATE", "OBSERVATIONS", "LAG", "LAST SEEN"
+    headings += "SCORE", "STATISTIC (full is the threshold)"
+    yield from table_lines(headings, list(map(_stream_cells, shown)))
     if hidden := len(streams) - len(shown):
         yield f"and {hidden:,} more: see --key or --json"
     for stream in shown:
@@ -94,11 +104,12 @@ def _stream_cells(stream: dict[str, Any]) -> list[str]:
     bars = [_BARS[min(int(top * height), top)] for height in stream["statistic"][-_MAX_BARS:]]
     seen = stream["last_seen"]
     return [
-        *map(str, (stream["partition"], stream["key"] or "-", stream["state"])),
+        *map(str, (stream["partition"], stream["key"] or "-", ", ".join(stream["conditions"]))),
         f"{stream['observations']:,}",
         f"{stream['lag']:,}",
         f"{format_time(seen)}, {format_duration(time.time() - seen / 1000)} ago"
         if format_time(seen)
         else "never",
+        "" if stream["score"] is None else f"{stream['score']:.0f}",
         "".join(bars),
     ]

@@ -1,7 +1,7 @@
 """Carrying out the requests of `accept`, in order and on one worker at a time.
 
-A request names a period, or else means each changed stream's rows since its last alarm. The rows
-become the reference if there is none yet, and otherwise a further normal state of their stream.
+The rows of a request become the reference if there is none yet, and otherwise a further normal
+state of their stream.
 """
 
 import hashlib
@@ -17,13 +17,12 @@ import msgspec
 from nncusum_stream.formats.records import UnavailableError
 from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.acceptance import records
-from nncusum_stream.service.acceptance.replay import ObservationReplay, ReplayedRows
+from nncusum_stream.service.acceptance.replay import ObservationReplay
+from nncusum_stream.service.acceptance.selection import RowsByStream, RowSelector
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import RefusedError, ServiceError, StoppedError
 from nncusum_stream.service.profiles.versions import VersionCache
-from nncusum_stream.store.accepted import Acceptance, Ledger, stream_name
-from nncusum_stream.store.checkpoint_records import StreamSummary
-from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.accepted import Acceptance, Ledger
 from nncusum_stream.store.locks import renewing
 from nncusum_stream.store.requests import Reply, Request, RequestQueue
 from nncusum_stream.store.values import dump
@@ -35,12 +34,8 @@ log = logging.getLogger(__name__)
 
 # All by judgement.
 _MAX_STATES = 8  # accepted for one stream, each of which needs a detector
-_MAX_ROWS_SINCE_ALARM = 5000  # the newest are taken
-_MAX_REPLAYED_RECORDS = 5_000_000  # that are read to find those
 _RETRY_SECONDS = 5  # for a request that needs more rows
 _LEDGER_TIMEOUT_SECONDS = 60  # for the reference topic's reader to enter a decision
-
-_RowsByStream = dict[str, ReplayedRows]  # by `stream_name`
 
 
 class _TooEarlyError(Exception):
@@ -105,8 +100,10 @@ class AcceptRequestHandler:
         settings = self._context.settings
         if request.key is not None and not settings.keyed:
             raise ValueError("streams are by partition here: use --partition")
+        if request.incident and request.key is None and settings.keyed:
+            raise ValueError("that incident is of a whole partition, and streams are now by key")
         ledger = self._versions.current_ledger()
-        rows = self._rows_in_period(request) if request.period else self._rows_since_alarm(request)
+        rows = RowSelector(self._context, self._replay()).rows(request)
         if not self._is_first_reference(request, ledger):
             return self._accept_as_states(request, rows, ledger)
         self._record(request, rows, is_for_pool=True)
@@ -121,7 +118,7 @@ class AcceptRequestHandler:
         has_pool = self._versions.latest or context.pool.info().rows >= settings.min_reference
         return not (has_pool or settings.learn_first or settings.profile)
 
-    def _accept_as_states(self, request: Request, rows: _RowsByStream, ledger: Ledger) -> str:
+    def _accept_as_states(self, request: Request, rows: RowsByStream, ledger: Ledger) -> str:
         usable = self._usable(request, rows)
         for name in usable:
             states = ledger.states_in_force(name, len(ledger))
@@ -133,64 +130,24 @@ class AcceptRequestHandler:
             text += f" Too few rows of {_describe_streams(too_short)}."
         return text
 
-    def _usable(self, request: Request, rows: _RowsByStream) -> _RowsByStream:
+    def _usable(self, request: Request, rows: RowsByStream) -> RowsByStream:
         """Return the streams that have enough rows which fit the reference. Raise if none has."""
+        found = max(len(stream.rows) for stream in rows.values())
         if latest := self._versions.latest:
             for stream in rows.values():
                 stream.rows = deque(row for row in stream.rows if _fits(latest.layout, row[0]))
         if usable := {name: s for name, s in rows.items() if len(s.rows) >= MIN_ROWS}:
             return usable
         count = max(len(stream.rows) for stream in rows.values())
-        if request.period:
-            raise ValueError(f"a stream needs {MIN_ROWS} rows, and that period has {count}")
+        if count < min(found, MIN_ROWS):
+            raise ValueError(f"only {count} of its {found:,} rows have the reference's features")
+        if request.period or not any(stream.is_ongoing for stream in rows.values()):
+            what = "that period" if request.period else "that incident"
+            raise ValueError(f"a normal state needs {MIN_ROWS} rows, and {what} has {count}")
         raise _TooEarlyError(
-            f"There are {count} rows since the alarm. It will be accepted once there are"
+            f"There are {count} rows in the change. It will be accepted once there are"
             f" {MIN_ROWS}, unless it recovers first."
         )
-
-    def _rows_in_period(self, request: Request) -> _RowsByStream:
-        replay = self._replay()
-        max_rows = self._context.settings.pool_size
-        rows: _RowsByStream = {}
-        for number in self._partitions(request):
-            by_key = replay.rows(number, request.key, max_rows, 0, request.period)
-            rows |= {stream_name(number, key): replayed for key, replayed in by_key.items()}
-        if not rows:
-            of_key = "" if request.key is None else f" of key {request.key}"
-            raise ValueError(f"no observation{of_key} has a record timestamp in that period")
-        return rows
-
-    def _rows_since_alarm(self, request: Request) -> _RowsByStream:
-        context, topic = self._context, self._context.settings.topics["observations"]
-        rows = {}
-        is_known = False
-        for number, end in context.cluster.end_offsets(topic, self._partitions(request)).items():
-            store = CheckpointStore(context.redis, context.settings.name, number)
-            summaries = {k: s for k, s in store.summaries().items() if request.key in (None, k)}
-            is_known = is_known or bool(summaries)
-            # If the alarm's offset is unknown, only the last rows are sure to be of the change.
-            recent = end - 2 * MIN_ROWS * store.stream_count()
-            for key, summary in summaries.items():
-                if _changed_before(summary, request.end_offsets.get(number, end)):
-                    first = summary.open_change.offset if summary.open_change else recent
-                    first = max(first, end - _MAX_REPLAYED_RECORDS)
-                    replayed = self._replay().rows(number, key, _MAX_ROWS_SINCE_ALARM, first)
-                    rows[stream_name(number, key)] = replayed[key]
-        if not is_known:
-            raise ValueError("there is no such stream: `status` lists them")
-        if not rows:
-            raise ValueError(
-                "it is not in a change, or has had a newer alarm. For a period, give --since"
-            )
-        return rows
-
-    def _partitions(self, request: Request) -> list[int]:
-        name = self._context.settings.topics["observations"]
-        topic = self._context.cluster.topic(name)
-        numbers = [n for n in (topic.partitions if topic else ()) if request.partition in (None, n)]
-        if not numbers:
-            raise ValueError(f"there is no such partition of {name}")
-        return numbers
 
     def _replay(self) -> ObservationReplay:
         context, latest = self._context, self._versions.latest
@@ -198,7 +155,7 @@ class AcceptRequestHandler:
         extractor = replace(context.extractor, plain_json=plain_json)
         return ObservationReplay(context, extractor, self._check_stop)
 
-    def _record(self, request: Request, rows: _RowsByStream, is_for_pool: bool) -> None:
+    def _record(self, request: Request, rows: RowsByStream, is_for_pool: bool) -> None:
         """Write each stream's rows to the reference topic, followed by its decision."""
         decisions = [
             Acceptance("pool" if is_for_pool else "state", request.id, name, 0, stream.last_offset)
@@ -243,11 +200,6 @@ class AcceptRequestHandler:
             raise StoppedError
 
 
-def _changed_before(summary: StreamSummary, offset: int) -> bool:
-    """Return whether the stream is in a change, and has had no alarm from `offset` on."""
-    return summary.changed and (summary.open_change is None or summary.open_change.offset < offset)
-
-
 def _fits(layout: Layout, row: Row) -> bool:
     try:
         layout.vector(row)
@@ -256,7 +208,7 @@ def _fits(layout: Layout, row: Row) -> bool:
     return True
 
 
-def _describe_rows(rows: _RowsByStream) -> str:
+def _describe_rows(rows: RowsByStream) -> str:
     return f"{sum(len(s.rows) for s in rows.values()):,} rows of {_describe_streams(rows)}"
 
 

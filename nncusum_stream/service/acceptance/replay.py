@@ -29,6 +29,7 @@ _MAX_STALL_SECONDS = 30
 class ReplayedRows:
     rows: deque[tuple[Row, int | None]]  # a stream's newest rows, with their records' timestamps
     last_offset: int = -1
+    is_ongoing: bool = False  # whether they are of a change that has not ended
 
 
 class ObservationReplay:
@@ -50,6 +51,7 @@ class ObservationReplay:
         only_key: str | None,
         max_rows: int,
         first_offset: int = 0,
+        last_offset: int | None = None,
         period: tuple[int, int] | None = None,
     ) -> dict[str, ReplayedRows]:
         """Return each key's newest rows, or raise `ValueError` if they would fill the memory.
@@ -59,6 +61,8 @@ class ObservationReplay:
         by_key: dict[str, ReplayedRows] = defaultdict(lambda: ReplayedRows(deque(maxlen=max_rows)))
         assemblers: dict[str, Assembler] = defaultdict(Assembler)
         for record in self._records(partition, first_offset, period):
+            if last_offset is not None and record.offset > last_offset:
+                break
             with suppress(RecordError):  # it is a dead letter already
                 for key, row in self._rows_in(record, only_key, assemblers):
                     if key or not self._extractor.keyed:

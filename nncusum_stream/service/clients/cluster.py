@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, TopicPartition, errors
-from kafka.admin import OffsetSpec
+from kafka.admin import ConfigResource, ConfigResourceType, OffsetSpec
 
 from nncusum_stream.service.clients.connections import kafka_options
 from nncusum_stream.service.errors import RefusedError, ServiceError, TokenError
@@ -138,6 +138,15 @@ class Cluster:
                 raise error(name)
         partitions = sorted(partition["partition_index"] for partition in metadata["partitions"])
         return Topic(f"{name} {metadata.get('topic_id') or ''}", partitions)
+
+    def topic_config(self, name: str) -> dict[str, str]:
+        """Return a topic's configuration, or nothing if the broker does not tell it."""
+        with suppress(ServiceError, LookupError), self._connected():
+            resource = ConfigResource(ConfigResourceType.TOPIC, name)
+            described = self._admin.describe_configs([resource], config_filter="all")
+            entries = described["topic"][name]
+            return {key: entry["value"] for key, entry in entries.items() if entry["value"]}
+        return {}
 
     def first_offset(self, topic: str, partition: int) -> int:
         return self._offsets(topic, [partition], OffsetSpec.EARLIEST)[partition]

@@ -4,7 +4,6 @@ The rows come from the stream's checkpoint, which holds its detector's latest ro
 of the rows around each recent alarm.
 """
 
-import shlex
 from dataclasses import asdict
 from typing import Any
 
@@ -48,7 +47,7 @@ class DetailReader:
             "state": summary.state,
             "last_seen": summary.last_seen,
             "accepted_states": len(stream.state.accepted),
-            "accept": self._accept_command(partition, key) if summary.changed else None,
+            "conditions": summary.conditions,
             **_alarms_and_charts(stream, alarm),
         }
 
@@ -68,10 +67,6 @@ class DetailReader:
         return Stream(
             context, key, NormalStates(versions.latest, states), summary, store.load_stream(key)
         )
-
-    def _accept_command(self, partition: int, key: str) -> str:
-        selector = f"--key={shlex.quote(key)}" if key else f"--partition {partition}"
-        return f"nncusum-stream accept --name {self._context.settings.name} {selector}"
 
 
 def _alarms_and_charts(stream: Stream, alarm: int | None) -> dict[str, Any]:

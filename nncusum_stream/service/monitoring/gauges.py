@@ -10,6 +10,7 @@ from typing import Any
 from nncusum_stream.service.clients.topic_reader import TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.monitoring.stream_metrics import StreamMetrics
 from nncusum_stream.service.partitions.owner import PartitionOwner
 from nncusum_stream.store.checkpoint_records import HELD_BACK, STREAM_STATES
 
@@ -31,6 +32,8 @@ class Gauges:
         self._readers = readers
         self._ends: dict[str, dict[int, int]] = {role: {} for role in owners}
         self._positions: dict[tuple[str, int], int] = {}
+        self._streams = StreamMetrics(context.settings, owners["observations"].owned)
+        context.health.registry.register(self._streams)
         self.stalls: list[str] = []  # in words, the lack of progress that the last poll found
 
     def measure(self) -> None:
@@ -52,13 +55,14 @@ class Gauges:
             for key in sorted(held)[:_MAX_HELD_STREAMS]:
                 health.held.labels(number, key).set(1)
             summaries = list(partition.streams.summaries.values())
-            states.update(summary.state for summary in summaries)
+            states.update(state for summary in summaries for state in summary.conditions)
             if seen := [summary.last_seen / 1000 for summary in summaries if summary.last_seen]:
                 health.last_seen.labels(number).set(max(seen))
                 health.quietest.labels(number).set(min(seen))
         health.loaded.set(sum(partition.streams.loaded_count for partition in owner.owned.values()))
         for state, count in states.items():
             health.streams.labels(state).set(count)
+        self._streams.rank()
 
     async def poll_kafka(self) -> None:
         """Update the end offsets, which a consumer learns only as it fetches, and the stalls."""

@@ -2,8 +2,9 @@
 
 import asyncio
 import socket
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from nncusum_stream.service.clients.stores import redis_errors
@@ -13,22 +14,38 @@ from nncusum_stream.store.workers import HEARTBEAT_SECONDS, Heartbeat, WorkerReg
 
 
 class HeartbeatSender:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, partitions: Collection[int]) -> None:
+        """`partitions` is a live view of the observations topic's that this worker reads."""
         self._settings = context.settings
         self._id = uuid.uuid4().hex
         self._workers = WorkerRegistry(context.redis, context.settings.name)
         self._health = context.health
+        self._partitions = partitions
+        self._last: Heartbeat | None = None
+        self._next_at = 0.0
         self.page: str | None = None  # the URL of this worker's live page
 
     async def step(self) -> None:
-        heartbeat = Heartbeat(socket.gethostname(), self.page, self._health.unreadable)
-        await self._try(lambda: self._workers.send_heartbeat(self._id, heartbeat))
-        await asyncio.sleep(HEARTBEAT_SECONDS)
+        """Send a heartbeat if it is time, or if it differs from the last."""
+        settings = self._settings
+        heartbeat = Heartbeat(
+            socket.gethostname(),
+            self.page,
+            self._health.unreadable,
+            sorted(self._partitions),
+            sorted(set(self._health.faults.values())),
+            0 if settings.learn_first or settings.profile else settings.min_reference,
+        )
+        if heartbeat != self._last or time.monotonic() >= self._next_at:
+            self._last, self._next_at = heartbeat, time.monotonic() + HEARTBEAT_SECONDS
+            await self._try(lambda: self._workers.send_heartbeat(self._id, heartbeat))
 
     async def stop(self) -> None:
-        await self._try(lambda: self._workers.leave(self._id))
+        with suppress(TimeoutError):
+            leave = self._try(lambda: self._workers.leave(self._id))
+            await asyncio.wait_for(leave, HEARTBEAT_SECONDS)
 
     async def _try(self, write: Callable[[], None]) -> None:
         """Write to Redis and ignore a failure, which the agents report."""
-        with suppress(ServiceError, TimeoutError), redis_errors(self._settings):
-            await asyncio.wait_for(asyncio.to_thread(write), HEARTBEAT_SECONDS)
+        with suppress(ServiceError), redis_errors(self._settings):
+            await asyncio.to_thread(write)

@@ -1,6 +1,9 @@
 """Read the status of a whole pipeline from Redis and Kafka. No worker needs to be running."""
 
+import math
 from collections import Counter
+from collections.abc import Collection, Mapping
+from heapq import nlargest
 from typing import Any, NamedTuple
 
 import msgspec
@@ -11,7 +14,9 @@ from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.settings import Client
 from nncusum_stream.service.unused import describe_unused, describe_unused_reference
+from nncusum_stream.store.accepted import AcceptanceStore, Ledger
 from nncusum_stream.store.checkpoint_records import (
+    BAD_RECORDS,
     HELD_BACK,
     LEARNING_FIRST,
     PartitionCheckpoint,
@@ -19,21 +24,15 @@ from nncusum_stream.store.checkpoint_records import (
     UnusedInput,
 )
 from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.incidents import IncidentSummary
 from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
-from nncusum_stream.store.workers import WorkerRegistry
+from nncusum_stream.store.requests import RequestQueue
+from nncusum_stream.store.workers import Heartbeat, WorkerRegistry
 
-_MAX_ALARMS = 50  # bounds the size of the status
-_STATES_BY_URGENCY = (
-    HELD_BACK,
-    "changed",
-    "silent",
-    "waiting for reference",
-    "calibrating",
-    "learning",
-    "watching",
-    "unwatched",
-)
+_MAX_LISTED = 50  # alarms, and incidents. It bounds the size of the status
+_UNWATCHED = "unwatched"
+_HAS_NO_SCORE = {HELD_BACK, "silent", BAD_RECORDS}  # such a stream ranks above any that has one
 
 
 class _StoredPartition(NamedTuple):
@@ -46,46 +45,101 @@ class _StoredPartition(NamedTuple):
 
 
 def read_status(settings: Client, redis: Redis, cluster: Cluster) -> dict[str, Any]:
-    """Return the JSON of `status`, as of the last checkpoints. The most urgent stream is first."""
+    """Return the JSON of `status`, as of the last checkpoints. The highest score is first."""
+    return stored_status(settings, redis, observation_ends(settings, cluster))
+
+
+def observation_ends(settings: Client, cluster: Cluster) -> dict[int, int]:
+    """Return the end offset of each partition. This is all that the status needs of Kafka."""
     topic = settings.topics["observations"]
     metadata = cluster.topic(topic)
-    ends = cluster.end_offsets(topic, metadata.partitions) if metadata else {}
-    status: dict[str, Any] = {"name": settings.name, "topics": settings.topics}
-    status.update(partitions=[], streams=[], alarms=[], dead_letters={})
-    dead_letters: Counter[str] = Counter()
-    unused = UnusedInput()
+    return cluster.end_offsets(topic, metadata.partitions) if metadata else {}
+
+
+def stored_status(settings: Client, redis: Redis, ends: dict[int, int]) -> dict[str, Any]:
     with redis_errors(settings):
-        status["reference"] = _reference(settings, redis)
-        status["workers"] = list(
-            map(msgspec.structs.asdict, WorkerRegistry(redis, settings.name).alive())
-        )
-        for number, end in sorted(ends.items()):
-            stored = _read_partition(CheckpointStore(redis, settings.name, number))
-            _add_partition(status, stored, number, end)
-            if stored.checkpoint:
-                status["alarms"] += stored.checkpoint.recent_alarms
-                dead_letters.update(stored.checkpoint.dead_letters)
-                unused.add(stored.checkpoint.unused)
-    status["dead_letters"] = dict(dead_letters)
-    status["unused"] = msgspec.structs.asdict(unused)
-    unreadable = {text for worker in status["workers"] for text in worker["unreadable"]}
-    status["notes"] = describe_unused(unused) + [
-        f"A worker holds back: {t}" for t in sorted(unreadable)
-    ]
+        workers = WorkerRegistry(redis, settings.name).alive()
+        reference = _reference(settings, redis, workers)
+        partitions = {n: _read_partition(CheckpointStore(redis, settings.name, n)) for n in ends}
+        incidents = _incidents(settings, redis, partitions.values())
+    status: dict[str, Any] = {
+        "name": settings.name,
+        "topics": settings.topics,
+        "reference": reference,
+        "workers": list(map(msgspec.structs.asdict, workers)),
+        "partitions": [],
+        "streams": [],
+        "incidents": incidents,
+        **_unused_records(partitions),
+    }
+    read = {number for worker in workers for number in worker.partitions if not worker.faults}
+    for number in sorted(ends):
+        _add_partition(status, partitions[number], number, ends[number], number in read)
     status["streams"].sort(key=_urgency)
-    status["alarms"].sort(
-        key=lambda alarm: (alarm["timestamp"] or 0, alarm["offset"]), reverse=True
-    )
-    del status["alarms"][_MAX_ALARMS:]
+    unreadable = {text for worker in workers for text in worker.unreadable}
+    status["notes"] += [f"A worker holds back: {text}" for text in sorted(unreadable)]
+    checkpoints = filter(None, (stored.checkpoint for stored in partitions.values()))
+    alarms = (alarm for checkpoint in checkpoints for alarm in checkpoint.recent_alarms)
+    status["alarms"] = nlargest(_MAX_LISTED, alarms, lambda a: (a["timestamp"] or 0, a["offset"]))
     return status
 
 
-def _urgency(stream: dict[str, Any]) -> tuple[int, float, str, int]:
-    rank = _STATES_BY_URGENCY.index(stream["state"])
-    return rank, -(stream["severity"] or 0), stream["key"] or "", stream["partition"]
+def _urgency(stream: dict[str, Any]) -> tuple[float, str, int]:
+    score = math.inf if _HAS_NO_SCORE.intersection(stream["conditions"]) else stream["score"]
+    return -(score or 0), stream["key"] or "", stream["partition"]
 
 
-def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
+def _incidents(
+    settings: Client, redis: Redis, partitions: Collection[_StoredPartition]
+) -> dict[str, Any]:
+    """List the newest open and past incidents, with their labels and any `accept` that waits."""
+    ledger = Ledger().refreshed(AcceptanceStore(redis, settings.name))
+    queue = RequestQueue(redis, settings.name)
+    requests = [request for request in queue.pending() if not (request.undo or request.period)]
+
+    def describe(incident: IncidentSummary) -> dict[str, Any]:
+        waiting = next((request for request in requests if request.is_for(incident)), None)
+        reply = waiting and queue.reply(waiting)
+        pending = waiting and (reply.text if reply else "It waits for a worker.")
+        label = ledger.label_of(incident)
+        return msgspec.structs.asdict(incident) | {"label": label, "pending_accept": pending}
+
+    def newest(incidents: list[IncidentSummary]) -> list[dict[str, Any]]:
+        return list(map(describe, nlargest(_MAX_LISTED, incidents, lambda i: i.start or 0)))
+
+    summaries = (summary for stored in partitions for summary in stored.summaries.values())
+    ongoing = [incident for summary in summaries for incident in summary.open_incidents()]
+    past = [i for each in partitions if each.checkpoint for i in each.checkpoint.ended_incidents]
+    return {"open": newest(ongoing), "open_count": len(ongoing), "past": newest(past)}
+
+
+def _unused_records(partitions: Mapping[int, _StoredPartition]) -> dict[str, Any]:
+    """Count the dead letters and other unused input, with an example of each cause."""
+    counts: Counter[str] = Counter()
+    examples, rejected_keys = {}, []
+    unused = UnusedInput()
+    for number, (checkpoint, summaries, _, _) in partitions.items():
+        if checkpoint is None:
+            continue
+        counts.update(checkpoint.dead_letters)
+        unused.add(checkpoint.unused)
+        for cause, example in checkpoint.dead_letter_examples.items():
+            examples[cause] = msgspec.structs.asdict(example) | {"partition": number}
+        rejected_keys += [
+            {"partition": number, "key": key, "bad_records": count}
+            for key, count in checkpoint.rejected_keys.items()
+            if key and key not in summaries
+        ]
+    return {
+        "dead_letters": dict(counts),
+        "dead_letter_examples": examples,
+        "rejected_keys": rejected_keys,
+        "unused": msgspec.structs.asdict(unused),
+        "notes": describe_unused(unused),
+    }
+
+
+def _reference(settings: Client, redis: Redis, workers: list[Heartbeat]) -> dict[str, Any]:
     """Describe the pool of reference rows, and the latest version calibrated from it."""
     pool = Pool(redis, settings.name)
     profiles = ProfileStore(redis, pool)
@@ -100,6 +154,7 @@ def _reference(settings: Client, redis: Redis) -> dict[str, Any]:
     return {
         "state": "calibrating" if calibrating else "ready" if latest else "waiting for reference",
         "pool_rows": pool.info().rows,
+        "rows_needed": max((worker.min_reference for worker in workers), default=0) or None,
         "problem": problem,
         "unused": unused,
         "notes": describe_unused_reference(unused),
@@ -128,8 +183,10 @@ def _read_partition(store: CheckpointStore) -> _StoredPartition:
     return _StoredPartition(checkpoint, summaries, held, checkpoint.notices)
 
 
-def _add_partition(status: dict[str, Any], stored: _StoredPartition, number: int, end: int) -> None:
-    """Add a partition and its streams to the status. `end` is its end offset in Kafka."""
+def _add_partition(
+    status: dict[str, Any], stored: _StoredPartition, number: int, end: int, is_read: bool
+) -> None:
+    """Add a partition and its streams, given its end in Kafka and whether a worker reads it."""
     checkpoint = stored.checkpoint
     offset = checkpoint.offset if checkpoint else 0
     lag = max(end - offset, 0)
@@ -144,12 +201,18 @@ def _add_partition(status: dict[str, Any], stored: _StoredPartition, number: int
     )
     learning = checkpoint is not None and checkpoint.streams_by.endswith(LEARNING_FIRST)
     summaries = dict.fromkeys(stored.held, StreamSummary()) | stored.summaries
-    for key, summary in (summaries or {"": StreamSummary(learning=learning)}).items():
+    bad_records = checkpoint.rejected_keys.get("", 0) if checkpoint else 0
+    placeholder = StreamSummary(learning=learning, bad_records=bad_records)
+    for key, summary in (summaries or {"": placeholder}).items():
+        state = HELD_BACK if key in stored.held else _state(status, summary, learning)
         status["streams"].append(
             {
                 "partition": number,
                 "key": key or None,
-                "state": HELD_BACK if key in stored.held else _state(status, summary, learning),
+                "state": state,
+                "conditions": _conditions(state, summary, is_read),
+                "score": summary.score,
+                "bad_records": summary.bad_records,
                 "observations": summary.count,
                 "lag": lag,
                 "statistic": summary.peak_ratios,
@@ -166,5 +229,12 @@ def _state(status: dict[str, Any], summary: StreamSummary, learning: bool) -> st
     if not (learning or status["reference"]["version"]):
         return str(status["reference"]["state"])
     if summary.state == "watching" and not status["workers"]:
-        return "unwatched"
+        return _UNWATCHED
     return summary.state
+
+
+def _conditions(state: str, summary: StreamSummary, is_read: bool) -> list[str]:
+    """Return all that holds for a stream. It is watching only if nothing else does."""
+    conditions = [*summary.conditions, state, *([] if is_read else [_UNWATCHED])]
+    others = [condition for condition in dict.fromkeys(conditions) if condition != "watching"]
+    return others or ["watching" if summary.count else "no data"]

@@ -5,10 +5,10 @@ import hmac
 import ipaddress
 import logging
 import socket
-import time
 from base64 import b64decode
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib.resources import files
 from typing import Any
@@ -22,24 +22,35 @@ from nncusum_stream.formats.sentences import describe_movement
 from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.monitoring.advice import (
+    DEAD_LETTER_ADVICE,
+    connection_flags,
+    secret_variables,
+)
 from nncusum_stream.service.monitoring.detail import DetailReader
-from nncusum_stream.service.monitoring.status import read_status
+from nncusum_stream.service.monitoring.status_cache import StatusCache
 from nncusum_stream.service.settings import DEFAULT_WEB_PORT
 
 log = logging.getLogger(__name__)
 
 _MAX_STREAMS = 50  # on the page; bounds the size of a response
 
-# These bound the load that viewers put on Redis.
-_MIN_CACHE_SECONDS = 0.5
-_MAX_READING_SHARE = 0.1  # of the time is spent reading the status
 
 _PROBES = "/healthz", "/readyz"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_FILES = "page.css", "page.js", "parts.js", "detail.js"
+_FILES = (
+    "page.css",
+    "page.js",
+    "parts.js",
+    "render.js",
+    "streams.js",
+    "incidents.js",
+    "advice.js",
+    "detail.js",
+)
 _LIBRARY = "uplot/uPlot.min.css", "uplot/uPlot.iife.min.js"
 _ASSETS = {"/": "index.html"} | {f"/{name}": name for name in (*_FILES, *_LIBRARY)}
-_ORDERS: dict[str, Callable[[dict[str, Any]], Any]] = {  # the default is by severity
+_ORDERS: dict[str, Callable[[dict[str, Any]], Any]] = {  # the default is by score
     "seen": lambda stream: stream["last_seen"] or 0,
     "key": lambda stream: (stream["key"] or "", stream["partition"]),
 }
@@ -55,9 +66,16 @@ class WebServer:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._status_cache = _StatusCache(context)
+        self._status_cache = StatusCache(context)
+        # Under `attach`, the brokers are those of the app.
+        brokers = {"broker": context.cluster.options["bootstrap_servers"]}
+        self._advice = {
+            "flags": connection_flags(context.settings.model_copy(update=brokers)),
+            "secret_variables": secret_variables(context.settings),
+            "dead_letter_advice": DEAD_LETTER_ADVICE,
+        }
         self._details = DetailReader(context)
-        self._details_lock = asyncio.Lock()
+        self._details_thread = ThreadPoolExecutor(1, "nncusum-detail")
         application = web.Application(middlewares=[self._guard])
         routes = {
             "/status": self._status,
@@ -131,29 +149,35 @@ class WebServer:
         faults = list(health.stuck)
         if request.path == "/readyz" and not health.joined:
             faults.append("not in the consumer group yet")
-        if request.path == "/readyz" and health.faults:
+        if request.path == "/readyz" and health.is_holding_back:
             faults.append("holding back; see the log")
         return web.Response(text="\n".join(faults or ["ok"]) + "\n", status=503 if faults else 200)
 
     async def _status(self, request: web.Request) -> web.Response:
         """Answer as `status --json` does, with the first streams whose key contains `find`."""
-        status = await self._status_cache.get()
-        text = request.query.get("find", "").casefold()
+        status, outage = await self._status_cache.get()
+        if status is None:
+            raise ServiceError(outage)
+        text = request.query.get("find", "").strip().casefold()
         streams = [stream for stream in status["streams"] if text in _name(stream).casefold()]
         if order := _ORDERS.get(request.query.get("sort", "")):
             streams.sort(key=order)
+        faults = {fault for worker in status["workers"] for fault in worker["faults"]}
         page = {
             **status,
-            "states": Counter(stream["state"] for stream in status["streams"]),
+            "states": Counter(state for each in status["streams"] for state in each["conditions"]),
+            "stream_count": len(status["streams"]),
             "streams": streams[:_MAX_STREAMS],
             "found": len(streams),
             "alarms": [
                 {**alarm, "movements": list(map(describe_movement, alarm["features"]))}
                 for alarm in status["alarms"]
             ],
-            "troubles": sorted(set(self._context.health.faults.values())),
+            "troubles": sorted(faults.union(self._context.health.faults.values())),
+            "outage": outage,
+            **self._advice,
         }
-        return _json(page)
+        return _json(page, 503 if outage else 200)
 
     async def _detail(self, request: web.Request) -> web.Response:
         query = request.query
@@ -163,32 +187,9 @@ class WebServer:
         except ValueError:
             return _json({"error": "partition and row must be whole numbers"}, 400)
         key = query.get("key", "")
-        async with self._details_lock:
-            detail = await asyncio.to_thread(self._details.read, partition, key, row)
+        run = asyncio.get_running_loop().run_in_executor
+        detail = await run(self._details_thread, self._details.read, partition, key, row)
         return _json(detail) if detail else _json({"error": "There is no such stream yet."}, 404)
-
-
-class _StatusCache:
-    """A _StatusCache reads Redis at a bounded rate, and serves the old status while it reads."""
-
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._lock = asyncio.Lock()
-        self._status: dict[str, Any] = {}
-        self._fresh_until = 0.0
-
-    async def get(self) -> dict[str, Any]:
-        context = self._context
-        if self._status and self._lock.locked():
-            return self._status
-        async with self._lock:
-            if (started := time.monotonic()) >= self._fresh_until:
-                self._status = await asyncio.to_thread(
-                    read_status, context.settings, context.redis, context.cluster
-                )
-                elapsed = time.monotonic() - started
-                self._fresh_until = started + max(_MIN_CACHE_SECONDS, elapsed / _MAX_READING_SHARE)
-        return self._status
 
 
 def _name(stream: dict[str, Any]) -> str:

@@ -1,89 +1,57 @@
-"""Chat services receive plain words through Apprise, in one message for each batch of alarms."""
+"""Chat and mail services receive plain words through Apprise, in one message for each batch."""
 
-from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import apprise
+from apprise import NotifyFormat, NotifyType, OverflowMode, URLBase
+from apprise.plugins.base import _delivery_tracker
 
-from nncusum_stream.service.notifying.alarm import AlarmRecord
-from nncusum_stream.service.notifying.destination import Destination, UndeliveredError
+from nncusum_stream.service.notifying.destination import Destination, Message, RejectedError
+from nncusum_stream.service.notifying.http import READ_SECONDS, recording_failures
 from nncusum_stream.service.notifying.lookup import RedisLookup
+from nncusum_stream.service.notifying.wording import Notification, notification
 
-_MAX_LISTED_ALARMS = 5  # in one message, which only counts the others. By judgement
 
-# Chat services read these as mentions, links or markup, even in what is sent as plain text.
-_LOOKALIKES = {
-    "<": "\N{SINGLE LEFT-POINTING ANGLE QUOTATION MARK}",
-    ">": "\N{SINGLE RIGHT-POINTING ANGLE QUOTATION MARK}",
-    "@": "\N{FULLWIDTH COMMERCIAL AT}",
-    "`": "'",
-    "](": "] (",
-    "www.": "www\N{ZERO WIDTH SPACE}.",
-    "://": ":\N{ZERO WIDTH SPACE}//",
-}
+class AppriseUrl(NamedTuple):
+    """An AppriseUrl is secret, so messages name it by its `number` among the --to URLs."""
+
+    url: str
+    number: int
+    service: Any  # Apprise's plugin for it
 
 
 class Chat(Destination):
     takes_batches = True
 
-    def __init__(self, url: str, number: int, pipeline: str, lookup: RedisLookup) -> None:
-        """Check the URL. It is secret, so messages name it by its `number` among the --to URLs."""
-        self.url = url
-        self.name = f"--to number {number}"
-        self.slug = f"to-{number}"
+    def __init__(self, target: AppriseUrl, pipeline: str, lookup: RedisLookup) -> None:
+        self.url = target.url
+        self.name = f"--to number {target.number}"
+        self.slug = f"to-{target.number}"
         self._pipeline = pipeline
         self._lookup = lookup
-        self._apprise = apprise.Apprise()
-        if not self._apprise.add(url):
-            raise ValueError(f"--to: Apprise does not understand URL number {number}")
+        self._service = service = target.service
+        # The URL's own choices stand. Apprise's defaults wait 4 seconds, and send any length.
+        if service.socket_read_timeout == URLBase.socket_read_timeout:
+            service.socket_read_timeout = READ_SECONDS
+        if service.overflow_mode == OverflowMode.UPSTREAM:
+            service.overflow_mode = OverflowMode.TRUNCATE
 
-    def send(self, alarms: Sequence[AlarmRecord]) -> None:
-        page = self._lookup.page()
-        if len(alarms) == 1:
-            title, body = _single_message(self._pipeline, alarms[0], page)
-        else:
-            title, body = _batch_message(self._pipeline, alarms, page)
-        has_change = any(alarm.is_change for alarm in alarms)
-        kind = apprise.NotifyType.WARNING if has_change else apprise.NotifyType.SUCCESS
-        if not self._apprise.notify(body, title, kind, body_format=apprise.NotifyFormat.TEXT):
-            raise UndeliveredError("Apprise could not send it; `apprise -vv` says why")
+    def send(self, message: Message) -> None:
+        title, body = self._words(message)
+        has_change = any(alarm.is_change for alarm in message.alarms)
+        kind = NotifyType.WARNING if has_change else NotifyType.SUCCESS
+        # Apprise's plugins note here each channel or address that has the message, and skip those.
+        token = _delivery_tracker.set(message.reached)
+        try:
+            with recording_failures() as failures:
+                is_sent = self._service.notify(body, title, kind, body_format=NotifyFormat.TEXT)
+        except Exception as error:  # a plugin may raise anything, and its text may hold the URL
+            raise RejectedError(f"Apprise raised {type(error).__name__}") from None
+        finally:
+            _delivery_tracker.reset(token)
+        if not is_sent:
+            unknown = RejectedError("Apprise could not send it; `apprise -vv` says why")
+            raise max(failures, key=lambda failure: failure.retry_after, default=unknown)
 
-
-def _single_message(pipeline: str, alarm: AlarmRecord, page: str) -> tuple[str, str]:
-    """Return the title and the body for one alarm."""
-    if alarm.subject.is_silence:
-        what = "is silent" if alarm.is_change else "sends again"
-    else:
-        what = "changed" if alarm.is_change else "recovered"
-    lines = map(_escape, [alarm.summary, *alarm.details])
-    return _escape(f"{pipeline}: {alarm.stream} {what}"), "\n".join([*lines, alarm.link(page)])
-
-
-def _batch_message(pipeline: str, alarms: Sequence[AlarmRecord], page: str) -> tuple[str, str]:
-    """Return a title that counts the alarms, and a body that lists the most severe."""
-    changes = sum(alarm.is_change for alarm in alarms)
-    counts = []
-    if changes:
-        counts.append(_counted(changes, "change", "changes"))
-    if recoveries := len(alarms) - changes:
-        counts.append(_counted(recoveries, "recovery", "recoveries"))
-    streams = len({(alarm.subject.partition, alarm.subject.key) for alarm in alarms})
-    title = f"{pipeline}: {' and '.join(counts)} in {_counted(streams, 'stream', 'streams')}"
-
-    unlisted = max(len(alarms) - _MAX_LISTED_ALARMS, 0)
-    if unlisted:
-        alarms = sorted(alarms, key=lambda alarm: -(alarm.fields["severity"] or 0))[:-unlisted]
-    lines = [_escape(": ".join([alarm.summary, *alarm.details[:1]])) for alarm in alarms]
-    if unlisted:
-        lines.append(f"and {unlisted:,} more")
-    return title, "\n".join([*lines, page])
-
-
-def _counted(count: int, singular: str, plural: str) -> str:
-    return f"{count:,} {singular if count == 1 else plural}"
-
-
-def _escape(text: str) -> str:
-    """Replace whatever a chat service would act on, since keys and names come from records."""
-    for markup, lookalike in _LOOKALIKES.items():
-        text = text.replace(markup, lookalike)
-    return text
+    def _words(self, message: Message) -> Notification:
+        limit = self._service.body_maxlen
+        return notification(self._pipeline, message.alarms, self._lookup.page(), limit)

@@ -1,26 +1,32 @@
-"""A destination is somewhere that alarms are sent. Those on HTTP share `post_json`."""
+"""A destination is somewhere that messages are sent, and these are the ways in which that fails."""
 
-import base64
-import urllib.error
-import urllib.request
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from http.client import HTTPException
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
-from nncusum_stream.service.notifying.alarm import AlarmRecord
-
-_TIMEOUT_SECONDS = 10  # by judgement
-_REJECTION_STATUSES = 400, 413, 422  # HTTP's statuses that may concern this one body alone
+from nncusum_stream.formats.alarm_records import AlarmRecord
 
 
 class UndeliveredError(Exception):
-    """An alarm could not be delivered. The message never holds the URL, which may be secret."""
+    """A message could not be delivered. The text never holds the URL, which may be secret."""
+
+    def __init__(self, text: str, retry_after: float = 0) -> None:
+        super().__init__(text)
+        self.retry_after = retry_after  # the seconds that the destination asked to be left alone
 
 
 class RejectedError(UndeliveredError):
-    """The destination answered, and refused this request."""
+    """The destination refused a message, which may concern that one message alone."""
+
+
+@dataclass
+class Message:
+    """A Message is what one request carries: an alarm, or a batch of them."""
+
+    alarms: list[AlarmRecord]
+    is_last_try: bool = False  # it was refused, and the destination has since taken another
+    reached: set[Any] = field(default_factory=set)  # the targets that have it, of several
 
 
 class Destination(ABC):
@@ -28,38 +34,16 @@ class Destination(ABC):
     slug: str  # for the name of its consumer group
     url: str
     takes_batches = False  # whether alarms that come close together are sent as one message
+    keeps_state = False  # whether a change stays open there until its recovery
 
     @abstractmethod
-    def send(self, alarms: Sequence[AlarmRecord]) -> None:
-        """Deliver the alarms, or raise `UndeliveredError`."""
+    def send(self, message: Message) -> None:
+        """Deliver a message, or raise `UndeliveredError`."""
 
-    def refresh(self, open_changes: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
-        """Repeat the open changes, if the destination needs that. Return any that have ended."""
+    def deferred(self) -> Collection[AlarmRecord]:
+        """Return the alarms that `send` has taken, and that `refresh` will pass on later."""
         return ()
 
-
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """This handler refuses redirects, which would turn a POST into a GET and lose the alarm."""
-
-    def redirect_request(self, *_: Any, **__: Any) -> None:
-        return None
-
-
-def post_json(url: str, body: bytes) -> None:
-    """POST a body, or raise `UndeliveredError`. A URL's login is sent as basic authentication."""
-    parts = urlsplit(url)
-    headers = {"Content-Type": "application/json"}
-    if parts.username:
-        login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
-        headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
-    address = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
-    request = urllib.request.Request(address, body, headers)
-    try:
-        urllib.request.build_opener(_NoRedirects).open(request, timeout=_TIMEOUT_SECONDS).close()
-    except urllib.error.HTTPError as refusal:
-        refusal.close()
-        kind = RejectedError if refusal.code in _REJECTION_STATUSES else UndeliveredError
-        raise kind(f"it answers {refusal.code}") from None
-    except (OSError, HTTPException, UnicodeError) as error:
-        cause = getattr(error, "reason", error)
-        raise UndeliveredError(getattr(cause, "strerror", None) or type(cause).__name__) from None
+    def refresh(self, open_changes: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
+        """Do any periodic work, given the open changes. Return those found to have ended."""
+        return ()

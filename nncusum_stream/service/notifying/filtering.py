@@ -1,35 +1,36 @@
-"""A filter decides which of one partition's alarms are sent."""
+"""A filter decides which alarms are sent, and gives those of one incident the same id for it."""
 
-from nncusum_stream.service.notifying.alarm import AlarmRecord, Subject
-
-_MAX_SEEN_IDS = 100_000  # by judgement: a worker repeats only what followed its last checkpoint
+from nncusum_stream.formats.alarm_records import AlarmRecord, SeenIds, Subject
 
 
 class AlarmFilter:
     """An AlarmFilter drops repeats, changes below a severity, and the recoveries from those.
 
-    Its state follows from the topic alone, so reading the topic again rebuilds it.
+    It serves one partition. Its state follows from the topic alone, so reading that rebuilds it.
     """
 
     def __init__(self, min_severity: float) -> None:
         self._min_severity = min_severity
         self.open_changes: dict[Subject, AlarmRecord] = {}  # the latest of each that passed
         self._suppressed: set[Subject] = set()  # those with an open change that was too mild
-        self._seen_ids: dict[str, None] = {}  # an ordered set
+        self._seen = SeenIds()
 
     def forget(self, change: AlarmRecord) -> None:
         """Forget a change that ended with no recovery, so that it passes if it is raised again."""
         self.open_changes.pop(change.subject, None)
-        self._seen_ids.pop(change.id, None)
+        self._seen.forget(change)
 
     def passes(self, alarm: AlarmRecord) -> bool:
-        """Take note of the partition's next alarm, and return whether to send it."""
-        if alarm.id in self._seen_ids:
+        """Take note of the partition's next alarm, and return whether to send it.
+
+        Its `incident` becomes that of the subject's open change. So a pager's incident is resolved
+        also if the alarms are of an earlier release, or a worker has lost its state in between.
+        """
+        if not self._seen.is_new(alarm):
             return False
-        self._seen_ids[alarm.id] = None
-        if len(self._seen_ids) > _MAX_SEEN_IDS:
-            del self._seen_ids[next(iter(self._seen_ids))]
         subject = alarm.subject
+        first = self.open_changes.get(subject, alarm)
+        alarm.fields["incident"] = first.fields["incident"] or first.id
         if not alarm.is_change:
             was_sent = self.open_changes.pop(subject, None) is not None
             was_suppressed = subject in self._suppressed

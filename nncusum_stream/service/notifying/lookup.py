@@ -8,10 +8,10 @@ from typing import TypeVar
 
 from redis import Redis
 
+from nncusum_stream.formats.alarm_records import AlarmRecord
 from nncusum_stream.serde.envelope import StorageError
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
-from nncusum_stream.service.notifying.alarm import AlarmRecord
 from nncusum_stream.service.settings import DEFAULT_WEB_PORT, Client
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.store.checkpoints import CheckpointStore
@@ -39,7 +39,7 @@ class RedisLookup:
         return self._page
 
     def ended(self, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
-        """Return the changes that get no recovery: the stream adapted, expired or was reset."""
+        """Return the changes that get no recovery, as those that an earlier release dropped."""
         return self._query(lambda redis: self._find_ended(redis, changes))
 
     def _find_ended(self, redis: Redis, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:

@@ -1,11 +1,13 @@
 """These settings say where `notify` sends alarms."""
 
+import re
 from typing import Annotated, Any, Self
 from urllib.parse import unquote, urlsplit
 
 from pydantic import BeforeValidator, Field, FilePath, SecretStr, model_validator
 
 from nncusum_stream.service.settings import Name, SettingsGroup, flag
+from nncusum_stream.tabular.durations import parse_seconds
 
 
 def _join_urls(value: Any) -> Any:
@@ -28,6 +30,12 @@ class Destinations(SettingsGroup):
     min_severity: float = Field(
         0, ge=0, description="Leave out milder changes. Silence always goes"
     )
+    group_wait: Annotated[float, BeforeValidator(parse_seconds)] = Field(
+        0, ge=0, description="Send --to one message for the alarms of this long, as in 10m"
+    )
+    from_beginning: bool = Field(
+        False, description="Send a new destination the alarms that the topic already holds"
+    )
     page_url: str | None = Field(None, description="For links. Default: a running worker's page")
     group: Name | None = Field(
         None, description="Go on from the same place when a URL changes. Default: made from the URL"
@@ -45,7 +53,9 @@ class Destinations(SettingsGroup):
 
     @property
     def chat_urls(self) -> list[str]:
-        return list(dict.fromkeys(self.to.get_secret_value().split())) if self.to else []
+        """The --to URLs. As in Apprise, a comma before a scheme also begins a new one."""
+        text = self.to.get_secret_value() if self.to else ""
+        return list(dict.fromkeys(filter(None, re.split(r",?\s+|,(?=[a-z][a-z0-9]*://)", text))))
 
     def secrets(self) -> list[str]:
         """Return the secrets, with every URL in full, since any part of one may be a token."""

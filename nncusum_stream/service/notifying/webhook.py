@@ -1,9 +1,7 @@
 """A webhook receives each alarm record unchanged, as the body of a POST."""
 
-from collections.abc import Sequence
-
-from nncusum_stream.service.notifying.alarm import AlarmRecord
-from nncusum_stream.service.notifying.destination import Destination, post_json
+from nncusum_stream.service.notifying.destination import Destination, Message
+from nncusum_stream.service.notifying.http import post_json
 
 
 class Webhook(Destination):
@@ -13,6 +11,5 @@ class Webhook(Destination):
     def __init__(self, url: str) -> None:
         self.url = url
 
-    def send(self, alarms: Sequence[AlarmRecord]) -> None:
-        for alarm in alarms:
-            post_json(self.url, alarm.value)
+    def send(self, message: Message) -> None:
+        post_json(self.url, message.alarms[0].value)

@@ -7,11 +7,10 @@ So it takes up no new reference version or acceptance, and raises no silence, un
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from functools import partial
-
-import msgspec
+from itertools import chain
 
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.records import Record
@@ -19,6 +18,7 @@ from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
 from nncusum_stream.service.partitions.detecting import detect_in_records
+from nncusum_stream.service.partitions.outbox import Outbox
 from nncusum_stream.service.partitions.partition_warnings import PartitionWarnings
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
@@ -28,10 +28,10 @@ from nncusum_stream.service.profiles.versions import LoadedVersion, VersionCache
 from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.normal_states import NormalStates
+from nncusum_stream.service.streams.samples import FeatureSamples
 from nncusum_stream.service.streams.stream import Stream
-from nncusum_stream.service.streams.streams import PartitionStreams
-from nncusum_stream.store.accepted import stream_name
-from nncusum_stream.store.checkpoint_records import OutboxRecord
+from nncusum_stream.service.streams.streams import DroppedStream, PartitionStreams
+from nncusum_stream.store.accepted import Acceptance, stream_name
 from nncusum_stream.store.checkpoints import CheckpointStore
 
 log = logging.getLogger(__name__)
@@ -44,8 +44,7 @@ _RECORDS_PER_STREAM = 30  # in one read: a detector costs far less per row if it
 _MIN_READ, _MAX_READ = 1000, 60_000  # records
 _MAX_SILENCES = 1000  # reported in one checkpoint
 _MAX_CATCH_UP_SECONDS = 1.0  # spent on buffered rows before the owner gets control back
-_RECENT_ALARMS = 20  # kept for `status`
-_RECENT_WARNINGS = 5
+_RECENT_WARNINGS = 5  # kept for `status`
 
 
 class ObservationPartition:
@@ -73,17 +72,20 @@ class ObservationPartition:
             context, self._store, number, self.streams, self.warn
         )
         self._checkpoint = checkpoint
+        self._outbox = Outbox(checkpoint)
         self.held_streams = HeldStreams(checkpoint, number)
         if starts_over:
             self._restart_offsets()
         self._resume_holds()
         self._announced = max(self._announced, versions.switch_offsets.get(self._version_key, 0))
-        self._reporter = Reporter(settings, number, checkpoint)
+        self._ledger = versions.current_ledger()
+        self._reporter = Reporter(settings, number, checkpoint, self._labels)
+        self._end_incidents_of_reset_streams(was_lost)
         self._warnings = PartitionWarnings(context, number, checkpoint.unused, self.warn)
         self._rebuild = ReferenceRebuild(context) if was_lost else None
         self.watermark = Watermark()
+        self.feature_samples = FeatureSamples()
         self._is_buffer_full = False
-        self._ledger = versions.current_ledger()
         self._version: LoadedVersion | None = None
         if checkpoint.version and not settings.learn_first:
             self._version = versions.find(checkpoint.version, checkpoint.digest)
@@ -113,11 +115,11 @@ class ObservationPartition:
     @property
     def needs_save(self) -> bool:
         seconds = time.monotonic() - self._saved_at
-        records = self.offset - self.saved_offset
-        if not (records or self._unsaved_warnings or self.streams.has_unsaved or self._has_alarmed):
+        records, has_alarms = self.offset - self.saved_offset, self._outbox.has_unsaved_alarms
+        if not (records or self._unsaved_warnings or self.streams.has_unsaved or has_alarms):
             return False
         return (
-            (self._has_alarmed and seconds > _SAVE_AFTER_ALARM_SECONDS)
+            (has_alarms and seconds > _SAVE_AFTER_ALARM_SECONDS)
             or self.streams.should_save
             or records >= _MAX_UNSAVED_RECORDS
             or seconds >= self._context.settings.checkpoint_seconds
@@ -125,14 +127,10 @@ class ObservationPartition:
 
     @property
     def outbox(self) -> list[OutgoingRecord]:
-        return [
-            OutgoingRecord(key, value, headers, msgspec.json.decode(value))
-            for key, value, headers in map(msgspec.structs.astuple, self._checkpoint.outbox)
-        ]
+        return self._outbox.records
 
     def clear_outbox(self) -> None:
-        self._checkpoint.outbox = []
-        self._has_alarmed = True
+        self._outbox.clear()
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         context, checkpoint, streams = self._context, self._checkpoint, self.streams
@@ -153,7 +151,7 @@ class ObservationPartition:
         )
         self.held_streams.forget_caught_up()
         self._warnings.warn_of_unused()
-        self._note_alarms(outgoing)
+        self._outbox.note(outgoing)
         return outgoing
 
     def announce(self) -> None:
@@ -162,6 +160,8 @@ class ObservationPartition:
 
     def save(self) -> None:
         checkpoint = self._checkpoint
+        self.streams.drop_expired(checkpoint.partition_time)
+        self._end_incidents(self.streams.take_dropped())
         checkpoint.notices = [*checkpoint.notices, *self._unsaved_warnings][-_RECENT_WARNINGS:]
         with self._context.health.checkpoint.time():
             self.streams.save(checkpoint)
@@ -169,7 +169,7 @@ class ObservationPartition:
         self._warnings.warn_of_split_keys(self.streams.take_new_keys())
         self.saved_offset = self.offset
         self._saved_at = time.monotonic()
-        self._has_alarmed = False
+        self._outbox.has_unsaved_alarms = False
 
     def maintain(self) -> None:
         self._store.verify()
@@ -183,6 +183,7 @@ class ObservationPartition:
         self._serve_waiting_streams()
         self._report_silences()
         self._release_held_streams()
+        self.feature_samples.update(self.streams)
 
     def seek(self, offset: int) -> None:
         goes_back = offset < self.offset
@@ -223,6 +224,9 @@ class ObservationPartition:
             self._version, self._ledger.states_in_force(name, self._checkpoint.ledger_length)
         )
 
+    def _labels(self, key: str) -> list[Acceptance]:
+        return self._ledger.labels(stream_name(self._number, key), self._checkpoint.ledger_length)
+
     def _wanted_version(self) -> LoadedVersion | None:
         return self._version if self._version and self._is_replaying else self._versions.latest
 
@@ -244,8 +248,7 @@ class ObservationPartition:
             self._versions.switch_offsets[self._version_key] = self.offset
             checkpoint.version, checkpoint.digest = info.version, info.digest
             self._warnings.forget_unknown_fields()
-            occasion = f"version-{info.version}"
-            self._save_to_outbox([self._end_change(key, occasion) for key in ended])
+            self._save_to_outbox([self._end_change(key, "version") for key in ended])
             self.streams.unload(self.streams.summaries)
             message = "Partition %d uses reference version %d from offset %d"
             log.info(message, self._number, info.version, self.offset)
@@ -286,10 +289,10 @@ class ObservationPartition:
         self._save_to_outbox(recoveries)
         self.streams.unload(outdated)
 
-    def _end_change(self, key: str, occasion: str) -> OutgoingRecord:
+    def _end_change(self, key: str, cause: str) -> OutgoingRecord:
         """End a stream's change, and return its recovery, which must be saved to the outbox."""
         summary = self.streams.amend(key)
-        recovery = self._reporter.recovery(key, summary, occasion)
+        recovery = self._reporter.recovery(key, summary, cause)
         summary.changed, summary.open_change, summary.outdated = False, None, True
         return recovery
 
@@ -306,14 +309,15 @@ class ObservationPartition:
     def _catch_up(self, keys: list[str]) -> list[OutgoingRecord]:
         assert self._version is not None
         deadline = time.monotonic() + _MAX_CATCH_UP_SECONDS
-        alarms = []
+        alarms: list[OutgoingRecord] = []
         for key in self._version.ready_keys(keys):
             try:
                 stream = self.streams.get(key, clock=self.streams.summaries[key].partition_time)
             except UnreadableError as error:
                 self.held_streams.hold(key, self.offset, str(error))
             else:
-                alarms += [self._reporter.detection(key, event) for event in stream.catch_up()]
+                report = partial(self._reporter.detection, key, stream.summary)
+                alarms += map(report, stream.catch_up())
             if time.monotonic() > deadline or self.streams.must_save:
                 break
         return alarms
@@ -341,7 +345,7 @@ class ObservationPartition:
             return
         keys = self.watermark.newly_silent(summaries, seconds)[:_MAX_SILENCES]
         moved = self._warnings.moved_away(keys, summaries)
-        self.streams.drop(key for key in moved if not summaries[key].waiting_rows)
+        self.streams.drop((key for key in moved if not summaries[key].waiting_rows), "moved")
         if silent := [key for key in keys if key not in moved]:
             for key in silent:
                 self.streams.amend(key).silent_after = seconds
@@ -349,14 +353,14 @@ class ObservationPartition:
 
     def _save_to_outbox(self, alarms: list[OutgoingRecord]) -> None:
         """Save a checkpoint with alarms that a replay would not raise. The owner publishes them."""
-        entries = [OutboxRecord(a.key, a.value or b"", list(a.headers)) for a in alarms]
-        self._checkpoint.outbox += entries
-        self._note_alarms(alarms)
+        self._outbox.add(alarms)
         self.save()
 
-    def _note_alarms(self, records: list[OutgoingRecord]) -> None:
-        if alarms := [record.alarm for record in records if record.alarm]:
-            self._checkpoint.recent_alarms = [*self._checkpoint.recent_alarms, *alarms][
-                -_RECENT_ALARMS:
-            ]
-            self._has_alarmed = True
+    def _end_incidents(self, dropped: Iterable[DroppedStream]) -> None:
+        self._outbox.add([*chain.from_iterable(map(self._reporter.last_recoveries, dropped))])
+
+    def _end_incidents_of_reset_streams(self, is_read_again: bool) -> None:
+        """Queue their recoveries, unless reading the partition again will repeat their changes."""
+        reset = {} if is_read_again else self._store.reset_summaries()
+        self._reporter.recover_incidents(self.streams.summaries | reset)
+        self._end_incidents(DroppedStream(key, summary, "reset") for key, summary in reset.items())

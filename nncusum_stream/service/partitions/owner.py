@@ -102,6 +102,7 @@ class PartitionOwner(Generic[_Partition]):
         self._assigned: set[int] = set()
         self._unclaimed: dict[int, float] = {}  # assigned, with the time of the next attempt
         self._dropped_at: dict[int, int] = {}  # the saved offset, from which each will go on
+        self._claimed_at: dict[int, float] = {}
         self._maintained_at = 0.0
         self._lock = asyncio.Lock()
         self._thread = ThreadPoolExecutor(1, f"nncusum-{role}")
@@ -136,6 +137,9 @@ class PartitionOwner(Generic[_Partition]):
             await self._on_thread(partition.save)
         if saves or not claimed:
             self._commit(number, partition.offset)
+        # A claim alone does not show that a fault is over, since the first records may meet it.
+        if records or time.monotonic() > self._claimed_at[number] + _RETRY_SECONDS:
+            self._context.health.resolved(f"{self._topic}:{number}")
 
     async def handle(self, fetch: PartitionFetch) -> None:
         """Process one partition's fetched records, or have them fetched again later."""
@@ -226,7 +230,7 @@ class PartitionOwner(Generic[_Partition]):
         self.owned[number] = partition
         del self._unclaimed[number]
         self._reader.cursors[number] = Cursor(lambda: partition.offset if partition.ready else None)
-        self._context.health.resolved(f"{self._topic}:{number}")
+        self._claimed_at[number] = time.monotonic()
         return partition
 
     async def _check_topic(self) -> str | None:

@@ -1,29 +1,53 @@
-"""Making the records that one partition publishes on the alarms topic."""
+"""Making the records that one partition publishes on the alarms topic, each in its incident."""
+
+from collections.abc import Callable
+from dataclasses import asdict
 
 from nncusum_stream.detection.events import SILENCE, Event
 from nncusum_stream.detection.explain.description import NOMINAL_SEVERITY
-from nncusum_stream.formats.outgoing import OutgoingRecord, SourceRecord, build_alarm
+from nncusum_stream.formats.outgoing import (
+    IncidentFields,
+    OutgoingRecord,
+    SourceRecord,
+    build_alarm,
+)
+from nncusum_stream.service.acceptance.labels import matching_name
 from nncusum_stream.service.settings import Settings
 from nncusum_stream.service.streams.intake import ResumedStream
 from nncusum_stream.service.streams.runner import LocatedEvent
+from nncusum_stream.service.streams.streams import DroppedStream
+from nncusum_stream.store.accepted import Acceptance
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
+from nncusum_stream.store.incidents import IncidentJoiner, IncidentSummary
+
+_ENDED_INCIDENTS = 50  # kept for the live page. It bounds the size of a checkpoint
 
 
 class Reporter:
-    """A Reporter makes an alarm record for a detector's event, or for one that no row raises."""
+    """A Reporter makes an alarm record for a detector's event, or for one that no row raises.
 
-    def __init__(self, settings: Settings, partition: int, checkpoint: PartitionCheckpoint) -> None:
+    It also opens and closes the incident in the stream's summary, which must then be saved.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        partition: int,
+        checkpoint: PartitionCheckpoint,
+        labels: Callable[[str], list[Acceptance]],
+    ) -> None:
+        """`labels` gives the ledger's entries that label a key's incidents."""
         self._pipeline = settings.name
         self._topic = settings.topics["observations"]
         self._partition = partition
         self._checkpoint = checkpoint
+        self._labels = labels
 
     def detection(
-        self, key: str, located: LocatedEvent, record_key: str | None = None
+        self, key: str, summary: StreamSummary, located: LocatedEvent, record_key: str | None = None
     ) -> OutgoingRecord:
         """Report a detector's event. `record_key` is shown if the stream has no key."""
-        source = self._source(located.offset, located.timestamp)._replace(row=located.row_number)
-        return self._alarm(located.event, key, source, located.onset_offset, key or record_key)
+        return self._report(key, summary, located, located.ended_by or "", key or record_key)
 
     def silence(self, key: str, summary: StreamSummary) -> OutgoingRecord:
         """Report a silence, dated --silence-after later than the stream's last record."""
@@ -33,43 +57,145 @@ class Reporter:
             "change", last, last, seconds, seconds, (), SILENCE, NOMINAL_SEVERITY, score=100.0
         )
         timestamp = summary.last_seen and summary.last_seen + int(1000 * seconds)
-        return self._without_a_row(event, key, "silence", summary.offset, timestamp)
+        located = _located(event, summary.offset, timestamp, 100.0)
+        located = located._replace(onset_timestamp=summary.last_seen)
+        return self._without_a_row(key, summary, located, "silence")
 
     def resumption(self, resumed: ResumedStream) -> OutgoingRecord:
         """Report the recovery of a silent stream that sends again."""
         key, summary, record = resumed
-        index = summary.count
-        event = Event("recovery", index, index, 0.0, summary.silent_after, (), SILENCE, score=0.0)
-        return self._without_a_row(event, key, "return", record.offset, record.timestamp)
+        located = _located(_end_of_silence(summary), record.offset, record.timestamp, 100.0)
+        return self._without_a_row(key, summary, located, "return")
 
-    def recovery(self, key: str, summary: StreamSummary, occasion: str) -> OutgoingRecord:
-        """Report the end of a change that an acceptance or a new version has made normal."""
-        last = max(summary.count - 1, 0)
-        threshold = summary.open_change.threshold if summary.open_change else 1.0
+    def recovery(self, key: str, summary: StreamSummary, cause: str) -> OutgoingRecord:
+        """Report the end of a change, for a `cause` other than normal rows."""
+        last, change = max(summary.count - 1, 0), summary.open_change
+        threshold, peak = (change.threshold, change.peak_score) if change else (1.0, 0.0)
         event = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
-        return self._without_a_row(event, key, occasion, summary.offset, summary.timestamp)
+        located = _located(event, summary.offset, summary.timestamp, peak, cause)
+        suffix = f"-{self._checkpoint.version}" if cause == "version" else ""
+        return self._without_a_row(key, summary, located, cause + suffix)
+
+    def last_recoveries(self, dropped: DroppedStream) -> list[OutgoingRecord]:
+        """Report the end of each incident that a deleted stream had open."""
+        key, summary, cause = dropped
+        recoveries = [self.recovery(key, summary, cause)] if summary.changed else []
+        if summary.silent_after:
+            timestamp = summary.last_seen and summary.last_seen + int(1000 * summary.silent_after)
+            located = _located(_end_of_silence(summary), summary.offset, timestamp, 100.0, cause)
+            recoveries.append(self._without_a_row(key, summary, located, f"silence-{cause}"))
+        return recoveries
+
+    def recover_incidents(self, summaries: dict[str, StreamSummary]) -> None:
+        """Give streams that an earlier release stored their incidents, from the recent alarms."""
+        joiner = IncidentJoiner()
+        for alarm in self._checkpoint.recent_alarms:
+            if "incident" not in alarm:
+                joiner.add(alarm["key"] if alarm["key"] in summaries else "", alarm)
+        for incident in joiner.open.values():
+            summary = summaries.get(incident.stream, StreamSummary())
+            if incident.is_silence and summary.silent_after:
+                summary.silence = summary.silence or incident
+            elif summary.changed and not incident.is_silence:
+                summary.incident = summary.incident or incident
 
     def _without_a_row(
-        self, event: Event, key: str, occasion: str, offset: int, timestamp: int | None
+        self, key: str, summary: StreamSummary, located: LocatedEvent, occasion: str
     ) -> OutgoingRecord:
         # One record may be the last of many streams, so the alarm's id includes the key.
-        occasion = f"{occasion}:{key}" if key else occasion
-        source = self._source(offset, timestamp)._replace(trigger=occasion)
-        return self._alarm(event, key, source, offset, key or None)
+        trigger = f"{occasion}:{key}" if key else occasion
+        return self._report(key, summary, located, trigger, key or None)
 
-    def _source(self, offset: int, timestamp: int | None) -> SourceRecord:
-        generation = self._checkpoint.generation
-        return SourceRecord(self._topic, self._partition, offset, timestamp, generation)
-
-    def _alarm(
-        self, event: Event, key: str, source: SourceRecord, onset: int, shown_key: str | None
+    def _report(
+        self,
+        key: str,
+        summary: StreamSummary,
+        located: LocatedEvent,
+        trigger: str,
+        shown_key: str | None,
     ) -> OutgoingRecord:
-        return build_alarm(
+        checkpoint, event = self._checkpoint, located.event
+        source = SourceRecord(
+            self._topic,
+            self._partition,
+            located.offset,
+            located.timestamp,
+            checkpoint.generation,
+            located.row_number,
+            trigger,
+        )
+        incident = summary.silence if event.triggered_by == SILENCE else summary.incident
+        own_id = source.identity if event.kind == "change" else None
+        fields = IncidentFields(
+            incident.id if incident else own_id,
+            self._label(key, located, incident),
+            located.peak_score,
+            located.onset_timestamp,
+            located.ended_by,
+        )
+        record = build_alarm(
             event,
             source,
+            fields,
             pipeline=self._pipeline,
             stream=key or f"{self._topic}:{self._partition}",
             key=shown_key,
-            change_offset=onset,
-            reference_version=self._checkpoint.version,
+            change_offset=located.onset_offset,
+            reference_version=checkpoint.version,
         )
+        self._update_incident(key, summary, incident, record)
+        return record
+
+    def _label(
+        self, key: str, located: LocatedEvent, incident: IncidentSummary | None
+    ) -> str | None:
+        """Return the label of an incident that a change resembles, or else that of its own.
+
+        A label counts only after the records that had been read when it was given. So a replay
+        from the topic's start, after Redis was wiped, repeats the earlier alarms as they were.
+        """
+        labels = [
+            entry.label
+            for entry in self._labels(key)
+            if entry.label
+            if located.offset > entry.last_offset
+            or located.ended_by
+            or entry.label.topic_id != self._checkpoint.topic_id
+        ]
+        resembled = matching_name(asdict(located.event), labels) if labels else None
+        if resembled or incident is None:
+            return resembled
+        names = {label.incident: label.name for label in labels}
+        return names.get(incident.id, incident.label) or None
+
+    def _update_incident(
+        self,
+        key: str,
+        summary: StreamSummary,
+        incident: IncidentSummary | None,
+        record: OutgoingRecord,
+    ) -> None:
+        assert record.alarm is not None
+        if incident is None and record.alarm["kind"] == "recovery":
+            return  # an earlier release raised its change
+        incident = incident or IncidentSummary.opened_by(key, record.alarm)
+        incident.add(record.alarm)
+        if incident.is_silence:
+            summary.silence = incident if incident.is_open else None
+        else:
+            summary.incident = incident if incident.is_open else None
+        if not incident.is_open:
+            self._checkpoint.ended_incidents.append(incident)
+            del self._checkpoint.ended_incidents[:-_ENDED_INCIDENTS]
+
+
+def _located(
+    event: Event, offset: int, timestamp: int | None, peak: float, ended_by: str | None = None
+) -> LocatedEvent:
+    """Place an event that no row raised at a record, with its onset there too."""
+    return LocatedEvent(event, offset, timestamp, 0, offset, timestamp, peak, ended_by)
+
+
+def _end_of_silence(summary: StreamSummary) -> Event:
+    index = summary.count
+    return Event("recovery", index, index, 0.0, summary.silent_after, (), SILENCE, score=0.0)

@@ -91,7 +91,7 @@ def _reconcile_streams(
     """Drop all the streams if the settings divide records into streams in another way."""
     if (old := checkpoint.streams_by) != streams_by:
         warn(f"streams were by {old} and are now by {streams_by}: detectors start afresh")
-        streams.drop(streams.summaries)
+        streams.drop(streams.summaries, "regrouped")
         checkpoint.streams_by = streams_by
         checkpoint.version = 0
         checkpoint.offset = max(checkpoint.offset, checkpoint.reread_until)

@@ -17,10 +17,10 @@ from nncusum_stream.service.settings.yaml_nodes import Node, read_yaml
 # The flags that `Settings` lacks. They are declared in layers above this one, yet `attach` must
 # tell them from misspellings. A test keeps this list current.
 OTHER_FLAGS = """
-    alertmanager alertmanager_file all broker_port dead_letters decimal encoding group incidents
-    json key log_format log_level max_alarms min_severity once page_url partition plot redis_port
-    reference save_profile scores since stream to to_file undo until watch webhook webhook_file
-    write_config yes
+    alertmanager alertmanager_file all broker_port csv dead_letters decimal encoding from_beginning
+    group group_wait incidents json key log_format log_level max_alarms min_severity once open
+    page_url partition plot redis_port reference save_profile scores since stream timestamps to
+    to_file undo until watch webhook webhook_file write_config yes
 """
 _NAMES = {*Settings.model_fields, *OTHER_FLAGS.split(), *SECTIONS} - {"config"}
 _REFERENCE_SOURCES = {"reference", "learn_first", "profile"}
@@ -60,7 +60,7 @@ def _read_file(path: Path, kind: type[SettingsGroup], given: dict[str, Any]) -> 
     """Read a file, and sort its settings by whether they apply beside those that are `given`."""
     file = ConfigFile()
     for key, node in _top_level(path).items():
-        name = "as_json" if key == "json" else key
+        name = f"as_{key}" if key in ("json", "csv") else key
         if key in SECTIONS:
             file.entries.extend(map(read_entry, node.items()))
         elif not (node.is_empty or _is_overruled(name, kind, given)):
@@ -101,7 +101,7 @@ def _validate(kind: type[_Group], from_file: dict[str, Any], values: dict[str, A
 def _first_problem(error: ValidationError) -> tuple[str, str]:
     """Return the setting at fault, which is "" if several conflict, and what is wrong."""
     first = error.errors()[0]
-    name = str(first["loc"][0]).replace("NNCUSUM_JSON", "as_json") if first["loc"] else ""
+    name = str(first["loc"][0]).replace("NNCUSUM_", "as_").lower() if first["loc"] else ""
     return name, first["msg"].removeprefix("Value error, ")
 
 

@@ -12,6 +12,8 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from nncusum_stream.service.settings.config_rules import Entry
 from nncusum_stream.service.settings.yaml_nodes import Node
 
+POSITIONAL = "file", "id", "label"  # these settings are given without a flag
+
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
     return Field(default=default, description=description, **limits)
@@ -34,7 +36,7 @@ class ConfigFile:
         """Return where a setting was given, to start an error with: its line, or else its flag."""
         if node := self.used.get(name):
             return f"{node.place}: {node.key}"
-        return flag(name.removeprefix("as_"))
+        return name if name in POSITIONAL else flag(name.removeprefix("as_"))
 
 
 class SettingsGroup(BaseSettings):

@@ -45,6 +45,10 @@ class Service(SettingsGroup):
     stuck_seconds: float = setting(
         90, "Without progress for this long, though Kafka and Redis answer, /healthz fails", gt=0
     )
+    max_series: int = setting(
+        1000, "Most series of scores and features in /metrics. The highest scores go first", ge=0
+    )
+    feature_metrics: bool = setting(False, "Add each feature's value and range to /metrics")
     web_port: int | None = setting(
         None,
         "Port of the page, metrics and probes. Default: 6066, or any if that is taken",

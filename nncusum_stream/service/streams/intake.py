@@ -83,6 +83,7 @@ class Intake:
         self._resumed: list[ResumedStream] = []
         self._bytes = 0
         self._has_reached_stream = False
+        self._routed_key: str | None = None  # the last that the current record was routed to
 
     @property
     def is_full(self) -> bool:
@@ -97,7 +98,7 @@ class Intake:
 
     def add(self, record: Record) -> None:
         """Queue all the rows that a record holds or completes, or raise `RecordError`."""
-        self._record = record
+        self._record, self._routed_key = record, None
         if record.offset >= self._checkpoint.reread_until:
             self._add(record)
             return
@@ -110,6 +111,12 @@ class Intake:
             if self._has_reached_stream:
                 raise
         self._unused.passed_over = passed_over
+
+    def key_of_rejected(self) -> str | None:
+        """Return the key of the record that `add` has just refused, if that can be told."""
+        if not self._keyed:
+            return ""
+        return self._routed_key or record_key(self._record) or None
 
     def _add(self, record: Record) -> None:
         parsed = self._decoder.decode(record)
@@ -206,6 +213,7 @@ class Intake:
     def _route_to(self, key: str) -> Stream | None:
         """Note the record as the key's latest, and return its stream unless that must skip it."""
         record, clock = self._record, self._checkpoint.partition_time
+        self._routed_key = key
         if self._checkpoint.held and self._held_streams.skips(key, record.offset):
             return None
         previous = self._streams.summaries.get(key)
@@ -216,7 +224,7 @@ class Intake:
             return None
         if previous and previous.silent_after:
             self._resumed.append(ResumedStream(key, copy(previous), record))
-            previous.silent_after = 0.0
+            previous.silent_after, previous.silence = 0.0, None
         self._has_reached_stream = True
         summary = stream.summary
         summary.offset, summary.timestamp = record.offset, record.timestamp
@@ -241,3 +249,4 @@ class Intake:
         if stream.uses_times and stream.layout:
             batch.times.append(stream.layout.seconds_of(row, self._record.timestamp))
         self._bytes += len(packed)
+        stream.summary.bad_records = 0

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from nncusum_stream.detection.api.detector import Detector
 from nncusum_stream.detection.api.multi_state import MultiStateDetector
-from nncusum_stream.detection.api.profile import Profile
+from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.events import Event
-from nncusum_stream.detection.lifecycle.score import odds_of
+from nncusum_stream.detection.lifecycle.score import odds_of, score_of
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.rules.rule_set import rules_from_text
 from nncusum_stream.service.streams.batch import RowBatch
 from nncusum_stream.service.streams.journal import Journal
@@ -31,6 +32,9 @@ class LocatedEvent(NamedTuple):
     timestamp: int | None
     row_number: int  # within the record
     onset_offset: int  # of the record in which the change is estimated to have begun
+    onset_timestamp: int | None  # of that row, in milliseconds
+    peak_score: float  # of any row since the first alarm of its change
+    ended_by: str | None = None  # for a recovery that is not the detector's own event
 
 
 class DetectorRunner:
@@ -50,6 +54,7 @@ class DetectorRunner:
         self._summary = summary
         self._journal = journal
         self._profiles_use_times = any(profile.uses_times for profile in profiles)
+        self._adapt_rows = model_of(profiles[0]).parameters.adapt
         self.names = profiles[0].names
         self.detector: Detector | MultiStateDetector
         (count, was_changed), change = state.start, summary.open_change
@@ -85,11 +90,22 @@ class DetectorRunner:
             self._journal.require_full_state()
 
     def read(self, batch: RowBatch) -> list[LocatedEvent]:
-        if 0 < len(batch.offsets) <= _CHUNK_ROWS:  # the usual case, which needs no copy
-            return self._read_chunk(batch)
-        starts = range(0, len(batch), _CHUNK_ROWS)
-        chunks = (batch.part(start, start + _CHUNK_ROWS) for start in starts)
-        return [event for chunk in chunks for event in self._read_chunk(chunk)]
+        count, done = len(batch.offsets), 0
+        events = []
+        while done < count:
+            end = done + self._chunk_rows()
+            is_whole = done == 0 and end >= count  # the usual case, which needs no copy
+            events += self._read_chunk(batch if is_whole else batch.part(done, end))
+            done = end
+        return events
+
+    def _chunk_rows(self) -> int:
+        """Return how many rows to read at once. A chunk ends where --adapt may end a change."""
+        if not self._adapt_rows:
+            return _CHUNK_ROWS
+        change = self._summary.open_change
+        since_alarm = self.detector.count - 1 - change.index if change else 0
+        return min(_CHUNK_ROWS, self._adapt_rows - since_alarm % self._adapt_rows)
 
     def _read_chunk(self, batch: RowBatch) -> list[LocatedEvent]:
         state, summary = self._state, self._summary
@@ -98,10 +114,11 @@ class DetectorRunner:
         events, ratios, _ = self.detector.read(batch.table)
         _add_peaks(summary.peak_ratios, first, (ratios / odds_of(state.alarm_at) ** 0.5).tolist())
         summary.count = first + len(ratios)
+        summary.score = score_of(ratios.item(-1))
         summary.changed = self.detector.changed
-        located = [self._record_event(event, batch, event.index - first) for event in events]
-        if not summary.changed:
-            summary.open_change = None
+        located = (
+            self._record_events(events, ratios, batch) if events or summary.open_change else []
+        )
         for snapshot in state.snapshots:
             if snapshot.needs_rows(summary.count):
                 snapshot.copy_rows(self.leader, self.names, state.times)
@@ -110,21 +127,51 @@ class DetectorRunner:
             state.trim_index()
         return located
 
+    def _record_events(
+        self, events: list[Event], ratios: Array, batch: RowBatch
+    ) -> list[LocatedEvent]:
+        """Note a chunk's events and peak scores. Add a recovery if the detector has adapted."""
+        summary = self._summary
+        first = summary.count - len(ratios)
+        located, done = [], 0
+        for event in events:
+            row = event.index - first
+            self._raise_peak(ratios[done : row + 1])
+            located.append(self._record_event(event, batch, row))
+            done = row + 1
+        self._raise_peak(ratios[done:])
+        if summary.open_change and not summary.changed:
+            last, threshold = summary.count - 1, summary.open_change.threshold
+            recovery = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
+            located.append(self._record_event(recovery, batch, -1)._replace(ended_by="adapted"))
+        return located
+
+    def _raise_peak(self, ratios: Array) -> None:
+        if change := self._summary.open_change:
+            change.peak_score = max(change.peak_score, score_of(float(ratios.max(initial=0))))
+
     def _record_event(self, event: Event, batch: RowBatch, row: int) -> LocatedEvent:
         """Note an event that was raised at this row of the batch."""
-        state = self._state
-        offset = batch.offsets[row]
+        state, summary = self._state, self._summary
+        offset, earlier = batch.offsets[row], summary.open_change
+        peak = max(event.score or 0, earlier.peak_score if earlier else 0)
         self._journal.require_full_state()  # so that a replay never has to train on a change
+        summary.open_change = None
         if event.kind == "change":
-            earlier = self._summary.open_change
             names = {f.name for f in event.features}.union(earlier.features if earlier else ())
-            change = OpenChange(event.index, offset, event.threshold, event.severity, sorted(names))
-            self._summary.open_change = change
+            summary.open_change = OpenChange(
+                event.index, offset, event.threshold, event.severity, sorted(names), peak
+            )
             state.snapshots = [*state.snapshots, AlarmSnapshot(event)][-MAX_SNAPSHOTS:]
-        else:
-            self._summary.open_change = None
-        onset = state.onset_offset(event.change_index, event.index)
-        return LocatedEvent(event, offset, batch.timestamps[row], batch.row_numbers[row], onset)
+        return LocatedEvent(
+            event,
+            offset,
+            batch.timestamps[row],
+            batch.row_numbers[row],
+            state.onset_offset(event.change_index, event.index),
+            state.onset_timestamp(event.change_index, event.index, summary.count),
+            peak,
+        )
 
 
 def _add_peaks(peaks: list[float], first: int, ratios: list[float]) -> None:

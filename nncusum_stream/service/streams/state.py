@@ -10,6 +10,7 @@ from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.serde.schema import stored_names
 from nncusum_stream.service.streams.batch import RowBatch
 from nncusum_stream.service.streams.snapshots import AlarmSnapshot
+from nncusum_stream.tabular.times import MAX_UNIX_TIME
 
 _MAX_INDEXED = 600  # index entries, and times. Derived: more than the rows in a detector's history
 
@@ -62,6 +63,15 @@ class StreamState(msgspec.Struct, rename=stored_names("stream")):
 
     def trim_index(self) -> None:
         del self.indices[:-_MAX_INDEXED], self.offsets[:-_MAX_INDEXED], self.times[:-_MAX_INDEXED]
+
+    def onset_timestamp(self, onset: int, alarm: int, count: int) -> int | None:
+        """Return the time of row `onset` in milliseconds, once `count` rows have been indexed.
+
+        As in `onset_offset`, an onset long before the alarm gets the oldest that is always kept.
+        """
+        row = min(max(onset, alarm - _MAX_INDEXED), alarm)
+        seconds = self.times[max(row - count, -len(self.times))]
+        return round(1000 * seconds) if seconds and 0 < seconds < MAX_UNIX_TIME else None
 
     def onset_offset(self, onset: int, alarm: int) -> int:
         """Return the offset of row `onset`, for an alarm at row `alarm`.

@@ -115,6 +115,7 @@ class Stream:
         stage = self.stage
         assert isinstance(stage, LearningFirstRows)
         self.summary.count += 1
+        self.summary.bad_records = 0
         self._journal.require_full_state()
         stage.rows.append(row)
         stage.timestamps.append(timestamp)

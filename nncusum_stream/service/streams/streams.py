@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
+from typing import NamedTuple
 
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.streams.dependencies import StreamContext
@@ -24,6 +25,14 @@ _MAX_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB 
 _SMALL_STATE_BYTES = 100_000
 _MAX_LOADING_SECONDS = 10  # between two checkpoints. Loading may calibrate accepted states
 _MEMORY_SLACK = 1.1  # the multiple of the memory limit that forces an early checkpoint
+
+
+class DroppedStream(NamedTuple):
+    """A DroppedStream has been deleted, so any incident that it had open needs a recovery."""
+
+    key: str
+    summary: StreamSummary
+    cause: str  # that recovery's `ended_by`
 
 
 class PartitionStreams:
@@ -50,6 +59,7 @@ class PartitionStreams:
         self._amended: set[str] = set()  # only the summary has changed
         self._dropped: set[str] = set()
         self._new_keys: list[str] = []
+        self._unreported: list[DroppedStream] = []
         self._loaded_bytes = self._unsaved_bytes = 0  # estimates
         self._loading_seconds = 0.0
         self._expiry_checked_at = -1
@@ -77,7 +87,7 @@ class PartitionStreams:
         Raises `RecordError` beyond --max-keys, and `UnreadableError` after setting it aside.
         """
         if self._expiry_ms and key in self.summaries and self._has_expired(key, clock):
-            self.drop([key])
+            self.drop([key], "expired")
         if (stream := self._loaded.get(key)) is None:
             started = time.monotonic()
             try:
@@ -96,6 +106,10 @@ class PartitionStreams:
             self.must_save = is_large or self._loading_seconds > _MAX_LOADING_SECONDS
         return stream
 
+    def loaded(self, key: str) -> Stream | None:
+        """Return the key's stream if it is in memory, without counting that as a use."""
+        return self._loaded.get(key)
+
     def amend(self, key: str) -> StreamSummary:
         """Return the key's summary, and mark it as changed."""
         self._amended.add(key)
@@ -106,10 +120,20 @@ class PartitionStreams:
         keys, self._new_keys = self._new_keys, []
         return [key for key in dict.fromkeys(keys) if key in self.summaries]
 
-    def drop(self, keys: Iterable[str]) -> None:
-        """Delete the streams here, and from Redis at the next checkpoint."""
+    def take_dropped(self) -> list[DroppedStream]:
+        """Return the streams that have been dropped for a cause since the last call."""
+        dropped, self._unreported = self._unreported, []
+        return dropped
+
+    def drop(self, keys: Iterable[str], cause: str | None = None) -> None:
+        """Delete the streams here, and from Redis at the next checkpoint.
+
+        Give no `cause` only if their records will be read again, or if they have read none.
+        """
         for key in list(keys):
-            del self.summaries[key]
+            summary = self.summaries.pop(key)
+            if cause:
+                self._unreported.append(DroppedStream(key, summary, cause))
             self._loaded.pop(key, None)
             self._changed.discard(key)
             self._amended.discard(key)
@@ -139,7 +163,6 @@ class PartitionStreams:
 
     def save(self, checkpoint: PartitionCheckpoint) -> None:
         """Store the partition's checkpoint record and every change to a stream, in one step."""
-        self._drop_expired(checkpoint.partition_time)
         updates = {key: StreamUpdate(self.summaries[key]) for key in self._amended}
         updates |= {key: self._loaded[key].take_unsaved() for key in self._changed}
         self._store.save(checkpoint, updates, self._dropped)
@@ -178,15 +201,15 @@ class PartitionStreams:
         summary = self.summaries[key]
         return 0 < self._expiry_ms < clock - summary.partition_time and not summary.waiting_rows
 
-    def _drop_expired(self, clock: int) -> None:
+    def drop_expired(self, clock: int) -> None:
         if self._expiry_ms and clock != self._expiry_checked_at:
             self._expiry_checked_at = clock
-            self.drop(key for key in self.summaries if self._has_expired(key, clock))
+            self.drop((key for key in self.summaries if self._has_expired(key, clock)), "expired")
 
     def _create(self, key: str, clock: int) -> Stream:
         max_keys = self._context.settings.max_keys
         if len(self.summaries) >= max_keys:
-            self._drop_expired(clock)
+            self.drop_expired(clock)
         if len(self.summaries) >= max_keys:
             raise RecordError("key", f"the partition already has --max-keys {max_keys:,} keys")
         self.summaries[key] = StreamSummary(partition_time=clock)

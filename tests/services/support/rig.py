@@ -19,8 +19,8 @@ import numpy as np
 from kafka import KafkaAdminClient, KafkaProducer
 
 from nncusum_stream import Profile
-from nncusum_stream.cli.commands.alarms import OutputConsumer
 from nncusum_stream.cli.embedded import child_process
+from nncusum_stream.cli.outputs import OutputConsumer
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis
 from nncusum_stream.service.monitoring.status import read_status

@@ -1,9 +1,15 @@
 // One stream's charts. The URL's fragment names the stream, so that a notification can link to them.
-import { badge, byId, count, fetchJson, lastSeen, link, make, streamName, update } from "./parts.js";
+import { incidentLines, incidentOf, remedies } from "./incidents.js";
+import { badges, byId, count, fetchJson, keepRefreshing, lastSeen, link, make, streamName } from "./parts.js";
+import { render } from "./render.js";
 
 const HEIGHT = 170;
+const GAP_STEPS = 3; // so many times the median step between rows is a gap in the data
+const darkTheme = matchMedia("(prefers-color-scheme: dark)");
 let plots = [];
-let latestRequest = 0;
+let drawn = ""; // all that the charts depend on
+let status = null;
+let detail = null;
 
 function colour(name) {
   const probe = document.body.appendChild(make("i", ""));
@@ -48,7 +54,18 @@ function formatValue(value) {
   return value.toLocaleString("en", options);
 }
 
+// Return a feature's columns, with an empty point in each gap so that no line is drawn across it.
+function withGaps(detail, feature) {
+  const xs = detail.times ?? detail.rows;
+  const steps = xs.slice(1).map((x, row) => x - xs[row]).filter((step) => step > 0).sort((a, b) => a - b);
+  const longest = GAP_STEPS * steps[steps.length >> 1];
+  const spaced = (column, filler) => column.flatMap((y, row) => (xs[row] - xs[row - 1] > longest ? [filler(row), y] : [y]));
+  const middle = (row) => (xs[row - 1] + xs[row]) / 2;
+  return [spaced(xs, middle), ...[feature.values, feature.low, feature.high].map((column) => spaced(column, () => null))];
+}
+
 function chart(detail, feature) {
+  const data = withGaps(detail, feature);
   const name = /^\d+$/.test(feature.name) ? `feature ${feature.name}` : feature.name;
   const element = make("figure", "", make("figcaption", "", name));
   const line = { stroke: colour("line"), width: 1 };
@@ -67,14 +84,13 @@ function chart(detail, feature) {
     ],
     series: [
       { label: detail.times ? "time" : "row" },
-      { ...edge, label: "value", stroke: colour("blue"), width: 1.2, points: { size: 3, show: feature.values.includes(null) } },
+      { ...edge, label: "value", stroke: colour("blue"), width: 1.2, points: { size: 3, show: data[1].includes(null) } },
       { ...edge, label: "expected from" },
       { ...edge, label: "to" },
     ],
     bands: [{ series: [3, 2], fill: colour("band") }],
     hooks: { draw: [(plot) => drawMarkers(plot, markers)] },
   };
-  const data = [detail.times ?? detail.rows, feature.values, feature.low, feature.high];
   plots.push(new uPlot(options, data, element));
   return element;
 }
@@ -95,39 +111,53 @@ function explanation(detail, requestedRow) {
   return lines;
 }
 
-function acceptCommand(command) {
-  if (!command) return [];
-  const code = make("code", "", command);
-  const button = make("button", "", "Copy");
-  button.addEventListener("click", () => {
-    getSelection().selectAllChildren(code);
-    navigator.clipboard?.writeText(command).then(() => (button.textContent = "Copied"), () => {});
-  });
-  return [make("p", "faint", "If this is normal too, say so:"), make("p", "command", code, button)];
+function drawCharts(features) {
+  const facts = JSON.stringify([location.hash, detail.rows?.at(-1), detail.explained, byId("charts").clientWidth, darkTheme.matches]);
+  if (facts === drawn) return;
+  drawn = facts;
+  for (const plot of plots.splice(0)) plot.destroy();
+  byId("charts").replaceChildren(...features.map((feature) => chart(detail, feature)));
 }
 
-function show(detail, requestedRow) {
+function title() {
+  const listed = status?.streams.find(({ partition, key }) => partition === detail.partition && key === detail.key);
+  const isUnsure = !status || status.is_stale || status.states.unwatched;
+  const conditions = listed?.conditions ?? detail.conditions.map((state) => (isUnsure && state === "watching" ? "unknown" : state));
   const accepted = detail.accepted_states ? ` · ${detail.accepted_states} accepted` : "";
-  const facts = make("span", "faint", ` ${lastSeen(detail)}${accepted}`);
-  byId("title").replaceChildren(badge(detail.state), streamName(detail), facts);
-  const { partition, key, alarms, shown, explained, rows, features } = detail;
-  update("tabs", [partition, key, alarms, shown], () => tabs(detail));
-  update("explanation", [alarms, explained, requestedRow, features.length], () => explanation(detail, requestedRow));
-  update("remedy", detail.accept, () => acceptCommand(detail.accept));
-  update("charts", [partition, key, rows.at(-1), shown, explained, byId("charts").clientWidth], () => {
-    for (const plot of plots.splice(0)) plot.destroy();
-    return features.map((feature) => chart(detail, feature));
-  });
+  return [badges(conditions), streamName(detail), make("span", "faint", ` ${lastSeen(detail)}${accepted}`)];
 }
 
-export async function refreshDetail() {
+function show() {
+  if (!detail) return;
+  const row = new URLSearchParams(location.hash.slice(1)).get("row");
+  const incident = status && !detail.error && incidentOf(status, detail, row);
+  render(byId("title"), detail.error ? [detail.error] : title());
+  render(byId("tabs"), detail.error ? [] : tabs(detail));
+  render(byId("incident"), incident ? incidentLines(incident) : []);
+  render(byId("explanation"), detail.error ? [] : explanation(detail, row));
+  render(byId("remedy"), incident ? remedies(incident, status) : []);
+  drawCharts(detail.features ?? []);
+}
+
+export function showDetailWith(latest) {
+  status = latest;
+  show();
+}
+
+async function refresh(isLatest) {
   const where = new URLSearchParams(location.hash.slice(1));
-  const request = ++latestRequest;
   byId("detail").hidden = !where.has("partition");
   if (byId("detail").hidden) return;
-  const detail = await fetchJson("stream", where);
-  if (request !== latestRequest) return;
-  if (!detail.error) return show(detail, where.get("row"));
-  byId("title").replaceChildren(detail.error);
-  for (const id of ["tabs", "explanation", "charts", "remedy"]) update(id, null, () => []);
+  const answer = await fetchJson("stream", where).catch(() => detail ?? { error: "The worker does not answer." });
+  if (!isLatest()) return;
+  detail = answer;
+  show();
 }
+
+const refreshNow = keepRefreshing(refresh);
+darkTheme.addEventListener("change", show);
+addEventListener("hashchange", () => {
+  detail = null;
+  getSelection().removeAllRanges();
+  refreshNow().then(() => scrollTo(0, 0));
+});

@@ -1,122 +1,76 @@
-// The overview: the streams, recent alarms, the reference and dead letters, refreshed every second.
-import { refreshDetail } from "./detail.js";
-import { badge, byId, count, duration, fetchJson, lastSeen, link, localTime, make, streamName, update } from "./parts.js";
+// The overview, refreshed every second. While it is out of date, it says so and no badge is green.
 
-const TOP = 1.6; // the top of a sparkline, as a multiple of the threshold
+import { deadLetterItems, referenceLines } from "./advice.js";
+import { showDetailWith } from "./detail.js";
+import { incidentItems } from "./incidents.js";
+import { badge, byId, count, fetchJson, keepRefreshing, make } from "./parts.js";
+import { render } from "./render.js";
+import { streamItems } from "./streams.js";
 
-function svgElement(tag, attributes, ...children) {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children);
-  return element;
+const findText = () => byId("find").value.trim();
+let lastStatus = null;
+
+function stateCounts(status) {
+  const counts = { ...status.states };
+  if (status.rejected_keys.length) counts["bad records"] = (counts["bad records"] ?? 0) + status.rejected_keys.length;
+  return Object.entries(counts).sort();
 }
 
-function sparkline(statistics) {
-  const y = (statistic) => TOP - Math.min(statistic, TOP - 0.05);
-  const level = (name, statistic) => svgElement("path", { class: name, d: `M0 ${y(statistic)}H1` });
-  const points = statistics.map((statistic, i) => `${i / Math.max(statistics.length - 1, 1)},${y(statistic)}`);
-  return svgElement(
-    "svg",
-    { viewBox: `0 0 1 ${TOP + 0.05}`, preserveAspectRatio: "none", role: "img" },
-    svgElement("title", {}, "The statistic, and its threshold"),
-    level("zero", 0),
-    level("threshold", 1),
-    svgElement("polyline", { class: "statistic", points: points.join(" ") }),
-  );
+function notes(status) {
+  const hidden = status.found - status.streams.length;
+  const hint = hidden
+    ? `${count(hidden)} more. Search or sort to see them.`
+    : "Choose a stream to see its features. Each line is its statistic over up to 3,000 observations, and the dashed one the threshold.";
+  const notices = status.partitions.flatMap((p) => p.notices.map((text) => `Partition ${p.partition}: ${text}`));
+  return [make("p", "faint", hint), ...[...status.notes, ...notices].map((text) => make("p", "warning", text))];
 }
 
-const severity = (item) => (item.severity ? ` · severity ${item.severity.toFixed(1)}` : "");
-
-function streamRow(stream) {
-  const facts = `${lastSeen(stream)}${severity(stream)} · ${count(stream.observations)} read · lag ${count(stream.lag)}`;
-  const title = make("p", "", badge(stream.state), make("strong", "", streamName(stream)));
-  const words = make("div", "", title, make("p", "faint", stream.held_because ?? facts));
-  return make("li", "", link("", stream, stream.alarm, words, sparkline(stream.statistic)));
-}
-
-function alarmRow(alarm) {
-  const isSilence = alarm.triggered_by === "silence";
-  const isChange = alarm.kind === "change";
-  const time = alarm.timestamp === null ? "" : `${localTime(alarm.timestamp)} · `;
-  const like = alarm.resembles == null ? "" : ` · like the change of row ${count(alarm.resembles)}`;
-  const rows = `row ${count(alarm.index)}, ${isChange ? "began near" : "normal since"} ${count(alarm.change_index)}`;
-  const silence = isChange ? `sent nothing for ${duration(alarm.threshold)}` : "sends again";
-  const lines = [
-    make("p", "", badge(alarm.kind), make("strong", "", streamName(alarm))),
-    make("p", "faint", time + (isSilence ? silence : `${rows}${severity(alarm)}${like}`)),
-    ...alarm.movements.slice(0, 3).map((text) => make("p", "", text)),
-  ];
-  return make("li", "", link("", alarm, isChange && !isSilence ? alarm.index : null, ...lines));
-}
-
-function referenceLines({ reference, topics, states }) {
-  const lines = [];
-  if (reference.version) {
-    const kind = reference.dependent ? "dependent" : "independent";
-    lines.push(`Version ${reference.version}: ${count(reference.rows)} ${kind} rows of ${reference.features} features.`);
-    lines.push(`Method ${reference.method}, one false alarm per ${count(reference.arl)} observations.`);
-  } else if (reference.state !== "calibrating") {
-    const needed = states["waiting for reference"];
-    lines.push(needed ? `None yet. Send normal rows to ${topics.reference}:` : "Each stream learns its own.");
-    if (needed) lines.push(make("code", "", "nncusum-stream send --reference FILE"));
-    if (needed) lines.push("Or name a period that was normal:", make("code", "", "nncusum-stream accept --since 2h"));
-  }
-  if (reference.state === "calibrating") lines.push(badge("calibrating"));
-  const warnings = [...(reference.problem ? [`Calibration failed: ${reference.problem}`] : []), ...reference.notes, ...reference.warnings];
-  return [
-    ...lines.map((line) => make("p", "", line)),
-    make("p", "faint", `${count(reference.pool_rows)} rows in the pool`),
-    ...warnings.map((text) => make("p", "warning", text)),
-  ];
-}
-
-function fillList(id, facts, row) {
-  update(id, facts, () => (facts.length ? facts.map(row) : [make("li", "faint", "None")]));
-}
-
-function showTroubles(texts) {
-  byId("troubles").replaceChildren(...texts.map((text) => make("li", "", text)));
+function troubles(status) {
+  if (!status.workers.length) return ["No worker is alive, so nothing is being watched.", ...status.troubles];
+  const unwatched = status.states.unwatched && !status.troubles.length;
+  return unwatched ? ["Some partitions have no worker yet, so their streams are not being watched."] : status.troubles;
 }
 
 function show(status) {
-  const states = Object.entries(status.states);
-  const changed = status.states.changed ? `${status.states.changed} changed · ` : "";
-  document.title = `${changed}${status.name} · nncusum-stream`;
-  byId("name").textContent = status.name;
-  byId("states").replaceChildren(...states.map(([state, n]) => badge(state, `${count(n)} ${state}`)));
+  const { open, open_count: openCount, past } = status.incidents;
   const workers = status.workers.length;
-  byId("workers").textContent = `${workers} worker${workers === 1 ? "" : "s"} alive`;
-  byId("controls").hidden = states.reduce((sum, [, n]) => sum + n, 0) < 2 && !byId("find").value;
-  fillList("streams", status.streams.map((stream) => ({ ...stream, age: lastSeen(stream) })), streamRow);
-  const hidden = status.found - status.streams.length;
-  byId("more").textContent = hidden
-    ? `${count(hidden)} more. Search or sort to see them.`
-    : "Click a stream to see its features. Each line is its statistic over up to 3,000 observations, and the dashed one the threshold.";
-  fillList("alarms", status.alarms.slice(0, 10), alarmRow);
-  update("reference", [status.reference, status.states], () => referenceLines(status));
-  const letters = Object.entries(status.dead_letters);
-  fillList("letters", letters, ([cause, n]) => make("li", "", `${count(n)} ${cause}`));
-  const notices = status.partitions.flatMap((p) => p.notices.map((n) => `Partition ${p.partition}: ${n}`));
-  byId("more").append(...[...status.notes, ...notices].map((text) => make("p", "warning", text)));
-  showTroubles(status.troubles);
+  render(byId("name"), [status.name]);
+  render(byId("states"), stateCounts(status).map(([state, n]) => badge(state, `${count(n)} ${state}`)));
+  render(byId("workers"), [status.is_stale ? "" : `${workers} worker${workers === 1 ? "" : "s"} alive`]);
+  byId("controls").hidden = status.stream_count < 2 && !byId("find").value;
+  render(byId("streams"), streamItems(status, findText()));
+  render(byId("more"), notes(status));
+  render(byId("open"), incidentItems(open, status));
+  render(byId("unlisted"), openCount > open.length ? [`${count(openCount - open.length)} more are open.`] : []);
+  render(byId("past"), incidentItems(past, status));
+  render(byId("reference"), referenceLines(status));
+  render(byId("letters"), deadLetterItems(status));
+  showDetailWith(status);
 }
 
-let latestRequest = 0;
-
-async function refresh() {
-  const request = ++latestRequest;
-  try {
-    const query = { find: byId("find").value, sort: byId("sort").value };
-    const [status] = await Promise.all([fetchJson("status", query), refreshDetail()]);
-    if (request === latestRequest) status.error ? showTroubles([status.error]) : show(status);
-  } catch {
-    showTroubles(["The worker does not answer. This is its last known state."]);
-  }
+// Return the status with every stream that looked well marked as unknown.
+function asStale(status) {
+  const unknown = (state) => (state === "watching" ? "unknown" : state);
+  return {
+    ...status,
+    is_stale: true,
+    states: Object.fromEntries(Object.entries(status.states).map(([state, n]) => [unknown(state), n])),
+    streams: status.streams.map((stream) => ({ ...stream, conditions: stream.conditions.map(unknown) })),
+  };
 }
 
-byId("controls").addEventListener("input", refresh);
-addEventListener("hashchange", () => refresh().then(() => scrollTo(0, 0)));
-for (;;) {
-  if (!document.hidden) await refresh();
-  await new Promise((resolve) => setTimeout(resolve, 1000));
+async function refresh(isLatest) {
+  const query = { find: findText(), sort: byId("sort").value };
+  const answer = await fetchJson("status", query).catch(() => ({ error: "The worker does not answer" }));
+  if (!isLatest()) return;
+  const outage = answer.error ?? answer.outage;
+  lastStatus = answer.error ? lastStatus : answer;
+  const problems = outage ? [`${outage}. What follows is the last known state.`] : troubles(answer);
+  const changed = lastStatus?.states.changed ? `${lastStatus.states.changed} changed · ` : "";
+  document.title = `${problems.length ? "Trouble · " : ""}${changed}${lastStatus?.name ?? ""} · nncusum-stream`;
+  document.body.classList.toggle("stale", Boolean(outage));
+  render(byId("troubles"), problems.map((text) => make("li", "", text)));
+  if (lastStatus) show(outage ? asStale(lastStatus) : lastStatus);
 }
+
+byId("controls").addEventListener("input", keepRefreshing(refresh));

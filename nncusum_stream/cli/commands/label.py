@@ -1,0 +1,48 @@
+"""The `label` command names an incident, and with it the later changes that resemble it.
+
+The label goes to the reference topic, from which a wiped Redis is rebuilt. It also goes straight
+into the ledger in Redis, so that it shows without a worker. Entering it twice is harmless.
+"""
+
+from contextlib import closing
+
+from nncusum_stream.cli.arguments import Labelling
+from nncusum_stream.cli.incident_log import find_incident, read_incident_log
+from nncusum_stream.cli.terminal import say
+from nncusum_stream.cli.waiting import wait_for_partitions
+from nncusum_stream.service.acceptance.labels import label_from
+from nncusum_stream.service.acceptance.records import DECISION, write_control_records
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.clients.stores import connect_redis, redis_errors
+from nncusum_stream.store.accepted import Acceptance, AcceptanceStore, Ledger, stream_name
+from nncusum_stream.store.checkpoints import CheckpointStore
+from nncusum_stream.store.requests import new_request_id
+from nncusum_stream.store.values import dump
+from nncusum_stream.store.workers import WorkerRegistry
+
+
+def run(settings: Labelling) -> None:
+    incident, alarms = find_incident(read_incident_log(settings), settings.id)
+    redis = connect_redis(settings)
+    store = CheckpointStore(redis, settings.name, incident.partition)
+    accepted = AcceptanceStore(redis, settings.name)
+    with closing(Cluster(settings)) as cluster, redis_errors(settings):
+        topic = cluster.topic(settings.topics["observations"])
+        topic_id = topic.topic_id if topic else ""
+        entry = Acceptance(
+            "label",
+            new_request_id(),
+            stream_name(incident.partition, incident.stream),
+            last_offset=max(store.published_end_offset() - 1, alarms[-1].fields["offset"]),
+            label=label_from(alarms[0].fields, incident.id, settings.label, topic_id),
+        )
+        write_control_records(settings, cluster, [(DECISION, entry.id, dump(entry))])
+        accepted.append(entry)
+        if WorkerRegistry(redis, settings.name).alive():
+            wait_for_partitions([store], len(Ledger().refreshed(accepted)))
+    if not settings.label:
+        say(f"Removed the label of {incident.id}.")
+    elif incident.is_silence:
+        say(f"Labelled {incident.id}.")
+    else:
+        say(f"Labelled {incident.id}. A change of its stream like it gets the same label.")

@@ -1,0 +1,50 @@
+"""A user labels an incident, and a later change of that stream that resembles it gets the label.
+
+Two changes resemble each other if the same features moved in the same way, about as far. That is
+read from their alarms, so a label needs none of the detector's state, and outlasts it.
+"""
+
+from collections.abc import Iterable, Mapping
+from math import sqrt
+from typing import Any
+
+from nncusum_stream.store.accepted import Label
+from nncusum_stream.store.incidents import Alarm
+
+# Both chosen with `benchmarks.labels`.
+MIN_OVERLAP = 0.8  # the Bhattacharyya coefficient of the features' shares
+MAX_SEVERITY_RATIO = 3
+
+
+def label_from(change: Alarm, incident: str, name: str, topic_id: str) -> Label:
+    """Return the label of an incident, given the change that opened it."""
+    earlier = change.get("resembles")
+    first_index = change["index"] if earlier is None else earlier
+    movements = _movements(change["features"])
+    return Label(incident, name, topic_id, first_index, movements, change.get("severity"))
+
+
+def matching_name(change: Alarm, labels: Iterable[Label]) -> str | None:
+    """Return the name of the labelled incident that a change is most like, if it is like any.
+
+    `labels` are oldest first. Of two that fit, one that the detector's memory points to wins, and
+    then the later, since that is how a user corrects a name.
+    """
+    movements, severity = _movements(change["features"]), change["severity"]
+    best_name, best_is_remembered = None, False
+    for label in {label.incident: label for label in labels}.values():
+        overlap = sum(sqrt(share * label.movements.get(m, 0)) for m, share in movements.items())
+        is_remembered = overlap > 0 and change["resembles"] == label.first_index
+        is_alike = is_remembered or (overlap >= MIN_OVERLAP and not best_is_remembered)
+        smaller, larger = sorted([severity or 0, label.severity or 0])
+        # Severities under 1 are within the noise of the few rows before an alarm.
+        if label.name and is_alike and larger <= MAX_SEVERITY_RATIO * max(smaller, 1):
+            best_name, best_is_remembered = label.name, is_remembered
+    return best_name
+
+
+def _movements(features: Iterable[Mapping[str, Any]]) -> dict[str, float]:
+    """Return the features' shares, scaled to sum to 1, since an alarm lists only the first ten."""
+    shares = {f"{feature['moved']} {feature['name']}": feature["share"] for feature in features}
+    total = sum(shares.values()) or 1
+    return {movement: share / total for movement, share in shares.items()}
