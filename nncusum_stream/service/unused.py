@@ -19,13 +19,17 @@ def describe_unused_reference(by_cause: Mapping[str, int]) -> list[str]:
 
 
 def describe_unused(unused: UnusedInput) -> list[str]:
-    """Return lines on filtered records, late readings and unknown fields."""
+    """Return lines on filtered records, late readings, repeated rows and unknown fields."""
     lines = []
     if unused.passed_over:
         lines.append(f"Passed over by --where: {unused.passed_over:,}")
     if unused.late_readings:
         lines.append(
             f"Readings that came twice, or too late for their rows: {unused.late_readings:,}"
+        )
+    if unused.repeated_rows:
+        lines.append(
+            f"Rows that came again, with the same time and values: {unused.repeated_rows:,}"
         )
     if unused.unknown_fields:
         fields = ", ".join(f"{name} (in {n:,} rows)" for name, n in unused.unknown_fields.items())

@@ -23,11 +23,13 @@ class UnusedInput(msgspec.Struct, rename=stored_names("unused")):
 
     passed_over: int = 0  # filtered out by --where
     late_readings: int = 0
+    repeated_rows: int = 0
     unknown_fields: dict[str, int] = {}  # counts of the first few fields that the reference lacks
 
     def add(self, other: "UnusedInput") -> None:
         self.passed_over += other.passed_over
         self.late_readings += other.late_readings
+        self.repeated_rows += other.repeated_rows
         for name, count in other.unknown_fields.items():
             self.count_unknown([name], count)
 
@@ -62,6 +64,13 @@ class DeadLetterExample(msgspec.Struct, array_like=True):
     value: str  # its start
 
 
+class RejectedKey(msgspec.Struct, array_like=True):
+    """A RejectedKey has no stream, because all of its records were dead letters."""
+
+    bad_records: int = 0
+    read_at: float = 0.0  # when a worker read the last, in seconds since 1970
+
+
 class PartitionCheckpoint(msgspec.Struct, rename=stored_names("partition")):
     """A PartitionCheckpoint holds a partition's offset, and all that is not of one stream."""
 
@@ -83,7 +92,7 @@ class PartitionCheckpoint(msgspec.Struct, rename=stored_names("partition")):
     reread_until: int = 0  # records before this offset are read only for the `held` streams
     ended_incidents: list[IncidentSummary] = []  # the last few
     dead_letter_examples: dict[str, DeadLetterExample] = {}  # the latest of each cause
-    rejected_keys: dict[str, int] = {}  # bad records of the last few keys that have no stream
+    rejected_keys: dict[str, RejectedKey] = {}  # the last few
 
 
 class OpenChange(msgspec.Struct, array_like=True):

@@ -146,3 +146,12 @@ def test_a_checkpoint_does_not_grow():
         detector.update(part)
         sizes.append(len(detector.to_bytes()))
     assert max(sizes) < 1.05 * sizes[0]
+
+
+def test_brief_gross_faults_all_end_soon_whichever_statistic_crosses_first():
+    detector = profile_of(normal, 4000, 8).detector()
+    for seed in range(1, 61):
+        rows = normal(1500, 8, seed)
+        rows[1000:1020, [3, 4]] += 6
+        detector.update(rows)
+        assert not detector.changed, seed

@@ -16,6 +16,7 @@ def test_a_cusum_is_the_sum_above_its_lowest_point(rng):
 
 
 def pause_after(gaps, first_run):
+    first_run = min(first_run, 10 * max(gaps)) if len(gaps) >= 3 else first_run
     sample = np.array(gaps if len(gaps) >= 10 else [*gaps, first_run], float)
     count, mean = len(sample), sample.mean()
     spread = np.sqrt((count * sample.var() + 2 * mean**2) / (count + 2))
@@ -31,7 +32,8 @@ def test_pause_needed(count, rng):
     for gap in gaps:
         recovery.add_gap(summary, gap)
     close(summary, [count, gaps.sum(), (gaps**2).sum(), gaps.max(initial=0)])
-    close(recovery.pause_needed(summary, 25.0, True), pause_after(gaps, 25))
+    for first_run in 25.0, 900.0:
+        close(recovery.pause_needed(summary, first_run, True), pause_after(gaps, first_run))
 
 
 @twin_of(recovery.evidence_of_return)

@@ -19,6 +19,7 @@ _EXTRA_MEAN_GAPS = 4  # divided by the number of gaps, since the mean of few is 
 _PAUSE_IN_MAX_GAPS = 2.5
 _GAP_SIGMAS = 10  # derived: an exponential gap is this far above its mean once in 60,000
 _PRIOR_GAPS = 2  # the weight of the prior that gaps are exponential
+_FEW_GAPS = 3  # derived: so many gaps are all under a tenth of their mean once in 1,000 times
 _ENOUGH_GAPS = 10  # to estimate their mean without the first crossing's run length
 
 # The reverse CUSUM that ends a shift. By judgement, except where stated.
@@ -111,6 +112,8 @@ def pause_needed(gaps: Array, first_run_length: float, raised_alarm: bool) -> fl
     if count == longest == 0 and not raised_alarm:
         # A lone crossing is most likely just the start or the end of another source's fault.
         return min(max(_PAUSE_IN_MAX_GAPS * first_run_length, MIN_PAUSE), _MAX_PAUSE)
+    if count >= _FEW_GAPS:  # a statistic may have been above 0 by chance, long before the fault
+        first_run_length = min(first_run_length, _GAP_SIGMAS * longest)
     if count < _ENOUGH_GAPS:  # the run to the first crossing stands in for one more gap
         count += 1
         total += first_run_length

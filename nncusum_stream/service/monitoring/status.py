@@ -1,6 +1,7 @@
 """Read the status of a whole pipeline from Redis and Kafka. No worker needs to be running."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 from heapq import nlargest
@@ -29,8 +30,10 @@ from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
 from nncusum_stream.store.requests import RequestQueue
 from nncusum_stream.store.workers import Heartbeat, WorkerRegistry
+from nncusum_stream.tabular.durations import DAY
 
 _MAX_LISTED = 50  # alarms, and incidents. It bounds the size of the status
+_SHOWN_SECONDS = DAY  # of a key without a stream, which may have sent one stray record
 _UNWATCHED = "unwatched"
 _HAS_NO_SCORE = {HELD_BACK, "silent", BAD_RECORDS}  # such a stream ranks above any that has one
 
@@ -126,9 +129,9 @@ def _unused_records(partitions: Mapping[int, _StoredPartition]) -> dict[str, Any
         for cause, example in checkpoint.dead_letter_examples.items():
             examples[cause] = msgspec.structs.asdict(example) | {"partition": number}
         rejected_keys += [
-            {"partition": number, "key": key, "bad_records": count}
-            for key, count in checkpoint.rejected_keys.items()
-            if key and key not in summaries
+            {"partition": number, "key": key, "bad_records": rejected.bad_records}
+            for key, rejected in checkpoint.rejected_keys.items()
+            if key and key not in summaries and time.time() < rejected.read_at + _SHOWN_SECONDS
         ]
     return {
         "dead_letters": dict(counts),
@@ -201,8 +204,10 @@ def _add_partition(
     )
     learning = checkpoint is not None and checkpoint.streams_by.endswith(LEARNING_FIRST)
     summaries = dict.fromkeys(stored.held, StreamSummary()) | stored.summaries
-    bad_records = checkpoint.rejected_keys.get("", 0) if checkpoint else 0
-    placeholder = StreamSummary(learning=learning, bad_records=bad_records)
+    rejected = checkpoint.rejected_keys.get("") if checkpoint else None
+    placeholder = StreamSummary(
+        learning=learning, bad_records=rejected.bad_records if rejected else 0
+    )
     for key, summary in (summaries or {"": placeholder}).items():
         state = HELD_BACK if key in stored.held else _state(status, summary, learning)
         status["streams"].append(

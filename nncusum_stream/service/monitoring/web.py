@@ -166,7 +166,6 @@ class WebServer:
         page = {
             **status,
             "states": Counter(state for each in status["streams"] for state in each["conditions"]),
-            "stream_count": len(status["streams"]),
             "streams": streams[:_MAX_STREAMS],
             "found": len(streams),
             "alarms": [

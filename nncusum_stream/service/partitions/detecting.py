@@ -12,7 +12,11 @@ from nncusum_stream.service.health import Health
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.streams import PartitionStreams
-from nncusum_stream.store.checkpoint_records import DeadLetterExample, PartitionCheckpoint
+from nncusum_stream.store.checkpoint_records import (
+    DeadLetterExample,
+    PartitionCheckpoint,
+    RejectedKey,
+)
 from nncusum_stream.tabular.cells import RecordError, storable
 from nncusum_stream.tabular.durations import DAY
 
@@ -94,7 +98,7 @@ def _count_bad_record(
         streams.amend(key).bad_records += 1
     elif key is not None:
         key = key[:_EXAMPLE_LENGTH]
-        rejected[key] = rejected.pop(key, 0) + 1
+        rejected[key] = RejectedKey(rejected.pop(key, RejectedKey()).bad_records + 1, time.time())
         if len(rejected) > _MAX_REJECTED_KEYS:
             del rejected[next(iter(rejected))]
 

@@ -294,6 +294,7 @@ class ObservationPartition:
         summary = self.streams.amend(key)
         recovery = self._reporter.recovery(key, summary, cause)
         summary.changed, summary.open_change, summary.outdated = False, None, True
+        summary.score = 0.0  # as in the recovery
         return recovery
 
     def _serve_waiting_streams(self) -> None:

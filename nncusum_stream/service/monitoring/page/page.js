@@ -37,7 +37,6 @@ function show(status) {
   render(byId("name"), [status.name]);
   render(byId("states"), stateCounts(status).map(([state, n]) => badge(state, `${count(n)} ${state}`)));
   render(byId("workers"), [status.is_stale ? "" : `${workers} worker${workers === 1 ? "" : "s"} alive`]);
-  byId("controls").hidden = status.stream_count < 2 && !byId("find").value;
   render(byId("streams"), streamItems(status, findText()));
   render(byId("more"), notes(status));
   render(byId("open"), incidentItems(open, status));

@@ -25,7 +25,7 @@ function sparkline(statistics) {
   );
 }
 
-const badRecords = (stream) => `Its last ${count(stream.bad_records)} records were dead letters`;
+const badRecords = (stream) => `Dead letters since its last good record: ${count(stream.bad_records)}`;
 
 function streamItem(stream) {
   const score = stream.score === null ? "" : `score ${count(stream.score)} · `;
@@ -38,7 +38,7 @@ function streamItem(stream) {
 
 function rejectedItem(rejected) {
   const title = make("p", "", badges(["bad records"]), make("strong", "", rejected.key));
-  const problem = `It is not watched: all of its ${count(rejected.bad_records)} records were dead letters`;
+  const problem = `It has sent no good record. Dead letters: ${count(rejected.bad_records)}`;
   return item(`${rejected.partition} ${rejected.key}`, title, make("p", "warning", problem));
 }
 
