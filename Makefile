@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 3 --dist loadgroup
 
-.PHONY: demo test test-kafka lint
+.PHONY: demo test test-kafka test-lowest lint
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/nncusum-stream demo
@@ -15,6 +15,18 @@ test: $(VENV)/.has-dev
 
 test-kafka: $(VENV)/.has-dev .cache/kafka
 	$(PYTEST) --kafka -m kafka tests/services
+
+# The tests, on the lowest version that pyproject.toml allows of each direct dependency.
+LOWEST := .cache/lowest
+test-lowest: $(VENV)/.has-dev
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)/venv
+	$(BIN)/uv pip compile --quiet --python $(LOWEST)/venv --resolution lowest-direct --no-deps \
+		--extra avro --extra protobuf --extra local pyproject.toml --output-file $(LOWEST)/pins.txt
+	$(BIN)/uv pip install --python $(LOWEST)/venv --constraints $(LOWEST)/pins.txt --editable '.[local,protobuf,dev]'
+	export NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels; \
+		$(LOWEST)/venv/bin/python -m nncusum_stream.detection.compile && \
+		$(LOWEST)/venv/bin/pytest -q -n 3 --dist loadgroup $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

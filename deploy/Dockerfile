@@ -1,5 +1,5 @@
 # Build from the checkout's root: docker build -f deploy/Dockerfile -t nncusum-stream .
-ARG TARGETARCH=amd64
+# It needs BuildKit, which sets TARGETARCH.
 
 FROM python:3.12-slim AS build
 RUN python -m venv /opt/venv
@@ -8,7 +8,7 @@ ENV PATH=/opt/venv/bin:$PATH PIP_NO_CACHE_DIR=1
 RUN pip install torch --index-url https://download.pytorch.org/whl/cpu
 COPY pyproject.toml README.md /source/
 COPY nncusum_stream /source/nncusum_stream
-RUN pip install "/source[avro]"
+RUN pip install "/source[protobuf]"
 
 # The detector is compiled into the image, for a fixed level of processor. This one needs AVX2; on
 # an older machine, set NUMBA_CPU_NAME=generic, and it compiles at the start.

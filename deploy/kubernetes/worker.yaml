@@ -45,7 +45,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: worker
-          image: nncusum-stream:0.1.0
+          image: nncusum-stream:0.3.0
           args: [worker]
           envFrom:
             - configMapRef: {name: nncusum}

@@ -18,7 +18,9 @@ from nncusum_stream.detection.fitting.fit import fit_model
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters, IgnoreEntry
 from nncusum_stream.detection.fitting.reference import RawReference
 from nncusum_stream.detection.scorers.interface import Progress
+from nncusum_stream.formats.producers.connect import MARKERS
 from nncusum_stream.formats.selection import field_paths
+from nncusum_stream.tabular import repeats
 from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.inference import infer_layout
 from nncusum_stream.tabular.labels import TIME
@@ -31,7 +33,7 @@ _Segments = Sequence[Sequence[Row]]
 
 _REMEDIES = Remedies("name the field that tells them apart with --key-field", "--ignore {}")
 _RECORD_KEY = "(record key)"  # the name under which Kafka's record keys are tested like a field
-_MAX_SOURCE_ROWS = 2000  # bounds the time of the search for a field that tells sources apart
+_MAX_SOURCE_ROWS = 2000  # bounds the time of the searches for mixed sources and for repeats
 # These fields appear when the records of a metrics producer are read in plain-JSON mode.
 _PRODUCER_PREFIXES = "fields.", "labels.__name__", "resourceMetrics.", "metrics.0.fields."
 _MIN_STEP_MS = 100  # by judgement: records closer than this come from a file that was being sent
@@ -62,7 +64,8 @@ class Calibrator:
                 " run `reset --reference` and `reset --all`, and send the reference again"
             )
         notes += _mixed_source_notes(layout, segments[0], record_keys)
-        return replace(layout, plain_json=plain_json), notes
+        drops_repeats = _repeats_can_be_told(layout, segments[0][:_MAX_SOURCE_ROWS])
+        return replace(layout, plain_json=plain_json, drops_repeats=drops_repeats), notes
 
     def fit_profile(
         self,
@@ -83,7 +86,10 @@ class Calibrator:
         tables = list(map(layout.table, segments, timestamps))
         count = sum(layout.has_feature(row) for row in chain(*segments))
         if left_out := count - sum(len(table.values) for table in tables):
-            notes = [*notes, f"{left_out} reference rows did not fit the others and were left out"]
+            notes = [
+                *notes,
+                f"{left_out} reference rows came twice or did not fit, and were left out",
+            ]
         if is_one_source:
             tables, replaced = without_replaced(tables, layout.names)
             notes = [*notes, *replaced]
@@ -95,6 +101,7 @@ class Calibrator:
         """Return the names and patterns of the fields that must not become features."""
         present = {name for row in chain(*segments) if isinstance(row, dict) for name in row}
         excluded = [pattern for pattern, direction in self._ignored() if not direction]
+        excluded += [name for name in MARKERS if name in present]
         for field in self.routing_fields:
             excluded += [name for name in field_paths(field) if name in present]
         if self.keyed and not (plain_json or self.chosen_fields):
@@ -114,7 +121,7 @@ class Calibrator:
             for pattern, kind in self.parameters.kinds.items()
             for name in _matching_features(layout, pattern)
         }
-        return replace(self.parameters, ignore=directions, kinds=kinds)
+        return replace(self.parameters, ignore=directions, kinds=layout.declared_kinds | kinds)
 
     def _ignored(self) -> list[IgnoreEntry]:
         return [IgnoreEntry.parse(entry) for entry in self.parameters.ignore]
@@ -130,6 +137,15 @@ def sent_in_real_time(timestamps: Sequence[Sequence[int | None]]) -> bool:
     """Return whether records were sent in real time, so that their timestamps date their rows."""
     steps = [step for segment in timestamps for step in np.diff([t for t in segment if t])]
     return bool(steps and np.median(steps) >= _MIN_STEP_MS)
+
+
+def _repeats_can_be_told(layout: Layout, segment: Sequence[Row]) -> bool:
+    """Return whether to leave out repeated rows. Repeated readings never become rows."""
+    if not (layout.time and layout.dated) or layout.time == TIME:
+        return False
+    rows = [row for row in segment if isinstance(row, dict)]
+    values = [tuple(map(row.get, layout.fields)) for row in rows]
+    return repeats.can_be_told([row.get(layout.time) for row in rows], values)
 
 
 def _fields_that_repeat_the_key(segments: _Segments, present: Iterable[str]) -> list[str]:

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from nncusum_stream.cli.arguments import COMMANDS
+from nncusum_stream.cli.encoding import substitute_in_output
 from nncusum_stream.cli.logs import masked, set_up_logging
 from nncusum_stream.cli.parser import parser
 from nncusum_stream.formats.sentences import printable
@@ -22,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     for number in signal.SIGINT, signal.SIGTERM:  # also when started in the background
         signal.signal(number, _interrupt)
+    substitute_in_output()
     secrets: list[str] = []
     try:
         values = vars(parser().parse_args(arguments))

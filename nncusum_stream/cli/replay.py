@@ -1,5 +1,6 @@
 """This module runs the workers' detectors over a file, for `detect` and `backtest` alike."""
 
+from collections import defaultdict
 from collections.abc import Generator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -38,6 +39,9 @@ from nncusum_stream.tabular.table import Array, Table
 
 _ROWS_PER_STREAM = 500  # that are read at once. By judgement
 _MAX_CHUNK_ROWS = 250_000  # bounds the memory of the rows that are read at once
+
+
+_Vectors = dict[int, Sequence[float]]  # by their rows' positions in a chunk
 
 
 class FileStream(NamedTuple):
@@ -96,6 +100,7 @@ class FileReplay:
         self._reference = profiles
         self._first_rows = FirstRowsBuffer(calibrator, settings.learn_first, profiles)
         self._unused = UnusedInput()
+        self._fingerprints: dict[str | None, bytearray] = defaultdict(bytearray)
         self._watched = 0
         self._warned_of_times = False
         self.title = Path(self._file.name).name
@@ -118,8 +123,8 @@ class FileReplay:
         with progress_bar(f"Reading {self._file.name}") as show:
             while chunk := list(islice(self._rows, 1 if by_row else self._chunk_size)):
                 yield [
-                    self._trace(self.streams[key], chunk, positions, with_times, with_views)
-                    for key, positions in self._route(chunk).items()
+                    self._trace(self.streams[key], chunk, vectors, with_times, with_views)
+                    for key, vectors in self._route(chunk).items()
                 ]
                 show(self._file.fraction)
         self._report()
@@ -128,27 +133,34 @@ class FileReplay:
     def _chunk_size(self) -> int:
         return min(_ROWS_PER_STREAM * max(len(self.streams), 1), _MAX_CHUNK_ROWS)
 
-    def _route(self, chunk: list[LocatedRow]) -> dict[str | None, list[int]]:
-        """Return, by key, the positions of the rows that the detectors should read."""
-        positions: dict[str | None, list[int]] = {}
+    def _route(self, chunk: list[LocatedRow]) -> dict[str | None, _Vectors]:
+        """Return, by key, the rows that the detectors should read."""
+        by_key: dict[str | None, _Vectors] = {}
         for position, (_, row, key) in enumerate(chunk):
             if stream := self.streams.get(key) or self._start(chunk[position]):
-                self._unused.count_unknown(stream.layout.unknown_in(row))
-                if stream.layout.has_feature(row):
-                    positions.setdefault(key, []).append(position)
-        return positions
+                layout = stream.layout
+                self._unused.count_unknown(layout.unknown_in(row))
+                if not layout.has_feature(row):
+                    continue
+                vector = vector_of(layout, chunk[position])
+                if layout.is_repeat(self._fingerprints[key], row, vector):
+                    self._unused.repeated_rows += 1
+                else:
+                    by_key.setdefault(key, {})[position] = vector
+        return by_key
 
     def _trace(
         self,
         stream: FileStream,
         chunk: list[LocatedRow],
-        positions: list[int],
+        vectors: _Vectors,
         with_times: bool,
         with_views: bool,
     ) -> TracedRows:
         _, layout, _, detectors = stream
+        positions = list(vectors)
         rows = [chunk[position] for position in positions]
-        values = np.array([vector_of(layout, row) for row in rows], float)
+        values = np.array(list(vectors.values()), float)
         times = np.full(len(rows), np.nan)
         uses_times = detectors[0].uses_times
         if with_times or uses_times:

@@ -1,7 +1,8 @@
 """Decompress Kafka's record batches within a bound, so that a client can parse them safely.
 
 A batch that exceeds the bound is replaced by a single record that holds it, which becomes a dead
-letter. The byte layout is that of Kafka's message format 2.
+letter. The byte layout is that of Kafka's message format 2. In formats 0 and 1, a compressed batch
+is one message whose value holds the others.
 """
 
 import gzip
@@ -29,6 +30,7 @@ _RECORD_MEMORY = 300  # bytes for a parsed record, beside its key and value
 _PREFIX = struct.Struct(">qiibI")  # the header up to its checksum, which covers all that follows
 _HEADER = struct.Struct(">qiibIhiqqqhii")
 _LOG_OVERHEAD = 12  # Kafka's name for the offset and the length, which the length leaves out
+_OLD_ATTRIBUTES = 17  # their position in formats 0 and 1, where the magic byte has the same as in 2
 _CODEC_MASK = 0b111
 _READERS: dict[int, Callable[[bytes], Any]] = {
     1: lambda data: gzip.GzipFile(fileobj=io.BytesIO(data)),
@@ -36,6 +38,7 @@ _READERS: dict[int, Callable[[bytes], Any]] = {
     3: lambda data: lz4.frame.LZ4FrameFile(io.BytesIO(data)),
     4: lambda data: zstandard.ZstdDecompressor().stream_reader(data, read_across_frames=True),
 }
+_OLD_CODECS = {0: (1, 2), 1: (1, 2, 3)}  # by format. LZ4 was framed wrongly in 0 (KAFKA-3160)
 _READ_BYTES = 1 << 20  # at a time, which is how far decompression can overshoot its bound
 
 
@@ -65,7 +68,10 @@ def decompress_batches(data: bytes, budget: int) -> tuple[bytes, int]:
     for batch in _whole_batches(data):
         if budget <= 0:
             return b"".join(batches), budget
-        if len(batch) >= _HEADER.size and _header_of(batch).magic == 2:
+        if _PREFIX.unpack_from(batch)[3] < 2 and batch[_OLD_ATTRIBUTES] & _CODEC_MASK:
+            batch, memory = _check_old_batch(batch)
+            budget -= memory
+        elif len(batch) >= _HEADER.size and _header_of(batch).magic == 2:
             batch = _make_safe(batch)
             budget -= _RECORD_MEMORY * _header_of(batch).records
         batches.append(batch)
@@ -99,7 +105,9 @@ def _make_safe(batch: bytes) -> bytes:
     try:
         body = _decompress(header, batch[_HEADER.size :])
     except _CorruptBatchError as error:
-        placeholder = _placeholder_record(header, batch, str(error))
+        last = header.base_offset + header.last_offset_delta
+        problem = f"the batch of offsets {header.base_offset} to {last} {error}"
+        placeholder = _placeholder_record(header, batch, problem)
         return _build_batch(header._replace(records=1), placeholder)
     plain = _build_batch(header, body)
     if _has_utf8_header_names(plain):
@@ -110,8 +118,31 @@ def _make_safe(batch: bytes) -> bytes:
 def _decompress(header: _BatchHeader, compressed: bytes) -> bytes:
     if header.records > _MAX_RECORDS:
         raise _CorruptBatchError(f"has more than {_MAX_RECORDS:,} records")
-    if not (codec := header.attributes & _CODEC_MASK):
-        return compressed
+    codec = header.attributes & _CODEC_MASK
+    return _unpack(codec, compressed) if codec else compressed
+
+
+def _check_old_batch(batch: bytes) -> tuple[bytes, int]:
+    """Return a compressed batch of format 0 or 1, or a placeholder, and the memory it needs."""
+    last_offset, _, _, magic, _ = _PREFIX.unpack_from(batch)
+    codec = batch[_OLD_ATTRIBUTES] & _CODEC_MASK
+    key_at = _OLD_ATTRIBUTES + 1 + 8 * magic  # format 1 has a timestamp
+    key_length = max(int.from_bytes(batch[key_at : key_at + 4], signed=True), 0)
+    try:
+        if codec not in _OLD_CODECS.get(magic, ()):
+            raise _CorruptBatchError("has a codec that the client cannot read in its format")
+        body = _unpack(codec, batch[key_at + 4 + key_length + 4 :])
+        codecs = [inner[_OLD_ATTRIBUTES] & _CODEC_MASK for inner in _whole_batches(body)]
+        if not 0 < len(codecs) <= _MAX_RECORDS or any(codecs):
+            raise _CorruptBatchError(f"does not hold 1 to {_MAX_RECORDS:,} plain records")
+    except _CorruptBatchError as error:
+        header = _BatchHeader(last_offset, 0, -1, 2, 0, 0, 0, -1, -1, -1, -1, -1, records=1)
+        problem = f"the batch that ends at offset {last_offset} {error}"
+        return _build_batch(header, _placeholder_record(header, batch, problem)), 0
+    return batch, len(body) + _RECORD_MEMORY * len(codecs)
+
+
+def _unpack(codec: int, compressed: bytes) -> bytes:
     pieces = []
     size = 0
     try:
@@ -136,12 +167,10 @@ def _build_batch(header: _BatchHeader, body: bytes) -> bytes:
 
 def _placeholder_record(header: _BatchHeader, batch: bytes, problem: str) -> bytes:
     """Return one record that holds the whole batch as its value, at the batch's last offset."""
-    last = header.base_offset + header.last_offset_delta
-    message = f"the batch of offsets {header.base_offset} to {last} {problem}"
     # No attributes, no timestamp delta, the offset delta, a null key, the value, and one header.
     record = b"\0" + _varint(0) + _varint(header.last_offset_delta) + _varint(-1)
     record += _length_prefixed(batch) + _varint(1)
-    record += _length_prefixed(UNREADABLE_HEADER.encode()) + _length_prefixed(message.encode())
+    record += _length_prefixed(UNREADABLE_HEADER.encode()) + _length_prefixed(problem.encode())
     return _length_prefixed(record)
 
 

@@ -125,6 +125,8 @@ class RowExtractor:
         for row in rows:
             cells: Fields = row if isinstance(row, dict) else {}
             fields = {**metadata, **cells} if metadata else cells
+            if connect.is_deleted(cells):
+                continue
             if self.where and not self._passes_filter(fields, is_row):
                 extracted.n_filtered += 1
             elif self.narrow and (sample := self.narrow.sample(cells, fields, self.key_fields)):

@@ -6,7 +6,7 @@ worker uses turns each into rows or readings. Readings are then assembled into r
 
 import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
@@ -47,6 +47,8 @@ class RowFile:
         """Whether it can be read twice, unlike a pipe."""
         self.notes: list[str] = []
         """What the user should be told about how the file was read."""
+        self.source_columns: Sequence[str] = ()
+        """The columns of a long table that tell its series apart, unless one is the key field."""
         self._extractor = extractor or RowExtractor()
         self._contents = FileContents(path, decimal, encoding, self._extractor.columns, self._note)
         self._assembler = FileAssembler()
@@ -149,7 +151,10 @@ class RowFile:
                 f" --key-field {narrow.name_field} makes each a stream"
             )
         self._assembler.fills_forward = arrangement.is_home_assistant(rows[0])
-        return arrangement.with_time_and_labels(narrow, rows)
+        narrow = arrangement.with_time_and_labels(narrow, rows)
+        if narrow.labels and not self._extractor.key_fields:
+            self.source_columns = narrow.labels
+        return narrow
 
     def _split_into_rows(self, part: FilePart) -> list[FilePart]:
         """Split plain JSON into a part for each row, and leave any other part as it is."""

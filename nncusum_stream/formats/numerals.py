@@ -4,7 +4,7 @@ import math
 import re
 
 from nncusum_stream.tabular import units
-from nncusum_stream.tabular.cells import Cell, is_placeholder, to_number
+from nncusum_stream.tabular.cells import Cell, is_placeholder, to_number, with_leading_minus
 
 _WITH_THOUSANDS = {  # by decimal mark
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u00a0\u202f]\d{3})+(\.\d*)?"),
@@ -25,7 +25,7 @@ def parse_cell(text: str, decimal: str) -> Cell:
 
 def parse_number(text: str, decimal: str) -> float | None:
     """Return the number, NaN for a missing value, or None for other text."""
-    plain = text.replace("\u2212", "-").removeprefix("'")
+    plain = with_leading_minus(text.replace("\u2212", "-").removeprefix("'"))
     if decimal == "," or "," in plain or not plain.isascii() or " " in plain or "'" in plain:
         if _WITH_THOUSANDS[decimal].fullmatch(plain):
             plain = re.sub(rf"[^-+\d{decimal}]", "", plain)
@@ -61,7 +61,7 @@ def _normalise_quantity(text: str, decimal: str) -> str | None:
     >>> [_normalise_quantity(*pair) for pair in [("1.234,5 kW", ","), ("1,5 kW", "."), ("4G", ".")]]
     ['1234.5 kW', None, '4G']
     """
-    if not (match := _WITH_UNIT.fullmatch(text)):
+    if not (match := _WITH_UNIT.fullmatch(with_leading_minus(text))):
         return None
     prefix, digits, unit = match.groups("")
     if (number := parse_number(digits, decimal)) is None:

@@ -12,6 +12,7 @@ from operator import itemgetter
 from types import NoneType
 from typing import Any, NamedTuple
 
+from nncusum_stream.formats.producers.connect import is_deleted
 from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, to_cell
 from nncusum_stream.tabular.labels import TIME
@@ -51,6 +52,8 @@ class Packer:
     def __call__(self, parsed: Any) -> bytes | None:
         try:
             if type(parsed) is dict:
+                if is_deleted(parsed):
+                    return None
                 if len(parsed) > self._width or self._layout.categories:
                     return self._pack_with_extra_fields(parsed)
                 return self._pack_cells(self._pick(parsed))

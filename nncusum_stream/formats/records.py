@@ -2,10 +2,13 @@
 
 import struct
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any, Protocol
 
 from nncusum_stream.formats.json_text import parse_json
-from nncusum_stream.formats.producers import csv_lines, influx, otlp
+from nncusum_stream.formats.producers import connect, csv_lines, influx, otlp
+from nncusum_stream.formats.registry.framing import Framed, is_prefixed, unframe
 from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.rows import MAX_BYTES, FlatRows, to_rows
@@ -16,7 +19,11 @@ ROW_HEADER = "nncusum.row"
 UNREADABLE_HEADER = "nncusum.unreadable"
 """This header marks a record that stands for an unreadable batch, and says what is wrong."""
 
-_SCHEMA_HEADER = "__value_schema_id"  # Confluent's header for the id that otherwise starts a value
+_MAX_KEY_BYTES = 4096  # that are decoded. A stream's key is far shorter
+_CACHED_KEYS = 100_000  # bounds the memory of the keys that a registry has decoded
+
+
+_NO_HEADERS: dict[str, bytes | None] = {}
 
 
 class Record(Protocol):
@@ -38,14 +45,14 @@ class UnavailableError(Exception):
 class Decoder:
     """A Decoder parses a record's value, and detects its format from its first bytes.
 
-    `registry` decodes a value that starts with a Schema Registry's id. `features` is the user's own
+    `registry` decodes a key or value that has a schema registry's id. `features` is the user's own
     function, which replaces all decoding. `columns` names the values in lines of CSV.
     """
 
     def __init__(
         self,
         encoding: str = "json",
-        registry: Callable[[bytes], Any] | None = None,
+        registry: Callable[[Framed], Any] | None = None,
         features: Callable[[Record], Any] | None = None,
         columns: Sequence[str] = (),
     ) -> None:
@@ -53,6 +60,19 @@ class Decoder:
         self._registry = registry
         self._features = features
         self._columns = columns
+        self._decoded_key = lru_cache(_CACHED_KEYS)(self._decode_key)
+
+    def key(self, record: Record) -> str | None:
+        """Return the record's key as text. One that the registry can decode is its values."""
+        if self._registry and record.key and len(record.key) <= _MAX_KEY_BYTES:
+            with suppress(RecordError):  # a key of raw bytes may look as if it had an id
+                if framed := unframe(record.key, dict(record.headers or ()), "key"):
+                    return self._decoded_key(framed)
+        return record_key(record)
+
+    def _decode_key(self, framed: Framed) -> str | None:
+        assert self._registry is not None
+        return connect.key_text(self._registry(framed))
 
     def decode(self, record: Record) -> Any:
         """Return the value as lists and dictionaries, as `FlatRows` or as `Samples`.
@@ -61,7 +81,7 @@ class Decoder:
         """
         if (value := record.value) is None:
             return FlatRows()
-        headers = dict(record.headers) if record.headers else None
+        headers = dict(record.headers) if record.headers else _NO_HEADERS
         if headers and (problem := headers.get(UNREADABLE_HEADER)):
             raise RecordError("limit", problem[:200].decode(errors="replace"))
         if len(value) > MAX_BYTES:
@@ -70,8 +90,8 @@ class Decoder:
             return _call_features(self._features, record)
         if self._encoding == "float32":
             return _unpack_float32(value)
-        if headers and self._registry and (schema := headers.get(_SCHEMA_HEADER)):
-            return self._registry(schema + value)
+        if self._registry and (framed := unframe(value, headers, "value")):
+            return self._registry(framed)
         return self._decode_json(value) if value[:1] in b"{[" else self._decode_other(value)
 
     def _decode_json(self, value: bytes) -> Any:
@@ -84,10 +104,8 @@ class Decoder:
         return FlatRows(csv_lines.rows(value, self._columns))
 
     def _decode_other(self, value: bytes) -> Any:
-        if value[0] in (0, 1) and len(value) > 5:  # a registry's magic byte, then a schema's id
-            if not self._registry:
-                raise RecordError("syntax", "not JSON; for Avro or Protobuf, set --schema-registry")
-            return self._registry(value)
+        if is_prefixed(value):
+            raise RecordError("syntax", "not JSON; for Avro or Protobuf, set --schema-registry")
         if self._columns:
             return FlatRows(csv_lines.rows(value, self._columns))
         if samples := influx.single_sample(value):
@@ -105,7 +123,11 @@ class Decoder:
 
 
 def record_key(record: Record) -> str | None:
-    return None if record.key is None else record.key[:4096].decode(errors="backslashreplace")
+    return (
+        None
+        if record.key is None
+        else record.key[:_MAX_KEY_BYTES].decode(errors="backslashreplace")
+    )
 
 
 def is_sent_row(record: Record) -> bool:

@@ -1,5 +1,6 @@
 """A cell is one value of a record, a file or a data frame: a number, a text, or None."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ PLACEHOLDERS |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
 """Programs write these in place of a missing number. In a text field they are ordinary values."""
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
+_ACCOUNTING = re.compile(r"\( ?([$€£¥]?\.?\d[^()]*?) ?\)|([$€£¥]?\.?\d[^()]*?) ?[-\u2212]")
 
 
 class RecordError(ValueError):
@@ -32,6 +34,16 @@ class RecordError(ValueError):
 def fold(name: str) -> str:
     """Normalise a name for comparison, ignoring letter case and surrounding space."""
     return name.strip().casefold()
+
+
+def with_leading_minus(text: str) -> str:
+    """Rewrite a negative number from the ways in which accounts write one. Other text may change.
+
+    >>> with_leading_minus("(17.94)"), with_leading_minus("1.794,5-"), with_leading_minus("(n/a)")
+    ('-17.94', '-1.794,5', '(n/a)')
+    """
+    match = _ACCOUNTING.fullmatch(text) if text.endswith((")", "-", "\u2212")) else None
+    return f"-{match[1] or match[2]}" if match else text
 
 
 def to_number(cell: Any) -> float | None:
@@ -50,6 +62,7 @@ def to_number(cell: Any) -> float | None:
             return np.nan
         if cell in _BOOLEANS or "_" in cell:
             return _BOOLEANS.get(cell)
+        cell = with_leading_minus(cell)
     try:
         return float(cell)
     except OverflowError:

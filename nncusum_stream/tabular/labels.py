@@ -17,6 +17,7 @@ from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.rows import Row
 
 TIME = "(time)"
+KIND = "(kind)"  # a label for what a producer declares: "counter" or "gauge". No feature keeps it
 
 _SPECIAL = re.compile(r"[\\,={}]")
 _METRIC = re.compile(r"(?:\\.|[^\\{])*+", re.S)
@@ -44,6 +45,13 @@ def split(series: str) -> tuple[str, dict[str, str]]:
     """Return a series' metric and labels, still escaped. The result is cached: do not change it."""
     metric = _METRIC.match(series)[0]  # type: ignore[index]
     return metric, dict(_LABEL.findall(series, len(metric)))
+
+
+def without_kind(series: str) -> str:
+    if KIND not in series:
+        return series
+    metric, labels = split(series)
+    return feature_name(series, {metric: labels.keys() - {KIND}})
 
 
 def feature_name(series: str, distinguishing: Mapping[str, Collection[str]]) -> str:
@@ -106,6 +114,7 @@ def _differing_labels(concurrent: Collection[tuple[str, ...]]) -> list[str]:
         for first, *rest in groups
         for other in rest
         for name, _ in first.items() ^ other.items()
+        if name != KIND
     }
     for name in sorted(differing):
         is_long = any(len(labels.get(name, "")) > _MAX_VALUE_LENGTH for labels in chain(*groups))
@@ -115,7 +124,7 @@ def _differing_labels(concurrent: Collection[tuple[str, ...]]) -> list[str]:
 
 
 def _separates(names: Collection[str], groups: list[list[dict[str, str]]]) -> bool:
-    """Return whether these labels are enough to tell apart the series within label_sets group."""
+    """Return whether these labels are enough to tell apart the series within each group."""
     return all(
         len({tuple(map(labels.get, names)) for labels in group}) == len(group) for group in groups
     )

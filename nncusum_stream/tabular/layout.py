@@ -4,6 +4,7 @@ A row is a list of numbers or a dictionary of cells. A row of readings is a dict
 assembled from labelled series: it has a field for each series, and the field `TIME`.
 """
 
+from array import array
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from nncusum_stream.serde.trees import from_tree, to_tree
-from nncusum_stream.tabular import labels, units
+from nncusum_stream.tabular import labels, repeats, units
 from nncusum_stream.tabular.categories import one_hot, one_hot_names
 from nncusum_stream.tabular.cells import Cell, RecordError, as_text, fold, to_number
 from nncusum_stream.tabular.dates import unix_time_in
@@ -40,6 +41,7 @@ class Layout:
     labels: dict[str, list[str]] = field(default_factory=dict)  # kept in names, by metric
     series: dict[str, str] = field(default_factory=dict)  # its commonest series, by feature
     plain_json: bool = False  # plain-JSON mode: fields are paths, and no producer is recognised
+    drops_repeats: bool = field(default=False, compare=False)  # see `repeats.py`
 
     @classmethod
     def from_names(cls, names: Sequence[str]) -> Self:
@@ -144,11 +146,21 @@ class Layout:
         """A cached function from the name of a series to the name of its feature."""
         columns = self.known
         distinguishing = self.labels
-        return lru_cache(100_000)(
-            lambda series: (
-                series if series in columns else labels.feature_name(series, distinguishing)
-            )
-        )
+
+        def feature_of(series: str) -> str:
+            name = labels.without_kind(series)
+            return name if name in columns else labels.feature_name(name, distinguishing)
+
+        return lru_cache(100_000)(feature_of)
+
+    @property
+    def declared_kinds(self) -> dict[str, str]:
+        """The kinds that the reference's producer declared, by feature."""
+        kinds = {
+            name: labels.split(self.series.get(name, ""))[1].get(labels.KIND)
+            for name in self.numbers
+        }
+        return {name: kind for name, kind in kinds.items() if kind in ("counter", "gauge")}
 
     def has_feature(self, row: Row) -> bool:
         """Return False for a row of readings in which no series is watched."""
@@ -185,13 +197,26 @@ class Layout:
             return timestamp / 1000 if timestamp and timestamp > 0 else np.nan
         return unix_time_in(self._time_cell(row), self.day_first)
 
+    def fingerprint(self, row: Row, values: bytes) -> bytes | None:
+        """Return what identifies a row with these packed values, if its repeats are left out."""
+        time = self._time_cell(row) if self.drops_repeats else None
+        return None if time is None else repeats.fingerprint(time, values)
+
+    def is_repeat(self, history: bytearray, row: Row, vector: Sequence[float]) -> bool:
+        """Return whether a row has come before. `history` holds what its stream has had."""
+        if not self.drops_repeats:
+            return False
+        fingerprint = self.fingerprint(row, array("d", vector).tobytes())
+        return fingerprint is not None and repeats.is_repeat(history, fingerprint)
+
     def table(self, rows: Sequence[Row], timestamps: Sequence[int | None] = ()) -> Table:
-        """Return the rows with their times as a table, leaving out those that do not fit."""
-        vectors, times = [], []
+        """Return the rows with their times as a table, without repeats and rows that do not fit."""
+        vectors, times, history = [], [], bytearray()
         for row, timestamp in zip_longest(rows, timestamps):
             with suppress(RecordError):
-                vectors.append(self.vector(row))
-                times.append(self.seconds_of(row, timestamp))
+                if not self.is_repeat(history, row, vector := self.vector(row)):
+                    vectors.append(vector)
+                    times.append(self.seconds_of(row, timestamp))
         return Table(np.array(vectors, float).reshape(-1, len(self.names)), np.array(times, float))
 
     def _cells_in_any_case(self, row: Mapping[str, Cell]) -> list[Cell]:

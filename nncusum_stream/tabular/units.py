@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from nncusum_stream.tabular.categories import MAX_CATEGORIES
+from nncusum_stream.tabular.cells import with_leading_minus
 from nncusum_stream.tabular.durations import UNIT_SECONDS
 
 _QUANTITY = re.compile(
@@ -39,7 +40,7 @@ def parse(text: str) -> Quantity | None:
     >>> parse("-18.2 °C"), parse("4G").is_unambiguous, parse("12 days, 3:04")
     (Quantity(number=-18.2, unit='°C', is_unambiguous=True), False, None)
     """
-    match = _QUANTITY.fullmatch(text.strip())
+    match = _QUANTITY.fullmatch(with_leading_minus(text.strip()))
     if not match or not (unit := f"{match['unit'] or ''} {match['currency']}".strip()):
         return None
     number = float(match["digits"]) * (1 if match["sign"] in ("", "+") else -1)

@@ -164,3 +164,13 @@ def test_lockstep_gives_the_rows_that_forecasts_give(seed):
         general.finish(),
         general.n_dropped,
     ) and records_in_step
+
+
+def test_series_that_have_stopped_leave_the_windows_and_are_then_forgotten():
+    assembler = Assembler()
+    for second in range(3500):
+        names = ["a", "b", *(f"job {second} {n}" for n in range(100 * (10 <= second < 60)))]
+        assembler.add([Reading(name, 1.0, second) for name in names])
+        if second == 70:
+            assert assembler.lockstep and (len(assembler.series), len(assembler.idle)) == (2, 5000)
+    assert not assembler.idle

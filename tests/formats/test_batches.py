@@ -11,8 +11,8 @@ from nncusum_stream.formats import batches
 CODECS = range(5)
 
 
-def batch(codec, records):
-    builder = MemoryRecordsBuilder(2, codec, 1 << 30)
+def batch(codec, records, magic=2):
+    builder = MemoryRecordsBuilder(magic, codec, 1 << 30)
     for key, value, headers in records:
         builder.append(1, key, value, headers)
     builder.close()
@@ -65,3 +65,14 @@ def test_damage_is_left_for_the_client_to_refuse(codec, at, junk):
     data = batch(codec, [(b"k", b"v" * 99, [("h", b"")])])
     damaged = data[:at] + junk + data[at + len(junk) :]
     assert len(batches.decompress_batches(damaged, 1 << 20)[0]) < 1000
+
+
+@pytest.mark.parametrize(("magic", "codec"), [(0, 1), (0, 2), (1, 1), (1, 2), (1, 3)])
+def test_a_batch_of_an_old_format_has_the_same_bound(magic, codec, monkeypatch):
+    records = [(b"key", bytes(60_000), [])] * 2
+    data = batch(codec, records, magic)
+    assert parsed(batches.decompress_batches(2 * data, 200_000)[0]) == 2 * records
+    assert parsed(batches.decompress_batches(2 * data, 100_000)[0]) == records
+    monkeypatch.setattr(batches, "MAX_BATCH_BYTES", 100_000)
+    [(_, value, [(_, message)])] = parsed(batches.decompress_batches(data, 1)[0])
+    assert value == data and message.endswith(b"unpacks to more than 100,000 bytes")

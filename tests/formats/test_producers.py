@@ -21,6 +21,7 @@ from nncusum_stream.formats.selection import Where
 from nncusum_stream.store.values import dump
 from nncusum_stream.tabular import labels
 from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.labels import without_kind
 from nncusum_stream.tabular.rows import MAX_BYTES
 from tests.formats.helpers import extract, rows
 
@@ -93,7 +94,7 @@ def test_histograms_and_summaries_give_counts_sums_means_and_quantiles():
         points("s", "summary", {"quantileValues": [{"quantile": 0.99, "value": 7}]}),
         points("stale", "gauge", {"asDouble": 0, "flags": 1}),
     )
-    assert {name: value for name, value, _ in readings(value)["a"]} == {
+    assert {without_kind(name): value for name, value, _ in readings(value)["a"]} == {
         "total.count": 4,
         "total.sum": 10,
         "each.count": 4,

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from nncusum_stream.formats.registry.descriptors import ProtobufCompiler
 from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.dates import seconds_in
 from nncusum_stream.tabular.rows import to_rows
 
 MOTOR = Schema('syntax = "proto3"; package plant; message Motor { float amps = 1; }', "PROTOBUF")
@@ -95,3 +96,20 @@ def test_a_schema_that_cannot_be_compiled_says_why():
 def test_any_bytes_give_a_message_or_a_record_error(data, start):
     with suppress(RecordError):
         assert isinstance(reader()(start + data), dict)
+
+
+def test_a_map_that_a_registry_wrote_out_and_googles_common_types_are_read():
+    read = reader("""
+        syntax = "proto3";
+        import "google/type/money.proto";
+        import "google/type/datetime.proto";
+        message Sale {
+          repeated CountsEntry counts = 1; google.type.Money price = 2; google.type.DateTime at = 3;
+          message CountsEntry { option map_entry = true; optional string key = 1; int64 value = 2; }
+        }""")
+    kind = GetMessageClass(read._file.message_types_by_name["Sale"])
+    at = {"year": 2026, "month": 3, "day": 1, "hours": 9, "utc_offset": {"seconds": -16_200}}
+    sale = kind(counts={"nuts": 3}, price={"units": -1, "nanos": -250_000_000}, at=at)
+    [row] = to_rows(read(b"\0" + sale.SerializeToString()))
+    assert (row["counts.nuts"], row["price"]) == (3, -1.25)
+    assert seconds_in(row["at"]) == seconds_in("2026-03-01T13:30Z")

@@ -31,6 +31,24 @@ def test_the_manifests_fit_their_schemas_and_give_valid_settings(tmp_path, monke
     assert Worker().partitions >= scaling["spec"]["maxReplicaCount"] > 1
 
 
+def test_prometheus_scrapes_the_services_port_with_the_workers_token():
+    folder = ROOT / "deploy/kubernetes"
+    settings, deployment, service = yaml.safe_load_all((folder / "worker.yaml").read_text())
+    monitor = yaml.safe_load((folder / "monitoring.yaml").read_text())["spec"]
+    [endpoint] = monitor["endpoints"]
+    assert monitor["selector"]["matchLabels"] == service["metadata"]["labels"]
+    assert endpoint["port"] == service["spec"]["ports"][0]["name"]
+    assert endpoint["authorization"]["credentials"] == {
+        "name": deployment["spec"]["template"]["spec"]["volumes"][0]["secret"]["secretName"],
+        "key": Path(settings["data"]["NNCUSUM_WEB_TOKEN_FILE"]).name,
+    }
+
+
+def test_the_image_is_for_the_builders_architecture_and_reads_every_format():
+    dockerfile = (ROOT / "deploy/Dockerfile").read_text()
+    assert "TARGETARCH=" not in dockerfile and "[protobuf]" in dockerfile
+
+
 def test_compose_publishes_ports_on_loopback_only():
     ports = [port for service in COMPOSE.values() for port in service.get("ports", ())]
     assert len(ports) == 3 and all(port.startswith("127.0.0.1:") for port in ports)
@@ -45,6 +63,7 @@ def test_the_rules_pass_promtool():
 def test_composes_commands_raise_an_alarm_and_serve_every_metric_that_is_used(rig):
     addresses = {"NNCUSUM_WEB_HOST": "127.0.0.1", **rig.env}
     env = {**COMPOSE["worker"]["environment"], **addresses, "NNCUSUM_MIN_REFERENCE": "3000"}
+    env["NNCUSUM_FEATURE_METRICS"] = "true"
     env["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}"
     worker = rig.worker(
         command=[Path(sys.executable).with_name("nncusum-stream"), *COMPOSE["worker"]["command"]],

@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from opentelemetry.exporter.otlp.proto.common.metrics_encoder import encode_metrics
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
@@ -104,3 +105,43 @@ def test_open_rows_survive_a_kill_and_what_is_not_used_is_counted(rig):
     assert rig.detector_bytes() == detector.to_bytes() and len(rows) == 400
     unused = json.loads(rig.run("status", "--json").stdout)["unused"]
     assert unused == {"passed_over": 1, "late_readings": 1, "unknown_fields": {"type": 1, "e": 1}}
+
+
+def test_a_repeated_row_counts_once_across_a_restart(rig):
+    rows = [
+        {"time": 1_772_323_200 + index, "a": a, "b": b}
+        for index, (a, b) in enumerate(normal_rows(700, 1, 2).tolist())
+    ]
+    rig.create_topics()
+    rig.produce([rows[:600]], "reference")
+    worker = rig.worker()
+    for part in rows[600:620], rows[610:640]:
+        rig.produce(part)
+        rig.settle()
+    worker.kill()
+    rig.worker()
+    rig.produce(rows[600:])
+    rig.settle()
+    status = rig.status()
+    assert (status["streams"][0]["observations"], status["unused"]["repeated_rows"]) == (100, 50)
+
+
+@pytest.mark.parametrize("stream_by", ["key", "partition"])
+def test_one_hosts_readings_on_two_partitions_are_named_with_the_cure(rig, stream_by):
+    rig.create_topics(2)
+    rig.worker("--stream-by", stream_by, "--learn-first", 400)
+    for partition, name in enumerate(["node_load1", "node_load5"]):
+        sample = {"name": name, "labels": {"instance": "web-1"}, "value": "1"}
+        rig.produce([sample], partition=partition)
+    until(lambda: "use a topic with one partition" in str(rig.status()["partitions"]))
+
+
+def test_a_burst_of_dead_letters_is_published_whole_and_in_order(rig):
+    rig.prepare()
+    worker = rig.worker("--stream-by", "key")
+    rig.produce(
+        [b"junk %d" % n for n in range(6000)], keys=[b"%d" % (n % 700) for n in range(6000)]
+    )
+    rig.settle()
+    assert [r.value for r in rig.records("dead-letters")] == [b"junk %d" % n for n in range(6000)]
+    assert "Holding back" not in worker.log

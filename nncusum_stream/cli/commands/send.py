@@ -24,6 +24,7 @@ from nncusum_stream.service.profiles.from_settings import extractor_for
 from nncusum_stream.service.settings import Client
 from nncusum_stream.tabular.labels import is_of_readings
 from nncusum_stream.tabular.rows import Row
+from nncusum_stream.tabular.sources import names_a_source
 
 _MAX_UNACKNOWLEDGED = 5000  # bounds the records held in memory, and how late a failure shows
 
@@ -128,6 +129,24 @@ def _uses_file_times(settings: Send, times: FileTimes, topic_config: Mapping[str
     return is_asked_for or not obstacle
 
 
+def _check_sources(settings: Send, file: RowFile, keys: set[str | None]) -> None:
+    """Say how a long table's sources become streams. Refuse to join machines into one unasked."""
+    if not file.source_columns or settings.key:
+        return
+    column = max(file.source_columns, key=names_a_source)
+    choice = f"--key-field {column} makes a stream of each"
+    if len(keys) > 1:
+        say(f"{file.name} has readings of {len(keys):,} sources, each sent under its own key.")
+        say("The workers need --stream-by key to keep them apart.")
+    elif names_a_source(column):
+        raise ValueError(
+            f"{file.name} has readings of several sources, told apart by {column}: {choice},"
+            " and --key NAME one stream of all"
+        )
+    else:
+        say(f"{file.name}: every {column} has its own features, all in one stream; {choice}")
+
+
 def run(settings: Send) -> None:
     role = "reference" if settings.reference else "observations"
     # Readings are keyed by their host, as a worker would key them.
@@ -144,8 +163,8 @@ def run(settings: Send) -> None:
 
     if file.is_regular:
         with progress_bar(f"Checking {file.name}") as show:  # so that a bad line sends nothing
-            for _ in messages(show):
-                pass
+            keys = {message.key for message in messages(show)}
+        _check_sources(settings, file, keys)
     with closing(Cluster(settings)) as cluster:
         cluster.ensure_topics([role])
         if (metadata := cluster.topic(topic)) and settings.partition not in metadata.partitions:

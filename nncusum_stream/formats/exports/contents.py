@@ -12,7 +12,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from nncusum_stream.formats.exports import arrays, documents, influx_csv, range_query, workbook
+from nncusum_stream.formats.exports import (
+    arrays,
+    documents,
+    home_assistant,
+    influx_csv,
+    influx_write,
+    range_query,
+    workbook,
+)
 from nncusum_stream.formats.exports.lines import Line, has_content, numbered_lines, open_text
 from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.exports.text import TextTable
@@ -86,13 +94,20 @@ class FileContents:
         self.is_table = False
         if range_query.is_response(start):
             return range_query.parts(range_query.read_response(text), self._note)
+        if home_assistant.is_history(start):
+            return home_assistant.parts(range_query.read_response(text))
         lines = numbered_lines(text)
         opening = []
         for line in lines:
             opening.append(line)
-            if has_content(line[1]) or len(opening) > _MAX_COMMENT_LINES:
+            is_content = has_content(line[1]) and not line[1].startswith("sep=")
+            if is_content or len(opening) > _MAX_COMMENT_LINES:
                 break
         lines = chain(opening, lines)
+        for _, comment_or_header in opening:
+            if influx_write.is_start(comment_or_header):
+                stated = opening[0][1][4:5] if opening[0][1].startswith("sep=") else ","
+                return influx_write.parts(lines, stated)
         for _, comment_or_header in opening:
             if delimiter := influx_csv.delimiter_of(comment_or_header):
                 return influx_csv.parts(lines, delimiter)

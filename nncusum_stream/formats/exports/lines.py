@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from typing import IO
 
@@ -15,6 +16,9 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
 def _decode_as_windows(error: UnicodeError) -> tuple[str, int]:
@@ -37,11 +41,21 @@ def open_text(data: IO[bytes], start: bytes, encoding: str | None) -> IO[str]:
 def numbered_lines(text: IO[str]) -> Iterator[Line]:
     """Yield the lines, without any byte-order mark or DOS end-of-file mark."""
     for number, line in enumerate(iter(lambda: text.readline(MAX_BYTES), ""), 1):
-        if "\0" in line:
-            raise ValueError(f"line {number}: this is not text, a workbook, Parquet or .npy")
         if len(line) >= MAX_BYTES:
             raise ValueError(f"line {number}: longer than {MAX_BYTES:,} characters")
+        if "\0" in line:
+            line = _without_nul(number, line)
         yield number, line.strip("\ufeff\x1a")
+
+
+def _without_nul(number: int, line: str) -> str:
+    """Drop the NULs with which a logger pads a cell or a file. One within a value is an error."""
+    if _CONTROL.search(line):
+        raise ValueError(f"line {number}: this is not text, a workbook, Parquet or .npy")
+    if within := re.search(r"[\w.+-]{1,20}\0+[\w.+-]{1,20}", line):
+        shown = re.sub("\0+", "<NUL>", within[0])
+        raise ValueError(f"line {number}: the value {shown} has a NUL within it; mend or delete it")
+    return line.replace("\0", "")
 
 
 def has_content(line: str) -> bool:

@@ -7,6 +7,7 @@ from typing import IO
 import msgspec
 
 from nncusum_stream.formats.exports.parts import FilePart
+from nncusum_stream.formats.producers.prometheus import with_kind
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import to_number
 
@@ -62,6 +63,7 @@ def parts(text: str, note: Callable[[str], None]) -> Iterator[FilePart]:
     for number, series in enumerate(_parse_series(text), 1):
         labels = as_labels(series.metric)
         name = labels.pop("__name__", "value")  # a function such as rate() drops it
+        labels = with_kind(name, labels)
         if not series.values:
             note(f"{name} has no plain values, as a native histogram has none, and is left out")
         for time, written in series.values:

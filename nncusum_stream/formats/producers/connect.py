@@ -5,22 +5,27 @@ bytes and integers, and are converted according to the schema.
 """
 
 import base64
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.selection import key_from
-from nncusum_stream.tabular.cells import RecordError, as_text
+from nncusum_stream.tabular.cells import RecordError, as_text, to_number
 from nncusum_stream.tabular.durations import DAY
 from nncusum_stream.tabular.rows import MAX_DEPTH, FlatRows, flattened
 
 ROOTS = frozenset({"payload", "schema", "after", "before"})
 
+MARKERS = "__deleted", "__op"
+"""Debezium adds these fields to a row that it has taken out of its change event."""
+
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 _MAX_DECIMAL_LENGTH = 600  # characters of base64, for PostgreSQL's 1,000 digits
+_BASE64 = re.compile(r"(?:[\w+/]{4})*+(?:[\w+/]{2}==|[\w+/]{3}=)?", re.A)
 _UNITS_PER_SECOND = {
     "org.apache.kafka.connect.data.Timestamp": 1e3,
     "org.apache.kafka.connect.data.Date": 1 / DAY,
@@ -49,7 +54,7 @@ def open_envelope(parsed: Any, roots: Collection[str]) -> Envelope | None:
     has_schema = _has_schema(parsed)
     if not (has_schema or _is_change_event(parsed)):
         return None
-    payload = _convert(parsed["payload"], parsed["schema"], 1) if has_schema else parsed
+    payload = convert(parsed["payload"], parsed["schema"]) if has_schema else convert(parsed)
     envelope = _open_payload(payload)
     if envelope is None:
         return Envelope(FlatRows(), {})
@@ -67,8 +72,12 @@ def _open_payload(payload: Any) -> Envelope | None:
         metadata = {name: payload.get(name) for name in ("op", "source")}
     if isinstance(content, str):  # a document of MongoDB, or from a source that does not parse
         content = parse_json(content.encode(errors="replace"))
-    is_deleted = isinstance(content, dict) and content.get("__deleted") in ("true", True)
-    return None if content is None or is_deleted else Envelope(content, metadata)
+    return None if content is None else Envelope(content, metadata)
+
+
+def is_deleted(row: Mapping[str, Any]) -> bool:
+    """Return whether a flat row stands for a delete. Its values are then old, or zeros."""
+    return row.get("__deleted") in ("true", True) or row.get("__op") == "d"
 
 
 def plain_key(key: str) -> str:
@@ -80,11 +89,16 @@ def plain_key(key: str) -> str:
     try:
         parsed = parse_json(key.encode()) if key[:1] in '{"' else key
         if isinstance(parsed, dict) and _has_schema(parsed):
-            parsed = parsed["payload"]
-        fields = flattened(parsed if isinstance(parsed, dict) else {"key": parsed})
+            parsed = convert(parsed["payload"], parsed["schema"])
+        return key_text(parsed) or key
     except RecordError:
         return key
-    return key_from(fields, [name for name, cell in fields.items() if as_text(cell)]) or key
+
+
+def key_text(parsed: Any) -> str | None:
+    """Join the values of a decoded key, as those of several key fields are joined."""
+    fields = flattened(parsed if isinstance(parsed, dict) else {"key": parsed})
+    return key_from(fields, [name for name, cell in fields.items() if as_text(cell)])
 
 
 def _has_schema(parsed: dict[str, Any]) -> bool:
@@ -105,24 +119,59 @@ def _is_change_event(value: Any) -> bool:
     return are_rows and (has_source or len(rows) == 2 or isinstance(value.get("after"), dict))
 
 
-def _convert(value: Any, schema: Any, depth: int) -> Any:
-    """Return the value with each of Connect's logical types converted to a number or ISO time."""
-    if value is None or not isinstance(schema, dict) or depth > MAX_DEPTH:
+def convert(value: Any, schema: Any = None, depth: int = 1) -> Any:
+    """Return a decoded value with Connect's logical types as numbers or ISO times, and no bytes.
+
+    `schema` is in Connect's own form. A decimal of variable scale is also told by its shape.
+    """
+    if value is None or type(value) is float or depth > MAX_DEPTH:
         return value
+    schema = schema if isinstance(schema, dict) else {}
     name = str(schema.get("name"))
     match value:
         case str() if name == _DECIMAL:
             options = schema.get("parameters")
             return _decimal(value, options.get("scale") if isinstance(options, dict) else None)
-        case dict() if name == _VARIABLE_DECIMAL:
+        case dict() if name == _VARIABLE_DECIMAL or _is_variable_decimal(value):
             return _decimal(value.get("value"), value.get("scale"))
+        case bytes():  # in hexadecimal, marked as such where that would read as a number
+            return (
+                value.hex() if not value or to_number(value.hex()) is None else f"0x{value.hex()}"
+            )
         case int() if name in _UNITS_PER_SECOND:
             return _iso_time(value, _UNITS_PER_SECOND[name])
         case list():
-            return [_convert(item, schema.get("items"), depth + 1) for item in value]
+            return [convert(item, schema.get("items"), depth + 1) for item in value]
         case dict():
             return _convert_fields(value, schema, depth + 1)
     return value
+
+
+def _is_variable_decimal(value: dict[str, Any]) -> bool:
+    if len(value) != 2 or type(value.get("scale")) is not int:
+        return False
+    if isinstance(digits := value.get("value"), str):
+        return bool(_BASE64.fullmatch(digits)) and to_number(digits) is None
+    return isinstance(digits, bytes)
+
+
+def decimals_in(json_schema: Any) -> dict[str, Any]:
+    """Return a schema for `convert` that knows a JSON Schema's decimals by their fields' names."""
+    schema: dict[str, Any] = {"fields": list(_decimal_fields(json_schema, ""))}
+    schema["values"] = schema["items"] = schema  # so that they are found at any depth
+    return schema
+
+
+def _decimal_fields(node: Any, field: str) -> Iterator[dict[str, Any]]:
+    """Yield the decimals within a JSON Schema. `field` is the property that `node` describes."""
+    if isinstance(node, list):
+        for branch in node:
+            yield from _decimal_fields(branch, field)
+    elif isinstance(node, dict) and node.get("title") in (_DECIMAL, _VARIABLE_DECIMAL):
+        yield {"field": field, "name": node["title"], "parameters": node.get("connect.parameters")}
+    elif isinstance(node, dict):
+        for name, child in node.items():
+            yield from _decimal_fields(child, field if name in ("oneOf", "anyOf") else name)
 
 
 def _convert_fields(value: dict[str, Any], schema: dict[str, Any], depth: int) -> dict[str, Any]:
@@ -130,15 +179,19 @@ def _convert_fields(value: dict[str, Any], schema: dict[str, Any], depth: int) -
     fields = schema["fields"] if isinstance(schema.get("fields"), list) else []
     schemas = {str(field.get("field")): field for field in fields if isinstance(field, dict)}
     default = schema.get("values")
-    return {name: _convert(item, schemas.get(name, default), depth) for name, item in value.items()}
+    return {name: convert(item, schemas.get(name, default), depth) for name, item in value.items()}
 
 
 def _decimal(text: Any, scale: Any) -> float:
-    """Decode a decimal, whose digits are a big-endian integer in two's complement, in base64."""
+    """Decode a decimal, whose digits are a big-endian integer in two's complement.
+
+    They are bytes, or text in base64.
+    """
     try:
         if len(text) > _MAX_DECIMAL_LENGTH:
             raise ValueError
-        digits = int.from_bytes(base64.b64decode(text, validate=True), signed=True)
+        data = text if isinstance(text, bytes) else base64.b64decode(text, validate=True)
+        digits = int.from_bytes(data, signed=True)
         return float(Decimal(f"{digits}e{-int(scale)}"))
     except (TypeError, ValueError, ArithmeticError):
         raise RecordError(

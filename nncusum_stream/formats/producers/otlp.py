@@ -2,6 +2,7 @@
 
 A gauge or a sum is one value. A histogram gives its count and its sum, or its count and its mean if
 its temporality is delta. A summary gives its quantiles too. Buckets and exemplars are ignored.
+What is cumulative and monotonic is declared to be a counter, so its rate is watched.
 """
 
 import math
@@ -15,9 +16,11 @@ from opentelemetry.proto.metrics.v1 import metrics_pb2
 
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels
 from nncusum_stream.tabular.cells import Cell, RecordError
+from nncusum_stream.tabular.labels import KIND
 from nncusum_stream.tabular.rows import MAX_CONTAINERS
 
 ROOTS = frozenset({"resourceMetrics", "resource_metrics"})
+_DELTA = metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
 _NO_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
 _MAX_LABELS = 2_000_000  # bounds the memory of a record, whose points repeat their resource's
 _DESCRIPTIVE = re.compile(
@@ -79,27 +82,35 @@ def _each_sample(data: metrics_pb2.MetricsData) -> Iterator[Sample]:
 
 
 def _metric_samples(name: str, kind: str, data: Any, labels: dict[str, str]) -> Iterator[Sample]:
-    temporality = getattr(data, "aggregation_temporality", None)
-    is_delta = temporality == metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
     for point in data.data_points:
         point_labels = labels | _labels(point.attributes)
         if not point.flags & _NO_VALUE:
             time = point.time_unix_nano / 1e9 if point.time_unix_nano else math.nan
-            yield Sample(name, point_labels, _values(name, kind, point, is_delta), time)
+            for declared, values in _values_by_kind(name, kind, data, point).items():
+                if values:
+                    with_kind = point_labels | {KIND: declared} if declared else point_labels
+                    yield Sample(name, with_kind, values, time)
 
 
-def _values(name: str, kind: str, point: Any, is_delta: bool) -> dict[str, Cell]:
+def _values_by_kind(name: str, kind: str, data: Any, point: Any) -> dict[str, dict[str, Cell]]:
+    """Return a point's values, by the kind of column that OTLP declares them to be, if any."""
+    is_delta = getattr(data, "aggregation_temporality", None) == _DELTA
     if kind in ("gauge", "sum"):
         which = point.WhichOneof("value")
-        return {name: float(getattr(point, which)) if which else None}
-    values: dict[str, Cell] = {f"{name}.count": float(point.count)}
+        value: dict[str, Cell] = {name: float(getattr(point, which)) if which else None}
+        if kind == "gauge" or not data.aggregation_temporality:  # it may be an uptime
+            return {"": value}
+        return {"counter" if data.is_monotonic and not is_delta else "gauge": value}
+    totals: dict[str, Cell] = {f"{name}.count": float(point.count)}
     if is_delta and (point.HasField("sum") or not point.count):
-        values[f"{name}.mean"] = point.sum / point.count if point.count else math.nan
+        totals[f"{name}.mean"] = point.sum / point.count if point.count else math.nan
     elif kind == "summary" or point.HasField("sum"):
-        values[f"{name}.sum"] = point.sum
-    for quantile in getattr(point, "quantile_values", ()):
-        values[f"{name}.p{100 * quantile.quantile:g}"] = quantile.value
-    return values
+        totals[f"{name}.sum"] = point.sum
+    quantiles = getattr(point, "quantile_values", ())
+    return {
+        "gauge" if is_delta else "counter": totals,
+        "": {f"{name}.p{100 * each.quantile:g}": each.value for each in quantiles},
+    }
 
 
 def _labels(attributes: Any) -> dict[str, str]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import RecordError, storable, to_number
+from nncusum_stream.tabular.labels import KIND
 
 ROOTS = frozenset({"labels", "value"})
 _FIELDS = {"labels", "name", "timestamp", "value"}
@@ -13,6 +14,11 @@ def samples(parsed: Any) -> Samples | None:
     """Return the adapter's samples, or None for any other JSON."""
     items = parsed if isinstance(parsed, list) else [parsed]
     return Samples(map(_sample, items)) if items and _is_sample(items[0]) else None
+
+
+def with_kind(name: str, labels: dict[str, str]) -> dict[str, str]:
+    """Declare a metric to be a counter if it has the suffix that OpenMetrics reserves for one."""
+    return labels | {KIND: "counter"} if name.endswith("_total") else labels
 
 
 def _is_sample(value: Any) -> bool:
@@ -33,4 +39,4 @@ def _sample(value: Any) -> Sample:
     labels.pop("__name__", None)
     if (number := to_number(value["value"])) is None:
         raise RecordError("value", f"{name:.60}: {value['value']!r:.40} is not a number")
-    return Sample(name, labels, {name: number}, parse_time(value.get("timestamp")))
+    return Sample(name, with_kind(name, labels), {name: number}, parse_time(value.get("timestamp")))

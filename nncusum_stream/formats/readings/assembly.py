@@ -69,6 +69,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     has_event_times: bool = False
     n_dropped: int = 0  # readings that found no place in a row, since `take_dropped_count`
     lockstep: Lockstep | None = None  # the fast path. While it runs, `series` is not updated
+    idle: dict[str, SeriesBuffer] = {}  # series with no reading in view, which no window considers
 
     def add(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
         """Add one record's readings, and return the rows of the windows that they close."""
@@ -111,9 +112,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         names = {reading.name for reading in readings}
         rows = self._restart() if self._has_too_many_series(names) else []
         for name in names:
-            if (series := self.series.get(name)) is None:
-                series = self.series[name] = SeriesBuffer(last_window=self.n_windows)
-            series.n_records += 1
+            self._series(name).n_records += 1
         self.awaited -= names
         for reading in sorted(map(self._with_time, readings), key=_event_time):
             rows += self._buffer(reading)
@@ -125,8 +124,22 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
                 return rows + self._restart() + self._add(late)
         if self._may_close(names):
             rows += self._close_ready_windows()
+        if rows:
+            self._set_idle_aside()
         self._expire_series()
         return rows
+
+    def _series(self, name: str) -> SeriesBuffer:
+        """Return a series' buffer, taking it back if it is idle, or making it if it is new."""
+        if name not in self.series:
+            self.series[name] = self.idle.pop(name, SeriesBuffer(last_window=self.n_windows))
+        return self.series[name]
+
+    def _set_idle_aside(self) -> None:
+        """Set aside the series that have no reading buffered or forecast, so they cost no time."""
+        for name, series in list(self.series.items()):
+            if not series.readings and series.next_expected(name, self.watermark) is None:
+                self.idle[name] = self.series.pop(name)
 
     def _with_time(self, reading: Reading) -> Reading:
         """Give a reading that has no event time one just after the previous reading's."""
@@ -173,7 +186,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     def _carry_late_readings(self) -> None:
         """Keep each series' newest late value for the next window, once event time moves on."""
         for name, value, time in self.late_readings:
-            series = self.series.setdefault(name, SeriesBuffer())
+            series = self._series(name)
             if series.last_time is not None and time <= series.last_time:
                 self.n_dropped += 1
                 continue
@@ -192,7 +205,8 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         A series that is behind its own past shows that sooner than one that only lags the others.
         """
         newest = {reading.name: reading.time for reading in self.late_readings[-len(names) :]}
-        rewound = {n for n, t in newest.items() if t <= (self.series[n].last_time or -math.inf)}
+        last_times = {name: self._series(name).last_time for name in newest}
+        rewound = {n for n, last in last_times.items() if last is not None and newest[n] <= last}
         return len(self.late_readings) > _MAX_LATE_READINGS or any(
             self.late_records[name] > (MIN_LATENESS if name in rewound else _MAX_LATENESS)
             for name in names
@@ -279,21 +293,23 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         return self._add(arrived) if arrived else []
 
     def _has_too_many_series(self, names: set[str]) -> bool:
-        return len(self.series) + len(names.difference(self.series)) >= MAX_FEATURES
+        count = len(self.series) + len(names.difference(self.series))
+        if count + len(self.idle) >= MAX_FEATURES:
+            self.idle = {}
+        return count >= MAX_FEATURES
 
     def _restart(self) -> list[dict[str, Cell]]:
         """Close every window, and forget every series and the watermark."""
         rows = self.finish()
-        self.series, self.awaited, self.late_records = {}, set(), {}
+        self.series, self.idle, self.awaited, self.late_records = {}, {}, set(), {}
         self.n_windows = 0
         self.watermark = -math.inf
         return rows
 
     def _expire_series(self) -> None:
-        """Every `_SERIES_TTL` windows, forget the series that have been absent for that long."""
+        """Every `_SERIES_TTL` windows, forget the series that have been idle for that long."""
         if self.n_windows >= 2 * _SERIES_TTL:
             self.n_windows -= _SERIES_TTL
-            for name, series in list(self.series.items()):
+            for series in *self.series.values(), *self.idle.values():
                 series.last_window -= _SERIES_TTL
-                if series.last_window < 0 and not series.readings:
-                    del self.series[name]
+            self.idle = {name: each for name, each in self.idle.items() if each.last_window >= 0}

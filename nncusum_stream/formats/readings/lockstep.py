@@ -11,6 +11,7 @@ import msgspec
 from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.labels import TIME
 
+_MAX_WINDOWS = 1000  # in a row, so that the general path gets to forget series that have stopped
 _MAX_JITTER = 0.1  # of the period. By judgement: well within what the forecasts take for one window
 
 
@@ -30,6 +31,7 @@ class Lockstep(msgspec.Struct, array_like=True):
         if len(self.awaited) == len(self.values):
             period = min(self.intervals)
             is_on_time = abs(time - self.watermark - period) <= _MAX_JITTER * period
+            is_on_time = is_on_time and self.n_windows < _MAX_WINDOWS
         else:
             is_on_time = time == self.time
         if not (is_on_time and len(arrived) == len(names) and arrived <= self.awaited):

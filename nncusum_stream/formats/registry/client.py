@@ -1,23 +1,23 @@
-"""Decode Avro, Protobuf and JSON in Confluent's wire format: a schema's id, then the value."""
+"""Decode Avro, Protobuf and JSON by the schemas of a Confluent or an Apicurio registry."""
 
 import json
 import time
-import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from nncusum_stream.formats.json_text import parse_json
+from nncusum_stream.formats.producers import connect
 from nncusum_stream.formats.records import UnavailableError
+from nncusum_stream.formats.registry import apicurio
 from nncusum_stream.formats.registry.descriptors import ProtobufCompiler
+from nncusum_stream.formats.registry.framing import Framed, SchemaId
 from nncusum_stream.tabular.cells import RecordError
 
 _NOT_FOUND = 40401, 40402, 40403  # the registry's codes for a subject, a version, a schema
-_ID_ENDS = {0: 5, 1: 17}  # by the magic byte: 4 bytes of a number follow, or 16 of a GUID
+_TIMEOUT_SECONDS = 5  # by judgement
 
 _RETRY_SECONDS = 60  # by judgement: a missing schema may yet be registered
 _MAX_FAILURES = 10_000  # bounds the memory of the cache of failed ids
-
-_SchemaId = int | str
 
 
 class Registry:
@@ -35,25 +35,19 @@ class Registry:
             ) from None
         try:
             self._client = SchemaRegistryClient(
-                {"url": url, "timeout": 5, "max.retries": 0, **options}
+                {"url": url, "timeout": _TIMEOUT_SECONDS, "max.retries": 0, **options}
             )
         except OSError as error:
             raise ValueError(f"the --schema-registry files must be PEM: {error}") from None
-        self._readers: dict[_SchemaId, Callable[[bytes], Any]] = {}
-        self._failures: dict[_SchemaId, tuple[float, str]] = {}  # expiry and message
+        self._url, self._options = url, options
+        self._readers: dict[SchemaId, Callable[[bytes], Any]] = {}
+        self._failures: dict[SchemaId, tuple[float, str]] = {}  # expiry and message
 
-    def __call__(self, framed: bytes) -> Any:
-        end = _ID_ENDS.get(framed[0])
-        if end is None or len(framed) < end:
-            raise RecordError("schema", "it does not begin with a schema's id")
-        schema_id: _SchemaId = int.from_bytes(framed[1:end], signed=True)
-        if framed[0]:
-            schema_id = str(uuid.UUID(bytes=framed[1:end]))
-        elif int(schema_id) < 0:
-            raise RecordError("schema", f"{schema_id} is not a schema's id")
-        return (self._readers.get(schema_id) or self._new_reader(schema_id))(framed[end:])
+    def __call__(self, framed: Framed) -> Any:
+        schema_id, data = framed
+        return (self._readers.get(schema_id) or self._new_reader(schema_id))(data)
 
-    def _new_reader(self, schema_id: _SchemaId) -> Callable[[bytes], Any]:
+    def _new_reader(self, schema_id: SchemaId) -> Callable[[bytes], Any]:
         """Fetch and cache a schema's reader. A schema that failed is not asked for again soon."""
         until, message = self._failures.get(schema_id, (0.0, ""))
         if time.monotonic() < until:
@@ -66,24 +60,32 @@ class Registry:
             self._failures[schema_id] = time.monotonic() + _RETRY_SECONDS, str(error)
             raise
 
-    def _fetch(self, schema_id: _SchemaId) -> Callable[[bytes], Any]:
+    def _fetch(self, schema_id: SchemaId) -> Callable[[bytes], Any]:
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
+        missing = f"the registry lacks schema {schema_id.value}, or one that it uses"
         try:
-            if isinstance(schema_id, str):
-                return self._reader_of(self._client.get_schema_by_guid(schema_id))
-            return self._reader_of(self._client.get_schema(schema_id))
+            if (schema := self._schema(schema_id)) is None:
+                raise RecordError("schema", missing)
+            read, hints = self._reader_of(schema), _logical_types(schema)
         except (RecordError, UnavailableError):
             raise
         except Exception as error:  # any fault of the network, of credentials or of the server
             if isinstance(error, SchemaRegistryError) and (
                 error.error_code in _NOT_FOUND
-                or (isinstance(schema_id, str) and error.http_status_code == 404)
+                or (schema_id.kind == "guid" and error.http_status_code == 404)
             ):
-                raise RecordError(
-                    "schema", f"the registry lacks schema {schema_id}, or one that it uses"
-                ) from None
+                raise RecordError("schema", missing) from None
             raise UnavailableError(f"the schema registry failed: {error!s:.200}") from None
+        return lambda data: connect.convert(read(data), hints)
+
+    def _schema(self, schema_id: SchemaId) -> Any:
+        if schema_id.kind == "guid":
+            return self._client.get_schema_by_guid(str(schema_id.value))
+        is_confluents = schema_id.kind == "id" and "/apis/ccompat/" in self._url
+        if apicurio.is_apicurio(self._url) and not is_confluents:
+            return apicurio.fetch_schema(self._url, self._options, schema_id, _TIMEOUT_SECONDS)
+        return self._client.get_schema(int(schema_id.value))
 
     def _reader_of(self, schema: Any) -> Callable[[bytes], Any]:
         from nncusum_stream.formats.registry.avro import AvroReader  # which needs the extra too
@@ -114,6 +116,16 @@ class Registry:
             return fastavro.parse_schema(wrap(json.loads(schema.schema_str)), named)
         except Exception as error:  # fastavro's errors have no common base
             raise RecordError("schema", f"its schema cannot be read: {error!r:.200}") from None
+
+
+def _logical_types(schema: Any) -> dict[str, Any] | None:
+    """Return what `connect.convert` must be told. Avro and Protobuf declare their own decimals."""
+    if schema.schema_type != "JSON":
+        return None
+    try:
+        return connect.decimals_in(json.loads(schema.schema_str))
+    except (ValueError, RecursionError):
+        return None  # its values can be read all the same
 
 
 def _as_only_field(schema: Any) -> Any:

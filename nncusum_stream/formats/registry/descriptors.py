@@ -22,6 +22,8 @@ from nncusum_stream.tabular.cells import RecordError
 _IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)["']""")
 _BUILT_IN = re.compile(r"(google/(protobuf|type)|confluent(/type)?)/\w+\.proto")
 """A registry knows these, so a schema imports them without a reference."""
+_MAP_ENTRY = re.compile(r"(\bmessage\s+(\w+)\s*\{[^{}]*?)\boption\s+map_entry\s*=\s*true\s*;")
+"""A registry writes a map out as its entries' message, with an option that protoc refuses."""
 _SCRATCH_NAME = "nncusum-schema.proto"
 _COMPILE_TIMEOUT = 20  # seconds. It bounds how long one schema can hold up a partition
 
@@ -60,7 +62,8 @@ class ProtobufCompiler:
             serialized = import_module(package + module).DESCRIPTOR.serialized_pb
         except ImportError:
             raise RecordError(
-                "schema", f"its schema imports {path}, which is not installed"
+                "schema",
+                f"its schema imports {path}, which is not installed; see the [protobuf] extra",
             ) from None
         proto = FileDescriptorProto.FromString(serialized)
         proto.name = path
@@ -82,7 +85,7 @@ class ProtobufCompiler:
                 "Protobuf schemas need an extra: install nncusum-stream with [protobuf]"
             )
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, _SCRATCH_NAME).write_text(text, "utf-8")
+            Path(folder, _SCRATCH_NAME).write_text(_MAP_ENTRY.sub(r"\1", text), "utf-8")
             known = FileDescriptorSet(file=self._files.values())
             Path(folder, "known").write_bytes(known.SerializeToString())
             options = ["-I.", "--descriptor_set_in=known", "--descriptor_set_out=made"]
@@ -100,7 +103,19 @@ class ProtobufCompiler:
                 raise RecordError("schema", f"its schema cannot be read: {errors[0]:.200}")
             output = FileDescriptorSet.FromString(Path(folder, "made").read_bytes())
         proto: FileDescriptorProto = output.file[0]
+        _mark_map_entries(proto.message_type, {name for _, name in _MAP_ENTRY.findall(text)})
         return proto
+
+
+def _mark_map_entries(messages: Any, names: set[str]) -> None:
+    for message in messages:
+        if message.name in names and [field.name for field in message.field] == ["key", "value"]:
+            message.options.map_entry = True
+            for field in message.field:  # a map's key and value cannot be optional
+                field.ClearField("oneof_index")
+                field.ClearField("proto3_optional")
+            message.ClearField("oneof_decl")
+        _mark_map_entries(message.nested_type, names)
 
 
 def _from_base64(text: str) -> FileDescriptorProto | None:

@@ -1,10 +1,10 @@
 """Read Protobuf by a registry's schema, within the limits on one record."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from typing import Any
 
-from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
@@ -12,6 +12,8 @@ from nncusum_stream.formats.record_limits import MAX_DECODED_BYTES, check_value_
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.rows import MAX_DEPTH
 
+# In place of indexes, Apicurio writes a message with its length, whose first field is a name.
+_APICURIO_TYPE = re.compile(rb"[\x03-\x7f]\n[\x01-\x7f]")
 _FIELD_MEMORY = 16  # bytes of memory, at most, for each field of a parsed message
 _MIN_MESSAGE_BYTES = 2  # the tag and the length of a message within another
 _MAX_DECIMAL_BYTES = 400  # bounds the time to convert a decimal's digits
@@ -43,6 +45,10 @@ class ProtobufReader:
 
     def _message_type(self, data: bytes) -> tuple[Any, int]:
         """Return the message's type and where it starts. No indexes mean the first type."""
+        if named := _APICURIO_TYPE.match(data):
+            name = data[named.end() : named.end() + data[2]].decode(errors="replace")
+            if message_type := self._file.message_types_by_name.get(name):
+                return message_type, 1 + data[0]
         count, position = _read_varint(data, 0)
         if not 0 <= count <= MAX_DEPTH:
             raise RecordError("syntax", "not Protobuf as a schema registry frames it")
@@ -83,6 +89,44 @@ def _nested_types(descriptor: Any, seen: set[str]) -> Iterator[Any]:
             yield from _nested_types(nested, seen)
 
 
+def _seconds(message: Any) -> float:
+    return float(message.seconds + message.nanos / 1e9)
+
+
+def _decimal(message: Any) -> float:
+    if len(message.value) > _MAX_DECIMAL_BYTES:
+        raise RecordError("limit", f"a decimal is over {_MAX_DECIMAL_BYTES} bytes long")
+    return float(Decimal(f"{int.from_bytes(message.value, signed=True)}e{-message.scale}"))
+
+
+def _date(message: Any) -> str:
+    return f"{message.year:04}-{message.month:02}-{message.day:02}"
+
+
+def _time_of_day(message: Any) -> str:
+    return f"{message.hours:02}:{message.minutes:02}:{message.seconds:02}.{message.nanos:09}"
+
+
+def _date_time(message: Any) -> str:
+    """Return ISO 8601. A zone that is given only by its name is taken as UTC."""
+    hours, minutes = divmod(abs(offset := message.utc_offset.seconds) // 60, 60)
+    zone = f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
+    return f"{_date(message)}T{_time_of_day(message)}{zone}"
+
+
+# The well-known messages that stand for one number or time, and not for several features.
+_SCALAR_TYPES: dict[str, Callable[[Any], float | str]] = {
+    "google.protobuf.Timestamp": _seconds,
+    "google.protobuf.Duration": _seconds,
+    "confluent.type.Decimal": _decimal,
+    "google.type.Decimal": lambda message: message.value,
+    "google.type.Money": lambda message: message.units + message.nanos / 1e9,
+    "google.type.Date": _date,
+    "google.type.TimeOfDay": _time_of_day,
+    "google.type.DateTime": _date_time,
+}
+
+
 class _MessageConverter:
     """A _MessageConverter turns one message into dictionaries and lists, and counts its values.
 
@@ -98,12 +142,8 @@ class _MessageConverter:
             raise RecordError("limit", f"nested more than {MAX_DEPTH} deep")
         if descriptor.file.name == "google/protobuf/wrappers.proto":
             return message.value
-        if descriptor.full_name in ("google.protobuf.Timestamp", "google.protobuf.Duration"):
-            return message.seconds + message.nanos / 1e9
-        if descriptor.full_name == "confluent.type.Decimal":
-            if len(message.value) > _MAX_DECIMAL_BYTES:
-                raise RecordError("limit", f"a decimal is over {_MAX_DECIMAL_BYTES} bytes long")
-            return float(Decimal(f"{int.from_bytes(message.value, signed=True)}e{-message.scale}"))
+        if to_scalar := _SCALAR_TYPES.get(descriptor.full_name):
+            return to_scalar(message)
         self._count_values(len(descriptor.fields) + 1)
         return {
             field.name: self._field(field, getattr(message, field.name), depth)
@@ -125,8 +165,8 @@ class _MessageConverter:
             return self.message(value, depth + 1)
         if field.enum_type:
             known = field.enum_type.values_by_number.get(value)
-            return known.name if known else f"({value})"
-        return value.hex() if field.type == FieldDescriptor.TYPE_BYTES else value
+            return known.name if known else f"unknown {value}"
+        return value
 
     def _count_values(self, count: int) -> None:
         self._count += count

@@ -75,4 +75,4 @@ def upgraded_tree(
 def _layout(old: Tree) -> Tree:
     """Upgrade a layout. Format 1 recognised no producer, so its pipelines keep plain-JSON mode."""
     added: Tree = {"dated": False, "day_first": False, "grouped": [], "literal": True}
-    return {**added, "units": {}, "labels": {}, "series": {}, **old}
+    return {**added, "units": {}, "labels": {}, "series": {}, "drops_repeats": False, **old}

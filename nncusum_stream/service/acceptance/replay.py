@@ -11,7 +11,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.readings.assembly import Assembler
-from nncusum_stream.formats.records import Record, is_sent_row, record_key
+from nncusum_stream.formats.records import Record, is_sent_row
 from nncusum_stream.service.clients.cluster import kafka_errors
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ServiceError
@@ -74,7 +74,9 @@ class ObservationReplay:
     ) -> list[tuple[str, Row]]:
         """Return the rows that a record holds, or that its readings complete, with their keys."""
         parsed = self._context.decoder.decode(record)
-        extracted = self._extractor.extract(parsed, record_key(record), is_sent_row(record))
+        extracted = self._extractor.extract(
+            parsed, self._context.decoder.key(record), is_sent_row(record)
+        )
         for key, readings in extracted.readings.items():
             if only_key in (None, key or ""):
                 extracted.rows += [(key, row) for row in assemblers[key or ""].add(readings)]

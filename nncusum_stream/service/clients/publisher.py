@@ -18,6 +18,9 @@ from nncusum_stream.service.health import Health
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1  # by judgement
+# Each time that a batch leaves, aiokafka wakes every send that waits for room. So the cost grows
+# with the square of this number. Measured with `benchmarks.scaling`.
+_MAX_IN_FLIGHT = 200
 _TOO_LARGE = errors.MessageSizeTooLargeError, errors.RecordListTooLargeError
 _REFUSALS = (  # reconnecting would not fix these
     errors.NotEnoughReplicasError,
@@ -44,7 +47,9 @@ class Publisher:
     async def publish(self, records: Sequence[OutgoingRecord]) -> None:
         """Publish the records, and return once the broker has acknowledged them all."""
         letters = [record for record in records if record.alarm is None]
-        await asyncio.gather(*(self._deliver("dead-letters", letter) for letter in letters))
+        for first in range(0, len(letters), _MAX_IN_FLIGHT):
+            some = letters[first : first + _MAX_IN_FLIGHT]
+            await asyncio.gather(*(self._deliver("dead-letters", letter) for letter in some))
         for letter in letters:
             self._health.dead_letter(letter)
         for record in records:  # one at a time, so that a retry cannot reorder them

@@ -51,7 +51,7 @@ def detect_in_records(
             outgoing.append((resumed.record.offset, -1, reporter.resumption(resumed)))
         for stream, batch in batches.items():
             for located in stream.update(batch):
-                key = None if stream.key else _record_key_at(records, located.offset)
+                key = None if stream.key else intake.key_of(_record_at(records, located.offset))
                 alarm = reporter.detection(stream.key, stream.summary, located, key)
                 outgoing.append((located.offset, located.row_number, alarm))
         for dropped in streams.take_dropped():  # after any event of its last record
@@ -103,5 +103,5 @@ def _count_bad_record(
             del rejected[next(iter(rejected))]
 
 
-def _record_key_at(records: Sequence[Record], offset: int) -> str | None:
-    return record_key(records[bisect_left(records, offset, key=attrgetter("offset"))])
+def _record_at(records: Sequence[Record], offset: int) -> Record:
+    return records[bisect_left(records, offset, key=attrgetter("offset"))]

@@ -151,6 +151,8 @@ class ObservationPartition:
         )
         self.held_streams.forget_caught_up()
         self._warnings.warn_of_unused()
+        if intake.has_keyless_readings and not context.settings.keyed:  # else the keys show it
+            self._warnings.warn_of_keyless_readings()
         self._outbox.note(outgoing)
         return outgoing
 

@@ -12,6 +12,14 @@ from nncusum_stream.tabular.durations import HOUR
 log = logging.getLogger(__name__)
 
 _MAX_NAMED_KEYS = 5  # in one warning, to keep it on a line
+SPLIT_CURE = (
+    "have the producer set the record key to the host or device, so that it keeps to one partition."
+    " If it cannot, as the Prometheus Kafka adapter cannot, use a topic with one partition"
+)
+KEYLESS_READINGS = (
+    "readings with no record key are spread over partitions, so one host's may be split between"
+    f" rows and detectors: {SPLIT_CURE}"
+)
 
 
 class PartitionWarnings:
@@ -26,6 +34,7 @@ class PartitionWarnings:
         self._unused = unused
         self._unknown_reported = 0
         self._late_reported = unused.late_readings
+        self._has_warned_of_readings = False
 
     def forget_unknown_fields(self) -> None:
         self._unused.unknown_fields = {}
@@ -43,6 +52,12 @@ class PartitionWarnings:
             self._context.health.log_rate_limited("late", logging.WARNING, message, seconds=HOUR)
             self._late_reported = unused.late_readings
 
+    def warn_of_keyless_readings(self) -> None:
+        """Warn once, unless this is partition 0, which may be the only one."""
+        if self._partition and not self._has_warned_of_readings:
+            self._has_warned_of_readings = True
+            self._warn(KEYLESS_READINGS)
+
     def warn_of_split_keys(self, keys: list[str]) -> None:
         """Warn if another partition has any of these new keys.
 
@@ -55,7 +70,7 @@ class PartitionWarnings:
                     names += f" and {len(split) - _MAX_NAMED_KEYS:,} more"
                 self._warn(
                     f"key {names} is in partition {other} too, and each has a detector that sees"
-                    " only a part: have the producer send a key to one partition"
+                    f" only a part: {SPLIT_CURE}"
                 )
                 return
 

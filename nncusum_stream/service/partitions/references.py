@@ -13,11 +13,12 @@ from itertools import chain
 from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.outgoing import OutgoingRecord, build_dead_letter
 from nncusum_stream.formats.readings.assembly import Assembler
-from nncusum_stream.formats.records import Record, is_sent_row, record_key
+from nncusum_stream.formats.records import Record, is_sent_row
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.service.acceptance.records import POOL_ROWS, parse_control_record
 from nncusum_stream.service.acceptance.resets import apply_reset
 from nncusum_stream.service.context import Context
+from nncusum_stream.service.partitions.partition_warnings import KEYLESS_READINGS
 from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.store.accepted import Acceptance, AcceptedRows, key_of_stream
 from nncusum_stream.store.checkpoints import FencedError
@@ -31,6 +32,7 @@ from nncusum_stream.store.pool import (
 )
 from nncusum_stream.store.values import dump, load
 from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, RecordError, fold
+from nncusum_stream.tabular.durations import HOUR
 from nncusum_stream.tabular.labels import TIME, split
 from nncusum_stream.tabular.rows import Row
 
@@ -161,15 +163,20 @@ class ReferencePartition:
     def _entries(self, record: Record, extractor: RowExtractor) -> _Entries:
         """Return pool entries for the rows that a record holds, or that its readings complete."""
         parsed = self._context.decoder.decode(record)
-        extracted = extractor.extract(parsed, record_key(record), is_sent_row(record))
+        extracted = extractor.extract(
+            parsed, self._context.decoder.key(record), is_sent_row(record)
+        )
         self._addition.unused[PASSED_OVER] += extracted.n_filtered
+        if extracted.readings and record.key is None and record.partition:
+            message = f"Reference: {KEYLESS_READINGS}"
+            self._context.health.log_rate_limited(message, logging.WARNING, message, HOUR)
         # Get them all first, so that a record with one key too many changes none.
         assemblers = {key: self._assembler(key or "") for key in extracted.readings}
         for key, readings in extracted.readings.items():
             extracted.rows += [(key, row) for row in assemblers[key].add(readings)]
         name = (dict(record.headers or ()).get(SEGMENT_HEADER) or b"")[:_MAX_SEGMENT_NAME_BYTES]
         segment = f"{record.partition} {name.decode(errors='replace')}"
-        unused_key = None if self._context.settings.keyed else record_key(record)
+        unused_key = None if self._context.settings.keyed else self._context.decoder.key(record)
         unused_key = unused_key and unused_key[:MAX_NAME_LENGTH]
         return [
             (key, PoolEntry(f"{segment} {key or ''}", row, record.timestamp, unused_key))

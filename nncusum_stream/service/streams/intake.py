@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
 from nncusum_stream.formats.readings.fit import check_readings, without_unreadable_text
-from nncusum_stream.formats.records import Decoder, Record, is_sent_row, record_key
+from nncusum_stream.formats.records import Decoder, Record, is_sent_row
 from nncusum_stream.formats.series_cache import NumericSample, SeriesNameCache, numeric_sample
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
@@ -61,6 +61,7 @@ class Intake:
     ) -> None:
         """The `layout` is the reference version's, or None under --learn-first."""
         self._decoder = decoder
+        self.key_of = decoder.key
         plain_json = layout.plain_json if layout else checkpoint.plain_json
         self._extractor = replace(extractor, plain_json=plain_json)
         self._keyed = extractor.keyed
@@ -69,6 +70,7 @@ class Intake:
         self._unused = checkpoint.unused
         self._held_streams = held_streams
         self._now = time.time()
+        self.has_keyless_readings = False
         # Three fast paths. Each gives what the extractor and the layout would, or declines.
         self._packer: Packer | None = None
         self._readings_packer: ReadingsPacker | None = None
@@ -116,12 +118,12 @@ class Intake:
         """Return the key of the record that `add` has just refused, if that can be told."""
         if not self._keyed:
             return ""
-        return self._routed_key or record_key(self._record) or None
+        return self._routed_key or self.key_of(self._record) or None
 
     def _add(self, record: Record) -> None:
         parsed = self._decoder.decode(record)
         if self._packer:
-            key = self._extractor.plain_key(parsed, record_key(record)) if self._keyed else ""
+            key = self._extractor.plain_key(parsed, self.key_of(record)) if self._keyed else ""
             if key is not None and (packed := self._packer(parsed)):
                 if stream := self._route_to(key):
                     self._queue(stream, packed, 0, parsed)
@@ -147,7 +149,8 @@ class Intake:
     def _add_extracted(self, parsed: Any) -> ExtractedRows:
         """Add a record of any kind, and return what was extracted from it."""
         record = self._record
-        extracted = self._extractor.extract(parsed, record_key(record), is_sent_row(record))
+        extracted = self._extractor.extract(parsed, self.key_of(record), is_sent_row(record))
+        self.has_keyless_readings |= bool(extracted.readings) and record.key is None
         rows = self._validated(extracted)
         self._unused.passed_over += extracted.n_filtered
         rows += self._completed_rows(extracted)
@@ -240,13 +243,19 @@ class Intake:
         return key or ""
 
     def _queue(self, stream: Stream, packed: bytes, row_number: int, row: Row) -> None:
+        layout = stream.layout
+        assert layout is not None
+        stream.summary.bad_records = 0
+        fingerprint = layout.drops_repeats and layout.fingerprint(row, packed)
+        if fingerprint and stream.is_repeat(fingerprint):
+            self._unused.repeated_rows += 1
+            return
         if (batch := self._batches.get(stream)) is None:
             batch = self._batches[stream] = RowBatch()
         batch.values += packed
         batch.offsets.append(self._record.offset)
         batch.timestamps.append(self._record.timestamp)
         batch.row_numbers.append(row_number)
-        if stream.uses_times and stream.layout:
-            batch.times.append(stream.layout.seconds_of(row, self._record.timestamp))
+        if stream.uses_times:
+            batch.times.append(layout.seconds_of(row, self._record.timestamp))
         self._bytes += len(packed)
-        stream.summary.bad_records = 0

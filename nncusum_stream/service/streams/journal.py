@@ -13,6 +13,7 @@ import msgspec
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.service.streams.batch import RowBatch
 from nncusum_stream.store.values import dump, load
+from nncusum_stream.tabular.repeats import remember
 
 # These bound the time to load a stream, and its size in Redis. By judgement.
 _MAX_ROWS = 500
@@ -25,6 +26,7 @@ class JournalPage(msgspec.Struct, array_like=True):
 
     batch: RowBatch
     assembler: Assembler | None
+    fingerprints: bytes = b""  # of its rows, and of the repeats that were left out
 
 
 class Journal:
@@ -33,13 +35,14 @@ class Journal:
     def __init__(self, key: str) -> None:
         self._unsaved: RowBatch | None = None  # None while the full state must be stored
         self._pages = self._rows = self._bytes = 0
+        self._fingerprints = bytearray()
         # Each key gets 50% to 100% of the limits. Otherwise keys that send at the same rate would
         # all store their full states in the same checkpoint.
         self._share = (1 + zlib.crc32(key.encode()) / 2**32) / 2
 
     def restart(self) -> None:
         """Begin an empty journal, after the full state has been stored."""
-        self._unsaved = RowBatch()
+        self._unsaved, self._fingerprints = RowBatch(), bytearray()
         self._pages = self._rows = self._bytes = 0
 
     def resume(self, stored: Sequence[bytes]) -> list[JournalPage]:
@@ -65,12 +68,15 @@ class Journal:
         else:
             self._unsaved.extend(batch)
 
+    def add_fingerprint(self, fingerprint: bytes) -> None:
+        remember(self._fingerprints, fingerprint)
+
     def take_page(self, assembler: Assembler | None) -> tuple[int, bytes] | None:
         """Return the next page's number and bytes, or None if the full state must be stored."""
         if self._unsaved is None or self._pages >= self._share * _MAX_PAGES:
             return None
-        data = dump(JournalPage(self._unsaved, assembler))
+        data = dump(JournalPage(self._unsaved, assembler, bytes(self._fingerprints)))
         self._bytes += len(data) - len(self._unsaved.values)
-        self._unsaved = RowBatch()
+        self._unsaved, self._fingerprints = RowBatch(), bytearray()
         self._pages += 1
         return self._pages - 1, data

@@ -42,13 +42,14 @@ class StreamState(msgspec.Struct, rename=stored_names("stream")):
     snapshots: list[AlarmSnapshot] = []
     alarm_at: float = DEFAULT_ALARM_AT  # the alarm score at which the journal's rows were read
     rules: str = ""  # and the rules, as `rules_to_text` gives them
+    fingerprints: bytearray = msgspec.field(default_factory=bytearray)  # of its last rows
 
     @property
     def nbytes(self) -> int:
         """A rough size in memory, without the stage's data. The factors are by judgement."""
-        series = len(self.assembler.series) if self.assembler else 0
+        series = len(self.assembler.series) + len(self.assembler.idle) if self.assembler else 0
         index = 80 * len(self.indices) + 32 * len(self.times)
-        return 15_000 + 600 * series + index + 20_000 * len(self.snapshots)
+        return 15_000 + len(self.fingerprints) + 600 * series + index + 20_000 * len(self.snapshots)
 
     def index_rows(self, first: int, batch: RowBatch) -> None:
         """Note the offsets and times of a batch whose first row has the index `first`."""

@@ -33,6 +33,7 @@ from nncusum_stream.service.streams.state import NOT_STARTED, StreamState
 from nncusum_stream.store.checkpoint_records import StreamSummary
 from nncusum_stream.store.checkpoints import StoredStream, StreamUpdate
 from nncusum_stream.store.values import dump, load
+from nncusum_stream.tabular import repeats
 from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
@@ -123,6 +124,11 @@ class Stream:
             learned = stage.calibrate(self._context, self.key, plain_json)
             self.stage = self._detect_with(learned) if learned else LearningFirstRows([], [])
 
+    def is_repeat(self, fingerprint: bytes) -> bool:
+        """Note a row's fingerprint, and return whether the row has come before."""
+        self._journal.add_fingerprint(fingerprint)
+        return repeats.is_repeat(self.state.fingerprints, fingerprint)
+
     def update(self, batch: RowBatch) -> list[LocatedEvent]:
         """Take the next rows, and return the events that the detector raises."""
         while batch and isinstance(self.stage, LearningAsNewKey):
@@ -197,6 +203,7 @@ class Stream:
         for page in self._journal.resume(stored.journal):
             rows.extend(page.batch)
             state.assembler = page.assembler
+            repeats.remember(state.fingerprints, page.fingerprints)
         if state.buffered is not None:
             state.buffered.extend(rows)
             return RowBatch()

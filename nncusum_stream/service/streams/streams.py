@@ -4,6 +4,7 @@ Each stream's summary, which is small, is always in memory. `clock` is the lates
 in the partition, in milliseconds. Keys expire by it, so that a replay expires the same ones.
 """
 
+import heapq
 import logging
 import time
 from collections.abc import Callable, Iterable
@@ -62,8 +63,10 @@ class PartitionStreams:
         self._unreported: list[DroppedStream] = []
         self._loaded_bytes = self._unsaved_bytes = 0  # estimates
         self._loading_seconds = 0.0
-        self._expiry_checked_at = -1
         self._expiry_ms = 1000 * context.settings.key_expiry if context.settings.keyed else 0
+        self._expiry_heap: list[tuple[int, str]] = []  # each key, with a time that it was seen at
+        for key in self.summaries:
+            self._schedule_expiry(key)
 
     @property
     def has_unsaved(self) -> bool:
@@ -159,6 +162,7 @@ class PartitionStreams:
         if summary:
             self.summaries[key] = summary
             self.amend(key).partition_time = clock
+            self._schedule_expiry(key)
         return True
 
     def save(self, checkpoint: PartitionCheckpoint) -> None:
@@ -202,9 +206,20 @@ class PartitionStreams:
         return 0 < self._expiry_ms < clock - summary.partition_time and not summary.waiting_rows
 
     def drop_expired(self, clock: int) -> None:
-        if self._expiry_ms and clock != self._expiry_checked_at:
-            self._expiry_checked_at = clock
-            self.drop((key for key in self.summaries if self._has_expired(key, clock)), "expired")
+        """Drop the streams that have expired. This looks only at those that may have."""
+        heap, unexpired = self._expiry_heap, set()
+        while heap and heap[0][0] < clock - self._expiry_ms:
+            _, key = heapq.heappop(heap)
+            if key in self.summaries and self._has_expired(key, clock):
+                self.drop([key], "expired")
+            elif key in self.summaries:
+                unexpired.add(key)
+        for key in unexpired:
+            self._schedule_expiry(key)
+
+    def _schedule_expiry(self, key: str) -> None:
+        if self._expiry_ms:
+            heapq.heappush(self._expiry_heap, (self.summaries[key].partition_time, key))
 
     def _create(self, key: str, clock: int) -> Stream:
         max_keys = self._context.settings.max_keys
@@ -214,6 +229,7 @@ class PartitionStreams:
             raise RecordError("key", f"the partition already has --max-keys {max_keys:,} keys")
         self.summaries[key] = StreamSummary(partition_time=clock)
         self._new_keys.append(key)
+        self._schedule_expiry(key)
         return self._open(key, StoredStream())
 
     def _load(self, key: str) -> Stream:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 DEGREES = 360.0
 MAX_CODES = 2  # for no data, in one column: one at each end of its range
-_KINDS = "plain", "counter", "angle", "held", "code"
-_HELP = "choose from plain, counter, angle, angle:TURN, held, code and no-data:VALUE, joined by +"
+_KINDS = "plain", "gauge", "counter", "angle", "held", "code"
+_HELP = "choose from plain, gauge, counter, angle[:TURN], held, code and no-data:VALUE, joined by +"
 
 
 class DeclaredKind(NamedTuple):
@@ -42,4 +42,6 @@ class DeclaredKind(NamedTuple):
 
     def is_a(self, kind: str, detected: bool) -> bool:
         """Return whether the column is of this kind: as declared, or else as `detected`."""
+        if self.kind == "gauge":  # that says only that it is no counter
+            return detected and kind != "counter"
         return detected if self.kind is None else self.kind == kind

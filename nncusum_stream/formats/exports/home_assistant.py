@@ -1,0 +1,65 @@
+"""Read Home Assistant's history as JSON, from its REST API or its WebSocket API.
+
+Each state becomes a row like those of its CSV: an entity, a state, and the time of the change.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from nncusum_stream.formats.exports.parts import FilePart
+from nncusum_stream.formats.numerals import parse_cell
+from nncusum_stream.tabular.cells import to_cell
+from nncusum_stream.tabular.rows import FlatRows
+
+_START = re.compile(
+    rb'[\s\xef\xbb\xbf\xff\xfe]*(\[[\s\[\],]*\[\s*\{\s*"(entity_id|attributes|state|last_\w+)"'
+    rb'|\{.*"\w+\.\w+"\s*:\s*\[\s*\{\s*"(s|a|lu)"\s*:)',
+    re.S,
+)
+
+
+class _State(msgspec.Struct):
+    """The REST API's state. In a minimal response, only an entity's first has its id."""
+
+    state: str | float | None
+    last_changed: str
+    entity_id: str | None = None
+
+
+class _CompressedState(msgspec.Struct):
+    """The WebSocket API's state, with the time of its last update in seconds."""
+
+    state: str | float | None = msgspec.field(name="s")
+    last_updated: float = msgspec.field(name="lu")
+
+
+def is_history(start: bytes) -> bool:
+    """Return whether a file's first bytes, in UTF-8 or UTF-16, are those of a history."""
+    start = start.replace(b"\0", b"")
+    return bool(_START.match(start)) and bool(re.search(rb'"(entity_id|attributes|s)"', start))
+
+
+def parts(text: str) -> Iterator[FilePart]:
+    try:
+        for entity, state, time in _states(msgspec.json.decode(text)):
+            cell = parse_cell(state, ".") if isinstance(state, str) else state
+            row = {"entity_id": to_cell(entity), "state": to_cell(cell), "last_changed": time}
+            yield FilePart(f"{entity} at {time}", FlatRows([row]))
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise ValueError(f"not a history of Home Assistant: {error}") from None
+
+
+def _states(history: Any) -> Iterator[tuple[str | None, str | float | None, str | float]]:
+    if isinstance(history, dict):
+        by_entity = msgspec.convert(
+            history.get("result", history), dict[str, list[_CompressedState]]
+        )
+        for name, states in by_entity.items():
+            yield from ((name, each.state, each.last_updated) for each in states)
+        return
+    for listed in filter(None, msgspec.convert(history, list[list[_State]])):
+        entity = listed[0].entity_id
+        yield from ((each.entity_id or entity, each.state, each.last_changed) for each in listed)
