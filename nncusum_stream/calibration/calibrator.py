@@ -94,7 +94,7 @@ class Calibrator:
             tables, replaced = without_replaced(tables, layout.names)
             notes = [*notes, *replaced]
         reference = RawReference.of(tables, layout.names)
-        model = fit_model(reference, self._parameters_for(layout), progress, notes)
+        model = fit_model(reference, self._parameters_for(layout, tables), progress, notes)
         return Profile(with_self_check(model, tables, _REMEDIES) if is_one_source else model)
 
     def _excluded_fields(self, segments: _Segments, plain_json: bool) -> list[str]:
@@ -108,7 +108,7 @@ class Calibrator:
             excluded += _fields_that_repeat_the_key(segments, present)
         return excluded
 
-    def _parameters_for(self, layout: Layout) -> CalibrationParameters:
+    def _parameters_for(self, layout: Layout, tables: list[Table]) -> CalibrationParameters:
         """Return the parameters, with each pattern expanded to the features that it matches."""
         directions = [
             f"{name}:{direction}"
@@ -121,7 +121,12 @@ class Calibrator:
             for pattern, kind in self.parameters.kinds.items()
             for name in _matching_features(layout, pattern)
         }
-        return replace(self.parameters, ignore=directions, kinds=layout.declared_kinds | kinds)
+        declared = {
+            name: kind
+            for name, kind in layout.declared_kinds.items()
+            if kind != "counter" or _only_rises(tables, layout.names.index(name))
+        }
+        return replace(self.parameters, ignore=directions, kinds=declared | kinds)
 
     def _ignored(self) -> list[IgnoreEntry]:
         return [IgnoreEntry.parse(entry) for entry in self.parameters.ignore]
@@ -137,6 +142,15 @@ def sent_in_real_time(timestamps: Sequence[Sequence[int | None]]) -> bool:
     """Return whether records were sent in real time, so that their timestamps date their rows."""
     steps = [step for segment in timestamps for step in np.diff([t for t in segment if t])]
     return bool(steps and np.median(steps) >= _MIN_STEP_MS)
+
+
+def _only_rises(tables: list[Table], column: int) -> bool:
+    """Return whether a column can be a counter. Some gauges are named like one, as `mem_total` is.
+
+    A fall by more than half is taken for a restart.
+    """
+    readings = (table.values[~np.isnan(table.values[:, column]), column] for table in tables)
+    return not any(((r[1:] < r[:-1]) & (2 * r[1:] > r[:-1])).any() for r in readings)
 
 
 def _repeats_can_be_told(layout: Layout, segment: Sequence[Row]) -> bool:

@@ -67,7 +67,7 @@ class Decoder:
         if self._registry and record.key and len(record.key) <= _MAX_KEY_BYTES:
             with suppress(RecordError):  # a key of raw bytes may look as if it had an id
                 if framed := unframe(record.key, dict(record.headers or ()), "key"):
-                    return self._decoded_key(framed)
+                    return self._decoded_key(framed) or record_key(record)
         return record_key(record)
 
     def _decode_key(self, framed: Framed) -> str | None:

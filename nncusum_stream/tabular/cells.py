@@ -20,7 +20,9 @@ PLACEHOLDERS |= {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
 """Programs write these in place of a missing number. In a text field they are ordinary values."""
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_ACCOUNTING = re.compile(r"\( ?([$€£¥]?\.?\d[^()]*?) ?\)|([$€£¥]?\.?\d[^()]*?) ?[-\u2212]")
+_ACCOUNTING = re.compile(
+    r"(?:[$€£¥] ?)?\( ?([$€£¥]?\.?\d[^()]*?) ?\)|([$€£¥]?\.?\d[^()]*?) ?[-\u2212]"
+)
 
 
 class RecordError(ValueError):

@@ -35,7 +35,7 @@ def can_be_told(times: Sequence[Cell], values: Sequence[tuple[Cell, ...]]) -> bo
     They need not be if the times are coarse and the values take few forms.
     """
     rows = list(dict.fromkeys(zip(times, values, strict=True)))
-    new_times = sum(one[0] != other[0] for one, other in pairwise(rows))
-    distinct_values = len({row[1] for row in rows})
+    new_times = sum(one != other for one, other in pairwise(times)) / max(len(times), 1)
+    distinct_values = len({row[1] for row in rows}) / max(len(rows), 1)
     is_mostly_repeats = _MAX_DELIVERIES * len(rows) < len(times)
-    return not is_mostly_repeats and max(new_times, distinct_values) >= _MIN_DISTINCT * len(rows)
+    return not is_mostly_repeats and max(new_times, distinct_values) >= _MIN_DISTINCT

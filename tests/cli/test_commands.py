@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -241,7 +242,7 @@ def test_each_commands_help_has_examples_that_parse(command, capsys):
     examples = re.findall(r"^  nncusum-stream (.*)", capsys.readouterr().out, re.M)
     assert examples
     for example in examples:
-        values = vars(parser().parse_args(example.split()))
+        values = vars(parser().parse_args(shlex.split(example)))
         build(COMMANDS[values.pop("command")], values)
 
 

@@ -59,13 +59,22 @@ def test_an_accountants_negative_is_a_number(text, mark, cell):
 
 
 def test_and_so_it_is_in_a_record():
-    assert to_number("(17.94)") == to_number("17.94-") == -17.94
+    assert to_number("(17.94)") == to_number("17.94-") == to_number("$ (17.94)") == -17.94
 
 
 def test_nuls_around_a_value_are_padding_and_one_within_it_names_its_line(tmp_path):
     assert read(tmp_path, "a,b\n1,2\0\n\0\0,4\n\0\0\0") == [{"a": 1, "b": 2}, {"a": None, "b": 4}]
     with pytest.raises(ValueError, match=r"line 3: the value 3\.<NUL>5 has a NUL"):
         read(tmp_path, "a,b\n1,2\n3.\0005,4\n")
+    for cut_short in "12\0\0\0", "\0\0\0.5":
+        with pytest.raises(ValueError, match=r"line 2: .*<NUL>"):
+            read(tmp_path, f"a,b\n1,{cut_short}\n")
+
+
+@pytest.mark.parametrize("start", ["#timezone: Europe/Berlin\na,b,c", "a|measurement|dateTime"])
+def test_a_plain_csv_is_not_taken_for_that_of_influx_write(tmp_path, start):
+    lines = [start, *2 * [("|" if "|" in start else ",").join("123")]]
+    assert [list(row.values()) for row in read(tmp_path, "\n".join(lines))] == 2 * [[1, 2, 3]]
 
 
 def test_home_assistants_json_gives_the_rows_of_its_csv(tmp_path):
@@ -129,9 +138,17 @@ def test_otlp_declares_which_sums_are_counters(tmp_path, capsys):
 
     filling = list(otlp_lines(0, [17] * 600, [second // 60 for second in range(600)]))
     _, said = detect(tmp_path, capsys, filling, filling)
-    assert [line.rpartition(": ")[2] for line in said.splitlines() if "counter" in line] == [
+    assert [line.rpartition(": ")[2] for line in said.splitlines() if "rising in" in line] == [
         "errors"
     ]
+
+
+def test_a_gauge_that_is_named_like_a_counter_is_watched_as_a_gauge(tmp_path, capsys):
+    values = 200 + 5 * normal_rows(900, 1, 1)[:, 0] + 30 * (np.arange(900) >= 800)
+    sample = {"name": "processes_total", "labels": {}}
+    lines = [json.dumps(sample | {"timestamp": iso(s), "value": v}) for s, v in enumerate(values)]
+    events, said = detect(tmp_path, capsys, lines[:600], lines[600:])
+    assert 200 <= events[0][1] < 210 and "rising" not in said
 
 
 def csv_lines(rows, first=0, per_second=1):
@@ -153,9 +170,10 @@ def test_a_source_that_hangs_is_a_change_and_coarse_times_lose_no_row(tmp_path, 
     reference = csv_lines(normal_rows(600, 1, 2))
     events, _ = detect(tmp_path, capsys, ["t,a,b", *reference], ["t,a,b", *reference[-1:] * 300])
     assert events[0][0] == "change"
-    flags = csv_lines(normal_rows(600, 1, 2) > 0, per_second=10)
-    _, said = detect(tmp_path, capsys, ["t,a,b", *flags], ["t,a,b", *flags])
-    assert "in 600 observations" in said
+    for limit in 0, 2.4:  # common flags, and rare ones
+        flags = csv_lines(normal_rows(600, 1, 2) > limit, per_second=5)
+        _, said = detect(tmp_path, capsys, ["t,a,b", *flags], ["t,a,b", *flags])
+        assert "in 600 observations" in said
 
 
 def test_an_alarm_is_printed_under_an_ascii_locale(tmp_path):

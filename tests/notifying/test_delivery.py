@@ -58,7 +58,7 @@ def test_five_rejected_alarms_cost_seconds_and_the_others_arrive_once_in_order(r
     assert caplog.text.count("Gave up") == 5 and not sender.queue
 
 
-@pytest.mark.parametrize("status", [400, 404, 503])
+@pytest.mark.parametrize("status", [400, 404, 500, 503])
 def test_nothing_is_lost_or_copied_when_a_destination_that_took_nothing_is_repaired(
     receiver, status
 ):
@@ -66,7 +66,41 @@ def test_nothing_is_lost_or_copied_when_a_destination_that_took_nothing_is_repai
         answers = iter([status] * failures)
         receiver.answer, receiver.received = lambda body, a=answers: next(a, 200), []
         Sender(Webhook(f"http://{receiver.address}/")).run(120, map(alarm, range(3)))
-        assert (sorted if status == 400 else list)(indices(receiver)) == [0, 1, 2]
+        assert (sorted if status in (400, 500) else list)(indices(receiver)) == [0, 1, 2]
+
+
+def test_an_alarm_that_always_gets_a_500_holds_back_no_other_and_is_kept_for_a_day(receiver):
+    receiver.answer = lambda body: 500 if body["index"] == 0 else 200
+    sender = Sender(Webhook(f"http://{receiver.address}/"))
+    sender.run(20, map(alarm, range(5)))
+    assert indices(receiver) == [1, 2, 3, 4] and len(sender.queue) == 1
+    sender.now += 86_400
+    sender.run(40, [alarm(5)])
+    assert indices(receiver) == [1, 2, 3, 4, 5] and not sender.queue
+
+
+def test_a_mail_server_that_is_down_and_then_throttles_loses_no_alarm(monkeypatch):
+    destination, sent = apprise("mailto://user:secret@localhost"), {}
+
+    def notify(body, *_, **__):
+        minute = (sender.now - 30) // 60
+        return minute >= 0 and sent.setdefault(minute, body) is body
+
+    monkeypatch.setattr(destination._service, "notify", notify)
+    sender = Sender(destination)
+    sender.run(3600, [alarm(n, f"pump-{n}") for n in range(20)])
+    assert all(f"key=pump-{n}&" in "".join(sent.values()) for n in range(20))
+
+
+@pytest.mark.parametrize("kinds", [("change", "recovery"), ("recovery", "change")])
+def test_a_streams_latest_alarm_arrives_last_though_an_earlier_one_was_set_aside(receiver, kinds):
+    answers = iter([403] * 4)
+    receiver.answer = lambda body: next(answers, 200)
+    sender = Sender(Webhook(f"http://{receiver.address}/"))
+    for number, kind in enumerate(kinds):
+        sender.queue.add(alarm(number, kind=kind))
+    sender.run(10)
+    assert indices(receiver) == [1, 0, 1]
 
 
 @pytest.mark.parametrize("scheme", ["http", "json"])

@@ -104,6 +104,7 @@ def test_open_rows_survive_a_kill_and_what_is_not_used_is_counted(rig):
     assert len(events) == 2 and [{n: a[n] for n in events[0]} for a in rig.alarms()] == events
     assert rig.detector_bytes() == detector.to_bytes() and len(rows) == 400
     unused = json.loads(rig.run("status", "--json").stdout)["unused"]
+    assert unused.pop("repeated_rows") == 0
     assert unused == {"passed_over": 1, "late_readings": 1, "unknown_fields": {"type": 1, "e": 1}}
 
 

@@ -50,3 +50,16 @@ def test_a_change_ends_if_the_new_reference_is_like_it_or_ignores_it(source):
 def test_a_faint_change_is_not_ended_by_chance():
     new = version_of(2, normal(3000, 4, 9))
     assert not any(has_ended(normal, 0.6, new, seed) for seed in range(1, 21))
+
+
+def test_an_adaptation_under_a_new_version_ends_at_one_row_however_the_rows_are_cut():
+    rows = normal(900, 4, 5) + 3 * (np.arange(900) >= 200)[:, None]
+    ends = set()
+    for size in 1, 64, 600:
+        harness = Harness(version_of(1, normal(600, 4, 0), adapt=200))
+        harness.send(rows[:300])
+        harness.switch_to(version_of(2, normal(600, 4, 1), adapt=200))
+        for first in range(300, 900, size):
+            harness.send(rows[first : first + size])
+        ends.add(next(each.event.index for each in harness.events if each.ended_by == "adapted"))
+    assert len(ends) == 1

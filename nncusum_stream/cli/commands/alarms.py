@@ -17,12 +17,12 @@ from nncusum_stream.formats.sentences import format_time, printable
 
 def run(settings: Alarms) -> None:
     role = "dead-letters" if settings.dead_letters else "alarms"
-    follows = not settings.once and (settings.until or math.inf) > 1000 * time.time()
+    follows_until = 0 if settings.once else (settings.until or math.inf) / 1000
     with closing(OutputConsumer(settings, role)) as reader, suppress(KeyboardInterrupt):
-        if follows:
+        if time.time() < follows_until:
             say(f"Following {settings.topics[role]}. Ctrl-C stops.")
         print_new = _print_dead_letters if settings.dead_letters else _print_alarms
-        while follows or not reader.caught_up:
+        while time.time() < follows_until or not reader.caught_up:
             print_new(reader, settings)
 
 

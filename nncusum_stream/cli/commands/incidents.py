@@ -34,7 +34,8 @@ def run(settings: Incidents) -> None:
     elif settings.as_csv:
         writer = csv.writer(sys.stdout)
         writer.writerow(_COLUMNS)
-        writer.writerows(map(_csv_cell, _fields(incident).values()) for incident in incidents)
+        changes = (each for each in incidents if not each.summary.is_silence)  # as `backtest` needs
+        writer.writerows(map(_csv_cell, _fields(change).values()) for change in changes)
     elif incidents:
         headings = "ID", "STREAM", "START", "LASTED", "PEAK", "FEATURES", "LABEL"
         rows = [list(map(printable, _table_cells(incident.summary))) for incident in incidents]

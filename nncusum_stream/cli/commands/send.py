@@ -3,6 +3,7 @@
 import json
 import math
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any, NamedTuple, Self
@@ -155,15 +156,17 @@ def run(settings: Send) -> None:
     file = RowFile(settings.file, settings.decimal, settings.encoding, extractor)
     topic = settings.topics[role]
     times = _file_times(settings, file)
+    keys: set[str | None] = set()
 
     def messages(show: Callable[[float], None]) -> Iterator[RowMessage]:
         for message in _messages(file, extractor, settings.key, times):
             show(file.fraction)
+            keys.add(message.key)
             yield message
 
     if file.is_regular:
         with progress_bar(f"Checking {file.name}") as show:  # so that a bad line sends nothing
-            keys = {message.key for message in messages(show)}
+            deque(messages(show), maxlen=0)
         _check_sources(settings, file, keys)
     with closing(Cluster(settings)) as cluster:
         cluster.ensure_topics([role])
@@ -173,5 +176,10 @@ def run(settings: Send) -> None:
             times = None
     with closing(RowProducer(settings)) as producer, progress_bar(f"Sending {file.name}") as show:
         count = producer.send(role, messages(show), settings.partition)
+    if not file.is_regular:  # a pipe is read only once, so its rows have gone by now
+        try:
+            _check_sources(settings, file, keys)
+        except ValueError as error:
+            say(f"warning: {error}. They were sent as one")
     say_notes(file)
     say(f"Sent {count:,} rows to {topic}" + (", stamped with their own times" if times else ""))

@@ -284,6 +284,11 @@ def waive_min_duration(detector: Detector) -> None:
     detector._state.masks = MaskState.start(detector._state.model.width, is_under_way=True)
 
 
+def rows_since_alarm(detector: Detector) -> int:
+    """Return how many rows it has collected toward an adaptation, or 0 outside a change."""
+    return max(detector._state.since_alarm, 0) if detector.changed else 0
+
+
 def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
     """Return the trace of a new detector that never adapts, over these rows."""
     return Detector(model.fixed, model.parameters.seed).read(table, with_views)

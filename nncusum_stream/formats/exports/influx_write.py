@@ -25,8 +25,8 @@ from nncusum_stream.formats.producers.sample import (
 from nncusum_stream.tabular.cells import Cell
 
 _START = re.compile(
-    r'"?#(constant|timezone|concat)\b|"?#datatype( |.*\b(measurement|tag|field)\b)'
-    r"|(?!#).*\w\|(measurement|dateTime)\b"
+    r'"?#constant\W+measurement\b|"?#datatype\b.*\bmeasurement\b'
+    r"|(?!#)(?=.*[,;]).*\w\|measurement\b"
 )
 _ANNOTATION = re.compile(r"#(datatype|default|constant|timezone|concat|group)\b ?(.*)")
 _NUMBER_TYPES = "double", "long", "unsignedLong"
@@ -46,7 +46,7 @@ class _Column(NamedTuple):
 
 
 def is_start(line: str) -> bool:
-    """Return whether this line, at the top of a file, marks it as such a CSV."""
+    """Return whether this line, at the top of a file, marks it as such a CSV by its measurement."""
     return bool(_START.match(line))
 
 

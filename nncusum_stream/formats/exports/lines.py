@@ -18,6 +18,7 @@ _BOMS = {
 }
 
 
+_DAMAGED = re.compile(r"[\w.+-]{1,20}\0+[\w.+-]{1,20}|[\d.]{1,20}\0{2,}|\0{2,}[\d.]{1,20}")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
@@ -49,10 +50,13 @@ def numbered_lines(text: IO[str]) -> Iterator[Line]:
 
 
 def _without_nul(number: int, line: str) -> str:
-    """Drop the NULs with which a logger pads a cell or a file. One within a value is an error."""
+    """Drop the NULs with which a logger pads a line or a file, or ends a value.
+
+    One within a value is an error. So are several beside it, which may have replaced digits.
+    """
     if _CONTROL.search(line):
         raise ValueError(f"line {number}: this is not text, a workbook, Parquet or .npy")
-    if within := re.search(r"[\w.+-]{1,20}\0+[\w.+-]{1,20}", line):
+    if within := _DAMAGED.search(line.lstrip("\0")):
         shown = re.sub("\0+", "<NUL>", within[0])
         raise ValueError(f"line {number}: the value {shown} has a NUL within it; mend or delete it")
     return line.replace("\0", "")

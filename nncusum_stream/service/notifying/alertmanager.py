@@ -36,7 +36,6 @@ class Alertmanager(Destination):
 
     name = "Alertmanager"
     slug = "alertmanager"
-    keeps_state = True
 
     def __init__(self, url: str, pipeline: str, lookup: RedisLookup) -> None:
         parts = urlsplit(url)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from apprise import NotifyFormat, NotifyType, OverflowMode, URLBase
 from apprise.plugins.base import _delivery_tracker
 
-from nncusum_stream.service.notifying.destination import Destination, Message, RejectedError
+from nncusum_stream.service.notifying.destination import Destination, Message, UnexplainedError
 from nncusum_stream.service.notifying.http import READ_SECONDS, recording_failures
 from nncusum_stream.service.notifying.lookup import RedisLookup
 from nncusum_stream.service.notifying.wording import Notification, notification
@@ -45,11 +45,11 @@ class Chat(Destination):
             with recording_failures() as failures:
                 is_sent = self._service.notify(body, title, kind, body_format=NotifyFormat.TEXT)
         except Exception as error:  # a plugin may raise anything, and its text may hold the URL
-            raise RejectedError(f"Apprise raised {type(error).__name__}") from None
+            raise UnexplainedError(f"Apprise raised {type(error).__name__}") from None
         finally:
             _delivery_tracker.reset(token)
         if not is_sent:
-            unknown = RejectedError("Apprise could not send it; `apprise -vv` says why")
+            unknown = UnexplainedError("Apprise could not send it; `apprise -vv` says why")
             raise max(failures, key=lambda failure: failure.retry_after, default=unknown)
 
     def _words(self, message: Message) -> Notification:

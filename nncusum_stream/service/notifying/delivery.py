@@ -3,13 +3,15 @@
 During an outage the first message is tried until it goes through, so the order is kept. A message
 that is refused a few times is set aside, and the next ones go on. It is given up only if it is
 refused once more after the destination has taken another. So a destination that refuses
-everything loses nothing.
+everything loses nothing. If it goes through after all, its stream's later alarms follow it again,
+so that the destination ends up knowing whether that stream is in a change.
 """
 
 import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from nncusum_stream.formats.alarm_records import AlarmRecord
 from nncusum_stream.service.notifying.destination import (
@@ -17,7 +19,9 @@ from nncusum_stream.service.notifying.destination import (
     Message,
     RejectedError,
     UndeliveredError,
+    UnexplainedError,
 )
+from nncusum_stream.tabular.durations import DAY
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +30,7 @@ _BATCH_IDLE_SECONDS = 2  # without --group-wait, a batch is sent once no alarm h
 _MAX_BATCH_SECONDS = 10  # or once its first alarm has waited for this long
 _MIN_BACKOFF_SECONDS, _MAX_BACKOFF_SECONDS = 0.25, 15
 _MAX_REJECTIONS = 4  # in a row, after which the next message is tried
+_UNEXPLAINED_SECONDS = DAY  # for which a message is kept, if the destination itself may be at fault
 
 
 class DeliveryQueue:
@@ -51,6 +56,11 @@ class DeliveryQueue:
     def __len__(self) -> int:
         """Return a bound on the memory: the number of messages, and of alarms not yet in one."""
         return len(self._batch) + len(self._ready) + len(self._set_aside)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing waits to be sent, apart from what is set aside."""
+        return not (self._ready or self._batch)
 
     def unsent(self) -> Iterator[AlarmRecord]:
         for message in *self._set_aside, *self._ready:
@@ -98,24 +108,24 @@ class DeliveryQueue:
         return self._ready[0] if self._ready else None
 
     def _on_delivery(self) -> None:
-        delivered = self._ready.popleft().alarms[0]
+        delivered = self._ready.popleft()
         self._failures = self._rejections = 0
-        if self._destination.keeps_state:  # an older alarm would undo this one there
-            for message in [m for m in self._set_aside if m.alarms[0].subject == delivered.subject]:
-                self._set_aside.remove(message)
-                self._give_up(message)
+        for message in self._set_aside:
+            message.note_delivery(delivered.alarms[0])
         self._requeue(is_last_try=True)
+        self._ready.extendleft(Message([alarm]) for alarm in reversed(delivered.to_repeat))
 
     def _on_failure(self, message: Message, error: UndeliveredError) -> None:
         """Pause before the same message, or else go on to another."""
         self._failures += 1
         pause = min(_MIN_BACKOFF_SECONDS * 2 ** min(self._failures - 1, 10), _MAX_BACKOFF_SECONDS)
+        is_unexplained = isinstance(error, UnexplainedError)
         is_rejected = isinstance(error, RejectedError) or bool(message.reached)
         self._rejections += is_rejected
         if is_rejected and (message.is_last_try or self._rejections >= _MAX_REJECTIONS):
             self._requeue_at = self._clock() + pause
             self._pass_over(message, error)
-            pause = 0
+            pause = pause if is_unexplained else 0
         if pause := max(pause, error.retry_after):
             self._send_at = self._clock() + pause
             log.warning(
@@ -130,10 +140,12 @@ class DeliveryQueue:
             self._on_delivery()
             return
         self._ready.popleft()
+        message.refused_since = min(message.refused_since, self._clock())
+        is_recent = self._clock() < message.refused_since + _UNEXPLAINED_SECONDS
         if len(alarms) > 1:  # one alarm may be at fault, so try each half
             halves = alarms[len(alarms) // 2 :], alarms[: len(alarms) // 2]
-            self._ready.extendleft(Message(half, message.is_last_try) for half in halves)
-        elif message.is_last_try:
+            self._ready.extendleft(replace(message, alarms=half, reached=set()) for half in halves)
+        elif message.is_last_try and not (isinstance(error, UnexplainedError) and is_recent):
             self._give_up(message)
         else:
             self._set_aside.append(message)
@@ -142,11 +154,11 @@ class DeliveryQueue:
 
     def _requeue(self, is_last_try: bool) -> None:
         """Put what was set aside back at the head of the queue."""
-        batches = [message.alarms for message in self._set_aside]
-        if batches and self._destination.takes_batches:
-            batches = [[alarm for batch in batches for alarm in batch]]
-        self._ready.extendleft(Message(batch, is_last_try) for batch in reversed(batches))
-        self._set_aside = []
+        messages, self._set_aside = self._set_aside, []
+        if messages and self._destination.takes_batches:
+            alarms = [alarm for message in messages for alarm in message.alarms]
+            messages = [Message(alarms, refused_since=min(m.refused_since for m in messages))]
+        self._ready.extendleft(replace(m, is_last_try=is_last_try) for m in reversed(messages))
 
     def _give_up(self, message: Message) -> None:
         name = self._destination.name

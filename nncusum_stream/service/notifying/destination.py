@@ -1,5 +1,6 @@
 """A destination is somewhere that messages are sent, and these are the ways in which that fails."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -20,6 +21,10 @@ class RejectedError(UndeliveredError):
     """The destination refused a message, which may concern that one message alone."""
 
 
+class UnexplainedError(RejectedError):
+    """The destination failed without saying whether the message or the destination is at fault."""
+
+
 @dataclass
 class Message:
     """A Message is what one request carries: an alarm, or a batch of them."""
@@ -27,6 +32,22 @@ class Message:
     alarms: list[AlarmRecord]
     is_last_try: bool = False  # it was refused, and the destination has since taken another
     reached: set[Any] = field(default_factory=set)  # the targets that have it, of several
+    refused_since: float = math.inf
+    overtaken_by: list[AlarmRecord] = field(default_factory=list)  # later alarms of its subject
+
+    def note_delivery(self, other: AlarmRecord) -> None:
+        """Note an alarm that the destination took while this message was set aside."""
+        own = self.alarms[0]
+        is_later = other.subject == own.subject and other.position > own.position
+        if is_later and other not in self.overtaken_by:
+            self.overtaken_by.append(other)
+
+    @property
+    def to_repeat(self) -> list[AlarmRecord]:
+        """The alarms to send again after this message, since it would undo one of them."""
+        is_change = self.alarms[0].is_change
+        undoes = any(later.is_change != is_change for later in self.overtaken_by)
+        return self.overtaken_by if undoes else []
 
 
 class Destination(ABC):
@@ -34,7 +55,6 @@ class Destination(ABC):
     slug: str  # for the name of its consumer group
     url: str
     takes_batches = False  # whether alarms that come close together are sent as one message
-    keeps_state = False  # whether a change stays open there until its recovery
 
     @abstractmethod
     def send(self, message: Message) -> None:

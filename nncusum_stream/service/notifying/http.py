@@ -12,7 +12,11 @@ from typing import Any
 import requests
 from requests.adapters import HTTPAdapter
 
-from nncusum_stream.service.notifying.destination import RejectedError, UndeliveredError
+from nncusum_stream.service.notifying.destination import (
+    RejectedError,
+    UndeliveredError,
+    UnexplainedError,
+)
 from nncusum_stream.tabular.durations import HOUR
 
 # By judgement. A request that is given up may have been acted on, and is then sent twice.
@@ -85,6 +89,8 @@ def _refusal(response: requests.Response) -> UndeliveredError:
     status = response.status_code
     is_rejected = 400 <= status < 500 and status not in _OF_ANY_MESSAGE
     kind = RejectedError if is_rejected else UndeliveredError
+    if status == HTTPStatus.INTERNAL_SERVER_ERROR:
+        kind = UnexplainedError
     return kind(f"it answers {status}", retry_after(response.headers.get("Retry-After", "")))
 
 

@@ -16,7 +16,6 @@ from nncusum_stream.service.notifying.wording import link
 
 class PagerDuty(Chat):
     takes_batches = False
-    keeps_state = True
 
     def send(self, message: Message) -> None:
         [alarm] = message.alarms
@@ -28,7 +27,6 @@ class PagerDuty(Chat):
 
 class Opsgenie(Chat):
     takes_batches = False
-    keeps_state = True
 
     def send(self, message: Message) -> None:
         """Open an alert, or close it by its alias. Apprise closes only those that it remembers."""

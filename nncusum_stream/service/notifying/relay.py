@@ -113,7 +113,7 @@ class Relay:
             self._is_sending = self._queue.send_next()
             if not self._is_sending:
                 break
-        if not self._queue and time.monotonic() > self._refresh_at and self._has_caught_up():
+        if self._queue.is_idle and time.monotonic() > self._refresh_at and self._has_caught_up():
             self._refresh()
         self._commit()
 

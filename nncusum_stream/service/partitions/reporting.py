@@ -98,6 +98,12 @@ class Reporter:
                 summary.silence = summary.silence or incident
             elif summary.changed and not incident.is_silence:
                 summary.incident = summary.incident or incident
+        for key, summary in summaries.items():  # whose alarms are no longer among the recent ones
+            if (change := summary.open_change) and summary.changed and not summary.incident:
+                where = self._topic, self._partition, change.offset
+                source = SourceRecord(*where, None, self._checkpoint.generation, 0, "")
+                facts = source.identity, key, self._partition, change.index
+                summary.incident = IncidentSummary(*facts, False, None, features=change.features)
 
     def _without_a_row(
         self, key: str, summary: StreamSummary, located: LocatedEvent, occasion: str

@@ -118,7 +118,9 @@ class Intake:
         """Return the key of the record that `add` has just refused, if that can be told."""
         if not self._keyed:
             return ""
-        return self._routed_key or self.key_of(self._record) or None
+        if self._routed_key or self._extractor.key_fields:
+            return self._routed_key
+        return self.key_of(self._record) or None
 
     def _add(self, record: Record) -> None:
         parsed = self._decoder.decode(record)
@@ -225,7 +227,7 @@ class Intake:
         except UnreadableError as error:
             self._held_streams.hold(key, record.offset, str(error))
             return None
-        if previous and previous.silent_after:
+        if previous is stream.summary and previous.silent_after:  # and not one that has expired
             self._resumed.append(ResumedStream(key, copy(previous), record))
             previous.silent_after, previous.silence = 0.0, None
         self._has_reached_stream = True

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from nncusum_stream.detection.api.detector import Detector
+from nncusum_stream.detection.api.detector import Detector, rows_since_alarm
 from nncusum_stream.detection.api.multi_state import MultiStateDetector
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.detection.events import Event
@@ -91,6 +91,7 @@ class DetectorRunner:
 
     def read(self, batch: RowBatch) -> list[LocatedEvent]:
         count, done = len(batch.offsets), 0
+        self.drop_unused_times(batch)
         events = []
         while done < count:
             end = done + self._chunk_rows()
@@ -99,12 +100,16 @@ class DetectorRunner:
             done = end
         return events
 
+    def drop_unused_times(self, batch: RowBatch) -> None:
+        """Drop times that were gathered before the profile was known, and that it does not use."""
+        if batch.times and not self.uses_times:
+            batch.times = []
+
     def _chunk_rows(self) -> int:
         """Return how many rows to read at once. A chunk ends where --adapt may end a change."""
         if not self._adapt_rows:
             return _CHUNK_ROWS
-        change = self._summary.open_change
-        since_alarm = self.detector.count - 1 - change.index if change else 0
+        since_alarm = rows_since_alarm(self.leader)
         return min(_CHUNK_ROWS, self._adapt_rows - since_alarm % self._adapt_rows)
 
     def _read_chunk(self, batch: RowBatch) -> list[LocatedEvent]:

@@ -133,6 +133,8 @@ class Stream:
         """Take the next rows, and return the events that the detector raises."""
         while batch and isinstance(self.stage, LearningAsNewKey):
             batch = self._learn_as_new_key(self.stage, batch)
+        if self.runner:
+            self.runner.drop_unused_times(batch)
         self._journal.add(batch)
         if isinstance(self.stage, Detecting):
             return self.stage.runner.read(batch)
