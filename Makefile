@@ -23,6 +23,8 @@ test-lowest: $(VENV)/.has-dev
 	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)/venv
 	$(BIN)/uv pip compile --quiet --python $(LOWEST)/venv --resolution lowest-direct --no-deps \
 		--extra avro --extra protobuf --extra local pyproject.toml --output-file $(LOWEST)/pins.txt
+	@# The tests' OpenTelemetry SDK must be of the same release as the protocol's package.
+	sed -n 's/^opentelemetry-proto/opentelemetry-sdk/p' $(LOWEST)/pins.txt >> $(LOWEST)/pins.txt
 	$(BIN)/uv pip install --python $(LOWEST)/venv --constraints $(LOWEST)/pins.txt --editable '.[local,protobuf,dev]'
 	export NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels; \
 		$(LOWEST)/venv/bin/python -m nncusum_stream.detection.compile && \

@@ -1,5 +1,6 @@
 """Proposing periods from the peaks of a reference's autocorrelation, by row or by time."""
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from nncusum_stream.detection.baseline.outages import are_even
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import lagged_products
-from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.detection.numerics.robust import means, zero_filled
 from nncusum_stream.tabular.durations import WEEK
 
 DAYS_IN_A_WEEK = 7
@@ -20,16 +21,22 @@ _MIN_PEAK = 0.2  # the rise of the correlation, above both 0 and the trough befo
 _MIN_PEAK_ERRORS = 6  # the same rise, in standard errors
 _HEIGHTS = (0.6, 0.85, 0.96)  # of the highest peak; the first peak to reach each is proposed
 _MAX_SLOTS_PER_ROW = 8  # in a TimeGrid
+_MAX_GROUP_VALUES = 2_000_000  # transformed at once, which bounds the memory
 
 
 def autocorrelation_peaks(values: Array) -> Array:
     """Return the autocorrelation (lags, columns) where it has risen after a fall, and else 0."""
+    groups = np.array_split(values, ceil(values.size / _MAX_GROUP_VALUES), 1)
+    return np.hstack([_peaks_of(group) for group in groups if group.size], dtype=np.float32)
+
+
+def _peaks_of(values: Array) -> Array:
     lags = int(len(values) / _MIN_REPETITIONS)
     present = np.isfinite(values)
     if present.all():
         present = present[:, :1]  # one column's count of pairs serves for all
     pairs = np.maximum(lagged_products(present.astype(np.float32), lags), 1)
-    centred = np.nan_to_num(np.clip(values - means(values), -_MAX_VALUE, _MAX_VALUE))
+    centred = zero_filled(np.clip(values - means(values), -_MAX_VALUE, _MAX_VALUE))
     covariance = lagged_products(centred.astype(np.float32), lags) / pairs
     correlation = covariance / (covariance[0] + 1e-30)
     min_rise = np.maximum(_MIN_PEAK, _MIN_PEAK_ERRORS / np.sqrt(pairs))

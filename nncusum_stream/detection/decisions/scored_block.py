@@ -13,6 +13,7 @@ from nncusum_stream.detection.decisions.unaffected import UnaffectedMonitor
 from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW
 from nncusum_stream.detection.lifecycle.episodes import Crossing, ExpectedRows, advance
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.preprocess.prewhitening import prewhiten
 from nncusum_stream.detection.rules.rule_set import RuleSet
 from nncusum_stream.tabular.table import Table
 
@@ -36,16 +37,19 @@ class ScoredBlock:
             self.block.starts[0], state.follows_maintenance = True, False
         self._masked: Array | None = None  # flags (rows, columns) for the values that rules ignore
         self._is_pending: Array | None = None  # and for movements under `min_duration`
-        self._inputs = self.block  # what the scorers read
+        self._unmasked = self.block  # without the values that rules ignore
         if state.rule_set and state.rule_set.masks:
-            self._increments = self._score_with_rules(state.rule_set)
-        else:
-            self._increments = model.bank.score(state.scorers, self.block, state.count)
+            self._apply_rules(state.rule_set)
+        self._inputs = prewhiten(model.prewhitening, state.previous_row, self._unmasked)
+        self._increments = model.bank.score(state.scorers, self._inputs, state.count)
+        if self._masked is not None:  # an ignored value resets its column's sums
+            columns = model.bank.specs.statistic_columns
+            self._increments[self._masked[:, columns] & (columns != WHOLE_ROW)] = _RESET
         self._scored_monitor: UnaffectedMonitor | None = None  # whose increments are written in
         self._eligible: Array | None = None  # (rows, varying columns); None if all are
         self._may_cross = _ALL_MAY_CROSS
         if model.tolerance and state.tolerance:
-            self._eligible = model.tolerance.eligible(state.tolerance, self._inputs.rows)
+            self._eligible = model.tolerance.eligible(state.tolerance, self._unmasked.rows)
             self._may_cross = model.bank.may_cross(self._eligible)
 
     def accumulate(self, max_rows: int) -> tuple[Array, list[Crossing]]:
@@ -101,8 +105,8 @@ class ScoredBlock:
             state.scorers, state.count, state.seed, self._inputs.part(rest), self._increments[rest]
         )
 
-    def _score_with_rules(self, rule_set: RuleSet) -> Array:
-        """Return the increments without the ignored values, which reset their columns' sums."""
+    def _apply_rules(self, rule_set: RuleSet) -> None:
+        """Find the values that the rules ignore, and leave them out of what the scorers read."""
         state, model, block = self._state, self._state.model, self.block
         _, expected, spread = model.describer.views(block)[:, :, model.columns.source].swapaxes(
             0, 1
@@ -111,11 +115,7 @@ class ScoredBlock:
         self._masked, self._is_pending = state.masks.mask(
             rule_set.conditions, block.rows, expected, spread, times
         )
-        self._inputs = _without(block, self._masked, model.columns.varying_count)
-        increments = model.bank.score(state.scorers, self._inputs, state.count)
-        columns = model.bank.specs.statistic_columns
-        increments[self._masked[:, columns] & (columns != WHOLE_ROW)] = _RESET
-        return increments
+        self._unmasked = _without(block, self._masked, model.columns.varying_count)
 
     def _score_unaffected(self) -> None:
         """Write in the increments of a new unaffected features' monitor, or 0 if there is none."""

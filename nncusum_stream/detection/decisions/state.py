@@ -40,6 +40,7 @@ class DetectorState:
     columns: ColumnsState
     baseline: BaselineState
     masks: MaskState
+    previous_row: Array  # for prewhitening
     scorers: list[EnsembleState]
     tolerance: ToleranceState | None
     history: RecentRows
@@ -76,6 +77,7 @@ class DetectorState:
             columns=model.columns.start(),
             baseline=model.baseline.start(),
             masks=MaskState.start(model.width, bool(changed)),
+            previous_row=np.zeros_like(model.prewhitening),
             scorers=model.bank.start(count, seed),
             tolerance=model.tolerance.start() if model.tolerance else None,
             history=RecentRows.start(model.width, model.baseline.context_count, count),

@@ -13,6 +13,8 @@ from nncusum_stream.detection.numerics.arrays import Array, take_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
+from nncusum_stream.detection.numerics.robust import medians
+from nncusum_stream.detection.numerics.sampling import max_fitted_rows
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener
 
 # Both by judgement.
@@ -33,11 +35,11 @@ class Attribution:
 
     @classmethod
     def fit(cls, watched: Array, columns: Array, dependent: bool) -> Self:
-        rows = take_columns(watched, columns)
+        rows = take_columns(watched[-max_fitted_rows(len(columns)) :], columns)
         table = fit_scores(rows)
         scores = to_scores(table, rows)
         whitener = fit_whitener(scores)
-        ties = (rows == np.nanmedian(rows, 0)).sum(0) / np.isfinite(rows).sum(0)
+        ties = (rows == medians(rows)).sum(0) / np.isfinite(rows).sum(0)
         scores = np.nan_to_num(scores)
         roughness = np.sqrt(np.abs(np.diff(scores, axis=0))).mean(0)
         times = np.ones(rows.shape[1])

@@ -27,6 +27,7 @@ from nncusum_stream.detection.numerics.arrays import Array, first_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.preprocess.classification import SPARSE_SHARE
+from nncusum_stream.detection.preprocess.prewhitening import fit_prewhitening, prewhiten
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import FitTask, Progress
 from nncusum_stream.detection.scorers.series.bends import SeriesCurves
@@ -61,12 +62,15 @@ def fit_model(
             " to be sure of the false-alarm rate"
         )
 
-    assigned = _assign_columns(analysis, parameters.method)
+    candidates = _may_be_prewhitened(analysis) & is_default
+    prewhitening, is_series = fit_prewhitening(block, analysis.dependent, candidates)
+    inputs = prewhiten(prewhitening, np.zeros_like(prewhitening), block)
+    assigned = _assign_columns(analysis, is_series, parameters.method)
     dependent = bool(analysis.dependent.any())
     ensembles, attribution = [], None
     for done, (kind, columns) in enumerate(assigned):
         task = FitTask(
-            block=block,
+            block=inputs,
             baseline=analysis.baseline,
             columns=columns,
             names=[watched[j].name for j in columns],
@@ -81,7 +85,8 @@ def fit_model(
         )
         ensembles.append(kind.fit(task))
         if kind is not SeriesEnsemble:
-            attribution = Attribution.fit(block.rows, columns, dependent and not is_default)
+            has_dependent = bool(analysis.dependent[columns].any())
+            attribution = Attribution.fit(block.rows, columns, has_dependent)
     codes = np.flatnonzero([column.code for column in watched])
     checked = CheckReference(block.standardised, len(analysis.dependent), codes, parameters.arl)
     progress(1.0)
@@ -94,6 +99,7 @@ def fit_model(
         kinds=analysis.classified.traits.by_column(),
         columns=analysis.classified.columns,
         baseline=analysis.baseline,
+        prewhitening=prewhitening,
         attribution=attribution,
         tolerance=_tolerance(analysis, parameters, ignored_signs),
         ensembles=tuple(ensembles),
@@ -135,13 +141,21 @@ def _report_step(progress: Progress, steps_done: int, steps: int, fraction: floa
     progress((steps_done + fraction) / steps)
 
 
-def _assign_columns(analysis: ReferenceAnalysis, method: str) -> list[tuple[Any, Array]]:
+def _may_be_prewhitened(analysis: ReferenceAnalysis) -> Array:
+    """Flag the dependent columns that are plain readings, with no cycle, state or trend."""
+    is_plain = [not (c.held or c.code or c.missing > SPARSE_SHARE) for c in analysis.varying]
+    has_baseline = np.isnan(_zeros(analysis))[: len(is_plain)]
+    return np.asarray(analysis.dependent & np.array(is_plain, bool) & ~has_baseline)
+
+
+def _assign_columns(
+    analysis: ReferenceAnalysis, dependent: Array, method: str
+) -> list[tuple[Any, Array]]:
     """Return each ensemble class with the varying columns that it watches.
 
     Independent features keep their exact thresholds, whatever drifts beside them. A sparse one is
     also watched as a series, since its few readings would be lost among the values imputed for it.
     """
-    dependent = analysis.dependent
     assigned = [(ensemble_for(method), np.ones_like(dependent))]
     if method == DEFAULT_METHOD:
         missing = np.array([column.missing for column in analysis.varying])

@@ -18,6 +18,7 @@ from nncusum_stream.detection.methods import ensemble_named
 from nncusum_stream.detection.methods.bank import ScorerBank
 from nncusum_stream.detection.methods.checks import ColumnChecks
 from nncusum_stream.detection.methods.ensemble import Ensemble
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.preprocess.columns import Columns
 from nncusum_stream.serde.codec import pack
 from nncusum_stream.serde.envelope import UnreadableError
@@ -37,6 +38,7 @@ class Model:
     kinds: dict[str, list[str]]  # each feature's traits, in words
     columns: Columns
     baseline: Baseline
+    prewhitening: Array  # each column's AR(1) coefficient, or empty if all are 0
     attribution: Attribution | None  # for the first ensemble, if it does not explain itself
     tolerance: Tolerance | None
     ensembles: tuple[Ensemble, ...] = supplied()  # the method's

@@ -1,7 +1,7 @@
 """This module is the default method for dependent features: those that depend on their past."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -16,7 +16,7 @@ from nncusum_stream.detection.methods.ensemble import (
     named_statistics,
 )
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.detection.numerics.sampling import derive_seed, max_fitted_rows
 from nncusum_stream.detection.preprocess.notes import comma_separated
 from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.bends import SeriesCurves
@@ -59,6 +59,9 @@ class SeriesEnsemble(Ensemble):
     @classmethod
     def fit(cls, task: FitTask, without: Collection[type] = ()) -> Self:
         rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
+        task = replace(
+            task, block=task.block.part(slice(-max_fitted_rows(len(task.columns)), None))
+        )
         inputs = SeriesInputs.fit(task, rng)
         # The false alarms are shared evenly among the scorers, features and sides.
         chance = 1 / (task.arl * len(cls.SCORERS) * len(task.columns) * 2)

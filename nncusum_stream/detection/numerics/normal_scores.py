@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nncusum_stream.detection.numerics.arrays import Array, fast_max, fast_min, kernel
+from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 
 _KNOTS = 32  # by judgement: each costs time on every value
 _MAX_SCORE = 1e4  # derived: its square, summed over the most features, still fits float32
@@ -24,24 +24,22 @@ class NormalScores(NamedTuple):
 
 def fit_scores(rows: Array) -> NormalScores:
     """Fit the maps. Ties share their middle rank, and beyond its range a map has slope 1."""
-    lowest = np.zeros(rows.shape[1], np.float32)
-    knots, lengths, slopes = np.zeros((3, _KNOTS, rows.shape[1]), np.float32)
+    knots, ranks = np.zeros((2, _KNOTS, rows.shape[1]))
+    counts = np.maximum(np.isfinite(rows).sum(0), 1)
+    even_scores = np.linspace(-1, 1, _KNOTS)[:, None] * ndtri(1 - 0.5 / counts)
+    places = (ndtr(even_scores) * counts).astype(int)
     for j, column in enumerate(rows.T):
         ordered = np.sort(column[np.isfinite(column)])
         if not len(ordered):
             ordered = np.zeros(1, np.float32)
-        count = len(ordered)
-        even_scores = np.linspace(-1, 1, _KNOTS) * ndtri(1 - 0.5 / count)
-        at = np.unique(ordered[(ndtr(even_scores) * count).astype(int)])
-        middle_ranks = (np.searchsorted(ordered, at) + np.searchsorted(ordered, at, "right")) / 2
-        scores = ndtri(middle_ranks / count)
-        lowest[j] = scores[0]
-        knots[: len(at), j] = at
-        last, steps = len(at) - 1, at[1:] - at[:-1]
-        lengths[:last, j], lengths[last, j] = steps, _MAX_SCORE
-        slopes[:last, j] = np.minimum((scores[1:] - scores[:-1]) / steps, _MAX_SLOPE)
-        slopes[last, j] = 1
-    return NormalScores(lowest, knots, lengths, slopes)
+        knots[:, j] = at = ordered[places[:, j]]
+        ranks[:, j] = (ordered.searchsorted(at) + ordered.searchsorted(at, "right")) / 2
+    scores, steps = ndtri(ranks / counts), np.diff(as_float32(knots), axis=0)
+    # Tied knots give pieces of no length.
+    slopes = np.minimum(np.diff(scores, axis=0) / np.where(steps, steps, 1), _MAX_SLOPE)
+    last = np.ones_like(scores[:1])
+    pieces = knots, np.vstack([steps, _MAX_SCORE * last]), np.vstack([slopes, last])
+    return NormalScores(*map(as_float32, (scores[0], *pieces)))
 
 
 def to_scores(table: NormalScores, rows: Array) -> Array:

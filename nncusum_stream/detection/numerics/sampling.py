@@ -42,9 +42,13 @@ def derive_seed(*parts: int) -> int:
     return int(np.random.SeedSequence(parts).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
+def max_fitted_rows(width: int) -> int:
+    """Return how many reference rows the scorers are fitted to, at most."""
+    return max(_MAX_POOL_VALUES // width, _MIN_POOL_LIMIT)
+
+
 def split_in_halves(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Split the rows into two equal random halves, sampled down to what a profile should hold."""
-    max_rows = max(_MAX_POOL_VALUES // rows.shape[1], _MIN_POOL_LIMIT)
-    half = min(len(rows), max_rows) // 2
+    half = min(len(rows), max_fitted_rows(rows.shape[1])) // 2
     order = rng.permutation(len(rows))
     return rows[order[:half]], rows[order[half : 2 * half]]

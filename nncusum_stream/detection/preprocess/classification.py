@@ -1,7 +1,7 @@
 """Cleaning a reference's columns, and finding the kind of each: counter, angle, code and so on."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ class ReferenceColumn:
     name: str
     source: int  # its index in an input row
     declared: DeclaredKind
-    values: Array  # the reference's, in its own units, cleaned step by step
+    values: Array  # the reference's, in its own units, cleaned step by step and then dropped
     no_data: Sequence[float] = ()
     rounded: bool = False
     counter: bool = False
@@ -72,24 +72,26 @@ def classify_columns(
     `starts` flags the rows that begin a segment. The rows flagged `left_out` come out as missing.
     """
     traits = ColumnTraits()
-    watched = []
+    watched, standardised = [], {}
     name_by_hash: dict[int, str] = {}
     for source, name in enumerate(names):
-        column = ReferenceColumn(name, source, declared.get(name, DeclaredKind()), table[:, source])
+        values = np.ascontiguousarray(table[:, source])
+        column = ReferenceColumn(name, source, declared.get(name, DeclaredKind()), values)
         if name in ignored:
             traits.add(ColumnTrait.IGNORED, name)
         elif _clean(column, left_out, traits):
             rounding = constants.rounding_error(column.values)
             _convert(column, starts, times, traits)
             _describe(column, rounding, traits)
-            watched.append(column)
+            standardised[source] = np.float32((column.values - column.level) / column.scale)
+            watched.append(replace(column, values=np.zeros(0)))  # so that they can be freed
             original = name_by_hash.setdefault(hash(column.values.tobytes()), name)
             if original != name and not column.constant:
                 traits.add(ColumnTrait.DUPLICATE, name, f"as {original}")
     if not watched:
         raise ValueError("the reference has no feature to watch: all are ignored or empty")
     watched.sort(key=lambda column: column.constant)
-    rows = np.column_stack([np.float32((c.values - c.level) / c.scale) for c in watched])
+    rows = np.column_stack([standardised.pop(column.source) for column in watched])
     return ClassifiedColumns(_columns(watched), watched, rows, traits)
 
 

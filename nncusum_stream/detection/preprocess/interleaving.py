@@ -3,7 +3,7 @@
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import column_quantiles
+from nncusum_stream.detection.numerics.robust import column_quantiles, count_distinct
 from nncusum_stream.tabular.sources import MIN_INTERLEAVED_SHARE, SAMPLED_FEATURES, SAMPLED_ROWS
 
 # All by judgement.
@@ -15,7 +15,7 @@ _MIN_DISTINCT = 30  # values of a measurement, unlike a code
 def are_interleaved(table: Array) -> bool:
     """Return whether most features keep jumping between levels that lie far apart."""
     columns = [column[np.isfinite(column)] for column in table[:SAMPLED_ROWS, :SAMPLED_FEATURES].T]
-    measured = [column for column in columns if len(np.unique(column)) >= _MIN_DISTINCT]
+    measured = [column for column in columns if count_distinct(column) >= _MIN_DISTINCT]
     return 2 * sum(map(_alternates, measured)) > len(measured)
 
 

@@ -29,6 +29,7 @@ def upgraded_profile(old: Tree, digest: str, context: MigrationContext) -> Tree:
         "id": old["earlier_digest"] or digest,
         "by_key": {},
         "window": None,
+        "prewhitening": np.zeros(0, np.float32),
         "columns": columns,
         "expectation": {**old["expectation"], "trends": []},
         "ensembles": ensembles,

@@ -38,7 +38,7 @@ class Angle(NamedTuple):
 def find_turn(present: Array) -> float | None:
     """Return the length of a full turn, if the values are angles that pass through their cut."""
     low, high = present.min(), present.max()
-    for turn in _TURNS:
+    for turn in (turn for turn in _TURNS if abs(high - low - turn) < 2 * _NEAR_THE_CUT * turn):
         lowest = _lowest(present, turn)
         margins = np.array([low - lowest, lowest + turn - high]) / turn
         if ((margins > -_ROUNDING) & (margins < _NEAR_THE_CUT)).all():

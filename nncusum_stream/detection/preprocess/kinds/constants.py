@@ -3,6 +3,7 @@
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import median_of
 
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)  # by judgement: what a few operations leave
 _ROUNDINGS = 100  # by judgement: the stream may have been rounded more often than the reference
@@ -20,4 +21,4 @@ def tolerance(rounding: float) -> float:
 
 
 def is_nearly_constant(present: Array) -> bool:
-    return bool(np.mean(present == np.median(present)) > _NEARLY_CONSTANT)
+    return bool(np.mean(present == median_of(present)) > _NEARLY_CONSTANT)

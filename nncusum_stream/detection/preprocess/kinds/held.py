@@ -3,6 +3,7 @@
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import median_of
 
 # All by judgement.
 _MIN_HOLD = 2  # rows, as the median
@@ -15,7 +16,7 @@ _MAX_MODE_SHARE = 0.35  # of the rows. A rare count is mostly 0
 def is_held(present: Array) -> bool:
     steps = np.diff(present)
     updates = np.flatnonzero(steps)
-    if len(updates) < _MIN_UPDATES or np.median(np.diff(updates)) < _MIN_HOLD:
+    if len(updates) < _MIN_UPDATES or median_of(np.diff(updates)) < _MIN_HOLD:
         return False
     distinct, counts = np.unique(present, return_counts=True)
     finest = np.mean(np.abs(steps[updates]) < 1.5 * np.diff(distinct).min())

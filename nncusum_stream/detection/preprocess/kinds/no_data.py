@@ -29,7 +29,7 @@ _MINUS_ONE_STEPS = 10  # the gap for -1 below readings from 0 up, in their fines
 def find_codes(values: Array) -> list[float]:
     """Return the column's lowest or highest values, where they look like codes and lie far off."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    is_common = np.isin(_to_single_precision(distinct), COMMON_CODES)
+    is_common = _is_among(distinct, COMMON_CODES)
     readings = distinct[~is_common]
     codes: list[float] = []
     if len(readings) and is_common.any():
@@ -44,9 +44,13 @@ def find_codes(values: Array) -> list[float]:
 
 
 def without_codes(values: Array, codes: Sequence[float]) -> Array:
-    return np.where(
-        np.isin(_to_single_precision(values), _to_single_precision(codes)), np.nan, values
-    )
+    return np.where(_is_among(values, codes), np.nan, values)
+
+
+def _is_among(values: Array, codes: Sequence[float] | Array) -> Array:
+    """Flag the values that equal one of the codes in single precision."""
+    ordered, values = np.sort(_to_single_precision(codes)), _to_single_precision(values)
+    return np.asarray(ordered.take(ordered.searchsorted(values), mode="clip") == values)
 
 
 def _is_code(value: float, times: int, others: Array) -> bool:

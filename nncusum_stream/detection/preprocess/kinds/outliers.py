@@ -3,6 +3,7 @@
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import median_of
 
 _MAX_VALUE = 1e150  # derived: its square still fits float64
 
@@ -19,7 +20,7 @@ def without_wild_values(values: Array) -> Array:
     present = values[np.isfinite(values)]
     if len(present) < MIN_VALUES:
         return values
-    distance = np.abs(values - np.median(present))
+    distance = np.abs(values - median_of(present))
     max_wild = 1 + len(present) // _VALUES_PER_WILD_ONE
     outermost = np.sort(distance[np.isfinite(distance)])[-max_wild - 1 :]
     inner, outer = outermost[:-1], outermost[1:]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import count_distinct
 
 _MIN_RELATIVE_RANGE = (
     1e-4  # by judgement: a spread this small beside the level needs double precision
@@ -12,9 +13,9 @@ _RANGE = 1e-30, 1e30  # derived: well within float32
 
 def may_round(present: Array) -> bool:
     """Return whether the column has repeated fractions, and loses nothing in float32."""
-    distinct = np.unique(present)
-    if len(distinct) > len(present) / 2 or (distinct == np.round(distinct)).all():
+    distinct = count_distinct(present)
+    if distinct > len(present) / 2 or (present == np.round(present)).all():
         return False
-    size = np.abs(distinct).max()
-    coarse = len(distinct) == 1 or np.ptp(distinct) > _MIN_RELATIVE_RANGE * size
+    size = np.abs(present).max()
+    coarse = distinct == 1 or np.ptp(present) > _MIN_RELATIVE_RANGE * size
     return bool(coarse and _RANGE[0] < size < _RANGE[1])

@@ -8,7 +8,13 @@ The spread of v shows in how an error's size correlates with earlier sizes, or w
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import centred, count_readings, means, move_gaps_last
+from nncusum_stream.detection.numerics.robust import (
+    centred,
+    count_readings,
+    means,
+    move_gaps_last,
+    zero_filled,
+)
 
 # By judgement.
 _LAGS = range(2, 8)  # one shock may make two large errors, so neighbours prove nothing
@@ -27,7 +33,7 @@ def burst_margin(errors: Array, levels: Array) -> Array:
     """
     sizes = move_gaps_last(np.abs(errors)).astype(float)
     count = count_readings(sizes)
-    excess = np.nan_to_num(sizes / (means(sizes) + _TINY) - 1)
+    excess = zero_filled(sizes / (means(sizes) + _TINY) - 1)
     levels = move_gaps_last(levels + 0 * errors).astype(float)  # with the same gaps as the errors
     spread = np.maximum(_by_earlier_sizes(excess, count), _by_level(excess, levels, count))
     return np.asarray(np.exp(_GROWTH * np.minimum(spread, _MAX_SPREAD)))

@@ -18,6 +18,7 @@ from nncusum_stream.detection.numerics.robust import (
     medians,
     move_gaps_last,
     robust_spread,
+    zero_filled,
 )
 from nncusum_stream.detection.numerics.slow_drift import slow_drift_spread
 from nncusum_stream.detection.scorers.interface import FixedThreshold
@@ -74,7 +75,7 @@ class ResidualCusum(NamedTuple):
         spread = _spread(values)
         median, reach = medians(values), _WINSORISE_AT * spread
         centre = means(np.clip(values, median - reach, median + reach))
-        offsets = np.nan_to_num(move_gaps_last(values) - centre)
+        offsets = zero_filled(move_gaps_last(values) - centre)
         correlation = _correlation(offsets, count)
         residuals = offsets[1:] - correlation * offsets[:-1]
         winsorised = np.clip(residuals, -reach, reach)
