@@ -31,7 +31,7 @@ class Tails(NamedTuple):
         """Fit `shocks` (rows, features), with NaN in the gaps."""
         present = np.isfinite(shocks)
         squares = np.nan_to_num(shocks.astype(float) - medians(shocks)) ** 2
-        squared_scales = _squared_scales(squares, present)
+        squared_scales = np.array([_squared_scales(squares, present, d) for d in _DEGREES.flat])
         log_likelihoods = _log_likelihoods(squares, present, squared_scales)
         from_others = softmax(log_likelihoods.sum(1, keepdims=True) - log_likelihoods, 0)
         prior = (1 - _OWN_TAIL_PRIOR) * from_others + _OWN_TAIL_PRIOR / len(_DEGREES)
@@ -43,13 +43,12 @@ class Tails(NamedTuple):
         return np.asarray((self.scales * -stdtrit(_DEGREES, given_the_fit)).max(0))
 
 
-def _squared_scales(squares: Array, present: Array) -> Array:
+def _squared_scales(squares: Array, present: Array, degrees: float) -> Array:
     """Approach the maximum-likelihood estimates by iteratively reweighted means."""
-    degrees = _DEGREES[:, None]
-    weights = np.broadcast_to(present, (len(_DEGREES), *present.shape))
+    weights = present
     for _ in range(_SCALE_ITERATIONS):
-        estimates = (weights * squares).sum(1) / (weights.sum(1) + _TINY) + _TINY
-        weights = present * (degrees + 1) / (degrees + squares / estimates[:, None])
+        estimates = (weights * squares).sum(0) / (weights.sum(0) + _TINY) + _TINY
+        weights = present * (degrees + 1) / (degrees + squares / estimates)
     return np.asarray(estimates)
 
 
@@ -57,4 +56,4 @@ def _log_likelihoods(squares: Array, present: Array, squared_scales: Array) -> A
     widths = _DEGREES * squared_scales
     power = (_DEGREES + 1) / 2
     at_centre = present.sum(0) * (gammaln(power) - gammaln(_DEGREES / 2) - np.log(widths) / 2)
-    return np.asarray(at_centre - power * np.log1p(squares / widths[:, None]).sum(1))
+    return np.asarray(at_centre - power * [np.log1p(squares / width).sum(0) for width in widths])
