@@ -4,6 +4,7 @@ import argparse
 from itertools import count
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.stats import gmean
 
 from benchmarks.curves import ARL, CHANGE_AT, HORIZON
@@ -40,6 +41,24 @@ def mean_delay(profile: Profile, normal, changed, rng: np.random.Generator) -> f
     return float(np.mean(delays))
 
 
+def delay_by_autocorrelation(correlation: float) -> float:
+    """Half a standard deviation in one of 10 features, with references of 10,000 rows."""
+    rng, delays = np.random.default_rng(0), []
+
+    def rows(count: int) -> np.ndarray:
+        noise = rng.normal(size=(count, 10))
+        return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=0)
+
+    for _ in range(10):
+        profile = calibrate(rows(10_000))
+        for feature in range(10):
+            stream = rows(CHANGE_AT + HORIZON)
+            stream[CHANGE_AT:, feature] += 0.5
+            alarms = (event.index - CHANGE_AT for event in profile.detector().update(stream))
+            delays.append(next((delay for delay in alarms if delay >= 0), HORIZON))
+    return float(np.mean(delays))
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     print("| Change | True ARL | Delay | Published NN-CUSUM |\n| --- | ---: | ---: | ---: |")
@@ -52,6 +71,8 @@ def main() -> None:
         gains.append(published / delay)
         print(f"| {name.capitalize()} | {arl:,.0f} | {delay:,.1f} | {published:,.0f} |", flush=True)
     print(f"\n{gmean(gains):.1f} times sooner, as a geometric mean")
+    for correlation in 0, 0.05, 0.2, 0.35, 0.5:
+        print(f"Autocorrelation {correlation}: {delay_by_autocorrelation(correlation):,.0f} rows")
 
 
 if __name__ == "__main__":

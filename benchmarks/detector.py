@@ -3,12 +3,17 @@
 docs/performance.md says how to install them.
 """
 
+import resource
 import time
+import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from itertools import product
+from multiprocessing import get_context
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 
 from benchmarks.plain import PlainDetector
 from nncusum_stream import calibrate
@@ -55,6 +60,45 @@ def cost(work: Work, rows: np.ndarray) -> float:
     return (time.process_time() - started) / len(rows) * 1e6
 
 
+def series(count: int, width: int, carried: float) -> np.ndarray:
+    rows = np.random.default_rng(0).normal(size=(count, width))
+    for index in range(1, count):
+        rows[index] += carried * rows[index - 1]
+    return rows
+
+
+def one_row_at_a_time() -> None:
+    for carried in 0, 0.9:
+        reference, rows = np.split(series(15_000, 10, carried), [5000])
+        update = calibrate(reference, 1e9).detector().update
+        works = {"ours": lambda part, update=update: list(map(update, part))}
+        with suppress(ImportError):
+            works["river_adwin"] = river_adwin(reference)
+        costs = np.median(
+            [[cost(w, part) for w in works.values()] for part in np.split(rows, 5)], 0
+        )
+        words = (f"{name} {each:.1f} µs" for name, each in zip(works, costs, strict=True))
+        print(f"one row of 10 features, autocorrelation {carried}: {', '.join(words)}")
+
+
+def by_size(count: int, width: int, carried: float) -> str:
+    warnings.simplefilter("ignore")
+    reference, rows = np.split(series(count + 2000, width, carried), [count])
+    calibrate(reference[:1000, :10]).detector().update(rows[:, :10])  # loads the kernels
+    started = time.process_time()
+    profile = calibrate(reference)
+    seconds, detector = time.process_time() - started, profile.detector()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts kB
+    detector.update(rows[:250])
+    return (
+        f"{count:6} x {width:4}, {'dependent' if profile.dependent else 'independent'}:"
+        f" calibration {seconds:4.1f} s and {peak:.1f} GB,"
+        f" {cost(detector.update, rows[250:]):5.1f} µs a row,"
+        f" profile {len(profile.to_bytes()) / 1e6:4.1f} MB,"
+        f" detector {len(detector.to_bytes()) / 1e3:,.0f} kB"
+    )
+
+
 def main() -> None:
     rng, works = np.random.default_rng(0), {}
     for make in ours, plain_pytorch, river_adwin, roerich_onnc, alibi_mmd:
@@ -69,20 +113,11 @@ def main() -> None:
     for name, each in zip(works, costs, strict=True):
         print(f"{name:14} {each:6.1f} µs a row, {each / costs[0]:5.1f} times ours")
 
-    sizes = (15_000, 10), (15_000, 100), (60_000, 100), (15_000, 1000)
-    for count, width, carried in [*((*size, 0) for size in sizes), (15_000, 100, 0.9)]:
-        noise = rng.normal(size=(count + 10_000, width))
-        reference, rows = np.split(lfilter([1], [1, -carried], noise, axis=0), [count])
-        started = time.process_time()
-        profile = calibrate(reference)
-        seconds, detector = time.process_time() - started, profile.detector()
-        each = cost(detector.update, rows)
-        print(
-            f"{count:6} x {width:4}, {'dependent' if profile.dependent else 'independent'}:"
-            f" calibration {seconds:4.1f} s, {each:5.1f} µs a row,"
-            f" profile {len(profile.to_bytes()) / 1e6:4.1f} MB,"
-            f" detector {len(detector.to_bytes()) / 1e3:,.0f} kB"
-        )
+    one_row_at_a_time()
+    sizes = (15_000, 10), (15_000, 100), (20_000, 200), (20_000, 2000)
+    for (count, width), carried in product(sizes, (0, 0.9)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # for its own peak of memory
+            print(pool.submit(by_size, count, width, carried).result(), flush=True)
 
 
 if __name__ == "__main__":

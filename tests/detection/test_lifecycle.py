@@ -41,7 +41,7 @@ def test_a_recovery_follows_soon_after_a_brief_step(seed):
     rows = weakly_correlated(1500, seed=seed)
     rows[500:800, 1] += 5
     _, recovery = profile_of(weakly_correlated).detector().update(rows)
-    assert 800 <= recovery.change_index < 850 and recovery.index < 1100
+    assert 790 <= recovery.change_index < 850 and 800 <= recovery.index < 1100
 
 
 def test_a_slow_ramp_is_not_absorbed():

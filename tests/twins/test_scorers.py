@@ -1,7 +1,7 @@
 import numpy as np
 
 from nncusum_stream.detection.scorers.checks import bernoulli, constant, missing, unseen
-from nncusum_stream.detection.scorers.independent import extremes, pool
+from nncusum_stream.detection.scorers.independent import extremes, pool, small_shift
 from tests.twins.registry import close, singles, twin_of
 
 
@@ -33,6 +33,17 @@ def test_unknown_codes(rng):
     expected = [~np.isin(rows[:, j], codes) for j, codes in zip(columns, known, strict=True)]
     expected = np.transpose(expected) & np.isfinite(rows[:, columns])
     assert np.array_equal(unseen._unknown(columns, known, rows), expected)
+
+
+@twin_of(small_shift._score)
+def test_small_shift(rng):
+    rows, centre = singles(rng, 200, 3), singles(rng, 3) / 50
+    posterior, expected = np.full((2, 3), 1 / 6), []
+    for row in rows:
+        posterior = posterior * (1 + 0.1 * (np.outer([1, -1], row - centre) - 0.02))
+        expected.append(np.log(posterior.sum()))
+        posterior = 0.99 * posterior / posterior.sum() + 0.01 / 6
+    close(small_shift._score(np.full((2, 3), 1 / 6), centre, 0.1, 0.02, 0.01, rows)[:, 0], expected)
 
 
 @twin_of(pool.summarise)

@@ -21,6 +21,7 @@ from nncusum_stream.detection.scorers.independent.marginals import Marginals
 from nncusum_stream.detection.scorers.independent.minority import Minority
 from nncusum_stream.detection.scorers.independent.network import Network
 from nncusum_stream.detection.scorers.independent.pool import IndependentReference, SplitReference
+from nncusum_stream.detection.scorers.independent.small_shift import SmallShift
 from nncusum_stream.detection.scorers.independent.summaries import Summaries
 from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
 
@@ -42,7 +43,16 @@ class IndependentEnsemble(Ensemble):
 
     name = "independent"
     INPUTS = SplitReference
-    SCORERS = (Network, Correlations, Marginals, Summaries, Extremes, Minority, IndependentCurves)
+    SCORERS = (
+        Network,
+        Correlations,
+        Marginals,
+        Summaries,
+        Extremes,
+        Minority,
+        SmallShift,
+        IndependentCurves,
+    )
 
     @classmethod
     def fit(cls, task: FitTask) -> Self:
