@@ -16,6 +16,9 @@ def page():
     ]
     lines += ["Each flag has a variable, as `NNCUSUM_SOME_FLAG` for `--some-flag`. The flag wins."]
     lines += ["Both overrule the [configuration file](configuration.md)."]
+    lines += [
+        "A flag is shown with its default. One that ends in `-file` reads a secret from a file."
+    ]
     groups = {}
     for command, kind in COMMANDS.items():
         for group, names in settings_by_group(kind).items():
@@ -25,15 +28,17 @@ def page():
         own = group in COMMANDS.values()
         lines += ["", f"## {commands[0] if own else group.__doc__}", ""]
         lines += [f"{group.__doc__}." if own else f"For {', '.join(commands)}.", ""]
-        lines += ["| Flag | Default | Meaning |", "| --- | --- | --- |"]
+        lines += ["| Flag | Meaning |", "| --- | --- |"]
         for name in names:
+            if name.endswith("_file") and name.removesuffix("_file") in names:
+                continue  # it is shown beside its secret
             field = group.model_fields[name]
-            flag, default = (
-                (name.upper(), "") if name in POSITIONAL else (flag_of(name), default_text(field))
-            )
+            flag = name.upper() if name in POSITIONAL else flag_of(name)
+            flag += "[-file]" * (f"{name}_file" in names)
+            flag += f"={default}" if (default := default_text(field)) else ""
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             meaning = field.description + f". One of {', '.join(choices)}" * bool(choices)
-            lines.append(f"| `{flag}` | {default and f'`{default}`'} | {meaning} |")
+            lines.append(f"| `{flag}` | {meaning} |")
     return "\n".join(lines) + "\n"
 
 

@@ -2,15 +2,15 @@
 
 import json
 import re
-import shlex
 
 import jsonschema
 import pytest
 import yaml
 
-from nncusum_stream.cli.arguments import Worker
-from nncusum_stream.cli.parser import parser
+from nncusum_stream.cli.arguments import COMMANDS, Worker
+from nncusum_stream.cli.parser import flag_of
 from nncusum_stream.service.health import CAUSES, Health
+from nncusum_stream.service.monitoring.stream_metrics import StreamMetrics
 from nncusum_stream.service.settings import Connection, build
 from tests.config_schema import schema_text
 from tests.services.support.rig import ROOT
@@ -32,17 +32,14 @@ def test_a_python_example_runs(code):
     exec(code, {"__name__": "example"})
 
 
-def test_every_command_shown_is_understood():
-    lines = [line for block in blocks("sh") for line in block.splitlines()]
-    lines += [
-        line for p in PAGES for line in re.findall(r"`(nncusum-stream [^`]+)`", p.read_text())
-    ]
-    commands = [
-        shlex.split(line, comments=True) for line in lines if line.startswith("nncusum-stream")
-    ]
-    assert len(commands) > 10
-    for command in commands:
-        assert parser().parse_args(command[1:]).command == command[1]
+def test_every_command_and_flag_named_in_passing_exists():
+    """Those in blocks are run, by `tests/services/test_manual.py`."""
+    spans = [span for page in PAGES for span in re.findall(r"`([^`\n]+)`", page.read_text())]
+    named = [span.split() for span in spans if span.split()[0] in COMMANDS and " --" in span]
+    assert len(named) > 10
+    for command, *words in named:
+        known = {flag_of(name) for name in COMMANDS[command].model_fields}
+        assert {word for word in words if word.startswith("--")} <= known, command
 
 
 def test_the_alarm_shown_fits_the_schema():
@@ -53,9 +50,14 @@ def test_the_alarm_shown_fits_the_schema():
 
 
 def test_links_lead_somewhere():
-    for path in [*PAGES, ROOT / "CONTRIBUTING.md"]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", path.read_text()):
-            assert (path.parent / target).exists(), f"{path.name}: {target}"
+    for path in [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", path.read_text()):
+            linked = path.parent / (target or path.name)
+            assert linked.exists(), f"{path.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert anchor in anchors, f"{path.name}: {target}#{anchor}"
 
 
 def test_the_files_that_the_manual_names_exist():
@@ -101,7 +103,9 @@ def test_asyncapi_has_the_four_topics_and_every_cause():
 
 
 def test_the_metrics_listed_are_those_that_exist():
-    listed = re.findall(r"^\| `(nncusum_\w+)`", (ROOT / "docs/operations.md").read_text(), re.M)
-    assert {n.removesuffix("_total") for n in listed} == {
-        m.name for m in Health().registry.collect() if not m.name.startswith("process_")
+    section = (ROOT / "docs/operations.md").read_text().split("## Metrics")[1].split("\n## ")[0]
+    listed = re.findall(r"`(\w+)", " ".join(re.findall(r"^\| (`.*?) \|", section, re.M)))
+    metrics = [*Health().registry.collect(), *StreamMetrics(build(Worker, {}), {}).collect()]
+    assert {"nncusum_" + name.removesuffix("_total") for name in listed} == {
+        metric.name for metric in metrics if not metric.name.startswith("process_")
     }

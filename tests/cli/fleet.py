@@ -12,7 +12,7 @@ from nncusum_stream.service.settings import build
 
 REFERENCE_ROWS = 1000
 TIMES = pd.date_range("2026-03-02", periods=REFERENCE_ROWS + 2016, freq="5min", name="time")
-FAULTS = [  # host, feature, first row of the history, size. Each lasts 60 rows
+FAULTS = [  # host, feature, first row of the history, size
     ("db1", "cpu", 300, 30),
     ("db1", "latency", 900, 4),
     ("web1", "latency", 480, 12),
@@ -22,7 +22,7 @@ FAULTS = [  # host, feature, first row of the history, size. Each lasts 60 rows
 ON_FILES = "--reference", "normal.csv", "history.csv", "--key-field", "host"
 
 
-def write_fleet(folder):
+def write_fleet(folder, fault_rows=60):
     """Write a reference, a week of history, and the first four faults as incidents."""
     rng = np.random.default_rng(3)
     hosts = {}
@@ -31,7 +31,7 @@ def write_fleet(folder):
         hosts[host] = (2 * noise.ewm(alpha=0.4).mean() + [20, 200]).assign(host=host)
     incidents = []
     for host, feature, row, size in FAULTS:
-        start, end = TIMES[REFERENCE_ROWS + row], TIMES[REFERENCE_ROWS + row + 59]
+        start, end = TIMES[REFERENCE_ROWS + row], TIMES[REFERENCE_ROWS + row + fault_rows - 1]
         hosts[host].loc[start:end, feature] += size
         incidents.append({"start": start, "end": end, "key": host})
     fleet = pd.concat(hosts.values()).sort_index(kind="stable").round(3)
