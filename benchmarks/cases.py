@@ -105,6 +105,9 @@ CASES = {
     "a parabola breaks": _faulty(_with_second(_INDEPENDENT, _parabola), _SHUFFLED),
     "a parabola appears": _faulty(_INDEPENDENT, _second_becomes(lambda r, _: _parabola(r))),
     "one feature shifts": _faulty(_INDEPENDENT, _second_becomes(lambda r, _: r[:, 1] + 0.7)),
+    "one feature shifts faintly": _faulty(
+        _INDEPENDENT, _second_becomes(lambda r, _: r[:, 1] + 0.15), rows=30_000
+    ),
     "three features agree in sign": _faulty(_series(0, width=3), _SIGNS_AGREE),
     "three of eight agree in sign": _faulty(_INDEPENDENT, _SIGNS_AGREE),
     "all spread a little": _faulty(_series(0, width=100), _all_wider),

@@ -37,7 +37,9 @@ def find_field(fields: Fields, field: str) -> str | None:
 
 
 def key_from(fields: Fields, key_fields: Sequence[str]) -> str | None:
-    """Join the key fields' values into a stream's key. Return None if any has no value.
+    """Join the key fields' values into a stream's key. Return None if one lacks a value.
+
+    With no key fields there is no key either.
 
     >>> key_from({"site": "north", "line": 2.0}, ["site", "line"])
     'north/2'
@@ -48,8 +50,8 @@ def key_from(fields: Fields, key_fields: Sequence[str]) -> str | None:
         if not (name and (part := as_text(fields[name]))):
             return None
         parts.append(part)
-    if len(parts) == 1:
-        return parts[0]
+    if len(parts) <= 1:
+        return parts[0] if parts else None
     return "/".join(part.replace("\\", "\\\\").replace("/", "\\/") for part in parts)
 
 

@@ -52,6 +52,16 @@ def test_the_written_file_keeps_the_rules_and_raises_what_was_counted(fleet, cap
     assert imread(fleet / "chart.png").std() > 0.02
 
 
+def test_incidents_without_keys_are_caught_in_a_history_without_keys(fleet, capsys):
+    for name in ON_FILES[1:3]:
+        pd.read_csv(name).query("host == 'db1'").drop(columns="host").to_csv(name, index=False)
+    known = pd.read_csv("incidents.csv").query("key == 'db1'")
+    known[["start", "end"]].to_csv("incidents.csv", index=False)
+    out, err = command(capsys, "backtest", *ON_FILES[:3], "--incidents", "incidents.csv", "--json")
+    [best] = [line for line in json_lines(out) if line["recommended"]]
+    assert best["caught"] == len(known) > 0 and "left out 1" not in err
+
+
 def test_it_says_when_no_setting_meets_the_budget(fleet, capsys):
     flags = "--max-alarms", "1/year", "--write-config", "tuned.yml", "--json"
     out, err = command(capsys, "backtest", *ON_FILES, *flags)
@@ -94,6 +104,7 @@ def test_a_mistake_is_named_before_any_work(fleet, capsys, flags, message):
         ("Start;End;Host;Note\n14.03.2026 12:00;14.03.2026 14:00;a;disk full\n", 2, "a"),
         ("start,end\n3/14/2026 12:00 PM,3/14/2026 2:00 PM\n", 2, None),
         (f"start,end\n{NOON:.0f}000,{NOON + HOUR:.0f}000\n", 1, None),
+        ("start,end,key\n14 Mar 2026 12:00,14 Mar 2026 14:00,a\n", 2, "a"),
         ("start,end\n2026-03-14 12:00,2026-03-14\n", 12, None),
         ("start,end,key\n2026-03-14 12:00,,a\n", math.inf, "a"),
         ("start,end\n2026-03-14 12:00,\n", math.inf, None),

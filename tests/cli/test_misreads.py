@@ -103,6 +103,7 @@ def test_home_assistants_json_gives_the_rows_of_its_csv(tmp_path):
         "mem,a,1500.5,2026-03-01T00:00:00Z",
         "#datatype,measurement,tag,double,ignored,dateTime:number\n,m,host,used,x,at\n"
         ",mem,a,1500.5,9,1772323200000000000",
+        "m|measurement , host|tag, used|double, at|dateTime\n  \nmem, a, 1500.5, 2026-03-01",
         "m|measurement,host|tag|a,used|double,at|dateTime:2006-01-02\nmem,,1500.5,2026-03-01",
         "sep=;\n#constant measurement;mem\n#constant tag;host;a\n#timezone Europe/Berlin\n"
         "#datatype double:,.;dateTime:02/01/2006 15:04\nused;at\n1.500,5;01/03/2026 01:00",

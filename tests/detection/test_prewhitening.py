@@ -48,3 +48,10 @@ def test_slow_drift_under_much_noise_is_not_taken_for_a_mild_dependence():
         return series(0, count, seed) + 0.5 * series(0.995, count, seed + 100)
 
     assert not calibrate(drifting(5000, 0)).detector().update(drifting(20_000, 1))
+
+
+def test_a_feature_that_its_cycle_explains_exactly_is_left_as_it_is():
+    def with_square_wave(seed):
+        return np.column_stack([series(0.3, 3000, seed), np.arange(3000) // 50 % 2])
+
+    assert not calibrate(with_square_wave(0)).detector().update(with_square_wave(1))

@@ -58,6 +58,11 @@ def test_a_variant_reads_as_the_clean_file(read, content):
     assert read(content) == ROWS
 
 
+def test_the_spaces_in_a_date_are_no_delimiters(read):
+    [row] = read("time,host,load\n14 Mar 2026 15:20,web,0.5\n")
+    assert row == {"time": "14 Mar 2026 15:20", "host": "web", "load": 0.5}
+
+
 def test_a_file_with_no_header_keeps_its_first_row(read):
     np.testing.assert_equal(read(CLEAN.partition("\n")[2]), np.array(VALUES, float).tolist())
     assert read("  1.0e+00  2.0e+00\n  3.0e+00  4.0e+00\n") == [[1, 2], [3, 4]]

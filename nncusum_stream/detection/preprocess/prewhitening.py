@@ -29,7 +29,8 @@ def fit_prewhitening(block: Block, dependent: Array, candidates: Array) -> tuple
     if len(block.rows) < _MIN_ROWS or not candidates.any():
         return unchanged
     values = centred(first_columns(block.rows, varying))
-    correlations = (values[1:] * values[:-1]).sum(0) / np.square(values).sum(0)
+    with np.errstate(invalid="ignore"):  # NaN for a column without variance, which is not mild
+        correlations = (values[1:] * values[:-1]).sum(0) / np.square(values).sum(0)
     is_mild = candidates & (np.abs(correlations) <= _MAX_COEFFICIENT)
     if not is_mild.any():
         return unchanged

@@ -40,8 +40,8 @@ class _Column(NamedTuple):
 
     @classmethod
     def declared(cls, name: str, datatype: str = "", default: str = "") -> "_Column":
-        name, own_type, own_default = (*name.split("|", 2), "", "")[:3]
-        kind, _, layout = (own_type or datatype).partition(":")
+        name, own_type, own_default = (*name.strip().split("|", 2), "", "")[:3]
+        kind, _, layout = (own_type or datatype).strip().partition(":")
         return cls(name, "dateTime" if kind == "time" else kind, layout, own_default or default)
 
 
@@ -54,7 +54,7 @@ def parts(lines: Iterator[Line], delimiter: str) -> Iterator[FilePart]:
     annotations: list[list[str]] = []  # each is its name, then its values
     columns: list[_Column] = []
     zone: tzinfo = UTC
-    reader = csv.reader((line for _, line in lines), delimiter=delimiter)
+    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in filter(any, reader):
             if annotation := _ANNOTATION.fullmatch(cells[0]):
@@ -113,7 +113,10 @@ def _sample(columns: list[_Column], cells: list[str], zone: tzinfo) -> Sample:
         elif column.type != "ignored" and column.name and text:
             fields[column.name] = _value(text, column)
     if not measurement:
-        raise ValueError("it has no measurement: add one, as in #constant measurement,NAME")
+        raise ValueError(
+            "it has no measurement: add a line such as #constant measurement,NAME,"
+            " or a first line such as sep=; if commas do not separate the values"
+        )
     return from_measurement(measurement, as_labels(tags), fields, time)
 
 
