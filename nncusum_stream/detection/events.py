@@ -39,6 +39,8 @@ class Event:
     `resembles` is the `index` of this stream's earlier change that has come again, if any.
     `score` is that of its row, from 0 to 100. `time` is that row's, in seconds since 1970, if the
     detector was given one. It plays no part in comparing events.
+    `ended_by` says why a change ended, if not because its rows were normal again. It is
+    `"adapted"` if a rolling baseline has taken the change as the new normal.
     """
 
     kind: Literal["change", "recovery"]
@@ -52,3 +54,4 @@ class Event:
     resembles: int | None = None
     score: float | None = None
     time: float | None = field(default=None, compare=False)
+    ended_by: str | None = None

@@ -88,13 +88,12 @@ def generation_of(alarm_id: str) -> int:
 
 
 class IncidentFields(NamedTuple):
-    """IncidentFields are the last fields of an alarm, which place it in its incident."""
+    """IncidentFields are the fields of an alarm that place it in its incident."""
 
     incident: str | None
     label: str | None
     peak_score: float
     change_timestamp: int | None
-    ended_by: str | None
 
 
 def build_alarm(
@@ -112,6 +111,7 @@ def build_alarm(
     timestamp = iso_time(record.timestamp)
     event_fields = asdict(event)
     del event_fields["time"]  # the record has a timestamp
+    ended_by = event_fields.pop("ended_by")
     trailing = {name: event_fields.pop(name) for name in _TRAILING_FIELDS}
     fields = {
         "id": record.identity,
@@ -125,6 +125,7 @@ def build_alarm(
         "reference_version": reference_version,
         **trailing,
         **incident._asdict(),
+        "ended_by": ended_by,
     }
     headers = {
         "ce_specversion": "1.0",

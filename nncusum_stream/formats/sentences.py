@@ -21,7 +21,7 @@ _VERBS = {
 _ENDINGS = {  # by a recovery's `ended_by`
     "accepted": "was accepted as normal",
     "version": "is normal under the new reference",
-    "adapted": "has a new normal under --adapt",
+    "adapted": "stayed changed, and that is its new normal",
     "expired": "has expired, and is no longer watched",
     "reset": "was reset",
     "regrouped": "starts afresh under the new settings",

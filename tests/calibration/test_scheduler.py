@@ -39,7 +39,7 @@ CASES = {
     "too few rows": (pool_info(rows=199), None, None),
     "still filling": (pool_info(idle_seconds=1), None, None),
     "quiet": (pool_info(), None, "there is no profile yet"),
-    "full": (pool_info(rows=1000, idle_seconds=0), None, "there is no profile yet"),
+    "full, with rows still coming": (pool_info(rows=1000, idle_seconds=0), None, None),
     "up to date": (pool_info(), version(), None),
     "new rows": (pool_info(rows_added=600), version(), "more reference data has come"),
     "new rows, still filling": (pool_info(rows_added=600, idle_seconds=1), version(), None),
@@ -59,6 +59,14 @@ CASES = {
 @pytest.mark.parametrize(("pool", "latest", "reason"), CASES.values(), ids=CASES)
 def test_the_reason_to_calibrate(pool, latest, reason):
     assert scheduler(pool, latest)._reason() == reason
+
+
+def test_a_reference_that_never_goes_quiet_is_calibrated_a_while_after_the_pool_is_full():
+    waiting, reasons = scheduler(None, None), []
+    for seconds, rows in (0, 500), (100, 1000), (129, 1000), (130, 1000):
+        waiting._context.pool.info.return_value = pool_info(rows, rows, 0, LATER + seconds)
+        reasons.append(waiting._reason())
+    assert reasons == [None, None, None, "there is no profile yet"]
 
 
 def test_a_damaged_profile_is_replaced_without_waiting_for_a_quiet_pool():

@@ -41,6 +41,8 @@ def test_a_lasting_step_ends_in_a_recovery_and_later_faults_are_seen(profile, so
     ended = ("recovery", None)
     assert kinds(events) == [("change", "0"), ended, ("change", "1"), ended, ("change", "0")]
     assert 500 + WINDOW / 4 < events[1][1] < 560 + WINDOW / 4 and 6500 <= events[4][1] < 6530
+    recoveries = profile.detector().update(rows)[1::2]
+    assert [event.ended_by for event in recoveries] == ["adapted", None]
 
 
 def test_brief_incidents_are_not_learned(profile, source):

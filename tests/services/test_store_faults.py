@@ -188,9 +188,8 @@ def test_the_manuals_commands_back_up_restore_and_move_a_pipeline(rig, worker, t
     back_up, copy = re.findall(r"^```sh\n(redis-cli .*?)^```", page, re.M | re.S)
 
     def run(commands, source, target=0):
-        commands = commands.replace("'nncusum:", f"'{rig.name}:").replace("NEW_HOST", HOST)
-        commands = commands.replace("NEW_PORT", str(target))
-        env = os.environ | {"FROM": f"redis://{HOST}:{source}"}
+        commands = commands.replace("NEW_HOST", HOST).replace("NEW_PORT", str(target))
+        env = os.environ | {"FROM": f"redis://{HOST}:{source}", "NAME": rig.name}
         subprocess.run(["bash", "-ec", commands], cwd=tmp_path, env=env, check=True)
 
     live, port = rig.services.store.port, free_port()

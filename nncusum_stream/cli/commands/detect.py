@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from nncusum_stream.cli.arguments import Detect
 from nncusum_stream.cli.replay import FileReplay, TracedRows, check_output
 from nncusum_stream.cli.terminal import feature_lines, plural, print_json, say
-from nncusum_stream.formats.sentences import format_severity, printable
+from nncusum_stream.formats.sentences import describe_occasion, format_severity, printable
 
 if TYPE_CHECKING:
     from nncusum_stream.cli.chart import StreamChart
@@ -102,7 +102,9 @@ class _EventPrinter:
             print("".join(f"{_heading(name, cell)}  " for name, cell in cells.items()) + "FEATURES")
         start = "".join(f"{cell}  " for cell in cells.values())
         new_line = "\n" + " " * len(start)
-        print((start + new_line.join(feature_lines(event))).rstrip(), flush=True)
+        occasion = describe_occasion(event)
+        lines = [f"it {occasion}"] if occasion else feature_lines(event)
+        print((start + new_line.join(lines)).rstrip(), flush=True)
 
 
 def _heading(name: str, cell: str) -> str:

@@ -55,7 +55,8 @@ class Detector:
         alarm_at: float = DEFAULT_ALARM_AT,
         rules: Sequence[AnyRule] = (),
     ) -> None:
-        self._origin = model  # the state's own model differs from this after an adaptation
+        """Start at row `count`. `changed` gives an open change, by its features' names if known."""
+        self._origin = model  # as calibrated. The state's model differs after an adaptation
         self._state = DetectorState.start(
             model,
             checked_seed(seed),
@@ -186,7 +187,7 @@ class Detector:
     def _read_block(self, scored: ScoredBlock, ratios: Array, events: list[Event]) -> None:
         """Fill in the block's `ratios` and add its `events`, stopping early at an adaptation."""
         state = self._state
-        while scored.done < len(ratios) and self._state is state:
+        while scored.done < len(ratios) and self._state is state:  # a new model brings a new state
             first = scored.done
             reached, crossings = scored.accumulate(self._rows_until_decision())
             ratios[first : scored.done] = reached
@@ -196,7 +197,7 @@ class Detector:
             if state.window and state.window.added >= state.window.next_calibration:
                 state.window.schedule_calibration()
                 if not (state.lifecycle.is_changed or scored.is_held_back):
-                    self._roll(state.window)
+                    self._recalibrate(state.window)
 
     def _rows_until_decision(self) -> int:
         """Return how many rows may be accumulated before the next periodic test or calibration."""
@@ -228,7 +229,7 @@ class Detector:
             if state.memories.training_set_is_full:
                 state.learn_change()
             if state.window and state.since_alarm >= state.window.lasting_rows and not events:
-                return self._settle(state.window, row.recovery())
+                return self._adopt_change(state.window, row.recovery())
         if state.window:
             state.window.note(events)
         return events
@@ -241,37 +242,37 @@ class Detector:
         else:
             old.lifecycle.last_alarm = old.count - 1  # so the next rows are collected instead
 
-    def _refitted(self, segments: list[Table]) -> Model | None:
+    def _fit_to_window(self, segments: list[Table]) -> Model | None:
         """Calibrate on some of the window, unless a feature has too few readings there."""
-        first = self._origin.window
-        assert first is not None
-        usual = np.isfinite(first.rows[first.is_normal]).mean(0)
+        reference = self._origin.window
+        assert reference is not None
+        usual = np.isfinite(reference.rows[reference.is_normal]).mean(0)
         present = np.isfinite(np.vstack([segment.values for segment in segments])).mean(0)
         return refitted(self._state.model, segments) if (2 * present >= usual).all() else None
 
-    def _settle(self, window: RollingWindow, recovery: Event) -> list[Event]:
+    def _adopt_change(self, window: RollingWindow, recovery: Event) -> list[Event]:
         """Take a lasting change as the new normal, and return its recovery if that succeeds."""
         old, segments = self._state, window.segments(window.lasting_rows)
         longest = max(segments, key=lambda segment: len(segment.values))
-        model = adjusted_to_fit(old.model.fixed, longest) or self._refitted(segments)
+        model = adjusted_to_fit(old.model.fixed, longest) or self._fit_to_window(segments)
         if model is None:
             return []
         window.keep_only_change()
         self._state = old.under(model, old.count)
         self._state.window = window
-        return [replace(recovery, change_index=recovery.index)]
+        return [replace(recovery, change_index=recovery.index, ended_by="adapted")]
 
-    def _roll(self, window: RollingWindow) -> None:
+    def _recalibrate(self, window: RollingWindow) -> None:
         """Calibrate on the window, unless its last rows may be part of a change.
 
         The new model reads those rows again, so that its statistics do not start from nothing.
         """
         old, last = self._state, window.last_segment(min(_BLOCK_ROWS, self.count))
-        # With under half as many rows as at first, it might lose a cycle.
+        # Under half as many rows as at first may be too few to find a seasonal cycle again.
         is_too_short = 2 * window.is_normal.sum() < min(len(window.rows), self._origin.rows)
         if is_too_short or not len(last.values):
             return
-        if (model := self._refitted(window.segments(len(window.rows)))) is None:
+        if (model := self._fit_to_window(window.segments(len(window.rows)))) is None:
             return
         self._state = old.under(model, old.count - len(last.values))
         if self.read(last).events:
@@ -280,7 +281,7 @@ class Detector:
 
 
 def waive_min_duration(detector: Detector) -> None:
-    """Have a new detector take a movement in its first rows as having lasted long enough."""
+    """Exempt a change in a new detector's first rows from its rules' `min_duration`."""
     detector._state.masks = MaskState.start(detector._state.model.width, is_under_way=True)
 
 
@@ -295,7 +296,7 @@ def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
 
 
 def adjusted_to_fit(model: Model, table: Table) -> Model | None:
-    """Return a dependent model with features shifted or scaled so that these rows are normal.
+    """Return a time-series model with features shifted or scaled so that these rows are normal.
 
     Return None if no such adjustment fits. The rows may span only a part of a cycle, or of a slow
     feature's range, so a model of them alone would know less.

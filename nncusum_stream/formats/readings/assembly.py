@@ -7,8 +7,8 @@ most one reading of each series, and becomes a row when it closes.
   reading that is forecast for it has arrived.
 - It closes without them once one series has reported `allowed_lateness` more times. Lateness is
   counted in records and no wall clock is read, so a replay gives the same rows.
-- The watermark is the latest event time in any closed window. A reading before it is late. It
-  fills in for its series in the next window if that has room, and is dropped and counted if not.
+- The watermark is the latest event time in any closed window. A reading at or before it is late.
+  It fills in for its series in the next window if that has room, and is dropped and counted if not.
 - If only late readings keep arriving, the producer's clock was set back. The assembler then
   starts again from them.
 """
@@ -59,7 +59,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
 
     series: dict[str, SeriesBuffer] = {}
     awaited: set[str] = set()  # the series that the oldest open window still lacks
-    n_windows: int = 0  # closed since the last restart, less what `_expire_series` takes off
+    n_windows: int = 0  # closed so far. `_expire_series` shifts it down, so it stays small
     watermark: float = -math.inf
     late_readings: list[Reading] = []  # since the last reading that was on time
     late_records: dict[str, int] = {}  # for each series, how many records have had it since then
@@ -69,7 +69,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     has_event_times: bool = False
     n_dropped: int = 0  # readings that found no place in a row, since `take_dropped_count`
     lockstep: Lockstep | None = None  # the fast path. While it runs, `series` is not updated
-    idle: dict[str, SeriesBuffer] = {}  # series with no reading in view, which no window considers
+    idle: dict[str, SeriesBuffer] = {}  # series with no reading buffered or forecast
 
     def add(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
         """Add one record's readings, and return the rows of the windows that they close."""
@@ -110,7 +110,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     def _add(self, readings: Sequence[Reading]) -> list[dict[str, Cell]]:
         """Add one record's readings by the general path, which allows any times and order."""
         names = {reading.name for reading in readings}
-        rows = self._restart() if self._has_too_many_series(names) else []
+        rows = self._make_room_for(names)
         for name in names:
             self._series(name).n_records += 1
         self.awaited -= names
@@ -171,7 +171,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         return []
 
     def _insert_out_of_order(self, series: SeriesBuffer, time: float, value: Cell) -> None:
-        """Insert a reading by its time, dropping a duplicate and any reading from the future."""
+        """Insert a reading by its time, dropping a duplicate, and buffered ones dated far ahead."""
         buffer = series.readings
         last_overdue_arrival = series.n_records - MIN_LATENESS
         while buffer and buffer[-1].time > time and buffer[-1].arrival <= last_overdue_arrival:
@@ -202,7 +202,7 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
     def _clock_was_set_back(self, names: set[str]) -> bool:
         """Return whether a record's series have sent nothing but late readings for too long.
 
-        A series that is behind its own past shows that sooner than one that only lags the others.
+        That is concluded sooner if a series' own times went back than if it only lags the others.
         """
         newest = {reading.name: reading.time for reading in self.late_readings[-len(names) :]}
         last_times = {name: self._series(name).last_time for name in newest}
@@ -292,11 +292,12 @@ class Assembler(msgspec.Struct, rename=stored_names("assembler")):
         ]
         return self._add(arrived) if arrived else []
 
-    def _has_too_many_series(self, names: set[str]) -> bool:
+    def _make_room_for(self, names: set[str]) -> list[dict[str, Cell]]:
+        """At the limit on series, forget the idle ones. If that is not enough, restart."""
         count = len(self.series) + len(names.difference(self.series))
         if count + len(self.idle) >= MAX_FEATURES:
             self.idle = {}
-        return count >= MAX_FEATURES
+        return self._restart() if count >= MAX_FEATURES else []
 
     def _restart(self) -> list[dict[str, Cell]]:
         """Close every window, and forget every series and the watermark."""

@@ -66,10 +66,9 @@ def upgraded_detector(old: Tree, context: MigrationContext) -> Tree:
 def upgrade_pending_events(detector: Tree) -> None:
     """Add format 3's fields, in place, to the events that a multi-state detector holds back."""
     status = detector["standing"]
-    if status["owed"]:
-        status["owed"].update(score=None, time=None)
-    if status["trial"] and status["trial"]["held"]:
-        status["trial"]["held"].update(score=None, time=None)
+    for event in status["owed"], status["trial"] and status["trial"]["held"]:
+        if event:
+            event.update(score=None, time=None, ended_by=None)
 
 
 def _series_ensemble(profile: Tree, old: Tree, context: MigrationContext) -> Tree:

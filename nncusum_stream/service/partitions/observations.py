@@ -1,8 +1,12 @@
-"""One owned partition of the observations topic. `owner.Partition` describes its methods.
+"""This module holds the state of one owned partition of the observations topic.
+
+The owner calls `read` with records, `announce` before it publishes the result, `save` after that,
+and `maintain` from time to time. `owner.Partition` declares these methods. An acceptance is a
+user's decision that some rows are normal, and the ledger lists all acceptances in order.
 
 Before publishing, an owner announces in Redis how far it has read. A later owner that starts from
 an earlier checkpoint is replaying until it reaches that offset, and must produce the same events.
-So it takes up no new reference version or acceptance, and raises no silence, until then.
+So it takes up no new reference version or acceptance, and reports no silent stream, until then.
 """
 
 import logging
@@ -86,6 +90,7 @@ class ObservationPartition:
         self.watermark = Watermark()
         self.feature_samples = FeatureSamples()
         self._is_buffer_full = False
+        self.saved_offset, self._saved_at = checkpoint.offset, time.monotonic()
         self._version: LoadedVersion | None = None
         if checkpoint.version and not settings.learn_first:
             self._version = versions.find(checkpoint.version, checkpoint.digest)
@@ -140,7 +145,7 @@ class ObservationPartition:
             if self._version is not self._versions.latest:
                 # Stop at the end of the replay, so that the newer version takes over right there.
                 replayed = [record for record in records if record.offset < self._announced]
-                records = replayed or records[:1]
+                records = replayed or records[:1]  # one record passes a gap in the offsets
         self._adopt_acceptances()
         layout = self._version.layout if self._version else None
         intake = Intake(
@@ -151,7 +156,8 @@ class ObservationPartition:
         )
         self.held_streams.forget_caught_up()
         self._warnings.warn_of_unused()
-        if intake.has_keyless_readings and not context.settings.keyed:  # else the keys show it
+        # Where streams are by key, `warn_of_split_keys` reports the same fault.
+        if intake.has_keyless_readings and not context.settings.keyed:
             self._warnings.warn_of_keyless_readings()
         self._outbox.note(outgoing)
         return outgoing
@@ -215,7 +221,7 @@ class ObservationPartition:
         return not self._is_replaying and any(s.changed for s in self.streams.summaries.values())
 
     def _restart_offsets(self) -> None:
-        """Withdraw all that refers to later offsets, which will belong to other records."""
+        """Forget the announced and the held offsets, since other records will get those numbers."""
         self._store.announce_publishing(0)
         self._announced = 0
         self.held_streams.restart_offsets()

@@ -1,7 +1,7 @@
 """Making the records that one partition publishes on the alarms topic, each in its incident."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from nncusum_stream.detection.events import SILENCE, Event
 from nncusum_stream.detection.explain.description import NOMINAL_SEVERITY
@@ -47,7 +47,7 @@ class Reporter:
         self, key: str, summary: StreamSummary, located: LocatedEvent, record_key: str | None = None
     ) -> OutgoingRecord:
         """Report a detector's event. `record_key` is shown if the stream has no key."""
-        return self._report(key, summary, located, located.ended_by or "", key or record_key)
+        return self._report(key, summary, located, located.event.ended_by or "", key or record_key)
 
     def silence(self, key: str, summary: StreamSummary) -> OutgoingRecord:
         """Report a silence, dated --silence-after later than the stream's last record."""
@@ -71,8 +71,8 @@ class Reporter:
         """Report the end of a change, for a `cause` other than normal rows."""
         last, change = max(summary.count - 1, 0), summary.open_change
         threshold, peak = (change.threshold, change.peak_score) if change else (1.0, 0.0)
-        event = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
-        located = _located(event, summary.offset, summary.timestamp, peak, cause)
+        event = Event("recovery", last, last, 0.0, threshold, (), score=0.0, ended_by=cause)
+        located = _located(event, summary.offset, summary.timestamp, peak)
         suffix = f"-{self._checkpoint.version}" if cause == "version" else ""
         return self._without_a_row(key, summary, located, cause + suffix)
 
@@ -82,7 +82,8 @@ class Reporter:
         recoveries = [self.recovery(key, summary, cause)] if summary.changed else []
         if summary.silent_after:
             timestamp = summary.last_seen and summary.last_seen + int(1000 * summary.silent_after)
-            located = _located(_end_of_silence(summary), summary.offset, timestamp, 100.0, cause)
+            event = replace(_end_of_silence(summary), ended_by=cause)
+            located = _located(event, summary.offset, timestamp, 100.0)
             recoveries.append(self._without_a_row(key, summary, located, f"silence-{cause}"))
         return recoveries
 
@@ -137,7 +138,6 @@ class Reporter:
             self._label(key, located, incident),
             located.peak_score,
             located.onset_timestamp,
-            located.ended_by,
         )
         record = build_alarm(
             event,
@@ -165,7 +165,7 @@ class Reporter:
             for entry in self._labels(key)
             if entry.label
             if located.offset > entry.last_offset
-            or located.ended_by
+            or located.event.ended_by
             or entry.label.topic_id != self._checkpoint.topic_id
         ]
         resembled = matching_name(asdict(located.event), labels) if labels else None
@@ -195,11 +195,9 @@ class Reporter:
             del self._checkpoint.ended_incidents[:-_ENDED_INCIDENTS]
 
 
-def _located(
-    event: Event, offset: int, timestamp: int | None, peak: float, ended_by: str | None = None
-) -> LocatedEvent:
+def _located(event: Event, offset: int, timestamp: int | None, peak: float) -> LocatedEvent:
     """Place an event that no row raised at a record, with its onset there too."""
-    return LocatedEvent(event, offset, timestamp, 0, offset, timestamp, peak, ended_by)
+    return LocatedEvent(event, offset, timestamp, 0, offset, timestamp, peak)
 
 
 def _end_of_silence(summary: StreamSummary) -> Event:

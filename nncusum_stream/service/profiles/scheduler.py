@@ -51,6 +51,7 @@ class CalibrationScheduler:
         self._worker_start = context.pool.info().now  # by the clock of Redis
         self._calibration_start = 0.0  # by the monotonic clock
         self._failed_pool: PoolInfo | None = None  # as it was when a calibration last failed
+        self._filled_at: float | None = None  # when the pool was first seen full, with no version
         self.stopping = False
 
     def step(self) -> None:
@@ -90,8 +91,8 @@ class CalibrationScheduler:
             return None
         if self._is_backing_off(pool):
             return None
-        if self._is_still_filling(pool):
-            message = "Waiting for the reference to go quiet or fill the pool"
+        if self._awaits_end_of_reference(pool):
+            message = "Waiting for the reference to go quiet"
             self._context.health.log_rate_limited("settling", logging.INFO, message)
             return None
         return "there is no profile yet"
@@ -122,6 +123,20 @@ class CalibrationScheduler:
     def _is_still_filling(self, pool: PoolInfo) -> bool:
         settings = self._context.settings
         return pool.idle_seconds < settings.quiet_seconds and pool.rows < settings.pool_size
+
+    def _awaits_end_of_reference(self, pool: PoolInfo) -> bool:
+        """Return whether the first version should wait for more rows, even if the pool is full.
+
+        A large file fills the pool before all of its keys' rows have come. A reference that never
+        goes quiet is waited for as long as two versions are apart.
+        """
+        settings = self._context.settings
+        if self._is_still_filling(pool):
+            self._filled_at = None
+            return True
+        self._filled_at = self._filled_at or pool.now
+        is_overdue = pool.now >= self._filled_at + settings.recalibrate_seconds
+        return pool.idle_seconds < settings.quiet_seconds and not is_overdue
 
     def _is_backing_off(self, pool: PoolInfo) -> bool:
         """Return whether a calibration has failed on these very rows, or only just failed."""

@@ -98,7 +98,8 @@ class Alarming(SettingsGroup):
         le=99,
     )
     config: Path | None = setting(
-        None, "YAML file of settings, rules and maintenance windows. Flags and variables win"
+        None,
+        "YAML file of settings, rules and maintenance windows. Flags and the environment win",
     )
 
     def rules_for(self, key: str | None) -> "list[Rule | Maintenance]":

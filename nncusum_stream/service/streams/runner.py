@@ -1,5 +1,6 @@
 """Running a stream's detector: rows go in, and events come out with their Kafka offsets."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from nncusum_stream.detection.api.detector import Detector, rows_since_alarm
@@ -34,7 +35,6 @@ class LocatedEvent(NamedTuple):
     onset_offset: int  # of the record in which the change is estimated to have begun
     onset_timestamp: int | None  # of that row, in milliseconds
     peak_score: float  # of any row since the first alarm of its change
-    ended_by: str | None = None  # for a recovery that is not the detector's own event
 
 
 class DetectorRunner:
@@ -148,7 +148,7 @@ class DetectorRunner:
         if summary.open_change and not summary.changed:
             last, threshold = summary.count - 1, summary.open_change.threshold
             recovery = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
-            located.append(self._record_event(recovery, batch, -1)._replace(ended_by="adapted"))
+            located.append(self._record_event(replace(recovery, ended_by="adapted"), batch, -1))
         return located
 
     def _raise_peak(self, ratios: Array) -> None:

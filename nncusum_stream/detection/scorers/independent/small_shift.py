@@ -5,9 +5,11 @@ feature has a likelihood ratio for each direction, to first order
 
     L = 1 + d (x - margin)  or  1 + d (-x - margin),
 
-whose mean is at most 1 for any distribution of x. The increment is the logarithm of their mixture,
-weighed by the posterior probability of each. A share of that is spread evenly again at every row,
-so a shift may begin at any time. This is the fixed-share forecaster of Herbster and Warmuth (1998).
+where x is the whitened feature less its reference mean, and the margin allows for the error of that
+mean. While the true mean of x is within the margin, the mean of L is at most 1 in any distribution.
+The increment is the logarithm of the mixture of all L, weighted by the posterior probability of
+each. At every row a part of that probability is shared out evenly again, so a shift may begin at
+any time. This is the fixed-share forecaster of Herbster and Warmuth (1998).
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -29,11 +31,11 @@ from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 from nncusum_stream.detection.scorers.independent.pool import IndependentReference, PreparedRows
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 
-# All chosen on the ten changes and the rates. A standard error is that of the reference's mean.
-_MARGIN_ERRORS = 2
-_SHIFT_ERRORS = 12  # with fewer, the reference's own error would pass for a shift
-_MEMORY_TIMES_SQUARE = 30  # the memory is this over d^2 rows, about twice a usual delay
-_SHARE = 8  # of the false alarms
+# All chosen with `benchmarks.delays` and `benchmarks.rates`.
+_MARGIN = 2  # in standard errors of the reference's mean
+_SHIFT = 12  # d, in standard errors. With fewer, the reference's own error would pass for a shift
+_MEMORY_FACTOR = 30  # the memory is this many rows over d^2, about twice a usual delay
+_FALSE_ALARM_WEIGHT = 8  # beside the other scorers' weights
 
 
 @dataclass(frozen=True)
@@ -45,36 +47,36 @@ class SmallShift:
 
     @classmethod
     def fit(cls, reference: IndependentReference) -> Self | None:
-        """Return None for a small pool, where d is so large that L could be negative."""
+        """Return None for a short reference, where d is so large that L could be negative."""
         pool = reference.pool
         centre = (pool.training.whitened.mean(0) + pool.testing.whitened.mean(0)) / 2
-        scorer = cls(as_float32(centre), (2 * pool.size) ** -0.5)
+        scorer = cls(as_float32(centre), (2 * pool.size) ** -0.5)  # `size` is that of one half
         return scorer if scorer._shift * (MAX_INPUT + 1) < 1 else None
 
     @property
     def statistics(self) -> list[LikelihoodRatio]:
-        return [LikelihoodRatio(_SHARE, self._memory)]
+        return [LikelihoodRatio(_FALSE_ALARM_WEIGHT, self._memory)]
 
     def start(self) -> Array:
         """Return the posterior probabilities (directions, features)."""
         return np.full((2, len(self.centre)), 0.5 / len(self.centre))
 
     def score(self, posterior: Array, rows: PreparedRows) -> Array:
-        margin = _MARGIN_ERRORS * self.standard_error
+        margin = _MARGIN * self.standard_error
         return _score(posterior, self.centre, self._shift, margin, 1 / self._memory, rows.whitened)
 
     @property
     def _shift(self) -> float:
-        return _SHIFT_ERRORS * self.standard_error
+        return _SHIFT * self.standard_error
 
     @property
     def _memory(self) -> float:
-        return _MEMORY_TIMES_SQUARE / self._shift**2
+        return _MEMORY_FACTOR / self._shift**2
 
 
 @kernel
 def _score(
-    posterior: Array, centre: Array, shift: float, margin: float, share: float, rows: Array
+    posterior: Array, centre: Array, shift: float, margin: float, switch_rate: float, rows: Array
 ) -> Array:
     increments = np.empty((len(rows), 1))
     up, down = posterior[0], posterior[1]
@@ -85,9 +87,9 @@ def _score(
             up[j] *= 1 + shift * (value - margin)
             down[j] *= 1 - shift * (value + margin)
             mixture += up[j] + down[j]
-        kept, spread = (1 - share) / mixture, share / posterior.size
+        kept, shared = (1 - switch_rate) / mixture, switch_rate / posterior.size
         for j in range(len(centre)):
-            up[j] = up[j] * kept + spread
-            down[j] = down[j] * kept + spread
+            up[j] = up[j] * kept + shared
+            down[j] = down[j] * kept + shared
         increments[i, 0] = np.log(mixture)
     return increments
