@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.producers import connect, csv_lines, influx, otlp
-from nncusum_stream.formats.registry.framing import Framed, is_prefixed, unframe
+from nncusum_stream.formats.registry_framing import Framed, is_prefixed, unframe
 from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.rows import MAX_BYTES, FlatRows, to_rows

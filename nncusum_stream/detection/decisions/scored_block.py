@@ -7,13 +7,13 @@ change how the later rows score, so the increments that it affects are then writ
 import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
+from nncusum_stream.detection.baseline.prewhitening import prewhiten
 from nncusum_stream.detection.decisions.current_row import CurrentRow
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.decisions.unaffected import UnaffectedMonitor
 from nncusum_stream.detection.lifecycle.cusum import WHOLE_ROW
 from nncusum_stream.detection.lifecycle.episodes import Crossing, ExpectedRows, advance
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.preprocess.prewhitening import prewhiten
 from nncusum_stream.detection.rules.rule_set import RuleSet
 from nncusum_stream.tabular.table import Table
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Baseline, Block
+from nncusum_stream.detection.baseline.prewhitening import fit_prewhitening, prewhiten
 from nncusum_stream.detection.explain.attribution import Attribution
 from nncusum_stream.detection.fitting.model import Model
 from nncusum_stream.detection.fitting.parameters import CalibrationParameters
@@ -27,7 +28,6 @@ from nncusum_stream.detection.numerics.arrays import Array, first_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means
 from nncusum_stream.detection.preprocess.classification import SPARSE_SHARE
-from nncusum_stream.detection.preprocess.prewhitening import fit_prewhitening, prewhiten
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import FitTask, Progress
 from nncusum_stream.detection.scorers.series.bends import SeriesCurves

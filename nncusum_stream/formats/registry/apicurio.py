@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import requests
 
-from nncusum_stream.formats.registry.framing import SchemaId
+from nncusum_stream.formats.registry_framing import SchemaId
 
 
 class FetchedSchema(NamedTuple):

@@ -10,7 +10,7 @@ from nncusum_stream.formats.producers import connect
 from nncusum_stream.formats.records import UnavailableError
 from nncusum_stream.formats.registry import apicurio
 from nncusum_stream.formats.registry.descriptors import ProtobufCompiler
-from nncusum_stream.formats.registry.framing import Framed, SchemaId
+from nncusum_stream.formats.registry_framing import Framed, SchemaId
 from nncusum_stream.tabular.cells import RecordError
 
 _NOT_FOUND = 40401, 40402, 40403  # the registry's codes for a subject, a version, a schema
