@@ -61,5 +61,7 @@ def test_an_adaptation_under_a_new_version_ends_at_one_row_however_the_rows_are_
         harness.switch_to(version_of(2, normal(600, 4, 1), adapt=200))
         for first in range(300, 900, size):
             harness.send(rows[first : first + size])
-        ends.add(next(each.event.index for each in harness.events if each.ended_by == "adapted"))
+        ends.add(
+            next(each.event.index for each in harness.events if each.event.ended_by == "adapted")
+        )
     assert len(ends) == 1
