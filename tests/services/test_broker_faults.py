@@ -10,6 +10,7 @@ from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from nncusum_stream.service.errors import ServiceError
+from tests.notifying.helpers import alarm_fields
 from tests.services.support.rig import eventful_rows, normal_rows, until
 
 pytestmark = pytest.mark.kafka
@@ -178,7 +179,7 @@ def test_alarms_reads_every_compression(rig):
     for codec in "gzip", "snappy", "lz4", "zstd":
         options = {"bootstrap.servers": rig.services.broker, "compression.type": codec}
         producer = confluent_kafka.Producer(options)
-        producer.produce(rig.topics["alarms"], json.dumps({"id": codec * 99, "change_index": 0}))
+        producer.produce(rig.topics["alarms"], json.dumps(alarm_fields(0, id=codec * 99)))
         producer.flush()
     assert len(rig.run("alarms", "--once", "--json").stdout.splitlines()) == 4
 

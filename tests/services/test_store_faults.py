@@ -110,7 +110,9 @@ def test_reset_frees_a_full_redis(rig, worker):
     finally:
         rig.redis.config_set("maxmemory", 0)
     lasting = {name for name in rig.redis.scan_iter(f"{rig.name}:*") if rig.redis.ttl(name) < 0}
-    assert lasting == {name.encode() for name in (key(rig, "checkpoint"), rig.pool.metadata_key)}
+    owed_a_recovery = key(rig, "reset")  # the stream was in a change
+    kept = key(rig, "checkpoint"), owed_a_recovery, rig.pool.metadata_key
+    assert lasting == {name.encode() for name in kept} and rig.redis.hlen(owed_a_recovery) == 1
 
 
 def test_a_rollback_past_a_switch_of_version_switches_at_the_same_offset(rig, worker):
