@@ -18,7 +18,6 @@ from itertools import chain
 
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.records import Record
-from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
 from nncusum_stream.service.partitions.detecting import detect_in_records
@@ -27,7 +26,8 @@ from nncusum_stream.service.partitions.partition_warnings import PartitionWarnin
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
 from nncusum_stream.service.partitions.silence import Watermark
-from nncusum_stream.service.partitions.switching import ended_changes
+from nncusum_stream.service.partitions.switching import ended_changes, newly_accepted
+from nncusum_stream.service.partitions.waiting import catch_up, is_buffer_full
 from nncusum_stream.service.profiles.versions import LoadedVersion, VersionCache
 from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.intake import Intake
@@ -43,11 +43,9 @@ log = logging.getLogger(__name__)
 # All by judgement.
 _MAX_UNSAVED_RECORDS = 200_000  # bounds a replay
 _SAVE_AFTER_ALARM_SECONDS = 0.2  # saving soon after an alarm makes repeats rare
-_MAX_WAITING_VALUES = 5_000_000  # buffered for pending profiles. Further records wait in Kafka
 _RECORDS_PER_STREAM = 30  # in one read: a detector costs far less per row if it is given several
 _MIN_READ, _MAX_READ = 1000, 60_000  # records
 _MAX_SILENCES = 1000  # reported in one checkpoint
-_MAX_CATCH_UP_SECONDS = 1.0  # spent on buffered rows before the owner gets control back
 _RECENT_WARNINGS = 5  # kept for `status`
 
 
@@ -269,29 +267,14 @@ class ObservationPartition:
         return Stream(self._context, key, self._normal_states(key), summary, stored)
 
     def _adopt_acceptances(self) -> None:
-        """Take up the ledger's new entries. Like a switch of version, this is saved first.
-
-        A stream's change ends if a newly accepted state has rows from its last alarm or later.
-        """
+        """Take up the ledger's new entries. Like a switch of version, this is saved first."""
         ledger, adopted = self._versions.ledger, self._checkpoint.ledger_length
         if len(ledger) <= adopted or self._is_replaying:
             return
-        recoveries, outdated = [], []
-        for key in self.streams.summaries:
-            name = stream_name(self._number, key)
-            old, new = (
-                ledger.states_in_force(name, adopted),
-                ledger.states_in_force(name, len(ledger)),
-            )
-            if new == old:
-                continue
-            outdated.append(key)
-            summary = self.streams.amend(key)
-            summary.outdated = True
-            alarm_offset = summary.open_change.offset if summary.open_change else 0
-            added = (state for state in new if state not in old)
-            if summary.changed and any(state.last_offset >= alarm_offset for state in added):
-                recoveries.append(self._end_change(key, "accepted"))
+        outdated, ended = newly_accepted(self.streams.summaries, self._number, ledger, adopted)
+        for key in outdated:
+            self.streams.amend(key).outdated = True
+        recoveries = [self._end_change(key, "accepted") for key in ended]
         self._ledger = ledger
         self._checkpoint.ledger_length = len(ledger)
         self._save_to_outbox(recoveries)
@@ -307,36 +290,23 @@ class ObservationPartition:
 
     def _serve_waiting_streams(self) -> None:
         """Let streams whose pending profiles have come catch up, and pause if too much waits."""
-        summaries = self.streams.summaries
-        waiting = [key for key, summary in summaries.items() if summary.waiting_rows]
+        waiting = [key for key, summary in self.streams.summaries.items() if summary.waiting_rows]
         if waiting and not self._is_replaying and self._adopt_version():
-            self._save_to_outbox(self._catch_up(waiting))
-        rows = sum(summaries[key].waiting_rows for key in waiting if key in summaries)
-        features = len(self._version.layout.names) if self._version else 0
-        self._is_buffer_full = rows * features > _MAX_WAITING_VALUES and not self._is_replaying
+            assert self._version is not None
+            ready = self._version.ready_keys(waiting)
+            self._save_to_outbox(catch_up(ready, self.streams, self._reporter, self._hold))
+        is_full = is_buffer_full(waiting, self.streams, self._version)
+        self._is_buffer_full = is_full and not self._is_replaying
 
-    def _catch_up(self, keys: list[str]) -> list[OutgoingRecord]:
-        assert self._version is not None
-        deadline = time.monotonic() + _MAX_CATCH_UP_SECONDS
-        alarms: list[OutgoingRecord] = []
-        for key in self._version.ready_keys(keys):
-            try:
-                stream = self.streams.get(key, clock=self.streams.summaries[key].partition_time)
-            except UnreadableError as error:
-                self.held_streams.hold(key, self.offset, str(error))
-            else:
-                report = partial(self._reporter.detection, key, stream.summary)
-                alarms += map(report, stream.catch_up())
-            if time.monotonic() > deadline or self.streams.must_save:
-                break
-        return alarms
+    def _hold(self, key: str, reason: str) -> None:
+        self.held_streams.hold(key, self.offset, reason)
 
     def _resume_holds(self) -> None:
         """Keep holding what the last owner held, and hold streams with unreadable summaries."""
         for key in self.held_streams.reasons:
             self.held_streams.report(key)
         for key, reason in self.streams.unreadable.items():
-            self.held_streams.hold(key, self.offset, reason)
+            self._hold(key, reason)
         self.streams.set_aside(self.held_streams.reasons)
 
     def _release_held_streams(self) -> None:

@@ -14,7 +14,7 @@ from nncusum_stream.formats.outgoing import (
 from nncusum_stream.service.acceptance.labels import matching_name
 from nncusum_stream.service.settings import Settings
 from nncusum_stream.service.streams.intake import ResumedStream
-from nncusum_stream.service.streams.runner import LocatedEvent
+from nncusum_stream.service.streams.runner import LocatedEvent, recovery_by
 from nncusum_stream.service.streams.streams import DroppedStream
 from nncusum_stream.store.accepted import Acceptance
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
@@ -69,10 +69,8 @@ class Reporter:
 
     def recovery(self, key: str, summary: StreamSummary, cause: str) -> OutgoingRecord:
         """Report the end of a change, for a `cause` other than normal rows."""
-        last, change = max(summary.count - 1, 0), summary.open_change
-        threshold, peak = (change.threshold, change.peak_score) if change else (1.0, 0.0)
-        event = Event("recovery", last, last, 0.0, threshold, (), score=0.0, ended_by=cause)
-        located = _located(event, summary.offset, summary.timestamp, peak)
+        peak = summary.open_change.peak_score if summary.open_change else 0.0
+        located = _located(recovery_by(cause, summary), summary.offset, summary.timestamp, peak)
         suffix = f"-{self._checkpoint.version}" if cause == "version" else ""
         return self._without_a_row(key, summary, located, cause + suffix)
 

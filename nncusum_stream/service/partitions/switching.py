@@ -1,4 +1,4 @@
-"""Deciding which open changes end when a partition switches to another reference version.
+"""Deciding which open changes end at a new reference version, or at an acceptance.
 
 A new detector inherits its stream's open change, and takes a crossing for that same change. So a
 change that the new version cannot see must end at the switch, or it would hide the next one.
@@ -14,6 +14,7 @@ from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.profiles.versions import LoadedVersion
 from nncusum_stream.service.streams.stream import Stream
+from nncusum_stream.store.accepted import Ledger, stream_name
 from nncusum_stream.store.checkpoint_records import StreamSummary
 from nncusum_stream.tabular.table import Table
 
@@ -48,6 +49,27 @@ def ended_changes(
         return False
 
     return [key for key, summary in summaries.items() if has_ended(key, summary)]
+
+
+def newly_accepted(
+    summaries: Mapping[str, StreamSummary], partition: int, ledger: Ledger, adopted: int
+) -> tuple[list[str], list[str]]:
+    """Return the keys whose normal states differ after entry `adopted`, and those that recover.
+
+    A stream's change ends if a newly accepted state has rows from its last alarm or later.
+    """
+    outdated, ended = [], []
+    for key, summary in summaries.items():
+        name = stream_name(partition, key)
+        old, new = ledger.states_in_force(name, adopted), ledger.states_in_force(name, len(ledger))
+        if new == old:
+            continue
+        outdated.append(key)
+        alarm_offset = summary.open_change.offset if summary.open_change else 0
+        added = (state for state in new if state not in old)
+        if summary.changed and any(state.last_offset >= alarm_offset for state in added):
+            ended.append(key)
+    return outdated, ended
 
 
 def _profile_for(key: str, version: LoadedVersion) -> Profile | None:

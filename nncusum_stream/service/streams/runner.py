@@ -1,6 +1,5 @@
 """Running a stream's detector: rows go in, and events come out with their Kafka offsets."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from nncusum_stream.detection.api.detector import Detector, rows_since_alarm
@@ -146,9 +145,7 @@ class DetectorRunner:
             done = row + 1
         self._raise_peak(ratios[done:])
         if summary.open_change and not summary.changed:
-            last, threshold = summary.count - 1, summary.open_change.threshold
-            recovery = Event("recovery", last, last, 0.0, threshold, (), score=0.0)
-            located.append(self._record_event(replace(recovery, ended_by="adapted"), batch, -1))
+            located.append(self._record_event(recovery_by("adapted", summary), batch, -1))
         return located
 
     def _raise_peak(self, ratios: Array) -> None:
@@ -177,6 +174,13 @@ class DetectorRunner:
             state.onset_timestamp(event.change_index, event.index, summary.count),
             peak,
         )
+
+
+def recovery_by(cause: str, summary: StreamSummary) -> Event:
+    """Return a recovery at the stream's last row, for a `cause` other than normal rows."""
+    last = max(summary.count - 1, 0)
+    threshold = summary.open_change.threshold if summary.open_change else 1.0
+    return Event("recovery", last, last, 0.0, threshold, (), score=0.0, ended_by=cause)
 
 
 def _add_peaks(peaks: list[float], first: int, ratios: list[float]) -> None:
