@@ -63,6 +63,16 @@ def test_the_spaces_in_a_date_are_no_delimiters(read):
     assert row == {"time": "14 Mar 2026 15:20", "host": "web", "load": 0.5}
 
 
+@pytest.mark.parametrize("delimiter", ",;|")
+def test_nor_are_they_in_a_table_without_numbers(read, delimiter):
+    [row] = read("start,host\n14 Mar 2026 15:20,web\n".replace(",", delimiter))
+    assert row == {"start": "14 Mar 2026 15:20", "host": "web"}
+
+
+def test_tabs_and_spaces_may_delimit_one_table(read):
+    assert read("a b\tc d\n1 2\t3 4\n") == [{"a": 1, "b": 2, "c": 3, "d": 4}]
+
+
 def test_a_file_with_no_header_keeps_its_first_row(read):
     np.testing.assert_equal(read(CLEAN.partition("\n")[2]), np.array(VALUES, float).tolist())
     assert read("  1.0e+00  2.0e+00\n  3.0e+00  4.0e+00\n") == [[1, 2], [3, 4]]

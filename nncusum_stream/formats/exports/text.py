@@ -90,20 +90,18 @@ def _sample_and_delimiter(lines: Iterator[Line]) -> tuple[list[Line], str]:
             sample.append((number, line))
         if len(sample) >= _SAMPLE_LINES:
             break
-    if len(delimiters) > 1 and _has_comma_separated_header(sample):
+    # Spaces also cut numbers out of cells such as 14 Mar 2026, which would raise their score. So
+    # a space is not the delimiter if a visible one gives the table a header.
+    if len(delimiters) > 1 and any(_has_header(sample, each) for each in ";|,"):
         delimiters = tuple(each for each in delimiters if each != " ")
     return sample, max(delimiters, key=lambda delimiter: _delimiter_score(sample, delimiter))
 
 
-def _has_comma_separated_header(sample: list[Line]) -> bool:
-    """Return whether commas split the first line into as many names as the last line has cells.
-
-    Spaces are then no delimiters, however many numbers they would cut out of 14 Mar 2026 15:20.
-    """
-    rows = [cells for _, cells in _try_split(sample, ",")]
-    if len(rows) < 2 or any(map(is_quantity, rows[0])):
-        return False
-    return len(rows[0]) == len(rows[-1]) > 1
+def _has_header(sample: list[Line], delimiter: str) -> bool:
+    """Return whether the first line splits into as many names as the last line has cells."""
+    rows = [cells for _, cells in _try_split(sample, delimiter)]
+    has_names = len(rows) > 1 and not any(map(is_quantity, rows[0]))
+    return has_names and len(rows[0]) == len(rows[-1]) > 1
 
 
 def _delimiter_score(sample: list[Line], delimiter: str) -> tuple[float, bool]:
