@@ -17,13 +17,12 @@ from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.producers.recognition import recognise_samples
 from nncusum_stream.formats.producers.sample import Sample, Samples, host_of
 from nncusum_stream.formats.readings.assembly import Reading
-from nncusum_stream.formats.record_limits import check_value_count
 from nncusum_stream.formats.selection import Fields, Where, find_field, key_from
 from nncusum_stream.limits import MAX_FEATURES
 from nncusum_stream.tabular import labels
 from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, RecordError, storable, to_cell
 from nncusum_stream.tabular.labels import TIME
-from nncusum_stream.tabular.rows import FlatRows, Row, flattened, to_rows
+from nncusum_stream.tabular.rows import FlatRows, Row, check_count, flattened, to_rows
 
 _MAX_SERIES_LENGTH = 2048  # characters of labels. It bounds the size of a checkpoint
 _MAX_NAME_BYTES = 100_000_000  # bounds the memory of a record, whose readings repeat their labels
@@ -158,7 +157,7 @@ class RowExtractor:
             name_bytes += len(names) * suffix_length
             if name_bytes > _MAX_NAME_BYTES:
                 raise RecordError("limit", f"{sample.name:.60} has too much text in its labels")
-            check_value_count(n_values)
+            check_count(n_values)
             parts = zip(names, sample.values.values(), repeat(sample.time))
             extracted.readings.setdefault(key, []).extend(map(_as_reading, parts))
         if n_values >= MAX_FEATURES:

@@ -20,6 +20,7 @@ MAX_BYTES = 8 << 20
 MAX_VALUES = 1_000_000
 MAX_CONTAINERS = 100_000  # arrays and objects, and so rows
 MAX_DEPTH = 32  # levels of nesting
+MAX_DECODED_BYTES = 400e6  # that a value in Avro or Protobuf may expand to
 
 _SCALARS = str, int, bool
 _CONTAINERS = dict, list, tuple, Mapping, np.ndarray
@@ -30,6 +31,12 @@ Row = list[float] | dict[str, Cell]
 
 class FlatRows(list[Row]):
     """A FlatRows marks a decoded value as rows that are already flat."""
+
+
+def check_count(count: int, limit: int = MAX_VALUES, what: str = "values in one record") -> None:
+    """Raise `RecordError` if a record has more of something than its limit allows."""
+    if count > limit:
+        raise RecordError("limit", f"more than {limit:,} {what}")
 
 
 def to_rows(value: Any) -> list[Row]:
@@ -44,8 +51,7 @@ def to_rows(value: Any) -> list[Row]:
         raise RecordError("shape", f"expected an array or an object of features, got {value!r:.40}")
     if isinstance(value, Mapping) or not isinstance(value[0], _CONTAINERS):
         return [_to_row(value)]
-    if len(value) > MAX_CONTAINERS:
-        raise RecordError("limit", f"more than {MAX_CONTAINERS:,} rows in one record")
+    check_count(len(value), MAX_CONTAINERS, "rows in one record")
     return [_to_row(row) for row in value]
 
 
@@ -58,7 +64,7 @@ def _to_row(value: Any) -> Row:
         return fields
     if not isinstance(value, list | tuple) or not value:
         raise RecordError("shape", f"expected a row among the other rows, got {value!r:.40}")
-    _check_width(len(value))
+    check_count(len(value), MAX_FEATURES, "fields in one row")
     if set(map(type, value)) == {float}:
         return list(value)
     numbers = []
@@ -94,10 +100,5 @@ def _flatten(node: Any, prefix: str, fields: dict[str, Cell], depth: int) -> Non
             fields[path] = to_cell(value)
         else:
             _flatten(value, f"{path}.", fields, depth + 1)
-        if len(fields) > MAX_FEATURES:
-            _check_width(len(fields))
-
-
-def _check_width(width: int) -> None:
-    if width > MAX_FEATURES:
-        raise RecordError("limit", f"more than {MAX_FEATURES:,} fields in one row")
+        if len(fields) > MAX_FEATURES:  # spares a call for each field
+            check_count(len(fields), MAX_FEATURES, "fields in one row")

@@ -6,9 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from nncusum_stream.formats.numerals import parse_cell, parse_number
-from nncusum_stream.formats.record_limits import check_value_count
 from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, Cell, RecordError, fold
-from nncusum_stream.tabular.rows import MAX_CONTAINERS, Row
+from nncusum_stream.tabular.rows import MAX_CONTAINERS, Row, check_count
 
 _DELIMITERS = "\t", ";", "|", ","  # a comma comes last, since it may be a decimal mark
 _MAX_EXACT_DIGITS = sys.float_info.dig  # a longer run of digits is an id, which a float would round
@@ -20,9 +19,8 @@ def may_be_csv(value: bytes) -> bool:
 
 def rows(value: bytes, columns: Sequence[str]) -> list[Row]:
     """Return a row for each line, but for a header, comments and empty lines."""
-    if max(map(value.count, (b"\n", b"\r"))) > MAX_CONTAINERS:
-        raise RecordError("limit", f"more than {MAX_CONTAINERS:,} lines in one record")
-    check_value_count(max(value.count(delimiter.encode()) for delimiter in _DELIMITERS))
+    check_count(max(map(value.count, (b"\n", b"\r"))), MAX_CONTAINERS, "lines in one record")
+    check_count(max(value.count(delimiter.encode()) for delimiter in _DELIMITERS))
     try:
         text = value.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -39,8 +37,10 @@ def _split(text: str, width: int) -> tuple[str, list[list[str]]]:
     """Return the first delimiter that gives each line `width` cells, and the lines' cells."""
     problem = ""
     for delimiter in [mark for mark in _DELIMITERS if mark in text] or [","]:
+        file = io.StringIO(text, newline="")
+        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
-            lines = _split_by(text, delimiter)
+            lines = [cells for cells in reader if any(cells) and not cells[0].startswith("# ")]
         except csv.Error as error:
             problem = f"not CSV: {error}"
             continue
@@ -51,14 +51,8 @@ def _split(text: str, width: int) -> tuple[str, list[list[str]]]:
     raise RecordError("shape", problem)
 
 
-def _split_by(text: str, delimiter: str) -> list[list[str]]:
-    lines = csv.reader(
-        io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    return [cells for cells in lines if any(cells) and not cells[0].startswith("# ")]
-
-
 def _is_header(cells: Sequence[str], columns: Sequence[str]) -> bool:
+    """Return whether most cells are their columns' names. Names in another order are an error."""
     names = list(map(fold, columns))
     cell_names = [fold(cell) for cell in cells[: len(names)]]
     if cell_names != names and sorted(cell_names) == sorted(names):

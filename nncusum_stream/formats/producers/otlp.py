@@ -17,7 +17,7 @@ from opentelemetry.proto.metrics.v1 import metrics_pb2
 from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels
 from nncusum_stream.tabular.cells import Cell, RecordError
 from nncusum_stream.tabular.labels import KIND
-from nncusum_stream.tabular.rows import MAX_CONTAINERS
+from nncusum_stream.tabular.rows import MAX_CONTAINERS, check_count
 
 ROOTS = frozenset({"resourceMetrics", "resource_metrics"})
 _DELTA = metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
@@ -114,8 +114,7 @@ def _values_by_kind(name: str, kind: str, data: Any, point: Any) -> dict[str, di
 
 
 def _labels(attributes: Any) -> dict[str, str]:
-    if len(attributes) > MAX_CONTAINERS:
-        raise RecordError("limit", f"more than {MAX_CONTAINERS:,} attributes")
+    check_count(len(attributes), MAX_CONTAINERS, "attributes")
     return as_labels({pair.key: _text(pair.value) for pair in attributes})
 
 

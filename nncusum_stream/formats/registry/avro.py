@@ -14,8 +14,8 @@ import fastavro
 from fastavro import _read_py
 from fastavro.io.binary_decoder import BinaryDecoder
 
-from nncusum_stream.formats.record_limits import MAX_DECODED_BYTES, check_value_count
 from nncusum_stream.tabular.cells import RecordError
+from nncusum_stream.tabular.rows import MAX_DECODED_BYTES, check_count
 
 _VALUE_MEMORY, _CONTAINER_MEMORY = 40, 250  # bytes of a Python object, roughly
 _MIN_BYTES = {"null": 0, "float": 4, "double": 8}  # by the specification; others take 1 or more
@@ -55,7 +55,7 @@ class _CountingDecoder(BinaryDecoder):
 
     def _step(self) -> None:
         self._count += 1
-        check_value_count(self._count)
+        check_count(self._count)
 
     def read_null(self) -> None:
         self._step()

@@ -8,9 +8,8 @@ from typing import Any
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
-from nncusum_stream.formats.record_limits import MAX_DECODED_BYTES, check_value_count
 from nncusum_stream.tabular.cells import RecordError
-from nncusum_stream.tabular.rows import MAX_DEPTH
+from nncusum_stream.tabular.rows import MAX_DECODED_BYTES, MAX_DEPTH, check_count
 
 # In place of indexes, Apicurio writes a message with its length, whose first field is a name.
 _APICURIO_TYPE = re.compile(rb"[\x03-\x7f]\n[\x01-\x7f]")
@@ -170,4 +169,4 @@ class _MessageConverter:
 
     def _count_values(self, count: int) -> None:
         self._count += count
-        check_value_count(self._count)
+        check_count(self._count)
