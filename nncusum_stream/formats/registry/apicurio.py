@@ -3,28 +3,16 @@
 import json
 from collections.abc import Mapping
 from http import HTTPStatus
-from typing import NamedTuple
 
 import requests
+from confluent_kafka.schema_registry import Schema
 
 from nncusum_stream.formats.registry_framing import SchemaId
 
 
-class FetchedSchema(NamedTuple):
-    """A FetchedSchema has the attributes of Confluent's `Schema` that this package reads."""
-
-    schema_str: str
-    schema_type: str
-    references: tuple[()] = ()  # Apicurio puts those of Avro and JSON into the schema itself
-
-
-def is_apicurio(url: str) -> bool:
-    return "/apis/ccompat/" in url or "/apis/registry/" in url
-
-
 def fetch_schema(
     url: str, options: Mapping[str, str], schema_id: SchemaId, timeout: float
-) -> FetchedSchema | None:
+) -> Schema | None:
     """Return a schema, or None if there is no such id. `options` are Confluent's client's."""
     kind = "globalIds" if schema_id.kind == "globalId" else "contentIds"
     user, _, password = options.get("basic.auth.user.info", "").partition(":")
@@ -42,7 +30,7 @@ def fetch_schema(
     if not response.ok:  # the error of `requests` would quote the URL, with any password in it
         raise OSError(f"it answers {response.status_code}")
     text = response.content.decode()
-    return FetchedSchema(text, _type_of(text))
+    return Schema(text, _type_of(text))  # `dereference` has put the types that it uses into it
 
 
 def _type_of(text: str) -> str:

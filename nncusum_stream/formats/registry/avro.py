@@ -6,8 +6,9 @@ is used only where the schema and the record's length rule both out.
 """
 
 import io
+import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import fastavro
@@ -22,24 +23,38 @@ _MIN_BYTES = {"null": 0, "float": 4, "double": 8}  # by the specification; other
 
 
 class AvroReader:
-    """An AvroReader decodes values of one parsed schema, whose named types are in `named`."""
+    """An AvroReader decodes values of a registry's schema. `fetch` returns a referenced schema."""
 
-    def __init__(self, schema: Any, named: dict[str, Any]) -> None:
-        self._schema = schema
-        self._named = named
-        self._bound = MemoryBound(schema, named)
+    def __init__(self, schema: Any, fetch: Callable[[Any], Any]) -> None:
+        self._fetch = fetch
+        self._named: dict[str, Any] = {}  # the types that have names, which fastavro adds to
+        self._schema = self._parse(schema, is_root=True)
+        self._bound = MemoryBound(self._schema, self._named)
+
+    def _parse(self, schema: Any, is_root: bool = False) -> Any:
+        """Parse a schema, after those that it refers to."""
+        for reference in schema.references or ():
+            if reference.name not in self._named:
+                self._parse(self._fetch(reference))
+        try:
+            declared = json.loads(schema.schema_str)
+            if is_root:  # fastavro finds referenced types only in a record, which adds no bytes
+                fields = [{"name": "value", "type": declared}]
+                declared = {"type": "record", "name": "NncusumValue", "fields": fields}
+            return fastavro.parse_schema(declared, self._named)
+        except Exception as error:  # fastavro's errors have no common base
+            raise RecordError("schema", f"its schema cannot be read: {error!r:.200}") from None
 
     def __call__(self, data: bytes) -> Any:
-        file = io.BytesIO(data)
+        file, bound = io.BytesIO(data), self._bound
         try:
-            if (
-                not self._bound.is_recursive
-                and self._bound.max_memory(len(data)) < MAX_DECODED_BYTES
-            ):
-                return fastavro.schemaless_reader(file, self._schema)
-            decoder = _CountingDecoder(file)  # type: ignore[no-untyped-call]
-            read: Any = _read_py.read_data
-            return read(decoder, self._schema, {"writer": self._named, "reader": {}})
+            if not bound.is_recursive and bound.max_memory(len(data)) < MAX_DECODED_BYTES:
+                record: Any = fastavro.schemaless_reader(file, self._schema)
+            else:
+                decoder = _CountingDecoder(file)  # type: ignore[no-untyped-call]
+                read: Any = _read_py.read_data
+                record = read(decoder, self._schema, {"writer": self._named, "reader": {}})
+            return record["value"]
         except RecordError:
             raise
         except RecursionError:
@@ -113,10 +128,8 @@ class MemoryBound:
         if (name := schema["name"]) not in self._records:
             self._records[name] = None  # to meet this while visiting its fields means recursion
             fields = [self._fixed_cost(field["type"]) for field in schema["fields"]]
-            self._records[name] = (
-                _CONTAINER_MEMORY + sum(f[0] for f in fields),
-                sum(f[1] for f in fields),
-            )
+            memory = _CONTAINER_MEMORY + sum(memory for memory, _ in fields)
+            self._records[name] = memory, sum(length for _, length in fields)
         self.is_recursive |= self._records[name] is None
         return self._records[name] or (_CONTAINER_MEMORY * (1 + len(schema["fields"])), 1)
 

@@ -1,4 +1,7 @@
-"""Decode Avro, Protobuf and JSON by the schemas of a Confluent or an Apicurio registry."""
+"""Decode Avro, Protobuf and JSON by the schemas of a Confluent or an Apicurio registry.
+
+What needs the `avro` or `protobuf` extra is imported only where it is used.
+"""
 
 import json
 import time
@@ -8,14 +11,12 @@ from typing import Any
 from nncusum_stream.formats.json_text import parse_json
 from nncusum_stream.formats.producers import connect
 from nncusum_stream.formats.records import UnavailableError
-from nncusum_stream.formats.registry import apicurio
 from nncusum_stream.formats.registry.descriptors import ProtobufCompiler
 from nncusum_stream.formats.registry_framing import Framed, SchemaId
 from nncusum_stream.tabular.cells import RecordError
 
 _NOT_FOUND = 40401, 40402, 40403  # the registry's codes for a subject, a version, a schema
-_TIMEOUT_SECONDS = 5  # by judgement
-
+_TIMEOUT_SECONDS = 5  # the default of httpx, which Confluent's client is built on but switches off
 _RETRY_SECONDS = 60  # by judgement: a missing schema may yet be registered
 _MAX_FAILURES = 10_000  # bounds the memory of the cache of failed ids
 
@@ -80,15 +81,21 @@ class Registry:
         return lambda data: connect.convert(read(data), hints)
 
     def _schema(self, schema_id: SchemaId) -> Any:
+        from nncusum_stream.formats.registry import apicurio
+
         if schema_id.kind == "guid":
             return self._client.get_schema_by_guid(str(schema_id.value))
-        is_confluents = schema_id.kind == "id" and "/apis/ccompat/" in self._url
-        if apicurio.is_apicurio(self._url) and not is_confluents:
+        # Apicurio serves Confluent's API under /apis/ccompat/, but only for Confluent's ids.
+        if "/apis/ccompat/" in self._url:
+            needs_apicurio = schema_id.kind != "id"
+        else:
+            needs_apicurio = "/apis/registry/" in self._url
+        if needs_apicurio:
             return apicurio.fetch_schema(self._url, self._options, schema_id, _TIMEOUT_SECONDS)
         return self._client.get_schema(int(schema_id.value))
 
     def _reader_of(self, schema: Any) -> Callable[[bytes], Any]:
-        from nncusum_stream.formats.registry.avro import AvroReader  # which needs the extra too
+        from nncusum_stream.formats.registry.avro import AvroReader
 
         if schema.schema_type == "JSON":
             return parse_json
@@ -96,26 +103,10 @@ class Registry:
             return ProtobufCompiler(self._fetch_reference).reader(schema)
         if schema.schema_type not in (None, "AVRO"):
             raise RecordError("schema", f"its schema is {schema.schema_type}")
-        named: dict[str, Any] = {}
-        read = AvroReader(self._parse_avro(schema, named, _as_only_field), named)
-        return lambda data: read(data)["value"]
+        return AvroReader(schema, self._fetch_reference)
 
     def _fetch_reference(self, reference: Any) -> Any:
         return self._client.get_version(reference.subject, reference.version).schema
-
-    def _parse_avro(
-        self, schema: Any, named: dict[str, Any], wrap: Callable[[Any], Any] = lambda same: same
-    ) -> Any:
-        """Parse an Avro schema, adding its types and those of its references to `named`."""
-        import fastavro
-
-        for reference in schema.references or ():
-            if reference.name not in named:
-                self._parse_avro(self._fetch_reference(reference), named)
-        try:
-            return fastavro.parse_schema(wrap(json.loads(schema.schema_str)), named)
-        except Exception as error:  # fastavro's errors have no common base
-            raise RecordError("schema", f"its schema cannot be read: {error!r:.200}") from None
 
 
 def _logical_types(schema: Any) -> dict[str, Any] | None:
@@ -126,11 +117,3 @@ def _logical_types(schema: Any) -> dict[str, Any] | None:
         return connect.decimals_in(json.loads(schema.schema_str))
     except (ValueError, RecursionError):
         return None  # its values can be read all the same
-
-
-def _as_only_field(schema: Any) -> Any:
-    """Wrap a schema in a record, since fastavro finds referenced types only from within one.
-
-    The encoding of its values stays the same.
-    """
-    return {"type": "record", "name": "NncusumValue", "fields": [{"name": "value", "type": schema}]}

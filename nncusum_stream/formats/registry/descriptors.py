@@ -97,10 +97,9 @@ class ProtobufCompiler:
                 timeout=_COMPILE_TIMEOUT,
             )
             if process.returncode:
-                errors = re.findall(rf"^{_SCRATCH_NAME}:(.*)", process.stderr, re.M) or [
-                    process.stderr
-                ]
-                raise RecordError("schema", f"its schema cannot be read: {errors[0]:.200}")
+                first = re.search(rf"^{_SCRATCH_NAME}:(.*)", process.stderr, re.M)
+                problem = first[1] if first else process.stderr
+                raise RecordError("schema", f"its schema cannot be read: {problem:.200}")
             output = FileDescriptorSet.FromString(Path(folder, "made").read_bytes())
         proto: FileDescriptorProto = output.file[0]
         _mark_map_entries(proto.message_type, {name for _, name in _MAP_ENTRY.findall(text)})
@@ -108,6 +107,7 @@ class ProtobufCompiler:
 
 
 def _mark_map_entries(messages: Any, names: set[str]) -> None:
+    """Put back the option that `_MAP_ENTRY` took out of the messages with these names."""
     for message in messages:
         if message.name in names and [field.name for field in message.field] == ["key", "value"]:
             message.options.map_entry = True
@@ -119,10 +119,8 @@ def _mark_map_entries(messages: Any, names: set[str]) -> None:
 
 
 def _from_base64(text: str) -> FileDescriptorProto | None:
+    """Return the descriptor that the text encodes, or None if it is `.proto` text."""
     try:
-        proto: FileDescriptorProto = FileDescriptorProto.FromString(
-            base64.b64decode(text.strip(), validate=True)
-        )
+        return FileDescriptorProto.FromString(base64.b64decode(text.strip(), validate=True))
     except (ValueError, DecodeError):
         return None
-    return proto

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
 from google.protobuf.message import DecodeError
@@ -13,7 +14,8 @@ from nncusum_stream.tabular.rows import MAX_DECODED_BYTES, MAX_DEPTH, check_coun
 
 # In place of indexes, Apicurio writes a message with its length, whose first field is a name.
 _APICURIO_TYPE = re.compile(rb"[\x03-\x7f]\n[\x01-\x7f]")
-_FIELD_MEMORY = 16  # bytes of memory, at most, for each field of a parsed message
+# Measured with protobuf 7.37: a parsed message takes up to 16 bytes a field, and 32 to 48 more.
+_FIELD_MEMORY, _MESSAGE_MEMORY = 16, 64
 _MIN_MESSAGE_BYTES = 2  # the tag and the length of a message within another
 _MAX_DECIMAL_BYTES = 400  # bounds the time to convert a decimal's digits
 _MAX_VARINT_BYTES = 5  # of a 32-bit number
@@ -28,13 +30,11 @@ class ProtobufReader:
     def __init__(self, file: Any, proto: Any) -> None:
         self._file = file
         self._proto = proto
-        self._max_lengths: dict[str, float] = {}
+        self._max_length = cache(_max_length)
 
     def __call__(self, data: bytes) -> Any:
         descriptor, start = self._message_type(data)
-        if descriptor.full_name not in self._max_lengths:
-            self._max_lengths[descriptor.full_name] = _max_length(descriptor)
-        if len(data) > self._max_lengths[descriptor.full_name]:
+        if len(data) > self._max_length(descriptor):
             raise RecordError("limit", f"{len(data):,} bytes are too many for so wide a schema")
         try:
             message = GetMessageClass(descriptor).FromString(data[start:])
@@ -75,8 +75,7 @@ def _read_varint(data: bytes, position: int) -> tuple[int, int]:
 def _max_length(descriptor: Any) -> float:
     """Return the length that would fill the memory if it were all empty, wide nested messages."""
     widest = max((len(nested.fields) for nested in _nested_types(descriptor, set())), default=0)
-    overhead = 4  # by judgement: a message itself takes the memory of so many fields
-    return _MIN_MESSAGE_BYTES * MAX_DECODED_BYTES / _FIELD_MEMORY / (widest + overhead)
+    return _MIN_MESSAGE_BYTES * MAX_DECODED_BYTES / (_MESSAGE_MEMORY + widest * _FIELD_MEMORY)
 
 
 def _nested_types(descriptor: Any, seen: set[str]) -> Iterator[Any]:
