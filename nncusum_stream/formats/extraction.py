@@ -11,10 +11,9 @@ from functools import lru_cache, partial
 from itertools import repeat
 from typing import Any
 
-from nncusum_stream.formats.json_text import plain_numbers
-from nncusum_stream.formats.producers import connect
+from nncusum_stream.formats.json_text import flat_numbers
+from nncusum_stream.formats.producers import connect, otlp, prometheus, senml, telegraf
 from nncusum_stream.formats.producers.narrow import Narrow
-from nncusum_stream.formats.producers.recognition import recognise_samples
 from nncusum_stream.formats.producers.sample import Sample, Samples, host_of
 from nncusum_stream.formats.readings.assembly import Reading
 from nncusum_stream.formats.selection import Fields, Where, find_field, key_from
@@ -27,12 +26,13 @@ from nncusum_stream.tabular.rows import FlatRows, Row, check_count, flattened, t
 _MAX_SERIES_LENGTH = 2048  # characters of labels. It bounds the size of a checkpoint
 _MAX_NAME_BYTES = 100_000_000  # bounds the memory of a record, whose readings repeat their labels
 MAX_CACHED_VALUES = 64  # of a sample whose series names are cached. It bounds the caches' memory
+_OBJECT_ROOTS = telegraf.ROOTS | prometheus.ROOTS | otlp.ROOTS  # SenML is never an object
 _UUID = re.compile(r"[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}", re.I)
 
 
 @dataclass
 class ExtractedRows:
-    """One record's rows and readings, by key. The key is None if it is missing or not used."""
+    """An ExtractedRows holds one record's rows and readings by key, which is None if absent."""
 
     rows: list[tuple[str | None, Row]] = field(default_factory=list)
     readings: dict[str | None, list[Reading]] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class RowExtractor:
     columns: Sequence[str] = ()
     where: Where = field(default_factory=lambda: Where({}, {}))
     roots: frozenset[str] = frozenset()
-    """The first parts of the paths that the user names. A format with such a field is not used."""
+    """The first parts of the paths that the user names. JSON with such a part keeps its paths."""
     plain_json: bool = False
     """Plain-JSON mode: all JSON is read by its paths, and no producer's format is recognised."""
 
@@ -81,9 +81,9 @@ class RowExtractor:
         if not self.plain_json and (envelope := connect.open_envelope(parsed, self.roots)):
             parsed = envelope.content
             extracted.is_recognised = True
-            record_key = record_key and connect.plain_key(record_key)
+            record_key = record_key and connect.unwrap_key(record_key)
             metadata = flattened(envelope.metadata) if self.key_fields or self.where else {}
-        elif not self.plain_json and (samples := recognise_samples(parsed, self.roots)) is not None:
+        elif not self.plain_json and (samples := self._producer_samples(parsed)) is not None:
             parsed = samples
             extracted.is_recognised = True
         if isinstance(parsed, Samples):
@@ -97,6 +97,19 @@ class RowExtractor:
             self._add_rows(extracted, rows, metadata, record_key, is_row)
         return extracted
 
+    def _producer_samples(self, parsed: Any) -> Samples | None:
+        """Return the samples in a known producer's JSON, or None for any other value.
+
+        A producer's `ROOTS` are the top-level fields that hold its data.
+        """
+        if type(parsed) is list or (type(parsed) is dict and not _OBJECT_ROOTS.isdisjoint(parsed)):
+            for producer in telegraf, prometheus, otlp, senml:
+                if producer.ROOTS.isdisjoint(self.roots):
+                    samples: Samples | None = producer.samples(parsed)
+                    if samples is not None:
+                        return samples
+        return None
+
     def _rows(self, parsed: Any, extracted: ExtractedRows, is_row: bool) -> list[Row]:
         """Flatten a record into rows. One that the filter would drop anyway raises no error."""
         if isinstance(parsed, FlatRows):
@@ -104,7 +117,7 @@ class RowExtractor:
         if isinstance(parsed, dict) and TIME in parsed:
             return [_row_of_readings(parsed)]
         try:
-            return [row] if (row := plain_numbers(parsed)) else to_rows(parsed)
+            return [row] if (row := flat_numbers(parsed)) else to_rows(parsed)
         except RecordError:
             if is_row or not self.where.wanted or _may_have_fields(parsed, self.where.fields):
                 raise
@@ -126,7 +139,8 @@ class RowExtractor:
             fields = {**metadata, **cells} if metadata else cells
             if connect.is_deleted(cells):
                 continue
-            if self.where and not self._passes_filter(fields, is_row):
+            where = self.where.restricted_to(fields) if is_row and self.where else self.where
+            if where and not where.matches(fields):
                 extracted.n_filtered += 1
             elif self.narrow and (sample := self.narrow.sample(cells, fields, self.key_fields)):
                 samples.append(sample)
@@ -135,10 +149,6 @@ class RowExtractor:
                 extracted.rows.append((key, row))
         if samples:
             self._add_samples(extracted, samples, record_key)
-
-    def _passes_filter(self, fields: Fields, is_row: bool) -> bool:
-        where = self.where.restricted_to(fields) if is_row else self.where
-        return where.matches(fields)
 
     def _row_key(self, fields: Fields, record_key: str | None, is_row: bool) -> str | None:
         key = key_from(fields, self.key_fields) if self.key_fields else record_key

@@ -39,7 +39,7 @@ def _parse_leniently(text: bytes) -> Any:
     return [json.loads(line) for line in text.splitlines() if line.strip()]
 
 
-def plain_numbers(parsed: Any) -> Row | None:
+def flat_numbers(parsed: Any) -> Row | None:
     """Return one flat row of numbers, or None for any other value.
 
     This is a fast path for `to_rows`, which takes 1.4 to 4.6 times as long on 100 numbers.
@@ -48,12 +48,12 @@ def plain_numbers(parsed: Any) -> Row | None:
         row: Any = msgspec.convert(parsed, _FLAT_NUMBERS)
     except (msgspec.ValidationError, OverflowError, UnicodeError):
         return None
-    fits = 0 < len(row) <= MAX_FEATURES and (type(row) is list or _is_plain_object(row))
-    return row if fits else None
+    if not 0 < len(row) <= MAX_FEATURES:
+        return None
+    return row if type(row) is list or _needs_no_conversion(row) else None
 
 
-def _is_plain_object(row: dict[str, float]) -> bool:
-    is_small = (
-        max(map(abs, row.values())) < MAX_EXACT_INTEGER and max(map(len, row)) <= MAX_NAME_LENGTH
-    )
-    return is_small and "".join(row).isascii()
+def _needs_no_conversion(row: dict[str, float]) -> bool:
+    """Return whether `to_rows` would keep every name and every number as it is."""
+    are_exact = max(map(abs, row.values())) < MAX_EXACT_INTEGER
+    return are_exact and max(map(len, row)) <= MAX_NAME_LENGTH and "".join(row).isascii()

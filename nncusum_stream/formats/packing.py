@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from operator import itemgetter
 from types import NoneType
-from typing import Any, NamedTuple
+from typing import Any
 
 from nncusum_stream.formats.producers.connect import is_deleted
 from nncusum_stream.limits import MAX_FEATURES
@@ -20,15 +20,6 @@ from nncusum_stream.tabular.layout import Layout
 
 _SCALARS = {float, int, bool, str, NoneType}
 _CACHE_SIZE = 200  # categories, or sets of series. It bounds each packer's memory
-
-
-class _ExtraFields(NamedTuple):
-    """The fields of an object that are not the layout's numbers. The next usually has the same."""
-
-    all_names: tuple[str, ...]
-    names: list[str]
-    unknown: list[str]  # to the reference
-    are_within_limits: bool
 
 
 class Packer:
@@ -43,7 +34,7 @@ class Packer:
         self._width = len(layout.numbers)
         self._numbers = set(layout.numbers)
         self._on_unknown = on_unknown
-        self._extra = _ExtraFields((), [], [], False)
+        self._extra_fields = lru_cache(1)(self._find_extra_fields)  # most objects have the same
         self._pack = struct.Struct(f"{self._width}d").pack
         names = layout.numbers
         self._pick = itemgetter(*names) if self._width > 1 else lambda row: [row[n] for n in names]
@@ -72,11 +63,9 @@ class Packer:
     def _pack_with_extra_fields(self, row: dict[str, Any]) -> bytes | None:
         """Pack an object that has categories or unused fields, if those are scalars."""
         packed = self._pack_cells(self._pick(row))
-        if (names := tuple(row)) != self._extra.all_names:
-            self._extra = self._find_extra_fields(names)
-        _, extra, unknown, are_within_limits = self._extra
-        if not are_within_limits:
+        if (found := self._extra_fields(tuple(row))) is None:
             return None
+        extra, unknown = found
         for name in extra:
             if type(row[name]) not in _SCALARS:
                 return None
@@ -86,11 +75,13 @@ class Packer:
             self._on_unknown(unknown)
         return packed
 
-    def _find_extra_fields(self, names: tuple[str, ...]) -> _ExtraFields:
+    def _find_extra_fields(self, names: tuple[str, ...]) -> tuple[list[str], list[str]] | None:
+        """Return the fields that are not numeric features, and those that the reference lacks."""
         extra = [name for name in names if name not in self._numbers]
-        unknown = self._layout.unknown_in(dict.fromkeys(extra))
         is_small = len(names) <= MAX_FEATURES and max(map(len, extra), default=0) <= MAX_NAME_LENGTH
-        return _ExtraFields(names, extra, unknown, is_small and TIME not in extra)
+        if not is_small or TIME in extra:
+            return None
+        return extra, self._layout.unknown_in(dict.fromkeys(extra))
 
     def _pack_one_hot(self, field: str, value: Any) -> bytes:
         flags = self._layout.flags(field, to_cell(value))

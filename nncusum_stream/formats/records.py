@@ -23,9 +23,6 @@ _MAX_KEY_BYTES = 4096  # that are decoded. A stream's key is far shorter
 _CACHED_KEYS = 100_000  # bounds the memory of the keys that a registry has decoded
 
 
-_NO_HEADERS: dict[str, bytes | None] = {}
-
-
 class Record(Protocol):
     """A Record has the attributes of a consumer's record that this package reads."""
 
@@ -63,7 +60,7 @@ class Decoder:
         self._decoded_key = lru_cache(_CACHED_KEYS)(self._decode_key)
 
     def key(self, record: Record) -> str | None:
-        """Return the record's key as text. One that the registry can decode is its values."""
+        """Return the record's key as text, or its joined values if the registry can decode it."""
         if self._registry and record.key and len(record.key) <= _MAX_KEY_BYTES:
             with suppress(RecordError):  # a key of raw bytes may look as if it had an id
                 if framed := unframe(record.key, dict(record.headers or ()), "key"):
@@ -81,7 +78,7 @@ class Decoder:
         """
         if (value := record.value) is None:
             return FlatRows()
-        headers = dict(record.headers) if record.headers else _NO_HEADERS
+        headers = dict(record.headers) if record.headers else {}
         if headers and (problem := headers.get(UNREADABLE_HEADER)):
             raise RecordError("limit", problem[:200].decode(errors="replace"))
         if len(value) > MAX_BYTES:
@@ -123,11 +120,9 @@ class Decoder:
 
 
 def record_key(record: Record) -> str | None:
-    return (
-        None
-        if record.key is None
-        else record.key[:_MAX_KEY_BYTES].decode(errors="backslashreplace")
-    )
+    if record.key is None:
+        return None
+    return record.key[:_MAX_KEY_BYTES].decode(errors="backslashreplace")
 
 
 def is_sent_row(record: Record) -> bool:

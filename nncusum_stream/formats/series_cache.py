@@ -20,7 +20,11 @@ NumericSample = tuple[Signature, Collection[float], float]  # with its values an
 
 def numeric_sample(parsed: Any, record_key: bytes | None) -> NumericSample | None:
     """Return the signature, values and time of a record that is one numeric sample, or None."""
-    sample = telegraf.single_sample(parsed) if type(parsed) is dict else _single_sample(parsed)
+    sample: Any = None
+    if type(parsed) is dict:
+        sample = telegraf.single_sample(parsed)
+    elif type(parsed) is Samples and len(parsed) == 1:
+        sample = parsed[0] if set(map(type, parsed[0].values.values())) == {float} else None
     if sample is None:
         return None
     name, labels, values, time = sample
@@ -28,12 +32,6 @@ def numeric_sample(parsed: Any, record_key: bytes | None) -> NumericSample | Non
         return None
     signature = type(parsed), record_key, name, tuple(labels.items()), tuple(values)
     return signature, values.values(), time
-
-
-def _single_sample(parsed: Any) -> Any:
-    if type(parsed) is not Samples or len(parsed) != 1:
-        return None
-    return parsed[0] if set(map(type, parsed[0].values.values())) == {float} else None
 
 
 class SeriesNameCache(dict[Signature, tuple[str, Sequence[str]]]):

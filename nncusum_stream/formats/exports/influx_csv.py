@@ -12,13 +12,7 @@ from typing import NamedTuple
 from nncusum_stream.formats.exports.lines import Line
 from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.numerals import parse_cell
-from nncusum_stream.formats.producers.sample import (
-    Sample,
-    Samples,
-    as_labels,
-    from_measurement,
-    parse_time,
-)
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import Cell, RecordError, to_number
 
 _HEADER = re.compile(r'(?:"")?([,;\t]) ?"?result"?\1 ?"?table"?\1|"?#(?:group|datatype)"?([,;\t])')
@@ -122,7 +116,7 @@ def _sample(row: dict[str, str], tags: set[str]) -> Sample:
         field = row.get("_field", "").strip() or "value"
         values = {field: _value(row["_value"])} | {f"{field}.{n}": v for n, v in values.items()}
     if measurement := row.get("_measurement"):
-        return from_measurement(measurement, labels, values, parse_time(row["_time"]))
+        return Sample.of_measurement(measurement, labels, values, parse_time(row["_time"]))
     return Sample(next(iter(values), ""), labels, values, parse_time(row["_time"]))
 
 

@@ -15,13 +15,7 @@ from zoneinfo import ZoneInfo
 from nncusum_stream.formats.exports.lines import Line
 from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.numerals import parse_cell
-from nncusum_stream.formats.producers.sample import (
-    Sample,
-    Samples,
-    as_labels,
-    from_measurement,
-    parse_time,
-)
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import Cell
 
 _START = re.compile(
@@ -117,7 +111,7 @@ def _sample(columns: list[_Column], cells: list[str], zone: tzinfo) -> Sample:
             "it has no measurement: add a line such as #constant measurement,NAME,"
             " or a first line such as sep=; if commas do not separate the values"
         )
-    return from_measurement(measurement, as_labels(tags), fields, time)
+    return Sample.of_measurement(measurement, as_labels(tags), fields, time)
 
 
 def _time(text: str, layout: str, zone: tzinfo) -> float:

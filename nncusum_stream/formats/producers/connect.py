@@ -40,7 +40,7 @@ _OPERATIONS = "c", "u", "r", *_OPERATIONS_WITHOUT_ROW
 
 
 class Envelope(NamedTuple):
-    content: Any
+    content: Any  # the observation, or no rows after a delete
     metadata: dict[str, Any]  # what else a key or a filter may name, such as `source.table`
 
 
@@ -55,24 +55,17 @@ def open_envelope(parsed: Any, roots: Collection[str]) -> Envelope | None:
     if not (has_schema or _is_change_event(parsed)):
         return None
     payload = convert(parsed["payload"], parsed["schema"]) if has_schema else convert(parsed)
-    envelope = _open_payload(payload)
-    if envelope is None:
-        return Envelope(FlatRows(), {})
-    if ROOTS.isdisjoint(roots):
-        return envelope
-    return Envelope({"payload": payload} if has_schema else payload, {})
-
-
-def _open_payload(payload: Any) -> Envelope | None:
-    """Return a payload's row and metadata, or None if it has no row, as after a delete."""
-    content = payload
-    metadata = {}
+    content, metadata = payload, {}
     if _is_change_event(payload):
         content = None if payload["op"] in _OPERATIONS_WITHOUT_ROW else payload.get("after")
         metadata = {name: payload.get(name) for name in ("op", "source")}
     if isinstance(content, str):  # a document of MongoDB, or from a source that does not parse
         content = parse_json(content.encode(errors="replace"))
-    return None if content is None else Envelope(content, metadata)
+    if content is None:
+        return Envelope(FlatRows(), {})
+    if ROOTS.isdisjoint(roots):
+        return Envelope(content, metadata)
+    return Envelope({"payload": payload} if has_schema else payload, {})
 
 
 def is_deleted(row: Mapping[str, Any]) -> bool:
@@ -80,10 +73,10 @@ def is_deleted(row: Mapping[str, Any]) -> bool:
     return row.get("__deleted") in ("true", True) or row.get("__op") == "d"
 
 
-def plain_key(key: str) -> str:
+def unwrap_key(key: str) -> str:
     """Return the values in a record's key, which Connect writes as JSON too.
 
-    >>> plain_key('{"schema": {"type": "struct"}, "payload": {"site": "north", "line": 2}}')
+    >>> unwrap_key('{"schema": {"type": "struct"}, "payload": {"site": "north", "line": 2}}')
     'north/2'
     """
     try:
@@ -135,9 +128,8 @@ def convert(value: Any, schema: Any = None, depth: int = 1) -> Any:
         case dict() if name == _VARIABLE_DECIMAL or _is_variable_decimal(value):
             return _decimal(value.get("value"), value.get("scale"))
         case bytes():  # in hexadecimal, marked as such where that would read as a number
-            return (
-                value.hex() if not value or to_number(value.hex()) is None else f"0x{value.hex()}"
-            )
+            text = value.hex()
+            return f"0x{text}" if text and to_number(text) is not None else text
         case int() if name in _UNITS_PER_SECOND:
             return _iso_time(value, _UNITS_PER_SECOND[name])
         case list():
@@ -194,9 +186,8 @@ def _decimal(text: Any, scale: Any) -> float:
         digits = int.from_bytes(data, signed=True)
         return float(Decimal(f"{digits}e{-int(scale)}"))
     except (TypeError, ValueError, ArithmeticError):
-        raise RecordError(
-            "value", f"{text!r:.40} is not a decimal of scale {scale!r:.20}"
-        ) from None
+        problem = f"{text!r:.40} is not a decimal of scale {scale!r:.20}"
+        raise RecordError("value", problem) from None
 
 
 def _iso_time(count: int, per_second: float) -> str | None:

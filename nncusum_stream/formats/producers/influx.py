@@ -9,13 +9,7 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-from nncusum_stream.formats.producers.sample import (
-    Sample,
-    Samples,
-    from_measurement,
-    metric_name,
-    parse_time,
-)
+from nncusum_stream.formats.producers.sample import Sample, Samples, metric_name, parse_time
 from nncusum_stream.tabular.cells import MAX_NAME_LENGTH, Cell, RecordError
 from nncusum_stream.tabular.rows import MAX_CONTAINERS, MAX_VALUES
 
@@ -30,12 +24,12 @@ _HEAD = rf"({_MEASUREMENT})((?:,{_NAME}={_MEASUREMENT})*+) ++"
 _LINE = re.compile(
     rf"{_HEAD}({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(-?\d++))?+[ \t\r]*+(?:\n|\Z)"
 )
-# A plain line has no escapes and only numbers, so the fast path can read it with `str.split`.
-_PLAIN_NAME = rf'[^\\,= "\n]{{1,{MAX_NAME_LENGTH}}}+'
-_PLAIN_NUMBER = r"-?[0-9]++(?:\.[0-9]++|i)?+"
-_PLAIN_LINE = re.compile(
-    rf"({_PLAIN_NAME})((?:,{_PLAIN_NAME}={_PLAIN_NAME})*+)"
-    rf" ({_PLAIN_NAME}={_PLAIN_NUMBER}(?:,{_PLAIN_NAME}={_PLAIN_NUMBER})*+)"
+# A simple line has no escapes and only numbers, so the fast path can read it with `str.split`.
+_SIMPLE_NAME = rf'[^\\,= "\n]{{1,{MAX_NAME_LENGTH}}}+'
+_SIMPLE_NUMBER = r"-?[0-9]++(?:\.[0-9]++|i)?+"
+_SIMPLE_LINE = re.compile(
+    rf"({_SIMPLE_NAME})((?:,{_SIMPLE_NAME}={_SIMPLE_NAME})*+)"
+    rf" ({_SIMPLE_NAME}={_SIMPLE_NUMBER}(?:,{_SIMPLE_NAME}={_SIMPLE_NUMBER})*+)"
     r" ([0-9]++)(?:\n|\Z)"
 )
 _MAX_CACHED_LENGTH = 1000  # of a line whose names are cached. It bounds the cache's memory
@@ -63,8 +57,8 @@ def samples(value: bytes) -> Samples:
     parsed = Samples()
     position = 0
     while (position := _SKIPPED.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        if line := _PLAIN_LINE.match(text, position):
-            parsed.append(_plain_sample(*line.groups()))
+        if line := _SIMPLE_LINE.match(text, position):
+            parsed.append(_simple_sample(*line.groups()))
         elif line := _LINE.match(text, position):
             parsed.append(_sample(*line.groups()))
         else:
@@ -80,17 +74,17 @@ def _sample(measurement: str, tags: str, fields: str, time: str | None) -> Sampl
     }
     values = {_unescape(name): _value(name, text) for name, text in _FIELD.findall(fields)}
     name = _unescape(measurement, _MEASUREMENT_ESCAPE)
-    return from_measurement(name, labels, values, parse_time(time and float(time)))
+    return Sample.of_measurement(name, labels, values, parse_time(time and float(time)))
 
 
 def single_sample(value: bytes) -> Samples | None:
-    """Return the sample of a record that is one plain line, or None: a fast path for `samples`."""
+    """Return the sample of a record that is one simple line, or None: a fast path for `samples`."""
     is_short = len(value) < _MAX_CACHED_LENGTH and value.isascii() and value[:1].isalpha()
-    line = _PLAIN_LINE.fullmatch(value.decode()) if is_short else None
-    return Samples([_plain_sample(*line.groups())]) if line else None
+    line = _SIMPLE_LINE.fullmatch(value.decode()) if is_short else None
+    return Samples([_simple_sample(*line.groups())]) if line else None
 
 
-def _plain_sample(measurement: str, tags: str, fields: str, time: str) -> Sample:
+def _simple_sample(measurement: str, tags: str, fields: str, time: str) -> Sample:
     words = f"{fields},".replace("i,", ",").replace("=", ",").split(",")  # name, value, ..., ""
     parse_names = _cached_names if len(fields) + len(tags) < _MAX_CACHED_LENGTH else _names
     labels, metrics = parse_names(measurement, tags, ",".join(words[:-1:2]))

@@ -42,7 +42,7 @@ class Narrow:
     time: TimeField | None = None
     time_of_day: str | None = None  # its field, where `time` has only the date
     labels: Sequence[str] = ()
-    more_values: Sequence[str] = ()
+    more_values: Sequence[str] = ()  # fields beside the value, each a metric of its own
 
     def sample(self, row: Fields, fields: Fields, key_fields: Sequence[str]) -> Sample | None:
         """Return a row's sample, or None if it has neither a name nor a value.
@@ -58,11 +58,12 @@ class Narrow:
         if not suffixes:
             raise RecordError("shape", f"the reading {name:.60} has no field {self.value_field}")
         others = [field for field in row if field != name_field and field not in suffixes]
-        labels = self._labels(row, others)
+        labels = {n: row[n] for n in others if n in self.labels or is_label(n, row[n])}
         for key_field in key_fields:
             if field := find_field(fields, key_field):
                 labels[field] = fields[field]
-        values = self._values(row, name, suffixes)
+        values = {name + suffix: row[field] for field, suffix in suffixes.items()}
+        values |= {f"{name}.{n}": row[n] for n in self.more_values if row.get(n) is not None}
         return Sample(name, as_labels(labels), values, self._time(row, others))
 
     def _value_suffixes(self, row: Fields) -> dict[str, str]:
@@ -71,13 +72,6 @@ class Narrow:
             return {field: ""}
         prefix = f"{self.value_field}."
         return {n: n.removeprefix(self.value_field) for n in row if n.startswith(prefix)}
-
-    def _values(self, row: Fields, name: str, suffixes: dict[str, str]) -> dict[str, Cell]:
-        values = {name + suffix: row[field] for field, suffix in suffixes.items()}
-        return values | {f"{name}.{n}": row[n] for n in self.more_values if row.get(n) is not None}
-
-    def _labels(self, row: Fields, others: Sequence[str]) -> dict[str, Cell]:
-        return {n: row[n] for n in others if n in self.labels or is_label(n, row[n])}
 
     def _time(self, row: Fields, others: Sequence[str]) -> float:
         """Return the row's time, from the known field or the likeliest of the `others`, or NaN."""
@@ -91,10 +85,8 @@ class Narrow:
             if fold(name) in _TIME_NAMES:
                 return parse_time(row[name])
         for name in sorted(others, key=lambda name: not is_named_time(name)):
-            is_unix = looks_like_unix_time(to_number(row[name]) or 0) and not fold(name).endswith(
-                "id"
-            )
-            if is_unix or looks_like_time(name, row[name]):
+            is_unix = looks_like_unix_time(to_number(row[name]) or 0)
+            if (is_unix and not fold(name).endswith("id")) or looks_like_time(name, row[name]):
                 return parse_time(row[name])
         return parse_time(None)
 

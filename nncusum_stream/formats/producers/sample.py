@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from nncusum_stream.tabular.cells import (
     MAX_NAME_LENGTH,
@@ -31,6 +31,12 @@ class Sample(NamedTuple):
     values: Mapping[str, Cell]  # by metric
     time: float  # in seconds; NaN if it has none
 
+    @classmethod
+    def of_measurement(
+        cls, name: str, tags: Mapping[str, str], fields: Mapping[str, Cell], time: float
+    ) -> Self:
+        return cls(name, tags, {metric_name(name, field): v for field, v in fields.items()}, time)
+
     @property
     def fields(self) -> dict[str, Cell]:
         """The fields that `--key-field` or `--where` may name."""
@@ -38,7 +44,7 @@ class Sample(NamedTuple):
 
 
 class Samples(list[Sample]):
-    """A decoded record that holds samples rather than rows."""
+    """A Samples marks a decoded value as samples rather than rows."""
 
 
 def host_of(labels: Mapping[str, str]) -> str | None:
@@ -48,12 +54,6 @@ def host_of(labels: Mapping[str, str]) -> str | None:
     return next((labels[name] for name in HOST_LABELS if name in labels), None)
 
 
-def from_measurement(
-    name: str, tags: Mapping[str, str], fields: Mapping[str, Cell], time: float
-) -> Sample:
-    return Sample(name, tags, {metric_name(name, field): v for field, v in fields.items()}, time)
-
-
 def metric_name(measurement: str, field: str) -> str:
     """Name a metric as in InfluxDB: the field `free` of the measurement `disk` is `disk.free`."""
     return measurement if field == "value" else f"{measurement}.{field}"
@@ -61,32 +61,32 @@ def metric_name(measurement: str, field: str) -> str:
 
 def as_labels(pairs: Mapping[Any, Any]) -> dict[str, str]:
     """Return the pairs as storable text, without the empty ones."""
-    if all(type(text) is str and _is_plain(name, text) for name, text in pairs.items()):
+    if all(map(_is_ascii_label, pairs, pairs.values())):
         return dict(pairs)
     texts = {storable(str(name)): as_text(to_cell(value)) for name, value in pairs.items()}
     return {name: text for name, text in texts.items() if text}
 
 
-def _is_plain(name: Any, text: str) -> bool:
-    return type(name) is str and 0 < len(text) <= MAX_NAME_LENGTH and (name + text).isascii()
+def _is_ascii_label(name: Any, text: Any) -> bool:
+    are_texts = type(name) is str and type(text) is str
+    return are_texts and 0 < len(text) <= MAX_NAME_LENGTH and (name + text).isascii()
 
 
 def parse_time(value: Any, day_first: bool | None = None) -> float:
-    """Return a time in seconds, or NaN if there is none. Raise `RecordError` if it is not one."""
+    """Return a time in seconds, or NaN if there is none. Raise `RecordError` if it is not one.
+
+    Without `day_first`, a date with dots has its day first, and any other its month if that fits.
+    """
     if value is None or value == "":
         return math.nan
     if type(value) in (int, float) and (seconds := to_seconds(value)) and not math.isnan(seconds):
         return seconds
-    for order in _date_orders(value, day_first):
+    orders = [bool(day_first)]
+    if day_first is None and isinstance(value, str):
+        orders = [True] if "." in value[:3] else [False, True]
+    for order in orders:
         if not math.isnan(seconds := seconds_in(value, order)):
             return seconds
     if not math.isnan(seconds := time_of_day(value)):
         return seconds
     raise RecordError("value", f"{value!r:.40} is not a time")
-
-
-def _date_orders(value: Any, day_first: bool | None) -> list[bool]:
-    """Return the values of `day_first` to try. By default the month is first, except with dots."""
-    if day_first is None and isinstance(value, str):
-        return [True] if "." in value[:3] else [False, True]
-    return [bool(day_first)]

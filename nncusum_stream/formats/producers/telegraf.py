@@ -4,14 +4,8 @@ from typing import Any
 
 import msgspec
 
-from nncusum_stream.formats.json_text import plain_numbers
-from nncusum_stream.formats.producers.sample import (
-    Sample,
-    Samples,
-    as_labels,
-    from_measurement,
-    parse_time,
-)
+from nncusum_stream.formats.json_text import flat_numbers
+from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, parse_time
 from nncusum_stream.tabular.cells import MAX_EXACT_INTEGER, RecordError, storable
 from nncusum_stream.tabular.rows import flattened
 
@@ -36,9 +30,7 @@ def samples(parsed: Any) -> Samples | None:
     return Samples(map(_sample, metrics)) if metrics and _is_metric(metrics[0]) else None
 
 
-def single_sample(
-    parsed: dict[str, Any],
-) -> tuple[str, dict[str, str], dict[str, float], float] | None:
+def single_sample(parsed: Any) -> tuple[str, dict[str, str], dict[str, float], float] | None:
     """Return the name, tags, fields and time of one numeric metric, or None: a fast path."""
     if "fields" not in parsed:
         return None
@@ -63,6 +55,6 @@ def _is_metric(value: Any) -> bool:
 def _sample(metric: Any) -> Sample:
     if not _is_metric(metric) or not isinstance(tags := metric.get("tags") or {}, dict):
         raise RecordError("shape", f"not a Telegraf metric: {metric!r:.80}")
-    fields: Any = plain_numbers(metric["fields"]) or flattened(metric["fields"])
+    fields: Any = flat_numbers(metric["fields"]) or flattened(metric["fields"])
     time = parse_time(metric.get("timestamp"))
-    return from_measurement(storable(metric["name"]), as_labels(tags), fields, time)
+    return Sample.of_measurement(storable(metric["name"]), as_labels(tags), fields, time)

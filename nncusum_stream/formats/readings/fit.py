@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from nncusum_stream.formats.readings.assembly import Reading
 from nncusum_stream.tabular.cells import Cell, RecordError, fold
-from nncusum_stream.tabular.labels import TIME
+from nncusum_stream.tabular.labels import is_of_readings
 from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.rows import Row
 
@@ -32,22 +32,18 @@ def without_unreadable_text(layout: Layout, row: Row) -> Row:
 
     Its readings may have been checked against an earlier layout.
     """
-    if not (isinstance(row, dict) and TIME in row):
+    if not is_of_readings(row):
         return row
-    return {
-        name: cell if type(cell) is not str or _fits(layout, name, cell) else None
-        for name, cell in row.items()
-    }
+    readable = dict(row)
+    for name, cell in row.items():
+        if type(cell) is str:
+            try:
+                _check_text(layout, name, cell)
+            except RecordError:
+                readable[name] = None
+    return readable
 
 
 def _check_text(layout: Layout, series: str, text: Cell) -> None:
     if (feature := layout.feature_of(series)) in layout.numbers:
         layout.number(feature, text)
-
-
-def _fits(layout: Layout, series: str, text: Cell) -> bool:
-    try:
-        _check_text(layout, series, text)
-    except RecordError:
-        return False
-    return True
