@@ -59,7 +59,7 @@ class _BatchHeader(NamedTuple):
 
 
 class _CorruptBatchError(Exception):
-    pass
+    """A batch cannot be read. The message completes a sentence about that batch."""
 
 
 def decompress_batches(data: bytes, budget: int) -> tuple[bytes, int]:
@@ -97,29 +97,24 @@ def _whole_batches(data: bytes) -> Iterator[bytes]:
 def _make_safe(batch: bytes) -> bytes:
     """Return the batch uncompressed and with valid header names, or a placeholder for it."""
     header = _header_of(batch)
-    is_plain = not header.attributes & _CODEC_MASK and header.records <= _MAX_RECORDS
-    if is_plain and _has_utf8_header_names(batch):
+    codec = header.attributes & _CODEC_MASK
+    if not codec and header.records <= _MAX_RECORDS and _has_utf8_header_names(batch):
         return batch
     if crc32c(batch[_PREFIX.size :]) != header.checksum:
         return batch  # damaged on its way, so the client is to refuse it
     try:
-        body = _decompress(header, batch[_HEADER.size :])
+        if header.records > _MAX_RECORDS:
+            raise _CorruptBatchError(f"has more than {_MAX_RECORDS:,} records")
+        body = _decompress(codec, batch[_HEADER.size :]) if codec else batch[_HEADER.size :]
     except _CorruptBatchError as error:
         last = header.base_offset + header.last_offset_delta
         problem = f"the batch of offsets {header.base_offset} to {last} {error}"
         placeholder = _placeholder_record(header, batch, problem)
         return _build_batch(header._replace(records=1), placeholder)
-    plain = _build_batch(header, body)
-    if _has_utf8_header_names(plain):
-        return plain
+    uncompressed = _build_batch(header, body)
+    if _has_utf8_header_names(uncompressed):
+        return uncompressed
     return _build_batch(header, _repair_header_names(body))
-
-
-def _decompress(header: _BatchHeader, compressed: bytes) -> bytes:
-    if header.records > _MAX_RECORDS:
-        raise _CorruptBatchError(f"has more than {_MAX_RECORDS:,} records")
-    codec = header.attributes & _CODEC_MASK
-    return _unpack(codec, compressed) if codec else compressed
 
 
 def _check_old_batch(batch: bytes) -> tuple[bytes, int]:
@@ -131,7 +126,7 @@ def _check_old_batch(batch: bytes) -> tuple[bytes, int]:
     try:
         if codec not in _OLD_CODECS.get(magic, ()):
             raise _CorruptBatchError("has a codec that the client cannot read in its format")
-        body = _unpack(codec, batch[key_at + 4 + key_length + 4 :])
+        body = _decompress(codec, batch[key_at + 4 + key_length + 4 :])
         codecs = [inner[_OLD_ATTRIBUTES] & _CODEC_MASK for inner in _whole_batches(body)]
         if not 0 < len(codecs) <= _MAX_RECORDS or any(codecs):
             raise _CorruptBatchError(f"does not hold 1 to {_MAX_RECORDS:,} plain records")
@@ -142,7 +137,7 @@ def _check_old_batch(batch: bytes) -> tuple[bytes, int]:
     return batch, len(body) + _RECORD_MEMORY * len(codecs)
 
 
-def _unpack(codec: int, compressed: bytes) -> bytes:
+def _decompress(codec: int, compressed: bytes) -> bytes:
     pieces = []
     size = 0
     try:

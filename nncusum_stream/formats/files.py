@@ -20,7 +20,6 @@ from nncusum_stream.formats.producers.narrow import Narrow
 from nncusum_stream.formats.producers.sample import Samples
 from nncusum_stream.formats.selection import Fields
 from nncusum_stream.tabular.cells import RecordError, fold
-from nncusum_stream.tabular.dates import TimeField
 from nncusum_stream.tabular.labels import TIME
 from nncusum_stream.tabular.rows import FlatRows, Row
 
@@ -79,10 +78,10 @@ class RowFile:
             parts = self._extract()
             first = list(islice(parts, 1))
             parts = chain(first, parts)
-            is_native = any(part.text and extracted.is_recognised for part, extracted in first)
-            if is_native and self._extractor.is_plain:
+            is_of_producer = any(part.text and extracted.is_recognised for part, extracted in first)
+            if is_of_producer and self._extractor.is_plain:
                 for part, extracted in parts:
-                    yield from _native_records(part, extracted)
+                    yield from _records_as_written(part, extracted)
             else:
                 yield from ((row, None) for row in self._rows(parts))
 
@@ -114,32 +113,28 @@ class RowFile:
 
     def _arrange(self, parts: Iterator[FilePart]) -> tuple[Iterator[FilePart], Narrow | None]:
         """Return the parts oldest first and, for a long table, the columns of its readings."""
-        is_live = self._contents.is_live
+        extractor, is_live = self._extractor, self._contents.is_live
+        narrow = extractor.narrow
         if is_live and not self._contents.is_table:
-            return parts, self._extractor.narrow
+            return parts, narrow
         parts = chain.from_iterable(map(self._split_into_rows, parts))
         ahead = list(islice(parts, _PIPE_LOOKAHEAD if is_live else _LOOKAHEAD))
-        rows = _plain_rows(ahead)
+        rows = _named_rows(ahead)
         if not (time := arrangement.find_time_field(rows)):
-            return chain(ahead, parts), self._extractor.narrow
-        narrow = self._extractor.narrow or self._detect_long_form(rows, time)
+            return chain(ahead, parts), narrow
+        if not (narrow or extractor.plain_json):
+            reserved = frozenset(map(fold, [*extractor.key_fields, *extractor.roots]))
+            narrow = arrangement.find_long_form(rows, time, reserved)
         is_backwards = arrangement.has_newest_first(rows, time)
         if is_backwards or (narrow and not is_live):
             ahead += parts
-            rows = _plain_rows(ahead)
+            rows = _named_rows(ahead)
         if is_backwards:
             self._note(
                 "the newest row is first, so it is read from its end, and rows count from there"
             )
             ahead.reverse()
         return chain(ahead, parts), narrow and self._confirm_long_form(narrow, rows)
-
-    def _detect_long_form(self, rows: list[Fields], time: TimeField) -> Narrow | None:
-        extractor = self._extractor
-        if extractor.plain_json:
-            return None
-        reserved = frozenset(map(fold, [*extractor.key_fields, *extractor.roots]))
-        return arrangement.find_long_form(rows, time, reserved)
 
     def _confirm_long_form(self, narrow: Narrow, rows: list[Fields]) -> Narrow | None:
         """Complete a long form from the rows. One that was detected must have several series."""
@@ -166,13 +161,9 @@ class RowFile:
             return [part]  # it is refused or filtered out when it is reached
         if extracted.is_recognised:
             return [part]
-        if len(extracted.rows) == 1:
-            return [FilePart(part.place, FlatRows([extracted.rows[0][1]]))]
-        rows = (row for _, row in extracted.rows)
-        return [
-            FilePart(f"{part.place}, row {index}", FlatRows([row]))
-            for index, row in enumerate(rows)
-        ]
+        if len(rows := [FlatRows([row]) for _, row in extracted.rows]) == 1:
+            return [FilePart(part.place, rows[0])]
+        return [FilePart(f"{part.place}, row {index}", row) for index, row in enumerate(rows)]
 
     def _rows(self, parts: Iterable[tuple[FilePart, ExtractedRows]]) -> Iterator[LocatedRow]:
         """Yield the rows. Those made of readings come at the end, unless the file is a pipe."""
@@ -197,7 +188,7 @@ class RowFile:
         yield from rest
 
 
-def _native_records(
+def _records_as_written(
     part: FilePart, extracted: ExtractedRows
 ) -> Iterator[tuple[LocatedRow, bytes | None]]:
     """Yield a part's JSON, with its key if it has just one, or its rows if it has no text."""
@@ -211,6 +202,7 @@ def _native_records(
         yield LocatedRow(part.place, row, keys.pop() if len(keys) == 1 else None), part.text
 
 
-def _plain_rows(parts: Iterable[FilePart]) -> list[Fields]:
+def _named_rows(parts: Iterable[FilePart]) -> list[Fields]:
+    """Return the rows among the parts that have named fields."""
     rows = (row for part in parts if isinstance(part.value, FlatRows) for row in part.value)
     return [row for row in rows if isinstance(row, dict)]

@@ -17,17 +17,15 @@ Header = tuple[str, bytes | None]
 
 _MAX_DEAD_LETTER_BYTES = 512 << 10  # about half of Kafka's default `message.max.bytes`
 _TRUNCATED = "nncusum.truncated"
-_DEAD_LETTER_HEADERS = {
-    f"nncusum.{name}" for name in ("topic", "partition", "offset", "cause", "error")
-}
-_DEAD_LETTER_HEADERS |= {_TRUNCATED, UNREADABLE_HEADER}
+_DETAILS = "topic", "partition", "offset", "cause", "error"  # each is a header of a dead letter
+_DEAD_LETTER_HEADERS = {f"nncusum.{name}" for name in _DETAILS} | {_TRUNCATED, UNREADABLE_HEADER}
 # These fields of an event come last in an alarm, whose order of fields is stable across releases.
 _TRAILING_FIELDS = "triggered_by", "severity", "resembles", "score"
 
 
 @dataclass(frozen=True)
 class OutgoingRecord:
-    """An alarm or a dead letter, ready to publish."""
+    """An OutgoingRecord is an alarm or a dead letter, ready to publish."""
 
     key: bytes | None
     value: bytes | None
@@ -38,9 +36,7 @@ class OutgoingRecord:
     @property
     def largest_part(self) -> int:
         """The size in bytes of the largest of its key, its value and its original headers."""
-        headers = sum(
-            len(name) + len(value or b"") for name, value in original_headers(self.headers)
-        )
+        headers = sum(map(_header_size, original_headers(self.headers)))
         return max(len(self.key or b""), len(self.value or b""), headers)
 
     def truncated(self, length: int) -> "OutgoingRecord":
@@ -48,17 +44,19 @@ class OutgoingRecord:
         if self.largest_part <= length:
             return self
         original = original_headers(self.headers)
-        sizes = accumulate(len(name) + len(value or b"") for name, value in original)
+        sizes = accumulate(map(_header_size, original))
         headers = [header for header, size in zip(original, sizes, strict=True) if size <= length]
-        headers += [
-            header for header in self.headers if header[0] in _DEAD_LETTER_HEADERS - {_TRUNCATED}
-        ]
+        headers += [h for h in self.headers if h[0] in _DEAD_LETTER_HEADERS - {_TRUNCATED}]
         key, value = self.key and self.key[:length], self.value and self.value[:length]
         return replace(self, key=key, value=value, headers=[*headers, (_TRUNCATED, b"true")])
 
 
+def _header_size(header: Header) -> int:
+    return len(header[0]) + len(header[1] or b"")
+
+
 class SourceRecord(NamedTuple):
-    """The position of the record that raised an event."""
+    """A SourceRecord is the position of the record that raised an event."""
 
     topic: str
     partition: int
@@ -143,20 +141,12 @@ def build_alarm(
 
 def build_dead_letter(record: Record, error: RecordError) -> OutgoingRecord:
     """Build a dead letter. It keeps the record's key, value and headers, to be sent again."""
-    headers = {
-        "topic": record.topic,
-        "partition": record.partition,
-        "offset": record.offset,
-        "cause": error.cause,
-        "error": error,
-    }
-    encoded = [
+    details = record.topic, record.partition, record.offset, error.cause, error
+    headers = original_headers(record.headers) + [
         (f"nncusum.{name}", str(value).encode(errors="backslashreplace"))
-        for name, value in headers.items()
+        for name, value in zip(_DETAILS, details, strict=True)
     ]
-    letter = OutgoingRecord(
-        record.key, record.value, [*original_headers(record.headers), *encoded], cause=error.cause
-    )
+    letter = OutgoingRecord(record.key, record.value, headers, cause=error.cause)
     return letter.truncated(_MAX_DEAD_LETTER_BYTES)
 
 

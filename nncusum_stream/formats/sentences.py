@@ -115,12 +115,9 @@ def describe_movement(feature: Mapping[str, Any]) -> str:
     start = f"{subject} {_VERBS[feature['moved']]}"
     if feature["moved"] in ("missing", "relation"):
         return start
-    before, after = (
-        _level_and_spread(
-            feature[f"{side}_level"], feature[f"{side}_spread"], feature["reference_spread"]
-        )
-        for side in ("reference", "recent")
-    )
+    unit = feature["reference_spread"]
+    before = _level_and_spread(feature["reference_level"], unit, unit)
+    after = _level_and_spread(feature["recent_level"], feature["recent_spread"], unit)
     return f"{start}{'' if feature['moved'] in ('up', 'down') else ':'} from {before} to {after}"
 
 

@@ -46,17 +46,14 @@ def find_time_field(rows: Sequence[Fields]) -> TimeField | None:
     if not rows:
         return None
     columns = {name: _column(rows, name) for name in rows[0]}
-    # A time is recognised by its rising, so try each column backwards too.
-    return choose_time(
-        {
-            name: cells
-            for name, cells in columns.items()
-            if any(
-                classify_field(name, cells[::way], False).role is Role.ID_OR_TIME for way in (1, -1)
-            )
-            or (is_named_time(name) and looks_like_unix_time(to_number(cells[0]) or 0))
-        }
-    )
+    return choose_time({n: cells for n, cells in columns.items() if _may_be_time(n, cells)})
+
+
+def _may_be_time(name: str, cells: list[Cell]) -> bool:
+    # A time is recognised by its rising, so try the column backwards too.
+    roles = (classify_field(name, cells[::way], False).role for way in (1, -1))
+    is_named_unix_time = is_named_time(name) and looks_like_unix_time(to_number(cells[0]) or 0)
+    return is_named_unix_time or Role.ID_OR_TIME in roles
 
 
 def has_newest_first(rows: Sequence[Fields], time: TimeField) -> bool:
@@ -87,7 +84,9 @@ def find_long_form(
     }
     numbers = [name for name, role in roles.items() if _is_measurement(name, role, columns[name])]
     if is_home_assistant(rows[0]):
-        return _of_home_assistant(numbers, reserved)
+        attributes = [name for name in numbers if name != "state"]
+        is_free = reserved.isdisjoint({"entity_id", "state"})
+        return Narrow("entity_id", "state", more_values=attributes) if is_free else None
     narrow = _by_headings(rows, time, list(roles), numbers) or _by_shape(rows, time, roles, numbers)
     if narrow and len(set(columns[narrow.name_field])) <= len(rows) / 2:  # names must recur
         return narrow
@@ -129,12 +128,6 @@ def _is_measurement(name: str, role: Role, cells: list[Cell]) -> bool:
     return not all(is_label(name, cell) for cell in cells)
 
 
-def _of_home_assistant(numbers: list[str], reserved: frozenset[str]) -> Narrow | None:
-    if "entity_id" in reserved or "state" in reserved:
-        return None
-    return Narrow("entity_id", "state", more_values=[name for name in numbers if name != "state"])
-
-
 def _by_headings(
     rows: Sequence[Fields], time: TimeField, columns: list[str], numbers: list[str]
 ) -> Narrow | None:
@@ -148,13 +141,10 @@ def _by_headings(
     if not set(numbers) <= {name, value}:
         return None
     # Under a vague heading, such as "item", the rows may be a log of events. Their times tell.
-    if (
-        heading in _NAME_HEADINGS
-        or _share_times(rows, time)
-        or _is_sampled_regularly(rows, time, name)
-    ):
-        return Narrow(name, value)
-    return None
+    is_vague = heading in _VAGUE_NAME_HEADINGS
+    if is_vague and not (_share_times(rows, time) or _is_sampled_regularly(rows, time, name)):
+        return None
+    return Narrow(name, value)
 
 
 def _by_shape(

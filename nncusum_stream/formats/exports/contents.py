@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from itertools import chain
 from typing import IO, Any
 
@@ -26,10 +27,11 @@ from nncusum_stream.formats.exports.parts import FilePart
 from nncusum_stream.formats.exports.text import TextTable
 from nncusum_stream.tabular.rows import FlatRows, Row
 
-_SNIFF_BYTES = 512  # by judgement: enough to recognise a format or an encoding
+_SNIFF_BYTES = 512  # to recognise a format or an encoding, as Go's http.DetectContentType reads
 _MAX_COMMENT_LINES = 1000  # bounds the lines that are held while looking for the first with content
 
 
+@dataclass
 class FileContents:
     """A FileContents yields a file's parts, each of which corresponds to one Kafka record.
 
@@ -37,41 +39,33 @@ class FileContents:
     whatever the user should be told about how the file was read.
     """
 
-    def __init__(
-        self,
-        path: str,
-        decimal: str | None,
-        encoding: str | None,
-        columns: Sequence[str],
-        note: Callable[[str], None],
-    ) -> None:
-        self._path = path
-        self._decimal = decimal
-        self._encoding = encoding
-        self._columns = columns
-        self._note = note
-        self.fraction = 0.0  # of the file that has been read
-        self.has_header = False
-        self.is_table = True
-        self.is_live = False  # more may yet be written to it, so nothing should wait for its end
+    path: str
+    decimal: str | None
+    encoding: str | None
+    columns: Sequence[str]
+    note: Callable[[str], None]
+    fraction: float = 0.0  # of the file that has been read
+    has_header: bool = False
+    is_table: bool = True
+    is_live: bool = False  # more may yet be written to it, so nothing should wait for its end
 
     def __iter__(self) -> Iterator[FilePart]:
         with ExitStack() as stack:
             raw: Any = sys.stdin.buffer
-            if self._path != "-":
-                raw = stack.enter_context(open(self._path, "rb"))
+            if self.path != "-":
+                raw = stack.enter_context(open(self.path, "rb"))
             size = os.fstat(raw.fileno()).st_size if raw.seekable() else 0
             is_gzip = raw.peek(2)[:2] == b"\x1f\x8b"
             data: Any = stack.enter_context(gzip.open(raw)) if is_gzip else raw
             start = data.peek(_SNIFF_BYTES)[:_SNIFF_BYTES]
             if start.startswith(workbook.MAGIC):
-                lines = workbook.sheet_lines(data.read(), self._note)
+                lines = workbook.sheet_lines(data.read(), self.note)
                 yield from self._table_parts(chain([(0, "sep=,\n")], lines))
             elif start.startswith((arrays.PARQUET_MAGIC, arrays.NPY_MAGIC)):
-                in_place = size > 0 and not is_gzip and self._path != "-"
+                in_place = size > 0 and not is_gzip and self.path != "-"
                 yield from self._array_parts(data, start, in_place)
             else:
-                text = stack.enter_context(open_text(data, start, self._encoding))
+                text = stack.enter_context(open_text(data, start, self.encoding))
                 for count, part in enumerate(self._text_parts(text, start, is_pipe=not size)):
                     if size and count % 256 == 0:  # seldom, since `tell` is a system call
                         self.fraction = raw.tell() / size
@@ -80,20 +74,20 @@ class FileContents:
     def _array_parts(self, data: IO[bytes], start: bytes, in_place: bool) -> Iterator[FilePart]:
         """Read Parquet or .npy. Both need to seek, so a pipe or a gzip file is copied first."""
         self.has_header = start.startswith(arrays.PARQUET_MAGIC)
-        read = arrays.parquet_parts if self.has_header else arrays.npy_parts
+        read = arrays.parquet_rows if self.has_header else arrays.npy_rows
         with tempfile.NamedTemporaryFile() as copy:
             if not in_place:
                 shutil.copyfileobj(data, copy)
                 copy.flush()
-            yield from read(self._path if in_place else copy.name, self._set_fraction)
-
-    def _set_fraction(self, fraction: float) -> None:
-        self.fraction = fraction
+            for index, (row, n_rows) in enumerate(read(self.path if in_place else copy.name)):
+                self.fraction = index / n_rows
+                yield FilePart(f"row {index}", FlatRows([row]))
 
     def _text_parts(self, text: IO[str], start: bytes, is_pipe: bool) -> Iterator[FilePart]:
+        """Choose the reader of a text file by its first bytes, or else by its first lines."""
         self.is_table = False
         if range_query.is_response(start):
-            return range_query.parts(range_query.read_response(text), self._note)
+            return range_query.parts(range_query.read_response(text), self.note)
         if home_assistant.is_history(start):
             return home_assistant.parts(range_query.read_response(text))
         lines = numbered_lines(text)
@@ -114,14 +108,14 @@ class FileContents:
         self.is_live = is_pipe
         first = opening[-1][1] if opening else ""
         if documents.is_json(first):
-            return range_query.expand_responses(documents.json_parts(lines), self._note)
+            return range_query.expand_responses(documents.json_parts(lines), self.note)
         if documents.is_line_protocol(first):
             return documents.line_protocol_parts(lines)
         self.is_table = True
         return self._table_parts(lines)
 
     def _table_parts(self, lines: Iterator[Line]) -> Iterator[FilePart]:
-        table = TextTable(lines, self._decimal, self._columns)
+        table = TextTable(lines, self.decimal, self.columns)
         self.has_header = table.header is not None
         for number, cells in table:
             row: Row

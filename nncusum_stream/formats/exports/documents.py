@@ -48,12 +48,7 @@ def line_protocol_parts(lines: Iterator[Line]) -> Iterator[FilePart]:
 
 def _depth_change(line: str) -> int:
     without_strings = _STRING.sub("", line)
-    return (
-        without_strings.count("[")
-        + without_strings.count("{")
-        - without_strings.count("]")
-        - without_strings.count("}")
-    )
+    return sum(map(without_strings.count, "[{")) - sum(map(without_strings.count, "]}"))
 
 
 def _parse_at_line(parse: Callable[[bytes], Any], number: int, text: bytes) -> Any:

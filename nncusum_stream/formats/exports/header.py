@@ -47,14 +47,14 @@ class HeaderFinder:
         # Right under what may be a header, a row is data even if its values are missing or garbled.
         if index == 0 or len(cells) != self.width or not self._is_filled(self._rows[index - 1][1]):
             return False
-        return self._has_only_missing_values(cells) or self._has_time(cells)
+        has_time = any(looks_like_time("", cell) for cell in self._times(cells))
+        return has_time or self._has_only_missing_values(cells)
 
     def _is_note(self, cells: list[str]) -> bool:
         """Return whether a row is short and has text, or has a word where the data has a time."""
         if len(cells) < self.width and not all(map(is_number, cells)):
             return True
-        pairs = zip(cells, self._body[-1], strict=False)
-        return any(_is_word(cell) and looks_like_time("", below) for cell, below in pairs)
+        return any(map(_is_word, self._times(cells)))
 
     def _starts_with_column_numbers(self) -> bool:
         """Return whether the first row is 0, 1, 2 and so on, as pandas names unnamed columns."""
@@ -70,17 +70,13 @@ class HeaderFinder:
     def _has_only_missing_values(self, cells: list[str]) -> bool:
         if "-" in cells and set(cells) <= {"", "-"}:  # a row of units, for columns that have none
             return False
-        values = [cell.lower() for cell in self._values(cells)]
-        return bool(values) and all(
-            cell in MISSING_NUMBERS or cell in PLACEHOLDERS for cell in values
-        )
+        values = {cell.lower() for cell in self._values(cells)}
+        return bool(values) and values <= MISSING_NUMBERS | PLACEHOLDERS
 
-    def _has_time(self, cells: list[str]) -> bool:
-        """Return whether a row has a time in a column where the data has one."""
-        pairs = zip(cells, self._body[-1], strict=True)
-        return any(
-            looks_like_time("", cell) and looks_like_time("", below) for cell, below in pairs
-        )
+    def _times(self, cells: list[str]) -> list[str]:
+        """Return a row's cells in the columns where the data has a time."""
+        pairs = zip(cells, self._body[-1], strict=False)
+        return [cell for cell, below in pairs if looks_like_time("", below)]
 
     def _values(self, cells: list[str]) -> list[str]:
         """Return a row's cells in the numeric columns."""
@@ -126,11 +122,8 @@ def _value_test(column: Sequence[str]) -> Callable[[str], bool] | None:
 
 
 def _is_word(cell: str) -> bool:
-    return (
-        cell[:1].isalpha()
-        and not any(map(str.isdigit, cell))
-        and cell.lower() not in MISSING_NUMBERS
-    )
+    has_digit = any(map(str.isdigit, cell))
+    return cell[:1].isalpha() and not has_digit and cell.lower() not in MISSING_NUMBERS
 
 
 def _is_title(cells: list[str]) -> bool:

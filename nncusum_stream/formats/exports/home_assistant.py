@@ -22,7 +22,7 @@ _START = re.compile(
 
 
 class _State(msgspec.Struct):
-    """The REST API's state. In a minimal response, only an entity's first has its id."""
+    """The REST API gives states so. In a minimal response, only an entity's first has its id."""
 
     state: str | float | None
     last_changed: str
@@ -30,7 +30,7 @@ class _State(msgspec.Struct):
 
 
 class _CompressedState(msgspec.Struct):
-    """The WebSocket API's state, with the time of its last update in seconds."""
+    """The WebSocket API gives states so, with the time of its last update in seconds."""
 
     state: str | float | None = msgspec.field(name="s")
     last_updated: float = msgspec.field(name="lu")
@@ -54,10 +54,8 @@ def parts(text: str) -> Iterator[FilePart]:
 
 def _states(history: Any) -> Iterator[tuple[str | None, str | float | None, str | float]]:
     if isinstance(history, dict):
-        by_entity = msgspec.convert(
-            history.get("result", history), dict[str, list[_CompressedState]]
-        )
-        for name, states in by_entity.items():
+        result = history.get("result", history)
+        for name, states in msgspec.convert(result, dict[str, list[_CompressedState]]).items():
             yield from ((name, each.state, each.last_updated) for each in states)
         return
     for listed in filter(None, msgspec.convert(history, list[list[_State]])):

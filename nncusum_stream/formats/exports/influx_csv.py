@@ -16,17 +16,8 @@ from nncusum_stream.formats.producers.sample import Sample, Samples, as_labels, 
 from nncusum_stream.tabular.cells import Cell, RecordError, to_number
 
 _HEADER = re.compile(r'(?:"")?([,;\t]) ?"?result"?\1 ?"?table"?\1|"?#(?:group|datatype)"?([,;\t])')
-_RESERVED_COLUMNS = {
-    "",
-    "result",
-    "table",
-    "_start",
-    "_stop",
-    "_time",
-    "_value",
-    "_field",
-    "_measurement",
-}
+_QUERY_COLUMNS = {"", "result", "table", "_start", "_stop"}  # the first is the annotations' own
+_RESERVED_COLUMNS = _QUERY_COLUMNS | {"_time", "_value", "_field", "_measurement"}
 _ANNOTATIONS = "#group", "#datatype", "#default"
 
 
@@ -107,11 +98,7 @@ def _sample(row: dict[str, str], tags: set[str]) -> Sample:
         raise RecordError("shape", "this table has no column _time")
     labels = as_labels({name: row.get(name) for name in (*tags, "result")})
     # A pivoted table has a column for each field.
-    values = {
-        name: _value(row[name])
-        for name in row
-        if name not in _RESERVED_COLUMNS and name not in tags
-    }
+    values = {n: _value(row[n]) for n in row if n not in _RESERVED_COLUMNS and n not in tags}
     if "_value" in row:
         field = row.get("_field", "").strip() or "value"
         values = {field: _value(row["_value"])} | {f"{field}.{n}": v for n, v in values.items()}

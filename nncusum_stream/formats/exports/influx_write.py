@@ -8,7 +8,7 @@ import csv
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from itertools import zip_longest
+from itertools import chain, repeat, zip_longest
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -95,9 +95,8 @@ def _zone(annotations: list[list[str]]) -> tzinfo:
 
 def _sample(columns: list[_Column], cells: list[str], zone: tzinfo) -> Sample:
     measurement, tags, fields, time = "", {}, {}, parse_time(None)
-    for column, cell in zip_longest(columns, cells, fillvalue=""):
-        assert isinstance(column, _Column)
-        text = str(cell).strip() or column.default
+    for column, cell in zip(columns, chain(cells, repeat("")), strict=False):  # constants have none
+        text = cell.strip() or column.default
         if column.type == "measurement":
             measurement = text
         elif column.type == "tag":

@@ -16,8 +16,6 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
 _DAMAGED = re.compile(r"[\w.+-]{1,20}\0+[\w.+-]{1,20}|[\d.]{1,20}\0{2,}|\0{2,}[\d.]{1,20}")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
@@ -34,9 +32,8 @@ codecs.register_error("nncusum-windows", _decode_as_windows)
 def open_text(data: IO[bytes], start: bytes, encoding: str | None) -> IO[str]:
     """Wrap `data`, whose first bytes are `start`, as text. Closing the text closes the data."""
     encoding = encoding or _detect_encoding(start)
-    return io.TextIOWrapper(
-        data, encoding, "nncusum-windows" if encoding == "utf-8-sig" else "strict"
-    )
+    errors = "nncusum-windows" if encoding == "utf-8-sig" else "strict"
+    return io.TextIOWrapper(data, encoding, errors)
 
 
 def numbered_lines(text: IO[str]) -> Iterator[Line]:

@@ -6,7 +6,7 @@ from nncusum_stream.tabular.rows import Row
 
 
 class LocatedRow(NamedTuple):
-    """A row, with its place in the file and the key of its stream."""
+    """A LocatedRow is a row with its place in the file and the key of its stream."""
 
     place: str
     row: Row
@@ -14,7 +14,7 @@ class LocatedRow(NamedTuple):
 
 
 class FilePart(NamedTuple):
-    """A piece of a file that corresponds to one Kafka record."""
+    """A FilePart is a piece of a file that corresponds to one Kafka record."""
 
     place: str  # such as "line 17"
     value: Any  # of the types that a record's value is decoded to

@@ -44,16 +44,15 @@ class TextTable:
         self.header = _complete_names(names) if names else None
 
     def __iter__(self) -> Iterator[tuple[int, list[Cell]]]:
+        width = self._width
         lines = (line for line in self._lines if line[0] >= self._first_line)
         rows = (row for row in _split(lines, self._delimiter) if not self._is_comment(row[1]))
         for number, cells in self._refuse_totals(rows):
             if cells == self._names:  # files joined end to end
                 continue
-            if len(cells) < self._width or any(cells[self._width :]):
-                raise ValueError(
-                    f"line {number}: {len(cells)} values, the others have {self._width}"
-                )
-            yield number, [parse_cell(text, self._decimal) for text in cells[: self._width]]
+            if len(cells) < width or any(cells[width:]):
+                raise ValueError(f"line {number}: {len(cells)} values, the others have {width}")
+            yield number, [parse_cell(text, self._decimal) for text in cells[:width]]
 
     def _refuse_totals(self, rows: Iterator[NumberedCells]) -> Iterator[NumberedCells]:
         """Yield the rows, but raise at one that sums up the others.
@@ -105,7 +104,10 @@ def _has_header(sample: list[Line], delimiter: str) -> bool:
 
 
 def _delimiter_score(sample: list[Line], delimiter: str) -> tuple[float, bool]:
-    """Score a delimiter by the share of cells that are numbers, in rows of the commonest width."""
+    """Score a delimiter by the share of cells that are numbers, in rows of the commonest width.
+
+    A tie goes to one that gives several columns.
+    """
     rows = [cells for _, cells in _try_split(sample[len(sample) // 2 :], delimiter)]
     if not rows:
         return -1, False
