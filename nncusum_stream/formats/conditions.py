@@ -1,4 +1,4 @@
-"""Parse one condition of `--where`. It is apart so that settings need not import numpy."""
+"""Parse one condition of `--where`. Settings import this module, so it must not load numpy."""
 
 import re
 from typing import NamedTuple, Self
@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 class Condition(NamedTuple):
     field: str
     value: str
-    is_wanted: bool
+    is_wanted: bool  # False for !=
 
     @classmethod
     def parse(cls, text: str) -> Self:

@@ -24,7 +24,7 @@ class SchemaId(NamedTuple):
 
 class Framed(NamedTuple):
     schema_id: SchemaId
-    data: bytes
+    data: bytes  # the key or the value, without the id
 
 
 def is_prefixed(data: bytes) -> bool:

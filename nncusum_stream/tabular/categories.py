@@ -46,9 +46,8 @@ def commonest(labels: Sequence[str]) -> list[str]:
     """Return the values that are common enough to have features of their own."""
     min_count = max(_MIN_SHARE * len(labels), _MIN_COUNT)
     counted = Counter(labels).most_common(MAX_CATEGORIES)
-    return sorted(
-        label for label, count in counted if count >= min_count and label[:6] != OTHER[:6]
-    )
+    common = (label for label, count in counted if count >= min_count)
+    return sorted(label for label in common if not label.startswith("(other"))  # as groups do
 
 
 def one_hot_names(values: Sequence[str], grouped: bool) -> list[str]:

@@ -26,7 +26,10 @@ class Frame(NamedTuple):
 def as_frame(rows: Any) -> Frame | None:
     """Return rows as a `Frame`, or None if their values have no names."""
     if isinstance(rows, np.ndarray):
-        return _from_structured(rows) if rows.dtype.names else None
+        if not (names := rows.dtype.names):
+            return None
+        rows = np.atleast_1d(rows)
+        return _from_values(len(rows), {name: list(rows[name]) for name in names})
     if isinstance(rows, Mapping):
         return _from_mappings([rows])
     if isinstance(rows, Sequence):
@@ -89,8 +92,7 @@ def _split_columns(frame: nw.DataFrame[Any]) -> tuple[dict[str, Column], Array |
 
 def _from_series(name: str, series: nw.Series[Any], dtype: nw.dtypes.DType) -> Frame:
     if dtype == nw.Datetime:
-        micros = _floats(series.dt.timestamp("us"))
-        return Frame(len(series), {}, micros / 1e6)
+        return Frame(len(series), {}, _floats(series.dt.timestamp("us")) / 1e6)
     if dtype.is_integer() or dtype.is_float() or dtype == nw.Boolean:
         return Frame(len(series), {name: _floats(series)}, None)
     return _from_values(len(series), {name: series.to_list()})
@@ -101,11 +103,6 @@ def _floats(series: nw.Series[Any]) -> Array:
     values = np.full(len(series), np.nan)
     values[~is_null] = series.drop_nulls().to_numpy()
     return values
-
-
-def _from_structured(rows: Array) -> Frame:
-    rows = np.atleast_1d(rows)
-    return _from_values(len(rows), {name: list(rows[name]) for name in rows.dtype.names or ()})
 
 
 def _from_mappings(rows: Sequence[Mapping[Any, Any]]) -> Frame:

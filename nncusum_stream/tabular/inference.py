@@ -60,16 +60,13 @@ def layout_of(
     def having(*roles: Role) -> list[str]:
         return [name for name, field in fields.items() if field.role in roles]
 
-    candidates = {
-        name: column(name) for name in ([TIME] if TIME in fields else having(Role.ID_OR_TIME))
-    }
-    time = choose_time(candidates)
+    candidates = [TIME] if TIME in fields else having(Role.ID_OR_TIME)
+    time = choose_time({name: column(name) for name in candidates})
+    texts = having(Role.CATEGORY, Role.GROUPED)
     return Layout(
         columns=columns,
         numbers=having(Role.NUMBER),
-        categories={
-            name: list(fields[name].values) for name in having(Role.CATEGORY, Role.GROUPED)
-        },
+        categories={name: list(fields[name].values) for name in texts},
         time=time.name if time else None,
         dated=bool(time and time.dated),
         day_first=bool(time and time.day_first),
@@ -94,16 +91,9 @@ def notes_on(fields: Mapping[str, Field]) -> list[str]:
             names = [name for name in fields if fields[name].role is role and name != TIME]
             notes += _note(role.value, names)
     with_unit = [f"{name} ({field.unit})" for name, field in fields.items() if field.unit]
-    with_placeholders = [
-        f"{name} ({field.placeholders:,} cells)"
-        for name, field in fields.items()
-        if field.placeholders
-    ]
-    return [
-        *notes,
-        *_note("written with a unit, and read in", with_unit),
-        *_note('words such as "unavailable" and "#DIV/0!" are read as missing', with_placeholders),
-    ]
+    counts = [f"{n} ({f.placeholders:,} cells)" for n, f in fields.items() if f.placeholders]
+    notes += _note("written with a unit, and read in", with_unit)
+    return notes + _note('words such as "unavailable" and "#DIV/0!" are read as missing', counts)
 
 
 def _name_series(segments: Sequence[Sequence[Row]]) -> tuple[Layout, Sequence[Sequence[Row]]]:
@@ -111,11 +101,11 @@ def _name_series(segments: Sequence[Sequence[Row]]) -> tuple[Layout, Sequence[Se
 
     Return a layout that holds nothing but that naming, and the renamed segments.
     """
-    readings = [row for row in chain(*segments) if is_of_readings(row)]
-    if not readings:
-        return Layout.from_names([]), segments
-    naming = replace(Layout.from_names([]), labels=find_distinguishing(segments))
-    counts = Counter(str(series) for row in readings for series in row)
+    naming = Layout.from_names([])
+    counts = Counter(series for row in chain(*segments) if is_of_readings(row) for series in row)
+    if not counts:
+        return naming, segments
+    naming = replace(naming, labels=find_distinguishing(segments))
     commonest = {naming.feature_of(series): series for series, _ in counts.most_common()[::-1]}
     naming = replace(naming, series=commonest)
     return naming, [

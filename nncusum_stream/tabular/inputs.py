@@ -89,18 +89,10 @@ def _infer_from_frames(
 ) -> tuple[Layout, list[str], list[str]]:
     """Return the layout, the numeric ids in it, and notes for the user."""
     columns = {name: _concatenate(frames, name) for name in frames[0].columns}
-    fields = {}
-    ids, numbers = [], []
-    for name, column in columns.items():
-        field = classify_field(name, column, name in wanted)
-        if field.values and name in ignored:
-            continue
-        fields[name] = field
-        if field.role is Role.ID_OR_TIME and _is_numeric(column):
-            ids.append(name)
-            numbers.append(name)
-        elif field.role is Role.NUMBER:
-            numbers.append(name)
+    fields = {name: classify_field(name, cells, name in wanted) for name, cells in columns.items()}
+    fields = {name: each for name, each in fields.items() if not (each.values and name in ignored)}
+    ids = [n for n in fields if fields[n].role is Role.ID_OR_TIME and _is_numeric(columns[n])]
+    numbers = [name for name in fields if fields[name].role is Role.NUMBER or name in ids]
     layout = layout_of(list(columns), fields, lambda name: _cells(columns[name]))
     if not layout.names:  # there is nothing to watch but the ids, so they are measurements
         fields |= dict.fromkeys(ids, Field(Role.NUMBER))
@@ -109,10 +101,8 @@ def _infer_from_frames(
     check_width(layout)
     notes = notes_on(fields)
     if source := find_source(frames[0].columns, layout):
-        notes.append(
-            f"{SEVERAL_SOURCES_NOTE}, told apart by {source}:"
-            " give each its own profile and detector"
-        )
+        advice = "give each its own profile and detector"
+        notes.append(f"{SEVERAL_SOURCES_NOTE}, told apart by {source}: {advice}")
     return layout, ids, notes
 
 

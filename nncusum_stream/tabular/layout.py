@@ -79,9 +79,8 @@ class Layout:
             if len(row) == len(self.numbers) and not self.categories:
                 return row
             if len(row) != len(self.columns):
-                raise RecordError(
-                    "shape", f"{len(row)} values, the reference has {len(self.fields)}"
-                )
+                problem = f"{len(row)} values, the reference has {len(self.fields)}"
+                raise RecordError("shape", problem)
             row = dict(zip(self.columns, row, strict=True))
         elif TIME in row:
             row = self.by_feature(row)
@@ -113,13 +112,13 @@ class Layout:
         raise RecordError("value", f"{field}: {cell!r:.40} is not {expected}")
 
     def flags(self, field: str, cell: Cell) -> list[float]:
+        """Return the one-hot encoding of a text field's cell."""
         return one_hot(cell, self.categories[field], field in self.grouped)
 
     def no_features_error(self) -> RecordError:
         """Return the error for a row that has none of the fields."""
-        return RecordError(
-            "shape", f"none of the reference's features: {', '.join(self.fields):.200}"
-        )
+        fields = ", ".join(self.fields)
+        return RecordError("shape", f"none of the reference's features: {fields:.200}")
 
     def by_feature(self, readings: Mapping[str, Cell]) -> dict[str, Cell]:
         """Rename the series in a row of readings to their features.
@@ -156,10 +155,8 @@ class Layout:
     @property
     def declared_kinds(self) -> dict[str, str]:
         """The kinds that the reference's producer declared, by feature."""
-        kinds = {
-            name: labels.split(self.series.get(name, ""))[1].get(labels.KIND)
-            for name in self.numbers
-        }
+        series_labels = {name: labels.split(self.series.get(name, ""))[1] for name in self.numbers}
+        kinds = {name: each.get(labels.KIND) for name, each in series_labels.items()}
         return {name: kind for name, kind in kinds.items() if kind in ("counter", "gauge")}
 
     def has_feature(self, row: Row) -> bool:
@@ -170,6 +167,7 @@ class Layout:
 
     @cached_property
     def known(self) -> frozenset[str]:
+        """The names that a row's fields may have without counting as new to the reference."""
         return frozenset([*self.columns, TIME])
 
     def unknown_in(self, row: Row) -> list[str]:
@@ -203,7 +201,7 @@ class Layout:
         return None if time is None else repeats.fingerprint(time, values)
 
     def is_repeat(self, history: bytearray, row: Row, vector: Sequence[float]) -> bool:
-        """Return whether a row has come before. `history` holds what its stream has had."""
+        """Return whether a row has come before. `history` has its stream's fingerprints."""
         if not self.drops_repeats:
             return False
         fingerprint = self.fingerprint(row, array("d", vector).tobytes())

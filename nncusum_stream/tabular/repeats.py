@@ -1,4 +1,4 @@
-"""Tell a row that a retrying sender has delivered again: it has the same time and values."""
+"""Detect a duplicate row, which a producer sends when it retries, by its time and its values."""
 
 from collections.abc import Sequence
 from hashlib import blake2b
@@ -8,9 +8,9 @@ from nncusum_stream.tabular.cells import Cell
 
 _FINGERPRINT_BYTES = 8  # two different rows then share one less than once in 10^16 rows
 # By judgement.
-_REMEMBERED_ROWS = 256  # a sender may repeat a whole batch. This bounds a stream's state to 2 kB
+_REMEMBERED_ROWS = 256  # a producer may repeat a whole batch. This bounds a stream's state to 2 kB
 _MAX_DELIVERIES = 10  # further ones count as rows, since a source that hangs may repeat its last
-_MIN_DISTINCT = 0.9
+_MIN_DISTINCT = 0.9  # share of the reference's times, or of its rows' values, that must differ
 
 
 def fingerprint(time: Cell, values: bytes) -> bytes:

@@ -54,8 +54,8 @@ class Field(NamedTuple):
 def classify_field(name: str, column: Column, wanted: bool) -> Field:
     """Classify a field by its name and its cells. One that is `wanted` is never left out."""
     if isinstance(column, np.ndarray):
-        is_label = not wanted and _is_id_or_time(name, column[~np.isnan(column)], [])
-        return Field(Role.ID_OR_TIME if is_label else Role.NUMBER)
+        is_left_out = not wanted and _is_id_or_time(name, column[~np.isnan(column)], [])
+        return Field(Role.ID_OR_TIME if is_left_out else Role.NUMBER)
     numbers, words = _numbers_and_words(column)
     if not wanted and _is_id_or_time(name, numbers, words):
         return Field(Role.ID_OR_TIME)
@@ -108,7 +108,7 @@ def _never_returns(column: Sequence[Cell], lengths: Sequence[int]) -> bool:
 
 
 def _is_id_or_time(name: str, numbers: Array, words: Sequence[str]) -> bool:
-    """Judge by the last word of the name, apart from any unit, and then by the values."""
+    """Return whether a field is an id or a time, by its name's last word, or else its values."""
     leaf = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.rpartition(".")[2]).lower()
     parts = [p for p in re.findall(r"[a-z]+", leaf) if p not in ("ms", "us", "ns", "s", "utc")]
     last = parts[-1] if parts else ""

@@ -24,9 +24,7 @@ _SOURCE_NAME = re.compile(
 SAMPLED_ROWS = 5000
 SAMPLED_FEATURES = 50
 _MIN_ROWS_PER_SOURCE = 5
-MIN_INTERLEAVED_SHARE = (
-    0.25  # sources are interleaved if they differ between this share of adjacent rows
-)
+MIN_INTERLEAVED_SHARE = 0.25  # of adjacent rows, which differ in source if those are interleaved
 _MIN_EXPLAINED = 0.8  # share of some feature's variance that must lie between the sources
 _MIN_EXPLAINED_IF_NAMED = 0.3  # the same, for a field with a name such as "host"
 
@@ -41,18 +39,14 @@ def find_source(columns: Mapping[str, Column], layout: Layout) -> str | None:
     features = [name for name in layout.numbers if name in columns][:SAMPLED_FEATURES]
     for name in named_first:
         others = [columns[feature] for feature in features if feature != name]
-        is_number = name in layout.numbers
-        if name != layout.time and _separates_sources(
-            columns[name], names_a_source(name), is_number, others
-        ):
+        if name != layout.time and _separates_sources(name, columns[name], layout, others):
             return name
     return None
 
 
-def _separates_sources(
-    column: Column, is_named: bool, is_number: bool, features: list[Column]
-) -> bool:
-    """Return whether a column's values are sources. `is_named` says that its name suggests so."""
+def _separates_sources(name: str, column: Column, layout: Layout, features: list[Column]) -> bool:
+    """Return whether a column's values are sources, by its name and the other `features`."""
+    is_named, is_number = names_a_source(name), name in layout.numbers
     if is_number and not is_named:
         return False
     sources, groups = np.unique([str(cell) for cell in column[:SAMPLED_ROWS]], return_inverse=True)

@@ -86,7 +86,7 @@ def unit_of(words: Sequence[str], bare: int) -> str | None:
     return "" if bare and not base else unit
 
 
-@lru_cache(1000)
+@lru_cache(1000)  # the size bounds its memory
 def _scale(unit: str) -> tuple[str, float]:
     """Return a unit's base, and its size in that base. An unknown unit is its own base."""
     first, _, rest = unit.partition(" ")

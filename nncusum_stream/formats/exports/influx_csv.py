@@ -31,7 +31,7 @@ def delimiter_of(line: str) -> str | None:
 
 
 class _FluxRow(NamedTuple):
-    number: int
+    number: int  # of its line
     cells: dict[str, str]
     group_key: dict[str, str]  # "true" for the columns of its table's group key, if annotated
 

@@ -34,6 +34,7 @@ class _Column(NamedTuple):
 
     @classmethod
     def declared(cls, name: str, datatype: str = "", default: str = "") -> "_Column":
+        """Return a column. Its heading's `name|type|default` overrides the annotations."""
         name, own_type, own_default = (*name.strip().split("|", 2), "", "")[:3]
         kind, _, layout = (own_type or datatype).strip().partition(":")
         return cls(name, "dateTime" if kind == "time" else kind, layout, own_default or default)

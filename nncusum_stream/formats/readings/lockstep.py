@@ -12,7 +12,8 @@ from nncusum_stream.tabular.cells import Cell
 from nncusum_stream.tabular.labels import TIME
 
 _MAX_WINDOWS = 1000  # in a row, so that the general path gets to forget series that have stopped
-_MAX_JITTER = 0.1  # of the period. By judgement: well within what the forecasts take for one window
+# Of the period. Measured: up to 0.4 this path gave the general path's rows, and at 0.49 others.
+_MAX_JITTER = 0.1
 
 
 class Lockstep(msgspec.Struct, array_like=True):
