@@ -61,9 +61,9 @@ def parse_date_text(text: str, day_first: bool) -> float:
     return _midnight(match["date"] + (match["year"] or ""), day_first) + _clock(match, offset)
 
 
-def parse_time_of_day(text: str) -> float:
-    """Return the seconds since local midnight of text such as "2:15 PM", or else NaN."""
-    match = _TIME.fullmatch(" ".join(text.split()))
+def time_of_day(cell: object) -> float:
+    """Return the seconds since midnight of text such as "2:15 PM", or NaN for any other cell."""
+    match = _TIME.fullmatch(" ".join(cell.split())) if isinstance(cell, str) else None
     return _clock(match, "+0") if match else math.nan
 
 

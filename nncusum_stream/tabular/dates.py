@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nncusum_stream.tabular.cells import Cell, fold, to_number
-from nncusum_stream.tabular.date_text import parse_date_text, parse_time_of_day
+from nncusum_stream.tabular.date_text import parse_date_text
 from nncusum_stream.tabular.times import MIN_UNIX_TIME, parse_compact_date, to_seconds
 
 # These bound the work on a long column.
@@ -56,11 +56,6 @@ def unix_time_in(cell: Any, day_first: bool = False) -> float:
     """Return a cell's Unix time, or NaN unless it holds a calendar time."""
     seconds = seconds_in(cell, day_first)
     return seconds if seconds > MIN_UNIX_TIME else np.nan
-
-
-def time_of_day(cell: Any) -> float:
-    """Return the seconds since midnight of text such as "10:15", or NaN for any other cell."""
-    return parse_time_of_day(cell) if isinstance(cell, str) else np.nan
 
 
 def looks_like_time(field: str, cell: Cell) -> bool:

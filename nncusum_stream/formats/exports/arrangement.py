@@ -13,13 +13,13 @@ import numpy as np
 from nncusum_stream.formats.producers.narrow import Narrow, is_label, may_name_a_location
 from nncusum_stream.formats.selection import Fields
 from nncusum_stream.tabular.cells import Cell, fold, to_number
+from nncusum_stream.tabular.date_text import time_of_day
 from nncusum_stream.tabular.dates import (
     TimeField,
     choose_time,
     is_named_time,
     looks_like_unix_time,
     seconds_in,
-    time_of_day,
 )
 from nncusum_stream.tabular.durations import DAY
 from nncusum_stream.tabular.roles import Role, classify_field

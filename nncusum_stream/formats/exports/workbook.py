@@ -20,7 +20,10 @@ _MAX_UNZIPPED_BYTES = 2_000_000_000  # bounds the memory that a zip bomb can tak
 def sheet_lines(data: bytes, note: Callable[[str], None]) -> Iterator[Line]:
     """Yield the sheet with the most cells as lines, each with the number of its row."""
     try:
-        _check_size(data)
+        if data.startswith(_ZIP_MAGIC):
+            size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            if size > _MAX_UNZIPPED_BYTES:
+                raise ValueError(f"this workbook unpacks to {size:,} bytes; save it as CSV")
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
         sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
@@ -36,13 +39,6 @@ def sheet_lines(data: bytes, note: Callable[[str], None]) -> Iterator[Line]:
         line = io.StringIO()
         csv.writer(line).writerow(map(_cell_text, row))
         yield number, line.getvalue()
-
-
-def _check_size(data: bytes) -> None:
-    if data.startswith(_ZIP_MAGIC):
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if size > _MAX_UNZIPPED_BYTES:
-            raise ValueError(f"this workbook unpacks to {size:,} bytes; save it as CSV")
 
 
 def _cell_text(value: Any) -> str:

@@ -58,6 +58,7 @@ def samples(parsed: Any) -> Samples | None:
 
 
 def _samples(data: metrics_pb2.MetricsData) -> Samples:
+    """Collect the samples, and stop as soon as they exceed a limit."""
     collected = Samples()
     n_labels = 0
     for sample in _each_sample(data):

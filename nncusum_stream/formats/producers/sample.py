@@ -12,7 +12,8 @@ from nncusum_stream.tabular.cells import (
     storable,
     to_cell,
 )
-from nncusum_stream.tabular.dates import seconds_in, time_of_day
+from nncusum_stream.tabular.date_text import time_of_day
+from nncusum_stream.tabular.dates import seconds_in
 from nncusum_stream.tabular.times import to_seconds
 
 HOST_LABELS = (
