@@ -8,8 +8,8 @@ shifted or scaled. Its rows are calibrated by themselves only if they do not fit
 from dataclasses import replace
 
 from nncusum_stream.calibration.calibrator import refit_profile
-from nncusum_stream.detection.api.detector import adjusted_to_fit, trace_of
 from nncusum_stream.detection.api.profile import Profile, model_of
+from nncusum_stream.detection.decisions.refitting import adjusted_to_fit, trace_of
 from nncusum_stream.detection.events import Event
 from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.tabular.table import Table

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nncusum_stream.cli.terminal import plural
-from nncusum_stream.detection.api.detector import Trace
 from nncusum_stream.detection.api.profile import Profile
+from nncusum_stream.detection.decisions.reader import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of

@@ -31,6 +31,7 @@ class ScoredBlock:
         standardised = model.columns.standardise(state.columns, raw.values, raw.times)
         self.raw = raw
         self.block = model.baseline.apply(state.baseline, standardised, raw.times)
+        self.added = slice(0, 0)  # the rows that were accumulated last
         self.done = 0
         self._state = state
         if state.follows_maintenance:  # a series starts anew, as after an outage
@@ -72,7 +73,7 @@ class ScoredBlock:
             self._expected(ahead),
             state.count,
         )
-        added = slice(self.done, self.done + len(ratios))
+        self.added = added = slice(self.done, self.done + len(ratios))
         if state.memories.training_set:
             rows = self._inputs.part(added)
             state.memories.add_training_rows(model.feature_spaces, rows, state.count, state.seed)

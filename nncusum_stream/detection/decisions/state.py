@@ -59,8 +59,8 @@ class DetectorState:
         cls,
         model: Model,
         seed: int,
-        count: int,
-        alarm_at: float,
+        count: int = 0,
+        alarm_at: float = DEFAULT_ALARM_AT,
         changed: bool | Sequence[str] = False,
         rules: str = "",
     ) -> Self:
@@ -165,7 +165,7 @@ class DetectorState:
             if tree["profile"] != origin.digest:
                 raise UnreadableError("this detector was saved from another profile")
             model = _model_in_use(origin, tree["adapted"])
-            fresh = cls.start(model, 0, 0, DEFAULT_ALARM_AT)
+            fresh = cls.start(model, seed=0)
             state: DetectorState = from_tree_like(fresh, tree["state"])
             state.lifecycle = from_tree(Lifecycle, tree["lifecycle"])
             from_tree_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
@@ -187,4 +187,4 @@ def _model_in_use(origin: Model, adapted: Tree | None) -> Model:
 def _new_tree(origin: Model, adapted: Tree | None, seed: int, count: int, changed: bool) -> Tree:
     """Return a new detector's stored form, for migrating an old one."""
     model = _model_in_use(origin, adapted)
-    return DetectorState.start(model, seed, count, DEFAULT_ALARM_AT, changed).to_tree(origin)
+    return DetectorState.start(model, seed, count, changed=changed).to_tree(origin)

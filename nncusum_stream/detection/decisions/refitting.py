@@ -1,0 +1,72 @@
+"""This module makes a model under which some new rows are normal.
+
+The model is either calibrated anew on those rows, or is the old one with its levels adjusted.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nncusum_stream.detection.decisions.reader import Reader, Trace
+from nncusum_stream.detection.decisions.state import DetectorState
+from nncusum_stream.detection.fitting.fit import fit_model
+from nncusum_stream.detection.fitting.model import Model
+from nncusum_stream.detection.fitting.reference import RawReference
+from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.tabular.table import Table
+
+# Both by judgement.
+_MIN_SHIFT = 1.5  # standard deviations. A smaller one may be the feature's own slow drift
+_MIN_GAIN, _MAX_GAIN = 0.01, 100
+
+
+def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
+    """Return the trace of a new detector that never adapts, over these rows."""
+    return Reader(DetectorState.start(model.fixed, model.parameters.seed)).read(table, with_views)
+
+
+def refitted(model: Model, segments: Sequence[Table]) -> Model | None:
+    """Calibrate on these rows with the model's parameters. Return None if no feature is usable."""
+    try:
+        return fit_model(
+            RawReference.of(segments, model.names), replace(model.parameters, rolling="")
+        )
+    except ValueError:
+        return None
+
+
+def adjusted_to_fit(model: Model, table: Table) -> Model | None:
+    """Return a time-series model with features shifted or scaled so that these rows are normal.
+
+    Return None if no such adjustment fits. The rows may span only a part of a cycle, or of a slow
+    feature's range, so a model of them alone would know less.
+    """
+    if not model.dependent:
+        return None
+    views = trace_of(model, table, with_views=True).views
+    assert views is not None
+    for adjusted in _adjusted_models(model, views):
+        if not trace_of(adjusted, table).events:
+            return adjusted
+    return None
+
+
+def _adjusted_models(model: Model, views: Array) -> Iterator[Model]:
+    """Yield the model with each moved feature shifted, and then with each multiplied instead.
+
+    Growing traffic is an example of the second. `views` are the `Trace.views` of the rows to fit:
+    (rows, 3, features), with the value, expected value and expected spread on the middle axis.
+    """
+    columns = model.columns
+    values, expected, spread = views[:, :, columns.source].transpose(1, 0, 2)
+    expected = np.where(np.isnan(values), np.nan, expected)
+    shift = means(values - expected)
+    has_moved = np.abs(shift) > _MIN_SHIFT * means(spread)
+    yield replace(model, columns=replace(columns, level=columns.level + shift * has_moved))
+    with np.errstate(all="ignore"):
+        gain = np.where(has_moved, means(values) / means(expected), 1)
+    if np.all((gain > _MIN_GAIN) & (gain < _MAX_GAIN)):
+        multiplied = replace(columns, level=columns.level * gain, scale=columns.scale * gain)
+        yield replace(model, columns=multiplied)
