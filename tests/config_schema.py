@@ -7,7 +7,7 @@ import re
 from pydantic import BeforeValidator, TypeAdapter
 
 from nncusum_stream.cli.arguments import COMMANDS
-from nncusum_stream.cli.parser import flag_of
+from nncusum_stream.service.settings import flag
 from nncusum_stream.service.settings.config_rules import SECTIONS, section_attributes
 from nncusum_stream.service.settings.group import POSITIONAL
 
@@ -20,7 +20,7 @@ def flags():
     for kind in COMMANDS.values():
         for name, field in kind.model_fields.items():
             if name not in (*POSITIONAL, "config"):
-                declared.setdefault(flag_of(name)[2:].replace("-", "_"), []).append(field)
+                declared.setdefault(flag(name)[2:].replace("-", "_"), []).append(field)
     return declared
 
 

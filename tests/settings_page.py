@@ -3,8 +3,8 @@
 from typing import Literal, get_args, get_origin
 
 from nncusum_stream.cli.arguments import COMMANDS
-from nncusum_stream.cli.parser import default_text, flag_of, settings_by_group
-from nncusum_stream.service.settings.group import POSITIONAL
+from nncusum_stream.cli.parser import default_text, settings_by_group
+from nncusum_stream.service.settings.group import POSITIONAL, flag
 
 
 def page():
@@ -33,12 +33,12 @@ def page():
             if name.endswith("_file") and name.removesuffix("_file") in names:
                 continue  # it is shown beside its secret
             field = group.model_fields[name]
-            flag = name.upper() if name in POSITIONAL else flag_of(name)
-            flag += "[-file]" * (f"{name}_file" in names)
-            flag += f"={default}" if (default := default_text(field)) else ""
+            usage = name.upper() if name in POSITIONAL else flag(name)
+            usage += "[-file]" * (f"{name}_file" in names)
+            usage += f"={default}" if (default := default_text(field)) else ""
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             meaning = field.description + f". One of {', '.join(choices)}" * bool(choices)
-            lines.append(f"| `{flag}` | {meaning} |")
+            lines.append(f"| `{usage}` | {meaning} |")
     return "\n".join(lines) + "\n"
 
 

@@ -8,10 +8,9 @@ import pytest
 import yaml
 
 from nncusum_stream.cli.arguments import COMMANDS, Worker
-from nncusum_stream.cli.parser import flag_of
 from nncusum_stream.service.health import CAUSES, Health
 from nncusum_stream.service.monitoring.stream_metrics import StreamMetrics
-from nncusum_stream.service.settings import Connection, build
+from nncusum_stream.service.settings import Connection, build, flag
 from tests.config_schema import schema_text
 from tests.services.support.rig import ROOT
 from tests.settings_page import page
@@ -38,7 +37,7 @@ def test_every_command_and_flag_named_in_passing_exists():
     named = [span.split() for span in spans if span.split()[0] in COMMANDS and " --" in span]
     assert len(named) > 10
     for command, *words in named:
-        known = {flag_of(name) for name in COMMANDS[command].model_fields}
+        known = {flag(name) for name in COMMANDS[command].model_fields}
         assert {word for word in words if word.startswith("--")} <= known, command
 
 

@@ -7,14 +7,10 @@ from pydantic import SecretStr
 
 from nncusum_stream import __version__
 from nncusum_stream.cli.arguments import COMMANDS
-from nncusum_stream.service.settings import (
-    REPEATABLE,
-    SettingsGroup,
-    flag,
-)
-from nncusum_stream.service.settings.group import POSITIONAL
+from nncusum_stream.service.settings.group import POSITIONAL, SettingsGroup, flag
+from nncusum_stream.service.settings.values import format_value
 
-EXAMPLES = {
+_EXAMPLES = {
     "demo": ["demo --watch", "demo --reference normal.csv --stream recent.csv"],
     "detect": ["detect --reference normal.csv recent.csv --plot chart.png"],
     "backtest": [
@@ -39,9 +35,10 @@ EXAMPLES = {
 _METAVARS = {
     **dict.fromkeys(("rolling", "group_wait"), "LENGTH"),
     **dict.fromkeys(("since", "until"), "TIME"),
-    **dict.fromkeys(("webhook", "alertmanager"), "URL"),
-    **dict.fromkeys(("config", "incidents", "plot", "scores", "write_config"), "FILE"),
+    **dict.fromkeys(("webhook", "alertmanager", "to"), "URL"),
+    **dict.fromkeys(("config", "incidents", "plot", "reference", "scores", "write_config"), "FILE"),
     "max_alarms": "N/PERIOD",
+    "where": "FIELD=VALUE",
 }
 
 
@@ -60,6 +57,12 @@ class _JoinWithCommas(argparse.Action):
         setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
 
 
+_REPEATABLE = {  # the action of each flag that may be given several times
+    **dict.fromkeys(("reference", "to"), "append"),
+    **dict.fromkeys(("key_field", "where"), _JoinWithCommas),
+}
+
+
 def parser() -> argparse.ArgumentParser:
     """Return the parser. It omits flags that are not given, so that their variables apply."""
     root = _RaisingParser(
@@ -69,7 +72,7 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=__version__)
     commands = root.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, kind in COMMANDS.items():
-        examples = "\n".join(f"  nncusum-stream {example}" for example in EXAMPLES[name])
+        examples = "\n".join(f"  nncusum-stream {example}" for example in _EXAMPLES[name])
         command = commands.add_parser(
             name,
             help=kind.__doc__,
@@ -98,16 +101,11 @@ def settings_by_group(kind: type[SettingsGroup]) -> dict[type[SettingsGroup], li
     return {group: names for group, names in groups.items() if names}
 
 
-def flag_of(name: str) -> str:
-    return flag(name.removeprefix("as_"))  # pydantic keeps the name `json` for itself
-
-
 def default_text(field: Any) -> str:
     """Return a setting's default as the help shows it, which is "" if it is unset or off."""
     value = field.default
     value = value.get_secret_value() if isinstance(value, SecretStr) else value
-    value = ",".join(value) if isinstance(value, list) else value
-    return "" if value is None or value is False or value in ("", {}) else str(value)
+    return "" if value is None or value is False else format_value(value)
 
 
 def _add_argument(section: Any, name: str, field: Any) -> None:
@@ -122,17 +120,10 @@ def _add_argument(section: Any, name: str, field: Any) -> None:
     }
     if field.annotation is bool:
         options["action"] = "store_true"
-    elif name == "reference":
-        options.update(action="append", metavar="FILE")
-    elif name == "to":
-        options.update(action="append", metavar="URL")
-    elif name in REPEATABLE:
-        options.update(
-            action=_JoinWithCommas, metavar="FIELD=VALUE" if name == "where" else "FIELD"
-        )
     elif get_origin(field.annotation) is Literal:
         options["metavar"] = "|".join(get_args(field.annotation))
     else:
         metavar = "N" if field.annotation in (int, float) else name.split("_")[-1].upper()
         options["metavar"] = _METAVARS.get(name, metavar)
-    section.add_argument(flag_of(name), **options)
+        options["action"] = _REPEATABLE.get(name, "store")
+    section.add_argument(flag(name), **options)

@@ -49,9 +49,10 @@ from nncusum_stream.service.settings import (
     Records,
     Streams,
     flag,
-    join_list,
     rules_text,
 )
+from nncusum_stream.service.settings.values import format_value
+from nncusum_stream.service.settings.worker import MAX_POOL_SIZE
 from nncusum_stream.service.unused import describe_unused
 from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
@@ -65,8 +66,6 @@ _DemoData = tuple[list[list[_KeyedRow]], Iterator[_KeyedRow]]  # reference segme
 # By judgement, for a pace that the eye can follow.
 _STEP_SECONDS = 0.2
 _ROWS_PER_STEP = 15  # of each pump, under --watch
-
-_MAX_POOL_SIZE = 1_000_000  # the upper limit of --pool-size
 
 
 def run(settings: Demo) -> None:
@@ -274,19 +273,11 @@ def _check_stream(file: RowFile, extractor: RowExtractor, layout: Layout | None)
 
 def _worker_environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
     """Return variables that give the worker the demo's settings, and make it respond quickly."""
-    values = settings.model_dump(
-        include={*Detection.model_fields, "alarm_at", *Streams.model_fields}
-    )
-    values["where"] = settings.where
-    for pairs in "options", "kinds":
-        values[pairs] = [f"{name}={value}" for name, value in values[pairs].items()]
+    names = *Detection.model_fields, *Streams.model_fields, "alarm_at", "where"
+    values = settings.model_dump(include=set(names))
     values.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
     values["min_reference"] = min(max(rows, MIN_ROWS), MIN_KEY_ROWS)
-    values["pool_size"] = min(max(rows + 1, MIN_KEY_ROWS), _MAX_POOL_SIZE)
+    values["pool_size"] = min(max(rows + 1, MIN_KEY_ROWS), MAX_POOL_SIZE)
     values.update(session_timeout=6, quiet_seconds=0, recalibrate_seconds=0, checkpoint_seconds=0.3)
-    environment = dict(os.environ)
-    for name, value in values.items():
-        if value is not None:
-            text = join_list(value) if isinstance(value, list) else str(value)
-            environment[f"NNCUSUM_{name.upper()}"] = text
-    return environment
+    texts = {name: format_value(value) for name, value in values.items() if value is not None}
+    return os.environ | {f"NNCUSUM_{name.upper()}": text for name, text in texts.items()}

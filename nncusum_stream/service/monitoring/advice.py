@@ -7,7 +7,7 @@ from pydantic import SecretStr
 
 from nncusum_stream.service.addresses import RedisAddress
 from nncusum_stream.service.settings import Client, flag
-from nncusum_stream.service.settings.values import join_list
+from nncusum_stream.service.settings.values import format_value
 
 DEAD_LETTER_ADVICE = {  # by cause
     "syntax": "It cannot be parsed. Mend the producer, or set --columns or --schema-registry.",
@@ -46,9 +46,7 @@ def secret_variables(settings: Client) -> list[str]:
 
 
 def _words(name: str, value: Any) -> list[str]:
-    if isinstance(value, dict):
-        value = [f"{key}={text}" for key, text in value.items()]
     if value is True:
         return [flag(name)]
-    text = join_list(value) if isinstance(value, list) else str(value)
+    text = format_value(value)
     return [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]

@@ -4,9 +4,10 @@ import re
 from typing import Annotated, Any, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import BeforeValidator, Field, FilePath, SecretStr, model_validator
+from pydantic import BeforeValidator, FilePath, SecretStr, model_validator
 
-from nncusum_stream.service.settings import Name, SettingsGroup, flag
+from nncusum_stream.service.settings.group import SettingsGroup, flag, setting
+from nncusum_stream.service.settings.values import Name
 from nncusum_stream.tabular.durations import parse_seconds
 
 
@@ -18,27 +19,24 @@ def _join_urls(value: Any) -> Any:
 class Destinations(SettingsGroup):
     """Destinations"""
 
-    webhook: SecretStr | None = Field(None, description="POST each alarm record here, as JSON")
-    webhook_file: FilePath | None = Field(None, description="File that holds that URL")
-    alertmanager: SecretStr | None = Field(None, description="Fire here until the recovery")
-    alertmanager_file: FilePath | None = Field(None, description="File that holds that URL")
-    to: Annotated[SecretStr | None, BeforeValidator(_join_urls)] = Field(
-        None,
-        description="An Apprise URL, as for Slack, Teams, PagerDuty or mail. Repeat for several",
+    webhook: SecretStr | None = setting(None, "POST each alarm record here, as JSON")
+    webhook_file: FilePath | None = setting(None, "File that holds that URL")
+    alertmanager: SecretStr | None = setting(None, "Fire here until the recovery")
+    alertmanager_file: FilePath | None = setting(None, "File that holds that URL")
+    to: Annotated[SecretStr | None, BeforeValidator(_join_urls)] = setting(
+        None, "An Apprise URL, as for Slack, Teams, PagerDuty or mail. Repeat for several"
     )
-    to_file: FilePath | None = Field(None, description="File that holds those, one to a line")
-    min_severity: float = Field(
-        0, ge=0, description="Leave out milder changes. Silence always goes"
+    to_file: FilePath | None = setting(None, "File that holds those, one to a line")
+    min_severity: float = setting(0, "Leave out milder changes. Silence always goes", ge=0)
+    group_wait: Annotated[float, BeforeValidator(parse_seconds)] = setting(
+        0, "Send --to one message for the alarms of this long, as in 10m", ge=0
     )
-    group_wait: Annotated[float, BeforeValidator(parse_seconds)] = Field(
-        0, ge=0, description="Send --to one message for the alarms of this long, as in 10m"
+    from_beginning: bool = setting(
+        False, "Send a new destination the alarms that the topic already holds"
     )
-    from_beginning: bool = Field(
-        False, description="Send a new destination the alarms that the topic already holds"
-    )
-    page_url: str | None = Field(None, description="For links. Default: a running worker's page")
-    group: Name | None = Field(
-        None, description="Go on from the same place when a URL changes. Default: made from the URL"
+    page_url: str | None = setting(None, "For links. Default: a running worker's page")
+    group: Name | None = setting(
+        None, "Go on from the same place when a URL changes. Default: made from the URL"
     )
 
     @model_validator(mode="after")

@@ -1,32 +1,26 @@
-"""Every setting, declared once. Flags, variables and docs/settings.md follow from here."""
+"""This package declares each setting once. Flags, variables and docs/settings.md follow from it."""
 
 from nncusum_stream.service.settings.building import build
-from nncusum_stream.service.settings.combined import Client, Settings
 from nncusum_stream.service.settings.config_writing import config_text, rules_text
-from nncusum_stream.service.settings.connection import Connection, Security
+from nncusum_stream.service.settings.connection import Client, Connection, Security
 from nncusum_stream.service.settings.detection import (
     FIXED_IN_PROFILE,
-    REPEATABLE,
     Alarming,
     Detection,
     Records,
     Streams,
 )
 from nncusum_stream.service.settings.group import SettingsGroup, flag
-from nncusum_stream.service.settings.values import Name, Repeated, join_list
-from nncusum_stream.service.settings.worker import DEFAULT_WEB_PORT, Service
+from nncusum_stream.service.settings.worker import DEFAULT_WEB_PORT, Service, Settings
 
 __all__ = [
     "DEFAULT_WEB_PORT",
     "FIXED_IN_PROFILE",
-    "REPEATABLE",
     "Alarming",
     "Client",
     "Connection",
     "Detection",
-    "Name",
     "Records",
-    "Repeated",
     "Security",
     "Service",
     "Settings",
@@ -35,6 +29,5 @@ __all__ = [
     "build",
     "config_text",
     "flag",
-    "join_list",
     "rules_text",
 ]

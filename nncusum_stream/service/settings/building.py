@@ -1,4 +1,4 @@
-"""Build settings from flags, then variables, then the configuration file."""
+"""This module builds settings from flags, then variables, then the configuration file."""
 
 import re
 from pathlib import Path
@@ -8,10 +8,10 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 from pydantic_settings import EnvSettingsSource
 
-from nncusum_stream.service.settings.combined import Settings
 from nncusum_stream.service.settings.config_rules import SECTIONS, read_entry, section_attributes
 from nncusum_stream.service.settings.detection import FIXED_IN_PROFILE
 from nncusum_stream.service.settings.group import ConfigFile, SettingsGroup
+from nncusum_stream.service.settings.worker import Settings
 from nncusum_stream.service.settings.yaml_nodes import Node, read_yaml
 
 # The flags that `Settings` lacks. They are declared in layers above this one, yet `attach` must
@@ -85,8 +85,8 @@ def _is_overruled(name: str, kind: type[SettingsGroup], given: dict[str, Any]) -
     source = "profile" if name == "profile_key" else name
     if source in _REFERENCE_SOURCES and any(map(given.get, _REFERENCE_SOURCES - {source})):
         return True
-    rivals = {name, f"{name}_file", name.removesuffix("_file")} & kind.model_fields.keys()
-    return any(given.get(_alias(kind, rival)) is not None for rival in rivals)
+    alternatives = {name, f"{name}_file", name.removesuffix("_file")} & kind.model_fields.keys()
+    return any(given.get(_alias(kind, other)) is not None for other in alternatives)
 
 
 def _alias(kind: type[SettingsGroup], name: str) -> str:

@@ -1,4 +1,4 @@
-"""Read the entries of `rules` and `maintenance` in a configuration file."""
+"""This module reads the entries of `rules` and `maintenance` in a configuration file."""
 
 import re
 from contextlib import suppress

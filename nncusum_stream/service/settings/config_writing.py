@@ -1,4 +1,4 @@
-"""Write settings as a configuration file."""
+"""This module writes settings as a configuration file."""
 
 from typing import Any, get_args
 
@@ -6,9 +6,9 @@ import yaml
 from pydantic import SecretStr
 
 from nncusum_stream.service.settings.building import file_value
-from nncusum_stream.service.settings.combined import Settings
 from nncusum_stream.service.settings.config_rules import SECTIONS, plain_number
 from nncusum_stream.service.settings.group import SettingsGroup
+from nncusum_stream.service.settings.worker import Settings
 
 
 def config_text(settings: SettingsGroup, overrides: dict[str, Any], comment: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""The settings for connecting and logging in to Kafka and Redis."""
+"""This module declares the settings for connecting and logging in to Kafka and Redis."""
 
 import re
 from typing import Annotated, Literal, Self
@@ -133,3 +133,7 @@ class Security(SettingsGroup):
     @property
     def uses_sasl(self) -> bool:
         return bool(self.sasl_password) or self.uses_oauth
+
+
+class Client(Connection, Security):
+    """These settings are all that a command needs to reach a pipeline."""

@@ -1,4 +1,4 @@
-"""The settings that say what is watched, and how."""
+"""This module declares the settings that say what is watched, and how."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,9 +19,6 @@ from nncusum_stream.tabular.durations import parse_arl, parse_rows_or_seconds
 if TYPE_CHECKING:
     from nncusum_stream.detection.rules.maintenance import Maintenance
     from nncusum_stream.detection.rules.rule import Rule
-
-REPEATABLE = "key_field", "where"
-"""These flags may be given several times, which is the same as a list with commas."""
 
 
 class Detection(SettingsGroup):
@@ -79,7 +76,7 @@ class Detection(SettingsGroup):
         return str(rolling) if any(parse_rows_or_seconds("rolling", rolling or 0)) else ""
 
     @model_validator(mode="after")
-    def _one_way_to_follow(self) -> Self:
+    def _rolling_or_adapt(self) -> Self:
         if self.rolling and self.adapt:
             raise ValueError("--rolling already follows a lasting change: leave out --adapt")
         return self

@@ -1,4 +1,4 @@
-"""The base of every group of settings: it reads variables and secret files."""
+"""This module has the base class of all settings, which reads variables and secret files."""
 
 import re
 from dataclasses import dataclass, field
@@ -15,12 +15,14 @@ from nncusum_stream.service.settings.yaml_nodes import Node
 POSITIONAL = "file", "id", "label"  # these settings are given without a flag
 
 
-def setting(default: Any, description: str, **limits: Any) -> Any:
-    return Field(default=default, description=description, **limits)
+def setting(default: Any, description: str, **options: Any) -> Any:
+    """Declare a setting, with the help of its flag. A default of `...` makes it required."""
+    return Field(default=default, description=description, **options)
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    """Return a setting's flag. `as_json` is `--json`, since pydantic keeps the name `json`."""
+    return "--" + name.removeprefix("as_").replace("_", "-")
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class ConfigFile:
         """Return where a setting was given, to start an error with: its line, or else its flag."""
         if node := self.used.get(name):
             return f"{node.place}: {node.key}"
-        return name if name in POSITIONAL else flag(name.removeprefix("as_"))
+        return name if name in POSITIONAL else flag(name)
 
 
 class SettingsGroup(BaseSettings):

@@ -1,4 +1,4 @@
-"""Parse the text of a flag or variable into names, lists and pairs."""
+"""This module converts between the text of a flag or variable and names, lists and pairs."""
 
 import re
 from typing import Annotated, Any
@@ -23,9 +23,13 @@ def _list(value: Any) -> Any:
     return [p.strip() if "{" in p else p.strip().replace("\\,", ",") for p in parts if p.strip()]
 
 
-def join_list(parts: list[str]) -> str:
-    """Return the text of a flag or variable that gives this list."""
-    return ",".join(part if "{" in part else part.replace(",", "\\,") for part in parts)
+def format_value(value: Any) -> str:
+    """Return the text of a flag or variable that gives this value."""
+    if isinstance(value, dict):
+        value = [f"{name}={item}" for name, item in value.items()]
+    if not isinstance(value, list):
+        return str(value)
+    return ",".join(part if "{" in part else part.replace(",", "\\,") for part in value)
 
 
 def parse_pairs(value: Any) -> Any:

@@ -1,14 +1,17 @@
-"""The settings that only a worker takes."""
+"""This module declares the settings that only a worker takes, and joins them with the others."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, FilePath, SecretStr, model_validator
 
 from nncusum_stream.limits import MIN_ROWS
+from nncusum_stream.service.settings.connection import Client
+from nncusum_stream.service.settings.detection import Alarming, Detection, Records, Streams
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.tabular.durations import parse_seconds
 
 DEFAULT_WEB_PORT = 6066  # of the live page; Faust's default
+MAX_POOL_SIZE = 1_000_000  # rows
 
 
 class Service(SettingsGroup):
@@ -25,7 +28,7 @@ class Service(SettingsGroup):
     profile_key: str | None = setting(None, "Use only this key's profile from that file")
     min_reference: int = setting(200, "Rows needed before calibrating", ge=MIN_ROWS)
     pool_size: int = setting(
-        20_000, "Newest reference rows kept, in all and per key", ge=MIN_ROWS, le=1_000_000
+        20_000, "Newest reference rows kept, in all and per key", ge=MIN_ROWS, le=MAX_POOL_SIZE
     )
     quiet_seconds: float = setting(3, "Pause in the reference that starts a calibration", ge=0)
     recalibrate_seconds: float = setting(60, "Minimum time between two versions", ge=0)
@@ -64,3 +67,7 @@ class Service(SettingsGroup):
         if self.pool_size < self.min_reference:
             raise ValueError("--pool-size must be at least --min-reference")
         return self
+
+
+class Settings(Client, Detection, Alarming, Streams, Records, Service):
+    """These are all of a worker's settings."""

@@ -1,4 +1,4 @@
-"""Read YAML as text, lists and mappings, each of which knows its file and line.
+"""This module reads YAML as text, lists and mappings, each with its file and line.
 
 No object is constructed, and no type is guessed. So `no`, `02:00` and `007` stay as they were
 written, and a value means what it would mean after a flag.
