@@ -48,7 +48,7 @@ class FileTimes:
     def has_times(self) -> bool:
         return self.oldest <= self.newest
 
-    def obstacle(self, topic_config: Mapping[str, str]) -> str | None:
+    def why_unsafe(self, topic_config: Mapping[str, str]) -> str | None:
         """Return why these times are unsafe on a topic with this configuration, if they are."""
         age = time.time() - self.oldest
         retention = int(topic_config.get("retention.ms", _DEFAULT_RETENTION_MS)) / 1000

@@ -25,7 +25,7 @@ _MACHINES = "x86_64", "aarch64", "arm64"
 
 @dataclass
 class ChildProcess:
-    """A Child is a running process, with the file that receives its output."""
+    """A ChildProcess is a running process, with the file that receives its output."""
 
     name: str
     process: subprocess.Popen[bytes]
@@ -80,15 +80,11 @@ def free_port(wanted: int = 0) -> int:
                 f"cannot use port {wanted} ({error.strerror}): choose another"
             ) from None
         if not wanted:
-            _reserve(probe)
+            # In TIME_WAIT, a server can bind the port, but the kernel will not assign it.
+            probe.listen()
+            with socket.create_connection(probe.getsockname()):
+                probe.accept()[0].close()
         return int(probe.getsockname()[1])
-
-
-def _reserve(probe: socket.socket) -> None:
-    """Put the port in TIME_WAIT, where a server can bind it but the kernel will not assign it."""
-    probe.listen()
-    with socket.create_connection(probe.getsockname()):
-        probe.accept()[0].close()
 
 
 def wait_for_port(server: ChildProcess, port: int, seconds: float = 30) -> None:
@@ -109,6 +105,11 @@ class EmbeddedServices:
     broker: str
     redis: str
     children: list[ChildProcess]
+
+    @property
+    def export_line(self) -> str:
+        """The shell command that points other commands at these services."""
+        return f"export NNCUSUM_BROKER={self.broker} NNCUSUM_REDIS={self.redis}"
 
 
 def _installation_advice() -> str:

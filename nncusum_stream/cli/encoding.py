@@ -4,8 +4,8 @@ import codecs
 import io
 import sys
 
-_BARS = dict(zip("▁▂▃▄▅▆▇█", "_.:-=+*#", strict=True))
-_IN_ASCII = {"±": "+/-", **_BARS}
+BARS = "▁▂▃▄▅▆▇█"  # for a chart in a line of text
+_IN_ASCII = {"±": "+/-", **dict(zip(BARS, "_.:-=+*#", strict=True))}
 
 
 def _substitute(error: UnicodeError) -> tuple[str, int]:
@@ -15,7 +15,7 @@ def _substitute(error: UnicodeError) -> tuple[str, int]:
 
 
 def substitute_in_output() -> None:
-    """Print a sign of ours in ASCII where it is lacking, and any other character as an escape."""
+    """Make the output replace a character that it cannot encode, with ASCII or an escape."""
     codecs.register_error("nncusum-ascii", _substitute)
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):

@@ -12,6 +12,8 @@ _MAX_LISTED_IDS = 5  # in an error, to keep it on a line
 
 
 class LoggedIncident(NamedTuple):
+    """A LoggedIncident is a change and what followed it, as the alarms topic records them."""
+
     summary: IncidentSummary
     alarms: list[AlarmRecord]  # in order, so the first is a change
 

@@ -2,9 +2,10 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -18,7 +19,10 @@ from nncusum_stream.formats.sentences import (
     printable,
 )
 
-_MAX_FEATURES = 3  # listed under an event. By judgement
+MAX_LISTED_FEATURES = 3  # of an event or an incident. By judgement
+STEP_SECONDS = 0.2  # between two checks for something to show. By judgement
+
+_Result = TypeVar("_Result")
 
 
 def plural(count: int, noun: str) -> str:
@@ -34,11 +38,12 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False, separators=(",", ":")), flush=True)
 
 
-def table_lines(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    """Return a table's lines, with its columns aligned to the left."""
-    table = [headings, *rows]
+def table_lines(table: Sequence[Sequence[str]], align_right: bool = False) -> Iterator[str]:
+    """Yield a table's rows as aligned lines. The first column is always aligned to the left."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    align = str.rjust if align_right else str.ljust
+    for first, *rest in table:
+        yield "  ".join([first.ljust(widths[0]), *map(align, rest, widths[1:])]).rstrip()
 
 
 def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = False) -> None:
@@ -51,8 +56,8 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = Fa
         parts.append(f"severity {size}")
     if occasion := describe_occasion(alarm):
         parts = [f"{start}: it {occasion}"]
-    if with_time and (time := format_time(alarm.get("timestamp"))):
-        parts.append(time)
+    if with_time and (when := format_time(alarm.get("timestamp"))):
+        parts.append(when)
     print("; ".join(parts))
     for line in feature_lines(alarm):
         print(f"  {line}")
@@ -61,7 +66,7 @@ def print_alarm(alarm: Mapping[str, Any], remark: str = "", with_time: bool = Fa
 
 def feature_lines(event: Mapping[str, Any]) -> list[str]:
     """Return a line for each top feature, and one for any earlier change that this resembles."""
-    features = event["features"][:_MAX_FEATURES]
+    features = event["features"][:MAX_LISTED_FEATURES]
     lines = [f"{feature['share']:4.0%}  {describe_movement(feature)}" for feature in features]
     if resemblance := describe_resemblance(event):
         lines.append(f"      {resemblance}")
@@ -82,3 +87,15 @@ def progress_bar(label: str, indeterminate: bool = False) -> Iterator[Callable[[
     ) as bar:
         task = bar.add_task(printable(label), total=None if indeterminate else 1)
         yield lambda done: bar.update(task, completed=done)
+
+
+def wait_for(
+    poll: Callable[[], _Result | None],
+    label: str = "Waiting for the workers",
+    pause: Callable[[], None] = lambda: time.sleep(STEP_SECONDS),
+) -> _Result:
+    """Show a progress bar until `poll` returns something true, and return that."""
+    with progress_bar(label, indeterminate=True):
+        while not (result := poll()):
+            pause()
+    return result

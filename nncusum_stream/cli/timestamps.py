@@ -1,4 +1,4 @@
-"""Parse the times that `--since` and `--until` take: a point in time, or how long ago."""
+"""This module parses what `--since` and `--until` take: a point in time, or how long ago."""
 
 import math
 import re

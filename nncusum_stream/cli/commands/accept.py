@@ -4,18 +4,14 @@ It queues a request in Redis, waits for a worker's reply, and then for the parti
 """
 
 import time
-from contextlib import closing
 
 import msgspec
-from redis import Redis
 
 from nncusum_stream.cli.arguments import Accept
 from nncusum_stream.cli.incident_log import LoggedIncident, find_incident, read_incident_log
-from nncusum_stream.cli.terminal import say
-from nncusum_stream.cli.waiting import wait_for_partitions, wait_until
-from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.cli.partitions import checkpoint_stores, wait_for_partitions
+from nncusum_stream.cli.terminal import say, wait_for
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
-from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.requests import Request, RequestQueue, new_request_id
 from nncusum_stream.store.workers import WorkerRegistry
 
@@ -29,10 +25,10 @@ def run(settings: Accept) -> None:
         if request.undo and _withdraw(requests):
             say("Took back the last request, which had not been carried out yet.")
             return
-        stores = _checkpoints(settings, redis)
+        stores = checkpoint_stores(settings, redis)
         ends = {number: store.published_end_offset() for number, store in stores.items()}
         requests.add(msgspec.structs.replace(request, end_offsets=ends))
-        wait_until(lambda: bool(requests.reply(request) or not workers.alive()))
+        wait_for(lambda: requests.reply(request) or not workers.alive())
         if (reply := requests.reply(request)) is None:
             say(f"No worker of {settings.name} is running. The next to start will do this.")
             return
@@ -82,11 +78,3 @@ def _withdraw(requests: RequestQueue) -> bool:
         if waiting := [request for request in requests.pending() if not request.undo]:
             requests.remove(waiting[-1])
     return bool(waiting)
-
-
-def _checkpoints(settings: Accept, redis: Redis) -> dict[int, CheckpointStore]:
-    with closing(Cluster(settings)) as cluster:
-        topic = cluster.topic(settings.topics["observations"])
-    return {
-        n: CheckpointStore(redis, settings.name, n) for n in (topic.partitions if topic else ())
-    }

@@ -3,7 +3,6 @@
 import math
 import time
 from contextlib import closing, suppress
-from typing import Any
 
 import msgspec
 
@@ -38,24 +37,21 @@ def _print_alarms(reader: OutputConsumer, settings: Alarms) -> None:
 
 def _print_dead_letters(reader: OutputConsumer, settings: Alarms) -> None:
     for record in reader.records():
-        if _is_wanted(settings, record_key(record), record.timestamp):
-            _print_dead_letter(record, settings.as_json)
+        if not _is_wanted(settings, record_key(record), record.timestamp):
+            continue
+        details = dead_letter_details(record.headers)
+        value = _as_text(record.value or b"")
+        if settings.as_json:
+            headers = {n: data and _as_text(data) for n, data in original_headers(record.headers)}
+            print_json({**details, "value": value, "headers": headers})
+        else:
+            where = " ".join(f"{n} {details.get(n)}" for n in ("topic", "partition", "offset"))
+            line = f"{where}: {details.get('error')}: {value:.100}; {format_time(record.timestamp)}"
+            print(printable(line), flush=True)
 
 
 def _is_wanted(settings: Alarms, key: str | None, timestamp: int | None) -> bool:
     return settings.overlaps(timestamp or 0, timestamp or 0) and settings.key in (None, key)
-
-
-def _print_dead_letter(record: Any, as_json: bool) -> None:
-    details = dead_letter_details(record.headers)
-    value = _as_text(record.value or b"")
-    if as_json:
-        headers = {name: data and _as_text(data) for name, data in original_headers(record.headers)}
-        print_json({**details, "value": value, "headers": headers})
-    else:
-        where = " ".join(f"{name} {details.get(name)}" for name in ("topic", "partition", "offset"))
-        line = f"{where}: {details.get('error')}: {value:.100}; {format_time(record.timestamp)}"
-        print(printable(line), flush=True)
 
 
 def _as_text(data: bytes) -> str:

@@ -3,9 +3,9 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
-from itertools import chain, islice, starmap
+from itertools import chain, islice, repeat
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,13 +13,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from nncusum_stream.calibration.calibrator import Calibrator
 from nncusum_stream.cli import sample
 from nncusum_stream.cli.arguments import Demo
-from nncusum_stream.cli.commands.send import RowMessage, RowProducer
+from nncusum_stream.cli.commands.send import RowMessage, RowProducer, encode_row
 from nncusum_stream.cli.embedded import (
     HOST,
-    ChildProcess,
     child_process,
     embedded_services,
     free_port,
@@ -34,7 +32,7 @@ from nncusum_stream.cli.inputs import (
 )
 from nncusum_stream.cli.outputs import OutputConsumer
 from nncusum_stream.cli.profiles import MIN_KEY_ROWS
-from nncusum_stream.cli.terminal import plural, print_alarm, print_json, progress_bar, say
+from nncusum_stream.cli.terminal import STEP_SECONDS, plural, print_alarm, print_json, say, wait_for
 from nncusum_stream.detection.numerics.compiling import COMPILING
 from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.extraction import RowExtractor
@@ -54,18 +52,15 @@ from nncusum_stream.service.settings import (
 from nncusum_stream.service.settings.values import format_value
 from nncusum_stream.service.settings.worker import MAX_POOL_SIZE
 from nncusum_stream.service.unused import describe_unused
+from nncusum_stream.store.checkpoint_records import PartitionCheckpoint
 from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
-from nncusum_stream.store.profiles import ProfileStore
+from nncusum_stream.store.profiles import ProfileStore, VersionInfo
 from nncusum_stream.tabular.layout import Layout
-from nncusum_stream.tabular.rows import Row
 
-_KeyedRow = tuple[str | None, Row]
-_DemoData = tuple[list[list[_KeyedRow]], Iterator[_KeyedRow]]  # reference segments, and a stream
+_DemoData = tuple[list[list[LocatedRow]], Iterator[LocatedRow]]  # reference files, and a stream
 
-# By judgement, for a pace that the eye can follow.
-_STEP_SECONDS = 0.2
-_ROWS_PER_STEP = 15  # of each pump, under --watch
+_ROWS_PER_STEP = 15  # of each pump, under --watch. By judgement, for a pace that the eye can follow
 
 
 def run(settings: Demo) -> None:
@@ -75,50 +70,31 @@ def run(settings: Demo) -> None:
     for name in [name for name in os.environ if name.upper().startswith("NNCUSUM_")]:
         del os.environ[name]
     with ExitStack() as stack:
-        services = stack.enter_context(embedded_services())
+        pipeline = _DemoPipeline(settings, sum(map(len, references)), stack)
+        if references:
+            pipeline.calibrate(references)
+        if settings.watch:
+            pipeline.keep_streaming(stream)
+        else:
+            pipeline.stream_once(stream)
+
+
+class _DemoPipeline:
+    """A _DemoPipeline starts the services and a worker, sends them rows, and prints the alarms."""
+
+    def __init__(self, settings: Demo, reference_rows: int, stack: ExitStack) -> None:
+        """Start everything. It stops when `stack` closes."""
+        self._settings = settings
+        self._reference_rows = reference_rows
+        self._services = services = stack.enter_context(embedded_services())
         client = Client.model_validate({"broker": services.broker, "redis": services.redis})
         say(f"Started a broker at {services.broker} and a store at {services.redis}.")
         with closing(Cluster(client)) as cluster:
             cluster.ensure_topics(client.topics)
-        rows = sum(map(len, references))
-        port = free_port()
+        self._web_port = free_port()
         command = [sys.executable, "-m", "nncusum_stream", "worker"]
-        environment = _worker_environment(settings, client, rows, port)
-        if rules := rules_text(settings):  # the file's other settings may name real services
-            path = Path(stack.enter_context(TemporaryDirectory()), "rules.yml")
-            path.write_text(rules, encoding="utf-8")
-            environment["NNCUSUM_CONFIG"] = str(path)
-        worker = stack.enter_context(child_process("worker", command, environment))
-        driver = _DemoDriver(settings, client, services.children, worker, stack)
-        for reference in references:
-            driver.send("reference", reference)
-        if references:
-            say(f"Sent {rows:,} normal rows. A worker is starting, and will calibrate on them.")
-            driver.wait_for_profile(rows)
-        if settings.watch:
-            say("To try status, accept or notify on this demo, first run in another terminal:")
-            say(f"  export NNCUSUM_BROKER={services.broker} NNCUSUM_REDIS={services.redis}")
-            say(f"The live page is at http://{HOST}:{port}/ and Ctrl-C stops.")
-            with suppress(KeyboardInterrupt):
-                driver.keep_streaming(stream)
-        else:
-            driver.stream_once(stream)
-
-
-class _DemoDriver:
-    """A _DemoDriver sends rows to the running pipeline, and prints the alarms that come back."""
-
-    def __init__(
-        self,
-        settings: Demo,
-        client: Client,
-        servers: list[ChildProcess],
-        worker: ChildProcess,
-        stack: ExitStack,
-    ) -> None:
-        self._settings = settings
-        self._servers = servers
-        self._worker = worker
+        environment = self._worker_environment(stack)
+        self._worker = stack.enter_context(child_process("worker", command, environment))
         self._producer = stack.enter_context(closing(RowProducer(client)))
         self._reader = stack.enter_context(closing(OutputConsumer(client)))
         redis = connect_redis(client)
@@ -127,61 +103,65 @@ class _DemoDriver:
         self._printed_ids: list[str] = []
         self._reported_compiling = False
 
-    def send(self, role: str, rows: Iterable[_KeyedRow]) -> int:
-        return self._producer.send(role, starmap(RowMessage.of_row, rows))
+    def calibrate(self, references: list[list[LocatedRow]]) -> None:
+        """Send the reference, wait until the worker has calibrated on all of it, and report."""
+        rows = sum(self._send("reference", reference) for reference in references)
+        say(f"Sent {rows:,} normal rows. A worker is starting, and will calibrate on them.")
 
-    def wait_for_profile(self, rows: int) -> None:
-        def is_calibrated() -> bool:
+        def final_version() -> VersionInfo | None:
             if problem := self._profiles.problem():
                 raise ValueError(problem)
             latest = self._profiles.latest()
-            return latest is not None and latest.rows_added >= rows
+            return latest if latest and latest.rows_added >= rows else None
 
-        self._wait("Calibrating", is_calibrated)
-        if latest := self._profiles.latest():
-            say(
-                f"Calibrated on {latest.features} features, for one false alarm per"
-                f" {self._settings.arl:,.0f} observations."
-            )
-            unmatched = self._settings.rule_warnings(Layout.load(latest.layout).names)
-            for warning in [*latest.warnings, *unmatched]:
-                say(f"  note: {warning}")
+        version = wait_for(final_version, "Calibrating", self._step)
+        say(
+            f"Calibrated on {version.features} features, for one false alarm per"
+            f" {self._settings.arl:,.0f} observations."
+        )
+        unmatched = self._settings.rule_warnings(Layout.load(version.layout).names)
+        for warning in [*version.warnings, *unmatched]:
+            say(f"  note: {warning}")
 
-    def stream_once(self, stream: Iterable[_KeyedRow]) -> None:
+    def stream_once(self, stream: Iterable[LocatedRow]) -> None:
         """Send the whole stream, and print alarms until the worker has read all of it."""
-        count = self.send("observations", stream)
+        count = self._send("observations", stream)
         faults = "" if self._settings.stream else f" {_describe_faults(self._settings.keyed)}"
         say(f"Sent {count:,} observations.{faults}")
 
-        def is_finished() -> bool:
+        def final_checkpoint() -> PartitionCheckpoint | None:
             checkpoint = self._checkpoints.load_checkpoint()
             if checkpoint is None or checkpoint.offset < count:
-                return False
-            return all(alarm["id"] in self._printed_ids for alarm in checkpoint.recent_alarms)
+                return None
+            is_printed = all(alarm["id"] in self._printed_ids for alarm in checkpoint.recent_alarms)
+            return checkpoint if is_printed else None
 
-        self._wait("Detecting", is_finished)
-        if checkpoint := self._checkpoints.load_checkpoint():
-            if rejected := sum(checkpoint.dead_letters.values()):
-                say(f"{rejected:,} rows could not be used: {', '.join(checkpoint.dead_letters)}.")
-            for line in describe_unused(checkpoint.unused):
-                say(line)
+        checkpoint = wait_for(final_checkpoint, "Detecting", self._step)
+        if rejected := sum(checkpoint.dead_letters.values()):
+            say(f"{rejected:,} rows could not be used: {', '.join(checkpoint.dead_letters)}.")
+        for line in describe_unused(checkpoint.unused):
+            say(line)
         events = plural(len(self._printed_ids), "event") if self._printed_ids else "no event"
         say(f"Done, with {events}.")
 
-    def keep_streaming(self, stream: Iterator[_KeyedRow]) -> None:
+    def keep_streaming(self, stream: Iterator[LocatedRow]) -> None:
+        """Send the stream a few rows at a time, and print alarms, until Ctrl-C."""
+        say("To try status, accept or notify on this demo, first run in another terminal:")
+        say(f"  {self._services.export_line}")
+        say(f"The live page is at http://{HOST}:{self._web_port}/ and Ctrl-C stops.")
         pumps = len(sample.PUMPS) if self._settings.keyed else 1
-        while True:
-            self.send("observations", islice(stream, _ROWS_PER_STEP * pumps))
-            self._step()
-
-    def _wait(self, label: str, is_done: Callable[[], bool]) -> None:
-        with progress_bar(label, indeterminate=True):
-            while not is_done():
+        with suppress(KeyboardInterrupt):
+            while True:
+                self._send("observations", islice(stream, _ROWS_PER_STEP * pumps))
                 self._step()
 
+    def _send(self, role: str, rows: Iterable[LocatedRow]) -> int:
+        messages = (RowMessage(key, encode_row(row), is_row=True) for _, row, key in rows)
+        return self._producer.send(role, messages)
+
     def _step(self) -> None:
-        """Check that the child processes are alive, print new alarms, and sleep out the step."""
-        for process in [*self._servers, self._worker]:
+        """Check that the child processes are alive, print new alarms, and pause."""
+        for process in [*self._services.children, self._worker]:
             process.check()
         if not self._reported_compiling and self._worker.has_printed(COMPILING):
             say(COMPILING)
@@ -194,7 +174,23 @@ class _DemoDriver:
                 print_json(alarm)
             else:
                 print_alarm(alarm, "" if self._settings.stream else _describe_delay(alarm))
-        time.sleep(max(started + _STEP_SECONDS - time.monotonic(), 0))
+        time.sleep(max(started + STEP_SECONDS - time.monotonic(), 0))
+
+    def _worker_environment(self, stack: ExitStack) -> dict[str, str]:
+        """Return variables that give the worker the demo's settings, and make it react quickly."""
+        names = *Detection.model_fields, *Streams.model_fields, "alarm_at", "where"
+        values = self._settings.model_dump(include=set(names))
+        services, rows = self._services, self._reference_rows
+        values.update(broker=services.broker, redis=services.redis, web_port=self._web_port)
+        values["min_reference"] = min(max(rows, MIN_ROWS), MIN_KEY_ROWS)
+        values["pool_size"] = min(max(rows + 1, MIN_KEY_ROWS), MAX_POOL_SIZE)
+        values.update(session_timeout=6, quiet_seconds=0)
+        values.update(recalibrate_seconds=0, checkpoint_seconds=0.3)
+        if rules := rules_text(self._settings):  # the file's other settings may name real services
+            values["config"] = Path(stack.enter_context(TemporaryDirectory()), "rules.yml")
+            values["config"].write_text(rules, encoding="utf-8")
+        texts = {name: format_value(value) for name, value in values.items() if value is not None}
+        return os.environ | {f"NNCUSUM_{name.upper()}": text for name, text in texts.items()}
 
 
 def _describe_faults(keyed: bool) -> str:
@@ -223,18 +219,18 @@ def _sample_data(settings: Demo) -> _DemoData:
     rng = np.random.default_rng(settings.seed)
     rows = list(sample.pump_rows(rng, sample.REFERENCE_ROWS))
     calibrator_for(settings, RowExtractor()).infer_layout([rows])  # so that bad flags fail at once
-    reference: list[_KeyedRow] = [(None, row) for row in rows]
+    reference = [LocatedRow("sample", row) for row in rows]
     return [] if settings.learn_first else [reference], _sample_stream(settings, rng)
 
 
-def _sample_stream(settings: Demo, rng: np.random.Generator) -> Iterator[_KeyedRow]:
+def _sample_stream(settings: Demo, rng: np.random.Generator) -> Iterator[LocatedRow]:
     """Yield the pumps' rows, interleaved. Under --watch the stream repeats for ever."""
     pumps = sample.PUMPS if settings.keyed else (None,)
     faults = [sample.FAULTS if pump in (None, sample.FAULTY_PUMP) else () for pump in pumps]
     while True:
         streams = [sample.pump_rows(rng, sample.STREAM_ROWS, planted) for planted in faults]
         for rows in zip(*streams, strict=True):
-            yield from zip(pumps, rows, strict=True)
+            yield from map(LocatedRow, repeat("sample"), rows, pumps)
         if not settings.watch:
             return
 
@@ -246,38 +242,18 @@ def _file_data(settings: Demo) -> _DemoData:
     extractor = extractor_for(settings, settings.key_field, settings.keyed)
     file = RowFile(settings.stream, settings.decimal, settings.encoding, extractor)
     files = [read_reference(path, settings, extractor) for path in settings.reference]
-    layout = _checked_layout(calibrator_for(settings, extractor), files) if files else None
+    layout = None
+    if files:
+        calibrator = calibrator_for(settings, extractor)
+        if (count := sum(map(len, files))) < MIN_ROWS:
+            raise ValueError(f"the reference has {count} rows; it needs at least {MIN_ROWS}")
+        layout, _ = calibrator.infer_layout(list(chain(*segments_by_key(files).values())))
+        check_rows(layout, chain(*files))
     if file.is_regular:  # a pipe can be read only once
-        _check_stream(file, extractor, layout)
+        for index, located in enumerate(located_rows(file, extractor)):
+            if layout and index == 0:
+                check_columns(layout, file, located.row)
+            if layout:
+                check_rows(layout, [located])
     say_notes(file)
-    references = [[(key, row) for _, row, key in rows] for rows in files]
-    return references, ((key, row) for _, row, key in located_rows(file, extractor))
-
-
-def _checked_layout(calibrator: Calibrator, files: list[list[LocatedRow]]) -> Layout:
-    if (count := sum(map(len, files))) < MIN_ROWS:
-        raise ValueError(f"the reference has {count} rows; it needs at least {MIN_ROWS}")
-    layout, _ = calibrator.infer_layout(list(chain(*segments_by_key(files).values())))
-    check_rows(layout, chain(*files))
-    return layout
-
-
-def _check_stream(file: RowFile, extractor: RowExtractor, layout: Layout | None) -> None:
-    """Parse the whole file, and check its rows against the layout if there is one."""
-    for index, located in enumerate(located_rows(file, extractor)):
-        if layout and index == 0:
-            check_columns(layout, file, located.row)
-        if layout:
-            check_rows(layout, [located])
-
-
-def _worker_environment(settings: Demo, client: Client, rows: int, port: int) -> dict[str, str]:
-    """Return variables that give the worker the demo's settings, and make it respond quickly."""
-    names = *Detection.model_fields, *Streams.model_fields, "alarm_at", "where"
-    values = settings.model_dump(include=set(names))
-    values.update(broker=client.broker, redis=client.redis.get_secret_value(), web_port=port)
-    values["min_reference"] = min(max(rows, MIN_ROWS), MIN_KEY_ROWS)
-    values["pool_size"] = min(max(rows + 1, MIN_KEY_ROWS), MAX_POOL_SIZE)
-    values.update(session_timeout=6, quiet_seconds=0, recalibrate_seconds=0, checkpoint_seconds=0.3)
-    texts = {name: format_value(value) for name, value in values.items() if value is not None}
-    return os.environ | {f"NNCUSUM_{name.upper()}": text for name, text in texts.items()}
+    return files, located_rows(file, extractor)

@@ -8,7 +8,7 @@ from typing import Any
 
 from nncusum_stream.cli.arguments import Incidents
 from nncusum_stream.cli.incident_log import LoggedIncident, read_incident_log
-from nncusum_stream.cli.terminal import print_json, say, table_lines
+from nncusum_stream.cli.terminal import MAX_LISTED_FEATURES, print_json, say, table_lines
 from nncusum_stream.formats.sentences import format_duration, format_time, iso_time, printable
 from nncusum_stream.formats.spreadsheet import as_text_cell
 from nncusum_stream.serde.envelope import StorageError
@@ -19,13 +19,12 @@ from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.incidents import IncidentSummary
 
 _COLUMNS = "id", "key", "partition", "start", "end", "peak_score", "features", "label"
-_SHOWN_FEATURES = 3  # in the table, so that a line fits a terminal
 
 
 def run(settings: Incidents) -> None:
     incidents = [each for each in read_incident_log(settings) if _is_wanted(settings, each)]
     try:
-        _add_latest(settings, [incident.summary for incident in incidents])
+        _update_from_redis(settings, [incident.summary for incident in incidents])
     except (ServiceError, StorageError) as error:
         say(f"warning: labels and peak scores may be out of date: {error}")
     if settings.as_json:
@@ -39,7 +38,7 @@ def run(settings: Incidents) -> None:
     elif incidents:
         headings = "ID", "STREAM", "START", "LASTED", "PEAK", "FEATURES", "LABEL"
         rows = [list(map(printable, _table_cells(incident.summary))) for incident in incidents]
-        print("\n".join(table_lines(headings, rows)))
+        print("\n".join(table_lines([headings, *rows])))
     else:
         say("No incidents.")
 
@@ -54,7 +53,7 @@ def _is_wanted(settings: Incidents, incident: LoggedIncident) -> bool:
     )
 
 
-def _add_latest(settings: Incidents, incidents: list[IncidentSummary]) -> None:
+def _update_from_redis(settings: Incidents, incidents: list[IncidentSummary]) -> None:
     """Add what Redis knows and no alarm has carried yet: labels, and open incidents' peaks."""
     redis = connect_redis(settings)
     with redis_errors(settings):
@@ -96,5 +95,6 @@ def _table_cells(incident: IncidentSummary) -> Iterator[str]:
     ending = f" ({incident.ended_by})" if incident.ended_by else ""
     yield "open" if incident.is_open else lasted + ending
     yield f"{incident.peak_score:.0f}" if incident.peak_score else ""
-    yield "(silence)" if incident.is_silence else ", ".join(incident.features[:_SHOWN_FEATURES])
+    features = ", ".join(incident.features[:MAX_LISTED_FEATURES])
+    yield "(silence)" if incident.is_silence else features
     yield incident.label or ""

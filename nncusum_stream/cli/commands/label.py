@@ -1,15 +1,15 @@
 """The `label` command names an incident, and with it the later changes that resemble it.
 
 The label goes to the reference topic, from which a wiped Redis is rebuilt. It also goes straight
-into the ledger in Redis, so that it shows without a worker. Entering it twice is harmless.
+into Redis, so that it shows without a worker. Entering it twice is harmless.
 """
 
 from contextlib import closing
 
 from nncusum_stream.cli.arguments import Labelling
 from nncusum_stream.cli.incident_log import find_incident, read_incident_log
+from nncusum_stream.cli.partitions import wait_for_partitions
 from nncusum_stream.cli.terminal import say
-from nncusum_stream.cli.waiting import wait_for_partitions
 from nncusum_stream.service.acceptance.labels import label_from
 from nncusum_stream.service.acceptance.records import DECISION, write_control_records
 from nncusum_stream.service.clients.cluster import Cluster

@@ -13,7 +13,7 @@ def run(settings: Local) -> None:
         suppress(KeyboardInterrupt),
         embedded_services(settings.broker_port, settings.redis_port) as services,
     ):
-        print(f"export NNCUSUM_BROKER={services.broker} NNCUSUM_REDIS={services.redis}", flush=True)
+        print(services.export_line, flush=True)
         say("The broker and the store are up, and keep nothing when they stop. Ctrl-C stops them.")
         say("Next, in another terminal: nncusum-stream worker --session-timeout 6")
         while True:

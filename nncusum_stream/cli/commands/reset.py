@@ -1,19 +1,17 @@
 """The `reset` command gives streams new detectors, or empties the reference pool."""
 
 import sys
-from contextlib import closing
 
 from redis import Redis
 
 from nncusum_stream.cli.arguments import Reset
+from nncusum_stream.cli.partitions import checkpoint_stores
 from nncusum_stream.cli.terminal import plural, say
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.acceptance.resets import apply_reset, recorded_reset, unrecorded_reset
-from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.store.accepted import AcceptanceStore
-from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.pool import Pool
 
 
@@ -31,24 +29,16 @@ def run(settings: Reset) -> None:
         _reset_reference(settings, redis)
 
 
-def _selected_partitions(settings: Reset) -> list[int]:
-    name = settings.topics["observations"]
-    with closing(Cluster(settings)) as cluster:
-        topic = cluster.topic(name)
-    numbers = [n for n in (topic.partitions if topic else []) if settings.partition in (None, n)]
-    if not numbers:
-        raise ValueError(f"there is no such partition of {name}")
-    return numbers
-
-
 def _reset_streams(settings: Reset, redis: Redis) -> None:
     """Reset the selected streams, once it is certain that all of them can be reset."""
     key = settings.key
-    stores = {n: CheckpointStore(redis, settings.name, n) for n in _selected_partitions(settings)}
+    stores = checkpoint_stores(settings, redis)
+    stores = {n: store for n, store in stores.items() if settings.partition in (None, n)}
+    if not stores:
+        raise ValueError(f"there is no such partition of {settings.topics['observations']}")
     with redis_errors(settings):
-        stores = {
-            n: store for n, store in stores.items() if key is None or store.existing_keys([key])
-        }
+        if key is not None:
+            stores = {n: store for n, store in stores.items() if store.existing_keys([key])}
         for number, store in stores.items():
             try:
                 store.check_reset(key)

@@ -6,7 +6,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import msgspec
 from kafka import KafkaProducer
@@ -15,7 +15,6 @@ from nncusum_stream.cli.arguments import Send
 from nncusum_stream.cli.backfill import FileTimes
 from nncusum_stream.cli.inputs import check_key, say_notes
 from nncusum_stream.cli.terminal import progress_bar, say
-from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.files import RowFile
 from nncusum_stream.formats.records import ROW_HEADER
 from nncusum_stream.service.clients.cluster import Cluster, kafka_errors
@@ -37,10 +36,6 @@ class RowMessage(NamedTuple):
     value: bytes
     is_row: bool  # whether the value is a finished row, which a worker takes as it is
     timestamp: int | None = None  # in milliseconds; None for the time of sending
-
-    @classmethod
-    def of_row(cls, key: str | None, row: Row) -> Self:
-        return cls(key, _encoded(row), True)
 
 
 class RowProducer:
@@ -87,7 +82,7 @@ class RowProducer:
         futures.clear()
 
 
-def _encoded(row: Row) -> bytes:
+def encode_row(row: Row) -> bytes:
     """Return the row as JSON, with null for a missing value."""
     cells = row if isinstance(row, list) else row.values()
     if math.inf in cells or -math.inf in cells:
@@ -95,20 +90,8 @@ def _encoded(row: Row) -> bytes:
     return msgspec.json.encode(row)
 
 
-def _messages(
-    file: RowFile, extractor: RowExtractor, default_key: str | None, times: FileTimes | None
-) -> Iterator[RowMessage]:
-    """Yield a message for each record of the file, with its original text where that is given."""
-    is_extracted = bool(extractor.key_fields) or not extractor.is_plain
-    for (place, row, key), text in file.as_records():
-        if extractor.key_fields and not text:
-            check_key(file, place, key, extractor)
-        is_row = file.is_table or is_of_readings(row) or is_extracted
-        timestamp = times.timestamp(row) if times else None
-        yield RowMessage(key or default_key, text or _encoded(row), is_row and not text, timestamp)
-
-
 def _file_times(settings: Send, file: RowFile) -> FileTimes | None:
+    """Return a reader of the rows' times, unless the settings rule out using them."""
     if settings.timestamps == "file" and not file.is_regular:
         raise ValueError("--timestamps file needs a file that can be read twice, unlike a pipe")
     is_automatic = settings.timestamps == "auto" and file.is_regular and not settings.reference
@@ -122,16 +105,16 @@ def _uses_file_times(settings: Send, times: FileTimes, topic_config: Mapping[str
         if is_asked_for:
             raise ValueError(f"--timestamps file: {settings.file} has no column of dates")
         return False
-    obstacle = times.obstacle(topic_config)
-    if obstacle and is_asked_for:
-        say(f"warning: the file's times are used, but {obstacle}")
-    elif obstacle:
-        say(f"The file's times are not used, because {obstacle}. --timestamps file uses them.")
-    return is_asked_for or not obstacle
+    problem = times.why_unsafe(topic_config)
+    if problem and is_asked_for:
+        say(f"warning: the file's times are used, but {problem}")
+    elif problem:
+        say(f"The file's times are not used, because {problem}. --timestamps file uses them.")
+    return is_asked_for or not problem
 
 
 def _check_sources(settings: Send, file: RowFile, keys: set[str | None]) -> None:
-    """Say how a long table's sources become streams. Refuse to join machines into one unasked."""
+    """Say how the sources in a table of readings become streams, or raise if that is unclear."""
     if not file.source_columns or settings.key:
         return
     column = max(file.source_columns, key=names_a_source)
@@ -159,10 +142,16 @@ def run(settings: Send) -> None:
     keys: set[str | None] = set()
 
     def messages(show: Callable[[float], None]) -> Iterator[RowMessage]:
-        for message in _messages(file, extractor, settings.key, times):
+        """Yield a message for each record of the file, with its original text if it has one."""
+        is_extracted = bool(extractor.key_fields) or not extractor.is_plain
+        for (place, row, key), text in file.as_records():
+            if extractor.key_fields and not text:
+                check_key(file, place, key, extractor)
             show(file.fraction)
-            keys.add(message.key)
-            yield message
+            keys.add(key := key or settings.key)
+            is_row = not text and (file.is_table or is_of_readings(row) or is_extracted)
+            timestamp = times.timestamp(row) if times else None
+            yield RowMessage(key, text or encode_row(row), is_row, timestamp)
 
     if file.is_regular:
         with progress_bar(f"Checking {file.name}") as show:  # so that a bad line sends nothing

@@ -6,6 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from nncusum_stream.cli.arguments import Status
+from nncusum_stream.cli.encoding import BARS
 from nncusum_stream.cli.terminal import print_json, table_lines
 from nncusum_stream.formats.sentences import format_duration, format_time, headline, printable
 from nncusum_stream.service.clients.cluster import Cluster
@@ -17,8 +18,6 @@ from nncusum_stream.service.monitoring.status import read_status
 _MAX_STREAMS = 30
 _MAX_ALARMS = 10
 _MAX_BARS = 30
-
-_BARS = "▁▂▃▄▅▆▇█"
 
 
 def run(settings: Status) -> None:
@@ -82,7 +81,7 @@ def _stream_lines(streams: list[dict[str, Any]]) -> Iterator[str]:
     shown = streams[:_MAX_STREAMS]
     headings: tuple[str, ...] = "PARTITION", "KEY", "STATE", "OBSERVATIONS", "LAG", "LAST SEEN"
     headings += "SCORE", "STATISTIC (full is the threshold)"
-    yield from table_lines(headings, list(map(_stream_cells, shown)))
+    yield from table_lines([headings, *map(_stream_cells, shown)])
     if hidden := len(streams) - len(shown):
         yield f"and {hidden:,} more: see --key or --json"
     for stream in shown:
@@ -100,8 +99,8 @@ def _workers_line(workers: list[dict[str, Any]]) -> str:
 
 
 def _stream_cells(stream: dict[str, Any]) -> list[str]:
-    top = len(_BARS) - 1
-    bars = [_BARS[min(int(top * height), top)] for height in stream["statistic"][-_MAX_BARS:]]
+    top = len(BARS) - 1
+    bars = [BARS[min(int(top * height), top)] for height in stream["statistic"][-_MAX_BARS:]]
     seen = stream["last_seen"]
     return [
         *map(str, (stream["partition"], stream["key"] or "-", ", ".join(stream["conditions"]))),

@@ -1,0 +1,33 @@
+"""This module reaches the partitions' checkpoints, for the commands that change streams."""
+
+import time
+from collections.abc import Collection
+from contextlib import closing
+
+from redis import Redis
+
+from nncusum_stream.cli.terminal import wait_for
+from nncusum_stream.service.clients.cluster import Cluster
+from nncusum_stream.service.settings import Client
+from nncusum_stream.store.checkpoints import CheckpointStore
+
+_APPLY_SECONDS = 15  # how long to wait for every partition to apply an entry. By judgement
+
+
+def checkpoint_stores(settings: Client, redis: Redis) -> dict[int, CheckpointStore]:
+    """Return the store of each partition of the observations topic, by its number."""
+    with closing(Cluster(settings)) as cluster:
+        topic = cluster.topic(settings.topics["observations"])
+    numbers = topic.partitions if topic else []
+    return {number: CheckpointStore(redis, settings.name, number) for number in numbers}
+
+
+def wait_for_partitions(stores: Collection[CheckpointStore], entries: int) -> None:
+    """Wait until each partition has applied this many acceptances and labels, and published."""
+    deadline = time.monotonic() + _APPLY_SECONDS
+
+    def is_applied() -> bool:
+        checkpoints = filter(None, (store.load_checkpoint() for store in stores))
+        return all(each.ledger_length >= entries and not each.outbox for each in checkpoints)
+
+    wait_for(lambda: is_applied() or time.monotonic() > deadline)
