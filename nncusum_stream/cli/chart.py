@@ -9,19 +9,42 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nncusum_stream.cli.replay import TracedRows
 from nncusum_stream.cli.terminal import plural
-from nncusum_stream.detection.api.profile import Profile
-from nncusum_stream.detection.decisions.reader import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.tabular.durations import DAY
 
+_MAX_CHARTS = 50  # bounds memory. Among these keys, the first to change is drawn
 _MAX_BUCKETS = 3000  # bounds memory. Half as many still exceed the image's width in pixels
 _MAX_EVENTS = 500  # bounds the time to draw
 _MAX_FEATURES = 4  # by judgement: as many as fit on a screen
 INK, RED, GREEN, BLUE = "#24313f", "#c8372d", "#2e8540", "#2b6cb0"
+
+
+class KeyCharts:
+    """KeyCharts collects a chart for each of the first keys, of which one is drawn."""
+
+    def __init__(self) -> None:
+        self._by_key: dict[str | None, StreamChart] = {}
+
+    def add(self, chunk: list[TracedRows]) -> None:
+        for traced in chunk:
+            key, _, profile, [detector] = traced.stream
+            if key not in self._by_key and len(self._by_key) < _MAX_CHARTS:
+                self._by_key[key] = StreamChart(profile.names, detector.alarm_at)
+            if chart := self._by_key.get(key):
+                chart.add(traced)
+
+    def draw(self, path: str, title: str, changed_keys: list[str | None]) -> None:
+        """Draw the first key that changed, or else the first key."""
+        for key in [*changed_keys, *self._by_key]:
+            if chart := self._by_key.get(key):
+                chart.draw(path, title if key is None else f"{title}, key {key}")
+                return
+        raise ValueError("--plot: there are no observations to draw")
 
 
 class StreamChart:
@@ -30,8 +53,8 @@ class StreamChart:
     It keeps the minimum and maximum over buckets of rows, which merge in pairs as they multiply.
     """
 
-    def __init__(self, profile: Profile, alarm_at: float) -> None:
-        self._names = profile.names
+    def __init__(self, names: Sequence[str], alarm_at: float) -> None:
+        self._names = names
         self._alarm_at = alarm_at
         self._bucket_size = 1
         self._rows: list[int] = []  # the first of each bucket
@@ -41,15 +64,15 @@ class StreamChart:
         self._ranges: list[Array] = []
         self._events: list[Event] = []
 
-    def add(self, start: int, trace: Trace, times: Sequence[float]) -> None:
-        """Add the trace of the rows from `start` on. `times` are in Unix seconds, or NaN."""
+    def add(self, traced: TracedRows) -> None:
+        [trace] = traced.traces
         assert trace.views is not None
         values, expected, spread = trace.views.transpose(1, 0, 2)
         lows = np.column_stack([values, expected - RANGE_SIGMAS * spread, trace.ratios])
         highs = np.column_stack([values, expected + RANGE_SIGMAS * spread, trace.ratios])
         self._events += trace.events[: _MAX_EVENTS - len(self._events)]
         rows = np.stack([lows, highs], 1)
-        for index, (row, time) in enumerate(zip(rows, times, strict=True), start):
+        for index, (row, time) in enumerate(zip(rows, traced.times, strict=True), traced.start):
             if self._rows and index < self._rows[-1] + self._bucket_size:
                 self._ranges[-1] = _merged(self._ranges[-1], row)
                 continue
@@ -67,9 +90,8 @@ class StreamChart:
         features = _top_features(changes)
         figure = Figure(figsize=(10, 3 + 1.4 * len(features)), layout="constrained")
         heights = [1.6] + [1] * len(features)
-        axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
-            :, 0
-        ]
+        figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        axes = figure.axes
         days = _as_days(self._times)
         x = np.array(self._rows) if days is None else days
         ranges = np.array(self._ranges)
@@ -82,7 +104,6 @@ class StreamChart:
         legend: dict[str, Any] = {}
         for panel in axes:
             self._draw_events(panel, x)
-            panel.spines[["top", "right"]].set_visible(False)
             panel.margins(x=0)
             handles, labels = panel.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))
@@ -95,9 +116,7 @@ class StreamChart:
             legend.values(), legend, loc="outside lower center", ncols=7, frameon=False, fontsize=9
         )
         count = plural(len(changes), "change") if changes else "no change"
-        figure.suptitle(f"{title}: {count}", x=0.01, ha="left", fontweight="bold", parse_math=False)
-        with warnings.catch_warnings(action="ignore"):  # about letters that the font lacks
-            figure.savefig(path, dpi=110)
+        save_figure(figure, path, f"{title}: {count}")
 
     def _draw_feature(self, panel: Axes, name: str, x: Array, ranges: Array) -> None:
         column = self._names.index(name)
@@ -122,6 +141,15 @@ class StreamChart:
                 panel.axvspan(start, end, color=RED, alpha=0.06, linewidth=0, label="changed")
             else:
                 panel.axvline(start, color=GREEN, linestyle="--", linewidth=1, label="recovery")
+
+
+def save_figure(figure: Figure, path: str, title: str) -> None:
+    """Give a figure its title and the style of all charts, and write it to a file."""
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(title, x=0.01, ha="left", fontweight="bold", parse_math=False)
+    with warnings.catch_warnings(action="ignore"):  # about letters that the font lacks
+        figure.savefig(path, dpi=110)
 
 
 def _top_features(changes: Sequence[Event]) -> list[str]:

@@ -38,9 +38,10 @@ from nncusum_stream.store.checkpoint_records import UnusedInput
 from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.table import Array, Table
 
-_ROWS_PER_STREAM = 500  # that are read at once. By judgement
+# That are read at once. Measured on 20,000 rows of 6 features, `detect` takes 1.7 s of CPU time at
+# 5, and from 0.5 to 0.7 s at 50, 500 and 5,000.
+_ROWS_PER_STREAM = 500
 _MAX_CHUNK_ROWS = 250_000  # bounds the memory of the rows that are read at once
-
 
 _Vectors = dict[int, Sequence[float]]  # by their rows' positions in a chunk
 
@@ -55,7 +56,7 @@ class FileStream(NamedTuple):
 
 
 class TracedRows(NamedTuple):
-    """TracedRows are some rows of one stream, with what each of its detectors made of them."""
+    """TracedRows are some rows of one stream, with the output of each of its detectors."""
 
     stream: FileStream
     start: int  # the first row's index in its stream
@@ -69,13 +70,13 @@ class FileReplay:
     """A FileReplay routes a file's rows to a stream for each key, as a worker does a topic's.
 
     Making one calibrates the reference or loads the profile. Each stream has a detector for each
-    value in `dial`, since an alarm changes what a detector does next.
+    value in `alarm_levels`, since an alarm changes what a detector does next.
     """
 
-    def __init__(self, settings: Replay, dial: Sequence[float]) -> None:
+    def __init__(self, settings: Replay, alarm_levels: Sequence[float]) -> None:
         _check_flags(settings)
         self._settings = settings
-        self._dial = dial
+        self.alarm_levels = alarm_levels
         extractor = extractor_for(settings, settings.key_field, settings.keyed)
         calibrator = calibrator_for(settings, extractor)
         profiles = None
@@ -101,37 +102,37 @@ class FileReplay:
         self._reference = profiles
         self._first_rows = FirstRowsBuffer(calibrator, settings.learn_first, profiles)
         self._unused = UnusedInput()
-        self._fingerprints: dict[str | None, bytearray] = defaultdict(bytearray)
+        self._fingerprints: dict[str | None, bytearray] = defaultdict(bytearray)  # to find repeats
         self._watched = 0
         self._warned_of_times = False
         self.title = Path(self._file.name).name
         self.streams: dict[str | None, FileStream] = {}
 
     @property
-    def extent(self) -> str:
-        """What has been watched, as in "1,000 observations of 2 keys"."""
+    def description(self) -> str:
+        """What has been read so far, as in "1,000 observations of 2 keys"."""
         keys = f" of {plural(len(self.streams), 'key')}" if self._settings.keyed else ""
         return f"{self._watched:,} observations{keys}"
 
     def chunks(
-        self, with_times: bool = False, with_views: bool = False, is_urgent: bool = False
+        self, with_times: bool, with_ranges: bool = False, live: bool = False
     ) -> Generator[list[TracedRows], None, None]:
         """Read the file, and yield each chunk's rows by stream. Raises `ValueError` if it has none.
 
-        If the results are urgent, a pipe is read a row at a time, since it may be live.
+        `with_ranges` adds each value's expected range. `live` reads a pipe one row at a time.
         """
-        by_row = is_urgent and not self._file.is_regular
         with progress_bar(f"Reading {self._file.name}") as show:
-            while chunk := list(islice(self._rows, 1 if by_row else self._chunk_size)):
+            while chunk := list(islice(self._rows, self._chunk_size(live))):
                 yield [
-                    self._trace(self.streams[key], chunk, vectors, with_times, with_views)
+                    self._trace(self.streams[key], chunk, vectors, with_times, with_ranges)
                     for key, vectors in self._route(chunk).items()
                 ]
                 show(self._file.fraction)
         self._report()
 
-    @property
-    def _chunk_size(self) -> int:
+    def _chunk_size(self, live: bool) -> int:
+        if live and not self._file.is_regular:
+            return 1
         return min(_ROWS_PER_STREAM * max(len(self.streams), 1), _MAX_CHUNK_ROWS)
 
     def _route(self, chunk: list[LocatedRow]) -> dict[str | None, _Vectors]:
@@ -156,7 +157,7 @@ class FileReplay:
         chunk: list[LocatedRow],
         vectors: _Vectors,
         with_times: bool,
-        with_views: bool,
+        with_ranges: bool,
     ) -> TracedRows:
         _, layout, _, detectors = stream
         positions = list(vectors)
@@ -170,7 +171,7 @@ class FileReplay:
             self._warn_of_times(stream)
         start = detectors[0].count
         table = Table(values, times if uses_times else None)
-        traces = [detector.read(table, with_views) for detector in detectors]
+        traces = [detector.read(table, with_ranges) for detector in detectors]
         self._watched += len(rows)
         return TracedRows(stream, start, rows, positions, times, traces)
 
@@ -198,7 +199,7 @@ class FileReplay:
         seed, rules = self._settings.seed, self._settings.rules_for(key)
         detectors = [
             profile.take_over(count, seed=seed, alarm_at=alarm_at, rules=rules)
-            for alarm_at in self._dial
+            for alarm_at in self.alarm_levels
         ]
         self.streams[key] = FileStream(key, layout, profile, detectors)
         return self.streams[key]

@@ -138,7 +138,7 @@ HISTORY = History({}, {"a": Period(0, 10_000, 1), "b": Period(0, 10_000, 5)})
 def test_incidents_that_the_history_has_no_rows_for_are_left_out(capsys):
     kept = [KnownIncident(-5, math.inf, "a"), KnownIncident(5, 6, None)]
     others = [KnownIncident(5, 6, "c"), KnownIncident(20_000, 20_001, "a")]
-    assert HISTORY.catchable(kept + others) == kept
+    assert HISTORY.covered(kept + others) == kept
     err = capsys.readouterr().err
     assert "1 incident of keys that the history lacks: c" in err and "1 incident outside" in err
 

@@ -1,1 +1,1 @@
-"""The parts of `backtest`: known incidents, the outcome of each setting, and the report."""
+"""This package has the parts of `backtest`: known incidents, outcomes and the report."""

@@ -1,6 +1,5 @@
-"""This module replays a history at every setting of the dial, and keeps the alarms."""
+"""This module replays a history at several settings of --alarm-at, and keeps the alarms."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -14,13 +13,15 @@ from nncusum_stream.tabular.durations import WEEK
 from nncusum_stream.tabular.table import Array
 
 MARGIN_ROWS = 10
-"""An alarm this near an incident is its alarm. By judgement: people note times roughly."""
+"""An alarm this near an incident belongs to it. By judgement: people note times roughly."""
 
 
 class Alarm(NamedTuple):
+    """An Alarm is a change that a detector raised during a backtest."""
+
     key: str | None
     time: float  # NaN if its row has none
-    feature: str | None  # the most responsible
+    feature: str | None  # the one with the largest share in the change
 
 
 class Period(NamedTuple):
@@ -39,13 +40,13 @@ class History:
     periods: dict[str | None, Period]  # of the keys whose rows have times
 
     @classmethod
-    def of(cls, replay: FileReplay, dial: Sequence[float]) -> Self:
-        alarms: dict[float, list[Alarm]] = {alarm_at: [] for alarm_at in dial}
+    def of(cls, replay: FileReplay) -> Self:
+        alarms: dict[float, list[Alarm]] = {alarm_at: [] for alarm_at in replay.alarm_levels}
         times: dict[str | None, list[Array]] = {}
         for chunk in replay.chunks(with_times=True):
             for stream, start, _, _, row_times, traces in chunk:
                 times.setdefault(stream.key, []).append(row_times[np.isfinite(row_times)])
-                for alarm_at, trace in zip(dial, traces, strict=True):
+                for alarm_at, trace in zip(replay.alarm_levels, traces, strict=True):
                     for change in (event for event in trace.events if event.kind == "change"):
                         time = float(row_times[change.index - start])
                         feature = change.features[0].name if change.features else None
@@ -78,29 +79,21 @@ class History:
         """Return how many seconds before or after an incident an alarm of this key may come."""
         return MARGIN_ROWS * self.periods[key].interval if key in self.periods else 0
 
-    def catchable(self, incidents: list[KnownIncident]) -> list[KnownIncident]:
+    def covered(self, incidents: list[KnownIncident]) -> list[KnownIncident]:
         """Return the incidents that the history has rows for, and warn of the others."""
         if None in self.periods and any(incident.key for incident in incidents):
             say("warning: the incidents' keys are ignored, since no --key-field is given")
             incidents = [incident._replace(key=None) for incident in incidents]
-        return self._inside(self._of_known_keys(incidents))
-
-    def _of_known_keys(self, incidents: list[KnownIncident]) -> list[KnownIncident]:
-        known = [i for i in incidents if i.key is None or i.key in self.periods]
-        if left_out := len(incidents) - len(known):
-            keys = ", ".join(sorted({i.key for i in incidents if i.key} - self.periods.keys()))
-            count = plural(left_out, "incident")
+        if unknown := [i.key for i in incidents if i.key and i.key not in self.periods]:
+            count, keys = plural(len(unknown), "incident"), ", ".join(sorted(set(unknown)))
             say(f"warning: left out {count} of keys that the history lacks: {keys:.300}")
-        return known
-
-    def _inside(self, incidents: list[KnownIncident]) -> list[KnownIncident]:
-        span = self.span
-        inside = []
-        for incident in incidents:
-            first, last = self.periods[incident.key][:2] if incident.key else span
-            if incident.start <= last and first <= incident.end:
-                inside.append(incident)
-        if left_out := len(incidents) - len(inside):
-            count = plural(left_out, "incident")
+        spans = {key: period[:2] for key, period in self.periods.items()} | {None: self.span}
+        inside = [
+            KnownIncident(start, end, key)
+            for start, end, key in incidents
+            if key in spans and start <= spans[key][1] and spans[key][0] <= end
+        ]
+        if outside := len(incidents) - len(unknown) - len(inside):
+            count = plural(outside, "incident")
             say(f"warning: left out {count} outside the history, which is {self.describe_span()}")
         return inside

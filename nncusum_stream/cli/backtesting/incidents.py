@@ -14,6 +14,8 @@ from nncusum_stream.tabular.durations import DAY
 
 
 class KnownIncident(NamedTuple):
+    """A KnownIncident is a period in which the user knows that something was wrong."""
+
     start: float  # in Unix time
     end: float  # infinite while it is open
     key: str | None  # None stands for any key

@@ -22,7 +22,7 @@ class Matches(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """An Outcome is what one setting of the dial would have raised."""
+    """An Outcome is what one setting of --alarm-at would have raised."""
 
     alarm_at: float
     alarms: list[Alarm]
@@ -74,7 +74,8 @@ def recommend(outcomes: Sequence[Outcome], budget: float | None) -> Outcome | No
 
     With incidents, it is the one that catches most within the budget, or that makes the fewest
     mistakes if there is no budget. Ties go to the fewest alarms. With a budget alone, it is the one
-    with most alarms, going down the dial until the budget breaks. Last ties go towards the default.
+    with most alarms, lowering `alarm_at` until the budget is exceeded. Remaining ties go to the
+    setting nearest the default.
     """
     within = [outcome for outcome in outcomes if outcome.is_within(budget)]
     if within and within[0].matches:

@@ -5,13 +5,26 @@ from collections.abc import Sequence
 from typing import Any
 
 from nncusum_stream.cli.backtesting.outcomes import Outcome
-from nncusum_stream.cli.terminal import plural
+from nncusum_stream.cli.terminal import plural, print_json, table_lines
 from nncusum_stream.formats.sentences import format_duration, printable
 
 _MAX_NOISIEST = 5  # by judgement
 
 
-def as_json(outcome: Outcome, is_recommended: bool) -> dict[str, Any]:
+def print_report(
+    outcomes: Sequence[Outcome], recommended: Outcome | None, alarm_at: float, as_json: bool
+) -> None:
+    """Print every outcome, and the noisiest keys of the recommended one or else of `alarm_at`."""
+    if as_json:
+        for outcome in outcomes:
+            print_json(_as_json(outcome, outcome is recommended))
+        return
+    _print_outcomes(outcomes, recommended)
+    _print_noisiest(recommended or next(each for each in outcomes if each.alarm_at == alarm_at))
+    print(flush=True)
+
+
+def _as_json(outcome: Outcome, is_recommended: bool) -> dict[str, Any]:
     """Return an outcome's line of JSON, in which what cannot be computed is None."""
     alarm_at, alarms, per_week, matches = outcome
     return {
@@ -37,7 +50,7 @@ def describe(outcome: Outcome) -> str:
     return text
 
 
-def print_outcomes(outcomes: Sequence[Outcome], recommended: Outcome | None) -> None:
+def _print_outcomes(outcomes: Sequence[Outcome], recommended: Outcome | None) -> None:
     rows = []
     for outcome in outcomes:
         row = {"ALARM AT": f"{outcome.alarm_at:g}", "ALARMS": f"{len(outcome.alarms):,}"}
@@ -51,7 +64,7 @@ def print_outcomes(outcomes: Sequence[Outcome], recommended: Outcome | None) -> 
     _print_table(rows)
 
 
-def print_noisiest(outcome: Outcome) -> None:
+def _print_noisiest(outcome: Outcome) -> None:
     """Print the keys and features with the most false alarms, and then with the most alarms."""
     false_alarms = outcome.matches.false_alarms if outcome.matches else []
     for part in "key", "feature":
@@ -72,9 +85,5 @@ def _rate(per_week: float) -> str:
 
 
 def _print_table(rows: list[dict[str, str]]) -> None:
-    """Print rows under their headings, with the first column to the left and the rest right."""
-    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *rest in lines:
-        cells = first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])
-        print("  ".join(cells).rstrip(), flush=True)
+    table = [list(rows[0]), *(list(row.values()) for row in rows)]
+    print("\n".join(table_lines(table, align_right=True)))

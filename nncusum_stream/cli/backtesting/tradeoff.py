@@ -1,13 +1,12 @@
 """This module draws the chart of `backtest --plot`: incidents caught against alarms raised."""
 
-import warnings
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from nncusum_stream.cli.backtesting.outcomes import Outcome
-from nncusum_stream.cli.chart import BLUE, GREEN, RED
+from nncusum_stream.cli.chart import BLUE, GREEN, RED, save_figure
 
 
 def draw_tradeoff(
@@ -39,11 +38,8 @@ def draw_tradeoff(
     panel.set_xlim(left=0)
     panel.set_ylim(0, 1.1 * max(1, *(height for _, height in points)))
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
-    figure.suptitle(title, x=0.01, ha="left", fontweight="bold", parse_math=False)
-    with warnings.catch_warnings(action="ignore"):  # about letters that the font lacks
-        figure.savefig(path, dpi=110)
+    save_figure(figure, path, f"Backtest of {title}")
 
 
 def _point(outcome: Outcome) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The `backtest` command shows what each setting of the dial would have raised on a history."""
+"""The `backtest` command shows what each setting of --alarm-at would have raised on a file."""
 
 from pathlib import Path
 
@@ -8,10 +8,10 @@ from nncusum_stream.cli.backtesting.history import History
 from nncusum_stream.cli.backtesting.incidents import read_incidents
 from nncusum_stream.cli.backtesting.outcomes import Outcome, outcomes_of, recommend
 from nncusum_stream.cli.replay import FileReplay, check_output
-from nncusum_stream.cli.terminal import print_json, say
+from nncusum_stream.cli.terminal import say
 from nncusum_stream.service.settings import config_text
 
-_DIAL = 10.0, 20.0, 30.0, 40.0, 50.0, 60.0, 70.0, 80.0, 90.0, 99.0
+_ALARM_LEVELS = 10.0, 20.0, 30.0, 40.0, 50.0, 60.0, 70.0, 80.0, 90.0, 99.0
 """These settings are tried, with that of --alarm-at. Each costs a detector for every key."""
 
 
@@ -24,59 +24,40 @@ def run(settings: Backtest) -> None:
     incidents = None
     if settings.incidents:
         incidents = read_incidents(settings.incidents, settings.encoding, settings.key_field)
-    dial = sorted({*_DIAL, settings.alarm_at})
-    replay = FileReplay(settings, dial)
+    levels = sorted({*_ALARM_LEVELS, settings.alarm_at})
+    replay = FileReplay(settings, levels)
     if settings.rolling:
-        say(f"Under --rolling each of the {len(dial)} settings keeps calibrating, which is slow.")
-    history = History.of(replay, dial)
-
-    if not history.periods:
-        _print(settings, outcomes := outcomes_of(history, None), None)
-        _explain_no_times(replay.title, wants_choice)
-        _draw(settings, replay.title, outcomes, None)
-        return
-    say(f"Replayed {replay.extent}, {history.describe_span()}.")
-    outcomes = outcomes_of(history, incidents and history.catchable(incidents))
+        say(f"Under --rolling each of the {len(levels)} settings keeps calibrating, which is slow.")
+    history = History.of(replay)
+    if history.periods:
+        say(f"Replayed {replay.description}, {history.describe_span()}.")
+    incidents = history.covered(incidents) if incidents and history.periods else None
+    outcomes = outcomes_of(history, incidents)
     recommended = recommend(outcomes, budget)
-    _print(settings, outcomes, recommended)
-    _draw(settings, replay.title, outcomes, recommended)
-    if recommended:
-        _recommend(settings, recommended, f"{replay.title}, {history.describe_span()}")
-    elif wants_choice:
-        quietest = min(outcomes, key=lambda outcome: len(outcome.alarms))
-        say(
-            f"No setting meets the budget of {budget:.3g} a week. The quietest,"
-            f" {quietest.alarm_at:g}, {report.describe(quietest)}. Rules in --config can quieten"
-            " the noisiest keys and features."
-        )
-        if settings.write_config:
-            say(f"{settings.write_config} was not written.")
-
-
-def _print(settings: Backtest, outcomes: list[Outcome], recommended: Outcome | None) -> None:
-    if settings.as_json:
-        for outcome in outcomes:
-            print_json(report.as_json(outcome, outcome is recommended))
-        return
-    report.print_outcomes(outcomes, recommended)
-    [current] = [outcome for outcome in outcomes if outcome.alarm_at == settings.alarm_at]
-    report.print_noisiest(recommended or current)
-    print(flush=True)
-
-
-def _explain_no_times(title: str, is_fatal: bool) -> None:
-    cause = f"{title} has no column of dates and times that the reference also has"
-    if is_fatal:
-        raise ValueError(f"{cause}, so --incidents and --max-alarms cannot be applied")
-    say(f"{cause}, so alarms a week, catches and delays cannot be computed.")
-
-
-def _draw(settings: Backtest, title: str, outcomes: list[Outcome], chosen: Outcome | None) -> None:
+    report.print_report(outcomes, recommended, settings.alarm_at, settings.as_json)
+    if not history.periods:
+        cause = f"{replay.title} has no column of dates and times that the reference also has"
+        if wants_choice:
+            raise ValueError(f"{cause}, so --incidents and --max-alarms cannot be applied")
+        say(f"{cause}, so alarms a week, catches and delays cannot be computed.")
     if settings.plot:
         from nncusum_stream.cli.backtesting import tradeoff  # matplotlib is slow to import
 
-        title = f"Backtest of {title}"
-        tradeoff.draw_tradeoff(settings.plot, title, outcomes, chosen, settings.max_alarms)
+        tradeoff.draw_tradeoff(settings.plot, replay.title, outcomes, recommended, budget)
+    if recommended:
+        _recommend(settings, recommended, f"{replay.title}, {history.describe_span()}")
+    elif wants_choice:
+        _explain_no_choice(settings, min(outcomes, key=lambda outcome: len(outcome.alarms)))
+
+
+def _explain_no_choice(settings: Backtest, quietest: Outcome) -> None:
+    say(
+        f"No setting meets the budget of {settings.max_alarms:.3g} a week. The quietest,"
+        f" {quietest.alarm_at:g}, {report.describe(quietest)}. Rules in --config can quieten"
+        " the noisiest keys and features."
+    )
+    if settings.write_config:
+        say(f"{settings.write_config} was not written.")
 
 
 def _recommend(settings: Backtest, outcome: Outcome, source: str) -> None:
@@ -84,7 +65,6 @@ def _recommend(settings: Backtest, outcome: Outcome, source: str) -> None:
     say(f"Recommended: --alarm-at {outcome.alarm_at:g}, which {description}.")
     if path := settings.write_config:
         comment = [f"From a backtest of {source}.", f"There, this file {description}."]
-        alarm_at = int(outcome.alarm_at) if outcome.alarm_at.is_integer() else outcome.alarm_at
-        text = config_text(settings, {"alarm_at": alarm_at}, comment)
+        text = config_text(settings, {"alarm_at": outcome.alarm_at}, comment)
         Path(path).write_text(text, encoding="utf-8")
         say(f"Wrote {path}. Give it to `worker` or `detect` as --config, with the same reference.")

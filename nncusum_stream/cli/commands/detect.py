@@ -2,64 +2,37 @@
 
 from contextlib import ExitStack, closing
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nncusum_stream.cli.arguments import Detect
 from nncusum_stream.cli.replay import FileReplay, TracedRows, check_output
 from nncusum_stream.cli.terminal import feature_lines, plural, print_json, say
 from nncusum_stream.formats.sentences import describe_occasion, format_severity, printable
 
-if TYPE_CHECKING:
-    from nncusum_stream.cli.chart import StreamChart
-
-_MAX_CHARTS = 50  # bounds memory. Among these keys, the first to change is drawn
-
 
 def run(settings: Detect) -> None:
     check_output(settings, "scores", ".csv", ".parquet")
     replay = FileReplay(settings, [settings.alarm_at])
     printer = _EventPrinter(replay, settings.as_json)
-    charts = _Charts()
-    outputs = [printer.add, charts.add] if settings.plot else [printer.add]
-    in_full = bool(settings.plot or settings.scores)
+    outputs = [printer.add]
+    if settings.plot:
+        from nncusum_stream.cli.chart import KeyCharts  # matplotlib is slow to import
+
+        outputs.append((charts := KeyCharts()).add)
     with ExitStack() as stack:
         if settings.scores:
             from nncusum_stream.cli.scores import ScoresFile  # pyarrow is slow to import
 
             outputs.append(stack.enter_context(closing(ScoresFile(settings.scores))).add)
-        chunks = replay.chunks(with_times=in_full, with_views=in_full, is_urgent=True)
+        in_full = bool(settings.plot or settings.scores)
+        chunks = replay.chunks(with_times=in_full, with_ranges=in_full, live=True)
         for chunk in stack.enter_context(closing(chunks)):
             for output in outputs:
                 output(chunk)
     changes = len(printer.changed_keys)
-    say(f"{plural(changes, 'change') if changes else 'No change'} in {replay.extent}.")
+    say(f"{plural(changes, 'change') if changes else 'No change'} in {replay.description}.")
     if settings.plot:
         charts.draw(settings.plot, replay.title, printer.changed_keys)
-
-
-class _Charts:
-    """_Charts collects a chart for each of the first keys, of which one is drawn."""
-
-    def __init__(self) -> None:
-        self._by_key: dict[str | None, StreamChart] = {}
-
-    def add(self, chunk: list[TracedRows]) -> None:
-        from nncusum_stream.cli.chart import StreamChart  # matplotlib is slow to import
-
-        for traced in chunk:
-            key, _, profile, [detector] = traced.stream
-            if key not in self._by_key and len(self._by_key) < _MAX_CHARTS:
-                self._by_key[key] = StreamChart(profile, detector.alarm_at)
-            if chart := self._by_key.get(key):
-                chart.add(traced.start, traced.traces[0], traced.times.tolist())
-
-    def draw(self, path: str, title: str, changed_keys: list[str | None]) -> None:
-        """Draw the first key that changed, or else the first key."""
-        for key in [*changed_keys, *self._by_key]:
-            if chart := self._by_key.get(key):
-                chart.draw(path, title if key is None else f"{title}, key {key}")
-                return
-        raise ValueError("--plot: there are no observations to draw")
 
 
 class _EventPrinter:
