@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 from pydantic_settings import NoDecode
 
 from nncusum_stream.cli.timestamps import parse_timestamp
-from nncusum_stream.service.notifying.settings import Destinations
+from nncusum_stream.service.notifying.settings import RelaySettings
 from nncusum_stream.service.settings import Alarming, Client, Detection, Records, Settings, Streams
 from nncusum_stream.service.settings.group import SettingsGroup, setting
 from nncusum_stream.service.settings.values import Repeated
@@ -185,7 +185,7 @@ class Accept(Client):
     undo: bool = setting(False, "Undo the last acceptance")
 
 
-class Notify(Client, Destinations, Logs):
+class Notify(RelaySettings, Logs):
     """Forward alarms to a webhook, Alertmanager, chat or mail, until Ctrl-C"""
 
 

@@ -5,12 +5,12 @@ import random
 import pytest
 from apprise.plugins import discord, opsgenie, pagerduty
 
+from nncusum_stream.service.notifying.chat import apprise_destination
 from nncusum_stream.service.notifying.delivery import DeliveryQueue
 from nncusum_stream.service.notifying.filtering import AlarmFilter
+from nncusum_stream.service.notifying.http import Webhook
 from nncusum_stream.service.notifying.lookup import RedisLookup
-from nncusum_stream.service.notifying.pagers import apprise_destination
 from nncusum_stream.service.notifying.settings import Destinations
-from nncusum_stream.service.notifying.webhook import Webhook
 from nncusum_stream.service.notifying.wording import notification
 from nncusum_stream.service.settings import Client
 from tests.notifying.helpers import alarm, serving
@@ -40,7 +40,7 @@ class Sender:
 
 
 def apprise(url):
-    destination = apprise_destination(url, 1, "pumps", RedisLookup(Client(), PAGE))
+    destination = apprise_destination(url, 1, RedisLookup(Client(name="pumps"), PAGE))
     destination._service.request_rate_per_sec = 0
     return destination
 

@@ -10,11 +10,11 @@ from contextlib import closing
 from nncusum_stream.cli.arguments import Notify
 from nncusum_stream.service.clients.cluster import Cluster
 from nncusum_stream.service.notifying.alertmanager import Alertmanager
+from nncusum_stream.service.notifying.chat import apprise_destination
 from nncusum_stream.service.notifying.destination import Destination
+from nncusum_stream.service.notifying.http import Webhook
 from nncusum_stream.service.notifying.lookup import RedisLookup
-from nncusum_stream.service.notifying.pagers import apprise_destination
 from nncusum_stream.service.notifying.relay import Relay
-from nncusum_stream.service.notifying.webhook import Webhook
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ def run(settings: Notify) -> None:
     start_offsets = _start_offsets(settings)
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: stop.set())
-    relays = [Relay(settings, settings, each, start_offsets, stop) for each in destinations]
+    relays = [Relay(settings, each, start_offsets, stop) for each in destinations]
     with ThreadPoolExecutor(len(relays)) as threads:
         futures = [threads.submit(relay.run) for relay in relays]
         wait(futures, return_when=FIRST_EXCEPTION)
@@ -38,15 +38,12 @@ def run(settings: Notify) -> None:
 def _destinations(settings: Notify) -> list[Destination]:
     lookup = RedisLookup(settings, settings.page_url)
     destinations: list[Destination] = [
-        apprise_destination(url, number, settings.name, lookup)
-        for number, url in enumerate(settings.chat_urls, 1)
+        apprise_destination(url, number, lookup) for number, url in enumerate(settings.chat_urls, 1)
     ]
     if settings.webhook:
         destinations.append(Webhook(settings.webhook.get_secret_value()))
     if settings.alertmanager:
-        destinations.append(
-            Alertmanager(settings.alertmanager.get_secret_value(), settings.name, lookup)
-        )
+        destinations.append(Alertmanager(settings.alertmanager.get_secret_value(), lookup))
     if settings.group_wait and not all(each.takes_batches for each in destinations):
         log.warning("--group-wait is for chat and mail. Other destinations get each alarm at once")
     return destinations

@@ -1,1 +1,1 @@
-"""The `notify` command runs a relay for each destination, to forward the alarms topic there."""
+"""This package forwards the alarms topic to webhooks, Alertmanager, chat, mail and pagers."""

@@ -1,6 +1,5 @@
-"""Prometheus's Alertmanager receives an alert that fires from a change until its recovery."""
+"""This module sends Alertmanager an alert that fires from a change to its recovery."""
 
-import math
 import time
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -21,11 +20,11 @@ from nncusum_stream.tabular.durations import DAY, parse_seconds
 
 _ALERTS, _STATUS = "/api/v2/alerts", "/api/v2/status"
 _DEFAULT_GROUP_WAIT = "30s"  # Alertmanager's
+_MAX_ALERTS_PER_POST = 256  # Prometheus's DefaultMaxBatchSize, for the same request
 # All by judgement.
 _ALERT_LIFETIME_MS = 1000 * DAY  # without a repeat. It is long so that downtime resolves nothing
 _REPEAT_SECONDS = 15
 _MARGIN_SECONDS = 5  # by which Alertmanager's clock and timers may be behind this one's
-_MAX_ALERTS_PER_POST = 500
 
 
 class Alertmanager(Destination):
@@ -37,17 +36,16 @@ class Alertmanager(Destination):
     name = "Alertmanager"
     slug = "alertmanager"
 
-    def __init__(self, url: str, pipeline: str, lookup: RedisLookup) -> None:
+    def __init__(self, url: str, lookup: RedisLookup) -> None:
         parts = urlsplit(url)
         root = parts.path.rstrip("/").removesuffix(_ALERTS)
         self.url = parts._replace(path=root + _ALERTS).geturl()
         self._status_url = parts._replace(path=root + _STATUS).geturl()
-        self._pipeline = pipeline
         self._lookup = lookup
         self._started = time.monotonic()
         self._firing_since: dict[Subject, float] = {}
         self._recoveries: dict[Subject, AlarmRecord] = {}  # that are deferred
-        self._group_wait = math.nan  # until it has been asked for
+        self._group_wait: float | None = None  # until it has been asked for
         self._repeat_at = 0.0
 
     def send(self, message: Message) -> None:
@@ -56,7 +54,7 @@ class Alertmanager(Destination):
             self._post([self._alert(alarm, is_firing=True)])
             self._firing_since.setdefault(alarm.subject, time.monotonic())
             self._recoveries.pop(alarm.subject, None)
-        elif self._has_been_heard(alarm.subject):
+        elif self._may_resolve(alarm.subject):
             self._resolve([alarm])
         else:
             self._recoveries[alarm.subject] = alarm
@@ -66,20 +64,21 @@ class Alertmanager(Destination):
 
     def refresh(self, open_changes: Collection[AlarmRecord]) -> Collection[AlarmRecord]:
         """Send the deferred recoveries, and repeat the alerts, since a restart forgets them."""
-        self._resolve([a for a in self._recoveries.values() if self._has_been_heard(a.subject)])
+        self._resolve([a for a in self._recoveries.values() if self._may_resolve(a.subject)])
         if time.monotonic() < self._repeat_at or not open_changes:
             return ()
         self._repeat_at = time.monotonic() + _REPEAT_SECONDS
-        self._group_wait = math.nan  # its configuration may have been reloaded
+        self._group_wait = None  # its configuration may have been reloaded
         ended = self._lookup.ended(open_changes)
         ended_ids = {alarm.id for alarm in ended}
-        ended = [alarm for alarm in ended if self._has_been_heard(alarm.subject)]
+        ended = [alarm for alarm in ended if self._may_resolve(alarm.subject)]
         self._post([self._alert(a, is_firing=True) for a in open_changes if a.id not in ended_ids])
         self._resolve(ended)
         return ended
 
-    def _has_been_heard(self, subject: Subject) -> bool:
-        if math.isnan(self._group_wait):
+    def _may_resolve(self, subject: Subject) -> bool:
+        """Return whether the alert has fired for longer than any `group_wait`."""
+        if self._group_wait is None:
             self._group_wait = self._longest_group_wait()
         since = self._firing_since.get(subject, self._started)
         return time.monotonic() > since + self._group_wait + _MARGIN_SECONDS
@@ -108,7 +107,7 @@ class Alertmanager(Destination):
         subject = alarm.subject
         labels = {
             "alertname": "NncusumSilence" if subject.is_silence else "NncusumChange",
-            "pipeline": self._pipeline,
+            "pipeline": self._lookup.pipeline,
             "partition": str(subject.partition),
             "key": subject.key,
         }

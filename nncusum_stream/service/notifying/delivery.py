@@ -1,4 +1,4 @@
-"""One destination's queue: what to send next, and what to do when that fails.
+"""This module queues one destination's messages, and retries those that fail.
 
 During an outage the first message is tried until it goes through, so the order is kept. A message
 that is refused a few times is set aside, and the next ones go on. It is given up only if it is
@@ -124,7 +124,7 @@ class DeliveryQueue:
         self._rejections += is_rejected
         if is_rejected and (message.is_last_try or self._rejections >= _MAX_REJECTIONS):
             self._requeue_at = self._clock() + pause
-            self._pass_over(message, error)
+            self._skip(message, error)
             pause = pause if is_unexplained else 0
         if pause := max(pause, error.retry_after):
             self._send_at = self._clock() + pause
@@ -132,7 +132,7 @@ class DeliveryQueue:
                 "Cannot send to %s: %s. Again in %g s", self._destination.name, error, pause
             )
 
-    def _pass_over(self, message: Message, error: UndeliveredError) -> None:
+    def _skip(self, message: Message, error: UndeliveredError) -> None:
         """Take a refused message from the head of the queue."""
         name, alarms = self._destination.name, message.alarms
         if message.reached:
@@ -146,7 +146,7 @@ class DeliveryQueue:
             halves = alarms[len(alarms) // 2 :], alarms[: len(alarms) // 2]
             self._ready.extendleft(replace(message, alarms=half, reached=set()) for half in halves)
         elif message.is_last_try and not (isinstance(error, UnexplainedError) and is_recent):
-            self._give_up(message)
+            log.error("Gave up %s: %s rejects it, and takes others", alarms[0].id, name)
         else:
             self._set_aside.append(message)
             if not self._ready:
@@ -159,7 +159,3 @@ class DeliveryQueue:
             alarms = [alarm for message in messages for alarm in message.alarms]
             messages = [Message(alarms, refused_since=min(m.refused_since for m in messages))]
         self._ready.extendleft(replace(m, is_last_try=is_last_try) for m in reversed(messages))
-
-    def _give_up(self, message: Message) -> None:
-        name = self._destination.name
-        log.error("Gave up %s: %s rejects it, and takes others", message.alarms[0].id, name)

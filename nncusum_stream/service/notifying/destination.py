@@ -1,4 +1,4 @@
-"""A destination is somewhere that messages are sent, and these are the ways in which that fails."""
+"""This module defines a destination of alarms, the messages that it is sent, and its errors."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ class UndeliveredError(Exception):
 
     def __init__(self, text: str, retry_after: float = 0) -> None:
         super().__init__(text)
-        self.retry_after = retry_after  # the seconds that the destination asked to be left alone
+        self.retry_after = retry_after  # the seconds that the destination asked the sender to wait
 
 
 class RejectedError(UndeliveredError):
@@ -33,7 +33,7 @@ class Message:
     is_last_try: bool = False  # it was refused, and the destination has since taken another
     reached: set[Any] = field(default_factory=set)  # the targets that have it, of several
     refused_since: float = math.inf
-    overtaken_by: list[AlarmRecord] = field(default_factory=list)  # later alarms of its subject
+    overtaken_by: list[AlarmRecord] = field(default_factory=list)  # later alarms of its stream
 
     def note_delivery(self, other: AlarmRecord) -> None:
         """Note an alarm that the destination took while this message was set aside."""
@@ -51,6 +51,8 @@ class Message:
 
 
 class Destination(ABC):
+    """A Destination is a service that `notify` sends alarms to."""
+
     name: str  # for the log
     slug: str  # for the name of its consumer group
     url: str

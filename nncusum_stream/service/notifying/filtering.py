@@ -1,4 +1,4 @@
-"""A filter decides which alarms are sent, and gives those of one incident the same id for it."""
+"""This module decides which alarms are sent, and gives those of one incident the same id."""
 
 from nncusum_stream.formats.alarm_records import AlarmRecord, SeenIds, Subject
 

@@ -1,4 +1,4 @@
-"""Posting over HTTP, and telling from a response whether and when to try again."""
+"""This module posts over HTTP, and tells from a response whether and when to try again."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -13,6 +13,8 @@ import requests
 from requests.adapters import HTTPAdapter
 
 from nncusum_stream.service.notifying.destination import (
+    Destination,
+    Message,
     RejectedError,
     UndeliveredError,
     UnexplainedError,
@@ -22,7 +24,7 @@ from nncusum_stream.tabular.durations import HOUR
 # By judgement. A request that is given up may have been acted on, and is then sent twice.
 CONNECT_SECONDS, READ_SECONDS = 10, 60
 _MAX_RETRY_AFTER = HOUR  # so that a wrong header cannot stop the alarms for good
-_OF_ANY_MESSAGE = (  # the client errors that do not depend on a request's body
+_RETRYABLE = (  # the client errors that do not depend on a request's body
     HTTPStatus.UNAUTHORIZED,
     HTTPStatus.NOT_FOUND,
     HTTPStatus.REQUEST_TIMEOUT,
@@ -30,6 +32,19 @@ _OF_ANY_MESSAGE = (  # the client errors that do not depend on a request's body
 )
 
 _failures: ContextVar[list[UndeliveredError]] = ContextVar("failures")
+
+
+class Webhook(Destination):
+    """A Webhook receives each alarm record unchanged, as the body of a POST."""
+
+    name = "the webhook"
+    slug = "webhook"
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+
+    def send(self, message: Message) -> None:
+        post_json(self.url, message.alarms[0].value)
 
 
 def post_json(url: str, body: bytes, headers: Mapping[str, str] | None = None) -> None:
@@ -87,7 +102,7 @@ def _unreachable(error: BaseException) -> UndeliveredError:
 
 def _refusal(response: requests.Response) -> UndeliveredError:
     status = response.status_code
-    is_rejected = 400 <= status < 500 and status not in _OF_ANY_MESSAGE
+    is_rejected = 400 <= status < 500 and status not in _RETRYABLE
     kind = RejectedError if is_rejected else UndeliveredError
     if status == HTTPStatus.INTERNAL_SERVER_ERROR:
         kind = UnexplainedError

@@ -1,10 +1,9 @@
-"""`notify` looks up a worker's page and the streams' states in Redis, but works without Redis."""
+"""This module looks up a worker's page and the streams' states in Redis, for `notify`."""
 
 import math
 import time
-from collections.abc import Callable, Collection
-from contextlib import closing
-from typing import TypeVar
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager, suppress
 
 from redis import Redis
 
@@ -17,15 +16,15 @@ from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamS
 from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.workers import WorkerRegistry
 
-_PAGE_CACHE_SECONDS = 30  # by judgement
-
-_Item = TypeVar("_Item")
+# Between look-ups of what seldom changes: the page's URL, and a topic's partitions. By judgement.
+METADATA_SECONDS = 30
 
 
 class RedisLookup:
     """A RedisLookup answers from Redis when it can, and falls back on a default when it cannot."""
 
     def __init__(self, settings: Client, page: str | None) -> None:
+        self.pipeline = settings.name
         self._settings = settings
         self._page = page or f"http://127.0.0.1:{DEFAULT_WEB_PORT}/"
         self._page_expires_at = math.inf if page else 0.0
@@ -33,33 +32,29 @@ class RedisLookup:
     def page(self) -> str:
         """Return the URL for links: the configured one, or else that of a live worker's page."""
         if time.monotonic() > self._page_expires_at:
-            workers = self._query(lambda redis: WorkerRegistry(redis, self._settings.name).alive())
-            self._page = next((w.page for w in workers if w.page), self._page)
-            self._page_expires_at = time.monotonic() + _PAGE_CACHE_SECONDS
+            with suppress(ServiceError, StorageError), self._redis() as redis:
+                workers = WorkerRegistry(redis, self.pipeline).alive()
+                self._page = next((w.page for w in workers if w.page), self._page)
+            self._page_expires_at = time.monotonic() + METADATA_SECONDS
         return self._page
 
     def ended(self, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
-        """Return the changes that get no recovery, as those that an earlier release dropped."""
-        return self._query(lambda redis: self._find_ended(redis, changes))
-
-    def _find_ended(self, redis: Redis, changes: Collection[AlarmRecord]) -> list[AlarmRecord]:
+        """Return the changes that ended with no recovery, as they could in an earlier release."""
         ended = []
-        for partition in {change.subject.partition for change in changes}:
-            store = CheckpointStore(redis, self._settings.name, partition)
-            checkpoint = store.load_checkpoint()
-            summaries = store.summaries()
-            if checkpoint:
-                here = (change for change in changes if change.subject.partition == partition)
-                ended += [change for change in here if _has_ended(change, checkpoint, summaries)]
-        return ended
+        with suppress(ServiceError, StorageError), self._redis() as redis:
+            for partition in {change.subject.partition for change in changes}:
+                store = CheckpointStore(redis, self.pipeline, partition)
+                checkpoint, summaries = store.load_checkpoint(), store.summaries()
+                if checkpoint:
+                    here = (change for change in changes if change.subject.partition == partition)
+                    ended += [each for each in here if _has_ended(each, checkpoint, summaries)]
+            return ended
+        return []
 
-    def _query(self, query: Callable[[Redis], list[_Item]]) -> list[_Item]:
-        """Return the query's result, or an empty list if Redis cannot give it."""
-        try:
-            with closing(connect_redis(self._settings)) as redis, redis_errors(self._settings):
-                return query(redis)
-        except (ServiceError, StorageError):
-            return []
+    @contextmanager
+    def _redis(self) -> Iterator[Redis]:
+        with closing(connect_redis(self._settings)) as redis, redis_errors(self._settings):
+            yield redis
 
 
 def _has_ended(

@@ -7,6 +7,7 @@ which alarms are repeats, but sends only what follows the committed offset.
 
 import hashlib
 import logging
+import math
 import threading
 import time
 from contextlib import closing, suppress
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
+from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError
 
 from nncusum_stream.formats.alarm_records import AlarmRecord
@@ -25,17 +26,18 @@ from nncusum_stream.service.errors import ServiceError
 from nncusum_stream.service.notifying.delivery import DeliveryQueue
 from nncusum_stream.service.notifying.destination import Destination, UndeliveredError
 from nncusum_stream.service.notifying.filtering import AlarmFilter
-from nncusum_stream.service.notifying.membership import SESSION_SECONDS, Membership
-from nncusum_stream.service.notifying.settings import Destinations
-from nncusum_stream.service.settings import Client
+from nncusum_stream.service.notifying.lookup import METADATA_SECONDS
+from nncusum_stream.service.notifying.settings import RelaySettings
 
 log = logging.getLogger(__name__)
 
 # All by judgement.
-_METADATA_SECONDS = 30  # between two checks for new partitions
+_SESSION_SECONDS = 10  # without a heartbeat, before the group drops a member
 _POLL_SECONDS = 0.2
 _COMMIT_SECONDS = 1  # of sending, between two commits; and between two refreshes
-_MAX_QUEUED = 20_000  # alarms, which bounds the memory while a destination is down
+
+_MAX_JOIN_SECONDS = 3 * _SESSION_SECONDS  # a join may wait a session for a dead member, and repeat
+_MAX_QUEUED = 10_000  # alarms; Prometheus's default --alertmanager.notification-queue-capacity
 
 
 @dataclass
@@ -46,27 +48,25 @@ class _AssignedPartition:
     position: int = 0  # the next offset to read
 
 
-class Relay:
+class Relay(ConsumerRebalanceListener):  # type: ignore[misc]
     """A Relay reads, filters, sends and commits for one destination, on a thread of its own."""
 
     def __init__(
         self,
-        client: Client,
-        options: Destinations,
+        settings: RelaySettings,
         destination: Destination,
         start_offsets: dict[int, int],
         stop: threading.Event,
     ) -> None:
         """`start_offsets` say, by partition, where a group that has no offsets yet begins."""
-        self._client = client
-        self._topic = client.topics["alarms"]
-        self._options = options
+        self._settings = settings
+        self._topic = settings.topics["alarms"]
         self._destination = destination
         self._start_offsets = start_offsets
         self._stop = stop
         url_digest = hashlib.sha256(destination.url.encode()).hexdigest()[:12]
-        suffix = f"{options.group}.{destination.slug}" if options.group else url_digest
-        self._group = f"{client.name}.notify.{suffix}"
+        suffix = f"{settings.group}.{destination.slug}" if settings.group else url_digest
+        self._group = f"{settings.name}.notify.{suffix}"
         self._consumer: Any = None
         self._is_new_group: bool | None = None  # until it has been asked
         self._refresh_at = 0.0
@@ -76,33 +76,41 @@ class Relay:
         """Relay until told to stop. After a Kafka error, start again from the committed offsets."""
         while not self._stop.is_set():
             try:
-                with kafka_errors(self._client), closing(self._connect()) as self._consumer:
-                    membership = Membership(self._drop_assignment)
-                    membership.subscribe(self._consumer, self._topic)
+                with kafka_errors(self._settings), closing(self._connect()) as self._consumer:
+                    # Fetch metadata first, or the group's leader may assign nothing and rejoin.
+                    self._consumer.end_offsets([TopicPartition(self._topic, 0)])
+                    self._consumer.subscribe([self._topic], listener=self)
                     while not self._stop.is_set():
                         self._step()
-                        membership.check()
             except ServiceError as error:
                 log.error("Will try again: %s", error)
-                self._stop.wait(SESSION_SECONDS / 2)
+                self._stop.wait(_SESSION_SECONDS / 2)
+
+    def on_partitions_revoked(self, revoked: Any) -> None:
+        self._drop_assignment()
+        self._join_deadline = time.monotonic() + _MAX_JOIN_SECONDS
+
+    def on_partitions_assigned(self, assigned: Any) -> None:
+        self._drop_assignment()
 
     def _drop_assignment(self) -> None:
         """Forget the partitions and the queue. All that was sent has been committed already."""
         self._assigned: dict[Any, _AssignedPartition] = {}
-        self._queue = DeliveryQueue(self._destination, self._options.group_wait)
+        self._queue = DeliveryQueue(self._destination, self._settings.group_wait)
         self._is_sending = False
+        self._join_deadline = math.inf  # of a rebalance that is under way
 
     def _connect(self) -> Any:
         self._drop_assignment()
         return KafkaConsumer(
-            **kafka_options(self._client),
+            **kafka_options(self._settings),
             group_id=self._group,
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             allow_auto_create_topics=False,
-            session_timeout_ms=1000 * SESSION_SECONDS,
-            heartbeat_interval_ms=200 * SESSION_SECONDS,
-            metadata_max_age_ms=1000 * _METADATA_SECONDS,
+            session_timeout_ms=1000 * _SESSION_SECONDS,
+            heartbeat_interval_ms=200 * _SESSION_SECONDS,
+            metadata_max_age_ms=1000 * METADATA_SECONDS,
             fetch_max_wait_ms=100,
         )
 
@@ -116,6 +124,9 @@ class Relay:
         if self._queue.is_idle and time.monotonic() > self._refresh_at and self._has_caught_up():
             self._refresh()
         self._commit()
+        # kafka-python never completes a rejoin that follows new partitions and outlasts a poll.
+        if time.monotonic() > self._join_deadline:
+            raise ServiceError("the consumer group has not finished its rebalance")
 
     def _poll(self) -> None:
         """Fetch records and queue their alarms, unless the queue is full."""
@@ -143,7 +154,7 @@ class Relay:
             first = self._start_offsets.get(partition.partition, 0) if self._is_new_group else 0
         if first > consumer.end_offsets([partition])[partition]:
             first = 0  # the topic has been recreated
-        alarm_filter = AlarmFilter(self._options.min_severity)
+        alarm_filter = AlarmFilter(self._settings.min_severity)
         self._assigned[partition] = _AssignedPartition(alarm_filter, first, committed)
         self._commit()  # at once, so that a restart finds the group, and misses nothing
         consumer.seek_to_beginning(partition)
@@ -191,5 +202,5 @@ class Relay:
                 filters[alarm.position[0]].forget(alarm)
         except UndeliveredError as error:
             log.warning("Cannot reach %s: %s", self._destination.name, error)
-            pause = max(SESSION_SECONDS, error.retry_after)
+            pause = max(_SESSION_SECONDS, error.retry_after)
         self._refresh_at = time.monotonic() + pause

@@ -1,4 +1,4 @@
-"""The words of a notification, for one alarm or many, cut to a service's limit on length."""
+"""This module writes the text of a notification of one alarm or many, within a limit on length."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
