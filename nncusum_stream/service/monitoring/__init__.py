@@ -1,1 +1,1 @@
-"""What operators see: the status of a pipeline, the live page, metrics and probes."""
+"""This package has what operators see: a pipeline's status, the live page, metrics and probes."""

@@ -1,4 +1,4 @@
-"""What to do about a problem, in words and as commands that work as they are pasted."""
+"""This module has the advice that `status` and the page give, and the flags of their commands."""
 
 import shlex
 from typing import Any

@@ -1,4 +1,4 @@
-"""Build the live page's charts: one stream's features over time, with their expected ranges.
+"""This module builds the live page's charts of one stream's features and their expected ranges.
 
 The rows come from the stream's checkpoint, which holds its detector's latest rows and a snapshot
 of the rows around each recent alarm.
@@ -74,15 +74,15 @@ def _alarms_and_charts(stream: Stream, alarm: int | None) -> dict[str, Any]:
     snapshots = stream.state.snapshots
     chosen = next((snapshot for snapshot in snapshots if snapshot.event.index == alarm), None)
     explained = chosen or (snapshots[-1] if snapshots and stream.summary.changed else None)
+    if chosen and chosen.is_final:
+        charts = _snapshot_charts(chosen)
+    else:
+        charts = _latest_charts(stream, explained)
     return {
         "alarms": [_describe(snapshot) for snapshot in reversed(snapshots)],
         "shown": chosen and chosen.event.index,
         "explained": explained and explained.event.index,
-        **(
-            _snapshot_charts(chosen)
-            if chosen and chosen.is_final
-            else _latest_charts(stream, explained)
-        ),
+        **charts,
     }
 
 
@@ -98,11 +98,8 @@ def _snapshot_charts(snapshot: AlarmSnapshot) -> dict[str, Any]:
 def _latest_charts(stream: Stream, explained: AlarmSnapshot | None) -> dict[str, Any]:
     """Chart the latest rows of the features that an alarm names, or else the most deviant."""
     if stream.runner is None or not len(recent := stream.runner.leader.recent()):
-        return (
-            _snapshot_charts(explained)
-            if explained
-            else {"rows": [], "times": None, "features": []}
-        )
+        empty: dict[str, Any] = {"rows": [], "times": None, "features": []}
+        return _snapshot_charts(explained) if explained else empty
     names = stream.runner.names
     columns = [names.index(n) for n in (explained.names if explained else ()) if n in names]
     if not columns:

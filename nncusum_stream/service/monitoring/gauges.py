@@ -1,4 +1,4 @@
-"""Update a worker's gauges, such as its lag, and notice partitions that make no progress."""
+"""This module updates a worker's gauges, such as its lag, and finds partitions that stall."""
 
 import asyncio
 import time

@@ -1,4 +1,4 @@
-"""Record in Redis that this worker is alive, for `status` and the live page."""
+"""This module records in Redis that this worker is alive, for `status` and the live page."""
 
 import asyncio
 import socket
@@ -14,8 +14,10 @@ from nncusum_stream.store.workers import HEARTBEAT_SECONDS, Heartbeat, WorkerReg
 
 
 class HeartbeatSender:
+    """A HeartbeatSender writes this worker's host, page, partitions and faults to Redis."""
+
     def __init__(self, context: Context, partitions: Collection[int]) -> None:
-        """`partitions` is a live view of the observations topic's that this worker reads."""
+        """`partitions` is a live view of this worker's partitions of the observations topic."""
         self._settings = context.settings
         self._id = uuid.uuid4().hex
         self._workers = WorkerRegistry(context.redis, context.settings.name)

@@ -1,4 +1,4 @@
-"""Read the status of a whole pipeline from Redis and Kafka. No worker needs to be running."""
+"""This module reads a pipeline's status from Redis and Kafka. No worker needs to be running."""
 
 import math
 import time
@@ -60,6 +60,7 @@ def observation_ends(settings: Client, cluster: Cluster) -> dict[int, int]:
 
 
 def stored_status(settings: Client, redis: Redis, ends: dict[int, int]) -> dict[str, Any]:
+    """Return the status that Redis holds, given the end offset of each partition."""
     with redis_errors(settings):
         workers = WorkerRegistry(redis, settings.name).alive()
         reference = _reference(settings, redis, workers)
@@ -78,7 +79,7 @@ def stored_status(settings: Client, redis: Redis, ends: dict[int, int]) -> dict[
     read = {number for worker in workers for number in worker.partitions if not worker.faults}
     for number in sorted(ends):
         _add_partition(status, partitions[number], number, ends[number], number in read)
-    status["streams"].sort(key=_urgency)
+    status["streams"].sort(key=_sort_key)
     unreadable = {text for worker in workers for text in worker.unreadable}
     status["notes"] += [f"A worker holds back: {text}" for text in sorted(unreadable)]
     checkpoints = filter(None, (stored.checkpoint for stored in partitions.values()))
@@ -87,7 +88,7 @@ def stored_status(settings: Client, redis: Redis, ends: dict[int, int]) -> dict[
     return status
 
 
-def _urgency(stream: dict[str, Any]) -> tuple[float, str, int]:
+def _sort_key(stream: dict[str, Any]) -> tuple[float, str, int]:
     score = math.inf if _HAS_NO_SCORE.intersection(stream["conditions"]) else stream["score"]
     return -(score or 0), stream["key"] or "", stream["partition"]
 

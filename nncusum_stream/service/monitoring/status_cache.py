@@ -1,4 +1,4 @@
-"""The live page's copy of the status, which says so when it is out of date."""
+"""This module caches the status for the live page, and says when it is out of date."""
 
 import asyncio
 import time
@@ -37,12 +37,12 @@ class StatusCache:
             self._started_at = now
             self._reading = asyncio.get_running_loop().run_in_executor(self._thread, self._read)
         is_old = now > self._fresh_until + _HANG_SECONDS  # as when nobody has asked for long
-        patience = self._started_at + _HANG_SECONDS + 2 * self._cpu_seconds - now
+        deadline = self._started_at + _HANG_SECONDS + 2 * self._cpu_seconds
         reading = self._reading
-        await asyncio.wait([reading], timeout=max(patience, 0) if is_old else _WAIT_SECONDS)
+        await asyncio.wait([reading], timeout=max(deadline - now, 0) if is_old else _WAIT_SECONDS)
         if reading.done():
             reading.result()  # raises an unexpected error
-        elif time.monotonic() >= now + patience:
+        elif time.monotonic() >= deadline:
             return self._status, self._error or f"{self._waits_for} does not answer"
         return self._status, self._error
 

@@ -1,4 +1,4 @@
-"""The metrics that have a series for each stream: its score and, on request, its features."""
+"""This module gives Prometheus a series for each stream's score and, on request, its features."""
 
 import heapq
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Tell a worker that is stuck from one that is rightly waiting, for the liveness probe.
+"""This module tells a stuck worker from one that waits out an outage, for the liveness probe.
 
 A restart fixes stale connections, but not a service that is down. So a worker is stuck only if it
 has long made no progress while new connections to Kafka and Redis have kept working.
@@ -17,13 +17,17 @@ from nncusum_stream.service.errors import ServiceError
 
 log = logging.getLogger(__name__)
 
-# All by judgement.
-STALLED_SECONDS = 300  # the limit on one step of an agent, which may be a calibration
+# The limit on one step of an agent, which may be a calibration. It is the default of Kafka's own
+# limit on a consumer's step, max.poll.interval.ms.
+STALLED_SECONDS = 300
+# Both by judgement.
 _PROBES = 9  # with new connections, within --stuck-seconds
 _PROBE_TIMEOUT_SECONDS = 60
 
 
 class Watchdog:
+    """A Watchdog times each lack of progress, and meanwhile tries new connections."""
+
     def __init__(self, context: Context, connect: Callable[[], Cluster]) -> None:
         """`connect` returns a new client of Kafka."""
         self._context = context
@@ -37,10 +41,8 @@ class Watchdog:
         """Update `health.stuck`. `stalls` describe any lack of progress that raised no error."""
         health = self._context.health
         now = time.monotonic()
-        reasons = [
-            *stalls,
-            *(f"it holds back on {subject}" for subject in health.connection_faults),
-        ]
+        faults = (f"it holds back on {subject}" for subject in health.connection_faults)
+        reasons = [*stalls, *faults]
         self._since = {reason: self._since.get(reason, now) for reason in reasons}
         oldest = min(self._since.values(), default=now)
         if not reasons:

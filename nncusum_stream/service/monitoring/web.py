@@ -1,4 +1,4 @@
-"""Serve the live page, the metrics and the probes. No route changes anything."""
+"""This module serves the live page, the metrics and the probes. No route changes anything."""
 
 import asyncio
 import hmac
@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -34,22 +34,13 @@ from nncusum_stream.service.settings import DEFAULT_WEB_PORT
 log = logging.getLogger(__name__)
 
 _MAX_STREAMS = 50  # on the page; bounds the size of a response
-
-
 _PROBES = "/healthz", "/readyz"
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_FILES = (
-    "page.css",
-    "page.js",
-    "parts.js",
-    "render.js",
-    "streams.js",
-    "incidents.js",
-    "advice.js",
-    "detail.js",
-)
-_LIBRARY = "uplot/uPlot.min.css", "uplot/uPlot.iife.min.js"
-_ASSETS = {"/": "index.html"} | {f"/{name}": name for name in (*_FILES, *_LIBRARY)}
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_PAGE = Path(__file__).with_name("page")
+_ASSETS = {"/": _PAGE / "index.html"} | {
+    f"/{path.relative_to(_PAGE).as_posix()}": path
+    for path in (*_PAGE.rglob("*.css"), *_PAGE.rglob("*.js"))
+}
 _ORDERS: dict[str, Callable[[dict[str, Any]], Any]] = {  # the default is by score
     "seen": lambda stream: stream["last_seen"] or 0,
     "key": lambda stream: (stream["key"] or "", stream["partition"]),
@@ -77,11 +68,7 @@ class WebServer:
         self._details = DetailReader(context)
         self._details_thread = ThreadPoolExecutor(1, "nncusum-detail")
         application = web.Application(middlewares=[self._guard])
-        routes = {
-            "/status": self._status,
-            "/stream": self._detail,
-            "/metrics": self._metrics,
-        }
+        routes = {"/status": self._status, "/stream": self._detail, "/metrics": self._metrics}
         routes |= dict.fromkeys(_ASSETS, self._asset) | dict.fromkeys(_PROBES, self._probe)
         application.add_routes(web.get(path, handler) for path, handler in routes.items())
         self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
@@ -89,20 +76,18 @@ class WebServer:
     async def start(self, port: int | None) -> str:
         """Listen on `port`, or else on the default port or any free one. Return the page's URL."""
         settings = self._context.settings
+        host = settings.web_host
         await self._runner.setup()
         for attempt in (DEFAULT_WEB_PORT, 0) if port is None else (port,):
             try:
-                await web.TCPSite(self._runner, settings.web_host, attempt).start()
+                await web.TCPSite(self._runner, host, attempt).start()
                 break
             except OSError as error:
                 if port is not None or not attempt:
-                    raise ValueError(
-                        f"cannot serve on {settings.web_host}:{attempt}: {error}"
-                    ) from None
-        host = settings.web_host
+                    raise ValueError(f"cannot serve on {host}:{attempt}: {error}") from None
         port = self._runner.addresses[0][1]
         log.info("The live page is at http://%s:%d/", host, port)
-        if not settings.web_token and not _is_loopback(settings.web_host):
+        if not settings.web_token and not _is_loopback(host):
             log.warning("Anyone who can reach that address can read it: set --web-token")
         host = socket.gethostname() if host in ("0.0.0.0", "::") else host
         return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
@@ -135,9 +120,8 @@ class WebServer:
             raise web.HTTPForbidden(text="Use 127.0.0.1 or localhost, or set --web-token")
 
     async def _asset(self, request: web.Request) -> web.Response:
-        name = _ASSETS[request.path]
-        text = (files(__package__) / "page" / name).read_text("utf-8")
-        return web.Response(text=text, content_type=_TYPES[name.rpartition(".")[2]])
+        path = _ASSETS[request.path]
+        return web.Response(text=path.read_text("utf-8"), content_type=_TYPES[path.suffix])
 
     async def _metrics(self, request: web.Request) -> web.Response:
         body = generate_latest(self._context.health.registry)
