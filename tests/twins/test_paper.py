@@ -18,7 +18,6 @@ from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.lifecycle.thresholds import extrapolated_threshold
 from nncusum_stream.detection.paper import (
     gaussian,
-    h_cusum,
     mewma,
     paper,
     stacks,
@@ -84,9 +83,7 @@ def hotelling(x, t, precision):
     return x[t] @ precision @ x[t] / 2
 
 
-@twin_of(
-    gaussian._whiten, wl_glr._statistic, wl_cusum._statistic, mewma._statistic, h_cusum._statistic
-)
+@twin_of(gaussian._whiten, wl_glr._statistic, wl_cusum._statistic, mewma._statistic)
 @pytest.mark.parametrize(
     ("method", "options", "formula", "chart"),
     [

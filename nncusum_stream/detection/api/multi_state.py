@@ -24,8 +24,8 @@ from nncusum_stream.serde.trees import from_tree, to_tree
 from nncusum_stream.tabular.table import Table
 
 # All by judgement.
-_MAX_BLIP_ROWS = 10  # a longer stay in a state is a visit to it
-_MIN_PENDING_ROWS = 200  # longer than a detector takes to recover from a blip
+_MAX_TRANSIENT_ROWS = 10  # a longer stay in a state is a visit to it
+_MIN_PENDING_ROWS = 200  # longer than a detector takes to recover from a transient
 _PENDING_DELAYS = 5  # times the pending alarm's own delay, so that a faint change is not missed
 
 
@@ -46,7 +46,7 @@ class _MultiStateStatus:
     lead: int  # the leader's state
     is_raised: bool
     pending: _PendingAlarm | None = None
-    deferred_recovery: Event | None = None  # of a blip that was raised only once it had ended
+    deferred_recovery: Event | None = None  # of a transient that was raised only once it had ended
 
 
 class MultiStateDetector:
@@ -168,14 +168,16 @@ class MultiStateDetector:
         stay = event.change_index - pending.event.index
         raised = replace(pending.event, index=event.index, time=event.time)
         if event.kind == "recovery":
-            is_blip = state == self._status.lead and stay <= _MAX_BLIP_ROWS
+            is_transient = state == self._status.lead and stay <= _MAX_TRANSIENT_ROWS
             self._settle(run, state)
-            if is_blip:  # too brief for the other states to see
+            if is_transient:  # too brief for the other states to see
                 self._status.deferred_recovery = replace(event, index=event.index + 1)
-            return raised if is_blip else None
+            return raised if is_transient else None
         if state in pending.rejected:
             return None
-        if stay > max(_MAX_BLIP_ROWS, event.index - event.change_index):  # it fitted for a while
+        if stay > max(
+            _MAX_TRANSIENT_ROWS, event.index - event.change_index
+        ):  # it fitted for a while
             self._hold_alarm(run, state, event)
             return None
         pending.rejected.append(state)

@@ -8,6 +8,7 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, first_columns
+from nncusum_stream.detection.numerics.autocorrelation import lag_one_correlation
 from nncusum_stream.detection.numerics.robust import centred
 from nncusum_stream.detection.preprocess.dependence import dependent_columns
 
@@ -30,7 +31,7 @@ def fit_prewhitening(block: Block, dependent: Array, candidates: Array) -> tuple
         return unchanged
     values = centred(first_columns(block.rows, varying))
     with np.errstate(invalid="ignore"):  # NaN for a column without variance, which is not mild
-        correlations = (values[1:] * values[:-1]).sum(0) / np.square(values).sum(0)
+        correlations = lag_one_correlation(values, 0)
     is_mild = candidates & (np.abs(correlations) <= _MAX_COEFFICIENT)
     if not is_mild.any():
         return unchanged

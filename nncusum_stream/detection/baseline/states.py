@@ -46,9 +46,7 @@ class OperatingStates:
     members: Array  # the features
     level: Array  # (states, members), as are the next two
     spread: Array
-    is_constant: (
-        Array  # whether the member has one value there, as a pump's flow has when it is off
-    )
+    is_constant: Array  # whether the member has one value there, as a stopped pump's flow has
 
     def start(self) -> CurrentOperatingState:
         return CurrentOperatingState()

@@ -6,9 +6,13 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
-from nncusum_stream.detection.numerics.robust import means, medians, quantiles, robust_spread
-
-_MEAN_ABSOLUTE = np.sqrt(2 / np.pi)  # derived: the mean of |x| for a standard normal x
+from nncusum_stream.detection.numerics.robust import (
+    MEAN_ABSOLUTE_NORMAL,
+    means,
+    medians,
+    quantiles,
+    robust_spread,
+)
 
 # All by judgement.
 _FOLDS = 4
@@ -78,7 +82,7 @@ def fit_spread(shape: CycleShape, bins: Array) -> Array:
         terms = np.column_stack([np.ones_like(level), level - level.min(), *steps])
         rows = np.flatnonzero(np.isfinite(errors))
         rows = np.random.default_rng(0).permutation(rows)[:_MAX_ROWS]
-        sizes, at = np.abs(errors[rows]) / _MEAN_ABSOLUTE, bins[rows]
+        sizes, at = np.abs(errors[rows]) / MEAN_ABSOLUTE_NORMAL, bins[rows]
         fitted = np.full(len(level), max(quantiles(sizes, 0.95), sizes.mean(), 1e-4))
         for _ in range(_REWEIGHTINGS):
             relative = np.minimum(sizes / fitted[at], _MAX_ERROR)

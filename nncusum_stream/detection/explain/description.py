@@ -23,9 +23,7 @@ _STUCK_ROWS = 8
 _MIN_DEVIANCE = 4  # twice a log-likelihood ratio. This is two standard errors
 _CLEAR_SHIFT = 1.5  # recent standard deviations
 _MIN_SPREAD = 0.6
-NOMINAL_SEVERITY = (
-    5.0  # the severity of a feature that is missing or stuck, or of a constant that moved
-)
+NOMINAL_SEVERITY = 5.0  # of a feature that is missing or stuck, or of a constant that moved
 _SEVERITY_RANGE = 0.1, 1e6
 
 

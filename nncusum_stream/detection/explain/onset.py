@@ -6,6 +6,7 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import MEAN_ABSOLUTE_NORMAL
 
 # All by judgement. `tests/detection/test_default_method.py` checks that the right feature is named
 # in 95% of changes. Evidence is a log-likelihood ratio, and noise is its largest value by chance.
@@ -19,8 +20,6 @@ _CLEAR_MARGIN = 5  # clear evidence in one feature is this far above twice the n
 _RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # search 3 * run_length + 100 rows back for the onset
 _MIN_CORRELATION_ROWS = 30
 _MIN_SHARE = 1 / 20  # of the main column's evidence
-
-_MEAN_SIZE = np.sqrt(2 / np.pi)  # derived: the mean absolute value of a standard normal
 
 
 class Cause(NamedTuple):
@@ -112,7 +111,7 @@ def _pooled_evidence(scores: Array) -> Array:
     count, width = scores.shape
     total = np.zeros(count)
     if width >= _MIN_POOLED_FEATURES:
-        for values in (scores, np.abs(scores) - _MEAN_SIZE):
+        for values in (scores, np.abs(scores) - MEAN_ABSOLUTE_NORMAL):
             bounded = np.clip(values, -_MAX_POOLED_VALUE, _MAX_POOLED_VALUE)
             pooled = np.nansum(bounded, 1, keepdims=True) / np.sqrt(width)
             total += np.maximum(_evidence_by_age(pooled)[:, 0] - _POOLED_NOISE, 0)

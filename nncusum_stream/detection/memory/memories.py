@@ -67,9 +67,8 @@ class Memories:
         increments = np.full((len(block.rows), len(self.remembered)), -1.0)
         inputs = cache(lambda name: spaces[name].inputs(block, index, seed))
         for k, memory in enumerate(self.remembered):
-            if memory.feature_space in spaces and (
-                in_control or memory.index == self.current_index
-            ):
+            is_scored = in_control or memory.index == self.current_index
+            if is_scored and memory.feature_space in spaces:
                 threshold = memory.cusum_parameters.threshold
                 increments[:, k] = memory.increments(inputs(memory.feature_space)) / threshold
         return increments

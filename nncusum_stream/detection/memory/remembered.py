@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from nncusum_stream.detection.memory.feature_space import CusumParameters, FeatureSpace
 from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
-from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed
 
 # All by judgement. They decide whether a change repeats a remembered one.
 _MIN_EVIDENCE = 3  # in log-likelihood
@@ -19,8 +19,6 @@ _RELATIVE_TOLERANCE = 0.35  # a repeat may be this much smaller, or larger
 _ABSOLUTE_TOLERANCE = 0.15  # spreads, by which any input may differ
 _STANDARD_ERRORS = 4  # by which an input's level may differ besides
 _SPREAD_TEST_LEVEL = 1e-5  # the chance that one input of a true repeat fails the test of its spread
-
-_SEED_SALT = 6  # any number that keeps this seed apart
 
 
 @dataclass
@@ -59,7 +57,7 @@ class Memory:
     ) -> Self | None:
         """Learn a change, or return None if its rows do not differ from the reference."""
         rows = as_float32(training_set.rows)
-        rng = np.random.default_rng(derive_seed(seed, _SEED_SALT, training_set.index))
+        rng = np.random.default_rng(derive_seed(seed, SeedLabel.MEMORY, training_set.index))
         if (model := space.learn(rows, training_set.attribution, rng)) is None:
             return None
         level = np.median(rows, 0)

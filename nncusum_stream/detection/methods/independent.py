@@ -13,7 +13,7 @@ from nncusum_stream.detection.explain.onset import Cause, CrossingContext
 from nncusum_stream.detection.lifecycle.thresholds import martingale_threshold
 from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed
 from nncusum_stream.detection.scorers.independent.bends import IndependentCurves
 from nncusum_stream.detection.scorers.independent.correlations import Correlations
 from nncusum_stream.detection.scorers.independent.extremes import Extremes
@@ -24,8 +24,6 @@ from nncusum_stream.detection.scorers.independent.pool import IndependentReferen
 from nncusum_stream.detection.scorers.independent.small_shift import SmallShift
 from nncusum_stream.detection.scorers.independent.summaries import Summaries
 from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
-
-_FITTING, _SIMULATING = 2, 3  # arbitrary labels that give each step its own seed
 
 # By judgement. Either way that is twenty or more of the longest memory that the pool allows.
 _PASSES = 20  # through the pool, in a simulation
@@ -56,7 +54,7 @@ class IndependentEnsemble(Ensemble):
 
     @classmethod
     def fit(cls, task: FitTask) -> Self:
-        rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
+        rng = np.random.default_rng(derive_seed(task.seed, SeedLabel.INDEPENDENT_FIT))
         pool = SplitReference.fit(task, rng)
         scorers = cls.fit_scorers(IndependentReference(pool, task.options, rng))
         ensemble = cls(task.columns, np.zeros(0), pool, scorers)
@@ -75,7 +73,7 @@ class IndependentEnsemble(Ensemble):
         """Return the increments (rows, statistics) of a normal stream, drawn from the pool."""
         pool: SplitReference = self.inputs
         state = self.start(0, 0)
-        seed = derive_seed(task.seed, _SIMULATING)
+        seed = derive_seed(task.seed, SeedLabel.INDEPENDENT_SIMULATION)
         blocks = []
         count = np.clip(_PASSES * pool.size, *_SIMULATED_ROWS)
         for position in range(0, count, _BLOCK_ROWS):
@@ -88,7 +86,7 @@ class IndependentEnsemble(Ensemble):
     def _thresholds(self, increments: Array, arl: float) -> Array:
         """Return each statistic's threshold, for its share of one false alarm in `arl` rows."""
         statistics = [statistic for scorer in self.scorers for statistic in scorer.statistics]
-        shares = sum(s.share for s in statistics if isinstance(s, LikelihoodRatio))
+        total_weight = sum(s.weight for s in statistics if isinstance(s, LikelihoodRatio))
         max_memory = max(self.inputs.size / _MEMORIES_PER_POOL, _ALWAYS_SAFE_MEMORY)
         thresholds = []
         for statistic, series in zip(statistics, increments.T, strict=True):
@@ -97,6 +95,6 @@ class IndependentEnsemble(Ensemble):
             elif statistic.memory and statistic.memory > max_memory:
                 thresholds.append(np.inf)
             else:
-                its_arl = arl * shares / statistic.share
+                its_arl = arl * total_weight / statistic.weight
                 thresholds.append(martingale_threshold(series, its_arl, statistic.memory))
         return np.array(thresholds)

@@ -16,7 +16,7 @@ from nncusum_stream.detection.methods.ensemble import (
     named_statistics,
 )
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.sampling import derive_seed, max_fitted_rows
+from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed, max_fitted_rows
 from nncusum_stream.detection.preprocess.notes import comma_separated
 from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.bends import SeriesCurves
@@ -40,8 +40,6 @@ SHIFT_SCORERS = {scorer.name for scorer in (Step, Jump, Level, Schedule)}
 RELATION_SCORERS = {Relation.name, SeriesCurves.name}
 """A crossing of one of these scorers may be the fault of a related feature."""
 
-_FITTING = 4  # an arbitrary label that gives this step its own seed
-
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesEnsemble(Ensemble):
@@ -58,10 +56,9 @@ class SeriesEnsemble(Ensemble):
 
     @classmethod
     def fit(cls, task: FitTask, without: Collection[type] = ()) -> Self:
-        rng = np.random.default_rng(derive_seed(task.seed, _FITTING))
-        task = replace(
-            task, block=task.block.part(slice(-max_fitted_rows(len(task.columns)), None))
-        )
+        rng = np.random.default_rng(derive_seed(task.seed, SeedLabel.SERIES_FIT))
+        latest = slice(-max_fitted_rows(len(task.columns)), None)
+        task = replace(task, block=task.block.part(latest))
         inputs = SeriesInputs.fit(task, rng)
         # The false alarms are shared evenly among the scorers, features and sides.
         chance = 1 / (task.arl * len(cls.SCORERS) * len(task.columns) * 2)
@@ -70,11 +67,10 @@ class SeriesEnsemble(Ensemble):
         scorers = cls.fit_scorers(reference, without)
         by_feature = [scorer for scorer in scorers if isinstance(scorer, BY_FEATURE)]
         in_source_order = [*by_feature * len(task.columns), *scorers[len(by_feature) :]]
+        thresholds = [fixed.threshold for _, fixed in named_statistics(in_source_order)]
         return cls(
             task.columns,
-            np.array(
-                [fixed.threshold for scorer in in_source_order for fixed in scorer.statistics]
-            ),
+            np.array(thresholds),
             inputs,
             scorers,
             correlation_times=reference.correlation_time,
@@ -87,14 +83,8 @@ class SeriesEnsemble(Ensemble):
         statistics = named_statistics(self.scorers[: self._by_feature_count])
         is_held = self.inputs.reading_filter.held
         has_states = self.inputs.reading_filter.state_groups >= 0
-        features = zip(
-            self.columns,
-            self.correlation_times,
-            self.reading_gaps,
-            is_held,
-            has_states,
-            strict=True,
-        )
+        traits = self.correlation_times, self.reading_gaps, is_held, has_states
+        features = zip(self.columns, *traits, strict=True)
         by_row = self.scorers[self._by_feature_count :]
         return [
             *(AlarmSource(statistics, *feature) for feature in features),

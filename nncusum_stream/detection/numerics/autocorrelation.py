@@ -25,6 +25,11 @@ def lagged_products(values: Array, lags: int) -> Array:
     return np.asarray(fft.irfft(power, size, axis=0)[:lags])
 
 
+def lag_one_correlation(values: Array, floor: float) -> Array:
+    """Return that of each column of centred `values`. `floor` is added to its sum of squares."""
+    return np.asarray((values[1:] * values[:-1]).sum(0) / (np.square(values).sum(0) + floor))
+
+
 def correlation_times(values: Array) -> CorrelationTimes:
     """Return the integrated autocorrelation times of centred `values` (rows, columns)."""
     correlation = lagged_products(values, len(values) // _ROWS_PER_LAG)

@@ -7,6 +7,8 @@ from scipy.special import ndtri
 
 from nncusum_stream.detection.numerics.arrays import Array
 
+MEAN_ABSOLUTE_NORMAL = np.sqrt(2 / np.pi)  # derived: the mean of |x| for a standard normal x
+
 
 def quantiles(values: Array, share: float) -> Array:
     """Return one quantile along the first axis, without NaN, far faster than `np.nanquantile`."""

@@ -1,5 +1,6 @@
 """Random draws that come out the same on every replay."""
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,18 @@ DRAWS_PER_POSITION = 1024
 
 _MAX_POOL_VALUES = 4_000_000  # by judgement: 16 MB of a profile
 _MIN_POOL_LIMIT = 4000  # rows. By judgement: so many may be kept, however wide they are
+
+
+class SeedLabel(IntEnum):
+    """A SeedLabel gives one step its own random numbers. The values are arbitrary, but fixed."""
+
+    PAPER_NETWORK = 1
+    INDEPENDENT_FIT = 2
+    INDEPENDENT_SIMULATION = 3
+    SERIES_FIT = 4
+    ERROR_NETWORK = 5
+    MEMORY = PAPER_CHART = 6  # no profile has both
+    CURVES = 7
 
 
 @kernel

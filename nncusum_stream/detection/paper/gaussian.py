@@ -13,6 +13,7 @@ import numpy as np
 from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.lifecycle.thresholds import extrapolated_threshold
 from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.numerics.sampling import SeedLabel
 from nncusum_stream.detection.paper.scaling import ScaledMethod, ScaledReference, ScaledRows
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.serde.trees import supplied
@@ -107,7 +108,7 @@ class GaussianChart(ABC):
 
 
 class GaussianMethod(ScaledMethod):
-    SEED_TAG = 6
+    SEED_LABEL = SeedLabel.PAPER_CHART
 
 
 @kernel

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncusum_stream.detection.numerics.arrays import Array, kernel
+from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.paper.gaussian import GaussianChart, GaussianMethod
 
 
@@ -32,19 +32,10 @@ class HCusum(GaussianChart):
         return 0
 
     def statistic(self, buffer: Array, whitened: Array, position: int) -> Array:
-        return _statistic(whitened)
+        return np.asarray(np.square(whitened).sum(1) / 2)
 
 
 class HCusumMethod(GaussianMethod):
     name = HCusum.name
     SCORERS = (HCusum,)
     OPTIONS = HCusumOptions
-
-
-@kernel
-def _statistic(rows: Array) -> Array:
-    out = np.zeros(len(rows))
-    for i in range(len(rows)):
-        for value in rows[i]:
-            out[i] += value * value / 2
-    return out

@@ -12,7 +12,7 @@ from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.methods.ensemble import Ensemble
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.imputation import sample_donors
-from nncusum_stream.detection.numerics.sampling import derive_seed, draw, split_in_halves
+from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed, draw, split_in_halves
 from nncusum_stream.detection.scorers.interface import FitTask
 
 _MAD_TO_SPREAD = 1.4826  # a normal's standard deviation over its median absolute deviation
@@ -67,7 +67,7 @@ class ScaledMethod(Ensemble):
     """A ScaledMethod has one scorer, which reads scaled rows and sets its own threshold."""
 
     INPUTS = Scaling
-    SEED_TAG: ClassVar[int]  # any number that keeps its random draws apart from other methods'
+    SEED_LABEL: ClassVar[SeedLabel]
 
     @classmethod
     def fit(cls, task: FitTask) -> Self:
@@ -77,7 +77,7 @@ class ScaledMethod(Ensemble):
                 "this method assumes independent rows and will alarm more often than asked:"
                 " use the default method"
             )
-        rng = np.random.default_rng(derive_seed(task.seed, cls.SEED_TAG))
+        rng = np.random.default_rng(derive_seed(task.seed, cls.SEED_LABEL))
         median = np.nanmedian(task.rows, 0)
         spread = _MAD_TO_SPREAD * np.nanmedian(np.abs(task.rows - median), 0)
         scaling = Scaling(

@@ -16,7 +16,7 @@ import numpy as np
 from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.lifecycle.thresholds import extrapolated_threshold
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.sampling import draw
+from nncusum_stream.detection.numerics.sampling import SeedLabel, draw
 from nncusum_stream.detection.numerics.threads import one_thread
 from nncusum_stream.detection.paper.scaling import (
     ScaledMethod,
@@ -121,7 +121,7 @@ class WindowedNetwork(ABC):
 
 
 class WindowedMethod(ScaledMethod):
-    SEED_TAG = 1
+    SEED_LABEL = SeedLabel.PAPER_NETWORK
 
 
 def cusum_drift(etas: Array) -> float:

@@ -42,12 +42,11 @@ class Rule:
         object.__setattr__(self, "features", _globs(self.features))
         if self.alarm_at is not None:
             checked_alarm_at(_number("alarm_at", self.alarm_at))
-        below = (
-            -math.inf if self.ignore_below is None else _number("ignore_below", self.ignore_below)
-        )
-        above = (
-            math.inf if self.ignore_above is None else _number("ignore_above", self.ignore_above)
-        )
+        below, above = -math.inf, math.inf
+        if self.ignore_below is not None:
+            below = _number("ignore_below", self.ignore_below)
+        if self.ignore_above is not None:
+            above = _number("ignore_above", self.ignore_above)
         if below > above:
             raise ValueError("ignore_below is more than ignore_above, so every value is ignored")
         if self.direction not in (None, "up", "down", "both"):

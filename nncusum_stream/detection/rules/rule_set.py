@@ -58,9 +58,8 @@ class RuleSet:
 
         correlation_times = np.ones(model.width)
         of_one_column = self._specs.columns != WHOLE_ROW
-        correlation_times[self._specs.columns[of_one_column]] = self._specs.correlation_times[
-            of_one_column
-        ]
+        columns = self._specs.columns[of_one_column]
+        correlation_times[columns] = self._specs.correlation_times[of_one_column]
         angles = model.columns.angles[:, :2].T.astype(float, order="C")
         table = np.array([_condition_of(**column) for column in settings], float)
         self.conditions = Conditions(*table.T.copy(), correlation_times, angles)  # type: ignore[call-arg]

@@ -51,7 +51,7 @@ class LikelihoodRatio:
     On normal rows, e^increment must have a mean of at most 1.
     """
 
-    share: float  # of the false alarms, as a weight among all the ensemble's statistics
+    weight: float  # the ensemble divides its false alarms among its statistics by this
     memory: float | None = None  # how many recent rows it learns from, if it learns
     cumulative: ClassVar[bool] = True
     kind: ClassVar[StatisticKind] = StatisticKind.LIKELIHOOD

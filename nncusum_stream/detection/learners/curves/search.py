@@ -100,10 +100,8 @@ def _pruned(rows: Array, relation: CurveColumns) -> tuple[CurveColumns, float]:
     error = _held_out_error(rows[:, predictors], target)
     for predictor in reversed(relation.predictors):
         others = [j for j in predictors if j != predictor]
-        if (
-            others
-            and (without := _held_out_error(rows[:, others], target)) < _MIN_ERROR_RISE * error
-        ):
+        without = _held_out_error(rows[:, others], target) if others else np.inf
+        if without < _MIN_ERROR_RISE * error:
             predictors, error = others, without
     return CurveColumns(relation.target, predictors), error
 

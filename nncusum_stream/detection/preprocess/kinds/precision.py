@@ -5,9 +5,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import count_distinct
 
-_MIN_RELATIVE_RANGE = (
-    1e-4  # by judgement: a spread this small beside the level needs double precision
-)
+_MIN_RELATIVE_RANGE = 1e-4  # of the level. By judgement: a smaller range needs double precision
 _RANGE = 1e-30, 1e30  # derived: well within float32
 
 

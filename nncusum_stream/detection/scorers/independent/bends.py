@@ -33,7 +33,7 @@ from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
 # Both by judgement.
-_SHARE = 4  # of the false alarms, for all its statistics together
+_FALSE_ALARM_WEIGHT = 4  # for all its statistics together
 _CUSUMS = (np.abs, 2.0), (np.abs, 0.7), (np.positive, 0.7), (np.negative, 0.7)
 """For each CUSUM of a curve: the function of the error that is ranked, and the shift it seeks."""
 
@@ -58,7 +58,7 @@ class IndependentCurves:
     @property
     def statistics(self) -> list[LikelihoodRatio]:
         count = len(self.curves) * len(_CUSUMS)
-        return [LikelihoodRatio(_SHARE / count)] * count
+        return [LikelihoodRatio(_FALSE_ALARM_WEIGHT / count)] * count
 
     def start(self) -> None:
         return None

@@ -24,7 +24,6 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 from nncusum_stream.detection.learners import pairs
-from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.strides import Outputs
 from nncusum_stream.detection.scorers.independent.online import OnlineScorer
 from nncusum_stream.detection.scorers.independent.pool import (
@@ -35,19 +34,13 @@ from nncusum_stream.detection.scorers.independent.pool import (
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
-_SHARE = 2  # of the false alarms. Chosen on the ten changes
-
-
-@dataclass
-class CorrelationsState:
-    learner: pairs.PairState
-    normaliser: Normaliser
+_FALSE_ALARM_WEIGHT = 2  # chosen on the ten changes
 
 
 @dataclass(frozen=True)
 class Correlations(OnlineScorer):
     name: ClassVar[str] = "correlations"
-    statistics: ClassVar = (LikelihoodRatio(_SHARE, pairs.MEMORY),) * pairs.HEADS
+    statistics: ClassVar = (LikelihoodRatio(_FALSE_ALARM_WEIGHT, pairs.MEMORY),) * pairs.HEADS
 
     products: pairs.Products
     inputs: SplitReference = supplied()
@@ -56,8 +49,8 @@ class Correlations(OnlineScorer):
     def fit(cls, reference: IndependentReference) -> Self:
         return cls(pairs.fit_products(reference.pool.training.whitened), reference.pool)
 
-    def start(self) -> CorrelationsState:
-        return CorrelationsState(self._learner.start(), Normaliser.start(pairs.HEADS))
+    def start_learner(self) -> pairs.PairState:
+        return self._learner.start()
 
     def advance(self, learner: pairs.PairState, rows: PreparedRows) -> Outputs:
         return self._learner.advance(learner, rows.whitened, rows.position, rows.seed)

@@ -36,7 +36,7 @@ from nncusum_stream.serde.trees import supplied
 
 # Both chosen on the ten changes.
 _SHIFT = 2.2  # d, the shift at which these CUSUMs are quickest
-_SHARE = 0.5  # of the false alarms
+_FALSE_ALARM_WEIGHT = 0.5
 
 _CONFIDENCE = 0.95  # by convention
 
@@ -57,7 +57,7 @@ class RankScorer:
 
 class Extremes(RankScorer):
     name: ClassVar[str] = "extremes"
-    statistics: ClassVar = (LikelihoodRatio(_SHARE),) * (2 * SUMMARIES)
+    statistics: ClassVar = (LikelihoodRatio(_FALSE_ALARM_WEIGHT),) * (2 * SUMMARIES)
 
     def score(self, state: None, rows: PreparedRows) -> Array:
         return _score(self._ordered, self._increment_by_rank, rows.summaries)

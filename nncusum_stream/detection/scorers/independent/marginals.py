@@ -24,7 +24,6 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 from nncusum_stream.detection.learners import linear
-from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.strides import Outputs
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.independent.online import OnlineScorer
@@ -36,13 +35,7 @@ from nncusum_stream.detection.scorers.independent.pool import (
 from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 from nncusum_stream.serde.trees import supplied
 
-_SHARE = 2  # of the false alarms. Chosen on the ten changes
-
-
-@dataclass
-class AdaptiveCusumState:
-    learner: linear.LinearState
-    normaliser: Normaliser
+_FALSE_ALARM_WEIGHT = 2  # chosen on the ten changes
 
 
 @dataclass(frozen=True)
@@ -60,8 +53,8 @@ class AdaptiveCusum(OnlineScorer):
     def fit(cls, reference: IndependentReference) -> Self:
         return cls(linear.fit_basis(cls.select(reference.pool.training)), reference.pool)
 
-    def start(self) -> AdaptiveCusumState:
-        return AdaptiveCusumState(self._learner.start(), Normaliser.start(len(self.statistics)))
+    def start_learner(self) -> linear.LinearState:
+        return self._learner.start()
 
     def advance(self, learner: linear.LinearState, rows: PreparedRows) -> Outputs:
         return self._learner.advance(learner, self.select(rows), rows.position, rows.seed)
@@ -71,9 +64,14 @@ class AdaptiveCusum(OnlineScorer):
         return linear.LinearLearner(self.basis, self.inputs.size, self.select(self.inputs.testing))
 
 
+def head_statistics(weight: float) -> tuple[LikelihoodRatio, ...]:
+    """Return an `AdaptiveCusum`'s statistics, each with this weight of the false alarms."""
+    return tuple(LikelihoodRatio(weight, memory) for memory in linear.HEAD_MEMORIES)
+
+
 class Marginals(AdaptiveCusum):
     name: ClassVar[str] = "marginals"
-    statistics: ClassVar = tuple(LikelihoodRatio(_SHARE, rows) for rows in linear.HEAD_MEMORIES)
+    statistics: ClassVar = head_statistics(_FALSE_ALARM_WEIGHT)
 
     @staticmethod
     def select(rows: PreparedRows) -> Array:

@@ -31,12 +31,12 @@ from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 # All by judgement.
 _MINORITY = 0.15  # s. The sum still rises with a third of that
 _SHIFT = 3.0  # about as far out as a rank among a thousand rows can show
-_SHARE = 1  # of the false alarms
+_FALSE_ALARM_WEIGHT = 1
 
 
 class Minority(RankScorer):
     name: ClassVar[str] = "minority"
-    statistics: ClassVar = (LikelihoodRatio(_SHARE),)
+    statistics: ClassVar = (LikelihoodRatio(_FALSE_ALARM_WEIGHT),)
 
     def score(self, state: None, rows: PreparedRows) -> Array:
         closer_rows = self._ordered.searchsorted(rows.summaries[:, DISTANCE, None])

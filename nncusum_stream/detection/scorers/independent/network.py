@@ -26,7 +26,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from nncusum_stream.detection.learners.increments import Normaliser
 from nncusum_stream.detection.learners.network import (
     NetworkLearner,
     network_learner,
@@ -45,20 +44,16 @@ from nncusum_stream.serde.trees import supplied
 
 # All chosen on the ten changes and HIGGS.
 _INVERSE_TEMPERATURES = np.array([[1, 0.4]], np.float32)
-_SHARE = 2  # of the false alarms
+_FALSE_ALARM_WEIGHT = 2
 _MEMORY = 100  # rows
-
-
-@dataclass
-class NetworkScorerState:
-    learner: NetworkState
-    normaliser: Normaliser
 
 
 @dataclass(frozen=True)
 class Network(OnlineScorer):
     name: ClassVar[str] = "network"
-    statistics: ClassVar = (LikelihoodRatio(_SHARE, _MEMORY),) * _INVERSE_TEMPERATURES.size
+    statistics: ClassVar = (
+        LikelihoodRatio(_FALSE_ALARM_WEIGHT, _MEMORY),
+    ) * _INVERSE_TEMPERATURES.size
 
     pretrained: NetworkState  # on normal rows
     inputs: SplitReference = supplied()
@@ -69,8 +64,8 @@ class Network(OnlineScorer):
         pool, options, rng = reference
         return cls(warm_up_network(pool.training.whitened, options.network, rng), pool, options)
 
-    def start(self) -> NetworkScorerState:
-        return NetworkScorerState(deepcopy(self.pretrained), Normaliser.start(len(self.statistics)))
+    def start_learner(self) -> NetworkState:
+        return deepcopy(self.pretrained)
 
     def advance(self, learner: NetworkState, rows: PreparedRows) -> Outputs:
         stream, reference = self._learner.advance(learner, rows.whitened, rows.position, rows.seed)

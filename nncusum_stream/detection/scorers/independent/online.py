@@ -8,6 +8,7 @@ has learned. The margin and the cap allow for a finite reference, and the leak f
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -23,25 +24,34 @@ _LEAK = 0.03  # in the rows of one memory of the learner. Chosen on the ten chan
 _SMALL_POOL_MARGIN = 25  # chosen on the rates, with skewed references of 400 rows
 
 
-class OnlineScorer(ABC):
-    """An OnlineScorer turns a learner's g into increments.
+@dataclass
+class OnlineState:
+    learner: Any
+    normaliser: Normaliser  # which keeps the mean of e^g
 
-    Its state has two fields: the `learner`, and a `normaliser` that keeps the mean of e^g.
-    """
+
+class OnlineScorer(ABC):
+    """An OnlineScorer turns a learner's g into increments."""
 
     statistics: ClassVar[Sequence[LikelihoodRatio]]
     inputs: SplitReference
 
     @abstractmethod
+    def start_learner(self) -> Any:
+        """Return the learner's state in a new detector."""
+
+    @abstractmethod
     def advance(self, learner: Any, rows: PreparedRows) -> Outputs:
         """Return g on these rows and on reference rows, and then train the `learner` state."""
 
-    def score(self, state: Any, rows: PreparedRows) -> Array:
+    def start(self) -> OnlineState:
+        return OnlineState(self.start_learner(), Normaliser.start(len(self.statistics)))
+
+    def score(self, state: OnlineState, rows: PreparedRows) -> Array:
         outputs = self.advance(state.learner, rows)
-        normaliser: Normaliser = state.normaliser
         margin = 0.0 if rows.from_pool else self._margin
         cap = self.inputs.max_increment
-        return normaliser.log_ratios(outputs, rows.position, margin, cap, self._leaks)
+        return state.normaliser.log_ratios(outputs, rows.position, margin, cap, self._leaks)
 
     @cached_property
     def _margin(self) -> float:

@@ -15,18 +15,16 @@ is that of every `OnlineScorer`, about log(e^g(x) / the mean of e^g over referen
 
 from typing import ClassVar
 
-from nncusum_stream.detection.learners import linear
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.scorers.independent.marginals import AdaptiveCusum
+from nncusum_stream.detection.scorers.independent.marginals import AdaptiveCusum, head_statistics
 from nncusum_stream.detection.scorers.independent.pool import PreparedRows
-from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 
-_SHARE = 1  # of the false alarms. Chosen on the ten changes
+_FALSE_ALARM_WEIGHT = 1  # chosen on the ten changes
 
 
 class Summaries(AdaptiveCusum):
     name: ClassVar[str] = "summaries"
-    statistics: ClassVar = tuple(LikelihoodRatio(_SHARE, rows) for rows in linear.HEAD_MEMORIES)
+    statistics: ClassVar = head_statistics(_FALSE_ALARM_WEIGHT)
 
     @staticmethod
     def select(rows: PreparedRows) -> Array:

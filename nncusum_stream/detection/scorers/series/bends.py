@@ -30,7 +30,7 @@ from nncusum_stream.detection.learners.curves.search import (
 )
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, take_columns
 from nncusum_stream.detection.numerics.robust import quantiles
-from nncusum_stream.detection.numerics.sampling import derive_seed
+from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 from nncusum_stream.detection.scorers.series.reference import SeriesReference, has_heavy_tail
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
@@ -43,8 +43,6 @@ _RANGE_QUANTILE = 0.002  # at either end of a driver's range
 # Chosen on the series, for a target that is non-stationary or heavy-tailed.
 _SLACK = 1.0  # spreads, by which its error may lastingly be off
 _STRICT_ERROR_RATIO = 0.35  # the share of a straight line's error that its curve may leave
-
-_SEED_SALT = 7  # any number that keeps this seed apart
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class SeriesCurves:
             return None
         from nncusum_stream.detection.learners.curves.training import fit_curves  # torch is slow
 
-        rng = np.random.default_rng(derive_seed(reference.task.seed, _SEED_SALT))
+        rng = np.random.default_rng(derive_seed(reference.task.seed, SeedLabel.CURVES))
         folds, count = assign_folds(len(rows)), len(relations)
         parts = [rows, *(rows[folds != fold] for fold in range(FOLDS))]
         fitted = fit_curves([(relation, part) for part in parts for relation in relations], rng)

@@ -33,7 +33,7 @@ from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import MAX_INPUT, Outputs, clip_inputs
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.numerics.sampling import derive_seed, split_in_halves
+from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed, split_in_halves
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import MIN_EFFECTIVE_SIZE, SeriesReference
@@ -41,7 +41,6 @@ from nncusum_stream.detection.scorers.series.residual_cusum import cusum_peaks
 from nncusum_stream.serde.trees import supplied
 
 _HEADS = 1 + pairs.HEADS  # the functions g: the network's, and those of the products of pairs
-_SEED_SALT = 5  # any number that keeps this seed apart
 
 # Chosen on the rates, and on the Tennessee Eastman, SKAB and ASD sets.
 _FOLDS = 4
@@ -88,7 +87,7 @@ class ErrorNetwork:
             unset = np.zeros(_HEADS)
             return cls(mask, pretrained, training, testing, products, unset, unset, task.options)
 
-        seed = derive_seed(task.seed, _SEED_SALT)
+        seed = derive_seed(task.seed, SeedLabel.ERROR_NETWORK)
         held_out = []
         for fold in np.array_split(np.arange(len(errors)), _FOLDS):
             trial = without_limits(np.delete(errors, fold, 0))

@@ -11,7 +11,7 @@ import numpy as np
 
 from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
-from nncusum_stream.detection.numerics.autocorrelation import correlation_times
+from nncusum_stream.detection.numerics.autocorrelation import correlation_times, lag_one_correlation
 from nncusum_stream.detection.numerics.robust import (
     count_readings,
     means,
@@ -119,7 +119,7 @@ def _spread(values: Array) -> Array:
 
 def _correlation(offsets: Array, count: Array) -> Array:
     """Return the lag-1 autocorrelation r, without its bias of -(1 + 3 r) / n (Kendall, 1954)."""
-    plain = (offsets[1:] * offsets[:-1]).sum(0) / ((offsets**2).sum(0) + _TINY)
+    plain = lag_one_correlation(offsets, _TINY)
     return np.asarray(np.clip(plain + (1 + 3 * plain) / count, 0, _MAX_CORRELATION))
 
 
