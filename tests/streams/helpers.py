@@ -31,7 +31,7 @@ def batch_of(rows, first=0):
 
 
 class LocalContext:
-    """A LocalContext is a `StreamContext` with these settings and at most one accepted state."""
+    """A LocalContext stands in for a `Context`, with at most one accepted state."""
 
     def __init__(self, accepted_rows=None, **settings):
         self.settings = build(Settings, settings)
@@ -50,7 +50,7 @@ class LocalAcceptedRows:
 
 
 class LocalVersion:
-    """A LocalVersion is a `ProfileSource`. In `own`, None stands for a pending profile."""
+    """A LocalVersion stands in for a `LoadedVersion`. In `own`, None is a pending profile."""
 
     def __init__(self, number=1, own=None, new_key_rows=0, width=4):
         self.shared = profile(number - 1, width)

@@ -21,7 +21,7 @@ ROW, OTHER_ROW = [1.0, 2.0, 3.0, 4.0], [5.0, 6.0, 7.0, 8.0]
 
 
 class LocalPartition:
-    """A LocalPartition is an intake, and the `StreamLookup` that holds its streams in memory."""
+    """A LocalPartition is an intake, and a stand-in for `PartitionStreams` that needs no Redis."""
 
     def __init__(self, **settings):
         self.context = LocalContext(**settings)

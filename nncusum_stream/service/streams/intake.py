@@ -6,11 +6,11 @@ A layout says which fields of a row are the features, and turns the row into a v
 
 import struct
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import islice
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from nncusum_stream.formats.extraction import ExtractedRows, RowExtractor
 from nncusum_stream.formats.packing import Packer, ReadingsPacker
@@ -21,6 +21,7 @@ from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
 from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.stream import Stream
+from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
 from nncusum_stream.tabular.cells import RecordError
 from nncusum_stream.tabular.layout import Layout
@@ -28,15 +29,6 @@ from nncusum_stream.tabular.rows import MAX_VALUES, Row
 
 _RoutedRow = tuple[Row, Sequence[Any] | None, Stream] | None
 """A row, its vector if that is known yet, and its stream. None stands for a skipped row."""
-
-
-class StreamLookup(Protocol):
-    """A StreamLookup is the part of `PartitionStreams` that an intake uses."""
-
-    summaries: dict[str, StreamSummary]
-
-    def get(self, key: str, clock: int) -> Stream: ...
-    def drop(self, keys: Iterable[str]) -> None: ...
 
 
 class ResumedStream(NamedTuple):
@@ -55,7 +47,7 @@ class Intake:
         decoder: Decoder,
         extractor: RowExtractor,
         layout: Layout | None,
-        streams: StreamLookup,
+        streams: PartitionStreams,
         checkpoint: PartitionCheckpoint,
         held_streams: HeldStreams,
     ) -> None:

@@ -13,7 +13,8 @@ from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.serde.schema import stored_names
-from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.profiles.versions import LoadedVersion
 from nncusum_stream.store.accepted import Acceptance
 from nncusum_stream.store.values import dump, load
 
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class NormalStates(NamedTuple):
-    version: ProfileSource | None  # None under --learn-first
+    version: LoadedVersion | None  # None under --learn-first
     accepted: Sequence[Acceptance] = ()
 
 
@@ -31,7 +32,7 @@ class _AcceptedProfiles(msgspec.Struct, rename=stored_names("accepted-profiles")
 
 
 def accepted_profiles(
-    context: StreamContext, accepted: Sequence[Acceptance], base: ProfileSet, stored: bytes | None
+    context: Context, accepted: Sequence[Acceptance], base: ProfileSet, stored: bytes | None
 ) -> tuple[dict[str, Profile], bytes | None]:
     """Return the accepted states' profiles by id, calibrating those that are not `stored`.
 
@@ -57,7 +58,7 @@ def accepted_profiles(
     return profiles, None if new == old else dump(new)
 
 
-def _calibrate(context: StreamContext, acceptance: Acceptance, base: ProfileSet) -> bytes:
+def _calibrate(context: Context, acceptance: Acceptance, base: ProfileSet) -> bytes:
     context.health.still_busy("observations")
     parts = context.accepted.load_parts(acceptance)
     rows = [row for part in parts for row in part.rows]

@@ -11,8 +11,9 @@ from nncusum_stream.calibration.calibrator import sent_in_real_time
 from nncusum_stream.calibration.new_keys import calibrate_new_key
 from nncusum_stream.calibration.pool import calibrate_first_rows
 from nncusum_stream.calibration.profile_set import ProfileSet
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.profiles.versions import LoadedVersion
 from nncusum_stream.service.streams.batch import RowBatch
-from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
 from nncusum_stream.service.streams.runner import DetectorRunner
 from nncusum_stream.tabular.rows import Row
 
@@ -28,7 +29,7 @@ class LearningFirstRows:
     rows: list[Row]
     timestamps: list[int | None]  # of the last rows' records
 
-    def calibrate(self, context: StreamContext, key: str, plain_json: bool) -> ProfileSet | None:
+    def calibrate(self, context: Context, key: str, plain_json: bool) -> ProfileSet | None:
         """Return the profile of the rows, or log why there is none."""
         context.health.still_busy("observations")
         try:
@@ -47,10 +48,10 @@ class LearningFirstRows:
 class LearningAsNewKey:
     """The reference lacks the stream's key, so the stream collects rows as its own reference."""
 
-    version: ProfileSource  # gives the features, the settings and the number of rows
+    version: LoadedVersion  # gives the features, the settings and the number of rows
     rows: RowBatch
 
-    def calibrate(self, context: StreamContext, key: str) -> ProfileSet | None:
+    def calibrate(self, context: Context, key: str) -> ProfileSet | None:
         """Return the profile of the rows, or log why there is none."""
         context.health.still_busy("observations")
         layout = self.version.layout
@@ -69,7 +70,7 @@ class LearningAsNewKey:
 class WaitingForProfile:
     """The key's own profile is still being calibrated, so the stream buffers its rows."""
 
-    version: ProfileSource
+    version: LoadedVersion
     rows: RowBatch
 
 

@@ -15,8 +15,9 @@ from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.detection.rules.rule_set import rules_to_text
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.serde.envelope import StorageError, UnreadableError
+from nncusum_stream.service.context import Context
+from nncusum_stream.service.profiles.versions import LoadedVersion
 from nncusum_stream.service.streams.batch import BYTES_PER_VALUE, RowBatch
-from nncusum_stream.service.streams.dependencies import ProfileSource, StreamContext
 from nncusum_stream.service.streams.journal import Journal
 from nncusum_stream.service.streams.normal_states import NormalStates, accepted_profiles
 from nncusum_stream.service.streams.runner import DetectorRunner, LocatedEvent
@@ -55,7 +56,7 @@ class Stream:
 
     def __init__(
         self,
-        context: StreamContext,
+        context: Context,
         key: str,
         normal_states: NormalStates,
         summary: StreamSummary,
@@ -249,7 +250,7 @@ class Stream:
             return LearningAsNewKey(version, buffered)
         return WaitingForProfile(version, buffered)
 
-    def _profile_in(self, version: ProfileSource) -> ProfileSet | None:
+    def _profile_in(self, version: LoadedVersion) -> ProfileSet | None:
         """Return the version's profile for this key, or None while that is pending."""
         if (loaded := version.profile(self.key)) is None:
             return None
@@ -323,7 +324,7 @@ class Stream:
         return runner
 
 
-def _has_features_of(version: ProfileSource, rows: RowBatch | None) -> bool:
+def _has_features_of(version: LoadedVersion, rows: RowBatch | None) -> bool:
     """Return whether there are rows, and they have as many values as the version has features."""
     if not rows:
         return False

@@ -13,7 +13,7 @@ from copy import copy
 from typing import NamedTuple
 
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
-from nncusum_stream.service.streams.dependencies import StreamContext
+from nncusum_stream.service.context import Context
 from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.checkpoint_records import PartitionCheckpoint, StreamSummary
@@ -41,7 +41,7 @@ class PartitionStreams:
 
     def __init__(
         self,
-        context: StreamContext,
+        context: Context,
         store: CheckpointStore,
         warn: Callable[[str], None],
         memory_limit: Callable[[], float],
