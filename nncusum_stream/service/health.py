@@ -25,12 +25,11 @@ class Health:
     def __init__(self) -> None:
         # The message of each current fault, by subject. With any, the worker is not ready.
         self.faults: dict[str, str] = {}
-        self.connection_faults: set[str] = set()  # the subjects that reconnecting might fix
+        self._error_types: dict[str, type[Exception]] = {}  # of each subject's latest fault
         self.stuck: list[str] = []  # the reasons, if any, to restart the worker
         self.busy_since: dict[str, float] = {}  # when each agent began its current step
         self.joined = False  # whether the worker has joined the consumer group
         self._last_fault_at = -math.inf
-        self._unreadable: set[str] = set()
         self._logged_at: dict[str, float] = {}  # by subject
         self._unlogged_letters: dict[str, int] = defaultdict(int)  # by cause
 
@@ -49,7 +48,7 @@ class Health:
         self.observations = counter("observations", "Observations read by detectors")
         self.reference_rows = counter("reference_rows", "Rows added to the pool")
         self.lost = counter("lost_offsets", "Offsets that Kafka deleted before they were read")
-        self._events = counter("events", "Events published", "kind")
+        self.events = counter("events", "Events published", "kind")
         self._dead_letters = counter("dead_letters", "Dead letters published", "cause")
         self.lag = gauge("lag_records", "Records not yet read", "partition")
         self.streams = gauge("streams", "This worker's streams", "state")
@@ -72,7 +71,7 @@ class Health:
             lambda: len(self.faults)
         )
         for kind in ("change", "recovery"):
-            self._events.labels(kind)
+            self.events.labels(kind)
         for cause in CAUSES:
             self._dead_letters.labels(cause)
 
@@ -96,51 +95,39 @@ class Health:
         return "alarms" in self.faults or "dead-letters" in self.faults
 
     @property
+    def connection_faults(self) -> set[str]:
+        """The subjects of the current faults that reconnecting might fix."""
+        return self._faults_of(ServiceError).keys() - self._faults_of(RefusedError)
+
+    @property
     def unreadable(self) -> list[str]:
         """The messages of the current faults that are stored values which cannot be loaded."""
-        return sorted(self._unreadable.intersection(list(self.faults.values())))
+        return sorted(set(self._faults_of(UnreadableError).values()))
 
-    def still_busy(self, agent: str) -> None:
-        """Restart an agent's stall timer, before work that is expected to be slow."""
-        if agent in self.busy_since:
-            self.busy_since[agent] = time.monotonic()
+    def _faults_of(self, kind: type[Exception]) -> dict[str, str]:
+        faults = list(self.faults.items())  # a copy, in case another thread changes them
+        return {s: message for s, message in faults if issubclass(self._error_types[s], kind)}
+
+    def still_busy(self) -> None:
+        """Restart the detection agent's stall timer, before work that is expected to be slow."""
+        if "observations" in self.busy_since:
+            self.busy_since["observations"] = time.monotonic()
 
     def record_error(self, subject: str, error: Exception) -> None:
         """Record an error as the subject's current fault, and log it."""
-        is_connection_fault = isinstance(error, ServiceError) and not isinstance(
-            error, RefusedError
-        )
-        if isinstance(error, UnreadableError):
-            self._unreadable.add(str(error))
-        self.record_fault(subject, str(error), is_connection_fault)
-
-    def clear_fault(self, subject: str) -> str | None:
-        """Clear the subject's fault without logging, and return its message."""
-        self.connection_faults.discard(subject)
-        return self.faults.pop(subject, None)
-
-    def record_fault(self, subject: str, message: str, is_connection_fault: bool) -> None:
-        """Record a message as the subject's current fault, and log it."""
-        self.faults[subject] = message
+        self._error_types[subject] = type(error)
+        self.faults[subject] = message = str(error)
         self._last_fault_at = time.monotonic()
-        if is_connection_fault:
-            self.connection_faults.add(subject)
-        else:
-            self.connection_faults.discard(subject)
-        text = f"Holding back, and will try again: {message}"
         # An outage is repeated in the log. A value that cannot be loaded is named once.
-        if message not in self._unreadable or message not in self._logged_at:
+        if not (isinstance(error, UnreadableError) and message in self._logged_at):
+            text = f"Holding back, and will try again: {message}"
             self.log_rate_limited(message, logging.ERROR, text)
 
     def resolved(self, subject: str) -> None:
         """Clear the subject's fault, and log the recovery unless another subject shares it."""
-        if (message := self.clear_fault(subject)) and message not in self.faults.values():
+        if (message := self.faults.pop(subject, None)) and message not in self.faults.values():
             log.info("Resumed after: %s", message)
             self._logged_at.pop(message, None)
-
-    def event(self, kind: str) -> None:
-        """Count a published event."""
-        self._events.labels(kind).inc()
 
     def dead_letter(self, letter: OutgoingRecord) -> None:
         """Count a published dead letter, and log it unless its cause was logged lately."""

@@ -25,7 +25,7 @@ from nncusum_stream.service.clients.publisher import Publisher
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.clients.topic_reader import Fetch, TopicReader
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import ServiceError
+from nncusum_stream.service.errors import ServiceError, StoppedError
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.monitoring.gauges import Gauges
 from nncusum_stream.service.monitoring.heartbeat import HeartbeatSender
@@ -147,7 +147,7 @@ class Pipeline:
         cluster = Cluster(settings, connection)
         cluster.ensure_topics(settings.topics)
         pool = Pool(redis, settings.name)
-        context = Context(
+        self._context = context = Context(
             settings,
             self._app.conf.id,
             self._decoder,
@@ -213,7 +213,7 @@ class Pipeline:
     async def _run_on_thread(self, subject: str, step: Callable[[], None]) -> None:
         """Run a blocking step, and record its outcome in the worker's health."""
         try:
-            with redis_errors(self._settings):
+            with redis_errors(self._settings), suppress(StoppedError):
                 await asyncio.to_thread(step)
         except (ServiceError, StorageError) as error:
             self.health.record_error(subject, error)
@@ -252,7 +252,7 @@ class Pipeline:
 
     async def _stop(self, *_: Any, **__: Any) -> None:
         if self._loops:
-            self._calibrations.stopping = self._accept_handler.stopping = True
+            self._context.stopping.set()
             self.saved_at_stop = await self._release()
             for loop in self._loops:
                 loop.cancel()

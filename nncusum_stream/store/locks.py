@@ -1,8 +1,8 @@
 """These locks keep two workers from doing the same work. Correctness never depends on them."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 
 from redis import Redis, RedisError
 from redis.exceptions import RedisClusterException
@@ -17,9 +17,10 @@ def expiring_lock(redis: Redis, name: str) -> Lock:
     return Lock(redis, name, _LOCK_SECONDS, thread_local=False)
 
 
-@contextmanager
-def renewing(lock: Lock) -> Iterator[None]:
-    """Renew an acquired lock while the work goes on, and then release it."""
+def run_unless_locked(lock: Lock, work: Callable[[], None]) -> None:
+    """Do the work while holding and renewing the lock, or nothing if another worker holds it."""
+    if not lock.acquire(blocking=False):
+        return
     done = threading.Event()
 
     def renew() -> None:
@@ -29,7 +30,7 @@ def renewing(lock: Lock) -> Iterator[None]:
 
     threading.Thread(target=renew, daemon=True).start()
     try:
-        yield
+        work()
     finally:
         done.set()
         with suppress(RedisError, RedisClusterException):

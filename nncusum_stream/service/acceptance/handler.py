@@ -9,21 +9,18 @@ import logging
 import time
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import replace
 
 import msgspec
 
 from nncusum_stream.formats.records import UnavailableError
 from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.service.acceptance import records
-from nncusum_stream.service.acceptance.replay import ObservationReplay
 from nncusum_stream.service.acceptance.selection import RowsByStream, RowSelector
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import RefusedError, ServiceError, StoppedError
+from nncusum_stream.service.errors import RefusedError, ServiceError
 from nncusum_stream.service.profiles.versions import VersionCache
 from nncusum_stream.store.accepted import Acceptance, Ledger
-from nncusum_stream.store.locks import renewing
+from nncusum_stream.store.locks import run_unless_locked
 from nncusum_stream.store.requests import Reply, Request, RequestQueue
 from nncusum_stream.store.values import dump
 from nncusum_stream.tabular.cells import RecordError
@@ -50,17 +47,15 @@ class AcceptRequestHandler:
         self._versions = versions
         self._requests = RequestQueue(context.redis, context.settings.name)
         self._retry_at: dict[str, float] = {}  # by request id
-        self.stopping = False
 
     def step(self) -> None:
         """Serve the pending requests, unless another worker does. This may block for minutes."""
-        if not self._ready_requests():
-            return
-        lock = self._requests.lock()
-        if lock.acquire(blocking=False):
-            with renewing(lock), suppress(StoppedError):
-                for request in self._ready_requests():
-                    self._serve(request)
+        if self._ready_requests():
+            run_unless_locked(self._requests.lock(), self._serve_all)
+
+    def _serve_all(self) -> None:
+        for request in self._ready_requests():
+            self._serve(request)
 
     def _ready_requests(self) -> list[Request]:
         now = time.monotonic()
@@ -103,7 +98,9 @@ class AcceptRequestHandler:
         if request.incident and request.key is None and settings.keyed:
             raise ValueError("that incident is of a whole partition, and streams are now by key")
         ledger = self._versions.current_ledger()
-        rows = RowSelector(self._context, self._replay()).rows(request)
+        latest = self._versions.latest
+        plain_json = latest.layout.plain_json if latest else self._context.pool.info().plain_json
+        rows = RowSelector(self._context, plain_json).rows(request)
         if not self._is_first_reference(request, ledger):
             return self._accept_as_states(request, rows, ledger)
         self._record(request, rows, is_for_pool=True)
@@ -149,12 +146,6 @@ class AcceptRequestHandler:
             f" {MIN_ROWS}, unless it recovers first."
         )
 
-    def _replay(self) -> ObservationReplay:
-        context, latest = self._context, self._versions.latest
-        plain_json = latest.layout.plain_json if latest else context.pool.info().plain_json
-        extractor = replace(context.extractor, plain_json=plain_json)
-        return ObservationReplay(context, extractor, self._check_stop)
-
     def _record(self, request: Request, rows: RowsByStream, is_for_pool: bool) -> None:
         """Write each stream's rows to the reference topic, followed by its decision."""
         decisions = [
@@ -170,10 +161,8 @@ class AcceptRequestHandler:
                 name = decision.stream
                 parts = list(records.encode_rows(request.id, name, rows[name].rows))
                 yield from ((kind, part) for part in parts)
-                yield (
-                    records.DECISION,
-                    dump(msgspec.structs.replace(decision, part_count=len(parts))),
-                )
+                complete = msgspec.structs.replace(decision, part_count=len(parts))
+                yield records.DECISION, dump(complete)
 
         self._write(values(), decisions[-1])
 
@@ -183,21 +172,17 @@ class AcceptRequestHandler:
 
         def with_keys() -> Iterator[tuple[bytes, str, bytes]]:
             for kind, value in values:
-                self._check_stop()
+                context.raise_if_stopping()
                 yield kind, hashlib.sha256(value).hexdigest(), value
 
         records.write_control_records(context.settings, context.cluster, with_keys())
         deadline = time.monotonic() + _LEDGER_TIMEOUT_SECONDS
         while not context.accepted.contains(last):
-            self._check_stop()
+            context.raise_if_stopping()
             if time.monotonic() > deadline:
                 topic = context.settings.topics["reference"]
                 raise ServiceError(f"no worker has read what was accepted from {topic}")
             time.sleep(0.1)
-
-    def _check_stop(self) -> None:
-        if self.stopping:
-            raise StoppedError
 
 
 def _fits(layout: Layout, row: Row) -> bool:

@@ -2,14 +2,13 @@
 
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from kafka import KafkaConsumer, TopicPartition
 
-from nncusum_stream.formats.extraction import RowExtractor
 from nncusum_stream.formats.readings.assembly import Assembler
 from nncusum_stream.formats.records import Record, is_sent_row
 from nncusum_stream.service.clients.cluster import kafka_errors
@@ -35,13 +34,10 @@ class ReplayedRows:
 class ObservationReplay:
     """An ObservationReplay reads with a consumer of its own, which is outside the group."""
 
-    def __init__(
-        self, context: Context, extractor: RowExtractor, check_stop: Callable[[], None]
-    ) -> None:
-        """`check_stop` is called before each poll, and may raise to end the replay."""
+    def __init__(self, context: Context, plain_json: bool) -> None:
+        """`plain_json` says that JSON is read by its paths, without recognising its producer."""
         self._context = context
-        self._extractor = extractor
-        self._check_stop = check_stop
+        self._extractor = replace(context.extractor, plain_json=plain_json)
         self._topic = context.settings.topics["observations"]
         self._value_count = 0
 
@@ -73,10 +69,9 @@ class ObservationReplay:
         self, record: Record, only_key: str | None, assemblers: dict[str, Assembler]
     ) -> list[tuple[str, Row]]:
         """Return the rows that a record holds, or that its readings complete, with their keys."""
-        parsed = self._context.decoder.decode(record)
-        extracted = self._extractor.extract(
-            parsed, self._context.decoder.key(record), is_sent_row(record)
-        )
+        decoder = self._context.decoder
+        parsed = decoder.decode(record)
+        extracted = self._extractor.extract(parsed, decoder.key(record), is_sent_row(record))
         for key, readings in extracted.readings.items():
             if only_key in (None, key or ""):
                 extracted.rows += [(key, row) for row in assemblers[key or ""].add(readings)]
@@ -117,7 +112,7 @@ class ObservationReplay:
         """
         deadline = time.monotonic() + _MAX_STALL_SECONDS
         while (position := consumer.position(partition)) < end:
-            self._check_stop()
+            self._context.raise_if_stopping()
             yield from consumer.poll(200, _MAX_POLL_RECORDS).get(partition, ())
             if consumer.position(partition) > position:
                 deadline = time.monotonic() + _MAX_STALL_SECONDS

@@ -10,7 +10,6 @@ from nncusum_stream.service.acceptance.replay import ObservationReplay, Replayed
 from nncusum_stream.service.context import Context
 from nncusum_stream.store.accepted import stream_name
 from nncusum_stream.store.checkpoint_records import StreamSummary
-from nncusum_stream.store.checkpoints import CheckpointStore
 from nncusum_stream.store.requests import Request
 
 # Both bound the time that a request takes.
@@ -23,14 +22,13 @@ RowsByStream = dict[str, ReplayedRows]  # by `stream_name`
 class RowSelector:
     """A RowSelector reads the rows of one request from Kafka. A refusal is a `ValueError`."""
 
-    def __init__(self, context: Context, replay: ObservationReplay) -> None:
+    def __init__(self, context: Context, plain_json: bool) -> None:
         self._context = context
-        self._replay = replay
+        self._replay = ObservationReplay(context, plain_json)
         self._topic = context.settings.topics["observations"]
 
     def rows(self, request: Request) -> RowsByStream:
-        topic = self._context.cluster.topic(self._topic)
-        numbers = [n for n in (topic.partitions if topic else ()) if request.partition in (None, n)]
+        numbers = [n for n in self._context.partitions() if request.partition in (None, n)]
         if not numbers:
             raise ValueError(f"there is no such partition of {self._topic}")
         if request.period:
@@ -53,7 +51,7 @@ class RowSelector:
 
     def _of_incident(self, request: Request, number: int, end: int) -> RowsByStream:
         key, last = request.key or "", request.last_offset
-        checkpoint = self._store(number).load_checkpoint()
+        checkpoint = self._context.checkpoints(number).load_checkpoint()
         if checkpoint and checkpoint.generation != generation_of(request.incident or ""):
             raise ValueError(f"the offsets of {self._topic} have started again since that incident")
         if last is None:
@@ -65,7 +63,7 @@ class RowSelector:
 
     def _check_still_open(self, request: Request, number: int) -> None:
         """Refuse an incident that ended while its request waited: its last row is not known."""
-        store = self._store(number)
+        store = self._context.checkpoints(number)
         checkpoint, summary = store.load_checkpoint(), store.summary(request.key or "")
         if checkpoint is None or checkpoint.offset < request.end_offsets.get(number, 0):
             return  # its alarm may not have been saved yet
@@ -76,7 +74,7 @@ class RowSelector:
     def _since_alarms(self, request: Request, ends: dict[int, int]) -> RowsByStream:
         rows, refusals = {}, []
         for number, end in ends.items():
-            store = self._store(number)
+            store = self._context.checkpoints(number)
             # If the alarm's offset is unknown, only the last rows are sure to be of the change.
             recent = end - 2 * MIN_ROWS * store.stream_count()
             for key, summary in store.summaries().items():
@@ -102,9 +100,6 @@ class RowSelector:
         rows = self._replay.rows(number, key, _MAX_ROWS_OF_CHANGE, first, last)[key]
         rows.is_ongoing = last is None
         return rows
-
-    def _store(self, number: int) -> CheckpointStore:
-        return CheckpointStore(self._context.redis, self._context.settings.name, number)
 
 
 def _refusal(summary: StreamSummary, asked_at: int) -> str | None:

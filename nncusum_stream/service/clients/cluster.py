@@ -139,6 +139,12 @@ class Cluster:
         partitions = sorted(partition["partition_index"] for partition in metadata["partitions"])
         return Topic(f"{name} {metadata.get('topic_id') or ''}", partitions)
 
+    def topic_id(self, name: str) -> str:
+        """Return the id of a topic, or raise `RefusedError` if it does not exist."""
+        if (topic := self.topic(name)) is None:
+            raise RefusedError(f"the topic {name} does not exist")
+        return topic.topic_id
+
     def topic_config(self, name: str) -> dict[str, str]:
         """Return a topic's configuration, or nothing if the broker does not tell it."""
         with suppress(ServiceError, LookupError), self._connected():

@@ -13,6 +13,7 @@ from faust.exceptions import ProducerSendError
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.sentences import headline
 from nncusum_stream.service.clients.wire import forbid_creation_by_producer
+from nncusum_stream.service.errors import RefusedError, ServiceError
 from nncusum_stream.service.health import Health
 
 log = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ class Publisher:
         for record in records:  # one at a time, so that a retry cannot reorder them
             if record.alarm is not None:
                 await self._deliver("alarms", record)
-                self._health.event(record.alarm["kind"])
+                self._health.events.labels(record.alarm["kind"]).inc()
                 log.info("%s: %s", (record.key or b"").decode(), headline(record.alarm))
                 await self._call_back(record.alarm)
 
@@ -76,9 +77,8 @@ class Publisher:
                 if too_large and record.alarm is None and size:
                     record = record.truncated(size // 2)
                     continue
-                message = f"cannot publish to {topic}: {cause!r:.200}"
-                is_refused = too_large or isinstance(cause, _REFUSALS)
-                self._health.record_fault(role, message, is_connection_fault=not is_refused)
+                kind = RefusedError if too_large or isinstance(cause, _REFUSALS) else ServiceError
+                self._health.record_error(role, kind(f"cannot publish to {topic}: {cause!r:.200}"))
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
                 self._health.resolved(role)

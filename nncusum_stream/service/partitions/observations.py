@@ -36,7 +36,6 @@ from nncusum_stream.service.streams.samples import FeatureSamples
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.service.streams.streams import DroppedStream, PartitionStreams
 from nncusum_stream.store.accepted import Acceptance, stream_name
-from nncusum_stream.store.checkpoints import CheckpointStore
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +64,7 @@ class ObservationPartition:
         self._versions = versions
         self._number = number
         self._unsaved_warnings: list[str] = []
-        self._store = CheckpointStore(context.redis, settings.name, number)
+        self._store = context.checkpoints(number)
         self._announced = self._store.claim()
         self.streams = PartitionStreams(
             context, self._store, self.warn, memory_limit, self._normal_states

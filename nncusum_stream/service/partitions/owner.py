@@ -22,7 +22,6 @@ from nncusum_stream.service.clients.stores import redis_errors
 from nncusum_stream.service.clients.topic_reader import Cursor, PartitionFetch, TopicReader
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError, ServiceError
-from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.store.checkpoints import FencedError
 
 log = logging.getLogger(__name__)
@@ -206,7 +205,7 @@ class PartitionOwner(Generic[_Partition]):
         self.owned.clear()
         self._dropped_at.clear()
         for number in numbers:
-            self._context.health.clear_fault(f"{self._topic}:{number}")
+            self._context.health.faults.pop(f"{self._topic}:{number}", None)
         return not unsaved
 
     async def _on_thread(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -239,7 +238,7 @@ class PartitionOwner(Generic[_Partition]):
         This runs even with no partition assigned, since deleting a topic revokes its partitions.
         """
         try:
-            topic_id = await asyncio.to_thread(current_topic_id, self._context, self._topic)
+            topic_id = await asyncio.to_thread(self._context.cluster.topic_id, self._topic)
         except ServiceError as error:
             self._context.health.record_error(self._topic, error)
             return None
@@ -267,9 +266,9 @@ class PartitionOwner(Generic[_Partition]):
         if actual > expected > partition.offset:
             return  # an earlier fetch was missed, and this one will be fetched again
         if actual > partition.offset:
-            partition.seek(skip_deleted(context, topic, number, partition.offset, partition.warn))
+            partition.seek(context.skip_deleted(topic, number, partition.offset, partition.warn))
         elif actual < expected:
-            if current_topic_id(context, topic) != partition.topic_id:
+            if context.cluster.topic_id(topic) != partition.topic_id:
                 raise ReclaimError
             end = context.cluster.end_offsets(topic, [number])[number]
             if end < partition.offset:

@@ -85,10 +85,7 @@ class PartitionWarnings:
 
     def _other_partitions(self, keys: list[str]) -> Iterator[tuple[int, CheckpointStore]]:
         """Yield the other partitions in which any of the keys could be, with their stores."""
-        context, settings = self._context, self._context.settings
-        if not (keys and settings.keyed):
-            return
-        topic = context.cluster.topic(settings.topics["observations"])
-        for number in topic.partitions if topic else ():
-            if number != self._partition:
-                yield number, CheckpointStore(context.redis, settings.name, number)
+        if keys and self._context.settings.keyed:
+            for number in self._context.partitions():
+                if number != self._partition:
+                    yield number, self._context.checkpoints(number)

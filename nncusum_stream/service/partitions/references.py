@@ -19,7 +19,6 @@ from nncusum_stream.service.acceptance.records import POOL_ROWS, parse_control_r
 from nncusum_stream.service.acceptance.resets import apply_reset
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.partitions.partition_warnings import KEYLESS_READINGS
-from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.store.accepted import Acceptance, AcceptedRows, key_of_stream
 from nncusum_stream.store.checkpoints import FencedError
 from nncusum_stream.store.pool import (
@@ -65,12 +64,12 @@ class ReferencePartition:
         self._context = context
         self._number = number
         self._saved = saved = context.pool.position(number)
-        self.topic_id = current_topic_id(context, topic)
+        self.topic_id = context.cluster.topic_id(topic)
         self.outbox: list[OutgoingRecord] = []  # always empty
         self._addition = PoolAddition(plain_json=context.pool.info().plain_json)
         self._assemblers: dict[str, Assembler] = {}  # those used since the last save, by key
         if saved and saved.topic_id == self.topic_id:
-            self.offset = skip_deleted(context, topic, number, saved.offset, self.warn)
+            self.offset = context.skip_deleted(topic, number, saved.offset, self.warn)
             return
         self.offset = context.cluster.first_offset(topic, number)
         if saved:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from nncusum_stream.serde.envelope import DamagedError
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.partitions.position import current_topic_id, skip_deleted
 from nncusum_stream.service.streams.streams import PartitionStreams
 from nncusum_stream.store.checkpoint_records import LEARNING_FIRST, PartitionCheckpoint
 from nncusum_stream.store.checkpoints import CheckpointStore
@@ -54,7 +53,7 @@ def restore_checkpoint(
     streams_by = ",".join(settings.key_field) or settings.stream_by
     if settings.learn_first:
         streams_by += LEARNING_FIRST
-    topic_id = current_topic_id(context, topic)
+    topic_id = context.cluster.topic_id(topic)
     committed = context.cluster.committed(context.group, topic, partition)
     try:
         checkpoint = store.load_checkpoint()
@@ -77,7 +76,7 @@ def restore_checkpoint(
         checkpoint.offset = context.cluster.first_offset(topic, partition)
     elif committed > max(checkpoint.offset, checkpoint.reread_until):
         warn(f"Redis went back: offsets {checkpoint.offset} to {committed - 1} are read again")
-    checkpoint.offset = skip_deleted(context, topic, partition, checkpoint.offset, warn)
+    checkpoint.offset = context.skip_deleted(topic, partition, checkpoint.offset, warn)
     _reconcile_streams(checkpoint, streams_by, streams, warn)
     return RestoredCheckpoint(checkpoint, starts_over=is_new_topic)
 

@@ -6,13 +6,11 @@ is a numbered set of profiles. Some keys' profiles may be pending when it is pub
 
 import logging
 import time
-from contextlib import suppress
 
 from nncusum_stream.calibration.pool import KeyFitter
 from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.serde.envelope import FORMAT, DamagedError, UnreadableError
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import StoppedError
 from nncusum_stream.service.profiles.building import (
     VersionDraft,
     draft_from_file,
@@ -22,8 +20,7 @@ from nncusum_stream.service.profiles.building import (
 )
 from nncusum_stream.service.settings import Detection
 from nncusum_stream.service.unused import describe_unused_reference
-from nncusum_stream.store.checkpoints import CheckpointStore
-from nncusum_stream.store.locks import renewing
+from nncusum_stream.store.locks import run_unless_locked
 from nncusum_stream.store.pool import PoolInfo
 from nncusum_stream.store.profiles import PENDING, VersionInfo
 
@@ -52,24 +49,11 @@ class CalibrationScheduler:
         self._calibration_start = 0.0  # by the monotonic clock
         self._failed_pool: PoolInfo | None = None  # as it was when a calibration last failed
         self._filled_at: float | None = None  # when the pool was first seen full, with no version
-        self.stopping = False
 
     def step(self) -> None:
         """Calibrate if there is a reason to. This may block for minutes."""
-        if not self._reason():
-            return
-        lock = self._context.profiles.lock()
-        if not lock.acquire(blocking=False):
-            return
-        with renewing(lock), suppress(StoppedError):
-            reason = self._reason()  # again, since another worker may just have finished
-            self._calibration_start = time.monotonic()
-            if reason == _KEYS_PENDING:
-                self._resume()
-            elif reason and self._file_draft:
-                self._publish_file(self._file_draft)
-            elif reason:
-                self._calibrate(reason)
+        if self._reason():
+            run_unless_locked(self._context.profiles.lock(), self._make_version)
 
     # When to calibrate
 
@@ -195,6 +179,17 @@ class CalibrationScheduler:
 
     # Calibrating and publishing
 
+    def _make_version(self) -> None:
+        reason = self._reason()  # again, since another worker may just have finished
+        self._calibration_start = time.monotonic()
+        if reason == _KEYS_PENDING:
+            if latest := self._latest():
+                self._finish(latest, resumed_fitter(self._context, latest))
+        elif reason and self._file_draft:
+            self._publish_file(self._file_draft)
+        elif reason:
+            self._calibrate(reason)
+
     def _calibrate(self, reason: str) -> None:
         """Make a version from the pool.
 
@@ -229,15 +224,11 @@ class CalibrationScheduler:
         profiles |= {key: data for key, data in fitted.items() if data}
         return VersionDraft(info_after(draft.info, fitter, fitted, still_pending=0), profiles)
 
-    def _resume(self) -> None:
-        if latest := self._latest():
-            self._finish(latest, resumed_fitter(self._context, latest))
-
     def _publish_file(self, draft: VersionDraft) -> None:
         number, token = self._context.profiles.next_version()
         draft = draft.with_info(version=number, created=self._context.pool.info().now)
         if self._publish(draft, token):
-            self._announce(draft.info)
+            self._report_complete(draft.info)
 
     def _publish(self, draft: VersionDraft, token: int) -> bool:
         is_published = self._context.profiles.publish(draft.info, draft.profiles, token)
@@ -260,7 +251,7 @@ class CalibrationScheduler:
                 if not store.resolve_pending(info, updated, fitted):
                     return
                 info = updated
-        self._announce(info)
+        self._report_complete(info)
 
     def _own_profiles(self, fitter: KeyFitter, keys: list[str]) -> dict[str, bytes | None]:
         """Return each key's serialised profile, or None where its calibration failed."""
@@ -269,13 +260,12 @@ class CalibrationScheduler:
 
     def _progress(self, done: float) -> None:
         """Abandon the calibration if the worker is stopping, and log if it is slow."""
-        if self.stopping:
-            raise StoppedError
+        self._context.raise_if_stopping()
         if (seconds := time.monotonic() - self._calibration_start) > _SLOW_SECONDS:
             message = f"Still calibrating after {seconds:.0f} s"
             self._context.health.log_rate_limited("progress", logging.INFO, message)
 
-    def _announce(self, info: VersionInfo) -> None:
+    def _report_complete(self, info: VersionInfo) -> None:
         """Log that the version is complete, and delete the versions that it makes obsolete."""
         seconds = time.monotonic() - self._calibration_start
         self._context.health.calibration.observe(seconds)
@@ -289,13 +279,10 @@ class CalibrationScheduler:
     def _prune(self, latest: int) -> None:
         """Delete the old versions that no partition's checkpoint refers to."""
         context = self._context
-        topic = context.cluster.topic(context.settings.topics["observations"])
         in_use = set()
-        for partition in topic.partitions if topic else ():
+        for partition in context.partitions():
             try:
-                checkpoint = CheckpointStore(
-                    context.redis, context.settings.name, partition
-                ).load_checkpoint()
+                checkpoint = context.checkpoints(partition).load_checkpoint()
             except DamagedError:
                 continue
             except UnreadableError:  # it may need any version, so all are kept

@@ -59,7 +59,7 @@ def accepted_profiles(
 
 
 def _calibrate(context: Context, acceptance: Acceptance, base: ProfileSet) -> bytes:
-    context.health.still_busy("observations")
+    context.health.still_busy()
     parts = context.accepted.load_parts(acceptance)
     rows = [row for part in parts for row in part.rows]
     timestamps = [timestamp for part in parts for timestamp in part.timestamps]

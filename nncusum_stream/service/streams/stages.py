@@ -31,7 +31,7 @@ class LearningFirstRows:
 
     def calibrate(self, context: Context, key: str, plain_json: bool) -> ProfileSet | None:
         """Return the profile of the rows, or log why there is none."""
-        context.health.still_busy("observations")
+        context.health.still_busy()
         try:
             learned = calibrate_first_rows(
                 context.calibrator, self.rows, self.timestamps, plain_json
@@ -53,7 +53,7 @@ class LearningAsNewKey:
 
     def calibrate(self, context: Context, key: str) -> ProfileSet | None:
         """Return the profile of the rows, or log why there is none."""
-        context.health.still_busy("observations")
+        context.health.still_busy()
         layout = self.version.layout
         if not (layout.dated or sent_in_real_time([self.rows.timestamps])):
             self.rows.times = []

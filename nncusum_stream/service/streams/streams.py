@@ -150,7 +150,7 @@ class PartitionStreams:
 
     def try_to_reinstate(self, key: str, clock: int) -> bool:
         """Take back a stream that was set aside, if it can be loaded. Its expiry starts anew."""
-        self._context.health.still_busy("observations")
+        self._context.health.still_busy()
         try:
             summary = self._store.summary(key)
             stored = self._store.load_stream(key) if summary else StoredStream()
