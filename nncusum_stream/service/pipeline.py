@@ -1,11 +1,13 @@
-"""Wire the detection agent, the reference agent and their background loops into a Faust app.
+"""This module wires the two agents and their background loops into a Faust app.
 
-Each agent takes fetches from a `TopicReader` and gives them to a `PartitionOwner`, which decodes
-the records, updates the partition's state, publishes any events and then saves a checkpoint.
+One agent reads the observations topic, and the other the reference topic. Each takes fetches from a
+`TopicReader` and gives them to a `PartitionOwner`, which decodes the records, updates the
+partition's state, publishes any events and then saves a checkpoint.
 """
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterable, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -31,7 +33,6 @@ from nncusum_stream.service.monitoring.gauges import Gauges
 from nncusum_stream.service.monitoring.heartbeat import HeartbeatSender
 from nncusum_stream.service.monitoring.watchdog import Watchdog
 from nncusum_stream.service.monitoring.web import WebServer
-from nncusum_stream.service.partitions.end_offsets import EndOffsetPoller
 from nncusum_stream.service.partitions.observations import ObservationPartition
 from nncusum_stream.service.partitions.owner import PartitionOwner
 from nncusum_stream.service.partitions.references import ReferencePartition
@@ -48,6 +49,8 @@ from nncusum_stream.store.pool import Pool
 from nncusum_stream.store.profiles import ProfileStore
 
 log = logging.getLogger(__name__)
+
+_Step = Callable[[], Awaitable[None]]
 
 # The pause after each step of a background loop, and the extra pause after a measurement or a
 # failure. By judgement.
@@ -134,12 +137,12 @@ class Pipeline:
 
         Raise `ServiceError` or `ValueError` if that fails.
         """
-        context = await asyncio.to_thread(self._connect, host_connection(self._app))
+        await asyncio.to_thread(self._connect, host_connection(self._app))
         if self._serves:
-            self._web_server = WebServer(context)
+            self._web_server = WebServer(self._context)
             self._heartbeat_sender.page = await self._web_server.start(self._settings.web_port)
 
-    def _connect(self, connection: dict[str, Any]) -> Context:
+    def _connect(self, connection: dict[str, Any]) -> None:
         """Build every part that needs Kafka or Redis. This blocks."""
         check_host(self._app)
         settings = self._settings
@@ -178,11 +181,7 @@ class Pipeline:
             )
         self._heartbeat_sender = HeartbeatSender(context, self._owners["observations"].owned)
         self._gauges = Gauges(context, self._owners, self._readers)
-        self._end_offsets = EndOffsetPoller(
-            context, self._owners["observations"], self._readers["observations"]
-        )
         self._watchdog = Watchdog(context, partial(Cluster, settings, connection))
-        return context
 
     def _memory_per_partition(self) -> float:
         """Return the bytes that each partition may spend on loaded detectors."""
@@ -195,20 +194,21 @@ class Pipeline:
             return
         if not self._owners:
             await self.connect()
-        steps = [owner.tick for owner in self._owners.values()]
-        steps += [
-            self._measure,
+        ticks: list[_Step] = [
+            *(owner.tick for owner in self._owners.values()),
             self._gauges.poll_kafka,
-            self._check_liveness,
             self._heartbeat_sender.step,
+            partial(self._run_on_thread, "versions", self._versions.refresh),
+            partial(self._run_on_thread, "acceptance", self._accept_handler.step),
         ]
-        steps.append(partial(self._run_on_thread, "versions", self._versions.refresh))
-        steps.append(partial(self._run_on_thread, "acceptance", self._accept_handler.step))
-        if self._settings.silence_after:
-            steps.append(self._end_offsets.step)
         if not self._settings.learn_first:
-            steps.append(partial(self._run_on_thread, "calibration", self._calibrations.step))
-        self._loops = [asyncio.create_task(self._or_crash(_repeat(step))) for step in steps]
+            ticks.append(partial(self._run_on_thread, "calibration", self._calibrations.step))
+        polls: list[_Step] = [self._measure, lambda: self._watchdog.step(self._gauges.stalls)]
+        if self._settings.silence_after:
+            polls.append(self._advance_watermarks)
+        loops = [_repeat(step, _TICK_SECONDS) for step in ticks]
+        loops += [_repeat(step, _PAUSE_SECONDS) for step in polls]
+        self._loops = [asyncio.create_task(self._or_crash(loop)) for loop in loops]
 
     async def _run_on_thread(self, subject: str, step: Callable[[], None]) -> None:
         """Run a blocking step, and record its outcome in the worker's health."""
@@ -223,11 +223,19 @@ class Pipeline:
 
     async def _measure(self) -> None:
         self._gauges.measure()
-        await asyncio.sleep(_PAUSE_SECONDS)
 
-    async def _check_liveness(self) -> None:
-        await self._watchdog.step(self._gauges.stalls)
-        await asyncio.sleep(_PAUSE_SECONDS)
+    async def _advance_watermarks(self) -> None:
+        """Ask Kafka where the owned partitions end, to tell up to what time each has been read.
+
+        The ends include open transactions, since records may wait behind one.
+        """
+        asked_at, topic = time.time(), self._settings.topics["observations"]
+        owned, reader = dict(self._owners["observations"].owned), self._readers["observations"]
+        with suppress(ServiceError):  # the owner reports that
+            ends = await asyncio.to_thread(self._context.cluster.end_offsets, topic, list(owned))
+            for number, partition in owned.items():
+                position = reader.position(number) if reader.idle.is_set() else None
+                partition.watermark.advance(asked_at, ends[number], partition.offset, position)
 
     async def _or_crash(self, work: Awaitable[None]) -> None:
         """Crash the app if the work fails. Faust would restart the agent and skip its batch."""
@@ -261,10 +269,10 @@ class Pipeline:
             await self._web_server.stop()
 
 
-async def _repeat(step: Callable[[], Awaitable[None]]) -> None:
+async def _repeat(step: _Step, pause_seconds: float) -> None:
     while True:
         await step()
-        await asyncio.sleep(_TICK_SECONDS)
+        await asyncio.sleep(pause_seconds)
 
 
 def _registry(settings: Settings) -> Registry | None:

@@ -1,4 +1,4 @@
-"""Passing a fetch of observation records through the detectors of their streams."""
+"""This module passes a partition's records through the detectors of their streams."""
 
 import math
 import time
@@ -55,7 +55,7 @@ def detect_in_records(
                 alarm = reporter.detection(stream.key, stream.summary, located, key)
                 outgoing.append((located.offset, located.row_number, alarm))
         for dropped in streams.take_dropped():  # after any event of its last record
-            recoveries = reporter.last_recoveries(dropped)
+            recoveries = reporter.last_recoveries([dropped])
             outgoing.extend((dropped.summary.offset, math.inf, each) for each in recoveries)
         health.observations.inc(sum(map(len, batches.values())))
 

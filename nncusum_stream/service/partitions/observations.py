@@ -1,27 +1,31 @@
-"""This module holds the state of one owned partition of the observations topic.
+"""This module holds the state of one partition of the observations topic, while a worker owns it.
 
-The owner calls `read` with records, `announce` before it publishes the result, `save` after that,
-and `maintain` from time to time. `owner.Partition` declares these methods. An acceptance is a
-user's decision that some rows are normal, and the ledger lists all acceptances in order.
+A partition has streams, each with a detector, and a checkpoint in Redis. `PartitionOwner` calls
+`read` with records, `announce` before it publishes the resulting alarms, `save` after that, and
+`maintain` every few seconds.
 
-Before publishing, an owner announces in Redis how far it has read. A later owner that starts from
-an earlier checkpoint is replaying until it reaches that offset, and must produce the same events.
-So it takes up no new reference version or acceptance, and reports no silent stream, until then.
+After a crash, the next owner reads on from the checkpoint, and must raise the same alarms again.
+Two rules ensure that:
+
+- `announce` writes to Redis how far the partition has been read. Up to that offset the next owner
+  is replaying, and does nothing that depends on the time.
+- What does depend on the time is saved before it takes effect. That is a new version of the
+  reference, rows that a user has accepted as normal, and a stream that has fallen silent. Their
+  alarms wait in the checkpoint's outbox until they are published.
 """
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
-from copy import copy
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import chain
+
+import msgspec
 
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.records import Record
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
 from nncusum_stream.service.partitions.detecting import detect_in_records
-from nncusum_stream.service.partitions.outbox import Outbox
 from nncusum_stream.service.partitions.partition_warnings import PartitionWarnings
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
@@ -33,9 +37,9 @@ from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.intake import Intake
 from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.samples import FeatureSamples
-from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.service.streams.streams import DroppedStream, PartitionStreams
 from nncusum_stream.store.accepted import Acceptance, stream_name
+from nncusum_stream.store.checkpoint_records import OutboxRecord
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +49,7 @@ _SAVE_AFTER_ALARM_SECONDS = 0.2  # saving soon after an alarm makes repeats rare
 _RECORDS_PER_STREAM = 30  # in one read: a detector costs far less per row if it is given several
 _MIN_READ, _MAX_READ = 1000, 60_000  # records
 _MAX_SILENCES = 1000  # reported in one checkpoint
-_RECENT_WARNINGS = 5  # kept for `status`
+_RECENT_WARNINGS, _RECENT_ALARMS = 5, 20  # kept in the checkpoint for `status`
 
 
 class ObservationPartition:
@@ -64,8 +68,10 @@ class ObservationPartition:
         self._versions = versions
         self._number = number
         self._unsaved_warnings: list[str] = []
+        self._has_unsaved_alarms = self._is_buffer_full = False
+
         self._store = context.checkpoints(number)
-        self._announced = self._store.claim()
+        self._announced = self._store.claim()  # the offset at which the replay ends
         self.streams = PartitionStreams(
             context, self._store, self.warn, memory_limit, self._normal_states
         )
@@ -73,21 +79,21 @@ class ObservationPartition:
             context, self._store, number, self.streams, self.warn
         )
         self._checkpoint = checkpoint
-        self._outbox = Outbox(checkpoint)
+        self.saved_offset, self._saved_at = checkpoint.offset, time.monotonic()
         self.held_streams = HeldStreams(checkpoint, number)
         if starts_over:
             self._restart_offsets()
-        self._resume_holds()
-        self._announced = max(self._announced, versions.switch_offsets.get(self._version_key, 0))
-        self._ledger = versions.current_ledger()
+        self.held_streams.resume(self.streams.unreadable)
+        self.streams.set_aside(self.held_streams.reasons)
+        self._announced = max(self._announced, versions.switch_offsets.get(self._switch_key, 0))
+
+        self._ledger = versions.current_ledger()  # all that users have accepted or labelled
         self._reporter = Reporter(settings, number, checkpoint, self._labels)
         self._end_incidents_of_reset_streams(was_lost)
         self._warnings = PartitionWarnings(context, number, checkpoint.unused, self.warn)
         self._rebuild = ReferenceRebuild(context) if was_lost else None
         self.watermark = Watermark()
         self.feature_samples = FeatureSamples()
-        self._is_buffer_full = False
-        self.saved_offset, self._saved_at = checkpoint.offset, time.monotonic()
         self._version: LoadedVersion | None = None
         if checkpoint.version and not settings.learn_first:
             self._version = versions.find(checkpoint.version, checkpoint.digest)
@@ -96,6 +102,8 @@ class ObservationPartition:
         self.save()
         topic = settings.topics["observations"]
         log.info("Partition %d is ours from offset %d of %s", number, self.offset, topic)
+
+    # The methods that the owner calls. `owner.Partition` describes them.
 
     @property
     def topic_id(self) -> str:
@@ -117,7 +125,7 @@ class ObservationPartition:
     @property
     def needs_save(self) -> bool:
         seconds = time.monotonic() - self._saved_at
-        records, has_alarms = self.offset - self.saved_offset, self._outbox.has_unsaved_alarms
+        records, has_alarms = self.offset - self.saved_offset, self._has_unsaved_alarms
         if not (records or self._unsaved_warnings or self.streams.has_unsaved or has_alarms):
             return False
         return (
@@ -129,10 +137,14 @@ class ObservationPartition:
 
     @property
     def outbox(self) -> list[OutgoingRecord]:
-        return self._outbox.records
+        return [
+            OutgoingRecord(key, value, headers, msgspec.json.decode(value))
+            for key, value, headers in map(msgspec.structs.astuple, self._checkpoint.outbox)
+        ]
 
     def clear_outbox(self) -> None:
-        self._outbox.clear()
+        self._checkpoint.outbox = []
+        self._has_unsaved_alarms = True
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         context, checkpoint, streams = self._context, self._checkpoint, self.streams
@@ -156,7 +168,7 @@ class ObservationPartition:
         # Where streams are by key, `warn_of_split_keys` reports the same fault.
         if intake.has_keyless_readings and not context.settings.keyed:
             self._warnings.warn_of_keyless_readings()
-        self._outbox.note(outgoing)
+        self._note_recent_alarms(outgoing)
         return outgoing
 
     def announce(self) -> None:
@@ -166,15 +178,14 @@ class ObservationPartition:
     def save(self) -> None:
         checkpoint = self._checkpoint
         self.streams.drop_expired(checkpoint.partition_time)
-        self._end_incidents(self.streams.take_dropped())
+        self._add_to_outbox(self._reporter.last_recoveries(self.streams.take_dropped()))
         checkpoint.notices = [*checkpoint.notices, *self._unsaved_warnings][-_RECENT_WARNINGS:]
         with self._context.health.checkpoint.time():
             self.streams.save(checkpoint)
         self._unsaved_warnings.clear()
         self._warnings.warn_of_split_keys(self.streams.take_new_keys())
-        self.saved_offset = self.offset
-        self._saved_at = time.monotonic()
-        self._outbox.has_unsaved_alarms = False
+        self.saved_offset, self._saved_at = self.offset, time.monotonic()
+        self._has_unsaved_alarms = False
 
     def maintain(self) -> None:
         self._store.verify()
@@ -182,7 +193,7 @@ class ObservationPartition:
         if self._rebuild and self._rebuild.is_done():
             self._rebuild = None
             self._versions.refresh()
-        if self._switch_is_urgent:
+        if self._new_version_may_end_a_change():  # so it should not wait for the next record
             self._adopt_version()
         self._adopt_acceptances()
         self._serve_waiting_streams()
@@ -201,27 +212,24 @@ class ObservationPartition:
         log.warning("Partition %d: %s", self._number, text)
         self._unsaved_warnings.append(text)
 
-    @property
-    def _version_key(self) -> tuple[int, str, int, str]:
-        """The key under which `VersionCache` notes where this partition left its version."""
-        return self._number, self.topic_id, self._checkpoint.generation, self._checkpoint.digest
+    # Replaying
 
     @property
     def _is_replaying(self) -> bool:
         return self.offset < self._announced
 
     @property
-    def _switch_is_urgent(self) -> bool:
-        """Whether a new version may end a change, and so should not wait for the next record."""
-        if self._context.settings.learn_first or self._wanted_version() is self._version:
-            return False
-        return not self._is_replaying and any(s.changed for s in self.streams.summaries.values())
+    def _switch_key(self) -> tuple[int, str, int, str]:
+        """The key under which the worker remembers where this partition left its version."""
+        return self._number, self.topic_id, self._checkpoint.generation, self._checkpoint.digest
 
     def _restart_offsets(self) -> None:
         """Forget the announced and the held offsets, since other records will get those numbers."""
         self._store.announce_publishing(0)
         self._announced = 0
         self.held_streams.restart_offsets()
+
+    # What counts as normal: the version of the reference, and what users have accepted
 
     def _normal_states(self, key: str) -> NormalStates:
         name = stream_name(self._number, key)
@@ -233,7 +241,13 @@ class ObservationPartition:
         return self._ledger.labels(stream_name(self._number, key), self._checkpoint.ledger_length)
 
     def _wanted_version(self) -> LoadedVersion | None:
+        """Return the latest version, or during a replay the one that the checkpoint names."""
         return self._version if self._version and self._is_replaying else self._versions.latest
+
+    def _new_version_may_end_a_change(self) -> bool:
+        if self._context.settings.learn_first or self._wanted_version() is self._version:
+            return False
+        return not self._is_replaying and any(s.changed for s in self.streams.summaries.values())
 
     def _adopt_version(self) -> bool:
         """Switch to the wanted reference version, and return whether there is one.
@@ -243,73 +257,52 @@ class ObservationPartition:
         """
         if (wanted := self._wanted_version()) is None:
             return False
-        checkpoint, info = self._checkpoint, wanted.version_info
+        checkpoint, streams, info = self._checkpoint, self.streams, wanted.version_info
         if (info.version, info.digest) != (checkpoint.version, checkpoint.digest):
-            if self.streams.has_unsaved:
-                self.save()  # since `_stored_stream` reads Redis
-            ended = ended_changes(
-                self.streams.summaries, self._version, wanted, self._stored_stream
-            )
-            self._versions.switch_offsets[self._version_key] = self.offset
+            if streams.has_unsaved:
+                self.save()  # since `stored_copy` reads Redis
+            ended = ended_changes(streams.summaries, self._version, wanted, streams.stored_copy)
+            self._versions.switch_offsets[self._switch_key] = self.offset
             checkpoint.version, checkpoint.digest = info.version, info.digest
             self._warnings.forget_unknown_fields()
-            self._save_to_outbox([self._end_change(key, "version") for key in ended])
-            self.streams.unload(self.streams.summaries)
+            self._save_with(self._end_changes(ended, "version"))
+            streams.unload(streams.summaries)
             message = "Partition %d uses reference version %d from offset %d"
             log.info(message, self._number, info.version, self.offset)
         self._version = wanted
         return True
 
-    def _stored_stream(self, key: str) -> Stream:
-        """Load a copy of a stream, to look at."""
-        summary, stored = copy(self.streams.summaries[key]), self._store.load_stream(key)
-        return Stream(self._context, key, self._normal_states(key), summary, stored)
-
     def _adopt_acceptances(self) -> None:
-        """Take up the ledger's new entries. Like a switch of version, this is saved first."""
+        """Apply what users have newly accepted. Like a switch of version, this is saved first."""
         ledger, adopted = self._versions.ledger, self._checkpoint.ledger_length
         if len(ledger) <= adopted or self._is_replaying:
             return
         outdated, ended = newly_accepted(self.streams.summaries, self._number, ledger, adopted)
         for key in outdated:
             self.streams.amend(key).outdated = True
-        recoveries = [self._end_change(key, "accepted") for key in ended]
+        recoveries = self._end_changes(ended, "accepted")
         self._ledger = ledger
         self._checkpoint.ledger_length = len(ledger)
-        self._save_to_outbox(recoveries)
+        self._save_with(recoveries)
         self.streams.unload(outdated)
 
-    def _end_change(self, key: str, cause: str) -> OutgoingRecord:
-        """End a stream's change, and return its recovery, which must be saved to the outbox."""
-        summary = self.streams.amend(key)
-        recovery = self._reporter.recovery(key, summary, cause)
-        summary.changed, summary.open_change, summary.outdated = False, None, True
-        summary.score = 0.0  # as in the recovery
-        return recovery
+    def _end_changes(self, keys: list[str], cause: str) -> list[OutgoingRecord]:
+        return [self._reporter.end_change(key, self.streams.amend(key), cause) for key in keys]
+
+    # Streams that wait for a profile, cannot be loaded, are silent or were reset
 
     def _serve_waiting_streams(self) -> None:
-        """Let streams whose pending profiles have come catch up, and pause if too much waits."""
+        """Run new profiles on the rows that waited for them, and pause if too many still wait."""
         waiting = [key for key, summary in self.streams.summaries.items() if summary.waiting_rows]
         if waiting and not self._is_replaying and self._adopt_version():
             assert self._version is not None
             ready = self._version.ready_keys(waiting)
-            self._save_to_outbox(catch_up(ready, self.streams, self._reporter, self._hold))
+            self._save_with(catch_up(ready, self.streams, self.held_streams, self._reporter))
         is_full = is_buffer_full(waiting, self.streams, self._version)
         self._is_buffer_full = is_full and not self._is_replaying
 
-    def _hold(self, key: str, reason: str) -> None:
-        self.held_streams.hold(key, self.offset, reason)
-
-    def _resume_holds(self) -> None:
-        """Keep holding what the last owner held, and hold streams with unreadable summaries."""
-        for key in self.held_streams.reasons:
-            self.held_streams.report(key)
-        for key, reason in self.streams.unreadable.items():
-            self._hold(key, reason)
-        self.streams.set_aside(self.held_streams.reasons)
-
     def _release_held_streams(self) -> None:
-        """Rewind, by raising `ReclaimError`, once a held stream can be loaded."""
+        """Once a stream that could not be loaded can be, go back to its first unread record."""
         if not self.held_streams.reasons or self._is_replaying or self._rebuild:
             return
         has_profile = self._context.settings.learn_first or self._adopt_version()
@@ -318,6 +311,7 @@ class ObservationPartition:
             raise ReclaimError
 
     def _report_silences(self) -> None:
+        """Report the streams that have stopped sending. Drop those now in another partition."""
         seconds, summaries = self._context.settings.silence_after, self.streams.summaries
         if not seconds or self._is_replaying:
             return
@@ -327,18 +321,29 @@ class ObservationPartition:
         if silent := [key for key in keys if key not in moved]:
             for key in silent:
                 self.streams.amend(key).silent_after = seconds
-            self._save_to_outbox([self._reporter.silence(key, summaries[key]) for key in silent])
-
-    def _save_to_outbox(self, alarms: list[OutgoingRecord]) -> None:
-        """Save a checkpoint with alarms that a replay would not raise. The owner publishes them."""
-        self._outbox.add(alarms)
-        self.save()
-
-    def _end_incidents(self, dropped: Iterable[DroppedStream]) -> None:
-        self._outbox.add([*chain.from_iterable(map(self._reporter.last_recoveries, dropped))])
+            self._save_with([self._reporter.silence(key, summaries[key]) for key in silent])
 
     def _end_incidents_of_reset_streams(self, is_read_again: bool) -> None:
         """Queue their recoveries, unless reading the partition again will repeat their changes."""
         reset = {} if is_read_again else self._store.reset_summaries()
-        self._reporter.recover_incidents(self.streams.summaries | reset)
-        self._end_incidents(DroppedStream(key, summary, "reset") for key, summary in reset.items())
+        self._reporter.rebuild_incidents(self.streams.summaries | reset)
+        dropped = (DroppedStream(key, summary, "reset") for key, summary in reset.items())
+        self._add_to_outbox(self._reporter.last_recoveries(dropped))
+
+    # The outbox
+
+    def _save_with(self, alarms: list[OutgoingRecord]) -> None:
+        """Save a checkpoint with alarms that a replay would not raise. The owner publishes them."""
+        self._add_to_outbox(alarms)
+        self.save()
+
+    def _add_to_outbox(self, alarms: list[OutgoingRecord]) -> None:
+        entries = [OutboxRecord(a.key, a.value or b"", list(a.headers)) for a in alarms]
+        self._checkpoint.outbox += entries
+        self._note_recent_alarms(alarms)
+
+    def _note_recent_alarms(self, records: list[OutgoingRecord]) -> None:
+        if alarms := [record.alarm for record in records if record.alarm]:
+            self._checkpoint.recent_alarms += alarms
+            del self._checkpoint.recent_alarms[:-_RECENT_ALARMS]
+            self._has_unsaved_alarms = True

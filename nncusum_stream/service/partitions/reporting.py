@@ -1,6 +1,6 @@
-"""Making the records that one partition publishes on the alarms topic, each in its incident."""
+"""This module makes one partition's alarm records, and assigns each to an incident."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 
 from nncusum_stream.detection.events import SILENCE, Event
@@ -26,7 +26,8 @@ _ENDED_INCIDENTS = 50  # kept for the live page. It bounds the size of a checkpo
 class Reporter:
     """A Reporter makes an alarm record for a detector's event, or for one that no row raises.
 
-    It also opens and closes the incident in the stream's summary, which must then be saved.
+    An incident runs from a change or a silence to its recovery. The reporter opens and closes it in
+    the stream's summary, which must then be saved.
     """
 
     def __init__(
@@ -56,8 +57,7 @@ class Reporter:
         event = Event(
             "change", last, last, seconds, seconds, (), SILENCE, NOMINAL_SEVERITY, score=100.0
         )
-        timestamp = summary.last_seen and summary.last_seen + int(1000 * seconds)
-        located = _located(event, summary.offset, timestamp, 100.0)
+        located = _located(event, summary.offset, _silent_at(summary), 100.0)
         located = located._replace(onset_timestamp=summary.last_seen)
         return self._without_a_row(key, summary, located, "silence")
 
@@ -67,25 +67,28 @@ class Reporter:
         located = _located(_end_of_silence(summary), record.offset, record.timestamp, 100.0)
         return self._without_a_row(key, summary, located, "return")
 
-    def recovery(self, key: str, summary: StreamSummary, cause: str) -> OutgoingRecord:
-        """Report the end of a change, for a `cause` other than normal rows."""
+    def end_change(self, key: str, summary: StreamSummary, cause: str) -> OutgoingRecord:
+        """End a stream's change for a `cause` other than normal rows, and report the recovery."""
         peak = summary.open_change.peak_score if summary.open_change else 0.0
         located = _located(recovery_by(cause, summary), summary.offset, summary.timestamp, peak)
         suffix = f"-{self._checkpoint.version}" if cause == "version" else ""
+        summary.changed, summary.open_change, summary.outdated = False, None, True
+        summary.score = 0.0  # as in the recovery
         return self._without_a_row(key, summary, located, cause + suffix)
 
-    def last_recoveries(self, dropped: DroppedStream) -> list[OutgoingRecord]:
-        """Report the end of each incident that a deleted stream had open."""
-        key, summary, cause = dropped
-        recoveries = [self.recovery(key, summary, cause)] if summary.changed else []
-        if summary.silent_after:
-            timestamp = summary.last_seen and summary.last_seen + int(1000 * summary.silent_after)
-            event = replace(_end_of_silence(summary), ended_by=cause)
-            located = _located(event, summary.offset, timestamp, 100.0)
-            recoveries.append(self._without_a_row(key, summary, located, f"silence-{cause}"))
+    def last_recoveries(self, dropped: Iterable[DroppedStream]) -> list[OutgoingRecord]:
+        """Report the end of each incident that these deleted streams had open."""
+        recoveries = []
+        for key, summary, cause in dropped:
+            if summary.changed:
+                recoveries.append(self.end_change(key, summary, cause))
+            if summary.silent_after:
+                event = replace(_end_of_silence(summary), ended_by=cause)
+                located = _located(event, summary.offset, _silent_at(summary), 100.0)
+                recoveries.append(self._without_a_row(key, summary, located, f"silence-{cause}"))
         return recoveries
 
-    def recover_incidents(self, summaries: dict[str, StreamSummary]) -> None:
+    def rebuild_incidents(self, summaries: dict[str, StreamSummary]) -> None:
         """Give streams that an earlier release stored their incidents, from the recent alarms."""
         joiner = IncidentJoiner()
         for alarm in self._checkpoint.recent_alarms:
@@ -196,6 +199,11 @@ class Reporter:
 def _located(event: Event, offset: int, timestamp: int | None, peak: float) -> LocatedEvent:
     """Place an event that no row raised at a record, with its onset there too."""
     return LocatedEvent(event, offset, timestamp, 0, offset, timestamp, peak)
+
+
+def _silent_at(summary: StreamSummary) -> int | None:
+    """Return the time at which a stream came to count as silent, in milliseconds."""
+    return summary.last_seen and summary.last_seen + int(1000 * summary.silent_after)
 
 
 def _end_of_silence(summary: StreamSummary) -> Event:

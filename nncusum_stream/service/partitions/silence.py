@@ -1,4 +1,4 @@
-"""Telling a stream that has stopped sending from a worker that is behind, or was down.
+"""This module tells a stream that has stopped sending from a worker that is behind, or was down.
 
 A stream is silent if its last record was read long before the watermark. No record's own timestamp
 is trusted.
@@ -25,19 +25,29 @@ class Watermark:
     def __init__(self) -> None:
         self._pending_ends: deque[tuple[float, int]] = deque(maxlen=_MAX_PENDING_ENDS)
         self._polling_since = self._last_poll = time.time()
+        self._last_offsets: tuple[int, int | None] | None = None
         self._time = 0.0
 
-    def note_end(self, asked_at: float, end_offset: int) -> None:
-        """Note where the partition ended when Kafka was asked."""
+    def advance(self, asked_at: float, end_offset: int, offset: int, position: int | None) -> None:
+        """Move the watermark on, after a poll of Kafka for the partition's end.
+
+        Args:
+            asked_at: When the poll began.
+            end_offset: The end that Kafka gave.
+            offset: The offset after the last record that was processed.
+            position: The consumer's next offset, if known. Unlike `offset`, it is past a final
+                transaction marker. It may also be past records that are not yet processed, so it
+                counts only if neither has moved since the last poll.
+        """
         now = time.time()
         if now > self._last_poll + _OUTAGE_SECONDS:
             self._polling_since = now
         self._last_poll = now
         self._pending_ends.append((asked_at, end_offset))
-
-    def advance(self, offset: int) -> None:
-        """Move the watermark on, given that every record before `offset` has been read."""
-        while self._pending_ends and self._pending_ends[0][1] <= offset:
+        is_at_rest = self._last_offsets == (offset, position)
+        self._last_offsets = offset, position
+        read_up_to = max(offset, position or 0) if is_at_rest else offset
+        while self._pending_ends and self._pending_ends[0][1] <= read_up_to:
             self._time, _ = self._pending_ends.popleft()
 
     def newly_silent(self, summaries: Mapping[str, StreamSummary], seconds: float) -> list[str]:

@@ -1,13 +1,14 @@
 """This module serves the streams whose rows are buffered while their profiles are calibrated."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.serde.envelope import UnreadableError
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.profiles.versions import LoadedVersion
+from nncusum_stream.service.streams.held import HeldStreams
 from nncusum_stream.service.streams.streams import PartitionStreams
 
 # Both by judgement.
@@ -16,22 +17,16 @@ _MAX_CATCH_UP_SECONDS = 1.0  # spent on buffered rows before the partition's own
 
 
 def catch_up(
-    keys: Sequence[str],
-    streams: PartitionStreams,
-    reporter: Reporter,
-    on_unreadable: Callable[[str, str], None],
+    keys: Sequence[str], streams: PartitionStreams, held: HeldStreams, reporter: Reporter
 ) -> list[OutgoingRecord]:
-    """Give these streams' buffered rows to their detectors for a while, and return the alarms.
-
-    `on_unreadable` is called with the key and the reason if a stream cannot be loaded.
-    """
+    """Give these streams' buffered rows to their detectors for a while, and return the alarms."""
     deadline = time.monotonic() + _MAX_CATCH_UP_SECONDS
     alarms: list[OutgoingRecord] = []
     for key in keys:
         try:
             stream = streams.get(key, clock=streams.summaries[key].partition_time)
         except UnreadableError as error:
-            on_unreadable(key, str(error))
+            held.hold(key, str(error))
         else:
             alarms += map(partial(reporter.detection, key, stream.summary), stream.catch_up())
         if time.monotonic() > deadline or streams.must_save:

@@ -1,4 +1,4 @@
-"""Holding back a stream whose stored state cannot be loaded, while the partition's others go on.
+"""This module holds back a stream whose stored state cannot be loaded, while the others go on.
 
 The held stream's bytes stay in Redis and its records in Kafka. Once it can be loaded, the partition
 rewinds to its first unread record, and the other streams skip what they have already read.
@@ -34,15 +34,24 @@ class HeldStreams:
             return bool(held.reason) or offset < held.offset
         return offset < self._checkpoint.reread_until
 
-    def hold(self, key: str, offset: int, reason: str) -> None:
-        """Hold back a stream that has read all its records before `offset`."""
-        held = self._checkpoint.held.get(key)
+    def hold(self, key: str, reason: str, offset: int | None = None) -> None:
+        """Hold back a stream that has read its records before `offset`, or the checkpoint's."""
+        checkpoint = self._checkpoint
+        offset = checkpoint.offset if offset is None else offset
+        held = checkpoint.held.get(key)
         if not (held and held.reason):
-            first_unread = max(offset, held.offset if held else self._checkpoint.reread_until)
-            self._checkpoint.held[key] = HeldStream(first_unread, reason)
-            self.report(key)
+            first_unread = max(offset, held.offset if held else checkpoint.reread_until)
+            checkpoint.held[key] = HeldStream(first_unread, reason)
+            self._log_held(key)
 
-    def report(self, key: str) -> None:
+    def resume(self, unreadable: dict[str, str]) -> None:
+        """Log the streams that the last owner held, and hold these keys too, for these reasons."""
+        for key in self.reasons:
+            self._log_held(key)
+        for key, reason in unreadable.items():
+            self.hold(key, reason)
+
+    def _log_held(self, key: str) -> None:
         held = self._checkpoint.held[key]
         message = "Partition %d: %s is held back from offset %d, and its state is kept: %s"
         log.error(message, self._partition, _describe(key), held.offset, held.reason)

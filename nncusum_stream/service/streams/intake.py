@@ -217,7 +217,7 @@ class Intake:
         try:
             stream = self._streams.get(key, clock)
         except UnreadableError as error:
-            self._held_streams.hold(key, record.offset, str(error))
+            self._held_streams.hold(key, str(error), record.offset)
             return None
         if previous is stream.summary and previous.silent_after:  # and not one that has expired
             self._resumed.append(ResumedStream(key, copy(previous), record))

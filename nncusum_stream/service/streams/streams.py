@@ -113,6 +113,10 @@ class PartitionStreams:
         """Return the key's stream if it is in memory, without counting that as a use."""
         return self._loaded.get(key)
 
+    def stored_copy(self, key: str) -> Stream:
+        """Load a separate copy of the key's stream as it was last saved."""
+        return self._open(key, copy(self.summaries[key]), self._store.load_stream(key))
+
     def amend(self, key: str) -> StreamSummary:
         """Return the key's summary, and mark it as changed."""
         self._amended.add(key)
@@ -154,9 +158,8 @@ class PartitionStreams:
         try:
             summary = self._store.summary(key)
             stored = self._store.load_stream(key) if summary else StoredStream()
-            trial_summary = copy(summary) or StreamSummary()
             with suppress(DamagedError):  # it will start afresh
-                Stream(self._context, key, self._normal_states(key), trial_summary, stored)
+                self._open(key, copy(summary) or StreamSummary(), stored)
         except UnreadableError:
             return False
         if summary:
@@ -230,14 +233,14 @@ class PartitionStreams:
         self.summaries[key] = StreamSummary(partition_time=clock)
         self._new_keys.append(key)
         self._schedule_expiry(key)
-        return self._open(key, StoredStream())
+        return self._open(key, self.summaries[key], StoredStream())
 
     def _load(self, key: str) -> Stream:
         stored = self._store.load_stream(key)
         try:
             if stored.state is None:
                 raise DamagedError("its state is missing from Redis")
-            return self._open(key, stored)
+            return self._open(key, self.summaries[key], stored)
         except DamagedError as error:
             stream = self._start_afresh(key, stored)
             subject = f"the detector of key {key}" if key else "the detector"
@@ -246,16 +249,18 @@ class PartitionStreams:
 
     def _start_afresh(self, key: str, stored: StoredStream) -> Stream:
         """Replace a damaged state. A learned profile is kept, or learned again if damaged too."""
-        was_learning = bool(stored.profile) or self.summaries[key].learning
+        summary = self.summaries[key]
+        was_learning = bool(stored.profile) or summary.learning
         profiles_only = StoredStream(None, stored.profile, stored.accepted)
         try:
-            return self._open(key, profiles_only, was_learning)
+            return self._open(key, summary, profiles_only, was_learning)
         except DamagedError:
             self._dropped.add(key)
-            return self._open(key, StoredStream(), was_learning)
+            return self._open(key, summary, StoredStream(), was_learning)
 
-    def _open(self, key: str, stored: StoredStream, was_learning: bool = False) -> Stream:
-        summary = self.summaries[key]
+    def _open(
+        self, key: str, summary: StreamSummary, stored: StoredStream, was_learning: bool = False
+    ) -> Stream:
         return Stream(self._context, key, self._normal_states(key), summary, stored, was_learning)
 
 
