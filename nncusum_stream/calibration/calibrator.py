@@ -64,17 +64,17 @@ class Calibrator:
                 " run `reset --reference` and `reset --all`, and send the reference again"
             )
         notes += _mixed_source_notes(layout, segments[0], record_keys)
-        drops_repeats = _repeats_can_be_told(layout, segments[0][:_MAX_SOURCE_ROWS])
+        drops_repeats = _can_identify_repeats(layout, segments[0][:_MAX_SOURCE_ROWS])
         return replace(layout, plain_json=plain_json, drops_repeats=drops_repeats), notes
 
     def fit_profile(
         self,
         layout: Layout,
         segments: _Segments,
-        notes: Sequence[str] = (),
-        progress: Progress | None = None,
-        timestamps: Sequence[Sequence[int | None]] = (),
-        is_one_source: bool = True,
+        notes: Sequence[str],
+        progress: Progress,
+        timestamps: Sequence[Sequence[int | None]],
+        is_one_source: bool,
     ) -> Profile:
         """Fit a profile to the rows, with `notes` first among its warnings.
 
@@ -84,15 +84,13 @@ class Calibrator:
         if not sent_in_real_time(timestamps):
             timestamps = [()] * len(segments)
         tables = list(map(layout.table, segments, timestamps))
+        notes = list(notes)
         count = sum(layout.has_feature(row) for row in chain(*segments))
         if left_out := count - sum(len(table.values) for table in tables):
-            notes = [
-                *notes,
-                f"{left_out} reference rows came twice or did not fit, and were left out",
-            ]
+            notes.append(f"{left_out} reference rows came twice or did not fit, and were left out")
         if is_one_source:
             tables, replaced = without_replaced(tables, layout.names)
-            notes = [*notes, *replaced]
+            notes += replaced
         reference = RawReference.of(tables, layout.names)
         model = fit_model(reference, self._parameters_for(layout, tables), progress, notes)
         return Profile(with_self_check(model, tables, _REMEDIES) if is_one_source else model)
@@ -153,7 +151,7 @@ def _only_rises(tables: list[Table], column: int) -> bool:
     return not any(((r[1:] < r[:-1]) & (2 * r[1:] > r[:-1])).any() for r in readings)
 
 
-def _repeats_can_be_told(layout: Layout, segment: Sequence[Row]) -> bool:
+def _can_identify_repeats(layout: Layout, segment: Sequence[Row]) -> bool:
     """Return whether to leave out repeated rows. Repeated readings never become rows."""
     if not (layout.time and layout.dated) or layout.time == TIME:
         return False
@@ -191,14 +189,11 @@ def _mixed_source_notes(
     columns = {name: [row.get(name) for row in rows] for name in layout.columns}
     if any(record_keys):
         columns = {_RECORD_KEY: list(record_keys[:_MAX_SOURCE_ROWS]), **columns}
-    source = find_source(columns, layout)
+    if not (source := find_source(columns, layout)):
+        return []
     if source == _RECORD_KEY:
         return [f"{SEVERAL_SOURCES_NOTE}, told apart by their records' keys: use --stream-by key"]
-    return (
-        [f"{SEVERAL_SOURCES_NOTE}, told apart by {source}: use --key-field {source}"]
-        if source
-        else []
-    )
+    return [f"{SEVERAL_SOURCES_NOTE}, told apart by {source}: use --key-field {source}"]
 
 
 def _matching_features(layout: Layout, pattern: str) -> list[str]:

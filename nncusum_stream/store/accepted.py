@@ -5,7 +5,6 @@ against the same normal states, and gets the same labels, as the first pass.
 """
 
 import logging
-from bisect import bisect_left
 from typing import Any, Literal, cast
 
 import msgspec
@@ -133,20 +132,10 @@ class Ledger:
     def __init__(self, encoded: list[bytes] | None = None) -> None:
         self._encoded = encoded or []
         self.entries = list(map(_load_entry, self._encoded))
-        # These four hold indices of entries.
-        self._labels_by_stream: dict[str, list[int]] = {}
-        self._states_by_stream: dict[str, list[int]] = {}
-        self._undo_by_id: dict[str, int] = {}
-        self._clears: list[int] = []
+        self._indices: dict[tuple[str, str], list[int]] = {}  # of the entries, by kind and stream
         for index, entry in enumerate(self.entries):
-            if entry.kind == "state":
-                self._states_by_stream.setdefault(entry.stream, []).append(index)
-            elif entry.kind == "undo":
-                self._undo_by_id[entry.id] = index
-            elif entry.kind == "clear":
-                self._clears.append(index)
-            elif entry.kind == "label":
-                self._labels_by_stream.setdefault(entry.stream, []).append(index)
+            self._indices.setdefault((entry.kind, entry.stream), []).append(index)
+        self._undo_by_id = {e.id: index for index, e in enumerate(self.entries) if e.kind == "undo"}
 
     def __len__(self) -> int:
         return len(self._encoded)
@@ -163,12 +152,12 @@ class Ledger:
 
     def states_in_force(self, stream: str, count: int) -> list[Acceptance]:
         """Return a stream's states that are in force after `count` entries, oldest first."""
-        indices = self._states_by_stream.get(stream, ())
+        indices = self._indices.get(("state", stream), ())
         return [self.entries[index] for index in indices if self._is_in_force(index, count)]
 
     def labels(self, stream: str, count: int | None = None) -> list[Acceptance]:
         """Return a stream's labels, oldest first, among the first `count` entries or all."""
-        indices = self._labels_by_stream.get(stream, ())
+        indices = self._indices.get(("label", stream), ())
         entries = (self.entries[index] for index in indices if count is None or index < count)
         return sorted(entries, key=lambda entry: entry.id)  # ids sort by age
 
@@ -188,7 +177,7 @@ class Ledger:
 
     def _is_in_force(self, index: int, count: int) -> bool:
         """Return whether an entry is among the first `count`, and none of those revokes it."""
-        is_cleared = bisect_left(self._clears, index) < bisect_left(self._clears, count)
+        is_cleared = any(index < clear < count for clear in self._indices.get(("clear", ""), ()))
         is_undone = self._undo_by_id.get(self.entries[index].id, count) < count
         return index < count and not (is_cleared or is_undone)
 

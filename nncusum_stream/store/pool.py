@@ -151,9 +151,8 @@ class Pool:
         self._shared_list = f"{self.prefix}:pool"
 
     def info(self) -> PoolInfo:
-        metadata, rows, time = run_script(
-            self._redis, _INFO, [self.metadata_key, self._shared_list]
-        )
+        keys = [self.metadata_key, self._shared_list]
+        metadata, rows, time = run_script(self._redis, _INFO, keys)
         version, added, added_at, shape, recognises = metadata
         with self.parsing_metadata():
             version = int(version or FORMAT)
@@ -199,12 +198,8 @@ class Pool:
             arguments += [len(pairs), *chain.from_iterable(pairs.items())]
         for key, rows in lists.items():
             arguments += [key or "", len(rows), *rows]
-        keys = [
-            self.metadata_key,
-            self._key_set,
-            self._open_key(partition),
-            *map(self._list_key, lists),
-        ]
+        list_keys = map(self._list_key, lists)
+        keys = [self.metadata_key, self._key_set, self._open_key(partition), *list_keys]
         return bool(run_script(self._redis, _APPEND, keys, arguments))
 
     def open_rows(self, partition: int, key: str) -> bytes | None:

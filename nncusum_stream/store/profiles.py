@@ -137,22 +137,15 @@ class ProfileStore:
         with self._pool.parsing_metadata():
             return int(versions or 0) + 1, int(cleared or 0)
 
-    def publish(
-        self, version_info: VersionInfo, profiles: Mapping[str | None, bytes], token: int
-    ) -> bool:
+    def publish(self, info: VersionInfo, profiles: Mapping[str | None, bytes], token: int) -> bool:
         """Store a version and make it the latest.
 
         Return False if the pool was cleared, or the number was taken, since `next_version`.
         """
-        arguments: list[Any] = [
-            token,
-            version_info.version,
-            dump(version_info),
-            version_info.rows_added,
-        ]
+        arguments: list[Any] = [token, info.version, dump(info), info.rows_added]
         for key, data in profiles.items():
             arguments += [_field(key), data]
-        keys = [self._metadata_key, self._version_key(version_info.version)]
+        keys = [self._metadata_key, self._version_key(info.version)]
         return bool(run_script(self._redis, _PUBLISH, keys, arguments))
 
     def withdraw(self) -> None:

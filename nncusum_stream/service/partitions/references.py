@@ -1,4 +1,4 @@
-"""One owned partition of the reference topic. `owner.Partition` describes its methods.
+"""This module reads one partition of the reference topic, through the methods of `Partition`.
 
 Its rows go into the pool, the reference rows in Redis. The pool groups them into segments, which
 are contiguous runs of rows. The topic also has the control records of `accept` and `reset`.
@@ -161,10 +161,9 @@ class ReferencePartition:
 
     def _entries(self, record: Record, extractor: RowExtractor) -> _Entries:
         """Return pool entries for the rows that a record holds, or that its readings complete."""
-        parsed = self._context.decoder.decode(record)
-        extracted = extractor.extract(
-            parsed, self._context.decoder.key(record), is_sent_row(record)
-        )
+        decoder = self._context.decoder
+        parsed, record_key = decoder.decode(record), decoder.key(record)
+        extracted = extractor.extract(parsed, record_key, is_sent_row(record))
         self._addition.unused[PASSED_OVER] += extracted.n_filtered
         if extracted.readings and record.key is None and record.partition:
             message = f"Reference: {KEYLESS_READINGS}"
@@ -175,7 +174,7 @@ class ReferencePartition:
             extracted.rows += [(key, row) for row in assemblers[key].add(readings)]
         name = (dict(record.headers or ()).get(SEGMENT_HEADER) or b"")[:_MAX_SEGMENT_NAME_BYTES]
         segment = f"{record.partition} {name.decode(errors='replace')}"
-        unused_key = None if self._context.settings.keyed else self._context.decoder.key(record)
+        unused_key = None if self._context.settings.keyed else record_key
         unused_key = unused_key and unused_key[:MAX_NAME_LENGTH]
         return [
             (key, PoolEntry(f"{segment} {key or ''}", row, record.timestamp, unused_key))
@@ -213,9 +212,8 @@ class ReferencePartition:
         pool = self._context.pool
         if pool.has_applied(reset) and self._saved == pool.position(record.partition):
             return
-        starts = (
-            reset.start_offsets if reset.topic_id == self.topic_id else {}
-        )  # the topic may be a copy
+        # If the topic is a copy of the one that was reset, those offsets mean nothing.
+        starts = reset.start_offsets if reset.topic_id == self.topic_id else {}
         starts[record.partition] = record.offset + 1
         apply_reset(PoolReset(reset.id, self.topic_id, starts), pool, self._context.accepted)
         raise FencedError

@@ -1,4 +1,4 @@
-"""Deciding which open changes end at a new reference version, or at an acceptance.
+"""This module decides which open changes end at a new reference version, or at an acceptance.
 
 A new detector inherits its stream's open change, and takes a crossing for that same change. So a
 change that the new version cannot see must end at the switch, or it would hide the next one.
@@ -14,13 +14,13 @@ from nncusum_stream.detection.api.profile import Profile, model_of
 from nncusum_stream.serde.envelope import DamagedError, UnreadableError
 from nncusum_stream.service.profiles.versions import LoadedVersion
 from nncusum_stream.service.streams.stream import Stream
+from nncusum_stream.service.streams.streams import MAX_BLOCKING_SECONDS
 from nncusum_stream.store.accepted import Ledger, stream_name
 from nncusum_stream.store.checkpoint_records import StreamSummary
 from nncusum_stream.tabular.table import Table
 
-# By judgement.
-_MAX_RESCAN_SECONDS = 10  # for one partition. Further streams are left to their new detectors
-_MIN_DELAYS = 3  # the new profile must stay quiet this many times as long as the old one does
+# The new profile must raise no alarm for this many times the old one's delay. By judgement.
+_MIN_DELAYS = 3
 
 
 def ended_changes(
@@ -34,7 +34,7 @@ def ended_changes(
     Either it watches none of the change's features, or the stream's latest rows are normal to it.
     In any doubt the change goes on. `load_stream` loads a stream under the `old` version.
     """
-    deadline = time.monotonic() + _MAX_RESCAN_SECONDS
+    deadline = time.monotonic() + MAX_BLOCKING_SECONDS  # after which no more streams are loaded
 
     def has_ended(key: str, summary: StreamSummary) -> bool:
         if (change := summary.open_change) is None:
@@ -56,7 +56,8 @@ def newly_accepted(
 ) -> tuple[list[str], list[str]]:
     """Return the keys whose normal states differ after entry `adopted`, and those that recover.
 
-    A stream's change ends if a newly accepted state has rows from its last alarm or later.
+    The ledger lists all that users have accepted as normal. A stream's change ends if a newly
+    accepted state has rows from its last alarm or later.
     """
     outdated, ended = [], []
     for key, summary in summaries.items():

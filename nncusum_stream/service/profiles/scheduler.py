@@ -166,10 +166,8 @@ class CalibrationScheduler:
             f"Waiting for reference data: {pool.rows} of {settings.min_reference} rows on"
             f" {settings.topics['reference']}. Observations wait in Kafka meanwhile"
         )
-        message = ". ".join(
-            [waiting, *describe_unused_reference(self._context.pool.unused_counts())]
-        )
-        self._context.health.log_rate_limited("waiting", logging.INFO, message)
+        lines = [waiting, *describe_unused_reference(self._context.pool.unused_counts())]
+        self._context.health.log_rate_limited("waiting", logging.INFO, ". ".join(lines))
 
     def _latest(self) -> VersionInfo | None:
         try:

@@ -48,9 +48,8 @@ class LoadedVersion:
 
     def has_own_profile(self, key: str) -> bool:
         """Return whether the key had enough reference rows for a profile of its own."""
-        return bool(self.version_info.keys) and self._context.profiles.has_own_profile(
-            self._number, key
-        )
+        store = self._context.profiles
+        return bool(self.version_info.keys) and store.has_own_profile(self._number, key)
 
     def profile(self, key: str) -> LoadedProfile | None:
         """Return the key's profile, or the shared one if it has none, or None while it is pending.

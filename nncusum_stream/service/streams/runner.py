@@ -1,4 +1,4 @@
-"""Running a stream's detector: rows go in, and events come out with their Kafka offsets."""
+"""This module gives rows to a stream's detector, and finds the Kafka offsets of its events."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,6 @@ from nncusum_stream.store.checkpoint_records import OpenChange, StreamSummary
 # Rows read in one call. Derived: few enough that an alarm's rows are still in the detector's
 # history when its snapshot is taken.
 _CHUNK_ROWS = 250
-_MAX_UNTRIMMED_ROWS = 4 * _CHUNK_ROWS  # in the offset index. By judgement, so that trims are rare
 # The sparkline in `status` and on the live page. By judgement.
 _ROWS_PER_PEAK = 25
 _MAX_PEAKS = 120
@@ -48,7 +47,10 @@ class DetectorRunner:
         seed: int,
         saved: bytes,
     ) -> None:
-        """Restore the `saved` detector, or make one at `state.start`. Each profile is normal."""
+        """Restore the `saved` detector, or make one at `state.start`.
+
+        There is a profile for each normal state: the reference, and any that users have accepted.
+        """
         self._state = state
         self._summary = summary
         self._journal = journal
@@ -120,15 +122,12 @@ class DetectorRunner:
         summary.count = first + len(ratios)
         summary.score = score_of(ratios.item(-1))
         summary.changed = self.detector.changed
-        located = (
-            self._record_events(events, ratios, batch) if events or summary.open_change else []
-        )
+        located = self._record_events(events, ratios, batch)
         for snapshot in state.snapshots:
             if snapshot.needs_rows(summary.count):
                 snapshot.copy_rows(self.leader, self.names, state.times)
                 self._journal.require_full_state()
-        if len(state.times) > _MAX_UNTRIMMED_ROWS:
-            state.trim_index()
+        state.trim_index()
         return located
 
     def _record_events(

@@ -1,4 +1,4 @@
-"""The stages of a stream, each with the data that it needs. `Stream` lists the transitions.
+"""This module defines a stream's stages, each with its data. `Stream` lists the transitions.
 
 A profile is a calibrated reference, from which a detector is made. The first three stages have
 none yet. The two that calibrate their own block while they do so.
@@ -19,8 +19,6 @@ from nncusum_stream.tabular.rows import Row
 
 log = logging.getLogger(__name__)
 
-_CANNOT_CALIBRATE = "Stream %r cannot use its first rows, and tries the next: %s"
-
 
 @dataclass
 class LearningFirstRows:
@@ -29,16 +27,9 @@ class LearningFirstRows:
     rows: list[Row]
     timestamps: list[int | None]  # of the last rows' records
 
-    def calibrate(self, context: Context, key: str, plain_json: bool) -> ProfileSet | None:
-        """Return the profile of the rows, or log why there is none."""
-        context.health.still_busy()
-        try:
-            learned = calibrate_first_rows(
-                context.calibrator, self.rows, self.timestamps, plain_json
-            )
-        except ValueError as error:
-            log.error(_CANNOT_CALIBRATE, key, error)
-            return None
+    def calibrate(self, context: Context, plain_json: bool) -> ProfileSet:
+        """Return the profile of the rows, or raise `ValueError`."""
+        learned = calibrate_first_rows(context.calibrator, self.rows, self.timestamps, plain_json)
         for warning in learned.profile.warnings:
             context.health.log_rate_limited(warning, logging.WARNING, f"Reference: {warning}")
         return learned
@@ -51,17 +42,12 @@ class LearningAsNewKey:
     version: LoadedVersion  # gives the features, the settings and the number of rows
     rows: RowBatch
 
-    def calibrate(self, context: Context, key: str) -> ProfileSet | None:
-        """Return the profile of the rows, or log why there is none."""
-        context.health.still_busy()
+    def calibrate(self, key: str) -> ProfileSet:
+        """Return the profile of the rows, or raise `ValueError`."""
         layout = self.version.layout
         if not (layout.dated or sent_in_real_time([self.rows.timestamps])):
             self.rows.times = []
-        try:
-            learned = calibrate_new_key(layout, self.version.shared, self.rows.table)
-        except ValueError as error:
-            log.error(_CANNOT_CALIBRATE, key, error)
-            return None
+        learned = calibrate_new_key(layout, self.version.shared, self.rows.table)
         log.info("Key %s has learned its own reference from %d rows", key, len(self.rows))
         return learned
 
@@ -93,9 +79,9 @@ Stage = LearningFirstRows | LearningAsNewKey | WaitingForProfile | CatchingUp | 
 
 
 def buffered_bytes(stage: Stage) -> int:
-    """Estimate the memory of the stage's rows. The factors allow for overhead, by judgement."""
+    """Estimate the memory of the stage's rows. The factors were measured with tracemalloc."""
     if isinstance(stage, Detecting) or not stage.rows:
         return 0
     if isinstance(stage, LearningFirstRows):
-        return 100 * len(stage.rows) * len(stage.rows[0])
-    return 2 * len(stage.rows.values)
+        return 110 * len(stage.rows) * len(stage.rows[0])  # for rows that are JSON objects
+    return len(stage.rows.values) + 120 * len(stage.rows)

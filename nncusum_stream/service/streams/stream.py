@@ -1,11 +1,13 @@
-"""One stream as a state machine: it finds its profile, runs its detector, and stores itself.
+"""This module runs one stream: it finds its profile, feeds its detector, and stores its state.
 
 A profile is a calibrated reference. A reference version has one that keys share, and may have one
-for each key. Under --learn-first there is no version.
+for each key. Under --learn-first there is no version. The journal holds the rows that a stream has
+read since its full state was last stored.
 """
 
 import logging
 import time
+from collections.abc import Callable
 
 import msgspec
 from redis.exceptions import RedisClusterException, RedisError
@@ -122,8 +124,8 @@ class Stream:
         stage.rows.append(row)
         stage.timestamps.append(timestamp)
         if len(stage.rows) >= self._context.settings.learn_first:
-            learned = stage.calibrate(self._context, self.key, plain_json)
-            self.stage = self._detect_with(learned) if learned else LearningFirstRows([], [])
+            detecting = self._start_detecting(lambda: stage.calibrate(self._context, plain_json))
+            self.stage = detecting or LearningFirstRows([], [])
 
     def is_repeat(self, fingerprint: bytes) -> bool:
         """Note a row's fingerprint, and return whether the row has come before."""
@@ -230,7 +232,7 @@ class Stream:
 
     def _discard_buffered(self) -> None:
         if self.summary.waiting_rows:
-            log.warning("Key %s: rows that waited for its profile fit no longer", self.key)
+            log.warning("Key %s: rows that waited for its profile no longer fit", self.key)
         self.summary.waiting_rows = 0
         if self.state.buffered is not None:
             self.state.buffered = RowBatch()
@@ -276,14 +278,20 @@ class Stream:
         self.summary.count += len(taken)
         if len(taken) == needed:
             self._journal.require_full_state()
-            if learned := stage.calibrate(self._context, self.key):
-                self.stage = self._detect_with(learned)
-            else:
-                stage.rows = RowBatch()
+            detecting = self._start_detecting(lambda: stage.calibrate(self.key))
+            self.stage = detecting or LearningAsNewKey(stage.version, RowBatch())
         return batch.part(needed, len(batch))
 
-    def _detect_with(self, learned: ProfileSet) -> Detecting:
-        """Start a detector on a newly learned profile, which the next checkpoint will store."""
+    def _start_detecting(self, calibrate: Callable[[], ProfileSet]) -> Detecting | None:
+        """Learn a profile and start a detector on it, or log why the rows give no profile."""
+        self._context.health.still_busy()
+        try:
+            learned = calibrate()
+        except ValueError as error:
+            log.error(
+                "Stream %r cannot use its first rows, and tries the next: %s", self.key, error
+            )
+            return None
         data = learned.to_bytes()
         self._unsaved = self._unsaved._replace(profile=data)
         self._profile_bytes = len(data)

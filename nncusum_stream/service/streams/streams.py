@@ -1,4 +1,4 @@
-"""A partition's streams: loaded when needed, saved when changed, freed when idle or too many.
+"""This module caches a partition's streams, which it loads from Redis, saves and evicts.
 
 Each stream's summary, which is small, is always in memory. `clock` is the latest record timestamp
 in the partition, in milliseconds. Keys expire by it, so that a replay expires the same ones.
@@ -23,8 +23,8 @@ from nncusum_stream.tabular.durations import HOUR
 
 _MAX_UNSAVED_BYTES = 200e6  # a checkpoint is one command, and Redis takes 1 GB at most
 # By judgement.
+MAX_BLOCKING_SECONDS = 10  # for which loading streams, which may calibrate, holds up a partition
 _SMALL_STATE_BYTES = 100_000
-_MAX_LOADING_SECONDS = 10  # between two checkpoints. Loading may calibrate accepted states
 _MEMORY_SLACK = 1.1  # the multiple of the memory limit that forces an early checkpoint
 
 
@@ -56,8 +56,9 @@ class PartitionStreams:
         self.summaries = store.summaries(self.unreadable)
         self.must_save = False  # one more unsaved stream may make a checkpoint too large or late
         self._loaded: dict[str, Stream] = {}
+        # The keys for which the next checkpoint writes the stream, only its summary, or a deletion.
         self._changed: set[str] = set()
-        self._amended: set[str] = set()  # only the summary has changed
+        self._amended: set[str] = set()
         self._dropped: set[str] = set()
         self._new_keys: list[str] = []
         self._unreported: list[DroppedStream] = []
@@ -106,7 +107,7 @@ class PartitionStreams:
             stream.used_at = time.monotonic()
             self._unsaved_bytes += _likely_written(stream.state_bytes)
             is_large = len(self._changed) > 1 and self._unsaved_bytes > _MAX_UNSAVED_BYTES
-            self.must_save = is_large or self._loading_seconds > _MAX_LOADING_SECONDS
+            self.must_save = is_large or self._loading_seconds > MAX_BLOCKING_SECONDS
         return stream
 
     def loaded(self, key: str) -> Stream | None:
@@ -197,7 +198,7 @@ class PartitionStreams:
         self._context.health.log_rate_limited(
             "memory",
             logging.WARNING,
-            "The detectors in use do not fit --detector-memory, so they take turns, which is slow",
+            "The detectors in use do not fit --detector-memory, and reloading them is slow",
             seconds=HOUR,
         )
         for key in sorted(self._loaded, key=lambda key: self._loaded[key].used_at)[:-1]:
