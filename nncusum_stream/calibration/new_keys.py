@@ -19,8 +19,9 @@ from nncusum_stream.limits import RECOMMENDED_ROWS
 from nncusum_stream.tabular.layout import Layout
 from nncusum_stream.tabular.table import Table
 
-# By judgement: enough keys to compare, and few enough to calibrate before any key is watched.
-_MAX_SAMPLED_KEYS = 20
+# The keys that are calibrated before any of their profiles is stored. The first batch is a sample.
+# By judgement: enough keys to compare, and few enough to wait for.
+KEYS_PER_BATCH = 20
 
 # By judgement. By chance, two samples of 200 independent rows differ by about 0.1 in both.
 _MAX_LEVEL_GAP = 0.75  # in standard deviations
@@ -30,7 +31,7 @@ _MIN_DIFFERING_SHARE = 0.25  # of all pairs of keys, so that one odd key among m
 
 def sample_keys(keys: Sequence[str]) -> Sequence[str]:
     """Return a few keys, evenly spaced in the list, whose profiles stand for those of all."""
-    return keys[:: max(ceil(len(keys) / _MAX_SAMPLED_KEYS), 1)]
+    return keys[:: max(ceil(len(keys) / KEYS_PER_BATCH), 1)]
 
 
 def new_key_rows(profiles: ProfileSet) -> int:

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nncusum_stream.limits import MIN_ROWS
 from nncusum_stream.tabular.table import Table
-
-_MIN_VALUES = 100  # by judgement: with fewer, a feature may only be sparse
 
 
 def without_replaced(tables: list[Table], names: Sequence[str]) -> tuple[list[Table], list[str]]:
@@ -21,8 +20,8 @@ def without_replaced(tables: list[Table], names: Sequence[str]) -> tuple[list[Ta
     counts, first = present.sum(0), present.argmax(0)
     end = len(present) - present[::-1].argmax(0)
     lacking = counts / (end - first) * (len(present) - end)  # values since then, at its usual rate
-    is_common = counts >= _MIN_VALUES
-    is_replaced = is_common & (lacking >= _MIN_VALUES) & (end <= first[is_common].max(initial=0))
+    is_common = counts >= MIN_ROWS  # with too few values to calibrate, it may only be sparse
+    is_replaced = is_common & (lacking >= MIN_ROWS) & (end <= first[is_common].max(initial=0))
     if not is_replaced.any():
         return tables, []
     replaced = ", ".join(np.array(names)[is_replaced])

@@ -27,14 +27,14 @@ from nncusum_stream.service.clients.publisher import Publisher
 from nncusum_stream.service.clients.stores import connect_redis, redis_errors
 from nncusum_stream.service.clients.topic_reader import Fetch, TopicReader
 from nncusum_stream.service.context import Context
-from nncusum_stream.service.errors import ServiceError, StoppedError
+from nncusum_stream.service.errors import RETRY_SECONDS, ServiceError, StoppedError
 from nncusum_stream.service.health import Health
 from nncusum_stream.service.monitoring.gauges import Gauges
 from nncusum_stream.service.monitoring.heartbeat import HeartbeatSender
 from nncusum_stream.service.monitoring.watchdog import Watchdog
 from nncusum_stream.service.monitoring.web import WebServer
 from nncusum_stream.service.partitions.observations import ObservationPartition
-from nncusum_stream.service.partitions.owner import PartitionOwner
+from nncusum_stream.service.partitions.owner import TICK_SECONDS, PartitionOwner
 from nncusum_stream.service.partitions.references import ReferencePartition
 from nncusum_stream.service.profiles.from_settings import (
     calibrator_for,
@@ -52,10 +52,7 @@ log = logging.getLogger(__name__)
 
 _Step = Callable[[], Awaitable[None]]
 
-# The pause after each step of a background loop, and the extra pause after a measurement or a
-# failure. By judgement.
-_TICK_SECONDS = 0.2
-_PAUSE_SECONDS = 1
+_POLL_SECONDS = 1  # between updates of the gauges, the liveness and the watermarks. By judgement
 
 
 def attach(
@@ -206,8 +203,8 @@ class Pipeline:
         polls: list[_Step] = [self._measure, lambda: self._watchdog.step(self._gauges.stalls)]
         if self._settings.silence_after:
             polls.append(self._advance_watermarks)
-        loops = [_repeat(step, _TICK_SECONDS) for step in ticks]
-        loops += [_repeat(step, _PAUSE_SECONDS) for step in polls]
+        loops = [_repeat(step, TICK_SECONDS) for step in ticks]
+        loops += [_repeat(step, _POLL_SECONDS) for step in polls]
         self._loops = [asyncio.create_task(self._or_crash(loop)) for loop in loops]
 
     async def _run_on_thread(self, subject: str, step: Callable[[], None]) -> None:
@@ -217,7 +214,7 @@ class Pipeline:
                 await asyncio.to_thread(step)
         except (ServiceError, StorageError) as error:
             self.health.record_error(subject, error)
-            await asyncio.sleep(_PAUSE_SECONDS)
+            await asyncio.sleep(RETRY_SECONDS)
         else:
             self.health.resolved(subject)
 

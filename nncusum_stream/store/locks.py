@@ -8,9 +8,10 @@ from redis import Redis, RedisError
 from redis.exceptions import RedisClusterException
 from redis.lock import Lock
 
-# Both by judgement: a lock survives a few missed renewals, and expires soon after its holder dies.
-_LOCK_SECONDS = 6
-_RENEWAL_SECONDS = 1
+from nncusum_stream.store.workers import HEARTBEAT_SECONDS
+
+# A lock is renewed as often as a worker sends heartbeats, and survives a missed renewal.
+_LOCK_SECONDS = 3 * HEARTBEAT_SECONDS
 
 
 def expiring_lock(redis: Redis, name: str) -> Lock:
@@ -24,7 +25,7 @@ def run_unless_locked(lock: Lock, work: Callable[[], None]) -> None:
     done = threading.Event()
 
     def renew() -> None:
-        while not done.wait(_RENEWAL_SECONDS):
+        while not done.wait(HEARTBEAT_SECONDS):
             with suppress(RedisError, RedisClusterException):
                 lock.reacquire()
 

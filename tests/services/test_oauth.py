@@ -186,11 +186,11 @@ def test_the_request_is_that_of_rfc_6749(provider, audience):
     assert form == {"grant_type": ["client_credentials"], "scope": ["kafka"]}
 
 
-def test_a_token_is_renewed_after_three_quarters_of_its_lifetime(provider, monkeypatch):
+def test_a_token_is_renewed_after_four_fifths_of_its_lifetime(provider, monkeypatch):
     provider.reply = http_reply("200 OK", {"access_token": "opaque", "expires_in": "100"})
     tokens = tokens_for(Client(**provider.settings))
     start = time.time()
-    for age, requests in (0, 1), (74, 1), (76, 2):
+    for age, requests in (0, 1), (79, 1), (81, 2):
         monkeypatch.setattr(time, "time", lambda age=age: start + age)
         assert tokens.token() == "opaque" and len(provider.requests) == requests
 
@@ -225,7 +225,7 @@ def test_a_bad_reply_is_an_error_that_does_not_repeat_it(provider, reply):
 
 
 def test_a_slow_endpoint_times_out(provider, monkeypatch):
-    monkeypatch.setattr(tokens_module, "_TIMEOUT_SECONDS", 0.1)
+    monkeypatch.setattr(tokens_module, "TIMEOUT_SECONDS", 0.1)
     provider.reply = b""
     provider.delay = 0.5
     with pytest.raises(TokenError, match=r"cannot reach .* timed out"):

@@ -1,5 +1,6 @@
 """Reading part of the observations topic again, to collect the rows that a user accepts."""
 
+import sys
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -20,8 +21,8 @@ from nncusum_stream.tabular.rows import Row
 # By judgement.
 _MAX_VALUES = 20_000_000  # in memory at once
 _MAX_DISORDER_MS = 600_000  # by which a later record may be stamped earlier
-_MAX_POLL_RECORDS = 50_000
-_MAX_STALL_SECONDS = 30
+
+_MAX_STALL_SECONDS = 30  # Apache Kafka's default request.timeout.ms
 
 
 @dataclass
@@ -113,7 +114,7 @@ class ObservationReplay:
         deadline = time.monotonic() + _MAX_STALL_SECONDS
         while (position := consumer.position(partition)) < end:
             self._context.raise_if_stopping()
-            yield from consumer.poll(200, _MAX_POLL_RECORDS).get(partition, ())
+            yield from consumer.poll(timeout_ms=200, max_records=sys.maxsize).get(partition, ())
             if consumer.position(partition) > position:
                 deadline = time.monotonic() + _MAX_STALL_SECONDS
             elif time.monotonic() > deadline:

@@ -10,12 +10,11 @@ from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import ConfigResource, ConfigResourceType, OffsetSpec
 
 from nncusum_stream.service.clients.connections import kafka_options
-from nncusum_stream.service.errors import RefusedError, ServiceError, TokenError
+from nncusum_stream.service.errors import TIMEOUT_SECONDS, RefusedError, ServiceError, TokenError
 from nncusum_stream.service.settings import Client
 
 log = logging.getLogger(__name__)
 
-_REQUEST_TIMEOUT_MS = 10_000  # by judgement
 _ABSENT = errors.UnknownTopicOrPartitionError, errors.TopicAuthorizationFailedError
 
 
@@ -196,7 +195,7 @@ class Cluster:
         if self._admin is None:
             brokers = list(dict.fromkeys([*self._settings.broker, *self._brokers]))
             options = self.options | {"bootstrap_servers": brokers}
-            self._admin = KafkaAdminClient(**options, request_timeout_ms=_REQUEST_TIMEOUT_MS)
+            self._admin = KafkaAdminClient(**options, request_timeout_ms=1000 * TIMEOUT_SECONDS)
             with suppress(errors.KafkaError):
                 known = self._admin.describe_cluster()["brokers"]
                 self._brokers = [_address(broker["host"], broker["port"]) for broker in known]

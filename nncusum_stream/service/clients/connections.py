@@ -4,6 +4,7 @@ import ssl
 from typing import Any
 
 from nncusum_stream.service.clients.tokens import tokens_for
+from nncusum_stream.service.errors import RETRY_SECONDS
 from nncusum_stream.service.settings import Client
 
 
@@ -27,9 +28,9 @@ def kafka_options(settings: Client) -> dict[str, Any]:
     options: dict[str, Any] = {
         "bootstrap_servers": settings.broker,
         "client_id": "nncusum-stream",
-        # Both by judgement. A login takes further round trips.
+        # By judgement. A login takes further round trips.
         "bootstrap_timeout_ms": 10_000 if settings.uses_sasl else 5000,
-        "reconnect_backoff_max_ms": 2000,
+        "reconnect_backoff_max_ms": 1000 * RETRY_SECONDS,
         "security_protocol": f"SASL_{transport}" if settings.uses_sasl else transport,
         "ssl_context": context,
     }

@@ -13,12 +13,11 @@ from faust.exceptions import ProducerSendError
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.sentences import headline
 from nncusum_stream.service.clients.wire import forbid_creation_by_producer
-from nncusum_stream.service.errors import RefusedError, ServiceError
+from nncusum_stream.service.errors import RETRY_SECONDS, RefusedError, ServiceError
 from nncusum_stream.service.health import Health
 
 log = logging.getLogger(__name__)
 
-_RETRY_SECONDS = 1  # by judgement
 # Each time that a batch leaves, aiokafka wakes every send that waits for room. So the cost grows
 # with the square of this number. Measured with `benchmarks.scaling`.
 _MAX_IN_FLIGHT = 200
@@ -79,7 +78,7 @@ class Publisher:
                     continue
                 kind = RefusedError if too_large or isinstance(cause, _REFUSALS) else ServiceError
                 self._health.record_error(role, kind(f"cannot publish to {topic}: {cause!r:.200}"))
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(RETRY_SECONDS)
             else:
                 self._health.resolved(role)
                 return

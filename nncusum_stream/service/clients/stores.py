@@ -17,9 +17,9 @@ from nncusum_stream.service.addresses import RedisAddress
 from nncusum_stream.service.errors import RefusedError, ServiceError
 from nncusum_stream.service.settings import Client
 
-# All by judgement.
+_CONNECT_TIMEOUT_SECONDS = 5  # the default of redis-py 8
+# By judgement.
 _MAX_CONNECTION_SECONDS = 20  # since a primary that was cut off from its peers may go on answering
-_CONNECT_TIMEOUT_SECONDS = 5
 _REPLY_TIMEOUT_SECONDS = 20
 _SENTINEL_TIMEOUT_SECONDS = 2
 

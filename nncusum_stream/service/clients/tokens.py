@@ -16,15 +16,12 @@ from typing import Any
 from aiokafka.abc import AbstractTokenProvider as AiokafkaProvider
 from kafka.net.sasl.oauth import AbstractTokenProvider as KafkaPythonProvider
 
-from nncusum_stream.service.errors import TokenError
+from nncusum_stream.service.errors import RETRY_SECONDS, TIMEOUT_SECONDS, TokenError
 from nncusum_stream.service.settings import Security
 from nncusum_stream.tabular.times import MAX_UNIX_TIME
 
-# All by judgement.
-_RENEW_AFTER = 0.75  # of a token's lifetime
-_DEFAULT_LIFETIME_SECONDS = 20  # for a token that states no expiry
-_TIMEOUT_SECONDS = 10
-_RETRY_SECONDS = 1
+_RENEW_AFTER = 0.8  # of a token's lifetime: Apache Kafka's default sasl.login.refresh.window.factor
+_DEFAULT_LIFETIME_SECONDS = 20  # for a token that states no expiry. By judgement
 
 _BEARER_TOKEN = re.compile(r"[\w.~+/-]+=*", re.A)  # RFC 6750, section 2.1
 
@@ -44,7 +41,7 @@ class TokenCache(KafkaPythonProvider):  # type: ignore[misc]
         self._renew_at = self._expires = 0.0
 
     def token(self) -> str:
-        """Return a valid token, blocking to renew it. If that fails, the old one is used up."""
+        """Return a token, blocking to renew it. If that fails, the old one serves until expiry."""
         with self._lock:
             if time.time() >= self._renew_at:
                 self._renew()
@@ -62,7 +59,7 @@ class TokenCache(KafkaPythonProvider):  # type: ignore[misc]
                 raise TokenError("the provider did not return a bearer token")
         except TokenError as error:
             self._error = str(error)
-            self._renew_at = time.time() + _RETRY_SECONDS
+            self._renew_at = time.time() + RETRY_SECONDS
             return
         self._token = token
         self._error = ""
@@ -91,7 +88,7 @@ def tokens_for(settings: Security) -> TokenCache:
         # Authlib is slow to import, and most commands do not need it.
         from nncusum_stream.service.clients.client_credentials import ClientCredentials
 
-        grant = ClientCredentials(settings, _TIMEOUT_SECONDS)
+        grant = ClientCredentials(settings, TIMEOUT_SECONDS)
         return TokenCache(grant.fetch, settings.oauth_extensions)
     try:
         provider = pkgutil.resolve_name(settings.oauth_provider)
@@ -131,9 +128,9 @@ def tokens_from(
 
 def _run(coroutine: Any, loop: asyncio.AbstractEventLoop | None) -> Any:
     if loop:
-        return asyncio.run_coroutine_threadsafe(coroutine, loop).result(_TIMEOUT_SECONDS)
+        return asyncio.run_coroutine_threadsafe(coroutine, loop).result(TIMEOUT_SECONDS)
     with ThreadPoolExecutor(1) as thread:  # the calling thread may already be running a loop
-        return thread.submit(asyncio.run, asyncio.wait_for(coroutine, _TIMEOUT_SECONDS)).result()
+        return thread.submit(asyncio.run, asyncio.wait_for(coroutine, TIMEOUT_SECONDS)).result()
 
 
 def _jwt_expiry(token: str) -> float | None:

@@ -26,6 +26,7 @@ from nncusum_stream.formats.records import Record
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
 from nncusum_stream.service.partitions.detecting import detect_in_records
+from nncusum_stream.service.partitions.owner import STEP_RECORDS, TICK_SECONDS
 from nncusum_stream.service.partitions.partition_warnings import PartitionWarnings
 from nncusum_stream.service.partitions.reporting import Reporter
 from nncusum_stream.service.partitions.restoring import ReferenceRebuild, restore_checkpoint
@@ -43,12 +44,12 @@ from nncusum_stream.store.checkpoint_records import OutboxRecord
 
 log = logging.getLogger(__name__)
 
-# All by judgement.
+# In one read. Measured with 10 features, a row costs 165 microseconds alone, 10 among 30 rows of
+# its stream, and 5 among 250.
+_RECORDS_PER_STREAM = 30
+# By judgement.
+_MAX_READ_RECORDS = 60_000
 _MAX_UNSAVED_RECORDS = 200_000  # bounds a replay
-_SAVE_AFTER_ALARM_SECONDS = 0.2  # saving soon after an alarm makes repeats rare
-_RECORDS_PER_STREAM = 30  # in one read: a detector costs far less per row if it is given several
-_MIN_READ, _MAX_READ = 1000, 60_000  # records
-_MAX_SILENCES = 1000  # reported in one checkpoint
 _RECENT_WARNINGS, _RECENT_ALARMS = 5, 20  # kept in the checkpoint for `status`
 
 
@@ -120,7 +121,8 @@ class ObservationPartition:
 
     @property
     def max_records(self) -> int:
-        return min(max(_RECORDS_PER_STREAM * len(self.streams.summaries), _MIN_READ), _MAX_READ)
+        wanted = _RECORDS_PER_STREAM * len(self.streams.summaries)
+        return min(max(wanted, STEP_RECORDS), _MAX_READ_RECORDS)
 
     @property
     def needs_save(self) -> bool:
@@ -129,7 +131,7 @@ class ObservationPartition:
         if not (records or self._unsaved_warnings or self.streams.has_unsaved or has_alarms):
             return False
         return (
-            (has_alarms and seconds > _SAVE_AFTER_ALARM_SECONDS)
+            (has_alarms and seconds > TICK_SECONDS)  # saving soon makes repeated alarms rare
             or self.streams.should_save
             or records >= _MAX_UNSAVED_RECORDS
             or seconds >= self._context.settings.checkpoint_seconds
@@ -315,7 +317,7 @@ class ObservationPartition:
         seconds, summaries = self._context.settings.silence_after, self.streams.summaries
         if not seconds or self._is_replaying:
             return
-        keys = self.watermark.newly_silent(summaries, seconds)[:_MAX_SILENCES]
+        keys = self.watermark.newly_silent(summaries, seconds)[:STEP_RECORDS]
         moved = self._warnings.moved_away(keys, summaries)
         self.streams.drop((key for key in moved if not summaries[key].waiting_rows), "moved")
         if silent := [key for key in keys if key not in moved]:

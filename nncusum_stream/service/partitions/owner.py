@@ -28,9 +28,12 @@ log = logging.getLogger(__name__)
 
 _OFFSET = attrgetter("offset")
 # By judgement.
-_RETRY_SECONDS = 2.0  # before a partition is claimed again after a fault
-_MAINTENANCE_SECONDS = 2.0
-_LAST_SAVE_SECONDS = 5.0  # the longest that saving may delay a rebalance or a stop
+TICK_SECONDS = 0.2  # between two calls of `PartitionOwner.tick`
+STEP_RECORDS = 1000  # that a partition usually handles before the owner can publish or release it
+_MAINTENANCE_SECONDS = 2.0  # between checks of a partition, and before it is claimed after a fault
+# The longest that saving may delay a rebalance or a stop. It is Kafka Connect's default for the
+# same step, task.shutdown.graceful.timeout.ms.
+_LAST_SAVE_SECONDS = 5.0
 
 
 class Partition(Protocol):
@@ -137,7 +140,7 @@ class PartitionOwner(Generic[_Partition]):
         if saves or not claimed:
             self._commit(number, partition.offset)
         # A claim alone does not show that a fault is over, since the first records may meet it.
-        if records or time.monotonic() > self._claimed_at[number] + _RETRY_SECONDS:
+        if records or time.monotonic() > self._claimed_at[number] + _MAINTENANCE_SECONDS:
             self._context.health.resolved(f"{self._topic}:{number}")
 
     async def handle(self, fetch: PartitionFetch) -> None:
@@ -281,7 +284,7 @@ class PartitionOwner(Generic[_Partition]):
         """Drop the partition's unsaved state if anything goes wrong, and claim it again later."""
         health = self._context.health
         health.busy_since[self._role] = time.monotonic()
-        delay = _RETRY_SECONDS
+        delay = _MAINTENANCE_SECONDS
         try:
             with redis_errors(self._context.settings):
                 yield

@@ -8,11 +8,11 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
+from nncusum_stream.service.errors import TIMEOUT_SECONDS
 from nncusum_stream.store.checkpoint_records import StreamSummary
 
 # By judgement.
 _MAX_GRACE_SECONDS = 60  # for producers to come back after a claim or an outage
-_OUTAGE_SECONDS = 10  # a longer gap between two polls may have been an outage of Kafka
 _MAX_PENDING_ENDS = 1000  # bounds the memory while the worker is behind
 
 
@@ -40,7 +40,7 @@ class Watermark:
                 counts only if neither has moved since the last poll.
         """
         now = time.time()
-        if now > self._last_poll + _OUTAGE_SECONDS:
+        if now > self._last_poll + TIMEOUT_SECONDS:  # a poll may have failed, in an outage of Kafka
             self._polling_since = now
         self._last_poll = now
         self._pending_ends.append((asked_at, end_offset))

@@ -7,6 +7,7 @@ is a numbered set of profiles. Some keys' profiles may be pending when it is pub
 import logging
 import time
 
+from nncusum_stream.calibration.new_keys import KEYS_PER_BATCH
 from nncusum_stream.calibration.pool import KeyFitter
 from nncusum_stream.calibration.profile_set import ProfileSet
 from nncusum_stream.serde.envelope import FORMAT, DamagedError, UnreadableError
@@ -27,7 +28,6 @@ from nncusum_stream.store.profiles import PENDING, VersionInfo
 log = logging.getLogger(__name__)
 
 # By judgement.
-_KEYS_PER_BATCH = 20  # pending profiles that are stored in one call to Redis
 _MAX_BACKOFF_SECONDS = 10  # before a failed calibration is tried again with more rows
 _SLOW_SECONDS = 5  # after this long, a calibration logs that it is still running
 
@@ -242,8 +242,8 @@ class CalibrationScheduler:
             log.info("Version %d is in use; %d keys wait for it", info.version, info.pending_count)
             keys = store.pending_keys(info.version, store.keys(info.version))
             # There is at least one batch, even if empty, since it marks the version as complete.
-            for first in range(0, max(len(keys), 1), _KEYS_PER_BATCH):
-                end = first + _KEYS_PER_BATCH
+            for first in range(0, max(len(keys), 1), KEYS_PER_BATCH):
+                end = first + KEYS_PER_BATCH
                 fitted = self._own_profiles(fitter, keys[first:end])
                 updated = info_after(info, fitter, fitted, still_pending=len(keys[end:]))
                 if not store.resolve_pending(info, updated, fitted):
