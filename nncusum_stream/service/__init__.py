@@ -1,1 +1,1 @@
-"""The Kafka service: Faust agents, partition ownership, metrics and the web page."""
+"""This package is the Kafka service: Faust agents, partition ownership, metrics and the page."""

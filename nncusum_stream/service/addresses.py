@@ -1,4 +1,4 @@
-"""Parse a Redis URL, which names one server, the nodes of a cluster, or sentinels."""
+"""This module parses a Redis URL, which names one server, the nodes of a cluster, or sentinels."""
 
 import re
 from contextlib import suppress
@@ -14,6 +14,8 @@ _EXPECTED = (
 
 
 class RedisAddress(NamedTuple):
+    """A RedisAddress holds the parts of the URL that --redis gives."""
+
     kind: str  # "single", "sentinel" or "cluster"
     tls: bool
     hosts: list[tuple[str, int]]

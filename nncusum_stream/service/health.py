@@ -1,4 +1,4 @@
-"""A worker's health: its current faults, its rate-limited log, and its Prometheus metrics."""
+"""This module keeps a worker's current faults, its rate-limited log and its Prometheus metrics."""
 
 import logging
 import math

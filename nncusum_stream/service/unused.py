@@ -1,4 +1,4 @@
-"""Describe the input that was read but not used, for `status`, the web page and `detect`.
+"""This module describes input that was read but not used, for `status`, the page and `detect`.
 
 A reading is a single value, which is joined with others into a row.
 """

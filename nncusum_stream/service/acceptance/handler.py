@@ -1,7 +1,8 @@
-"""Carrying out the requests of `accept`, in order and on one worker at a time.
+"""This module carries out the requests of `accept`, in order and on one worker at a time.
 
 The rows of a request become the reference if there is none yet, and otherwise a further normal
-state of their stream.
+state of their stream. The rows and the decision are written to the reference topic, whose reader
+enters the decision in the ledger, the list of acceptances in Redis.
 """
 
 import hashlib

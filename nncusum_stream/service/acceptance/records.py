@@ -1,4 +1,4 @@
-"""Control records: acceptances and resets on the reference topic, which rebuild a wiped Redis."""
+"""A control record puts an acceptance or a reset on the reference topic, to outlast Redis."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing

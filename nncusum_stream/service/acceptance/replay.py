@@ -1,4 +1,4 @@
-"""Reading part of the observations topic again, to collect the rows that a user accepts."""
+"""This module reads part of the observations topic again, to collect the rows to accept."""
 
 import sys
 import time

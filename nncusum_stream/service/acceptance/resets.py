@@ -1,4 +1,4 @@
-"""`reset --reference`, which empties the reference pool and withdraws every acceptance.
+"""This module does `reset --reference`, which empties the pool and withdraws every acceptance.
 
 A reset is recorded on the reference topic, so that it still holds when a wiped Redis is rebuilt.
 """

@@ -1,4 +1,4 @@
-"""Finding the rows that a request of `accept` means, or the one reason why there are none.
+"""This module finds the rows that a request of `accept` means, or the reason why there are none.
 
 A request names a period or an incident. Otherwise it means each changed stream's rows since its
 last alarm.

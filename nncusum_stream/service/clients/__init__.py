@@ -1,1 +1,1 @@
-"""Clients of Kafka, of Redis, and of the Faust app that hosts the pipeline."""
+"""This package holds the clients of Kafka and Redis, and the changes to Faust's consumer."""

@@ -1,4 +1,4 @@
-"""Fetch a token with OAuth's client credentials grant (RFC 6749, section 4.4), through Authlib.
+"""This module fetches a token with OAuth's client credentials grant (RFC 6749, section 4.4).
 
 The secret goes only to the configured address, so redirects are not followed. An error repeats
 only the status and the error code of a reply, since the rest might echo the secret.

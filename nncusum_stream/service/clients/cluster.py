@@ -1,4 +1,4 @@
-"""Kafka's admin requests, for topics and offsets, with readable errors. Every call blocks."""
+"""This module asks Kafka about topics and offsets, with readable errors. Every call blocks."""
 
 import logging
 import threading

@@ -1,4 +1,4 @@
-"""Build the TLS and SASL options for Kafka's clients from the settings."""
+"""This module builds the TLS and SASL options for Kafka's clients from the settings."""
 
 import ssl
 from typing import Any

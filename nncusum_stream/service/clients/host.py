@@ -1,4 +1,4 @@
-"""Check the Faust app that hosts the pipeline, and reuse its connection to Kafka."""
+"""This module checks the Faust app that hosts the pipeline, and reuses its Kafka settings."""
 
 import asyncio
 from typing import Any

@@ -1,4 +1,4 @@
-"""Publish alarms and dead letters, retrying until the broker acknowledges them."""
+"""This module publishes alarms and dead letters, retrying until the broker acknowledges them."""
 
 import asyncio
 import inspect

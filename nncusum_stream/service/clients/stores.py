@@ -1,4 +1,4 @@
-"""Connect to Redis: one server, a primary that Sentinel names, or a cluster."""
+"""This module connects to Redis: one server, a primary that Sentinel names, or a cluster."""
 
 import time
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Supply tokens for SASL/OAUTHBEARER, from an OIDC provider or from the user's own code."""
+"""This module gets tokens for SASL/OAUTHBEARER, from an OIDC provider or the user's own code."""
 
 import asyncio
 import base64

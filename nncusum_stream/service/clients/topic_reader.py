@@ -1,8 +1,9 @@
-"""Read whole fetches from Faust's consumer, starting at the offsets in our checkpoints.
+"""This module reads whole fetches from Faust's consumer, from the offsets in our checkpoints.
 
 Faust spends about 200 microseconds on each message, seeks to the group's committed offsets, and
 reads aborted transactions. This module changes the first two for our topics, and the last for the
-whole consumer. Only this module and `wire` touch the private parts of Faust and aiokafka.
+whole consumer. Only this module and `wire` touch the private parts of Faust and aiokafka. The host
+is the Faust app that the pipeline is attached to, which may have topics of its own.
 """
 
 import asyncio

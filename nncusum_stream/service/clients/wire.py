@@ -1,4 +1,4 @@
-"""Patch what aiokafka's client sends and receives, for the pipeline's own topics only."""
+"""This module patches what aiokafka sends and receives, for the pipeline's own topics only."""
 
 from collections.abc import Collection
 from functools import partial

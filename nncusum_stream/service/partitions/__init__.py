@@ -1,1 +1,1 @@
-"""The Kafka partitions that a worker owns. `owner.py` has the order of the protocol's steps."""
+"""This package reads the partitions that a worker owns. `owner.py` has the order of the steps."""

@@ -1,4 +1,4 @@
-"""Owning one topic's partitions. `PartitionOwner._advance` has the order of the protocol's steps.
+"""This module claims one topic's partitions. `PartitionOwner._advance` has the order of the steps.
 
 To claim a partition is to write a new epoch into its checkpoint in Redis. That fences out the
 previous owner, whose next write raises `FencedError`.

@@ -1,4 +1,4 @@
-"""Warnings about a partition's records and keys, for problems that make no dead letter."""
+"""This module warns of problems with a partition's records and keys that make no dead letter."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -12,13 +12,13 @@ from nncusum_stream.tabular.durations import HOUR
 log = logging.getLogger(__name__)
 
 _MAX_NAMED_KEYS = 5  # in one warning, to keep it on a line
-SPLIT_CURE = (
+_SPLIT_ADVICE = (
     "have the producer set the record key to the host or device, so that it keeps to one partition."
     " If it cannot, as the Prometheus Kafka adapter cannot, use a topic with one partition"
 )
 KEYLESS_READINGS = (
     "readings with no record key are spread over partitions, so one host's may be split between"
-    f" rows and detectors: {SPLIT_CURE}"
+    f" rows and detectors: {_SPLIT_ADVICE}"
 )
 
 
@@ -70,7 +70,7 @@ class PartitionWarnings:
                     names += f" and {len(split) - _MAX_NAMED_KEYS:,} more"
                 self._warn(
                     f"key {names} is in partition {other} too, and each has a detector that sees"
-                    f" only a part: {SPLIT_CURE}"
+                    f" only a part: {_SPLIT_ADVICE}"
                 )
                 return
 

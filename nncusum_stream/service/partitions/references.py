@@ -1,7 +1,8 @@
 """This module reads one partition of the reference topic, through the methods of `Partition`.
 
 Its rows go into the pool, the reference rows in Redis. The pool groups them into segments, which
-are contiguous runs of rows. The topic also has the control records of `accept` and `reset`.
+are contiguous runs of rows. The topic also has control records, which `accept`, `label` and `reset`
+write. Those go into the ledger, the list in Redis of what users have accepted or labelled.
 """
 
 import logging

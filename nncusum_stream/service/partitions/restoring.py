@@ -1,4 +1,4 @@
-"""Loading a partition's checkpoint record, and reconciling it with Kafka and the settings."""
+"""This module loads a partition's checkpoint, and reconciles it with Kafka and the settings."""
 
 import time
 from collections.abc import Callable
@@ -15,6 +15,8 @@ _MAX_STANDSTILL_SECONDS = 20
 
 
 class RestoredCheckpoint(NamedTuple):
+    """A RestoredCheckpoint is the checkpoint to go on from, with what was found on loading it."""
+
     checkpoint: PartitionCheckpoint
     starts_over: bool  # reading starts at the first record, so the announced offset is void
     was_lost: bool = False  # Redis had a checkpoint once, and has lost it
@@ -23,7 +25,7 @@ class RestoredCheckpoint(NamedTuple):
 class ReferenceRebuild:
     """A ReferenceRebuild tells when the reference topic has been read again after a wipe of Redis.
 
-    Observations wait for that, because the acceptances are on that topic's partition 0.
+    Observations wait for that, because what users have accepted as normal is on its partition 0.
     """
 
     def __init__(self, context: Context) -> None:

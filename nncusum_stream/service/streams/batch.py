@@ -1,4 +1,4 @@
-"""A batch of one stream's rows, with the Kafka record that each came from."""
+"""This module defines a batch of one stream's rows, with the Kafka record that each came from."""
 
 import msgspec
 import numpy as np

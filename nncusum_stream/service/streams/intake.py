@@ -1,4 +1,4 @@
-"""Sorting one partition's Kafka records into a batch of rows for each stream.
+"""This module sorts one partition's Kafka records into a batch of rows for each stream.
 
 A record holds whole rows, or readings: single values that a stream's assembler joins into rows.
 A layout says which fields of a row are the features, and turns the row into a vector of numbers.
@@ -96,7 +96,8 @@ class Intake:
         if record.offset >= self._checkpoint.reread_until:
             self._add(record)
             return
-        # The partition has rewound for a held stream. Nothing else may be counted a second time.
+        # This record is being read again, for a stream that could not be loaded the first time.
+        # Nothing else may be counted twice.
         passed_over = self._unused.passed_over
         self._has_reached_stream = False
         try:

@@ -1,4 +1,4 @@
-"""A stream's journal: the rows that it has read since its full state was last stored.
+"""A stream's journal holds the rows that it has read since its full state was last stored.
 
 A detector is tens of kilobytes, and most keys send only a few rows between two checkpoints. So a
 checkpoint usually stores just those rows, as one page. Replaying the pages gives the same detector,

@@ -1,4 +1,4 @@
-"""What counts as normal for one stream: a reference version, and the states that users accepted."""
+"""This module says what is normal for a stream: a reference version, and what users accepted."""
 
 import logging
 from collections.abc import Sequence
@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 
 class NormalStates(NamedTuple):
+    """NormalStates are all that a stream's detector compares its rows with."""
+
     version: LoadedVersion | None  # None under --learn-first
     accepted: Sequence[Acceptance] = ()
 

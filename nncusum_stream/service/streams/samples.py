@@ -1,4 +1,4 @@
-"""The latest value and expected range of each feature, for the streams that the metrics show."""
+"""This module samples each feature's latest value and expected range, for the metrics."""
 
 from typing import NamedTuple
 

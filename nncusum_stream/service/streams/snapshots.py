@@ -1,4 +1,4 @@
-"""Snapshots of the rows around an alarm, which the live page draws."""
+"""This module keeps snapshots of the rows around an alarm, which the live page draws."""
 
 import zlib
 from collections.abc import Sequence
