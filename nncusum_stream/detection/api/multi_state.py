@@ -175,9 +175,8 @@ class MultiStateDetector:
             return raised if is_transient else None
         if state in pending.rejected:
             return None
-        if stay > max(
-            _MAX_TRANSIENT_ROWS, event.index - event.change_index
-        ):  # it fitted for a while
+        delay = event.index - event.change_index
+        if stay > max(_MAX_TRANSIENT_ROWS, delay):  # that state fitted for a while
             self._hold_alarm(run, state, event)
             return None
         pending.rejected.append(state)

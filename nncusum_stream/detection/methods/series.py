@@ -67,7 +67,7 @@ class SeriesEnsemble(Ensemble):
         scorers = cls.fit_scorers(reference, without)
         by_feature = [scorer for scorer in scorers if isinstance(scorer, BY_FEATURE)]
         in_source_order = [*by_feature * len(task.columns), *scorers[len(by_feature) :]]
-        thresholds = [fixed.threshold for _, fixed in named_statistics(in_source_order)]
+        thresholds = [fixed.threshold for scorer in in_source_order for fixed in scorer.statistics]
         return cls(
             task.columns,
             np.array(thresholds),

@@ -19,13 +19,12 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import msgspec
-
 from nncusum_stream.formats.outgoing import OutgoingRecord
 from nncusum_stream.formats.records import Record
 from nncusum_stream.service.context import Context
 from nncusum_stream.service.errors import ReclaimError
 from nncusum_stream.service.partitions.detecting import detect_in_records
+from nncusum_stream.service.partitions.outbox import Outbox
 from nncusum_stream.service.partitions.owner import STEP_RECORDS, TICK_SECONDS
 from nncusum_stream.service.partitions.partition_warnings import PartitionWarnings
 from nncusum_stream.service.partitions.reporting import Reporter
@@ -40,7 +39,6 @@ from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.samples import FeatureSamples
 from nncusum_stream.service.streams.streams import DroppedStream, PartitionStreams
 from nncusum_stream.store.accepted import Acceptance, stream_name
-from nncusum_stream.store.checkpoint_records import OutboxRecord
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +48,7 @@ _RECORDS_PER_STREAM = 30
 # By judgement.
 _MAX_READ_RECORDS = 60_000
 _MAX_UNSAVED_RECORDS = 200_000  # bounds a replay
-_RECENT_WARNINGS, _RECENT_ALARMS = 5, 20  # kept in the checkpoint for `status`
+_RECENT_WARNINGS = 5  # kept in the checkpoint for `status`
 
 
 class ObservationPartition:
@@ -69,7 +67,7 @@ class ObservationPartition:
         self._versions = versions
         self._number = number
         self._unsaved_warnings: list[str] = []
-        self._has_unsaved_alarms = self._is_buffer_full = False
+        self._is_buffer_full = False
 
         self._store = context.checkpoints(number)
         self._announced = self._store.claim()  # the offset at which the replay ends
@@ -80,6 +78,7 @@ class ObservationPartition:
             context, self._store, number, self.streams, self.warn
         )
         self._checkpoint = checkpoint
+        self._outbox = Outbox(checkpoint)
         self.saved_offset, self._saved_at = checkpoint.offset, time.monotonic()
         self.held_streams = HeldStreams(checkpoint, number)
         if starts_over:
@@ -127,7 +126,7 @@ class ObservationPartition:
     @property
     def needs_save(self) -> bool:
         seconds = time.monotonic() - self._saved_at
-        records, has_alarms = self.offset - self.saved_offset, self._has_unsaved_alarms
+        records, has_alarms = self.offset - self.saved_offset, self._outbox.has_unsaved_alarms
         if not (records or self._unsaved_warnings or self.streams.has_unsaved or has_alarms):
             return False
         return (
@@ -139,14 +138,10 @@ class ObservationPartition:
 
     @property
     def outbox(self) -> list[OutgoingRecord]:
-        return [
-            OutgoingRecord(key, value, headers, msgspec.json.decode(value))
-            for key, value, headers in map(msgspec.structs.astuple, self._checkpoint.outbox)
-        ]
+        return self._outbox.records
 
     def clear_outbox(self) -> None:
-        self._checkpoint.outbox = []
-        self._has_unsaved_alarms = True
+        self._outbox.clear()
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         context, checkpoint, streams = self._context, self._checkpoint, self.streams
@@ -170,7 +165,7 @@ class ObservationPartition:
         # Where streams are by key, `warn_of_split_keys` reports the same fault.
         if intake.has_keyless_readings and not context.settings.keyed:
             self._warnings.warn_of_keyless_readings()
-        self._note_recent_alarms(outgoing)
+        self._outbox.note(outgoing)
         return outgoing
 
     def announce(self) -> None:
@@ -180,14 +175,14 @@ class ObservationPartition:
     def save(self) -> None:
         checkpoint = self._checkpoint
         self.streams.drop_expired(checkpoint.partition_time)
-        self._add_to_outbox(self._reporter.last_recoveries(self.streams.take_dropped()))
+        self._outbox.add(self._reporter.last_recoveries(self.streams.take_dropped()))
         checkpoint.notices = [*checkpoint.notices, *self._unsaved_warnings][-_RECENT_WARNINGS:]
         with self._context.health.checkpoint.time():
             self.streams.save(checkpoint)
         self._unsaved_warnings.clear()
         self._warnings.warn_of_split_keys(self.streams.take_new_keys())
         self.saved_offset, self._saved_at = self.offset, time.monotonic()
-        self._has_unsaved_alarms = False
+        self._outbox.has_unsaved_alarms = False
 
     def maintain(self) -> None:
         self._store.verify()
@@ -330,22 +325,9 @@ class ObservationPartition:
         reset = {} if is_read_again else self._store.reset_summaries()
         self._reporter.rebuild_incidents(self.streams.summaries | reset)
         dropped = (DroppedStream(key, summary, "reset") for key, summary in reset.items())
-        self._add_to_outbox(self._reporter.last_recoveries(dropped))
-
-    # The outbox
+        self._outbox.add(self._reporter.last_recoveries(dropped))
 
     def _save_with(self, alarms: list[OutgoingRecord]) -> None:
         """Save a checkpoint with alarms that a replay would not raise. The owner publishes them."""
-        self._add_to_outbox(alarms)
+        self._outbox.add(alarms)
         self.save()
-
-    def _add_to_outbox(self, alarms: list[OutgoingRecord]) -> None:
-        entries = [OutboxRecord(a.key, a.value or b"", list(a.headers)) for a in alarms]
-        self._checkpoint.outbox += entries
-        self._note_recent_alarms(alarms)
-
-    def _note_recent_alarms(self, records: list[OutgoingRecord]) -> None:
-        if alarms := [record.alarm for record in records if record.alarm]:
-            self._checkpoint.recent_alarms += alarms
-            del self._checkpoint.recent_alarms[:-_RECENT_ALARMS]
-            self._has_unsaved_alarms = True

@@ -51,9 +51,7 @@ _MEMORY = 100  # rows
 @dataclass(frozen=True)
 class Network(OnlineScorer):
     name: ClassVar[str] = "network"
-    statistics: ClassVar = (
-        LikelihoodRatio(_FALSE_ALARM_WEIGHT, _MEMORY),
-    ) * _INVERSE_TEMPERATURES.size
+    statistics: ClassVar = (LikelihoodRatio(_FALSE_ALARM_WEIGHT, _MEMORY),) * 2  # temperatures
 
     pretrained: NetworkState  # on normal rows
     inputs: SplitReference = supplied()
