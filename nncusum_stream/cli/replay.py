@@ -23,7 +23,7 @@ from nncusum_stream.cli.profiles import FirstRowsBuffer, calibrate_files
 from nncusum_stream.cli.terminal import plural, progress_bar, say
 from nncusum_stream.detection.api.detector import Detector
 from nncusum_stream.detection.api.profile import Profile, model_of
-from nncusum_stream.detection.decisions.reader import Trace
+from nncusum_stream.detection.decisions.loop import Trace
 from nncusum_stream.detection.rules.rule_set import RuleSet
 from nncusum_stream.formats.exports.parts import LocatedRow
 from nncusum_stream.formats.files import RowFile

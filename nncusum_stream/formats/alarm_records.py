@@ -1,4 +1,4 @@
-"""Read the records of the alarms topic, which may hold repeats and records of other producers."""
+"""This module reads the alarms topic, which may hold repeats and records of other producers."""
 
 from collections import OrderedDict
 from typing import Any, NamedTuple, Self

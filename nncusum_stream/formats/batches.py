@@ -1,4 +1,4 @@
-"""Decompress Kafka's record batches within a bound, so that a client can parse them safely.
+"""This module decompresses Kafka's record batches within a bound, for a client to parse.
 
 A batch that exceeds the bound is replaced by a single record that holds it, which becomes a dead
 letter. The byte layout is that of Kafka's message format 2. In formats 0 and 1, a compressed batch

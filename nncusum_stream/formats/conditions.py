@@ -1,4 +1,4 @@
-"""Parse one condition of `--where`. Settings import this module, so it must not load numpy."""
+"""This module parses one condition of `--where`. Settings import it, so it must not load numpy."""
 
 import re
 from typing import NamedTuple, Self

@@ -1,4 +1,4 @@
-"""Extract each stream's rows and readings from a decoded record, of a topic or of a file.
+"""This module extracts each stream's rows and readings from a decoded record.
 
 A row has a value for each feature. A reading is one value of one series, and is grouped with others
 into a row later. A sample is several readings that share their labels and their time.

@@ -1,4 +1,4 @@
-"""Parse JSON within the limits on one record."""
+"""This module parses JSON within the limits on one record."""
 
 import json
 from typing import Any

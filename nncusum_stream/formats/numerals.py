@@ -1,4 +1,4 @@
-"""Parse one cell of delimited text, whose decimal mark is a point or a comma."""
+"""This module parses one cell of delimited text, whose decimal mark is a point or a comma."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Build the records that a worker publishes: alarms, and dead letters for unusable records."""
+"""This module builds what a worker publishes: alarms, and dead letters for unusable records."""
 
 import re
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Decode a Kafka record's value, in whichever format it has."""
+"""This module decodes a Kafka record's value, in whichever format it has."""
 
 import struct
 from collections.abc import Callable, Sequence

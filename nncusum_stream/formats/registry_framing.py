@@ -1,4 +1,4 @@
-"""Find a schema's id in a record's key or value, or in its headers.
+"""This module finds a schema's id in a record's key or value, or in its headers.
 
 Confluent's serialisers put a magic byte and an id before the data, or the same in a header.
 Apicurio's put eight bytes in either place. From its version 3 they are framed as Confluent's are.

@@ -1,4 +1,4 @@
-"""Find the fields that a user names in `--key-field` and `--where`."""
+"""This module finds the fields that a user names in `--key-field` and `--where`."""
 
 import re
 from collections.abc import Mapping, Sequence

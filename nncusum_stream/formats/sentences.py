@@ -1,4 +1,4 @@
-"""Describe events in plain words, for logs, terminals and notifications."""
+"""This module describes events in plain words, for logs, terminals and notifications."""
 
 import math
 from collections.abc import Mapping

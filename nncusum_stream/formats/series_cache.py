@@ -1,4 +1,4 @@
-"""Cache the key and series names that `RowExtractor` finds, since producers repeat their series.
+"""This module caches the names that `RowExtractor` finds, since producers repeat their series.
 
 A sample holds values that were measured together. Its signature is its format, record key, name,
 labels and field names. These decide its stream and the names of its series, so a later sample with

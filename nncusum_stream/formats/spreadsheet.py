@@ -1,4 +1,4 @@
-"""Write users' text into CSV so that a spreadsheet does not run it as a formula."""
+"""This module writes users' text into CSV so that a spreadsheet does not run it as a formula."""
 
 import re
 

@@ -191,7 +191,7 @@ class Pipeline:
             return
         if not self._owners:
             await self.connect()
-        ticks: list[_Step] = [
+        every_tick: list[_Step] = [
             *(owner.tick for owner in self._owners.values()),
             self._gauges.poll_kafka,
             self._heartbeat_sender.step,
@@ -199,12 +199,12 @@ class Pipeline:
             partial(self._run_on_thread, "acceptance", self._accept_handler.step),
         ]
         if not self._settings.learn_first:
-            ticks.append(partial(self._run_on_thread, "calibration", self._calibrations.step))
-        polls: list[_Step] = [self._measure, lambda: self._watchdog.step(self._gauges.stalls)]
+            every_tick.append(partial(self._run_on_thread, "calibration", self._calibrations.step))
+        every_poll: list[_Step] = [self._measure, lambda: self._watchdog.step(self._gauges.stalls)]
         if self._settings.silence_after:
-            polls.append(self._advance_watermarks)
-        loops = [_repeat(step, TICK_SECONDS) for step in ticks]
-        loops += [_repeat(step, _POLL_SECONDS) for step in polls]
+            every_poll.append(self._advance_watermarks)
+        loops = [_repeat(step, TICK_SECONDS) for step in every_tick]
+        loops += [_repeat(step, _POLL_SECONDS) for step in every_poll]
         self._loops = [asyncio.create_task(self._or_crash(loop)) for loop in loops]
 
     async def _run_on_thread(self, subject: str, step: Callable[[], None]) -> None:
@@ -224,7 +224,8 @@ class Pipeline:
     async def _advance_watermarks(self) -> None:
         """Ask Kafka where the owned partitions end, to tell up to what time each has been read.
 
-        The ends include open transactions, since records may wait behind one.
+        That time is a watermark, as in stream processing. The ends are Kafka's high watermarks, and
+        not its last stable offsets, since records may wait behind an open transaction.
         """
         asked_at, topic = time.time(), self._settings.topics["observations"]
         owned, reader = dict(self._owners["observations"].owned), self._readers["observations"]

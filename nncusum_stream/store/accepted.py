@@ -1,7 +1,11 @@
 """An append-only ledger records what users have accepted as normal, and their incidents' labels.
 
+A stream may have several normal states: its reference, and each set of rows that was accepted for
+it. The pool is the reference rows that all streams share.
+
 A checkpoint says how many of the ledger's entries its partition has applied, so a replay is judged
-against the same normal states, and gets the same labels, as the first pass.
+against the same normal states, and gets the same labels, as the first pass. The exception is
+a state that was revoked before its profile was stored, since its rows are deleted at once.
 """
 
 import logging
@@ -37,7 +41,7 @@ class Label(msgspec.Struct, frozen=True, rename=stored_names("label")):
     incident: str  # its id
     name: str  # empty to remove an earlier one
     topic_id: str  # of the observations topic, to which the entry's offset belongs
-    first_index: int  # the row at which this fault first came: what `resembles` gives for it
+    first_index: int  # the stream's row at the first alarm of this kind of fault
     movements: dict[str, float]  # each responsible feature's share, by its direction and name
     severity: float | None
 
@@ -46,7 +50,7 @@ class Acceptance(msgspec.Struct, frozen=True, rename=stored_names("acceptance"))
     """An Acceptance is one entry of the ledger.
 
     A "state" gives one stream a further normal state, and a "pool" adds rows to the reference.
-    An "undo" revokes the entries that have its id, and a "clear" revokes all earlier entries.
+    An "undo" revokes the entries that have its id, and a "clear" all earlier ones except labels.
     A "label" names an incident, and only a later label for that incident replaces it.
     """
 

@@ -175,7 +175,7 @@ class CheckpointStore:
         state, profile, accepted = parts
         return StoredStream(state, profile, accepted, journal)
 
-    def announce_publishing(self, offset: int) -> None:
+    def record_replay_end(self, offset: int) -> None:
         """Record that events of records before this offset may be published, ahead of a save."""
         self._write([_CHECKPOINT, "published", offset])
 

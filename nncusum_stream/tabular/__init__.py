@@ -1,1 +1,1 @@
-"""Turn named fields, with their text, ids, times and units, into columns of numbers."""
+"""This package turns named fields, with their text, ids, times and units, into numeric columns."""

@@ -1,4 +1,4 @@
-"""One-hot encode a text field: a feature of 0 or 1 for each of its values.
+"""This module one-hot encodes a text field: a feature of 0 or 1 for each of its values.
 
 A field with many values is "grouped": only the commonest have their own features, and the rest are
 hashed into a few groups.

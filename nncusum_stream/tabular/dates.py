@@ -1,4 +1,4 @@
-"""Find the field of a table that holds each row's time, and read its cells.
+"""This module finds the field of a table that holds each row's time, and read its cells.
 
 A cell is one value of a field: a number, a text, or None. It is read as a number or as ISO 8601
 first, which is fast, and only then as any other way of writing a date.

@@ -1,4 +1,4 @@
-"""Parse lengths of time, and the average run length (ARL) between false alarms."""
+"""This module parses lengths of time, and the average run length (ARL) between false alarms."""
 
 import re
 

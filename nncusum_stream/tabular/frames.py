@@ -1,4 +1,4 @@
-"""Convert data frames of any library, structured arrays and mappings to named columns."""
+"""This module converts any data frame, structured array or mapping to named columns."""
 
 import sys
 from collections.abc import Mapping, Sequence

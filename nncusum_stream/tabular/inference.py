@@ -1,4 +1,4 @@
-"""Infer a `Layout` from the rows of a reference, with notes on the fields that it leaves out.
+"""This module infers a `Layout` from a reference's rows, with notes on the fields left out.
 
 The layout says which fields are features. A reference is given as segments, each a contiguous run
 of rows.

@@ -1,4 +1,4 @@
-"""Convert whatever a caller passes to `calibrate` or `update` to tables of numbers.
+"""This module converts whatever a caller passes to `calibrate` or `update` to tables of numbers.
 
 A `Table` is an array of (rows, features) with optional times. A `Frame` holds named columns, and a
 `Layout` says which of those are features.

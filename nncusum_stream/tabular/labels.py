@@ -1,4 +1,4 @@
-"""Name the features of labelled series, such as `disk.free{device=sda1,host=web-a}`.
+"""This module names the features of labelled series, such as `disk.free{device=sda1,host=web-a}`.
 
 A reading is one value of one series. A row that was assembled from readings has a field for each
 series, and the field `TIME`. A feature is named by its metric and only those labels that tell it

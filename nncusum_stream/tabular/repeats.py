@@ -1,4 +1,4 @@
-"""Detect a duplicate row, which a producer sends when it retries, by its time and its values."""
+"""This module detects a row that a producer has sent twice, by its time and its values."""
 
 from collections.abc import Sequence
 from hashlib import blake2b

@@ -1,4 +1,4 @@
-"""Classify a field of a reference as a measurement, a category, or something to leave out."""
+"""This module classifies a field as a measurement, a category, or something to leave out."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Flatten a decoded record into rows, within the limits on what one record may hold."""
+"""This module flattens a decoded record into rows, within the limits on one record."""
 
 from collections.abc import Mapping
 from typing import Any

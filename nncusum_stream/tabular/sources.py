@@ -1,4 +1,4 @@
-"""Detect a reference that mixes several sources, such as machines that report in turn.
+"""This module detects a reference that mixes several sources, such as machines taking turns.
 
 One detector would learn a wide mixture from those rows, and miss a fault in any one source.
 """

@@ -1,4 +1,4 @@
-"""Convert rows of unnamed numbers to one float64 array."""
+"""This module converts rows of unnamed numbers to one float64 array."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Convert numbers, ISO 8601 text and date objects to Unix times, in seconds since 1970."""
+"""This module converts numbers, ISO 8601 text and date objects to seconds since 1970."""
 
 import re
 from contextlib import suppress
@@ -15,7 +15,8 @@ MIN_UNIX_TIME = 1e8
 MAX_UNIX_TIME = 1000 * MIN_UNIX_TIME
 """The year 5138. A larger number is in milliseconds, microseconds or nanoseconds."""
 
-# By judgement. Some steps may go forward, since an export may list its sources one after another.
+# The steps back in time that show a table to be newest first. By judgement. Some steps may go
+# forward, since an export may list its sources one after another.
 _MIN_BACKWARD_STEPS = 5
 _MIN_BACKWARD_SHARE = 0.8
 
@@ -38,6 +39,8 @@ def as_times(times: Any, count: int) -> Array:
         for _unit in ("milli", "micro", "nano"):
             seconds = np.where(np.abs(seconds) > MAX_UNIX_TIME, seconds / 1000, seconds)
         return np.where(np.abs(seconds) > MAX_UNIX_TIME, np.nan, seconds)
+    if values.dtype.kind == "U":  # numpy has turned any NaN or number among them into text
+        values = np.atleast_1d(np.array(times, object))
     converted = [to_seconds(value) for value in values.tolist()]
     if None in converted:
         row = converted.index(None)
@@ -63,7 +66,7 @@ def to_seconds(time: Any) -> float | None:
     try:
         if isinstance(time, str):
             return _from_text(time.strip())
-        if time is None or time != time:
+        if time is None or type(time).__name__ == "NAType" or time != time:  # pandas has NA
             return np.nan
         if isinstance(time, np.datetime64):
             return float(as_times(time, 1)[0])

@@ -1,4 +1,4 @@
-"""Read numbers that have a unit, as dashboards export them: "950 ms" beside "1.02 s"."""
+"""This module reads numbers with a unit, as dashboards export them: "950 ms" beside "1.02 s"."""
 
 import re
 from collections import Counter

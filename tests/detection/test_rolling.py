@@ -82,7 +82,7 @@ def test_it_is_deterministic_and_bounded_in_memory(profile, source):
         ({"rolling": "14d"}, "has no times"),
         ({"rolling": 50}, "must be from 400 to 1,000,000"),
         ({"rolling": "a while"}, "a number of rows, or like"),
-        ({"rolling": 1000, "adapt": 200}, "leave out adapt"),
+        ({"rolling": 1000, "adapt": 200}, "adapt cannot be combined"),
     ],
 )
 def test_a_window_that_cannot_work_is_refused(options, message):

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import requests
 from playwright.sync_api import expect, sync_playwright
 
 from nncusum_stream.cli.embedded import free_port
@@ -32,6 +33,8 @@ def test_the_token_guards_all_but_the_probes_and_logs_can_be_json(rig):
     for path in "/", "/status", "/metrics":
         headers = "", "Bearer wrong", "Basic ?", "Bearer open-sesame", basic
         assert [worker.get(path, Authorization=h)[0] for h in headers] == [401, 401, 401, 200, 200]
+    refusal = requests.get(worker.url, timeout=60)
+    assert (refusal.status_code, refusal.headers["X-Content-Type-Options"]) == (401, "nosniff")
     until(lambda: worker.get("/readyz") == worker.get("/healthz") == (200, "ok\n"))
     assert {json.loads(line)["level"] for line in worker.log.splitlines()} == {"info"}
 

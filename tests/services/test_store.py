@@ -17,10 +17,10 @@ def save(store, offset, key, *parts):
 def test_a_later_claim_fences_out_every_write_of_an_earlier_one(rig):
     old, new = rig.checkpoints(), rig.checkpoints()
     old.claim()
-    old.announce_publishing(5)
+    old.record_replay_end(5)
     assert new.claim() == 5
     save(new, 9, "a", b"new")
-    for write in lambda: save(old, 5, "a", b"old"), lambda: old.announce_publishing(6), old.verify:
+    for write in lambda: save(old, 5, "a", b"old"), lambda: old.record_replay_end(6), old.verify:
         with pytest.raises(FencedError):
             write()
     assert (new.load_checkpoint().offset, new.load_stream("a")) == (

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from datetime import UTC, date, datetime, timedelta, timezone
 
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -161,3 +162,9 @@ def test_any_written_time_is_read_back(time, quarter_hours, date_form, time_form
 @given(st.sampled_from(["", "3/3/25 ", "3 Mar 2025 1:00"]), st.text("0123456789-+/.:, MarPM²٣"))
 def test_no_text_raises(start, text):
     assert isinstance(seconds_in(start + text), float)
+
+
+@pytest.mark.parametrize("missing", [None, math.nan, "", pd.NA, pd.NaT])
+def test_a_missing_time_among_texts_is_missing(missing):
+    first, second = as_times(["2025-03-03", missing], 2)
+    assert first == MIDNIGHT and math.isnan(second)

@@ -34,7 +34,7 @@ class RowMessage(NamedTuple):
 
     key: str | None
     value: bytes
-    is_row: bool  # whether the value is a finished row, which a worker takes as it is
+    is_row: bool  # whether the value is a row already, so a worker extracts no fields
     timestamp: int | None = None  # in milliseconds; None for the time of sending
 
 
@@ -83,7 +83,7 @@ class RowProducer:
 
 
 def encode_row(row: Row) -> bytes:
-    """Return the row as JSON, with null for a missing value."""
+    """Return the row as JSON, in which a missing value is null or NaN."""
     cells = row if isinstance(row, list) else row.values()
     if math.inf in cells or -math.inf in cells:
         return json.dumps(row).encode()  # msgspec is faster, but cannot write Infinity
@@ -114,7 +114,7 @@ def _uses_file_times(settings: Send, times: FileTimes, topic_config: Mapping[str
 
 
 def _check_sources(settings: Send, file: RowFile, keys: set[str | None]) -> None:
-    """Say how the sources in a table of readings become streams, or raise if that is unclear."""
+    """Say how the sources in a long-format table become streams, or raise if that is unclear."""
     if not file.source_columns or settings.key:
         return
     column = max(file.source_columns, key=names_a_source)
@@ -160,7 +160,8 @@ def run(settings: Send) -> None:
     with closing(Cluster(settings)) as cluster:
         cluster.ensure_topics([role])
         if (metadata := cluster.topic(topic)) and settings.partition not in metadata.partitions:
-            raise ValueError(f"--partition: {topic} has {len(metadata.partitions)}, counted from 0")
+            last = max(metadata.partitions)
+            raise ValueError(f"--partition: {topic} has only the partitions 0 to {last}")
         if times and not _uses_file_times(settings, times, cluster.topic_config(topic)):
             times = None
     with closing(RowProducer(settings)) as producer, progress_bar(f"Sending {file.name}") as show:

@@ -1,16 +1,16 @@
 """This module defines `Detector`, which reads one stream's rows and returns its events.
 
 It is the public face of three parts: a `Model` is a profile's contents, a `DetectorState` holds all
-that changes from row to row, and a `Reader` runs the loop that advances that state.
+that changes from row to row, and a `DetectionLoop` advances that state.
 """
 
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any, Self
 
-from nncusum_stream.detection.decisions.adapting import AdaptingReader
-from nncusum_stream.detection.decisions.reader import Reader, Trace
-from nncusum_stream.detection.decisions.rolling import RollingReader
+from nncusum_stream.detection.decisions.adapting import AdaptingLoop
+from nncusum_stream.detection.decisions.loop import DetectionLoop, Trace
+from nncusum_stream.detection.decisions.rolling import RollingLoop
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.fitting.model import Model
@@ -52,7 +52,7 @@ class Detector:
         if memories:
             arl = model.parameters.arl
             state.memories = Memories.from_bytes(memories, model.feature_spaces, arl)
-        self._reader = _reader_for(state, model)
+        self._loop = _loop_for(state, model)
 
     @property
     def count(self) -> int:
@@ -66,7 +66,7 @@ class Detector:
 
     @property
     def alarm_at(self) -> float:
-        """The score at which a change is raised. It is saved with the state, and may be set."""
+        """The score, from 0 to 100, that raises a change. It is saved, and may be set."""
         return self._state.alarm_at
 
     @alarm_at.setter
@@ -95,6 +95,7 @@ class Detector:
 
     @property
     def threshold(self) -> float:
+        """The value of `statistic` that scores 50, and so raises a change by default."""
         return self._state.model.threshold
 
     @property
@@ -106,7 +107,7 @@ class Detector:
 
     @property
     def memories(self) -> bytes:
-        """The changes that it remembers, for `Profile.take_over`. Empty if there are none."""
+        """Its models of earlier changes, for `Profile.take_over`. Empty if there are none."""
         return self._state.memories.to_bytes()
 
     def to_bytes(self) -> bytes:
@@ -117,7 +118,7 @@ class Detector:
     def from_bytes(cls, model: Model, data: bytes) -> Self:
         detector = cls.__new__(cls)
         detector._origin = model
-        detector._reader = _reader_for(DetectorState.from_bytes(model, data), model)
+        detector._loop = _loop_for(DetectorState.from_bytes(model, data), model)
         return detector
 
     def update(self, rows: Any, times: Any = None) -> list[Event]:
@@ -130,27 +131,30 @@ class Detector:
         return self.trace(rows, times).events
 
     def trace(self, rows: Any, times: Any = None, with_views: bool = False) -> Trace:
-        """Read rows as `update` does, and also return their statistics and, on request, views."""
+        """Read rows as `update` does, and also return each row's highest statistic.
+
+        `with_views` adds each value with its expected value and its expected spread.
+        """
         return self.read(as_table(rows, self._origin.row_layout, self.count, times), with_views)
 
     def read(self, table: Table, with_views: bool = False) -> Trace:
         """Read as `trace` does, given contiguous float64 rows that are known to fit."""
-        return self._reader.read(table, with_views)
+        return self._loop.read(table, with_views)
 
     def recent(self) -> Array:
-        """Return the `Trace.views` of the last few hundred rows."""
+        """Return the last few hundred rows as (rows, 3, features): value, expected, spread."""
         model = self._state.model
         return model.describer.views(self._state.history.block(model.baseline))
 
     @property
     def _state(self) -> DetectorState:
-        return self._reader.state
+        return self._loop.state
 
 
-def _reader_for(state: DetectorState, origin: Model) -> Reader:
+def _loop_for(state: DetectorState, origin: Model) -> DetectionLoop:
     if state.window:
-        return RollingReader(state, origin)
-    return AdaptingReader(state) if state.adaptation else Reader(state)
+        return RollingLoop(state, origin)
+    return AdaptingLoop(state) if state.adaptation else DetectionLoop(state)
 
 
 def waive_min_duration(detector: Detector) -> None:
@@ -159,5 +163,5 @@ def waive_min_duration(detector: Detector) -> None:
 
 
 def rows_since_alarm(detector: Detector) -> int:
-    """Return how many rows it has collected toward an adaptation, or 0 outside a change."""
+    """Return how many rows it has read since its last alarm, or 0 outside a change."""
     return max(detector._state.since_alarm, 0) if detector.changed else 0

@@ -15,7 +15,7 @@ import numpy as np
 
 from nncusum_stream.detection.api.detector import Detector, waive_min_duration
 from nncusum_stream.detection.api.profile import Profile
-from nncusum_stream.detection.decisions.reader import Trace
+from nncusum_stream.detection.decisions.loop import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.lifecycle.score import DEFAULT_ALARM_AT
 from nncusum_stream.detection.rules.rule_set import AnyRule

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.api.scan_labels import ScanLabels, labels_of
-from nncusum_stream.detection.decisions.reader import Trace
+from nncusum_stream.detection.decisions.loop import Trace
 from nncusum_stream.detection.events import Event
 from nncusum_stream.detection.explain.description import RANGE_SIGMAS
 from nncusum_stream.detection.lifecycle.score import score_of

@@ -1,1 +1,1 @@
-"""The expected value of each feature, from its cycle, operating state and trend."""
+"""This package gives each feature's expected value, from its cycle, operating state and trend."""

@@ -1,4 +1,4 @@
-"""Reading the phase of a cycle from the rows' timestamps, across changes of daylight saving."""
+"""This module reads a cycle's phase from the rows' times, across changes of daylight saving."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

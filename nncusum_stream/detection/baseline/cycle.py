@@ -1,4 +1,4 @@
-"""A cycle that some features follow, such as a day or a week."""
+"""This module defines a cycle that some features follow, such as a day or a week."""
 
 from dataclasses import dataclass
 from functools import cached_property

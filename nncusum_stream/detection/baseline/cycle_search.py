@@ -1,4 +1,4 @@
-"""Finding the cycles of a reference.
+"""This module finds the cycles of a reference.
 
 The feature with the highest autocorrelation peak leads, and its peaks propose periods. Each
 candidate is cross-validated: it must forecast repetitions that it was not fitted to. The simplest

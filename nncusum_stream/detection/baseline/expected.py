@@ -1,4 +1,4 @@
-"""The baseline: the expected level and spread of each feature in each row, and the residuals."""
+"""The baseline gives each feature's expected level and spread in each row, and the residuals."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Finding outages: long gaps in the rows' times. A series starts anew after each."""
+"""This module finds outages, which are long gaps in the rows' times. Each restarts a series."""
 
 from dataclasses import dataclass
 

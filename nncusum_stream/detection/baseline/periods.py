@@ -1,4 +1,4 @@
-"""Proposing periods from the peaks of a reference's autocorrelation, by row or by time."""
+"""This module proposes periods from the peaks of a reference's autocorrelation."""
 
 from math import ceil
 from typing import NamedTuple

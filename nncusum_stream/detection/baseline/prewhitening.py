@@ -1,4 +1,4 @@
-"""Prewhitening: removing a mild dependence on the previous row, by an AR(1) model.
+"""Prewhitening removes a mild dependence on the previous row, by an AR(1) model.
 
 A feature whose residuals x(t) - a x(t - 1) are independent can be watched as an independent one
 is. That finds a faint shift several times sooner than the scorers for series do.

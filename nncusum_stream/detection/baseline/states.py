@@ -1,4 +1,4 @@
-"""Operating states, such as on and off or several speeds, that some features share.
+"""This module finds operating states that features share, such as on and off or several speeds.
 
 States are found by k-medians on one feature's values. They must stand well apart, and each must
 last. The other features whose level they explain become members too.

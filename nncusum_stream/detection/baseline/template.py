@@ -1,4 +1,4 @@
-"""Fitting the shape of a cycle: each feature's level and spread in each bin of the period."""
+"""This module fits a cycle's shape: each feature's level and spread in each bin of the period."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Tracking a cycle's phase from the values, in a stream that starts anywhere and may skip rows.
+"""This module tracks a cycle's phase from the values. A stream may start anywhere and skip rows.
 
 Every offset from the count of rows keeps a running cost of how badly the cycle fits there, as in
 the Viterbi algorithm. Moving to another offset costs more than a fault could gain by it, so that

@@ -1,4 +1,4 @@
-"""Steady growth or decline of a feature. It scales a cycle, and shifts any other feature.
+"""A trend is a feature's steady growth or decline. It scales a cycle, and shifts anything else.
 
 A stream's progress along the trend is counted in rows of the reference's growth. After each window
 of rows its speed is corrected toward the data, between standing still and twice the reference's.

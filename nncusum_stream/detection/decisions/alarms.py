@@ -61,7 +61,8 @@ def _on_feature(row: CurrentRow, crossing: Crossing, crossed_sources: list[int])
     signal = feature.signal()
     is_secondary = feature.follows_from_another()
     if crossing.opens:
-        is_explained = is_secondary or recurrence.explains(row, feature.ensemble.name, signal)
+        space = feature.ensemble.name
+        is_explained = is_secondary or recurrence.is_part_of_open_change(row, space, signal)
         signal = signal._replace(is_explained=is_explained)
     if crossing.opens or not is_secondary:  # the feature at fault shows best when a change ends
         episodes.sustains_change[crossing.source] = not is_secondary
@@ -93,7 +94,7 @@ def _on_whole_row(row: CurrentRow, crossing: Crossing) -> Event | None:
     is_check = _is_check(row, crossing)
     signal = Signal(crossing.source, cause.length, cause.main_column, is_check)
     if not is_check:
-        is_explained = recurrence.explains(row, ensemble.name, signal)
+        is_explained = recurrence.is_part_of_open_change(row, ensemble.name, signal)
         signal = signal._replace(length=crossing.run_length, is_explained=is_explained)
     if not row.lifecycle.decide(signal, row.index):
         # If single features have open episodes, those show best when the change ends.
@@ -109,11 +110,11 @@ def _on_memory(row: CurrentRow, crossing: Crossing) -> Event | None:
     run_length = crossing.run_length
     place = crossing.statistic - row.bank.statistics_of(crossing.source).start
     crossed = row.state.memories.remembered[place]
-    resembled = recurrence.resembled(row, run_length)
+    resembled = recurrence.best_match(row, run_length)
     if resembled is None and crossed.feature_space == IndependentEnsemble.name:
         cause = row.explain(row.model.ensembles[0], CrossingContext(row.recent, MEMORY, run_length))
     else:
-        cause = recurrence.cause_as_before(row, resembled or crossed, run_length)
+        cause = recurrence.stored_cause(row, resembled or crossed, run_length)
     cause = row.eligible_part(cause) or cause
 
     is_changed = row.lifecycle.is_changed

@@ -1,7 +1,8 @@
-"""This module compares a change with a stream's memories, and starts learning it.
+"""This module matches a change against models of earlier ones, and starts to collect its rows.
 
-A `Memory` is a model of an earlier change. It belongs to one feature space, which is named after
-the ensemble (independent or series) whose columns it reads.
+A `Memory` is such a model. It belongs to one feature space, which is named after the ensemble
+(independent or series) whose columns it reads. A `Cause` is a change's length in rows with the
+evidence against each column, and a `Signal` is a crossing with its length and its main column.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from nncusum_stream.detection.memory.remembered import Memory
 from nncusum_stream.detection.methods.independent import IndependentEnsemble
 
 
-def resembled(row: CurrentRow, length: int) -> Memory | None:
+def best_match(row: CurrentRow, length: int) -> Memory | None:
     """Return the memory that the last `length` rows resemble, if any."""
     block = row.recent.part(slice(-length, None))
     first_index = row.index + 1 - len(block.rows)
@@ -23,7 +24,7 @@ def resembled(row: CurrentRow, length: int) -> Memory | None:
 
 def recognise(row: CurrentRow, space: str, cause: Cause) -> Memory | None:
     """Start learning a new change, and return the memory that it resembles, if any."""
-    memory = resembled(row, cause.length)
+    memory = best_match(row, cause.length)
     begin_learning(row, space, cause, memory)
     return memory
 
@@ -42,20 +43,23 @@ def begin_learning(row: CurrentRow, space: str, cause: Cause, memory: Memory | N
         memories.begin_training_set(space, model.feature_spaces[space], row.index, evidence)
 
 
-def explains(row: CurrentRow, space: str, signal: Signal) -> bool:
+def is_part_of_open_change(row: CurrentRow, space: str, signal: Signal) -> bool:
     """Return whether a signal is only a late sign of the remembered change that is open."""
     open_memory = row.state.memories.current_index
     if open_memory is None:
         return False
-    memory = resembled(row, signal.length)
+    memory = best_match(row, signal.length)
     if memory is None or memory.index != open_memory:
         return False
-    # Among independent features, a faint change may be attributed to any that it touches.
+    # With independent features a match is enough, since a faint change may be blamed on any.
     is_responsible = row.model.watched_names[signal.column] in memory.attribution
     return is_responsible or memory.feature_space == space == IndependentEnsemble.name
 
 
-def cause_as_before(row: CurrentRow, memory: Memory, length: int) -> Cause:
-    """Attribute a change as it was the first time, when there were more rows to go by."""
+def stored_cause(row: CurrentRow, memory: Memory, length: int) -> Cause:
+    """Attribute a change as it was the first time, when there were more rows to go by.
+
+    If none of those features is still watched, all are held equally responsible.
+    """
     evidence = np.array([memory.attribution.get(name, 0.0) for name in row.model.watched_names])
     return Cause(length, evidence if evidence.any() else np.ones_like(evidence))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nncusum_stream.detection.decisions.reader import Reader, Trace
+from nncusum_stream.detection.decisions.loop import DetectionLoop, Trace
 from nncusum_stream.detection.decisions.state import DetectorState
 from nncusum_stream.detection.fitting.fit import fit_model
 from nncusum_stream.detection.fitting.model import Model
@@ -24,7 +24,8 @@ _MIN_GAIN, _MAX_GAIN = 0.01, 100
 
 def trace_of(model: Model, table: Table, with_views: bool = False) -> Trace:
     """Return the trace of a new detector that never adapts, over these rows."""
-    return Reader(DetectorState.start(model.fixed, model.parameters.seed)).read(table, with_views)
+    state = DetectorState.start(model.fixed, model.parameters.seed)
+    return DetectionLoop(state).read(table, with_views)
 
 
 def refitted(model: Model, segments: Sequence[Table]) -> Model | None:

@@ -1,14 +1,14 @@
-"""This module implements `rolling`: normal is a window of the stream's own latest rows.
+"""This module implements `rolling`: the reference is a sliding window of the stream's rows.
 
 The model is calibrated on the window at intervals, with the rows of incidents left out. A change
-that lasts for a good part of the window becomes the new normal, and so ends in a recovery.
+that lasts for a quarter of the window becomes the new normal, and so ends in a recovery.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from nncusum_stream.detection.decisions.reader import BLOCK_ROWS, Reader
+from nncusum_stream.detection.decisions.loop import BLOCK_ROWS, DetectionLoop
 from nncusum_stream.detection.decisions.refitting import adjusted_to_fit, refitted
 from nncusum_stream.detection.decisions.scored_block import ScoredBlock
 from nncusum_stream.detection.decisions.state import DetectorState
@@ -18,8 +18,8 @@ from nncusum_stream.detection.lifecycle.episodes import Crossing
 from nncusum_stream.tabular.table import Table
 
 
-class RollingReader(Reader):
-    """A RollingReader replaces its model as the window moves. `origin` is the profile's model."""
+class RollingLoop(DetectionLoop):
+    """A RollingLoop replaces its model as the window moves. `origin` is the profile's model."""
 
     def __init__(self, state: DetectorState, origin: Model) -> None:
         assert state.window is not None
@@ -41,7 +41,7 @@ class RollingReader(Reader):
             return [replace(recovery, change_index=recovery.index, ended_by="adapted")]
         if window.added >= window.next_calibration:
             window.schedule_calibration()
-            if not (state.lifecycle.is_changed or scored.is_held_back):
+            if not (state.lifecycle.is_changed or scored.has_pending_movement):
                 self._recalibrate()
         return events
 
@@ -49,11 +49,12 @@ class RollingReader(Reader):
         """Take a lasting change as the new normal, and return whether a model of it was found."""
         old, segments = self.state, self._window.segments(self._window.lasting_rows)
         longest = max(segments, key=lambda segment: len(segment.values))
+        # Adjusting the old model keeps its cycles, so that is tried before calibrating anew.
         model = adjusted_to_fit(old.model.fixed, longest) or self._fit(segments)
         if model is None:
             return False
         self._window.keep_only_change()
-        self.state = old.under(model, old.count)
+        self.state = old.for_model(model, old.count)
         self.state.window = self._window
         return True
 
@@ -64,14 +65,14 @@ class RollingReader(Reader):
         """
         old, window = self.state, self._window
         last = window.last_segment(min(BLOCK_ROWS, old.count))
-        # Under half as many rows as at first may be too few to find a seasonal cycle again.
+        # With under half of the first reference's rows, a seasonal cycle may not be found again.
         is_too_short = 2 * window.is_normal.sum() < min(len(window.rows), self._origin.rows)
         if is_too_short or not len(last.values):
             return
         if (model := self._fit(window.segments(len(window.rows)))) is None:
             return
-        new = old.under(model, old.count - len(last.values))
-        if not Reader(new).read(last).events:
+        new = old.for_model(model, old.count - len(last.values))
+        if not DetectionLoop(new).read(last).events:
             new.window = window
             self.state = new
 

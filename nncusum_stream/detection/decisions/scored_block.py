@@ -1,6 +1,6 @@
 """This module scores a block of rows at once, and then accumulates it piece by piece.
 
-Scoring many rows in one call hides Python's cost. But an event in the middle of the block can
+Scoring many rows in one call amortises Python's overhead. But an event within the block can
 change how the later rows score, so the increments that it affects are then written again.
 """
 
@@ -31,7 +31,7 @@ class ScoredBlock:
         standardised = model.columns.standardise(state.columns, raw.values, raw.times)
         self.raw = raw
         self.block = model.baseline.apply(state.baseline, standardised, raw.times)
-        self.added = slice(0, 0)  # the rows that were accumulated last
+        self.last_slice = slice(0, 0)  # the rows that were accumulated last
         self.done = 0
         self._state = state
         if state.follows_maintenance:  # a series starts anew, as after an outage
@@ -73,7 +73,7 @@ class ScoredBlock:
             self._expected(ahead),
             state.count,
         )
-        self.added = added = slice(self.done, self.done + len(ratios))
+        self.last_slice = added = slice(self.done, self.done + len(ratios))
         if state.memories.training_set:
             rows = self._inputs.part(added)
             state.memories.add_training_rows(model.feature_spaces, rows, state.count, state.seed)
@@ -95,7 +95,7 @@ class ScoredBlock:
         return CurrentRow(self._state, eligible, time)
 
     @property
-    def is_held_back(self) -> bool:
+    def has_pending_movement(self) -> bool:
         """Whether the last accumulated row has a movement that `min_duration` delays."""
         return self._is_pending is not None and bool(self._is_pending[self.done - 1].any())
 

@@ -1,4 +1,10 @@
-"""This module defines the state of one detector, and its stored form."""
+"""This module defines the state of one detector, and its stored form.
+
+A detector has many statistics, each with a threshold that calibration set. Its `ratio` is the
+highest of them, on a scale where every threshold is 1. The score, from 0 to 100, is
+100 ratio^2 / (1 + ratio^2). A statistic's limit is the value at which the score reaches `alarm_at`,
+so at the default of 50 the limit is the threshold.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,10 +54,10 @@ class DetectorState:
     ratio: float  # the last row's highest statistic, on a scale where each threshold is 1
     follows_maintenance: bool  # whether the last row was in a maintenance window
     # These change shape as the stream goes on, so they are stored apart.
-    lifecycle: Lifecycle = supplied()
-    unaffected: UnaffectedMonitor | None = supplied()
-    memories: Memories = supplied()
-    window: RollingWindow | None = supplied()
+    lifecycle: Lifecycle = supplied()  # the statistics, and whether a change is open
+    unaffected: UnaffectedMonitor | None = supplied()  # watches what that change has not touched
+    memories: Memories = supplied()  # models of earlier changes
+    window: RollingWindow | None = supplied()  # the latest rows, if the reference rolls
     model: Model = supplied()  # the profile's, or one that the detector has adapted to since
 
     @classmethod
@@ -64,12 +70,15 @@ class DetectorState:
         changed: bool | Sequence[str] = False,
         rules: str = "",
     ) -> Self:
-        """Return the state of a stream that has had `count` rows, and may be in a change."""
+        """Return the state of a stream that has had `count` rows.
+
+        `changed` is true if a change is open, or else is the names of that change's features.
+        """
         lifecycle = Lifecycle.start(model.bank.specs)
         if changed:
             columns = {name: column for column, name in enumerate(model.watched_names)}
             names = changed if isinstance(changed, Sequence) else ()
-            lifecycle.inherit(count - 1, [columns.get(name, -1) for name in names])
+            lifecycle.inherit(count - 1, [columns.get(name, -1) for name in names])  # -1: unwatched
         return cls(
             seed=seed,
             alarm_at=alarm_at,
@@ -117,10 +126,11 @@ class DetectorState:
 
     @property
     def statistic(self) -> float:
+        """The ratio as users see it: on the scale of the first statistic's threshold."""
         return self.ratio * self.model.threshold
 
-    def under(self, model: Model, count: int) -> "DetectorState":
-        """Return a new state for another model from row `count` on, which keeps what it can."""
+    def for_model(self, model: Model, count: int) -> "DetectorState":
+        """Return a new state from row `count` on, with the same settings, ratio and memories."""
         state = self.start(model, self.seed, count, self.alarm_at, rules=self.rules)
         state.ratio = self.ratio
         state.memories = self.memories.transferred_to(model.feature_spaces, model.parameters.arl)
@@ -149,7 +159,7 @@ class DetectorState:
             "profile": origin.digest,
             "adapted": None if self.model is origin else self.model.to_tree(),
             "lifecycle": to_tree(self.lifecycle),
-            "remainder": to_tree(self.unaffected),
+            "remainder": to_tree(self.unaffected),  # its stored name
             "memories": to_tree(self.memories),
             "window": to_tree(self.window),
             "state": to_tree(self),

@@ -53,7 +53,7 @@ def fit_model(
     window = RollingWindow.of_reference(raw, parameters.rolling) if parameters.rolling else None
     ignored, ignored_signs = parameters.ignored(raw.names)
     is_default = parameters.method == DEFAULT_METHOD
-    analysis = analyse_reference(raw, ignored, parameters.declared(raw.names), is_default)
+    analysis = analyse_reference(raw, ignored, parameters.declared_kinds(raw.names), is_default)
     watched, block = analysis.classified.details, analysis.block
     warnings = [*notes, *analysis.notes]
     if len(raw.values) < RECOMMENDED_ROWS:

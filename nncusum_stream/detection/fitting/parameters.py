@@ -45,7 +45,7 @@ class CalibrationParameters:
     adapt: int
     options: dict[str, Any]
     kinds: dict[str, str]
-    network: Any = supplied()  # code, so never stored
+    network: Any = supplied()  # the user's torch module or None. Code is never stored
     rolling: str = ""  # a number of rows or a length of time, or "" for a fixed reference
 
     def check(self) -> None:
@@ -55,7 +55,7 @@ class CalibrationParameters:
         if self.adapt and self.adapt < MIN_ROWS:
             raise ValueError(f"adapt is {self.adapt}; it must be 0 or at least {MIN_ROWS} rows")
         if self.adapt and self.rolling:
-            raise ValueError("rolling settles after a lasting change by itself: leave out adapt")
+            raise ValueError("adapt cannot be combined with rolling, which adapts by itself")
 
     def method_options(self) -> Any:
         """Return `options` and `network` as the method's own options class."""
@@ -72,11 +72,10 @@ class CalibrationParameters:
         except TypeError:
             raise ValueError(f"method {self.method!r} needs numbers, not {self.options}") from None
 
-    def declared(self, names: Sequence[str]) -> dict[str, DeclaredKind]:
+    def declared_kinds(self, names: Sequence[str]) -> dict[str, DeclaredKind]:
         if unknown := [name for name in self.kinds if name not in names]:
-            raise ValueError(
-                f"kinds names {unknown[0]!r}: the features are {comma_separated(names):.300}"
-            )
+            known = f"the features are {comma_separated(names):.300}"
+            raise ValueError(f"kinds has the unknown feature {unknown[0]!r}: {known}")
         return {name: DeclaredKind.parse(name, text) for name, text in self.kinds.items()}
 
     def ignored(self, names: Sequence[str]) -> tuple[set[str], dict[str, int]]:

@@ -1,1 +1,1 @@
-"""Classifiers that learn online to tell the stream from the reference, for scorers to use."""
+"""These classifiers learn online to tell the stream from the reference, for scorers to use."""

@@ -1,4 +1,4 @@
-"""Turning a learner's outputs g into CUSUM increments that cannot drift upward on normal rows.
+"""This module turns a learner's outputs g into CUSUM increments that do not rise on normal rows.
 
 At the start of each stride, the learner scores a sample of reference rows that it never trains
 on. The stream's outputs are normalised by that sample's.

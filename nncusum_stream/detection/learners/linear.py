@@ -1,4 +1,4 @@
-"""A linear function of a few basis functions of each input, trained on the paper's MMD loss.
+"""This learner is linear in a few basis functions of each input, and has the paper's MMD loss.
 
 That loss (maximum mean discrepancy) is the difference between the function's means on the stream
 and on the reference. The running mean of the basis solves it, so training is one addition per

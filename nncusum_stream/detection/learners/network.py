@@ -1,4 +1,4 @@
-"""Choosing between the default network and a user's own, and warming either up."""
+"""This module chooses between the default network and a user's own, and warms either up."""
 
 from typing import Any, Protocol
 

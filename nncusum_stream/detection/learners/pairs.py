@@ -1,4 +1,4 @@
-"""A quadratic function of the inputs, trained on the paper's MMD loss.
+"""This learner is a quadratic function of the inputs, trained on the paper's MMD loss.
 
 That loss (maximum mean discrepancy) is solved by the running mean of the products of two inputs,
 which is a matrix. There are two heads, or outputs. The sparse head keeps the few entries that

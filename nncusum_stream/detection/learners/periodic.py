@@ -1,4 +1,4 @@
-"""The default network: one hidden layer of periodic units, trained by Adam on the logistic loss.
+"""The default network has one layer of periodic units, trained by Adam on the logistic loss.
 
 Its units are waves along learned directions of fixed length. Under weight decay an ordinary layer
 shrinks to nothing on normal data and is slow to learn again. These units stay ready, and a wave

@@ -1,4 +1,4 @@
-"""The noise of a running mean that is updated once per stride, and a threshold above that noise."""
+"""This module gives the noise of a running mean of strides, and a threshold above that noise."""
 
 import numpy as np
 

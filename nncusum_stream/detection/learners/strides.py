@@ -1,4 +1,4 @@
-"""What every learner shares: it scores a stride of rows first, and then trains on it.
+"""Every learner scores a stride of rows first, and then trains on it.
 
 The reference is split in halves. A learner trains against one. The other, the testing half, is
 only scored, to show what the learner's outputs are on normal rows.

@@ -1,4 +1,4 @@
-"""Training a user's own torch network online, on the same batches as the default network."""
+"""This module trains a user's own torch network, on the same batches as the default network."""
 
 import copy
 from typing import Any

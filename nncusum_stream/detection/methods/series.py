@@ -1,4 +1,11 @@
-"""This module is the default method for dependent features: those that depend on their past."""
+"""This module defines the default ensemble of scorers for autocorrelated features.
+
+A scorer turns each row into increments, one for each of its CUSUM statistics. Those in `BY_FEATURE`
+give every feature its own statistics, and those in `BY_ROW` judge all the features together.
+
+An alarm source is a group of statistics whose crossings count as one fault. There is one for each
+feature, and then one for each `BY_ROW` scorer. Thresholds and increments are in that order.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -43,7 +50,7 @@ RELATION_SCORERS = {Relation.name, SeriesCurves.name}
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesEnsemble(Ensemble):
-    """A SeriesEnsemble has an alarm source for each feature, then one for each `BY_ROW` scorer."""
+    """A SeriesEnsemble holds those scorers, fitted to one reference, and each feature's traits."""
 
     name = "series"
     INPUTS = SeriesInputs
@@ -83,13 +90,19 @@ class SeriesEnsemble(Ensemble):
         statistics = named_statistics(self.scorers[: self._by_feature_count])
         is_held = self.inputs.reading_filter.held
         has_states = self.inputs.reading_filter.state_groups >= 0
-        traits = self.correlation_times, self.reading_gaps, is_held, has_states
-        features = zip(self.columns, *traits, strict=True)
-        by_row = self.scorers[self._by_feature_count :]
-        return [
-            *(AlarmSource(statistics, *feature) for feature in features),
-            *(AlarmSource(named_statistics([scorer])) for scorer in by_row),
+        by_feature = [
+            AlarmSource(
+                statistics,
+                column=column,
+                correlation_time=self.correlation_times[j],
+                reading_gap=self.reading_gaps[j],
+                is_held=is_held[j],
+                has_states=has_states[j],
+            )
+            for j, column in enumerate(self.columns)
         ]
+        by_row = self.scorers[self._by_feature_count :]
+        return by_feature + [AlarmSource(named_statistics([scorer])) for scorer in by_row]
 
     def score(self, state: EnsembleState, block: Block, index: int) -> list[Array]:
         increments = super().score(state, block, index)
@@ -103,11 +116,11 @@ class SeriesEnsemble(Ensemble):
         return cause
 
     def with_related(self, scorer_name: str, evidence: Array) -> Array:
-        """Return each feature's `evidence`, which for `bends` is shared with its predictors."""
+        """Return each feature's `evidence`. For a nonlinear relation, its predictors share it."""
         if scorer_name != SeriesCurves.name:
             return evidence
         curves: SeriesCurves = self.scorer_named(scorer_name)
-        return curves.with_drivers(evidence)
+        return curves.with_predictors(evidence)
 
     @cached_property
     def _by_feature_count(self) -> int:
@@ -115,10 +128,10 @@ class SeriesEnsemble(Ensemble):
 
 
 def _warn_of_slow_features(reference: SeriesReference) -> None:
-    task, levels = reference.task, reference.effective_size
-    if slow := [task.names[j] for j in np.flatnonzero(levels < MIN_EFFECTIVE_SIZE / 2)]:
-        enough = int(len(task.block.rows) * MIN_EFFECTIVE_SIZE / levels.min())
+    task, sizes = reference.task, reference.effective_size
+    if slow := [task.names[j] for j in np.flatnonzero(sizes < MIN_EFFECTIVE_SIZE / 2)]:
+        enough = int(len(task.block.rows) * MIN_EFFECTIVE_SIZE / sizes.min())
         task.warn(
-            "slow beside the reference's length, so only large or sudden changes are seen; at"
-            f" least {enough:,} rows would do better: {comma_separated(slow)}"
+            "too autocorrelated for a reference this short, so only large or sudden changes are"
+            f" seen; at least {enough:,} rows would do better: {comma_separated(slow)}"
         )

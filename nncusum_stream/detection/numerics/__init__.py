@@ -1,1 +1,1 @@
-"""General numerical tools, which know nothing of streams or alarms."""
+"""This package holds general numerical tools, which know nothing of streams or alarms."""

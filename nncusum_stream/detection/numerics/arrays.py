@@ -1,4 +1,4 @@
-"""The array type, the decorators that compile kernels, and small helpers for arrays."""
+"""This module has the array type, the decorators that compile kernels, and helpers for arrays."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

@@ -1,4 +1,4 @@
-"""Autocorrelation, and the integrated autocorrelation time of a series."""
+"""This module measures a series' autocorrelation, and its integrated autocorrelation time."""
 
 from typing import NamedTuple
 

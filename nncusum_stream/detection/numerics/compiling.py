@@ -1,4 +1,4 @@
-"""Setting up numba: a cache that works in a read-only install, and a notice when it compiles."""
+"""This module makes numba's cache work in a read-only install, and logs when it compiles."""
 
 import atexit
 import logging

@@ -1,4 +1,4 @@
-"""Filling in missing values from the features that are present.
+"""This module fills in missing values from the features that are present.
 
 A Whitener supplies the features' precision matrix. A donor is a complete reference row.
 """

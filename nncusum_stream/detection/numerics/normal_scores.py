@@ -1,4 +1,4 @@
-"""Normal scores: each feature mapped through its reference quantiles to a standard normal."""
+"""A normal score is a value mapped through its feature's quantiles to a standard normal."""
 
 from typing import Any, NamedTuple
 

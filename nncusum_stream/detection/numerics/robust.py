@@ -1,4 +1,4 @@
-"""Summaries of columns that have gaps and outliers. A column with no values gives no warning."""
+"""These functions summarise columns that have gaps and outliers. An empty one gives no warning."""
 
 from math import ceil, floor
 

@@ -1,4 +1,4 @@
-"""Random draws that come out the same on every replay."""
+"""This module makes random draws that come out the same on every replay."""
 
 from enum import IntEnum
 from typing import Any

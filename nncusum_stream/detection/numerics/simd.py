@@ -1,4 +1,4 @@
-"""Rows of 16 float32 values as single vectors, for a network's hidden layer.
+"""This module treats rows of 16 float32 values as single vectors, for a network's hidden layer.
 
 numba does not vectorise a loop that short, and BLAS spends longer on packing small matrices than
 on multiplying them. LLVM maps these vectors to whatever the processor has. Within a kernel they

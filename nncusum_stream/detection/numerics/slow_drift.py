@@ -1,4 +1,4 @@
-"""Measuring slow drift: the low-frequency variation that a series' fast noise does not explain."""
+"""Slow drift is the low-frequency variation that a series' fast noise does not explain."""
 
 import numpy as np
 

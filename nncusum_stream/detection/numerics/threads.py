@@ -1,4 +1,4 @@
-"""Keeping torch on one thread."""
+"""This module keeps torch on one thread."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

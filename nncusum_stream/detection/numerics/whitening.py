@@ -1,4 +1,4 @@
-"""Removing the correlation between features."""
+"""This module removes the correlation between features."""
 
 from typing import NamedTuple
 

@@ -1,1 +1,1 @@
-"""Turning raw rows into standardised columns, and testing a reference for what affects that."""
+"""This package turns raw rows into standardised columns, and tests a reference's columns."""

@@ -1,4 +1,4 @@
-"""Cleaning a reference's columns, and finding the kind of each: counter, angle, code and so on."""
+"""This module cleans a reference's columns, and finds each one's kind, such as counter or angle."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -122,7 +122,7 @@ def _clean(column: ReferenceColumn, left_out: Array | None, traits: ColumnTraits
 def _convert(
     column: ReferenceColumn, starts: Array, times: Array | None, traits: ColumnTraits
 ) -> None:
-    """Replace a counter with its rises, unwrap an angle, or round to single precision."""
+    """Replace a counter with its rises, rewrap an angle, or round to single precision."""
     name, declared = column.name, column.declared
     steps = counters.steps_per_row(column.values, starts)
     turn = declared.turn if declared.kind == "angle" else angles.find_turn(column.present)
@@ -136,7 +136,7 @@ def _convert(
     elif turn and declared.is_a("angle", True):
         traits.add(ColumnTrait.ANGLE, name, f"a turn is {turn:.4g}")
         column.angle = angles.fit_angle(column.present, turn)
-        column.values = column.angle.unwrap(column.values)
+        column.values = column.angle.rewrap(column.values)
     elif precision.may_round(column.present):
         column.rounded = True
         column.values = column.values.astype(np.float32).astype(np.float64)

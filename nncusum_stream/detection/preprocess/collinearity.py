@@ -1,4 +1,4 @@
-"""Finding columns that are linear functions of others."""
+"""This module finds columns that are linear functions of others."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
-"""Standardising input rows, with each column converted first as its kind requires.
+"""This module standardises input rows, with each column converted first as its kind requires.
 
-A counter becomes its rise per row, an angle is unwrapped, and a code for no data becomes NaN.
+A counter becomes its rise per row, an angle is re-centred, and a code for no data becomes NaN.
 """
 
 from dataclasses import dataclass

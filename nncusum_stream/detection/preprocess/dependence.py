@@ -1,4 +1,4 @@
-"""Testing which of the reference's features depend on their past, in level or in size.
+"""This module tests which of the reference's features depend on their past, in level or in size.
 
 The tests read normal scores, which are ranks mapped to a standard normal.
 """

@@ -1,4 +1,4 @@
-"""Finding incidents that a reference holds by accident, which must not be learned as normal."""
+"""This module finds incidents in a reference, which must not be learned as normal."""
 
 import numpy as np
 from scipy import ndimage

@@ -1,4 +1,4 @@
-"""A test for a reference in which the rows of several sources alternate."""
+"""This module tests whether the rows of several sources alternate in a reference."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The traits that calibration finds in a reference's columns, and how a user is told of them."""
+"""This module lists the traits that calibration finds in columns, and words them for a user."""
 
 from collections.abc import Iterable
 from enum import Enum

@@ -1,4 +1,4 @@
-"""The interface that every scorer implements. CONTRIBUTING.md shows how to add one.
+"""This module defines the interface of every scorer. CONTRIBUTING.md shows how to add one.
 
 A scorer is a frozen dataclass of what calibration fitted, which all of a profile's detectors
 share. What one detector learns is in a second dataclass, its state. Both are stored by their

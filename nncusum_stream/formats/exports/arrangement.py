@@ -1,4 +1,4 @@
-"""Infer how a table is arranged: which column is its time, its order, and whether it is long.
+"""This module infers a table's time column, its order, and whether it is in long format.
 
 A wide table has a column for each feature. A long table has one reading to a row, with the series'
 name in one column and its value in another. A `Narrow` says which columns those are.

@@ -1,4 +1,4 @@
-"""Read Parquet and .npy files row by row. Each row comes with the file's number of rows."""
+"""This module reads Parquet and .npy files. Each row comes with the file's number of rows."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Open a file, detect its format from its content, and hand it to that format's reader."""
+"""This module opens a file, detects its format from its content, and picks its reader."""
 
 import gzip
 import os

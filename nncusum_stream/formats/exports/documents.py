@@ -1,4 +1,4 @@
-"""Read files of JSON or of InfluxDB's line protocol, which hold one record after another."""
+"""This module reads files of JSON or of InfluxDB's line protocol, one record after another."""
 
 import re
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Find the header and the first data row of a table, which may have titles, notes or units above.
+"""This module finds a table's header and first data row, under any titles, notes or units.
 
 The second half of a sample of rows is taken to be data. It shows the table's width and which
 columns hold numbers or times, and the rows at the top are compared with it.

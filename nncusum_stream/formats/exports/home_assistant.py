@@ -1,4 +1,4 @@
-"""Read Home Assistant's history as JSON, from its REST API or its WebSocket API.
+"""This module reads Home Assistant's history as JSON, from its REST API or its WebSocket API.
 
 Each state becomes a row like those of its CSV: an entity, a state, and the time of the change.
 """

@@ -1,4 +1,4 @@
-"""Read the CSV of a Flux query: several tables, each with a header and perhaps annotations.
+"""This module reads a Flux query's CSV: several tables, with headers and perhaps annotations.
 
 Each line becomes a `Sample`, which holds values that were measured together, with their tags.
 """

@@ -1,4 +1,4 @@
-"""Read the CSV that `influx write` takes, which InfluxDB calls extended annotated CSV.
+"""This module reads the CSV that `influx write` takes, which InfluxDB calls extended annotated CSV.
 
 Its annotations, or its header's `name|type|default`, say which column is the measurement, the time,
 a tag or a field. Each line becomes a `Sample`, as the same line of line protocol would.

@@ -1,4 +1,4 @@
-"""Read a text file's lines, in whichever encoding it has."""
+"""This module reads a text file's lines, in whichever encoding it has."""
 
 import codecs
 import io

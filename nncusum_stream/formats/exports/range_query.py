@@ -1,4 +1,4 @@
-"""Read the JSON of a Prometheus range query, from the HTTP API or from promtool."""
+"""This module reads the JSON of a Prometheus range query, from the HTTP API or from promtool."""
 
 import re
 from collections.abc import Callable, Iterator

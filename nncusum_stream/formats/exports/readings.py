@@ -1,4 +1,4 @@
-"""Assemble a file's readings into rows, with one `Assembler` for each key.
+"""This module assembles a file's readings into rows, with one `Assembler` for each key.
 
 A reading is one value of one series. Readings that are collected before rows are asked for are
 sorted by time together, so a file may list one whole series after another.

@@ -1,4 +1,4 @@
-"""Read delimited text as people save it, inferring the delimiter, header and decimal mark."""
+"""This module reads delimited text, and infers its delimiter, header and decimal mark."""
 
 import csv
 import re

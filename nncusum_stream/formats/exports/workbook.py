@@ -1,4 +1,4 @@
-"""Convert a workbook's sheet to lines of CSV, so that its header is found as in any table."""
+"""This module turns a sheet into lines of CSV, so that its header is found as in any table."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Unwrap Kafka Connect's `{"schema": ..., "payload": ...}` and Debezium's change events.
+"""This module unwraps Kafka Connect's envelope of schema and payload, and Debezium's change events.
 
 The observation is the payload, or the row as it is `after` a change. Decimals and times travel as
 bytes and integers, and are converted according to the schema.

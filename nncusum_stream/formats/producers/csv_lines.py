@@ -1,4 +1,4 @@
-"""Decode records that are lines of CSV, whose columns `--columns` names."""
+"""This module decodes records that are lines of CSV, whose columns `--columns` names."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Read rows that hold one reading each: a series' name, a value, a time, and perhaps labels.
+"""This module reads rows of one reading each: a series' name, a value, a time and any labels.
 
 This is the narrow, or long, form of a table. Each row becomes a `Sample`.
 """

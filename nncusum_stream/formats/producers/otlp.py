@@ -1,4 +1,4 @@
-"""Decode OpenTelemetry's metrics (OTLP), as Protobuf or as JSON.
+"""This module decodes OpenTelemetry's metrics (OTLP), as Protobuf or as JSON.
 
 A gauge or a sum is one value. A histogram gives its count and its sum, or its count and its mean if
 its temporality is delta. A summary gives its quantiles too. Buckets and exemplars are ignored.

@@ -1,4 +1,4 @@
-"""Decode the Prometheus Kafka adapter's JSON: a name, labels, a value and a timestamp."""
+"""This module decodes the Prometheus Kafka adapter's JSON: a name, labels, a value and a time."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Decode SenML in JSON (RFC 8428): an array with an entry for each reading.
+"""This module decodes SenML in JSON (RFC 8428): an array with an entry for each reading.
 
 A base value holds for its own entry and the later ones. The base name is the device.
 """

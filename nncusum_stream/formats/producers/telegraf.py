@@ -1,4 +1,4 @@
-"""Decode Telegraf's JSON: one metric, `{"metrics": [...]}`, or an array of metrics."""
+"""This module decodes Telegraf's JSON: one metric, `{"metrics": [...]}`, or an array of metrics."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Fetch a schema by Apicurio's own API. Its Confluent-compatible one does not know global ids."""
+"""This module fetches a schema by Apicurio's own API, since only that knows global ids."""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Read Avro in bounded memory and depth.
+"""This module reads Avro in bounded memory and depth.
 
 Avro writes a null in no bytes, so a short record can stand for a billion of them. fastavro's
 compiled reader has no limit on that, nor on its depth, where it would overrun the stack. So it

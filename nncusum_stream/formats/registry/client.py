@@ -1,4 +1,4 @@
-"""Decode Avro, Protobuf and JSON by the schemas of a Confluent or an Apicurio registry.
+"""This module decodes Avro, Protobuf and JSON by the schemas of a Confluent or Apicurio registry.
 
 What needs the `avro` or `protobuf` extra is imported only where it is used.
 """
@@ -39,7 +39,7 @@ class Registry:
                 {"url": url, "timeout": _TIMEOUT_SECONDS, "max.retries": 0, **options}
             )
         except OSError as error:
-            raise ValueError(f"the --schema-registry files must be PEM: {error}") from None
+            raise ValueError(f"cannot load the --schema-registry files as PEM: {error}") from None
         self._url, self._options = url, options
         self._readers: dict[SchemaId, Callable[[bytes], Any]] = {}
         self._failures: dict[SchemaId, tuple[float, str]] = {}  # expiry and message
@@ -95,14 +95,14 @@ class Registry:
         return self._client.get_schema(int(schema_id.value))
 
     def _reader_of(self, schema: Any) -> Callable[[bytes], Any]:
-        from nncusum_stream.formats.registry.avro import AvroReader
-
         if schema.schema_type == "JSON":
             return parse_json
         if schema.schema_type == "PROTOBUF":
             return ProtobufCompiler(self._fetch_reference).reader(schema)
         if schema.schema_type not in (None, "AVRO"):
             raise RecordError("schema", f"its schema is {schema.schema_type}")
+        from nncusum_stream.formats.registry.avro import AvroReader
+
         return AvroReader(schema, self._fetch_reference)
 
     def _fetch_reference(self, reference: Any) -> Any:

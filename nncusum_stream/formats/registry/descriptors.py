@@ -1,4 +1,4 @@
-"""Compile a registry's Protobuf schemas, which are `.proto` text or descriptors in base64."""
+"""This module compiles a registry's Protobuf schemas, from `.proto` text or base64 descriptors."""
 
 import base64
 import re

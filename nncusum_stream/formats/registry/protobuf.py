@@ -1,4 +1,4 @@
-"""Read Protobuf by a registry's schema, within the limits on one record."""
+"""This module reads Protobuf by a registry's schema, within the limits on one record."""
 
 import re
 from collections.abc import Callable, Iterator

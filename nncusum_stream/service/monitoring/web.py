@@ -98,10 +98,13 @@ class WebServer:
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """Check access, report an outage as 503, and add the security headers."""
-        if request.path not in _PROBES:
-            self._authorise(request)
         try:
+            if request.path not in _PROBES:
+                self._authorise(request)
             response = await handler(request)
+        except web.HTTPException as refusal:
+            refusal.headers.update(_HEADERS)
+            raise
         except (ServiceError, StorageError) as error:
             response = _json({"error": str(error)}, 503)
         response.headers.update(_HEADERS)

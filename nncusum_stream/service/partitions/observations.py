@@ -1,14 +1,17 @@
 """This module holds the state of one partition of the observations topic, while a worker owns it.
 
 A partition has streams, each with a detector, and a checkpoint in Redis. `PartitionOwner` calls
-`read` with records, `announce` before it publishes the resulting alarms, `save` after that, and
-`maintain` every few seconds.
+`read` with records, `record_replay_end` before it publishes the resulting alarms, `save` after
+that, and `maintain` every few seconds. If any of them raises, the owner discards this object.
+
+A stream is held if its stored state cannot be loaded, and is waiting if its profile is not yet
+calibrated. The partition's other streams go on meanwhile.
 
 After a crash, the next owner reads on from the checkpoint, and must raise the same alarms again.
 Two rules ensure that:
 
-- `announce` writes to Redis how far the partition has been read. Up to that offset the next owner
-  is replaying, and does nothing that depends on the time.
+- `record_replay_end` writes to Redis how far the partition has been read. Up to that offset the
+  next owner is replaying, and does nothing that depends on the time.
 - What does depend on the time is saved before it takes effect. That is a new version of the
   reference, rows that a user has accepted as normal, and a stream that has fallen silent. Their
   alarms wait in the checkpoint's outbox until they are published.
@@ -42,8 +45,8 @@ from nncusum_stream.store.accepted import Acceptance, stream_name
 
 log = logging.getLogger(__name__)
 
-# In one read. Measured with 10 features, a row costs 165 microseconds alone, 10 among 30 rows of
-# its stream, and 5 among 250.
+# Records to read at once for each stream. Measured with 10 features, a row costs 165 microseconds
+# alone, 10 among 30 rows of its stream, and 5 among 250.
 _RECORDS_PER_STREAM = 30
 # By judgement.
 _MAX_READ_RECORDS = 60_000
@@ -70,7 +73,7 @@ class ObservationPartition:
         self._is_buffer_full = False
 
         self._store = context.checkpoints(number)
-        self._announced = self._store.claim()  # the offset at which the replay ends
+        self._replay_end = self._store.claim()
         self.streams = PartitionStreams(
             context, self._store, self.warn, memory_limit, self._normal_states
         )
@@ -85,7 +88,7 @@ class ObservationPartition:
             self._restart_offsets()
         self.held_streams.resume(self.streams.unreadable)
         self.streams.set_aside(self.held_streams.reasons)
-        self._announced = max(self._announced, versions.switch_offsets.get(self._switch_key, 0))
+        self._replay_end = max(self._replay_end, versions.switch_offsets.get(self._switch_key, 0))
 
         self._ledger = versions.current_ledger()  # all that users have accepted or labelled
         self._reporter = Reporter(settings, number, checkpoint, self._labels)
@@ -150,7 +153,7 @@ class ObservationPartition:
                 return []
             if self._version is not self._versions.latest:
                 # Stop at the end of the replay, so that the newer version takes over right there.
-                replayed = [record for record in records if record.offset < self._announced]
+                replayed = [record for record in records if record.offset < self._replay_end]
                 records = replayed or records[:1]  # one record passes a gap in the offsets
         self._adopt_acceptances()
         layout = self._version.layout if self._version else None
@@ -168,9 +171,9 @@ class ObservationPartition:
         self._outbox.note(outgoing)
         return outgoing
 
-    def announce(self) -> None:
-        self._announced = max(self._announced, self.offset)
-        self._store.announce_publishing(self._announced)
+    def record_replay_end(self) -> None:
+        self._replay_end = max(self._replay_end, self.offset)
+        self._store.record_replay_end(self._replay_end)
 
     def save(self) -> None:
         checkpoint = self._checkpoint
@@ -213,7 +216,7 @@ class ObservationPartition:
 
     @property
     def _is_replaying(self) -> bool:
-        return self.offset < self._announced
+        return self.offset < self._replay_end
 
     @property
     def _switch_key(self) -> tuple[int, str, int, str]:
@@ -221,9 +224,9 @@ class ObservationPartition:
         return self._number, self.topic_id, self._checkpoint.generation, self._checkpoint.digest
 
     def _restart_offsets(self) -> None:
-        """Forget the announced and the held offsets, since other records will get those numbers."""
-        self._store.announce_publishing(0)
-        self._announced = 0
+        """Forget the replay's end and the held offsets, since other records will have them."""
+        self._store.record_replay_end(0)
+        self._replay_end = 0
         self.held_streams.restart_offsets()
 
     # What counts as normal: the version of the reference, and what users have accepted

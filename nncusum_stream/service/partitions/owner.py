@@ -68,7 +68,7 @@ class Partition(Protocol):
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:
         """Process records, and return what to publish. If it stops early, `offset` says where."""
 
-    def announce(self) -> None:
+    def record_replay_end(self) -> None:
         """Write to Redis the offset up to which events will be published."""
 
     def save(self) -> None: ...
@@ -118,7 +118,7 @@ class PartitionOwner(Generic[_Partition]):
         *,
         is_releasing: bool = False,
     ) -> None:
-        """Claim, read, announce, publish, save and commit, each as far as it is needed.
+        """Claim, read, record the replay's end, publish, save and commit, as far as needed.
 
         Saving comes after publishing, so a crash can repeat an event but never lose one.
         Announcing comes before it, so the next owner replays those records as this one read them.
@@ -132,7 +132,7 @@ class PartitionOwner(Generic[_Partition]):
             await self._publisher.publish(outbox)
             partition.clear_outbox()
         if outgoing:
-            await self._on_thread(partition.announce)
+            await self._on_thread(partition.record_replay_end)
             await self._publisher.publish(outgoing)
         saves = is_releasing or partition.needs_save
         if saves:

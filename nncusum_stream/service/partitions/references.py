@@ -90,7 +90,7 @@ class ReferencePartition:
     def clear_outbox(self) -> None:
         """Do nothing, since this partition raises no alarms."""
 
-    def announce(self) -> None:
+    def record_replay_end(self) -> None:
         """Do nothing, since its dead letters do not depend on a reference version."""
 
     def read(self, records: Sequence[Record]) -> list[OutgoingRecord]:

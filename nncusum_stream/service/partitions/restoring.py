@@ -18,7 +18,7 @@ class RestoredCheckpoint(NamedTuple):
     """A RestoredCheckpoint is the checkpoint to go on from, with what was found on loading it."""
 
     checkpoint: PartitionCheckpoint
-    starts_over: bool  # reading starts at the first record, so the announced offset is void
+    starts_over: bool  # reading starts at the first record, so there is nothing to replay
     was_lost: bool = False  # Redis had a checkpoint once, and has lost it
 
 

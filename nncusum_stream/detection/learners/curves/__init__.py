@@ -1,1 +1,1 @@
-"""Nonlinear relations between features: finding them, fitting them, and measuring errors."""
+"""This package finds and fits nonlinear relations between features, and measures their errors."""

@@ -1,4 +1,4 @@
-"""One feature's level and spread as a function of a few others: a network of two hidden layers."""
+"""A curve is a small network that predicts one feature's level and spread from a few others."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

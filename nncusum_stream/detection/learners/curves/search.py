@@ -1,4 +1,4 @@
-"""A quick test for nonlinear relations. Most references have none, and then nothing is trained.
+"""This module tests quickly for nonlinear relations, so that most references need no training.
 
 Each target is regressed linearly on all the other features. A predictor is a candidate if its
 deciles explain the residuals. A relation is kept if a spline in the candidates beats the line.

@@ -1,4 +1,4 @@
-"""Fitting curves with torch, all at once. Import this only when there is one to fit.
+"""This module fits curves with torch, all at once. Import it only when there is one to fit.
 
 A Curve is a small network that predicts one feature's level and spread from a few others.
 """

@@ -1,1 +1,1 @@
-"""One file for each kind of column that needs more than a scale."""
+"""This package has a file for each kind of column that needs more than a scale."""

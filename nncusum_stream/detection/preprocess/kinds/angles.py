@@ -1,6 +1,7 @@
-"""Angles: columns that wrap round, so that 359 lies beside 0.
+"""An angle is a circular column, in which 359 lies beside 0. This module finds and re-centres it.
 
-The cut is the point at which the values wrap. It is moved to where the readings are fewest.
+A turn is the period, such as 360. The cut is the branch cut: the value at which the readings wrap.
+It is moved to where the readings are fewest, so that the others are continuous.
 """
 
 from typing import NamedTuple
@@ -20,17 +21,19 @@ _MIN_JUMP = 0.35  # a step from this long up to that is a real jump
 
 # These are by judgement too.
 _WRAPS_PER_JUMP = 2
-_MIN_VARIED = 0.5  # the share of values on each side of the cut that differ, unlike a switch's
+_MIN_VARIED = 0.5  # of the values on each side of the cut must differ from their median
 _MIN_READINGS_AT_AN_END = 10
 _SECTORS = 12
 
 
 class Angle(NamedTuple):
+    """An Angle holds the range of one circular column, and its new branch cut."""
+
     turn: float  # a full one, in the column's units
     lowest: float  # of its readings' range: 0, or minus half a turn
-    cut: float  # unwrapped values run from here for one turn
+    cut: float  # rewrapped values run from here for one turn
 
-    def unwrap(self, values: Array) -> Array:
+    def rewrap(self, values: Array) -> Array:
         with np.errstate(invalid="ignore"):
             return np.asarray((values - self.cut) % self.turn + self.cut)
 

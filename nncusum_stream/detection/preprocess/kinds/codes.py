@@ -1,4 +1,4 @@
-"""Codes: whole numbers that stand for categories, such as a status. A new one is a change."""
+"""A code is a whole number that stands for a category, such as a status. A new one is a change."""
 
 import numpy as np
 

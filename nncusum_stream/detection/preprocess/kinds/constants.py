@@ -1,4 +1,4 @@
-"""Constants: columns with one value, give or take rounding. Only leaving it is a change."""
+"""A constant is a column with one value, give or take rounding. Only leaving it is a change."""
 
 import numpy as np
 

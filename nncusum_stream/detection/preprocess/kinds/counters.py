@@ -1,4 +1,4 @@
-"""Counters: columns that only rise until they wrap or restart. Their rate of rise is watched."""
+"""A counter is a column that only rises until it wraps or restarts. Its rate is watched."""
 
 import numpy as np
 

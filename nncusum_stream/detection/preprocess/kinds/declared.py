@@ -1,4 +1,4 @@
-"""The kind that a user declares for a column. Settings check it, so it imports no numerics."""
+"""This module parses the kind that a user declares for a column. Settings import it: no numpy."""
 
 from typing import NamedTuple
 

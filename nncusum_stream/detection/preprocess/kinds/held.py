@@ -1,4 +1,4 @@
-"""Held values: readings that are repeated until their next update. Only the updates count."""
+"""A held value is a reading that is repeated until its next update. Only the updates count."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Codes for "no data", such as -9999 and 65535. They are read as missing."""
+"""This module finds codes for "no data", such as -9999 and 65535, which are read as missing."""
 
 from collections.abc import Sequence
 

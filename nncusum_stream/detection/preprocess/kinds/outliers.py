@@ -1,4 +1,4 @@
-"""Wild values: those so far from all the others in a reference that they cannot be readings."""
+"""A wild value is so far from all the others in a reference that it cannot be a reading."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Single against double precision: 0.3 must equal 0.3, whichever of them it came in."""
+"""This module finds columns to round, so that 0.3 is the same in single and double precision."""
 
 import numpy as np
 

@@ -1,8 +1,8 @@
 """The `bends` scorer detects a break in a nonlinear relation between features of a series.
 
-A `Curve` is a small network that predicts a target feature's mean and spread from a few drivers.
+A `Curve` is a small network that predicts a target feature's mean and spread from a few others.
 A residual CUSUM watches each curve's standardised error, and that error's size. Its limits are
-cross-validated. Where a driver is outside the reference's range, the sums stand still.
+cross-validated. Where a predictor is outside the reference's range, the sums stand still.
 
 >>> import numpy as np
 >>> from nncusum_stream import calibrate
@@ -38,7 +38,7 @@ from nncusum_stream.serde.trees import supplied
 
 # Both by judgement.
 _CLIP_AT = 8  # standard deviations of a value, and spreads of an error
-_RANGE_QUANTILE = 0.002  # at either end of a driver's range
+_RANGE_QUANTILE = 0.002  # at either end of a predictor's range
 
 # Chosen on the series, for a target that is non-stationary or heavy-tailed.
 _SLACK = 1.0  # spreads, by which its error may lastingly be off
@@ -51,7 +51,7 @@ class SeriesCurves:
     statistics: ClassVar = SIDES * 2
 
     curves: tuple[Curve, ...]
-    ranges: Array  # (low and high, features): where each may drive a curve
+    ranges: Array  # (low and high, features): where each may be a predictor
     cusum: ResidualCusum  # on the errors, and then on their sizes
     inputs: SeriesInputs = supplied()
 
@@ -93,8 +93,8 @@ class SeriesCurves:
         increments[:, targets] = np.concatenate([of_errors, of_sizes], 2)
         return increments
 
-    def with_drivers(self, evidence: Array) -> Array:
-        """Return the `evidence` against each feature, with a part of a target's on its drivers."""
+    def with_predictors(self, evidence: Array) -> Array:
+        """Return the `evidence` against each feature, with a target's shared by its predictors."""
         shared = [
             curve.attribution_weights(len(evidence)) * evidence[curve.relation.target]
             for curve in self.curves

@@ -1,7 +1,8 @@
-"""This module defines `Reader`, the loop that takes a stream's rows to its events.
+"""This module defines `DetectionLoop`, the loop that takes a stream's rows to its events.
 
-Rows are scored a block at a time. Their increments are then summed up to the next row that needs a
-decision: one in which a statistic crosses its limit, a change ends, or a periodic test is run.
+Rows are scored a block at a time. Their CUSUM increments are then summed up to the next row that
+needs a decision: one in which a statistic crosses its limit or a change ends. During a change,
+every `TEST_INTERVAL`th row needs one too, for the periodic test for a further change.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.tabular.table import Table
 
 BLOCK_ROWS = 250
-"""Scoring this many rows in one call hides Python's cost. They must fit in `RecentRows`."""
+"""Rows scored in one call, to amortise Python's overhead. They must fit in `RecentRows`."""
 
 
 class Trace(NamedTuple):
@@ -30,8 +31,8 @@ class Trace(NamedTuple):
     views: Array | None = None  # (rows, 3, features): value, expected value and expected spread
 
 
-class Reader:
-    """A Reader advances a detector's state, against a reference that never changes.
+class DetectionLoop:
+    """A DetectionLoop advances a detector's state, against a reference that never changes.
 
     A subclass that learns a new normal does so by replacing `state` with one for another model.
     """
@@ -71,7 +72,7 @@ class Reader:
         state = self.state
         while scored.done < len(ratios) and self.state is state:
             reached, crossings = scored.accumulate(self.rows_until_decision())
-            ratios[scored.added] = reached
+            ratios[scored.last_slice] = reached
             events += self.decide(scored, crossings)
             ratios[scored.done - 1] = state.ratio  # which a periodic test may have raised
 
