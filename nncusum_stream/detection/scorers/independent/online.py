@@ -15,6 +15,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nncusum_stream.detection.learners.increments import Normaliser
+from nncusum_stream.detection.learners.linear import LinearState
+from nncusum_stream.detection.learners.pairs import PairState
+from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import Outputs
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.independent.pool import PreparedRows, SplitReference
@@ -23,10 +26,12 @@ from nncusum_stream.detection.scorers.interface import LikelihoodRatio
 _LEAK = 0.03  # in the rows of one memory of the learner. Chosen on the ten changes
 _SMALL_POOL_MARGIN = 25  # chosen on the rates, with skewed references of 400 rows
 
+LearnerState = LinearState | PairState | NetworkState
+
 
 @dataclass
 class OnlineState:
-    learner: Any
+    learner: LearnerState
     normaliser: Normaliser  # which keeps the mean of e^g
 
 
@@ -37,7 +42,7 @@ class OnlineScorer(ABC):
     inputs: SplitReference
 
     @abstractmethod
-    def start_learner(self) -> Any:
+    def start_learner(self) -> LearnerState:
         """Return the learner's state in a new detector."""
 
     @abstractmethod
