@@ -23,13 +23,13 @@ from nncusum_stream.detection.baseline.template import Phases, fit_shape, fit_sp
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import means, medians, robust_spread
+from nncusum_stream.detection.numerics.sampling import MAX_ARRAY_VALUES
 from nncusum_stream.tabular.durations import DAY
 
 # Limits on time and memory, by judgement.
 _MAX_CYCLES = 4
 _MAX_LEADS = 2 * _MAX_CYCLES
 _MAX_BINS = 2048  # each costs time in every row that has no timestamp
-_MAX_CELLS = 2_000_000  # bins times features: 16 MB of a profile
 _MAX_ALIGNMENTS = 4
 
 # The largest share of a feature's variance that a cycle may leave unexplained. All by judgement.
@@ -99,7 +99,7 @@ class _CycleSearch:
     def __init__(self, rows: Array, times: Array | None, starts: Array, has_states: Array) -> None:
         self._rows, self._starts = rows, starts
         self._limits = np.where(has_states, _MAX_UNEXPLAINED_WITH_STATES, _MAX_UNEXPLAINED)
-        self._max_bins = min(_MAX_BINS, _MAX_CELLS // rows.shape[1])
+        self._max_bins = min(_MAX_BINS, MAX_ARRAY_VALUES // (2 * rows.shape[1]))  # two tables
         self._peaks_by_row = autocorrelation_peaks(rows)
         self.strength = self._peaks_by_row.max(0)  # each feature's highest peak
         self._grid = None if times is None else TimeGrid.fit(times)

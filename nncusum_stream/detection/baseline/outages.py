@@ -7,7 +7,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 # All by judgement.
-_OUTAGE_STEPS = 8  # a gap longer than this many mean steps is an outage
+OUTAGE_STEPS = 8  # a gap longer than this many mean steps is an outage
 _STEP_MEMORY = 20  # steps, in their running mean
 _MIN_EVEN_SHARE = 0.8
 
@@ -40,8 +40,8 @@ def _find(last: float, step: float, times: Array) -> tuple[Array, float, float]:
     for i in range(len(times)):
         if times[i] > last:
             gap = times[i] - last
-            flags[i] = 0 < _OUTAGE_STEPS * step < gap
-            step += (min(gap, _OUTAGE_STEPS * step) - step) / _STEP_MEMORY if step else gap
+            flags[i] = 0 < OUTAGE_STEPS * step < gap
+            step += (min(gap, OUTAGE_STEPS * step) - step) / _STEP_MEMORY if step else gap
         if not np.isnan(times[i]):
             last = times[i]
     return flags, last, step

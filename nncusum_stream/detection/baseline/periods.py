@@ -9,6 +9,7 @@ from nncusum_stream.detection.baseline.outages import are_even
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import lagged_products
 from nncusum_stream.detection.numerics.robust import means, zero_filled
+from nncusum_stream.detection.numerics.sampling import MAX_ARRAY_VALUES
 from nncusum_stream.tabular.durations import WEEK
 
 DAYS_IN_A_WEEK = 7
@@ -21,12 +22,11 @@ _MIN_PEAK = 0.2  # the rise of the correlation, above both 0 and the trough befo
 _MIN_PEAK_ERRORS = 6  # the same rise, in standard errors
 _HEIGHTS = (0.6, 0.85, 0.96)  # of the highest peak; the first peak to reach each is proposed
 _MAX_SLOTS_PER_ROW = 8  # in a TimeGrid
-_MAX_GROUP_VALUES = 2_000_000  # transformed at once, which bounds the memory
 
 
 def autocorrelation_peaks(values: Array) -> Array:
     """Return the autocorrelation (lags, columns) where it has risen after a fall, and else 0."""
-    groups = np.array_split(values, ceil(values.size / _MAX_GROUP_VALUES), 1)
+    groups = np.array_split(values, ceil(2 * values.size / MAX_ARRAY_VALUES), 1)  # as float64
     return np.hstack([_peaks_of(group) for group in groups if group.size], dtype=np.float32)
 
 

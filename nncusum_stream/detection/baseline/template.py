@@ -13,9 +13,9 @@ from nncusum_stream.detection.numerics.robust import (
     quantiles,
     robust_spread,
 )
+from nncusum_stream.detection.numerics.sampling import FOLDS, SAMPLE_ROWS
 
 # All by judgement.
-_FOLDS = 4
 _MEAN_WIDTHS = (3, 7, 15, 31, 63)  # of running means, in bins
 _MEDIAN_WIDTHS = (7, 21)  # of running medians, which keep the edges of a scheduled job
 _WINSOR_SPREADS = 3
@@ -24,7 +24,6 @@ _MIN_JITTER = 0.25  # of the step to a neighbouring bin, since a phase is never 
 _MIN_SPREAD = 0.1  # of the errors' mean size
 _REWEIGHTINGS = 3
 _MAX_ERROR = 4  # spreads, in fitting the spread
-_MAX_ROWS = 4000  # in fitting the spread
 
 
 class Phases(NamedTuple):
@@ -50,7 +49,7 @@ class CycleShape(NamedTuple):
 def fit_shape(values: Array, phases: Phases) -> CycleShape:
     """Fit the level of `values` (rows, features). Cross-validation chooses each one's smoothing."""
     table = _tabulate(values, phases)
-    fold_of = np.arange(len(table)) % _FOLDS
+    fold_of = np.arange(len(table)) % FOLDS
     centre = np.nan_to_num(medians(values))
     held_out = [_smoothings(_mean_cycle(table[fold_of != f], centre)) for f in np.unique(fold_of)]
     whole = _smoothings(_mean_cycle(table, centre))
@@ -81,7 +80,7 @@ def fit_spread(shape: CycleShape, bins: Array) -> Array:
         steps = [_max_step_within(level, jitter) for jitter in _JITTERS]
         terms = np.column_stack([np.ones_like(level), level - level.min(), *steps])
         rows = np.flatnonzero(np.isfinite(errors))
-        rows = np.random.default_rng(0).permutation(rows)[:_MAX_ROWS]
+        rows = np.random.default_rng(0).permutation(rows)[:SAMPLE_ROWS]
         sizes, at = np.abs(errors[rows]) / MEAN_ABSOLUTE_NORMAL, bins[rows]
         fitted = np.full(len(level), max(quantiles(sizes, 0.95), sizes.mean(), 1e-4))
         for _ in range(_REWEIGHTINGS):

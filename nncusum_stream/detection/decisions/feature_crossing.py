@@ -16,12 +16,12 @@ from nncusum_stream.detection.lifecycle.state_machine import Signal
 from nncusum_stream.detection.methods.series import SHIFT_SCORERS, SeriesEnsemble
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.series.relation import Relation, related_features
+from nncusum_stream.detection.scorers.series.residual_cusum import MIN_ALLOWANCE
 
 # All by judgement.
 _EARLIER_READINGS = 32  # before a sudden move, these give the level that it left
 _FARTHER_FACTOR = 1.25  # a feature has moved farther at this multiple of its farthest so far
 _NEAR_LIMIT = 0.5  # a feature at this share of its limit is named beside the one that crossed
-_MIN_SHIFT = 0.5  # standard deviations: the smallest allowance of the `level` scorer
 _MIN_SUDDEN_SHIFT = 2.0  # a smaller move is left to `level`. Chosen on the series
 _LEVEL_READINGS = 4  # it takes this many to show a level
 
@@ -71,7 +71,7 @@ class FeatureCrossing:
             return
         row, crossing, episodes = self._row, self._crossing, self._row.lifecycle.episodes
         earlier = float(episodes.shifts[crossing.source, SHIFT_EARLIER])
-        min_size = _MIN_SHIFT
+        min_size = MIN_ALLOWANCE  # the `level` scorer overlooks a smaller shift
         if self._is_sudden:
             length = max(length, crossing.run_length)
             min_size = _MIN_SUDDEN_SHIFT

@@ -13,13 +13,11 @@ from nncusum_stream.detection.numerics.arrays import Array, take_columns
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.imputation import whiten_with_gaps
 from nncusum_stream.detection.numerics.normal_scores import NormalScores, fit_scores, to_scores
-from nncusum_stream.detection.numerics.robust import medians
+from nncusum_stream.detection.numerics.robust import MOSTLY_TIES, medians
 from nncusum_stream.detection.numerics.sampling import max_fitted_rows
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener
 
-# Both by judgement.
-_MAX_SCORE = 20
-_MOSTLY_TIES = 0.8  # the share of a feature's values
+_MAX_SCORE = 20  # of a normal score. By judgement
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class Attribution:
         whitened = whiten_with_gaps(self.whitener, scores)
         whitened[np.isnan(scores)] = np.nan
         # A rare value is many standard deviations out, but no rarer than its score says.
-        mostly_ties = self.ties > _MOSTLY_TIES
+        mostly_ties = self.ties > MOSTLY_TIES
         scale = np.where(mostly_ties, 1 / self.whitener.scale_in, 1)
         min_variance = np.where(mostly_ties, 1, self.ties**2)
         return estimate_cause(centred * scale, whitened * scale, run_length, min_variance)

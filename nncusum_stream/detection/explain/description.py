@@ -18,7 +18,7 @@ RANGE_SIGMAS = 3  # the expected range reaches this far either way: Shewhart's c
 _MAX_FEATURES = 10  # in an event, as docs/alarm.schema.json allows
 
 # All by judgement.
-_MISSING_ROWS = 30
+MISSING_ROWS = 30  # without a value, after which a feature is missing
 _STUCK_ROWS = 8
 _MIN_DEVIANCE = 4  # twice a log-likelihood ratio. This is two standard errors
 _CLEAR_SHIFT = 1.5  # recent standard deviations
@@ -69,7 +69,7 @@ class Describer(NamedTuple):
         share = round(float(share), 4)
         scale = float(columns.scale[column])
         is_constant = column >= columns.varying_count
-        is_missing = np.isnan(values[-_MISSING_ROWS:]).all()
+        is_missing = np.isnan(values[-MISSING_ROWS:]).all()
         used = np.isfinite(values) | is_missing
         expected, expected_spread = (float(part[used, column].mean(dtype=float)) for part in ranges)
         normal = columns.in_units(column, expected), 0.0 if is_constant else scale * expected_spread

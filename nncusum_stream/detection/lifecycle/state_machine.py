@@ -22,7 +22,6 @@ from nncusum_stream.detection.lifecycle.episodes import QUIET_ROWS, Episodes
 # All by judgement, and held to one alarm per change by `tests/detection/test_lifecycle.py`.
 _QUIET_RUN_LENGTHS = 3  # any sooner after an alarm, a slow statistic may just have caught up
 _REPEATED_CHECK_ROWS = 1000  # a column that fails the same check again sooner is not new
-_INHERITED_GAP = 50  # rows, assumed between the crossings of an inherited change
 
 _INHERITED_SOURCE = -1  # the last source has no statistic, and stands for an inherited change
 
@@ -90,7 +89,7 @@ class Lifecycle:
         episodes.is_open[source] = episodes.sustains_change[source] = True
         episodes.raised_alarm[source] = True
         episodes.last_shown[source] = index
-        episodes.first_run_length[source] = _INHERITED_GAP
+        episodes.first_run_length[source] = QUIET_ROWS  # the gap assumed between its crossings
         episodes.ratios[source] = 1
 
     def decide(self, signal: Signal, index: int) -> bool:

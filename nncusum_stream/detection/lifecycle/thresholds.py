@@ -7,6 +7,10 @@ import numpy as np
 from nncusum_stream.detection.lifecycle import cusum
 from nncusum_stream.detection.numerics.arrays import Array
 
+# A threshold is at least so many times its statistic's peak on the reference.
+PEAK_MARGIN = 2  # chosen on the rates
+COUNT_PEAK_MARGIN = 3  # for a count of rare events, which come in clusters. By judgement
+
 _TAIL_PEAKS = 100  # by judgement: this many of the highest peaks fix the tail's slope to a tenth
 _MIN_PEAKS = 10  # by judgement
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.lifecycle import cusum
+from nncusum_stream.detection.lifecycle.thresholds import PEAK_MARGIN
 from nncusum_stream.detection.memory.feature_space import CusumParameters
 from nncusum_stream.detection.memory.log_ratio_model import LogRatioModel
 from nncusum_stream.detection.numerics.arrays import Array, take_columns
@@ -21,7 +22,6 @@ _MAX_INPUT = 1e4  # standard deviations. Derived: a training set is kept in half
 
 # By judgement.
 _MIN_ROWS_TO_ALARM = 4
-_PEAK_MARGIN = 2  # the threshold is at least this many times the CUSUM's peak on the reference
 _CORRELATION_TIMES = 2  # for which a heavy-tailed feature must stay shifted, as in `level`
 
 
@@ -59,7 +59,7 @@ class SeriesFeatureSpace:
         parameters = CusumParameters(halfway, cap, np.inf)
         walds = np.log(arl) * on_normal.var() * time / (2 * halfway)
         peak = cusum.path(parameters.increments(on_normal)).max()
-        return parameters._replace(threshold=float(max(walds, _PEAK_MARGIN * peak, min_rows * cap)))
+        return parameters._replace(threshold=float(max(walds, PEAK_MARGIN * peak, min_rows * cap)))
 
     def effective_sample_size(self, count: int) -> float:
         return 1

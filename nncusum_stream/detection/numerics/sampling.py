@@ -10,8 +10,9 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel
 DRAWS_PER_POSITION = 1024
 """Draws at two positions never overlap, up to this many. By judgement: above any batch's size."""
 
-_MAX_POOL_VALUES = 4_000_000  # by judgement: 16 MB of a profile
-_MIN_POOL_LIMIT = 4000  # rows. By judgement: so many may be kept, however wide they are
+FOLDS = 4  # of a cross-validation. Measured to matter
+SAMPLE_ROWS = 4000  # are enough for a fit, and are kept however wide they are. Measured to matter
+MAX_ARRAY_VALUES = 4_000_000  # bounds one array of a profile or a calibration to 16 MB of float32
 
 
 class SeedLabel(IntEnum):
@@ -57,7 +58,7 @@ def derive_seed(*parts: int) -> int:
 
 def max_fitted_rows(width: int) -> int:
     """Return how many reference rows the scorers are fitted to, at most."""
-    return max(_MAX_POOL_VALUES // width, _MIN_POOL_LIMIT)
+    return max(MAX_ARRAY_VALUES // width, SAMPLE_ROWS)
 
 
 def split_in_halves(rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:

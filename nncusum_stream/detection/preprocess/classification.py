@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import MIN_VALUES
 from nncusum_stream.detection.preprocess.columns import Columns
 from nncusum_stream.detection.preprocess.kinds import (
     angles,
@@ -18,7 +19,7 @@ from nncusum_stream.detection.preprocess.kinds import (
     precision,
 )
 from nncusum_stream.detection.preprocess.kinds.declared import MAX_CODES, DeclaredKind
-from nncusum_stream.detection.preprocess.kinds.outliers import MIN_VALUES, without_wild_values
+from nncusum_stream.detection.preprocess.kinds.outliers import without_wild_values
 from nncusum_stream.detection.preprocess.notes import ColumnTrait, ColumnTraits
 
 # All by judgement.

@@ -11,13 +11,14 @@ import numpy as np
 
 from nncusum_stream.detection.learners.curves.curve import CurveColumns
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
+from nncusum_stream.detection.numerics.sampling import SAMPLE_ROWS
+from nncusum_stream.limits import RECOMMENDED_ROWS
 
 FOLDS = 2
 MAX_PREDICTORS = 4
 MAX_ERROR_RATIO = 0.7  # by judgement: the usual limit on a curve's squared error, over a line's
 
 # All by judgement.
-_MIN_ROWS, _MAX_ROWS = 400, 4000
 _MAX_FEATURES = 300  # the work grows with their square
 _MAX_RELATIONS = 8
 _MAX_TARGETS = 2 * _MAX_RELATIONS  # that are tried
@@ -36,9 +37,9 @@ def find_relations(rows: Array, max_error_ratio: Array) -> list[CurveColumns]:
 
     `max_error_ratio` is, for each target, how much of a line's squared error a curve may leave.
     """
-    if not (1 < rows.shape[1] <= _MAX_FEATURES and len(rows) >= _MIN_ROWS):
+    if not (1 < rows.shape[1] <= _MAX_FEATURES and len(rows) >= RECOMMENDED_ROWS):
         return []
-    rows = rows[:: ceil(len(rows) / _MAX_ROWS)]
+    rows = rows[:: ceil(len(rows) / SAMPLE_ROWS)]
     filled = np.nan_to_num(rows).astype(float)
     centred = filled - filled.mean(0)
     precision = np.linalg.inv(centred.T @ centred / len(rows) + _LINE_RIDGE * np.eye(rows.shape[1]))
@@ -52,7 +53,7 @@ def find_relations(rows: Array, max_error_ratio: Array) -> list[CurveColumns]:
             continue
         predictors = _candidates(target, nonlinearity[target], precision)
         complete = np.isfinite(rows[:, [target, *predictors]]).all(1)
-        if complete.sum() < _MIN_ROWS:
+        if complete.sum() < RECOMMENDED_ROWS:
             continue
         linear_error = float(np.mean(residuals[complete, target] ** 2))
         if linear_error > _MIN_LINEAR_ERROR:

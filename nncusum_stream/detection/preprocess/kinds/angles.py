@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
+from nncusum_stream.detection.numerics.robust import MIN_VALUES
 from nncusum_stream.detection.preprocess.kinds.declared import DEGREES
 
 _TURNS = (DEGREES, 2 * np.pi)
@@ -22,7 +23,6 @@ _MIN_JUMP = 0.35  # a step from this long up to that is a real jump
 # These are by judgement too.
 _WRAPS_PER_JUMP = 2
 _MIN_VARIED = 0.5  # of the values on each side of the cut must differ from their median
-_MIN_READINGS_AT_AN_END = 10
 _SECTORS = 12
 
 
@@ -51,7 +51,7 @@ def find_turn(present: Array) -> float | None:
             ends = present[present < lowest + turn / 4], present[present > lowest + turn * 3 / 4]
             varied = all(np.mean(end != np.median(end)) > _MIN_VARIED for end in ends)
             # A long tail may happen to end near 360, but it does not come close to the cut.
-            reached = min(map(len, ends)) >= _MIN_READINGS_AT_AN_END or margins.sum() < steps.mean()
+            reached = min(map(len, ends)) >= MIN_VALUES or margins.sum() < steps.mean()
             if varied and reached and wraps > _WRAPS_PER_JUMP * jumps:
                 return float(turn)
     return None

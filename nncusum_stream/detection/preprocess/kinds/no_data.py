@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
+from nncusum_stream.detection.numerics.robust import MIN_VALUES
 from nncusum_stream.detection.preprocess.kinds.declared import MAX_CODES
 
 _NINES = [nines + part for nines in (999, 9999, 99_999, 999_999) for part in (0, 0.9, 0.99)]
@@ -21,7 +22,6 @@ _SMALL_CODES = as_float32([-1, -99, -99.9, 99.9, 99.99, -127, -128, 255, -273.15
 MIN_CODE_DISTANCE = 12  # standard deviations, for a common code in a stream
 _MIN_GAP = 1  # in ranges of the readings
 _MIN_GAP_IF_UNKNOWN = 10  # for a value that is in neither list
-_MIN_READINGS = 10  # distinct ones; among fewer, a far value is one more level
 _MIN_OCCURRENCES = 3  # of an unknown code
 _MINUS_ONE_STEPS = 10  # the gap for -1 below readings from 0 up, in their finest steps
 
@@ -36,7 +36,7 @@ def find_codes(values: Array) -> list[float]:
         gap = np.maximum(readings[0] - distinct, distinct - readings[-1])
         codes += distinct[is_common & (gap > _MIN_GAP * np.ptp(readings))].tolist()
     counts = counts[~is_common]
-    if len(readings) > _MIN_READINGS:
+    if len(readings) > MIN_VALUES:  # among fewer distinct ones, a far value is one more level
         for end, others in (0, readings[1:]), (-1, readings[:-1]):
             if _is_code(readings[end], counts[end], others):
                 codes.append(float(readings[end]))

@@ -3,12 +3,11 @@
 import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
-from nncusum_stream.detection.numerics.robust import median_of
+from nncusum_stream.detection.numerics.robust import MIN_VALUES, median_of
 
 _MAX_VALUE = 1e150  # derived: its square still fits float64
 
 # All by judgement.
-MIN_VALUES = 10  # a column with fewer has no spread to speak of
 _VALUES_PER_WILD_ONE = 100
 _MIN_GAP = 30  # times as far from the median as the next value in
 _MIN_GAP_FROM_A_CONSTANT = 1e15

@@ -20,6 +20,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from nncusum_stream.detection.lifecycle import cusum
+from nncusum_stream.detection.lifecycle.thresholds import COUNT_PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, runs
 from nncusum_stream.detection.scorers.checks.bernoulli import BernoulliCheck, BernoulliCusum
 from nncusum_stream.detection.scorers.checks.missing import Missing
@@ -28,7 +29,6 @@ from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 # All by judgement. A loss is a share of the values that were present in the reference.
 _TOLERATED_LOSS = 0.15  # the false-alarm rate holds up to this
 _DETECTED_LOSS = 0.35  # from here on the sum drifts upward
-_PEAK_MARGIN = 3  # the limit is at least this many times the sum's peak on the reference
 _CEILING = 1.4  # of a sum, as a multiple of its limit
 
 
@@ -67,4 +67,4 @@ def _fit_column(missing: Array, log_odds: float) -> tuple[float, float]:
     gaps = np.diff(runs(missing))
     clustering = max(2 * gaps.mean() * present - 1, 1) if len(gaps) else 1  # 1 for random gaps
     peak = cusum.path(np.where(missing, 1, -decrement)).max()
-    return float(decrement), float(max(clustering * log_odds / tilt, _PEAK_MARGIN * peak))
+    return float(decrement), float(max(clustering * log_odds / tilt, COUNT_PEAK_MARGIN * peak))

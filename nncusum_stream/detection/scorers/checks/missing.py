@@ -18,13 +18,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from nncusum_stream.detection.explain.description import MISSING_ROWS
+from nncusum_stream.detection.lifecycle.thresholds import PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
 # All by judgement.
-_MIN_LIMIT = 30  # rows
-_LONGEST_GAP_MARGIN = 2  # the limit is at least this many times the reference's longest gap
 _MIN_MEAN_GAP = 1.5  # rows
 _CEILING = 2.0  # of the statistic, as a multiple of the limit
 
@@ -43,12 +43,12 @@ class Missing:
 
     @classmethod
     def fit(cls, reference: CheckReference) -> Self:
-        limits = np.full(reference.rows.shape[1], float(_MIN_LIMIT))
+        limits = np.full(reference.rows.shape[1], float(MISSING_ROWS))
         for j, missing in enumerate(np.isnan(reference.rows).T):
             if len(gaps := np.diff(runs(missing))):
                 continuation = 1 - 1 / max(gaps.mean(), _MIN_MEAN_GAP)
                 by_chance = reference.log_odds / -np.log(continuation)
-                limits[j] = max(limits[j], by_chance, _LONGEST_GAP_MARGIN * gaps.max())
+                limits[j] = max(limits[j], by_chance, PEAK_MARGIN * gaps.max())
         return cls(limits)
 
     def start(self) -> MissingState:

@@ -33,7 +33,12 @@ from nncusum_stream.detection.learners.periodic import NetworkState
 from nncusum_stream.detection.learners.strides import MAX_INPUT, Outputs, clip_inputs
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
-from nncusum_stream.detection.numerics.sampling import SeedLabel, derive_seed, split_in_halves
+from nncusum_stream.detection.numerics.sampling import (
+    FOLDS,
+    SeedLabel,
+    derive_seed,
+    split_in_halves,
+)
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import MIN_EFFECTIVE_SIZE, SeriesReference
@@ -43,7 +48,6 @@ from nncusum_stream.serde.trees import supplied
 _HEADS = 1 + pairs.HEADS  # the functions g: the network's, and those of the products of pairs
 
 # Chosen on the rates, and on the Tennessee Eastman, SKAB and ASD sets.
-_FOLDS = 4
 _MIN_TRIAL_ROWS = 400  # that the learners are given to learn a held-out segment
 _MIN_DRIFT = 0.3
 _DRIFT_MEMORY = 100  # rows, over which g is averaged for its highest level
@@ -89,7 +93,7 @@ class ErrorNetwork:
 
         seed = derive_seed(task.seed, SeedLabel.ERROR_NETWORK)
         held_out = []
-        for fold in np.array_split(np.arange(len(errors)), _FOLDS):
+        for fold in np.array_split(np.arange(len(errors)), FOLDS):
             trial = without_limits(np.delete(errors, fold, 0))
             stream = np.resize(errors[fold], (max(len(fold), _MIN_TRIAL_ROWS), len(mask)))
             held_out.append(trial._standard_scores(trial.start(), stream, 0, seed))

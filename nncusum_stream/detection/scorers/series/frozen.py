@@ -17,6 +17,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.explain.onset import Cause
+from nncusum_stream.detection.lifecycle.thresholds import PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
@@ -25,7 +26,6 @@ from nncusum_stream.serde.trees import supplied
 
 # Chosen on the series.
 _MIN_LIMIT = 30  # readings
-_LONGEST_RUN_MARGIN = 2  # the limit is at least this many times the reference's longest run
 _TAIL_SHARE = 0.02  # of the runs
 _MIN_TAIL_RUNS = 5
 _MIN_RUNS = 20  # in the reference, for a feature to be watched
@@ -78,7 +78,7 @@ def _limit(values: Array, chance: float) -> float:
     tail = runs[-max(int(_TAIL_SHARE * len(runs)), _MIN_TAIL_RUNS) - 1 :]
     scale = np.mean(tail[1:] - tail[0])
     by_chance = tail[0] + scale * np.log(max(len(tail) / len(values) / chance, 1))
-    return float(max(_MIN_LIMIT, _LONGEST_RUN_MARGIN * runs[-1], by_chance))
+    return float(max(_MIN_LIMIT, PEAK_MARGIN * runs[-1], by_chance))
 
 
 @kernel

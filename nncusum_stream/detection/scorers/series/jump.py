@@ -20,6 +20,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nncusum_stream.detection.lifecycle.cusum import StatisticKind
+from nncusum_stream.detection.lifecycle.thresholds import PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 from nncusum_stream.detection.numerics.robust import move_gaps_last
 from nncusum_stream.detection.scorers.interface import FixedThreshold
@@ -28,7 +29,6 @@ from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.tails import Tails
 
 # All by judgement.
-_PEAK_MARGIN = 2.0  # the limit is at least this many times the largest move so far
 _MEMORY = 3000  # readings, in which the stream's own largest jump fades
 _MAX_FITTED_MOVES = 3000
 _CEILING = 3.0  # of a jump, as a multiple of its limit. That scores 99
@@ -48,7 +48,7 @@ class Jump:
         ranges = reference.rows.channels.moving_range
         moves = move_gaps_last(ranges * np.sign(reference.rows.channels.error))
         by_tail = Tails.fit(moves[:_MAX_FITTED_MOVES]).upper_quantile(reference.chance_per_reading)
-        limits = np.maximum(by_tail, _PEAK_MARGIN * np.nan_to_num(ranges).max(0))
+        limits = np.maximum(by_tail, PEAK_MARGIN * np.nan_to_num(ranges).max(0))
         limits *= np.where(reference.is_heavy_tailed, _HEAVY_MARGIN, 1)
         is_watched = reference.is_continuous & (limits > 0)
         return cls(as_float32(np.where(is_watched, limits * reference.burst_margin, np.inf)))
@@ -68,7 +68,7 @@ def _score(limits: Array, peaks: Array, jumps: Array) -> Array:
     for i in range(len(jumps)):
         for j in range(len(limits)):
             if not np.isnan(jumps[i, j]):
-                limit = fast_max(limits[j], np.float32(_PEAK_MARGIN) * peaks[j])
+                limit = fast_max(limits[j], np.float32(PEAK_MARGIN) * peaks[j])
                 ratios[i, j, 0] = fast_min(jumps[i, j] / limit, np.float32(_CEILING)) ** 4
                 peaks[j] = fast_max(peaks[j] * np.float32(1 - 1 / _MEMORY), jumps[i, j])
     return ratios

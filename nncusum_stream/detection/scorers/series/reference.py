@@ -8,6 +8,7 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times
 from nncusum_stream.detection.numerics.robust import (
+    MOSTLY_TIES,
     centred,
     count_readings,
     means,
@@ -28,7 +29,6 @@ _HALF_SLACK_TIME = 20  # the correlation time at which a feature has half of tha
 _SIZE_SLACK = 4.0  # times the mean size
 # All by judgement.
 _HEAVY_KURTOSIS = 4.5  # a normal distribution has 3
-_MOSTLY_CONSTANT = 0.8  # the share of a feature's readings that have one value
 _MIN_SYSTEM_COUNT, _MIN_SYSTEM_SHARE = 2, 0.1  # of the features, for a trait to be the system's
 
 
@@ -64,9 +64,7 @@ class SeriesReference:
     @cached_property
     def is_mostly_constant(self) -> Array:
         """Whether the feature nearly always has one value, as an error count has."""
-        return np.asarray(
-            (self._level == 0).sum(0) > _MOSTLY_CONSTANT * count_readings(self._level)
-        )
+        return np.asarray((self._level == 0).sum(0) > MOSTLY_TIES * count_readings(self._level))
 
     @cached_property
     def is_continuous(self) -> Array:

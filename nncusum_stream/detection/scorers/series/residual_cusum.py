@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nncusum_stream.detection.lifecycle import cusum
+from nncusum_stream.detection.lifecycle.thresholds import PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 from nncusum_stream.detection.numerics.autocorrelation import correlation_times, lag_one_correlation
 from nncusum_stream.detection.numerics.robust import (
@@ -29,7 +30,6 @@ MIN_ALLOWANCE = 0.5  # standard deviations: the textbook's, for a shift of one
 DRIFT_MARGIN = 15.0  # a series may drift this many times as far as it did. Chosen on the series
 # Chosen on the rates.
 _STANDARD_ERRORS = 4.0  # by which the reference's mean may be off
-_PEAK_MARGIN = 2.0  # the threshold is at least this many times the sum's peak on the reference
 _MIN_READINGS = 6  # to reach the threshold
 # Derived: with these it is nearly a sign test, whose threshold holds however wide the noise gets.
 _SIGN_ALLOWANCE = 0.7  # standard deviations
@@ -93,7 +93,7 @@ class ResidualCusum(NamedTuple):
 
         chart = cls(*map(as_float32, (centre, correlation, allowance, threshold, cap)))
         peaks = cusum_peaks(chart.increments(chart.start(), values)).max(1)
-        threshold *= np.maximum(_PEAK_MARGIN * peaks, 1)
+        threshold *= np.maximum(PEAK_MARGIN * peaks, 1)
         return chart._replace(threshold=as_float32(np.where(watched, threshold, np.inf)))
 
     def start(self) -> Array:

@@ -18,6 +18,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from nncusum_stream.detection.lifecycle.thresholds import COUNT_PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
@@ -29,7 +30,6 @@ _MAX_CYCLE_SHARE = 0.25  # of the bins may be over `_MIN_HEIGHT / 2` from the or
 _MISSED_BELOW = 1 / 3  # of the pulse's height
 _MIN_LIMIT = 4.5  # missed rows
 _MIN_MISSED_SHARE = 0.5  # of the pulse's rows in one period
-_PEAK_MARGIN = 3  # the limit is at least this many times the sum's peak on the reference
 _CEILING = 1.5  # of the sum, as a multiple of the limit
 
 
@@ -95,7 +95,7 @@ def _find_pulses(reference: SeriesReference) -> Iterator[Pulse]:
                 pulse = Pulse(feature, column, context, ordinary, heights, np.inf)
                 peak = pulse.sums(np.zeros(1, np.float32), reference.rows).max()
                 pulse_rows = in_pulse.mean() * cycle.base_period
-                limit = max(_MIN_LIMIT, _MIN_MISSED_SHARE * pulse_rows, _PEAK_MARGIN * peak)
+                limit = max(_MIN_LIMIT, _MIN_MISSED_SHARE * pulse_rows, COUNT_PEAK_MARGIN * peak)
                 yield replace(pulse, limit=float(limit))
 
 

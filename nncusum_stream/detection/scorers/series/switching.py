@@ -18,15 +18,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from nncusum_stream.detection.lifecycle.thresholds import COUNT_PEAK_MARGIN
 from nncusum_stream.detection.numerics.arrays import Array, as_float32
 from nncusum_stream.detection.scorers.interface import FixedThreshold
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import cusum_peaks
 
-# Both by judgement.
-_RATE_RATIO = 3
-_PEAK_MARGIN = 3  # times the sum's peak on the reference, since switches may come in clusters
+_RATE_RATIO = 3  # by judgement
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Switching:
         rates = (np.count_nonzero(np.diff(states, axis=0), 0) + 1) / len(states)
         unscaled = cls(groups, rates, np.ones(len(groups)))
         peaks = cusum_peaks(unscaled.score(unscaled.start(), reference.rows)[:, :, 0])
-        thresholds = np.maximum(np.log(rates / reference.chance), _PEAK_MARGIN * peaks)
+        thresholds = np.maximum(np.log(rates / reference.chance), COUNT_PEAK_MARGIN * peaks)
         return cls(groups, rates, np.where(groups < 0, np.inf, thresholds))
 
     def start(self) -> Array:

@@ -14,6 +14,7 @@ from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, has_gaps
 from nncusum_stream.detection.numerics.imputation import impute, sample_donors, whiten_with_gaps
 from nncusum_stream.detection.numerics.robust import means
+from nncusum_stream.detection.numerics.sampling import FOLDS
 from nncusum_stream.detection.numerics.whitening import Whitener, fit_whitener, whiten
 from nncusum_stream.detection.scorers.interface import FitTask
 from nncusum_stream.detection.scorers.series.inputs.forecast import (
@@ -33,7 +34,6 @@ _MAX_ERROR_IN_USUAL = 1.5  # times `Forecast.usual_error`
 _MAX_ERROR_IN_SPREADS = 3.5
 _ERROR_RIDGE = 0.05
 _LEVEL_RIDGE = 0.03
-_FOLDS = 4
 
 
 class Deviations(NamedTuple):
@@ -113,7 +113,7 @@ class SeriesInputs:
         levels = rows.channels.filtered_level
         folds = [
             _unexplained(fit_whitener(np.delete(levels, fold, 0), _LEVEL_RIDGE), levels[fold])
-            for fold in np.array_split(np.arange(len(levels)), _FOLDS)
+            for fold in np.array_split(np.arange(len(levels)), FOLDS)
         ]
         return rows._replace(unexplained=np.vstack(folds))
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.signal import lfilter
 
+from nncusum_stream.detection.baseline.outages import OUTAGE_STEPS
 from nncusum_stream.detection.numerics.arrays import (
     Array,
     as_float32,
@@ -28,7 +29,6 @@ _USUAL_QUANTILE = 0.99  # errors up to this quantile are never capped
 # By judgement.
 _WARM_UP = 8  # readings before a feature has a past to be compared with
 _MAX_VALUE = 1e4  # standard deviations, so that a wild value is soon forgotten
-_OUTAGE = 8  # a gap this many times the usual one makes the past useless
 _MAX_LAG = 4.0  # standard deviations, by which a running mean may trail a return from afar
 _OUTLIER_RETURN = 0.25  # of a large error: if the next value is off by less, that was an outlier
 _RIDGE = 1e-3
@@ -74,7 +74,7 @@ class Forecast(NamedTuple):
             as_float32(np.transpose(part)) for part in zip(*fitted, strict=True)
         )
         gaps = len(residuals) / count_readings(residuals)
-        return cls(centre, scale, weights, usual_error, as_float32(_OUTAGE * gaps))
+        return cls(centre, scale, weights, usual_error, as_float32(OUTAGE_STEPS * gaps))
 
     def start(self) -> Array:
         return np.zeros((_ERRORS + _EARLIER_ERRORS, len(self.centre)), np.float32)
@@ -175,4 +175,4 @@ def follows_gap(forecast: Forecast, past: Array, residuals: Array) -> Array:
     Such an error spans more rows than the others in its row, so it would seem to contradict them.
     """
     after_gap = np.vstack([past[GAP] > 0, np.isnan(residuals[:-1])])
-    return np.asarray(after_gap & (forecast.longest_gap < 2 * _OUTAGE))
+    return np.asarray(after_gap & (forecast.longest_gap < 2 * OUTAGE_STEPS))
