@@ -22,7 +22,7 @@ _SUPPLIED = "supplied"
 
 
 def supplied() -> Any:
-    """Declare a field that is code or shared data, so is passed to `from_tree` and not stored."""
+    """Declare a field that `to_tree` leaves out, and that the caller supplies to `from_tree`."""
     return field(metadata={_SUPPLIED: True}, repr=False)
 
 
@@ -48,7 +48,7 @@ def from_tree(kind: type[_Value], tree: Tree, /, **unstored: Any) -> _Value:
 def from_tree_like(fresh: Any, tree: Any) -> Any:
     """Build a state from a tree, with the classes and the array shapes of a `fresh` state.
 
-    Kernels do not check bounds, so an array of another shape or type raises `UnreadableError`.
+    Compiled code checks no bounds, so an array of another shape or type raises `UnreadableError`.
     """
     if (names := _stored_fields(type(fresh))) is not None:
         values = {
@@ -77,7 +77,7 @@ def _signature(value: Any) -> object:
 
 
 def _from_node(annotation: Any, node: Any, unstored: dict[str, Any]) -> Any:
-    """Build the value of one field from its annotation and its part of the tree."""
+    """Build one field's value from its annotation. A sequence's items must all have one type."""
     if node is None:
         return None
     if get_origin(annotation) is UnionType:

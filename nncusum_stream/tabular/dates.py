@@ -1,4 +1,4 @@
-"""This module finds the field of a table that holds each row's time, and read its cells.
+"""This module finds the field of a table that holds each row's time, and reads its cells.
 
 A cell is one value of a field: a number, a text, or None. It is read as a number or as ISO 8601
 first, which is fast, and only then as any other way of writing a date.
@@ -35,7 +35,7 @@ class TimeField(NamedTuple):
 def seconds_in(cell: Any, day_first: bool = False) -> float:
     """Return a cell of a time field in seconds, or NaN if it is not a time.
 
-    The seconds count from 1970, except that a small number keeps its own origin.
+    The seconds count from 1970, but a small number, such as an uptime, is returned as it is.
 
     >>> seconds_in("3/4/2025 1:00 PM") == seconds_in("04.03.25 13:00", day_first=True)
     True

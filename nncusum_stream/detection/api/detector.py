@@ -1,6 +1,6 @@
 """This module defines `Detector`, which reads one stream's rows and returns its events.
 
-It is the public face of three parts: a `Model` is a profile's contents, a `DetectorState` holds all
+It is a facade for three parts: a `Model` is a profile's contents, a `DetectorState` holds all
 that changes from row to row, and a `DetectionLoop` advances that state.
 """
 
@@ -56,7 +56,7 @@ class Detector:
 
     @property
     def count(self) -> int:
-        """The number of rows that it has read."""
+        """The number of the stream's rows so far, which is the index of the next."""
         return self._state.count
 
     @property

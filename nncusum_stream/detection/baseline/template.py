@@ -1,4 +1,7 @@
-"""This module fits a cycle's shape: each feature's level and spread in each bin of the period."""
+"""This module fits a cycle's shape: each feature's level and spread in each bin of the period.
+
+The level is a winsorised mean, and the spread a robust standard deviation.
+"""
 
 from typing import NamedTuple
 
@@ -35,7 +38,7 @@ class Phases(NamedTuple):
 
     @classmethod
     def at(cls, positions: Array, count: int) -> "Phases":
-        """Return the phases of `positions`, which are in bins and whole at the bins' centres."""
+        """Return the phases of `positions`, measured in bins. Integers are the bins' centres."""
         repetitions, bins = np.divmod(np.floor(positions + 0.5).astype(np.int64), count)
         return cls(np.unique(repetitions, return_inverse=True)[1], bins, count)
 
@@ -54,7 +57,7 @@ def fit_shape(values: Array, phases: Phases) -> CycleShape:
     held_out = [_smoothings(_mean_cycle(table[fold_of != f], centre)) for f in np.unique(fold_of)]
     whole = _smoothings(_mean_cycle(table, centre))
 
-    # An incident must count the same with the cycle and without, so both are clipped alike.
+    # Errors and centred values are clipped alike, so that outliers affect both variances equally.
     limit = np.abs(whole[0] - centre).max(0) + _WINSOR_SPREADS * robust_spread(values - centre)
     level, best_errors = whole[0].copy(), np.zeros_like(values)
     best_loss = np.full(values.shape[1], np.inf)

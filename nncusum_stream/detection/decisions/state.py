@@ -1,9 +1,10 @@
 """This module defines the state of one detector, and its stored form.
 
-A detector has many statistics, each with a threshold that calibration set. Its `ratio` is the
-highest of them, on a scale where every threshold is 1. The score, from 0 to 100, is
-100 ratio^2 / (1 + ratio^2). A statistic's limit is the value at which the score reaches `alarm_at`,
-so at the default of 50 the limit is the threshold.
+A detector has many statistics, each with a threshold that calibration set.
+
+    ratio = the maximum of statistic / threshold, raised to a power that suits the statistic's kind
+    score = 100 ratio^2 / (1 + ratio^2), which runs from 0 to 100
+    limit = the value of a statistic that scores `alarm_at`. At 50 it is the threshold
 """
 
 from collections.abc import Sequence
@@ -178,7 +179,8 @@ class DetectorState:
             fresh = cls.start(model, seed=0)
             state: DetectorState = from_tree_like(fresh, tree["state"])
             state.lifecycle = from_tree(Lifecycle, tree["lifecycle"])
-            from_tree_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))  # a check
+            # This raises if the arrays do not fit the model.
+            from_tree_like(fresh.lifecycle.episodes, to_tree(state.lifecycle.episodes))
             state.memories = from_tree(Memories, tree["memories"])
             state.memories.check(model.feature_spaces)
             if origin.window:

@@ -1,4 +1,4 @@
-"""This module is the default method for independent features.
+"""This module is the default method for features that do not depend on their past.
 
 It is an NN-CUSUM that scores each row and then learns from it. Thresholds come from a normal stream
 simulated from the pool, which is the half of the reference that is never trained on.
@@ -25,13 +25,14 @@ from nncusum_stream.detection.scorers.independent.small_shift import SmallShift
 from nncusum_stream.detection.scorers.independent.summaries import Summaries
 from nncusum_stream.detection.scorers.interface import FitTask, LikelihoodRatio
 
-# By judgement. Either way that is twenty or more of the longest memory that the pool allows.
+# By judgement. A scorer's memory is how many recent rows it learns from, and a simulation spans
+# at least twenty times the longest.
 _PASSES = 20  # through the pool, in a simulation
 _SIMULATED_ROWS = 4000, 30_000  # the minimum and maximum
 _BLOCK_ROWS = 1000
 
-# Chosen on the rates: a scorer that remembers nearly as many rows as the pool has would learn the
-# pool's sampling error.
+# Chosen by false alarms in `benchmarks.rates`. A scorer that remembers nearly as many rows as the
+# pool has would learn the pool's sampling error.
 _MEMORIES_PER_POOL = 2
 _ALWAYS_SAFE_MEMORY = 200
 

@@ -50,7 +50,7 @@ RELATION_SCORERS = {Relation.name, SeriesCurves.name}
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesEnsemble(Ensemble):
-    """A SeriesEnsemble holds those scorers, fitted to one reference, and each feature's traits."""
+    """A SeriesEnsemble holds the fitted scorers, and what is known of each feature's readings."""
 
     name = "series"
     INPUTS = SeriesInputs
@@ -67,7 +67,7 @@ class SeriesEnsemble(Ensemble):
         latest = slice(-max_fitted_rows(len(task.columns)), None)
         task = replace(task, block=task.block.part(latest))
         inputs = SeriesInputs.fit(task, rng)
-        # The false alarms are shared evenly among the scorers, features and sides.
+        # The false alarms are shared evenly among the scorers, features and sides (Bonferroni).
         chance = 1 / (task.arl * len(cls.SCORERS) * len(task.columns) * 2)
         reference = SeriesReference(task, rng, inputs, inputs.held_out(task.block), chance)
         _warn_of_slow_features(reference)
@@ -88,7 +88,7 @@ class SeriesEnsemble(Ensemble):
     @property
     def sources(self) -> list[AlarmSource]:
         statistics = named_statistics(self.scorers[: self._by_feature_count])
-        is_held = self.inputs.reading_filter.held
+        is_held = self.inputs.reading_filter.held  # each reading is repeated until the next
         has_states = self.inputs.reading_filter.state_groups >= 0
         by_feature = [
             AlarmSource(

@@ -1,4 +1,4 @@
-"""Every format of metrics is decoded to samples: values that share a time and labels."""
+"""This module defines `Sample`, to which every format of metrics is decoded."""
 
 import math
 from collections.abc import Mapping
@@ -40,17 +40,17 @@ class Sample(NamedTuple):
 
     @property
     def fields(self) -> dict[str, Cell]:
-        """The fields that `--key-field` or `--where` may name."""
+        """The fields that `--key-field` or `--where` may name. A label overrides `name`."""
         return {"name": self.name, "__name__": self.name, **self.labels}
 
 
 class Samples(list[Sample]):
-    """A Samples marks a decoded value as samples rather than rows."""
+    """Samples is a list with a type of its own, so that it is not taken for a list of rows."""
 
 
 def host_of(labels: Mapping[str, str]) -> str | None:
     """Return the label value that best names the source of a sample, or None."""
-    if "job" in labels and "instance" in labels:  # by Prometheus; any `host` is then of a request
+    if "job" in labels and "instance" in labels:  # Prometheus, where `host` is an HTTP header
         return labels["instance"]
     return next((labels[name] for name in HOST_LABELS if name in labels), None)
 

@@ -33,7 +33,7 @@ from nncusum_stream.store.workers import Heartbeat, WorkerRegistry
 from nncusum_stream.tabular.durations import DAY
 
 _MAX_LISTED = 50  # alarms, and incidents. It bounds the size of the status
-_SHOWN_SECONDS = DAY  # of a key without a stream, which may have sent one stray record
+_SHOWN_SECONDS = DAY  # for which a key that has sent only bad records stays listed
 _UNWATCHED = "unwatched"
 _HAS_NO_SCORE = {HELD_BACK, "silent", BAD_RECORDS}  # such a stream ranks above any that has one
 
@@ -240,7 +240,7 @@ def _state(status: dict[str, Any], summary: StreamSummary, learning: bool) -> st
 
 
 def _conditions(state: str, summary: StreamSummary, is_read: bool) -> list[str]:
-    """Return all that holds for a stream. It is watching only if nothing else does."""
+    """Return a stream's conditions. "watching" is one only if there is no other."""
     conditions = [*summary.conditions, state, *([] if is_read else [_UNWATCHED])]
     others = [condition for condition in dict.fromkeys(conditions) if condition != "watching"]
     return others or ["watching" if summary.count else "no data"]

@@ -1,4 +1,4 @@
-"""This module gives Prometheus a series for each stream's score and, on request, its features."""
+"""This module exports the highest-scoring streams' scores and, on request, their features."""
 
 import heapq
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ _FEATURE_METRICS = {
 
 
 class StreamMetrics(Collector):
-    """StreamMetrics gives at most --max-series series, to the streams with the highest scores.
+    """StreamMetrics is a Prometheus collector that exports at most --max-series series.
 
     With --feature-metrics the scores take at most half of them, and features the rest.
     """
@@ -40,7 +40,7 @@ class StreamMetrics(Collector):
         limit = settings.max_series // 2 if settings.feature_metrics else settings.max_series
         self._ranked = heapq.nlargest(limit, scores)
         if settings.feature_metrics:
-            wanted = list(self._streams_with_features())
+            wanted = list(self._streams_with_features(partitions))
             for number, partition in partitions.items():
                 partition.feature_samples.wanted_keys = [k for n, k in wanted if n == number]
 
@@ -50,11 +50,12 @@ class StreamMetrics(Collector):
         for score, number, key in self._ranked:
             scores.add_metric([str(number), key], score)
         yield scores
+        partitions = dict(self._partitions)  # a copy, since one may be revoked meanwhile
         samples = (
             ([str(number), key, sample.name], sample)
             for _, number, key in self._ranked
-            if number in self._partitions
-            for sample in self._partitions[number].feature_samples.by_key.get(key, ())
+            if number in partitions
+            for sample in partitions[number].feature_samples.by_key.get(key, ())
         )
         shown = list(islice(samples, self._max_features))
         for name, text in _FEATURE_METRICS.items():
@@ -69,12 +70,14 @@ class StreamMetrics(Collector):
     def _max_features(self) -> int:
         return (self._settings.max_series - len(self._ranked)) // len(_FEATURE_METRICS)
 
-    def _streams_with_features(self) -> Iterator[tuple[int, str]]:
+    def _streams_with_features(
+        self, partitions: Mapping[int, ObservationPartition]
+    ) -> Iterator[tuple[int, str]]:
         """Yield the ranked streams, until their features have used up the series."""
         room = self._max_features
         for _, number, key in self._ranked:
             if room <= 0:
                 return
             yield number, key
-            stream = self._partitions[number].streams.loaded(key)
+            stream = partitions[number].streams.loaded(key)
             room -= len(stream.runner.names) if stream and stream.runner else 0

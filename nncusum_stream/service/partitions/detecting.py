@@ -20,8 +20,8 @@ from nncusum_stream.store.checkpoint_records import (
 from nncusum_stream.tabular.cells import RecordError, storable
 from nncusum_stream.tabular.durations import DAY
 
-# A record stamped further ahead does not move the partition's clock, which would otherwise stand
-# still until that date. By judgement.
+# A record stamped further ahead does not move the partition time (the highest timestamp so far),
+# which would otherwise stand still until that date. By judgement.
 _MAX_SECONDS_AHEAD = DAY
 
 _Ordered = tuple[int, float, OutgoingRecord]  # with the offset and row that it is sorted by
@@ -41,7 +41,8 @@ def detect_in_records(
 ) -> list[OutgoingRecord]:
     """Update the detectors and the checkpoint, and return the alarms and dead letters in order.
 
-    Reading stops early if the streams must be saved. The checkpoint's offset says where.
+    There is at least one record. Reading stops early if the streams must be saved, and the
+    checkpoint's offset says where.
     """
     outgoing: list[_Ordered] = []
 

@@ -11,8 +11,8 @@ After a crash, the next owner reads on from the checkpoint, and must raise the s
 Two rules ensure that:
 
 - `record_replay_end` writes to Redis how far the partition has been read. Up to that offset the
-  next owner is replaying, and does nothing that depends on the time.
-- What does depend on the time is saved before it takes effect. That is a new version of the
+  next owner is replaying, and does nothing that depends on the wall clock.
+- What does depend on it is saved before it takes effect. That is a new version of the
   reference, rows that a user has accepted as normal, and a stream that has fallen silent. Their
   alarms wait in the checkpoint's outbox until they are published.
 """
@@ -154,7 +154,7 @@ class ObservationPartition:
             if self._version is not self._versions.latest:
                 # Stop at the end of the replay, so that the newer version takes over right there.
                 replayed = [record for record in records if record.offset < self._replay_end]
-                records = replayed or records[:1]  # one record passes a gap in the offsets
+                records = replayed or records[:1]  # the replay may end in a gap in the offsets
         self._adopt_acceptances()
         layout = self._version.layout if self._version else None
         intake = Intake(
@@ -253,7 +253,7 @@ class ObservationPartition:
         """Switch to the wanted reference version, and return whether there is one.
 
         A switch is saved before it is acted on, so that a replay switches at the same offset.
-        The changes that the new version cannot see end in that same checkpoint.
+        Open changes that the new version cannot detect end in that same checkpoint.
         """
         if (wanted := self._wanted_version()) is None:
             return False
@@ -308,7 +308,7 @@ class ObservationPartition:
         has_profile = self._context.settings.learn_first or self._adopt_version()
         reinstate = partial(self.streams.try_to_reinstate, clock=self._checkpoint.partition_time)
         if has_profile and self.held_streams.release(reinstate):
-            raise ReclaimError
+            raise ReclaimError  # so the owner loads the partition again, and seeks back
 
     def _report_silences(self) -> None:
         """Report the streams that have stopped sending. Drop those now in another partition."""

@@ -31,7 +31,7 @@ class LoadedProfile(NamedTuple):
 
 
 class LoadedVersion:
-    """A LoadedVersion holds a version's layout and shared profile, and loads keys' on demand."""
+    """A LoadedVersion holds a version's shared profile, and loads per-key ones on demand."""
 
     def __init__(self, context: Context, version_info: VersionInfo) -> None:
         """Load the version. Raises `DamagedError` if its shared profile is damaged or gone."""
@@ -78,7 +78,7 @@ class LoadedVersion:
 
 
 class VersionCache:
-    """A VersionCache holds the latest version, and the ledger of acceptances and labels."""
+    """A VersionCache holds the latest version, and the ledger: what users accepted or labelled."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -86,7 +86,7 @@ class VersionCache:
         self.ledger = Ledger()
         # The offset at which this worker switched a partition away from a version, keyed by the
         # partition, its topic id, its generation and that version's digest. Redis has it too,
-        # but a replica that takes over may not.
+        # but a Redis replica that takes over may not.
         self.switch_offsets: dict[tuple[int, str, int, str], int] = {}
 
     def refresh(self) -> None:

@@ -62,7 +62,7 @@ class Schedule:
     """A Schedule holds the pulses of all the features. A feature has at most one cycle."""
 
     name: ClassVar[str] = "schedule"
-    statistics: ClassVar = (CHECK,)
+    statistics: ClassVar = (CHECK,)  # the sum over its limit, which is not summed again
 
     pulses: tuple[Pulse, ...]
 
