@@ -33,5 +33,7 @@ These terms recur:
 Each tuning constant says where it comes from. "Chosen on the ten changes" means by delay and
 false alarms on those of the NN-CUSUM paper (`benchmarks.study`), "chosen on the rates" by false
 alarms on normal data (`benchmarks.rates`), and "chosen on the series" by results on labelled real
-series (`benchmarks.series`). "By judgement" means that no benchmark chose it.
+series (`benchmarks.series`). "Measured to matter" means that the value was set by judgement, and
+that halving or doubling it changes some case's events (`benchmarks.constants`). "By judgement"
+means that no benchmark chose it, or showed that it matters.
 """

@@ -21,8 +21,10 @@ SCHEDULE_PERIODS = (
 
 _SHIFTS = (0, HOUR, -HOUR)  # of local time, since the reference
 
-# All by judgement.
+# Measured to matter.
 _SHIFT_AFTER = 4 * HOUR  # of rows that fit only the shifted time
+
+# By judgement.
 _STEP_MEMORY = 200  # steps, in the running mean of the step ratio
 _MAX_STEP_RATIO = 2.0  # a longer step counts as this much in that mean
 _MAX_UNTIMED_ROWS = 10  # through which the last timestamp is extrapolated

@@ -6,8 +6,10 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
-# All by judgement.
+# Measured to matter.
 OUTAGE_STEPS = 8  # a gap longer than this many mean steps is an outage
+
+# By judgement.
 _STEP_MEMORY = 20  # steps, in their running mean
 _MIN_EVEN_SHARE = 0.8
 

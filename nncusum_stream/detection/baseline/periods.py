@@ -15,12 +15,14 @@ from nncusum_stream.tabular.durations import WEEK
 DAYS_IN_A_WEEK = 7
 _MIN_REPETITIONS = 1.95  # derived: each part of the cycle is seen twice, give or take a few rows
 
-# All by judgement. They only propose periods, which cross-validation then accepts or refuses.
-_MIN_PERIOD = 3  # rows
-_MAX_VALUE = 10  # standard deviations
+# Measured to matter. They only propose periods, which cross-validation then accepts or refuses.
 _MIN_PEAK = 0.2  # the rise of the correlation, above both 0 and the trough before it
 _MIN_PEAK_ERRORS = 6  # the same rise, in standard errors
 _HEIGHTS = (0.6, 0.85, 0.96)  # of the highest peak; the first peak to reach each is proposed
+
+# By judgement.
+_MIN_PERIOD = 3  # rows
+_MAX_VALUE = 10  # standard deviations
 _MAX_SLOTS_PER_ROW = 8  # in a TimeGrid
 
 

@@ -13,8 +13,8 @@ from nncusum_stream.detection.numerics.robust import centred
 from nncusum_stream.detection.preprocess.dependence import dependent_columns
 
 _MAX_COEFFICIENT = 0.4
-"""By judgement. A stronger dependence may well be slow drift, which only the scorers for series
-follow."""
+"""Measured to matter. A stronger dependence may well be slow drift, which only the scorers for
+series follow."""
 
 _MIN_ROWS = 1000
 """Chosen on the labelled series: with fewer, the test of the residuals has too little power."""

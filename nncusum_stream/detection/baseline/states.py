@@ -16,22 +16,24 @@ from nncusum_stream.detection.numerics.robust import (
     robust_spread,
 )
 
-# All by judgement.
+# Measured to matter.
+_QUANTILES = 400  # of a feature, which are clustered in place of its values
+_MIN_SEPARATION = 3  # of two states' levels, in the sum of their spreads
+_MIN_VISITS = 5  # a state with fewer is an incident, unless it is both large and steady
+_STEADY_STEP = 0.3  # a steady state's mean step, in its spreads. Slow drift has smaller ones
+_MIN_MEAN_STAY = 4  # rows
+_CORE_SHARE = 0.6  # of a cluster's values, which give its spread
+
+# By judgement.
 _MAX_STATES = 6
 _MAX_GROUPS = 16
-_QUANTILES = 400  # of a feature, which are clustered in place of its values
 _MAX_ITERATIONS = 10  # of k-medians
-_MIN_SEPARATION = 3  # of two states' levels, in the sum of their spreads
 _SETTLED_SPREADS = 4  # a row this near its state's level is settled, and not in transit
 _MIN_SETTLED_SHARE = 0.85  # of all rows
 _MIN_SHARE = 0.02  # of the rows, in each state
-_MIN_VISITS = 5  # a state with fewer is an incident, unless it is both large and steady
 _LARGE_SHARE = 0.25  # of the reference
-_STEADY_STEP = 0.3  # a steady state's mean step, in its spreads. Slow drift has smaller ones
-_MIN_MEAN_STAY = 4  # rows
 _MAX_UNEXPLAINED = 0.5  # the share of a member's variance that the states may leave
 _MIN_VALUES = 20  # of a member, in each state
-_CORE_SHARE = 0.6  # of a cluster's values, which give its spread
 
 
 @dataclass

@@ -18,7 +18,7 @@ from nncusum_stream.detection.numerics.robust import (
 )
 from nncusum_stream.detection.numerics.sampling import FOLDS, SAMPLE_ROWS
 
-# All by judgement.
+# Measured to matter.
 _MEAN_WIDTHS = (3, 7, 15, 31, 63)  # of running means, in bins
 _MEDIAN_WIDTHS = (7, 21)  # of running medians, which keep the edges of a scheduled job
 _WINSOR_SPREADS = 3

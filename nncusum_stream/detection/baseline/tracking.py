@@ -18,10 +18,12 @@ MAX_ROW_COST = 3**2 / 2  # by convention: that of an error of three standard dev
 _SLIP_COST = 8.0  # per row slipped
 _SWITCH_MARGIN = 5.5  # by which another offset must lead
 
-# All by judgement.
+# Measured to matter.
 _JUMP_SHARE = 0.5  # of a whole period must fit badly before any other offset will do
-_SKIP_COST = 9.0  # of an outage, where the reference had them
 _FIRST_PERIOD_REBATE = 0.1  # per row, so that days which look alike stay level at first
+
+# By judgement.
+_SKIP_COST = 9.0  # of an outage, where the reference had them
 
 
 class PhaseIndicators(NamedTuple):

@@ -13,16 +13,18 @@ from scipy.special import stdtr
 
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
-# All by judgement.
+# Measured to matter.
 _PARTS = 8  # of the reference, whose means must rise or fall steadily
 _MIN_PARTS = 5
-_SIGNIFICANCE = 3e-4  # how often a random walk is taken for a trend
 _WINDOWS = 32  # in the reference, if the feature has no cycle
-_FEEDBACK = 0.7  # the share of a window's error that is made up in the next
 _MAX_SPEED = 2.0
+
+# By judgement.
+_SIGNIFICANCE = 3e-4  # how often a random walk is taken for a trend
+_FEEDBACK = 0.7  # the share of a window's error that is made up in the next
 # An error is a fault, and is not followed, if it exceeds both of these.
 _FAULT_WINDOWS = 2.0  # windows of growth
-_FAULT_SPREADS = 4.0  # spreads of the windows' means
+_FAULT_SPREADS = 4.0  # spreads of the windows' means. Measured to matter
 
 
 @dataclass

@@ -18,12 +18,13 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.scorers.series.relation import Relation, related_features
 from nncusum_stream.detection.scorers.series.residual_cusum import MIN_ALLOWANCE
 
-# All by judgement.
+# Measured to matter.
 _EARLIER_READINGS = 32  # before a sudden move, these give the level that it left
 _FARTHER_FACTOR = 1.25  # a feature has moved farther at this multiple of its farthest so far
 _NEAR_LIMIT = 0.5  # a feature at this share of its limit is named beside the one that crossed
-_MIN_SUDDEN_SHIFT = 2.0  # a smaller move is left to `level`. Chosen on the series
 _LEVEL_READINGS = 4  # it takes this many to show a level
+
+_MIN_SUDDEN_SHIFT = 2.0  # a smaller move is left to `level`. Chosen on the series
 
 
 class FeatureCrossing:

@@ -17,12 +17,14 @@ from nncusum_stream.detection.preprocess.columns import Columns
 RANGE_SIGMAS = 3  # the expected range reaches this far either way: Shewhart's control limits
 _MAX_FEATURES = 10  # in an event, as docs/alarm.schema.json allows
 
-# All by judgement.
-MISSING_ROWS = 30  # without a value, after which a feature is missing
+# Measured to matter.
 _STUCK_ROWS = 8
 _MIN_DEVIANCE = 4  # twice a log-likelihood ratio. This is two standard errors
 _CLEAR_SHIFT = 1.5  # recent standard deviations
 _MIN_SPREAD = 0.6
+
+# By judgement.
+MISSING_ROWS = 30  # without a value, after which a feature is missing
 NOMINAL_SEVERITY = 5.0  # of a feature that is missing or stuck, or of a constant that moved
 _SEVERITY_RANGE = 0.1, 1e6
 

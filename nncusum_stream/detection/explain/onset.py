@@ -8,16 +8,18 @@ from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import MEAN_ABSOLUTE_NORMAL
 
-# All by judgement. `tests/detection/test_default_method.py` checks that the right feature is named
-# in 95% of changes. Evidence is a log-likelihood ratio, and noise is its largest value by chance.
+# Measured to matter. Evidence is a log-likelihood ratio, and noise is its largest value by chance.
 _MAX_VALUE = 8  # standard deviations
+_MIN_POOLED_FEATURES = 5  # pooling halves the onset error when 50 features all shift a little
+_CLEAR_MARGIN = 5  # clear evidence in one feature is this far above twice the noise
+_RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # search 3 * run_length + 100 rows back for the onset
+
+# By judgement. `tests/detection/test_default_method.py` checks that the right feature is named in
+# 95% of changes.
 _MAX_POOLED_VALUE = 4  # in a sum or product of features
 _MIN_VARIANCE = 0.002
 _VARIANCE_PENALTY = 3  # twice the evidence that fitting a second parameter must add
-_MIN_POOLED_FEATURES = 5  # pooling halves the onset error when 50 features all shift a little
 _POOLED_NOISE, _POOLED_WEIGHT = 2, 0.25  # the pooled evidence is weight * (evidence - noise)
-_CLEAR_MARGIN = 5  # clear evidence in one feature is this far above twice the noise
-_RUN_LENGTHS_BACK, _ROWS_BACK = 3, 100  # search 3 * run_length + 100 rows back for the onset
 _MIN_CORRELATION_ROWS = 30
 _MIN_SHARE = 1 / 20  # of the main column's evidence
 

@@ -5,7 +5,7 @@ import numpy as np
 from nncusum_stream.detection.learners.strides import STRIDE
 from nncusum_stream.detection.numerics.arrays import kernel
 
-_REFERENCE_ERRORS = 2  # by judgement: standard errors at which the reference's own mean is off
+_REFERENCE_ERRORS = 2  # standard errors by which the reference's mean is off. Measured to matter
 
 _UNIVERSAL = 1.7
 """The largest of n normal squares is near 2 log n (Donoho and Johnstone, 1994). Chosen on the ten

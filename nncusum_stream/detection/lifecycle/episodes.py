@@ -33,7 +33,7 @@ from nncusum_stream.detection.lifecycle.recovery import (
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
 QUIET_ROWS = 50
-"""Crossings that are closer together than this belong to one event. By judgement."""
+"""Crossings that are closer together than this belong to one event. Measured to matter."""
 
 SUDDEN_STRIDE = 8
 """A sudden statistic judges this many rows together. Chosen on the series."""

@@ -19,8 +19,8 @@ _SLACK = 2
 rates: it is loose by more than this factor on every distribution tried."""
 
 _MIN_LIFT = 0.5
-"""This is divided by a learner's memory, in rows. By judgement: a learner whose increments stayed
-at 0 in a simulation may still react to a real stream, once in every memory or two."""
+"""This is divided by a learner's memory, in rows. A learner whose increments stayed at 0 in a
+simulation may still react to a real stream, once in every memory or two. Measured to matter."""
 
 _MIN_THRESHOLD = 2.0  # by judgement: odds of seven to one
 

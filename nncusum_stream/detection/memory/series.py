@@ -20,8 +20,10 @@ from nncusum_stream.detection.scorers.series.sample import ReferenceSample
 
 _MAX_INPUT = 1e4  # standard deviations. Derived: a training set is kept in half precision
 
-# By judgement.
+# Measured to matter.
 _MIN_ROWS_TO_ALARM = 4
+
+# By judgement.
 _CORRELATION_TIMES = 2  # for which a heavy-tailed feature must stay shifted, as in `level`
 
 

@@ -7,7 +7,7 @@ from scipy import fft
 
 from nncusum_stream.detection.numerics.arrays import Array
 
-_NEGLIGIBLE = 0.05  # by judgement: the sum stops at the first correlation this small
+_NEGLIGIBLE = 0.05  # measured to matter: the sum stops at the first correlation this small
 _ROWS_PER_LAG = 4  # lags reach a quarter of the length: the rule of thumb of Box and Jenkins
 
 

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, fast_max, fast_min, kernel
 
-_KNOTS = 32  # by judgement: each costs time on every value
+_KNOTS = 32  # measured to matter: each costs time on every value
 _MAX_SCORE = 1e4  # derived: its square, summed over the most features, still fits float32
 _MAX_SLOPE = 1e20  # derived: finite in float32, where two knots all but coincide
 _MANY_ROWS = 16  # measured: from here on it pays to run down the columns

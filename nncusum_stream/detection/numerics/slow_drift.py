@@ -4,7 +4,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 
-# All by judgement.
+# Measured to matter.
 _BLOCKS = 8  # long blocks in the series, and short blocks in each long one
 _MIN_BLOCK = 3  # readings
 _CHANCE_RATIO = 2.5  # long blocks vary this many times as much as short ones imply, once in 100

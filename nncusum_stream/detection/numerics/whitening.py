@@ -6,10 +6,12 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array, as_float32, kernel
 
-# All by judgement.
-_MAX_DIRECTIONS = 48  # each costs two passes over every row
+# Measured to matter.
 _MIN_SPREAD = 0.25  # a feature that is mostly ties is scaled up no further
-_MIN_VARIANCE_LEFT = 0.1  # nor is one that the others all but determine
+
+# By judgement.
+_MAX_DIRECTIONS = 48  # each costs two passes over every row
+_MIN_VARIANCE_LEFT = 0.1  # a feature that the others all but determine is scaled up no further
 _BULK_ROUNDS = 4  # of finding the outlying eigenvalues, and then the mean of the rest
 
 

@@ -10,12 +10,14 @@ from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.normal_scores import fit_scores, to_scores
 from nncusum_stream.detection.numerics.robust import centred, means, medians
 
-# All by judgement, and held to the false-alarm rate by `tests/detection/test_series.py`.
+# Measured to matter.
 _ALPHA = 1e-3  # about how often independent rows are taken for dependent ones
+_BLOCK_LENGTHS = (3, 8, 32, 128, 512, 2048)
+
+# The rest are by judgement, and held to the false-alarm rate by `tests/detection/test_series.py`.
 _ALPHA_BESIDE_DEPENDENT = 0.05  # once other features are known to depend on their past
 _MAX_SCORE = 3
 _LAGS = range(1, 9)
-_BLOCK_LENGTHS = (3, 8, 32, 128, 512, 2048)
 _MIN_BLOCKS = 6
 # A departure counts only if it is large enough to shorten the ARL.
 _MIN_CORRELATION = 0.05

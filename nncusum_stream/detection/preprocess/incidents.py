@@ -6,15 +6,17 @@ from scipy import ndimage
 from nncusum_stream.detection.numerics.arrays import Array, runs
 from nncusum_stream.detection.numerics.robust import column_quantiles
 
-# All by judgement, with the Tennessee Eastman, SKAB and ASD sets in view.
+# Set with the Tennessee Eastman, SKAB and ASD sets in view, and measured to matter.
 _SPIKE_ROWS = 5  # a running median over this many drops single strays
 _SMOOTHING_ROWS = 15
 _USUAL_RANGE = (0.1, 0.9)  # quantiles
 _LEVEL_MARGIN = 2  # in usual ranges, beyond the usual range
 _ROUGHNESS_MARGIN = 4
-_MIN_MARGIN = 1e-3  # in standard deviations; under it a feature is mostly still
 _PADDING_ROWS = 10
 _MAX_INCIDENTS = 4  # in one feature
+
+# By judgement.
+_MIN_MARGIN = 1e-3  # in standard deviations; under it a feature is mostly still
 _MAX_SHARE = 0.25  # of the reference
 
 

@@ -14,15 +14,17 @@ from nncusum_stream.detection.preprocess.kinds.declared import DEGREES
 
 _TURNS = (DEGREES, 2 * np.pi)
 
-# In parts of a full turn. All by judgement.
+# In parts of a full turn. By judgement, except where stated.
 _NEAR_THE_CUT = 0.1
 _ROUNDING = 1e-3
 _MIN_WRAP = 0.75  # a step this long went through the cut
-_MIN_JUMP = 0.35  # a step from this long up to that is a real jump
+_MIN_JUMP = 0.35  # a step from this long up to that is a real jump. Measured to matter
 
-# These are by judgement too.
-_WRAPS_PER_JUMP = 2
+# Measured to matter.
 _MIN_VARIED = 0.5  # of the values on each side of the cut must differ from their median
+
+# By judgement.
+_WRAPS_PER_JUMP = 2
 _SECTORS = 12
 
 

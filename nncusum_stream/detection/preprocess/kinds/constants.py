@@ -8,7 +8,7 @@ from nncusum_stream.detection.numerics.robust import median_of
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)  # by judgement: what a few operations leave
 _ROUNDINGS = 100  # by judgement: the stream may have been rounded more often than the reference
 _MIN_TOLERANCE = 1e-12  # by judgement: for a constant of 0
-_NEARLY_CONSTANT = 0.98  # by judgement: the share of equal values above which a user is told
+_NEARLY_CONSTANT = 0.98  # measured to matter: the share of equal values above which a user is told
 
 
 def rounding_error(values: Array) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from nncusum_stream.detection.numerics.arrays import Array
 
-# All by judgement.
+# By judgement, except where stated.
 _MIN_RISES = 5
 # A column that falls seldom is a counter, however it falls.
 _RISES_PER_RESTART = 20
@@ -16,7 +16,7 @@ _MIN_FALL = 2  # median rises
 _NEAR_ZERO = 2  # large rises
 _LARGE = 0.95  # the quantile of a large rise, and the share of falls that must end near 0
 _MIN_RISING_SHARE = 0.2  # of the rows. A flag, or a level that is mostly still, is no counter
-_MAX_SPREAD_RATIO = 1.05  # of the rises per second to the rises per row
+_MAX_SPREAD_RATIO = 1.05  # of the rises per second to the rises per row. Measured to matter
 
 MIN_STEP_RATIO = 0.02
 """Times that advance by less than this share of the usual step say when rows were sent, and not

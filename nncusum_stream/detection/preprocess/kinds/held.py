@@ -5,8 +5,10 @@ import numpy as np
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import median_of
 
-# All by judgement.
+# Measured to matter.
 _MIN_HOLD = 2  # rows, as the median
+
+# By judgement.
 _MIN_UPDATES = 20
 _MIN_VALUES = 6  # distinct ones; with fewer it is a switch
 _MAX_FINEST_SHARE = 0.75  # of the steps. A slow, rounded reading mostly takes its finest step

@@ -15,7 +15,7 @@ from nncusum_stream.detection.scorers.interface import CHECK
 RULE_OF_THREE = 3
 """What never happened in n trials has a probability below 3 / n, with 95% confidence."""
 
-MIN_LIMIT = 4  # flagged rows. By judgement: a few stray values are no change
+MIN_LIMIT = 4  # flagged rows. Measured to matter: a few stray values are no change
 
 
 class BernoulliCusum(NamedTuple):

@@ -28,8 +28,10 @@ from nncusum_stream.detection.scorers.checks.bernoulli import (
 )
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 
-# Both by judgement.
+# Measured to matter.
 _DECREMENT = 0.1
+
+# By judgement.
 _CEILING = 2.0  # of a sum, as a multiple of the limit
 
 

@@ -24,8 +24,10 @@ from nncusum_stream.detection.numerics.arrays import Array, kernel, runs
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 from nncusum_stream.detection.scorers.interface import CHECK
 
-# All by judgement.
+# Measured to matter.
 _MIN_MEAN_GAP = 1.5  # rows
+
+# By judgement.
 _CEILING = 2.0  # of the statistic, as a multiple of the limit
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from nncusum_stream.detection.baseline.expected import Block
 from nncusum_stream.detection.numerics.arrays import Array
 
-_ARL_FACTOR = 20  # by judgement: each check may use a twentieth of the allowed false alarms
+_ARL_FACTOR = 20  # measured to matter: each check may use a twentieth of the allowed false alarms
 
 
 class CheckReference(NamedTuple):

@@ -26,10 +26,12 @@ from nncusum_stream.detection.scorers.checks.bernoulli import (
 )
 from nncusum_stream.detection.scorers.checks.standardised import CheckReference
 
-# All by judgement.
+# Measured to matter.
 _MIN_DECREMENT = 0.02  # so a code that takes a few rows in a hundred is detected
-_RATE_MARGIN = 8  # unknown codes must come at least this many times as often as by chance
 _CEILING = 1.6  # of a sum, as a multiple of its limit
+
+# By judgement.
+_RATE_MARGIN = 8  # unknown codes must come at least this many times as often as by chance
 _TOLERANCE = 1e-4  # standard deviations, within which two values are the same code
 
 

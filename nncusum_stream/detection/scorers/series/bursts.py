@@ -16,9 +16,11 @@ from nncusum_stream.detection.numerics.robust import (
     zero_filled,
 )
 
+# Measured to matter.
+_MAX_SPREAD = 0.6  # of v
+
 # By judgement.
 _LAGS = range(2, 8)  # one shock may make two large errors, so neighbours prove nothing
-_MAX_SPREAD = 0.6  # of v
 _TINY = 1e-12
 
 # Chosen on the rates.

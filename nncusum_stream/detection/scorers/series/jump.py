@@ -28,7 +28,7 @@ from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.tails import Tails
 
-# All by judgement.
+# Measured to matter.
 _MEMORY = 3000  # readings, in which the stream's own largest jump fades
 _MAX_FITTED_MOVES = 3000
 _CEILING = 3.0  # of a jump, as a multiple of its limit. That scores 99

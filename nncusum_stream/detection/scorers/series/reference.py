@@ -21,13 +21,13 @@ from nncusum_stream.detection.scorers.series.bursts import burst_margin
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations, SeriesInputs
 
 MIN_EFFECTIVE_SIZE = 20
-"""A feature is slow if its effective sample size in the reference is smaller. By judgement."""
+"""A feature is slow if the reference's effective sample size is smaller. Measured to matter."""
 
 # Chosen on the series. Slack is a lasting offset from the reference that is still normal.
 _LEVEL_SLACK = 6.0  # standard deviations
 _HALF_SLACK_TIME = 20  # the correlation time at which a feature has half of that
 _SIZE_SLACK = 4.0  # times the mean size
-# All by judgement.
+# Measured to matter.
 _HEAVY_KURTOSIS = 4.5  # a normal distribution has 3
 _MIN_SYSTEM_COUNT, _MIN_SYSTEM_SHARE = 2, 0.1  # of the features, for a trait to be the system's
 

@@ -34,11 +34,13 @@ _MIN_READINGS = 6  # to reach the threshold
 # Derived: with these it is nearly a sign test, whose threshold holds however wide the noise gets.
 _SIGN_ALLOWANCE = 0.7  # standard deviations
 _SIGN_READINGS = 1.5  # to reach the threshold, for each unit of the log odds against it
-# By judgement.
+# Measured to matter.
 _WINSORISE_AT = 4  # spreads, for the estimates of the centre and the variance
 _BATCH = 24  # readings, for the estimate by batch means
-_RAISE_FACTOR, _MAX_RAISES = 1.2, 25
 _MAX_CORRELATION = 0.995
+
+# By judgement.
+_RAISE_FACTOR, _MAX_RAISES = 1.2, 25
 _TINY = 1e-6
 
 

@@ -24,13 +24,15 @@ from nncusum_stream.detection.scorers.interface import CHECK
 from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 
-# All by judgement.
+# Measured to matter.
 _MIN_HEIGHT = 8  # of a pulse, in the cycle's median spreads
 _MAX_CYCLE_SHARE = 0.25  # of the bins may be over `_MIN_HEIGHT / 2` from the ordinary level
 _MISSED_BELOW = 1 / 3  # of the pulse's height
 _MIN_LIMIT = 4.5  # missed rows
-_MIN_MISSED_SHARE = 0.5  # of the pulse's rows in one period
 _CEILING = 1.5  # of the sum, as a multiple of the limit
+
+# By judgement.
+_MIN_MISSED_SHARE = 0.5  # of the pulse's rows in one period
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import SIDES, ResidualCusum
 
-_ALLOWANCE = 0.3  # by judgement: low, so that spikes add up though many rows lie between them
+_ALLOWANCE = 0.3  # measured to matter: low, so that spikes add up though many rows lie between them
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from nncusum_stream.detection.scorers.series.inputs.deviations import Deviations
 from nncusum_stream.detection.scorers.series.reference import SeriesReference
 from nncusum_stream.detection.scorers.series.residual_cusum import cusum_peaks
 
-_RATE_RATIO = 3  # by judgement
+_RATE_RATIO = 3  # measured to matter
 
 
 @dataclass(frozen=True)

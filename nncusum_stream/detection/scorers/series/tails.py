@@ -13,10 +13,12 @@ from scipy.special import gammaln, softmax, stdtrit
 from nncusum_stream.detection.numerics.arrays import Array
 from nncusum_stream.detection.numerics.robust import medians
 
-# By judgement.
-_DEGREES = np.array([3.0, 4, 5, 7, 10, 20, 100])[:, None]  # of freedom; all have a variance
+# Measured to matter.
 _SCALE_ITERATIONS = 5
 _OWN_TAIL_PRIOR = 0.1  # the prior probability that a feature's tail is unlike the others'
+
+# By judgement.
+_DEGREES = np.array([3.0, 4, 5, 7, 10, 20, 100])[:, None]  # of freedom; all have a variance
 _TINY = 1e-12
 
 

@@ -29,7 +29,7 @@ from nncusum_stream.detection.scorers.series.inputs.reading_filter import (
 )
 from nncusum_stream.detection.scorers.series.inputs.skew import Logarithms
 
-# All by judgement. A forecast error is clipped at the larger of the first two.
+# Measured to matter. A forecast error is clipped at the larger of the first two.
 _MAX_ERROR_IN_USUAL = 1.5  # times `Forecast.usual_error`
 _MAX_ERROR_IN_SPREADS = 3.5
 _ERROR_RIDGE = 0.05

@@ -26,13 +26,15 @@ from nncusum_stream.detection.numerics.robust import count_readings, means, medi
 _MEMORY = 16  # of the running mean, in readings
 _EARLIER_ERRORS = 5  # the largest of which caps the next
 _USUAL_QUANTILE = 0.99  # errors up to this quantile are never capped
-# By judgement.
+# Measured to matter.
 _WARM_UP = 8  # readings before a feature has a past to be compared with
-_MAX_VALUE = 1e4  # standard deviations, so that a wild value is soon forgotten
 _MAX_LAG = 4.0  # standard deviations, by which a running mean may trail a return from afar
 _OUTLIER_RETURN = 0.25  # of a large error: if the next value is off by less, that was an outlier
 _RIDGE = 1e-3
 _TINY = 1e-3  # standard deviations
+
+# By judgement.
+_MAX_VALUE = 1e4  # standard deviations, so that a wild value is soon forgotten
 
 # The lines of the state, `past` (lines, features). The first three are the forecast's predictors,
 # and the next three are the same for the filtered feature. The latest errors' sizes come last.

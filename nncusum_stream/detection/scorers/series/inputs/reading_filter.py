@@ -12,8 +12,10 @@ import numpy as np
 from nncusum_stream.detection.baseline.expected import Baseline, Block
 from nncusum_stream.detection.numerics.arrays import Array, kernel
 
-# Both by judgement.
+# Measured to matter.
 _MAX_SHORT_PERIOD = 128  # rows. A cycle up to this long is given a whole period to find its phase
+
+# By judgement.
 _LOCKING_ROWS = 32  # that a longer one is given
 
 
