@@ -21,6 +21,7 @@ from tests.services.support.rig import Rig, Worker, until
 WIDTH, TURNS = 10, 3
 CHECKPOINTED_KEYS = 1000  # the bytes of each do not depend on how many there are
 KINDS = {"independent": 0.0, "dependent": 0.8}  # how much of a row is carried to the next
+AMPLE_MB, DEFAULT_MB = 8000, 1000  # values of --detector-memory
 NAMES = [f"f{j}" for j in range(WIDTH)]
 
 Encoder = Callable[[int, int, list[float]], bytes]  # from a key, a round and a row
@@ -70,14 +71,16 @@ def send(
 
 
 @contextmanager
-def started(running, carried: float, encode: Encoder = wide, parts=1, workers=1) -> Iterator[Rig]:
+def started(
+    running, carried: float, encode: Encoder = wide, parts=1, workers=1, memory=AMPLE_MB
+) -> Iterator[Rig]:
     with pipeline(running, parts, WIDTH, reference=0) as rig:
         rows = enumerate(rows_of(carried, 5010)[:, 0].tolist())
         values = [encode(-1, turn, row) for turn, row in rows]
         rig.produce(values, "reference", keys=[b"-1"] * len(values))  # a key that never sends
         arguments = "--stream-by", "key", "--min-reference", 5000, "--session-timeout", 60
         for _ in range(workers):
-            rig.worker(*arguments, "--max-keys", 100_000, "--detector-memory", 8000)
+            rig.worker(*arguments, "--max-keys", 100_000, "--detector-memory", memory)
         until(lambda: all(worker.metric("reference_version") for worker in rig.workers))
         try:
             yield rig
@@ -195,12 +198,17 @@ def readings(running, carried: float) -> str:
 
 def scale(running, carried: float) -> str:
     words = []
-    for count, parts in (10_000, 2), (100_000, 20), (100_000, 4):
-        with started(running, carried, parts=parts, workers=2) as rig:
+    for count, parts, memory in (
+        (10_000, 2, AMPLE_MB),
+        (100_000, 20, AMPLE_MB),
+        (100_000, 20, DEFAULT_MB),
+        (100_000, 4, AMPLE_MB),
+    ):
+        with started(running, carried, parts=parts, workers=2, memory=memory) as rig:
             idle = sum(map(megabytes, rig.workers))
             each = through_backlog(rig, rows_of(carried, 11, count, 1), parts=parts)
             words.append(
-                f"{count:,} keys in {parts} partitions {each:.0f} µs a record,"
+                f"{count:,} keys in {parts} partitions and {memory:,} MB: {each:.0f} µs a record,"
                 f" {sum(map(megabytes, rig.workers)) - idle:,.0f} MB more in the two workers,"
                 f" {rig.redis.info()['used_memory'] / 1e6:,.0f} MB in Redis"
             )
