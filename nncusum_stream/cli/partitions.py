@@ -17,8 +17,7 @@ _APPLY_SECONDS = 15  # how long to wait for every partition to apply an entry. B
 def checkpoint_stores(settings: Client, redis: Redis) -> dict[int, CheckpointStore]:
     """Return the store of each partition of the observations topic, by its number."""
     with closing(Cluster(settings)) as cluster:
-        topic = cluster.topic(settings.topics["observations"])
-    numbers = topic.partitions if topic else []
+        numbers = cluster.partitions(settings.topics["observations"])
     return {number: CheckpointStore(redis, settings.name, number) for number in numbers}
 
 

@@ -42,8 +42,7 @@ class Context:
 
     def partitions(self) -> list[int]:
         """Return the partitions of the observations topic, or none if it does not exist."""
-        topic = self.cluster.topic(self.settings.topics["observations"])
-        return topic.partitions if topic else []
+        return self.cluster.partitions(self.settings.topics["observations"])
 
     def checkpoints(self, partition: int) -> CheckpointStore:
         return CheckpointStore(self.redis, self.settings.name, partition)

@@ -32,7 +32,6 @@ class ScoredBlock:
         self.raw = raw
         self.block = model.baseline.apply(state.baseline, standardised, raw.times)
         self.last_slice = slice(0, 0)  # the rows that were accumulated last
-        self.done = 0
         self._state = state
         if state.follows_maintenance:  # a series starts anew, as after an outage
             self.block.starts[0], state.follows_maintenance = True, False
@@ -52,6 +51,11 @@ class ScoredBlock:
         if model.tolerance and state.tolerance:
             self._eligible = model.tolerance.eligible(state.tolerance, self._unmasked.rows)
             self._may_cross = model.bank.may_cross(self._eligible)
+
+    @property
+    def done(self) -> int:
+        """The number of rows that have been accumulated."""
+        return self.last_slice.stop
 
     def accumulate(self, max_rows: int) -> tuple[Array, list[Crossing]]:
         """Add rows to the statistics, up to the first that needs a decision.
@@ -81,7 +85,6 @@ class ScoredBlock:
         if state.window:
             state.window.add(self.raw.part(added), is_normal=True)
         state.ratio = float(ratios[-1])
-        self.done = added.stop
         return ratios, crossings
 
     def current_row(self) -> CurrentRow:

@@ -138,6 +138,11 @@ class Cluster:
         partitions = sorted(partition["partition_index"] for partition in metadata["partitions"])
         return Topic(f"{name} {metadata.get('topic_id') or ''}", partitions)
 
+    def partitions(self, name: str) -> list[int]:
+        """Return the partitions of a topic, or none if it does not exist."""
+        topic = self.topic(name)
+        return topic.partitions if topic else []
+
     def topic_id(self, name: str) -> str:
         """Return the id of a topic, or raise `RefusedError` if it does not exist."""
         if (topic := self.topic(name)) is None:

@@ -20,7 +20,6 @@ from nncusum_stream.service.streams.normal_states import NormalStates
 from nncusum_stream.service.streams.snapshots import SHOWN_FEATURES, AlarmSnapshot
 from nncusum_stream.service.streams.stream import Stream
 from nncusum_stream.store.accepted import stream_name
-from nncusum_stream.store.checkpoints import CheckpointStore
 
 # Both by judgement.
 _RANKED_ROWS = 30  # the latest rows, which rank the features of a stream that has no alarm
@@ -54,7 +53,7 @@ class DetailReader:
     def _load(self, partition: int, key: str) -> Stream | None:
         context = self._context
         versions = self._versions
-        store = CheckpointStore(context.redis, context.settings.name, partition)
+        store = context.checkpoints(partition)
         checkpoint = store.load_checkpoint()
         summary = store.summary(key)
         if checkpoint is None or summary is None:

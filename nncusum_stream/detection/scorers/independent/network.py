@@ -47,11 +47,13 @@ _INVERSE_TEMPERATURES = np.array([[1, 0.4]], np.float32)
 _FALSE_ALARM_WEIGHT = 2
 _MEMORY = 100  # rows
 
+_STATISTIC = LikelihoodRatio(_FALSE_ALARM_WEIGHT, _MEMORY)
+
 
 @dataclass(frozen=True)
 class Network(OnlineScorer):
     name: ClassVar[str] = "network"
-    statistics: ClassVar = (LikelihoodRatio(_FALSE_ALARM_WEIGHT, _MEMORY),) * 2  # temperatures
+    statistics: ClassVar = (_STATISTIC,) * _INVERSE_TEMPERATURES.size
 
     pretrained: NetworkState  # on normal rows
     inputs: SplitReference = supplied()
