@@ -10,13 +10,14 @@ import argparse
 import ast
 import inspect
 import multiprocessing
-import pickle
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from enum import Enum
 from fnmatch import fnmatch
 from hashlib import sha256
+from itertools import chain
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import NamedTuple
@@ -106,6 +107,20 @@ def _traced(stage: Callable[[], object]) -> tuple[object, set[tuple[str, str]]]:
     return result, set().union(*ours)
 
 
+def _contents(value) -> Iterator[bytes]:
+    """Every array and scalar within a value, in order."""
+    if isinstance(value, np.ndarray):
+        yield from (str(value.shape).encode(), value.tobytes())
+    elif isinstance(value, list | tuple):
+        yield from chain([b"["], *map(_contents, value), [b"]"])
+    elif isinstance(value, dict):
+        yield from _contents(list(value.items()))
+    elif hasattr(value, "__dict__") and not isinstance(value, Enum):
+        yield from _contents(vars(value))
+    else:
+        yield repr(value).encode()
+
+
 class Trial:
     """One case as it runs today, in three stages. A stage is rerun only if it could differ."""
 
@@ -122,7 +137,7 @@ class Trial:
 
     def _analyse(self) -> bytes:
         analysis = analyse_reference(self._raw, (), {}, with_baseline=True)
-        return sha256(pickle.dumps(analysis)).digest()  # which is compared, and never loaded
+        return sha256(b"".join(_contents(analysis))).digest()
 
     def _detect(self, model) -> list[Event]:
         return Profile(model).detector().update(self._case.stream, self._case.times)

@@ -16,12 +16,14 @@ from scipy.signal import lfilter
 from benchmarks.load import pipeline, producer, services
 from benchmarks.worker import cpu
 from nncusum_stream import calibrate
+from nncusum_stream.service.settings import Service
 from tests.services.support.rig import Rig, Worker, until
 
 WIDTH, TURNS = 10, 3
 CHECKPOINTED_KEYS = 1000  # the bytes of each do not depend on how many there are
 KINDS = {"independent": 0.0, "dependent": 0.8}  # how much of a row is carried to the next
-AMPLE_MB, DEFAULT_MB = 8000, 1000  # values of --detector-memory
+AMPLE_MB = 8000  # a --detector-memory that holds every detector
+DEFAULT_MB = Service.model_fields["detector_memory"].default
 NAMES = [f"f{j}" for j in range(WIDTH)]
 
 Encoder = Callable[[int, int, list[float]], bytes]  # from a key, a round and a row
